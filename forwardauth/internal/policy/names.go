@@ -1,0 +1,118 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"net/mail"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Limits on names, in bytes.
+const (
+	MaxName        = 64
+	MaxUserName    = 254
+	MaxTeamName    = 512
+	MaxDisplayName = 200
+)
+
+// Fold lowers ASCII letters only. Unicode folding would make the Kelvin sign a
+// "k", and so let one person take another's name.
+func Fold(s string) string {
+	for i := range len(s) {
+		if 'A' <= s[i] && s[i] <= 'Z' {
+			folded := []byte(s)
+			for j, c := range folded {
+				if 'A' <= c && c <= 'Z' {
+					folded[j] = c + 'a' - 'A'
+				}
+			}
+			return string(folded)
+		}
+	}
+	return s
+}
+
+// CheckName vets the name of a role, an app or a provider.
+func CheckName(name string) error {
+	if !isWord(name) || len(name) > MaxName {
+		return fmt.Errorf("use 1 to %d letters, digits, dots, dashes and underscores", MaxName)
+	}
+	return nil
+}
+
+func isWord(s string) bool {
+	return strings.Trim(s, ".") != "" && !strings.ContainsFunc(s, func(r rune) bool { return !isWordChar(r) })
+}
+
+func isWordChar(r rune) bool {
+	return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || r == '-' || r == '_' || r == '.'
+}
+
+// CheckUserName vets a user name.
+func CheckUserName(name string) error {
+	if strings.ContainsAny(name, ` ,/\*`) || strings.Trim(name, ".") == "" || CheckText(name, MaxUserName) != nil {
+		return fmt.Errorf(`use 1 to %d bytes of visible text without spaces, commas, slashes or "*"`, MaxUserName)
+	}
+	return nil
+}
+
+// CheckTeamName vets the name of a group or an organisation. Providers choose
+// these, so nearly anything goes.
+func CheckTeamName(name string) error {
+	if name == "" {
+		return errors.New("give a name")
+	}
+	return CheckText(name, MaxTeamName)
+}
+
+// CheckText vets one line of free text.
+func CheckText(text string, limit int) error {
+	switch {
+	case len(text) > limit:
+		return fmt.Errorf("use at most %d bytes", limit)
+	case !utf8.ValidString(text) || strings.ContainsFunc(text, isHidden):
+		return errors.New("remove the control characters")
+	case strings.TrimSpace(text) != text:
+		return errors.New("remove the spaces at either end")
+	}
+	return nil
+}
+
+// CleanText makes text that nobody can be asked to correct pass CheckText.
+func CleanText(text string, limit int) string {
+	text = strings.Map(func(r rune) rune {
+		if isHidden(r) {
+			return ' '
+		}
+		return r
+	}, text)
+	return strings.TrimSpace(strings.ToValidUTF8(text[:min(len(text), limit)], ""))
+}
+
+func isHidden(r rune) bool {
+	return unicode.IsControl(r) || unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp) || r == '\u200b' || r == '\ufeff'
+}
+
+// CheckScope vets an OAuth scope (RFC 6749, section 3.3).
+func CheckScope(scope string) error {
+	illegal := func(r rune) bool { return r <= ' ' || r > '~' || r == '"' || r == '\\' }
+	if scope == "" || len(scope) > 256 || strings.ContainsFunc(scope, illegal) {
+		return errors.New("a scope is 1 to 256 ASCII characters without spaces or quotes")
+	}
+	return nil
+}
+
+// EmailDomain returns the domain of a plain address. It refuses display names,
+// comments, quoting and second "@" signs, on which parsers disagree.
+func EmailDomain(email string) (string, error) {
+	parsed, err := mail.ParseAddress(email)
+	_, domain, _ := strings.Cut(email, "@")
+	if err == nil && parsed.Address == email && CheckText(email, MaxUserName) == nil {
+		if name, port, ok := SplitHost(domain); ok && port == "" && len(name) == len(domain) {
+			return name, nil
+		}
+	}
+	return "", errors.New("write one plain address, such as sam@example.com")
+}

@@ -1,0 +1,107 @@
+// Package policy decides who may pass. It is pure: no I/O, no HTTP, no clock.
+//
+// Start at [Site.Decide]. It judges every reading of a path with [Level]s of
+// rule [List]s, and judge is the one function that yields [Allow].
+package policy
+
+import "net/netip"
+
+// Subject is who is asking. Its lists are sorted.
+type Subject struct {
+	Name   string // in lower case; empty for an app that acts for itself
+	Domain string // of a verified email
+	Groups []string
+	Orgs   []string
+	Roles  []string // "reader", or "owner@org:acme" for one bound within a team
+	Scopes []string
+
+	Partial           bool // Groups, Orgs or Roles may lack entries
+	Program           bool // an API token, a certificate or an app: it cannot step up
+	SecondFactor      bool // signed in with more than a password
+	NeedsSecondFactor bool // whatever the site asks for
+}
+
+// Request is what is being asked for.
+type Request struct {
+	Method    string     // empty when the proxy did not say
+	Path      string     // as the client spelt it, without the query
+	Address   netip.Addr // zero when unknown
+	Preflight bool
+	Who       *Subject // nil for nobody
+}
+
+// Outcome is the answer to a request, from the worst to the best.
+type Outcome uint8
+
+// The zero Outcome denies, so a forgotten assignment opens nothing.
+const (
+	Deny Outcome = iota
+	SignIn
+	StepUp
+	Allow
+)
+
+// Verdict is an Outcome and its grounds.
+type Verdict struct {
+	Outcome Outcome
+	Reason  string
+	Rule    string // the rule that matched, if one did
+	Level   *Level // whose rules decided
+	Reading string // the reading of the path that decided
+}
+
+// Reasons that callers tell apart.
+const (
+	ReasonUnlisted = "no site lists this host"
+	ReasonNoMatch  = "no allow rule matches"
+)
+
+// judge applies the levels that cover one reading of a path, innermost first.
+func judge(levels []*Level, req *Request) Verdict {
+	var granting *Level
+	var needsFactor, needsFactorEvenIfPublic, programsExempt = false, false, true
+	for _, level := range levels {
+		if rule, doubt := level.Deny.forbids(req); rule != "" {
+			reason := "a deny rule matches"
+			if doubt {
+				reason = "a deny rule cannot be ruled out"
+			}
+			return Verdict{Reason: reason, Rule: rule, Level: level}
+		}
+		if level.SecondFactor {
+			needsFactor = true
+			// A public path beneath a guarded site stays public.
+			needsFactorEvenIfPublic = needsFactorEvenIfPublic || granting == nil
+			programsExempt = programsExempt && level.TokensSkipSecondFactor
+		}
+		if granting == nil && level.Allow != nil {
+			granting = level
+		}
+	}
+
+	verdict := Verdict{Level: levels[len(levels)-1]}
+	if granting != nil {
+		verdict.Level, verdict.Rule = granting, granting.Allow.Match(req)
+	}
+	who := req.Who
+	if verdict.Rule == Anyone {
+		needsFactor = needsFactorEvenIfPublic
+	} else if who != nil && who.NeedsSecondFactor {
+		needsFactor, programsExempt = true, false
+	}
+	lacksFactor := needsFactor && (who == nil || !who.SecondFactor && (!who.Program || !programsExempt))
+
+	switch {
+	case req.Preflight, verdict.Rule != "" && !lacksFactor:
+		verdict.Outcome, verdict.Reason = Allow, "an allow rule matches"
+	case who == nil:
+		verdict.Outcome, verdict.Reason = SignIn, "nobody is signed in"
+	case verdict.Rule == "":
+		verdict.Reason = ReasonNoMatch
+	case who.Program:
+		verdict.Reason = "a second factor is required, and a token has none"
+	default:
+		verdict.Outcome, verdict.Reason = StepUp, "a second factor is required"
+	}
+	return verdict
+}
