@@ -4,7 +4,11 @@
 // rule [List]s, and judge is the one function that yields [Allow].
 package policy
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+	"strings"
+)
 
 // Subject is who is asking. Its lists are sorted.
 type Subject struct {
@@ -19,6 +23,12 @@ type Subject struct {
 	Program           bool // an API token, a certificate or an app: it cannot step up
 	SecondFactor      bool // signed in with more than a password
 	NeedsSecondFactor bool // whatever the site asks for
+}
+
+// BelongsTo reports membership of "group:NAME" or "org:NAME". All belong to "".
+func (s *Subject) BelongsTo(team string) bool {
+	kind, name, _ := strings.Cut(team, ":")
+	return team == "" || kind == Group && slices.Contains(s.Groups, name) || kind == Org && slices.Contains(s.Orgs, name)
 }
 
 // Request is what is being asked for.

@@ -1,0 +1,65 @@
+package core
+
+import (
+	"net/netip"
+
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+const maxAuditDetail = 2000
+
+// Actor is who does something, and from where. A name in brackets is no user:
+// user names hold no spaces.
+type Actor struct {
+	Name    string
+	Address netip.Addr
+}
+
+// Actors that are not users.
+var (
+	CommandLine = Actor{Name: "(command line)"}
+	Background  = Actor{Name: "(Postern itself)"}
+)
+
+// Audit records an event in the update that it describes, so that neither
+// exists without the other.
+func (c *Core) Audit(tx *store.Tx, by Actor, action, target, detail string) error {
+	return tx.AddEvent(store.Event{
+		CreatedAt: c.Now(), Actor: by.Name, Address: AddressText(by.Address), Action: action,
+		Target: policy.CleanText(target, maxAuditDetail), Detail: policy.CleanText(detail, maxAuditDetail),
+	})
+}
+
+// NoticeMessage is the kind of outbox message whose body is a [Notice].
+const NoticeMessage = "notice"
+
+// Notice is news for the admins, as the webhook receives it.
+type Notice struct {
+	Event string `json:"event"`
+	User  string `json:"user"`
+	Text  string `json:"text"`
+	URL   string `json:"url"`
+}
+
+// Notify queues a notice, if there is anywhere to send it.
+func (c *Core) Notify(tx *store.Tx, notice Notice) error {
+	if to := c.Settings.Notify; to.Webhook == "" && to.SMTP == nil {
+		return nil
+	}
+	return tx.Post(NoticeMessage, notice, c.Now())
+}
+
+// AddressText spells an address; an unknown one is "".
+func AddressText(address netip.Addr) string {
+	if !address.IsValid() {
+		return ""
+	}
+	return address.String()
+}
+
+// NetworkOf returns what counts as one client: an IPv4 address or an IPv6 /64.
+func NetworkOf(address netip.Addr) netip.Prefix {
+	network, _ := address.Prefix(min(address.BitLen(), 64))
+	return network
+}

@@ -1,0 +1,83 @@
+package registry
+
+import (
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// StoredApp is an app's stored form, in which Secret is empty.
+type StoredApp struct {
+	config.App
+	SecretHash string `json:"secret_hash,omitempty"`
+}
+
+// App is a registered app.
+type App struct {
+	StoredApp
+	Declared bool       // in the config file
+	Home     config.URL // its URL, if it has one
+	rules    *policy.Site
+}
+
+func declaredApp(app config.App) StoredApp {
+	stored := StoredApp{App: app.Clone()}
+	if app.Secret != "" {
+		stored.Secret, stored.SecretHash = "", token.Hash(app.Secret)
+	}
+	return stored
+}
+
+func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
+	if s.apps[stored.Name] != nil {
+		return nil
+	}
+	app := &App{StoredApp: stored, Declared: declared}
+	if app.rules, err = s.lenient().CompileApp(&app.App, !app.Public()); err != nil {
+		return err
+	}
+	app.Home, _ = config.ParseURL(app.URL)
+	s.apps[app.Name], s.Apps[app.Name] = app, true
+	if !app.Public() {
+		s.appsBySecret[app.SecretHash] = app
+	}
+	s.noteNames(app.rules)
+	return nil
+}
+
+// Public reports that the app has no secret.
+func (a *App) Public() bool { return a.SecretHash == "" }
+
+// Decide applies the app's rules to a person.
+func (a *App) Decide(who *policy.Subject, address netip.Addr) policy.Verdict {
+	return a.rules.Decide(policy.Request{Path: "/", Address: address, Who: who})
+}
+
+// App returns the app with a name, or nil.
+func (s *Snapshot) App(name string) *App { return s.apps[name] }
+
+// AppWithSecret returns the app that has a secret, or nil.
+func (s *Snapshot) AppWithSecret(secret string) *App { return s.appsBySecret[token.Hash(secret)] }
+
+// AllApps lists the apps by name.
+func (s *Snapshot) AllApps() []*App {
+	return slices.SortedFunc(maps.Values(s.apps), func(a, b *App) int { return strings.Compare(a.Name, b.Name) })
+}
+
+// AppAt returns an app under whose URL u lies, or nil.
+func (s *Snapshot) AppAt(u config.URL) *App {
+	for _, app := range s.apps {
+		if app.URL != "" && u.Under(app.Home) {
+			return app
+		}
+	}
+	return nil
+}
+
+// SecretTag changes when the app's secret does, and tells nothing about it.
+func (s *Snapshot) SecretTag(app *App) string { return s.Vault.MAC("app secret", app.SecretHash)[:12] }

@@ -1,0 +1,214 @@
+// Package registry joins the sites, roles and apps of the config file with those
+// that admins stored, into a [Snapshot] that never changes. The file wins.
+package registry
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// Snapshot is the rules and the keys in force.
+type Snapshot struct {
+	config.Vocabulary
+	Ring  *token.Keyring
+	Vault *token.Vault // nil in a verifier
+	Sites []*Site      // by host
+
+	declared, stored policy.Sites
+	apps             map[string]*App
+	appsBySecret     map[string]*App
+	namedGroups      map[string]bool
+	namedRoles       map[string]bool
+}
+
+// Site is a site as written and as compiled.
+type Site struct {
+	config.Site
+	Declared bool // in the config file
+	Rules    *policy.Site
+}
+
+// StoredRole is a role's stored form.
+type StoredRole struct {
+	Permissions []string `json:"permissions"`
+}
+
+// Build makes a snapshot. A stored definition that cannot be read is an error,
+// since leaving it out might open what it closed.
+func Build(settings *config.Settings, definitions []*store.Definition) (*Snapshot, error) {
+	s := &Snapshot{
+		Vocabulary: config.Vocabulary{Catalogue: settings.Permissions, Roles: policy.Roles{config.AdminRole: nil}, Apps: map[string]bool{}},
+		apps:       map[string]*App{}, appsBySecret: map[string]*App{}, namedGroups: map[string]bool{}, namedRoles: map[string]bool{},
+	}
+	err := each(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
+		s.Roles[name] = role.Permissions
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	maps.Copy(s.Roles, settings.Roles)
+	for _, app := range settings.Apps {
+		if err := s.addApp(declaredApp(app), true); err != nil {
+			return nil, err
+		}
+	}
+	for _, site := range settings.Sites {
+		if err := s.addSite(site.Clone(), true); err != nil {
+			return nil, err
+		}
+	}
+	if err := each(definitions, store.AppDefinition, func(_ string, app StoredApp) error { return s.addApp(app, false) }); err != nil {
+		return nil, err
+	}
+	if err := each(definitions, store.SiteDefinition, func(_ string, site config.Site) error { return s.addSite(site, false) }); err != nil {
+		return nil, err
+	}
+	slices.SortFunc(s.Sites, func(a, b *Site) int { return strings.Compare(a.Rules.Host, b.Rules.Host) })
+	return s, nil
+}
+
+func each[T any](definitions []*store.Definition, kind string, add func(name string, body T) error) error {
+	for _, definition := range definitions {
+		if definition.Kind != kind {
+			continue
+		}
+		var body T
+		err := json.Unmarshal([]byte(definition.Body), &body)
+		if err == nil {
+			err = add(definition.Name, body)
+		}
+		if err != nil {
+			return fmt.Errorf("stored %s %q: %w", kind, definition.Name, err)
+		}
+	}
+	return nil
+}
+
+// lenient compiles what was vetted when it was written, whatever has changed since.
+func (s *Snapshot) lenient() config.Vocabulary {
+	return config.Vocabulary{Roles: s.Roles, Lenient: true}
+}
+
+func (s *Snapshot) addSite(written config.Site, declared bool) error {
+	rules, err := s.lenient().CompileSite(&written)
+	if err != nil {
+		return err
+	}
+	switch {
+	case declared:
+		s.declared.Add(rules)
+	case s.DeclaredCover(rules.Host) != nil:
+		return nil
+	default:
+		s.stored.Add(rules)
+	}
+	s.Sites = append(s.Sites, &Site{written, declared, rules})
+	s.noteNames(rules)
+	return nil
+}
+
+func (s *Snapshot) noteNames(rules *policy.Site) {
+	for _, level := range append([]*policy.Level{&rules.Level}, rules.Paths...) {
+		for _, list := range []*policy.List{level.Allow, level.Deny} {
+			if list == nil {
+				continue
+			}
+			for _, rule := range list.Rules {
+				switch rule.Kind {
+				case policy.Group:
+					s.namedGroups[rule.Value] = true
+				case policy.Role:
+					s.namedRoles[rule.Value] = true
+				}
+			}
+		}
+	}
+}
+
+// Find returns the rules for a host and port, or nil if no site lists them.
+func (s *Snapshot) Find(host, port string) *policy.Site {
+	site := s.declared.Find(host)
+	if site == nil {
+		site = s.stored.Find(host)
+	}
+	if site != nil && site.Port != "" && site.Port != port {
+		return nil
+	}
+	return site
+}
+
+// FindURL is Find for a URL.
+func (s *Snapshot) FindURL(u config.URL) *policy.Site {
+	if u.Port == "" {
+		return s.Find(u.Host, config.DefaultPort(u.Scheme))
+	}
+	return s.Find(u.Host, u.Port)
+}
+
+// DeclaredCover returns the site of the config file that covers a host pattern, or nil.
+func (s *Snapshot) DeclaredCover(pattern string) *policy.Site { return s.declared.Find(pattern) }
+
+// Site returns the site with exactly this host pattern, or nil.
+func (s *Snapshot) Site(pattern string) *Site {
+	i, found := slices.BinarySearchFunc(s.Sites, pattern, func(site *Site, pattern string) int {
+		return strings.Compare(site.Rules.Host, pattern)
+	})
+	if !found {
+		return nil
+	}
+	return s.Sites[i]
+}
+
+// KnowsOrigin reports whether an Origin header names a site or an app.
+func (s *Snapshot) KnowsOrigin(origin string) bool {
+	parsed, err := config.ParseURL(origin)
+	if err != nil {
+		return false
+	}
+	for _, app := range s.apps {
+		if app.URL != "" && app.Home.Origin() == parsed.Origin() {
+			return true
+		}
+	}
+	return s.FindURL(parsed) != nil
+}
+
+// NamesRole reports whether a rule of any site or app names a role.
+func (s *Snapshot) NamesRole(role string) bool { return s.namedRoles[role] }
+
+// NamedFirst orders groups so that those which rules name survive a cut.
+func (s *Snapshot) NamedFirst(groups []string) []string {
+	var named, others []string
+	for _, group := range groups {
+		if s.namedGroups[group] {
+			named = append(named, group)
+		} else {
+			others = append(others, group)
+		}
+	}
+	return append(named, others...)
+}
+
+// Subject describes a user to the rules. A role counts only while it exists
+// and, if it is bound within a team, while the user is in that team.
+func (s *Snapshot) Subject(user *store.User) policy.Subject {
+	who := policy.Subject{
+		Name: policy.Fold(user.Name), Domain: user.Domain,
+		Groups: user.Names(policy.Group), Orgs: user.Names(policy.Org),
+	}
+	who.Roles = slices.DeleteFunc(user.Names(policy.Role), func(binding string) bool {
+		role, within, _ := strings.Cut(binding, "@")
+		_, exists := s.Roles[role]
+		return !exists || !who.BelongsTo(within)
+	})
+	return who
+}

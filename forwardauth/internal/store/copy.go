@@ -1,0 +1,103 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// copied lists the tables of a backup, each after those that it refers to. The
+// change log and the outbox concern running processes only.
+var copied = []string{
+	"meta", "counters", "signing_keys", "users", "teams", "memberships", "identities", "factors", "sessions",
+	"grants", "api_tokens", "definitions", "tickets", "throttles", "access_requests", "audit_events", "revocations",
+}
+
+// insertBatch is rows per statement: fewer round trips, well within both
+// databases' limits on parameters.
+const insertBatch = 20
+
+// Replace makes s a copy of source as of one instant, in one transaction that
+// begins with first and ends with last. Both stores may be serving.
+func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx) error) error {
+	options := &sql.TxOptions{ReadOnly: true}
+	if source.postgres {
+		options.Isolation = sql.LevelRepeatableRead
+	}
+	snapshot, err := source.readers.BeginTx(ctx, options)
+	if err != nil {
+		return fmt.Errorf("store: %w", err)
+	}
+	defer func() { _ = snapshot.Rollback() }()
+	return s.update(ctx, func(tx *Tx) error {
+		if err := first(tx); err != nil {
+			return err
+		}
+		position, err := tx.counter("changes")
+		if err != nil {
+			return err
+		}
+		for _, name := range slices.Backward(append(slices.Clone(copied), "outbox")) {
+			if err := tx.exec("DELETE FROM " + name); err != nil {
+				return err
+			}
+		}
+		for _, name := range copied {
+			if err := tx.copyTable(snapshot, name); err != nil {
+				return err
+			}
+		}
+		// Servers that run on s go on reading its change log where they were.
+		if err := tx.exec("UPDATE counters SET value = $1 WHERE name = 'changes'", position); err != nil {
+			return err
+		}
+		tx.Changed(Everything)
+		return last(tx)
+	})
+}
+
+func (tx *Tx) copyTable(source database, name string) error {
+	var columns, tuples []string
+	var values []any
+	flush := func() error {
+		if len(tuples) == 0 {
+			return nil
+		}
+		err := tx.exec(fmt.Sprintf("INSERT INTO %s (%s) VALUES %s", name, strings.Join(columns, ", "), strings.Join(tuples, ", ")), values...)
+		tuples, values = nil, nil
+		return err
+	}
+	err := eachRow(tx.ctx, source, "SELECT * FROM "+name, nil, func(rows *sql.Rows) error {
+		types, err := rows.ColumnTypes()
+		if err != nil {
+			return err
+		}
+		row := make([]any, len(types))
+		columns = columns[:0]
+		for i, column := range types {
+			columns = append(columns, `"`+strings.ReplaceAll(column.Name(), `"`, `""`)+`"`)
+			switch column.DatabaseTypeName() {
+			case "BOOLEAN", "BOOL": // SQLite would hand over 0 and 1
+				row[i] = new(bool)
+			case "TEXT":
+				row[i] = new(string)
+			default:
+				row[i] = new(int64)
+			}
+		}
+		if err := rows.Scan(row...); err != nil {
+			return err
+		}
+		tuples = append(tuples, "("+placeholders(len(values)+1, len(row))+")")
+		if values = append(values, row...); len(tuples) == insertBatch {
+			return flush()
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return flush()
+}

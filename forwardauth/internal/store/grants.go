@@ -1,0 +1,73 @@
+package store
+
+import "time"
+
+// The kinds of grant.
+const (
+	OAuthGrant   = "oauth"
+	ServiceGrant = "service"
+	APIGrant     = "api"
+)
+
+// Grant is a program's hold on a session. Its tokens are MACs of its id, so it
+// stores no secret.
+type Grant struct {
+	ID         string
+	Kind       string
+	App        string
+	UserID     string
+	SessionID  string
+	Subject    string // as the app knows the user
+	Scopes     []string
+	Generation int64 // of the refresh token
+	Ended      bool
+	RenewedAt  time.Time
+	ExpiresAt  time.Time
+}
+
+// Live reports whether the grant itself still stands; its session may not.
+func (g *Grant) Live(now time.Time) bool { return !g.Ended && now.Before(g.ExpiresAt) }
+
+var grants = table[Grant]{
+	"grants", "id, kind, app, user_id, session_id, subject, scope, generation, ended, renewed_at, expires_at", 1,
+	func(g *Grant) []any {
+		return []any{
+			&g.ID, &g.Kind, &g.App, &g.UserID, &g.SessionID, &g.Subject, words{&g.Scopes}, &g.Generation, &g.Ended,
+			millis{&g.RenewedAt}, millis{&g.ExpiresAt},
+		}
+	},
+}
+
+// Grant finds a grant, live or not.
+func (r *Reader) Grant(id string) (*Grant, error) { return grants.one(r, "WHERE id = $1", id) }
+
+// GrantsOfSession lists a session's grants that were not ended, the most recently renewed first.
+func (r *Reader) GrantsOfSession(sessionID string) ([]*Grant, error) {
+	return grants.all(r, "WHERE session_id = $1 AND NOT ended ORDER BY renewed_at DESC, id", sessionID)
+}
+
+// GrantsOfUser lists a user's grants of one kind that were not ended.
+func (r *Reader) GrantsOfUser(userID, kind string) ([]*Grant, error) {
+	return grants.all(r, "WHERE user_id = $1 AND kind = $2 AND NOT ended", userID, kind)
+}
+
+// SaveGrant writes a grant.
+func (tx *Tx) SaveGrant(grant *Grant) error {
+	if grant.Ended {
+		tx.Changed(grant.UserID)
+	}
+	return grants.put(tx, grant)
+}
+
+// DeleteGrant removes a grant without a trace.
+func (tx *Tx) DeleteGrant(grant *Grant) error {
+	tx.Changed(grant.UserID)
+	return tx.exec("DELETE FROM grants WHERE id = $1", grant.ID)
+}
+
+// DeleteGrantsOfApp removes all of an app's grants, so that a later app of the
+// same name inherits none.
+func (tx *Tx) DeleteGrantsOfApp(app string) error {
+	tx.Changed(Everything)
+	return tx.exec("DELETE FROM grants WHERE app = $1", app)
+}

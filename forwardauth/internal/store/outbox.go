@@ -1,0 +1,46 @@
+package store
+
+import (
+	"encoding/json"
+	"time"
+)
+
+// Message is something to send once the update that caused it has committed.
+type Message struct {
+	Seq       int64
+	Kind      string
+	Body      string // JSON
+	ExpiresAt time.Time
+}
+
+var outbox = table[Message]{"outbox", "seq, kind, body, expires_at", 1, func(m *Message) []any {
+	return []any{&m.Seq, &m.Kind, &m.Body, millis{&m.ExpiresAt}}
+}}
+
+// Post queues a message for whichever server takes it first. If none runs
+// within a day, it is dropped.
+func (tx *Tx) Post(kind string, body any, now time.Time) error {
+	encoded, err := json.Marshal(body)
+	if err != nil {
+		return err
+	}
+	seq, err := tx.next("outbox")
+	if err != nil {
+		return err
+	}
+	return outbox.put(tx, &Message{seq, kind, string(encoded), now.Add(24 * time.Hour)})
+}
+
+// HasMessages reports whether any message waits.
+func (r *Reader) HasMessages() (bool, error) {
+	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM outbox)")
+}
+
+// TakeMessages removes and returns the oldest messages.
+func (tx *Tx) TakeMessages(limit int) ([]*Message, error) {
+	messages, err := outbox.all(tx.Reader, "ORDER BY seq LIMIT $1", limit)
+	if err != nil || len(messages) == 0 {
+		return nil, err
+	}
+	return messages, tx.exec("DELETE FROM outbox WHERE seq <= $1", messages[len(messages)-1].Seq)
+}

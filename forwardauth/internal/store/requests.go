@@ -1,0 +1,42 @@
+package store
+
+import "time"
+
+// AccessRequest is a denied person's plea to be let in.
+type AccessRequest struct {
+	ID        string
+	UserID    string
+	Host      string
+	Path      string
+	Note      string
+	Address   string
+	CreatedAt time.Time
+	ExpiresAt time.Time
+}
+
+var accessRequests = table[AccessRequest]{
+	"access_requests", "id, user_id, host, path, note, address, created_at, expires_at", 1,
+	func(a *AccessRequest) []any {
+		return []any{&a.ID, &a.UserID, &a.Host, &a.Path, &a.Note, &a.Address, millis{&a.CreatedAt}, millis{&a.ExpiresAt}}
+	},
+}
+
+// AccessRequest finds a request by id.
+func (r *Reader) AccessRequest(id string) (*AccessRequest, error) {
+	return accessRequests.one(r, "WHERE id = $1", id)
+}
+
+// AccessRequests lists requests, oldest first: one user's, or with no userID everyone's.
+func (r *Reader) AccessRequests(userID string, limit int) ([]*AccessRequest, error) {
+	var f filter
+	f.andText("user_id = ?", userID)
+	return accessRequests.all(r, f.clauses("created_at, id", limit), f.args...)
+}
+
+// AddAccessRequest writes a request.
+func (tx *Tx) AddAccessRequest(request *AccessRequest) error { return accessRequests.put(tx, request) }
+
+// DeleteAccessRequest removes a request.
+func (tx *Tx) DeleteAccessRequest(id string) error {
+	return tx.exec("DELETE FROM access_requests WHERE id = $1", id)
+}

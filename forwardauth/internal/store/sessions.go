@@ -1,0 +1,86 @@
+package store
+
+import "time"
+
+// Session is one login. Site cookies and grants all hang from one.
+type Session struct {
+	ID           string
+	UserID       string
+	SecretHash   string   // of the login cookie; empty after /api/login
+	Methods      []string // as in RFC 8176
+	SecondFactor bool
+	Remembered   bool
+	Address      string
+	UserAgent    string
+
+	Provider        string
+	ProviderSession string
+	IDToken         string // sealed, for signing out at the provider
+
+	CreatedAt       time.Time
+	AuthenticatedAt time.Time
+	SeenAt          time.Time
+	ExpiresAt       time.Time
+}
+
+// EndsAt is when the session ends if nothing uses it again. An idle of zero is off.
+func (s *Session) EndsAt(idle time.Duration) time.Time {
+	if idleAt := s.SeenAt.Add(idle); idle > 0 && !s.Remembered && idleAt.Before(s.ExpiresAt) {
+		return idleAt
+	}
+	return s.ExpiresAt
+}
+
+var sessions = table[Session]{
+	"sessions", "id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, " +
+		"provider, provider_session, id_token, created_at, authenticated_at, seen_at, expires_at", 1,
+	func(s *Session) []any {
+		return []any{
+			&s.ID, &s.UserID, &s.SecretHash, words{&s.Methods}, &s.SecondFactor, &s.Remembered, &s.Address, &s.UserAgent,
+			&s.Provider, &s.ProviderSession, &s.IDToken,
+			millis{&s.CreatedAt}, millis{&s.AuthenticatedAt}, millis{&s.SeenAt}, millis{&s.ExpiresAt},
+		}
+	},
+}
+
+// Session finds a session, expired or not.
+func (r *Reader) Session(id string) (*Session, error) { return sessions.one(r, "WHERE id = $1", id) }
+
+// SessionsOf lists a user's sessions, the most recently used first.
+func (r *Reader) SessionsOf(userID string) ([]*Session, error) {
+	return sessions.all(r, "WHERE user_id = $1 ORDER BY seen_at DESC, id", userID)
+}
+
+// SessionsFrom lists the sessions that one session at a provider began.
+func (r *Reader) SessionsFrom(provider, providerSession string) ([]*Session, error) {
+	return sessions.all(r, "WHERE provider = $1 AND provider_session = $2", provider, providerSession)
+}
+
+// Sessions lists unexpired sessions by id: one user's, or with no userID everyone's.
+func (r *Reader) Sessions(userID string, now time.Time, page Page) ([]*Session, error) {
+	var f filter
+	f.and("expires_at > ?", now)
+	f.andText("user_id = ?", userID)
+	f.andText("id > ?", page.After)
+	return sessions.all(r, f.clauses("id", page.Limit), f.args...)
+}
+
+// SaveSession writes a session.
+func (tx *Tx) SaveSession(session *Session) error {
+	tx.Changed(session.UserID)
+	return sessions.put(tx, session)
+}
+
+// TouchSession records a use.
+func (tx *Tx) TouchSession(id string, at time.Time) error {
+	return tx.exec("UPDATE sessions SET seen_at = $2 WHERE id = $1 AND seen_at < $2", id, at)
+}
+
+// DeleteSession removes a session, and tells verifiers.
+func (tx *Tx) DeleteSession(session *Session) error {
+	tx.Changed(session.UserID)
+	if err := tx.revoke(Revocation{UserID: session.UserID, SessionID: session.ID, ExpiresAt: session.ExpiresAt}); err != nil {
+		return err
+	}
+	return tx.exec("DELETE FROM sessions WHERE id = $1", session.ID)
+}

@@ -1,0 +1,95 @@
+// Package store keeps Postern's records in SQLite or PostgreSQL, with one body
+// of SQL for both.
+//
+// Read with [Store.Read] and write with [Store.Update]. Updates run one at a
+// time across all processes, so whatever an update reads still holds when it
+// writes. A write that can change a verdict also appends to the change log
+// ([Reader.ChangesAfter]), by which every process learns what to forget.
+package store
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// ErrNotFound means that there is no such record.
+var ErrNotFound = errors.New("not found")
+
+const (
+	queryTimeout  = 4 * time.Second
+	updateTimeout = 20 * time.Second
+)
+
+// Store is an open database.
+type Store struct {
+	readers, writer *sql.DB
+	postgres        bool
+
+	// OnChange hears the subjects that an Update touched, before Update returns.
+	// Set it before first use.
+	OnChange func(ctx context.Context, subjects []string)
+}
+
+// Close closes the database.
+func (s *Store) Close() error { return errors.Join(s.readers.Close(), s.writer.Close()) }
+
+type database interface {
+	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
+	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
+}
+
+// Reader answers questions on behalf of one request.
+type Reader struct {
+	ctx context.Context
+	db  database
+}
+
+// Read returns a Reader whose every query sees all that was committed before it.
+func (s *Store) Read(ctx context.Context) *Reader { return &Reader{ctx, s.readers} }
+
+// Tx is an update in progress.
+type Tx struct {
+	*Reader
+	changed []string
+}
+
+// Update runs change in a transaction, which is on disk when Update returns nil.
+// If change fails, nothing is written.
+func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
+	// A client that hangs up must not cancel the record of its failed guess.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), updateTimeout)
+	defer cancel()
+	return s.update(ctx, change)
+}
+
+func (s *Store) update(ctx context.Context, change func(*Tx) error) error {
+	transaction, err := s.writer.BeginTx(ctx, nil)
+	if err != nil {
+		return fmt.Errorf("store: %w", err)
+	}
+	defer func() { _ = transaction.Rollback() }()
+	if s.postgres {
+		if _, err := transaction.ExecContext(ctx, takeWriteLock); err != nil {
+			return fmt.Errorf("store: %w", err)
+		}
+	}
+	tx := &Tx{Reader: &Reader{ctx, transaction}}
+	if err := change(tx); err != nil {
+		return err
+	}
+	if err := tx.logChanges(); err != nil {
+		return err
+	}
+	err = transaction.Commit()
+	// A commit that reports an error may still have happened.
+	if len(tx.changed) > 0 && s.OnChange != nil {
+		s.OnChange(ctx, tx.changed)
+	}
+	if err != nil {
+		return fmt.Errorf("store: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,54 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+// Limits on what is kept, and on how long one sweep holds up other writers.
+const (
+	maxEvents  = 1_000_000
+	sweepBatch = 2000
+)
+
+// Sweep removes what has expired. Nothing relies on it to refuse anything.
+func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Duration) error {
+	const expired = "expires_at <= $1"
+	for _, garbage := range []struct {
+		table, key, condition string
+		arg                   any
+	}{
+		{"sessions", "id", expired, now},
+		{"grants", "id", expired, now},
+		{"tickets", "kind, hash", expired, now},
+		{"throttles", "name", expired, now},
+		{"access_requests", "id", expired, now},
+		{"outbox", "seq", expired, now},
+		{"revocations", "seq", expired, now},
+		// An expired token stays listed for a while, to explain what stopped working.
+		{"api_tokens", "id", "expires_at > 0 AND " + expired, now.AddDate(0, 0, -30)},
+		{"audit_events", "seq", "created_at <= $1", now.Add(-auditRetention)},
+		{"audit_events", "seq", "seq <= (SELECT value - $1 FROM counters WHERE name = 'audit')", maxEvents},
+		{"changes", "seq", "seq <= (SELECT value - $1 FROM counters WHERE name = 'changes')", keptChanges},
+		{"teams", "kind, name", `source <> $1 AND description = '' AND
+			NOT EXISTS (SELECT 1 FROM memberships m WHERE m.kind = teams.kind AND m.name = teams.name)`, ""},
+	} {
+		batch := fmt.Sprintf("SELECT %s FROM %s WHERE %s LIMIT %d", garbage.key, garbage.table, garbage.condition, sweepBatch)
+		for {
+			found, err := value[bool](s.Read(ctx), "SELECT EXISTS ("+batch+")", garbage.arg)
+			if found && err == nil {
+				err = s.Update(ctx, func(tx *Tx) error {
+					return tx.exec(fmt.Sprintf("DELETE FROM %s WHERE (%s) IN (%s)", garbage.table, garbage.key, batch), garbage.arg)
+				})
+			}
+			if err != nil {
+				return err
+			}
+			if !found {
+				break
+			}
+		}
+	}
+	return nil
+}
