@@ -76,6 +76,13 @@ func Compile(written Config) (*Settings, error) {
 // PasswordsOn reports whether people may sign in with a password.
 func (s *Settings) PasswordsOn() bool { return s.Passwords == nil || *s.Passwords }
 
+// NeedsSecondFactor reports whether a subject must have one wherever it goes.
+func (s *Settings) NeedsSecondFactor(who *policy.Subject) bool {
+	exempt := who.Program && s.Admins.TokensSkipSecondFactor
+	// A partial list of roles may hide that of admin.
+	return s.Admins.SecondFactor && !exempt && (who.Partial || slices.Contains(who.Roles, AdminRole))
+}
+
 // CookieDomain returns the cookie domain that covers host, or "".
 func (s *Settings) CookieDomain(host string) string {
 	for _, domain := range s.CookieDomains {

@@ -53,6 +53,20 @@ func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
 // Public reports that the app has no secret.
 func (a *App) Public() bool { return a.SecretHash == "" }
 
+// StandardScopes are open to every app.
+var StandardScopes = []string{"openid", "profile", "email", "groups", "offline_access"}
+
+// Grantable returns those of the scopes that the app may have, each once.
+func (a *App) Grantable(asked []string) []string {
+	granted := []string{}
+	for _, scope := range asked {
+		if (slices.Contains(StandardScopes, scope) || slices.Contains(a.Scopes, scope)) && !slices.Contains(granted, scope) {
+			granted = append(granted, scope)
+		}
+	}
+	return granted
+}
+
 // Decide applies the app's rules to a person.
 func (a *App) Decide(who *policy.Subject, address netip.Addr) policy.Verdict {
 	return a.rules.Decide(policy.Request{Path: "/", Address: address, Who: who})

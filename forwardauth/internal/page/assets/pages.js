@@ -1,0 +1,55 @@
+// Small comforts for Postern's pages. Every page but the passkey ones works without them.
+
+/**
+ * A browser keeps the fragment across redirects but never sends it. Add it to
+ * the return URL, so that it also survives forms and a visit to a provider.
+ * @param {string} address
+ * @returns {string}
+ */
+function withFragment(address) {
+  const next = new URL(address, location.href);
+  const target = next.searchParams.get("url");
+  if (location.hash && target && !target.includes("#")) {
+    next.searchParams.set("url", target + location.hash);
+  }
+  return next.href;
+}
+
+for (const link of document.querySelectorAll("a")) {
+  if ("trip" in link.dataset) link.href = withFragment(link.href);
+  if ("follow" in link.dataset) location.replace(link.href);
+}
+
+for (const form of document.forms) {
+  if ("trip" in form.dataset) form.action = withFragment(form.action);
+  const question = form.dataset.confirm;
+  if (question) {
+    form.addEventListener("submit", (event) => {
+      if (!confirm(question)) event.preventDefault();
+    });
+  }
+}
+
+for (const button of document.querySelectorAll("button")) {
+  const text = button.dataset.copy;
+  if (text === undefined || !navigator.clipboard) continue;
+  button.hidden = false;
+  button.addEventListener("click", async () => {
+    await navigator.clipboard.writeText(text);
+    button.textContent = "Copied";
+    setTimeout(() => {
+      button.textContent = "Copy";
+    }, 1500);
+  });
+}
+
+for (const time of document.querySelectorAll("time")) {
+  time.title = time.dateTime;
+  time.textContent = new Date(time.dateTime).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+}
+
+if (window.PublicKeyCredential && document.querySelector("form[data-passkey]")) {
+  import("./passkey.js");
+}
+
+export {};

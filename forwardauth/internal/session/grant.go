@@ -1,0 +1,144 @@
+package session
+
+import (
+	"errors"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+const (
+	// refreshGrace is how long a refresh token still answers after its rotation,
+	// for calls made in parallel.
+	refreshGrace        = 10 * time.Second
+	maxGrantsPerSession = 500 // beyond it, the least recently renewed goes
+)
+
+// Grant gives a program a hold on a session, for as long as that lasts unless
+// the grant says less.
+func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.Grant, error) {
+	others, err := tx.GrantsOfSession(login.ID)
+	if err == nil && len(others) >= maxGrantsPerSession {
+		err = tx.DeleteGrant(others[len(others)-1])
+	}
+	if err != nil {
+		return nil, err
+	}
+	grant.ID, grant.UserID, grant.SessionID, grant.RenewedAt = token.Random(), login.UserID, login.ID, m.Now()
+	if grant.ExpiresAt.IsZero() || grant.ExpiresAt.After(login.ExpiresAt) {
+		grant.ExpiresAt = login.ExpiresAt
+	}
+	return &grant, tx.SaveGrant(&grant)
+}
+
+// Revoke ends one grant and all its tokens.
+func (m *Manager) Revoke(tx *store.Tx, grant *store.Grant) error {
+	grant.Ended = true
+	return tx.SaveGrant(grant)
+}
+
+// FindGrant returns a grant that still holds and its login, or ErrEnded.
+func (m *Manager) FindGrant(r *store.Reader, kind, id string) (*store.Grant, *Login, error) {
+	grant, err := r.Grant(id)
+	if err != nil {
+		return nil, nil, endedIfMissing(err)
+	}
+	if grant.Kind != kind {
+		return nil, nil, ErrEnded
+	}
+	login, err := m.LoginOf(r, grant)
+	return grant, login, err
+}
+
+// LoginOf returns the login behind a grant, or ErrEnded. The app's rules are
+// asked every time, so that access does not outlive them.
+func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
+	if !grant.Live(m.Now()) {
+		return nil, ErrEnded
+	}
+	login, err := m.Find(r, grant.SessionID)
+	if err != nil || grant.Kind == store.APIGrant {
+		return login, err
+	}
+	if !m.Admits(grant.App, login) {
+		return nil, ErrEnded
+	}
+	return login, nil
+}
+
+// Admits applies an app's rules when the person is not there to be seen: their
+// address is that from which they signed in.
+func (m *Manager) Admits(appName string, login *Login) bool {
+	app := m.Snapshot().App(appName)
+	address, _ := netip.ParseAddr(login.Address)
+	return app != nil && app.Decide(m.Subject(login), address).Outcome == policy.Allow
+}
+
+// RefreshToken returns a grant's current refresh token.
+func (m *Manager) RefreshToken(grant *store.Grant) string {
+	return m.grantToken(token.PrefixRefresh, grant.ID, grant.Generation)
+}
+
+// ServiceToken returns the token of a service grant.
+func (m *Manager) ServiceToken(grantID string) string {
+	return m.grantToken(token.PrefixService, grantID, 0)
+}
+
+func (m *Manager) grantToken(prefix, id string, generation int64) string {
+	body := prefix + id + "." + strconv.FormatInt(generation, 10)
+	return body + "." + m.Snapshot().Vault.MAC("grant", body)
+}
+
+// GrantFor returns the grant, live or not, for which one app was issued a token,
+// and the token's generation. Any other token gives ErrEnded.
+func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store.Grant, int64, error) {
+	prefix := token.PrefixRefresh
+	if kind == store.ServiceGrant {
+		prefix = token.PrefixService
+	}
+	id, rest, _ := strings.Cut(strings.TrimPrefix(presented, prefix), ".")
+	number, _, _ := strings.Cut(rest, ".")
+	generation, err := strconv.ParseInt(number, 10, 64)
+	if err != nil || !token.Equal(presented, m.grantToken(prefix, id, generation)) {
+		return nil, 0, ErrEnded
+	}
+	grant, err := r.Grant(id)
+	if err != nil {
+		return nil, 0, endedIfMissing(err)
+	}
+	if grant.Kind != kind || grant.App != app {
+		return nil, 0, ErrEnded
+	}
+	return grant, generation, nil
+}
+
+// Refresh rotates a refresh token. An old one that turns up after its grace has
+// been copied, so it ends the grant for both holders.
+func (m *Manager) Refresh(tx *store.Tx, kind, app, presented string) (*store.Grant, *Login, error) {
+	grant, generation, err := m.GrantFor(tx.Reader, kind, app, presented)
+	if err != nil {
+		return nil, nil, err
+	}
+	login, err := m.LoginOf(tx.Reader, grant)
+	if err != nil {
+		return nil, nil, err
+	}
+	switch now := m.Now(); {
+	case generation == grant.Generation:
+		m.Touch(login)
+		grant.Generation, grant.RenewedAt = generation+1, now
+		return grant, login, tx.SaveGrant(grant)
+	case generation == grant.Generation-1 && now.Sub(grant.RenewedAt) <= refreshGrace:
+		return grant, login, nil
+	}
+	if err := errors.Join(m.Revoke(tx, grant), m.Audit(tx, core.Background, "grant.reuse", login.User.Name, app)); err != nil {
+		return nil, nil, err
+	}
+	return nil, nil, core.Kept{Err: ErrEnded}
+}

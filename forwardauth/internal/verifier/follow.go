@@ -1,0 +1,127 @@
+package verifier
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/outbound"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// PollInterval is how often a following verifier should sync.
+const PollInterval = 2 * time.Second
+
+// maxRevocations bounds memory. Beyond it the verifier goes stale, and denies.
+const maxRevocations = 2_000_000
+
+// follower is how far a verifier has read. Only Sync touches it.
+type follower struct {
+	client   *http.Client
+	epoch    string
+	position int64
+}
+
+func newFollower() follower { return follower{client: outbound.NewClient(nil)} }
+
+// Sync fetches new keys and revocations. Call it from one goroutine at a time.
+func (v *Verifier) Sync(ctx context.Context) error {
+	for more := true; more; {
+		began := time.Now()
+		page, err := v.fetch(ctx)
+		if err != nil {
+			return fmt.Errorf("following %s: %w", v.Settings.URL, err)
+		}
+		if more, err = v.apply(page); err != nil {
+			return err
+		}
+		if !more {
+			v.View.Trust(began.Add(v.Settings.Verifier.MaxStale.Value()))
+		}
+	}
+	return nil
+}
+
+func (v *Verifier) fetch(ctx context.Context) (*token.RevocationClaims, error) {
+	// The nonce comes back signed, so an old list cannot be replayed.
+	ring, nonce := v.Snapshot().Ring, token.Random()
+	query := url.Values{"nonce": {nonce}, "epoch": {v.epoch}, "after": {strconv.FormatInt(v.position, 10)}}
+	for _, key := range ring.Keys[:min(len(ring.Keys), maxKnownKeys)] {
+		query.Add("key", key.ID)
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, v.Settings.URL+FeedPath+"?"+query.Encode(), nil)
+	if err != nil {
+		return nil, err
+	}
+	response, err := v.client.Do(request)
+	if err != nil {
+		return nil, outbound.WithoutURL(err)
+	}
+	defer func() { _ = response.Body.Close() }()
+	var body struct{ List, Detail string }
+	if err := json.NewDecoder(response.Body).Decode(&body); err != nil || response.StatusCode != http.StatusOK {
+		return nil, errors.Join(fmt.Errorf("status %d: %s", response.StatusCode, body.Detail), err)
+	}
+	var page token.RevocationClaims
+	// The nonce shows that it is fresh, whatever the two clocks say.
+	if err := ring.Verify(token.Revocations, body.List, time.Unix(0, 0), &page); err != nil {
+		return nil, err
+	}
+	if page.Audience != nonce {
+		return nil, errors.New("the list answers another request")
+	}
+	return &page, nil
+}
+
+func (v *Verifier) apply(page *token.RevocationClaims) (more bool, err error) {
+	keys, err := token.ParsePublicKeys([]byte(page.Keys))
+	if err != nil {
+		return false, err
+	}
+	restored := page.Epoch != v.epoch
+	if err := v.remember(page.Revoked, restored); err != nil {
+		return false, err
+	}
+	for _, revocation := range page.Revoked {
+		v.View.Forget(revocation.User)
+	}
+	snapshot := *v.Snapshot()
+	if restored || !slices.EqualFunc(keys, snapshot.Ring.Keys, func(a, b token.Key) bool { return a.ID == b.ID }) {
+		snapshot.Ring = &token.Keyring{Issuer: v.Settings.URL, Keys: keys}
+		v.View.Publish(&snapshot)
+	}
+	v.epoch, v.position = page.Epoch, page.Next
+	return page.More, nil
+}
+
+func (v *Verifier) remember(revocations []token.Revocation, afresh bool) error {
+	v.mutex.Lock()
+	defer v.mutex.Unlock()
+	if afresh {
+		v.View.Trust(time.Now()) // until the whole list has been read again
+		clear(v.revoked)
+	}
+	if len(v.revoked)+len(revocations) > maxRevocations {
+		return fmt.Errorf("there are more than %d live revocations", maxRevocations)
+	}
+	for _, revocation := range revocations {
+		key := revocationKey{revocation.User, revocation.Session}
+		revocation.Until = max(revocation.Until, v.revoked[key].Until)
+		v.revoked[key] = revocation
+	}
+	return nil
+}
+
+// Sweep forgets revocations whose cookies have expired anyway.
+func (v *Verifier) Sweep(now time.Time) {
+	v.mutex.Lock()
+	defer v.mutex.Unlock()
+	maps.DeleteFunc(v.revoked, func(_ revocationKey, r token.Revocation) bool { return r.Until < now.Unix() })
+}

@@ -1,0 +1,87 @@
+// Package verifier checks domain cookies with public keys alone. It holds no
+// secret and writes nothing, so breaking into it forges nothing.
+//
+// [Verifier] is the side that runs beside an application; [Feed] is what the
+// login server offers to those that follow it.
+package verifier
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+const forever = 100 * 365 * 24 * time.Hour
+
+// Verifier is an [identity.Loader] that needs no store.
+type Verifier struct {
+	*core.Env
+	follower
+
+	mutex   sync.RWMutex
+	revoked map[revocationKey]token.Revocation
+}
+
+// revocationKey has no session for a revocation of a user's old versions.
+type revocationKey struct{ user, session string }
+
+// New fills the view from the config. A verifier that follows denies everything
+// until its first [Verifier.Sync].
+func New(env *core.Env) (*Verifier, error) {
+	snapshot, err := registry.Build(env.Settings, nil)
+	if err != nil {
+		return nil, err
+	}
+	snapshot.Ring = &token.Keyring{Issuer: env.Settings.URL, Keys: env.Settings.VerifierKeys}
+	env.View.Publish(snapshot)
+	if !env.Settings.Verifier.Follow {
+		env.View.Trust(time.Now().Add(forever))
+	}
+	return &Verifier{Env: env, follower: newFollower(), revoked: map[revocationKey]token.Revocation{}}, nil
+}
+
+// Load implements [identity.Loader].
+func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, error) {
+	if channel != identity.InCookie {
+		return nil, identity.Refused{Why: identity.ErrNotOurs}
+	}
+	var claims token.SiteClaims
+	if err := snapshot.Ring.Verify(token.Site, value, v.Now(), &claims); err != nil {
+		return nil, identity.Refused{Why: err}
+	}
+	profile, err := claims.ReadProfile()
+	if err != nil {
+		return nil, identity.Refused{Why: errors.New("the cookie is not a domain cookie")}
+	}
+	owner := token.ShortHash(claims.Subject)
+	if v.isRevoked(owner, token.ShortHash(claims.Session), profile.Version) {
+		return nil, identity.Refused{Why: identity.ErrRevoked}
+	}
+	sorted := func(list []string) []string { return slices.Sorted(slices.Values(list)) }
+	caller := &identity.Caller{Owner: owner, UserID: claims.Subject, Subject: policy.Subject{
+		Name: policy.Fold(profile.Name), Domain: profile.Domain, Partial: profile.Partial, SecondFactor: claims.SecondFactor,
+		Groups: sorted(profile.Groups), Orgs: sorted(profile.Orgs), Roles: sorted(profile.Roles),
+	}}
+	caller.Headers.SetProfile(profile.Name, profile.Email, profile.DisplayName)
+	caller.BindTo(&claims, v.Settings.Session.BindIP)
+	return caller, nil
+}
+
+// Touch implements [identity.Loader]. A verifier has nowhere to record a use,
+// and its callers never ask for it.
+func (*Verifier) Touch(*identity.Caller, time.Time) {}
+
+func (v *Verifier) isRevoked(user, session string, version int64) bool {
+	v.mutex.RLock()
+	defer v.mutex.RUnlock()
+	_, ended := v.revoked[revocationKey{user, session}]
+	return ended || version < v.revoked[revocationKey{user: user}].Version
+}
