@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"net/netip"
+	"net/url"
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/policy"
@@ -117,4 +118,23 @@ func checkURL(text string) error {
 	}
 	_, err := ParseURL(text)
 	return err
+}
+
+// AddQuery adds the parameters that are not empty, and leaves the rest of the address as it is.
+func AddQuery(address string, parameters map[string]string) string {
+	query := url.Values{}
+	for name, value := range parameters {
+		if value != "" {
+			query.Set(name, value)
+		}
+	}
+	if len(query) == 0 {
+		return address
+	}
+	before, _, _ := strings.Cut(address, "#")
+	separator := "?"
+	if strings.Contains(before, "?") {
+		separator = "&"
+	}
+	return before + separator + query.Encode() + address[len(before):]
 }

@@ -136,14 +136,19 @@ func (s *Snapshot) noteNames(rules *policy.Site) {
 
 // Find returns the rules for a host and port, or nil if no site lists them.
 func (s *Snapshot) Find(host, port string) *policy.Site {
-	site := s.declared.Find(host)
-	if site == nil {
-		site = s.stored.Find(host)
-	}
+	site := s.FindHost(host)
 	if site != nil && site.Port != "" && site.Port != port {
 		return nil
 	}
 	return site
+}
+
+// FindHost is Find for any port.
+func (s *Snapshot) FindHost(host string) *policy.Site {
+	if site := s.declared.Find(host); site != nil {
+		return site
+	}
+	return s.stored.Find(host)
 }
 
 // FindURL is Find for a URL.

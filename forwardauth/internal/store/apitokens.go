@@ -39,8 +39,11 @@ func (r *Reader) APITokens(userID string, page Page) ([]*APIToken, error) {
 	return apiTokens.all(r, f.clauses("id", page.Limit), f.args...)
 }
 
-// AddAPIToken writes a new token.
-func (tx *Tx) AddAPIToken(token *APIToken) error { return apiTokens.put(tx, token) }
+// SaveAPIToken writes a token.
+func (tx *Tx) SaveAPIToken(token *APIToken) error {
+	tx.Changed(token.UserID)
+	return apiTokens.put(tx, token)
+}
 
 // TouchAPIToken records a use.
 func (tx *Tx) TouchAPIToken(id string, at time.Time) error {

@@ -60,6 +60,9 @@ func (u *User) Set(kind, source string, names []string) {
 	}
 }
 
+// Add gives a membership as an admin does.
+func (u *User) Add(kind, name string) { u.Set(kind, "", append(u.NamesFrom(kind, ""), name)) }
+
 var users = table[User]{
 	"users", "id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at", 1,
 	func(u *User) []any {

@@ -1,0 +1,74 @@
+package directory
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// App finds an app, stored or declared.
+func (d *Directory) App(name string) (*registry.App, error) {
+	if app := d.Snapshot().App(name); app != nil {
+		return app, nil
+	}
+	return nil, found(store.ErrNotFound, "app", name)
+}
+
+func (d *Directory) ownApp(name string) error {
+	if app := d.Snapshot().App(name); app != nil && app.Declared {
+		return declared("app", name)
+	}
+	return nil
+}
+
+// SaveApp creates or changes a stored app. With newSecret it also returns one,
+// this once, in place of any earlier secret.
+func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, name string, newSecret bool, edit func(*config.App) error) (secret string, err error) {
+	if err := d.ownApp(name); err != nil {
+		return "", err
+	}
+	if newSecret {
+		secret = token.PrefixApp + token.Random() + token.Random()
+	}
+	return secret, d.Update(ctx, func(tx *store.Tx) error {
+		err := define(d, tx, by, mode, store.AppDefinition, name, func(app *registry.StoredApp) (any, error) {
+			if err := edit(&app.App); err != nil {
+				return nil, err
+			}
+			if app.Name = cmp.Or(app.Name, name); app.Name != name || app.Secret != "" {
+				return nil, refusal.Invalid("An app cannot change its name, and Postern makes its secret.")
+			}
+			if newSecret {
+				app.SecretHash = token.Hash(secret)
+			}
+			_, err := d.Snapshot().CompileApp(&app.App, app.SecretHash != "")
+			return app.App, vetted(err)
+		})
+		switch {
+		case err == nil && mode == Create:
+			return tx.DeleteGrantsOfApp(name)
+		case err == nil && newSecret:
+			return d.Audit(tx, by, "app.secret", name, "")
+		}
+		return err
+	})
+}
+
+// RenewAppSecret replaces a stored app's secret.
+func (d *Directory) RenewAppSecret(ctx context.Context, by core.Actor, name string) (string, error) {
+	return d.SaveApp(ctx, by, Change, name, true, func(*config.App) error { return nil })
+}
+
+// DeleteApp removes a stored app and ends its grants.
+func (d *Directory) DeleteApp(ctx context.Context, by core.Actor, name string) error {
+	if err := d.ownApp(name); err != nil {
+		return err
+	}
+	return d.undefine(ctx, by, store.AppDefinition, name, (*store.Tx).DeleteGrantsOfApp)
+}

@@ -1,0 +1,106 @@
+package directory
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// PasswordLinkLifetime is how long a link to set a password works.
+const PasswordLinkLifetime = 72 * time.Hour
+
+// PasswordLinks holds the id of the user whose password a link sets.
+const PasswordLinks store.Ticket[string] = "password link"
+
+// PasswordLink returns a one-time link to set a user's password, in place of any earlier one.
+func (d *Directory) PasswordLink(ctx context.Context, by core.Actor, name string) (string, error) {
+	secret := token.Random()
+	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+		if !d.Settings.PasswordsOn() || user.Service || user.Disabled {
+			return refusal.Conflict("%s cannot sign in with a password.", user.Name)
+		}
+		if err := PasswordLinks.DeleteOf(tx, user.ID); err != nil {
+			return err
+		}
+		if err := PasswordLinks.Put(tx, secret, user.ID, user.ID, d.Now().Add(PasswordLinkLifetime)); err != nil {
+			return err
+		}
+		return d.Audit(tx, by, "user.password-link", user.Name, "")
+	})
+	return d.Settings.URL + "/password?token=" + secret, err
+}
+
+// SignOutEverywhere ends all of a user's sessions. Their API tokens stay.
+func (d *Directory) SignOutEverywhere(ctx context.Context, by core.Actor, name string) error {
+	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+		if err := d.EndAll(tx, user.ID); err != nil {
+			return err
+		}
+		return d.Audit(tx, by, "logout.everywhere", user.Name, "")
+	})
+	return err
+}
+
+// EndSession ends one session. Given an ownerID, it must be that user's.
+func (d *Directory) EndSession(ctx context.Context, by core.Actor, ownerID, id string) error {
+	return d.Update(ctx, func(tx *store.Tx) error {
+		s, owner, err := d.Session(tx.Reader, ownerID, id)
+		if err == nil {
+			err = d.End(tx, s)
+		}
+		if err != nil {
+			return err
+		}
+		return d.Audit(tx, by, "session.end", owner.Name, s.Address)
+	})
+}
+
+// Session finds a session and its user. Given an ownerID, it must be that user's.
+func (d *Directory) Session(r *store.Reader, ownerID, id string) (*store.Session, *store.User, error) {
+	s, err := r.Session(id)
+	if err != nil {
+		return nil, nil, found(err, "session", id)
+	}
+	owner, err := ownedBy(r, s.UserID, ownerID)
+	return s, owner, found(err, "session", id)
+}
+
+// ownedBy answers for another's record as for a missing one.
+func ownedBy(r *store.Reader, userID, ownerID string) (*store.User, error) {
+	if ownerID != "" && ownerID != userID {
+		return nil, store.ErrNotFound
+	}
+	return r.User(userID)
+}
+
+// LiveSessions lists a user's sessions that have neither expired nor gone idle.
+func (d *Directory) LiveSessions(r *store.Reader, userID string) ([]*store.Session, error) {
+	sessions, err := r.SessionsOf(userID)
+	return slices.DeleteFunc(sessions, func(s *store.Session) bool {
+		return !d.Now().Before(s.EndsAt(d.Settings.Session.Idle.Value()))
+	}), err
+}
+
+// ResetFactors removes a user's second factors, and ends the sessions that a
+// lost device may hold.
+func (d *Directory) ResetFactors(ctx context.Context, by core.Actor, name string) error {
+	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+		factors, err := tx.Factors(user.ID)
+		if err == nil {
+			err = tx.DeleteFactors(factors...)
+		}
+		if err == nil {
+			err = d.EndAll(tx, user.ID)
+		}
+		if err != nil {
+			return err
+		}
+		return d.Audit(tx, by, "factor.reset", user.Name, "")
+	})
+	return err
+}

@@ -1,0 +1,87 @@
+package directory
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+// maxDefinitions bounds the stored sites, the stored roles and the stored apps, each.
+const maxDefinitions = 10_000
+
+// Mode says whether a thing is to be made or changed. Each refuses the other.
+type Mode string
+
+// The modes, spelt as in the audit log.
+const (
+	Create Mode = "create"
+	Change Mode = "update"
+)
+
+// expect judges the outcome of looking the thing up.
+func (m Mode) expect(lookup error, what, name string) error {
+	if m == Create {
+		return absent(lookup, what, name)
+	}
+	return found(lookup, what, name)
+}
+
+func declared(what, name string) error {
+	return refusal.Conflict("The %s %q is declared in the config file, which wins. Change it there.", what, name)
+}
+
+// vetted turns a config's problems into a refusal.
+func vetted(err error) error {
+	if err == nil {
+		return nil
+	}
+	return refusal.Invalid("%v", err)
+}
+
+// define runs change on the stored definition, or on a blank one, and saves the result.
+func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind, name string, change func(*T) (summary any, err error)) error {
+	var body T
+	if err := mode.expect(tx.Definition(kind, name, &body), kind, name); err != nil {
+		return err
+	}
+	count, err := tx.CountDefinitions(kind)
+	if err != nil {
+		return err
+	}
+	if mode == Create && count >= maxDefinitions {
+		return refusal.Conflict("There are %d stored %ss, which is the limit.", maxDefinitions, kind)
+	}
+	summary, err := change(&body)
+	if err != nil {
+		return err
+	}
+	detail, err := json.Marshal(summary)
+	if err == nil {
+		err = tx.SaveDefinition(kind, name, body)
+	}
+	if err != nil {
+		return err
+	}
+	return d.Audit(tx, by, kind+"."+string(mode), name, string(detail))
+}
+
+// undefine removes a stored definition, and whatever else goes with it.
+func (d *Directory) undefine(ctx context.Context, by core.Actor, kind, name string, also ...func(*store.Tx, string) error) error {
+	return d.Update(ctx, func(tx *store.Tx) error {
+		if err := found(tx.Definition(kind, name, new(any)), kind, name); err != nil {
+			return err
+		}
+		for _, remove := range also {
+			if err := remove(tx, name); err != nil {
+				return err
+			}
+		}
+		if err := tx.DeleteDefinition(kind, name); err != nil {
+			return err
+		}
+		return d.Audit(tx, by, kind+".delete", name, "")
+	})
+}

@@ -1,0 +1,42 @@
+// Package directory changes users, teams, roles, sites, apps and tokens. The
+// admin pages, the REST API and the command line all come through here, so each
+// rule and each audit event exists once. Callers check who may ask.
+package directory
+
+import (
+	"errors"
+
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+// Directory is safe for concurrent use.
+type Directory struct{ *session.Manager }
+
+// found turns a missing record into a refusal that names it.
+func found(err error, what, name string) error {
+	if errors.Is(err, store.ErrNotFound) {
+		return refusal.NotFound("There is no %s %q.", what, policy.CleanText(name, policy.MaxTeamName))
+	}
+	return err
+}
+
+// absent is the opposite of found: it refuses a record that exists.
+func absent(err error, what, name string) error {
+	switch {
+	case err == nil:
+		return refusal.Conflict("The %s %q already exists.", what, name)
+	case errors.Is(err, store.ErrNotFound):
+		return nil
+	}
+	return err
+}
+
+func invalid(field string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return refusal.Invalid("%s: %v.", field, err)
+}

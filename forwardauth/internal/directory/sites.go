@@ -1,0 +1,67 @@
+package directory
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+// Site finds a site, stored or declared, by its host pattern.
+func (d *Directory) Site(host string) (*registry.Site, error) {
+	pattern, _, _ := policy.ParseHostPattern(host)
+	if site := d.Snapshot().Site(pattern); site != nil {
+		return site, nil
+	}
+	return nil, found(store.ErrNotFound, "site", host)
+}
+
+// ownSite returns the key of a site that the config file does not cover.
+func (d *Directory) ownSite(host string) (string, error) {
+	pattern, _, err := policy.ParseHostPattern(host)
+	if err != nil {
+		return "", invalid("Host", err)
+	}
+	if cover := d.Snapshot().DeclaredCover(pattern); cover != nil {
+		return "", declared("site", cover.Host)
+	}
+	return pattern, nil
+}
+
+// SaveSite creates or changes a stored site.
+func (d *Directory) SaveSite(ctx context.Context, by core.Actor, mode Mode, host string, edit func(*config.Site) error) error {
+	return d.Update(ctx, func(tx *store.Tx) error { return d.saveSite(tx, by, mode, host, edit) })
+}
+
+func (d *Directory) saveSite(tx *store.Tx, by core.Actor, mode Mode, host string, edit func(*config.Site) error) error {
+	key, err := d.ownSite(host)
+	if err != nil {
+		return err
+	}
+	return define(d, tx, by, mode, store.SiteDefinition, key, func(site *config.Site) (any, error) {
+		host = cmp.Or(site.Host, host)
+		if err := edit(site); err != nil {
+			return nil, err
+		}
+		site.Host = cmp.Or(site.Host, host)
+		rules, err := d.Snapshot().CompileSite(site)
+		if err == nil && rules.Host != key {
+			return nil, refusal.Invalid("A site cannot change its host. Add a new site instead.")
+		}
+		return site, vetted(err)
+	})
+}
+
+// DeleteSite removes a stored site.
+func (d *Directory) DeleteSite(ctx context.Context, by core.Actor, host string) error {
+	key, err := d.ownSite(host)
+	if err != nil {
+		return err
+	}
+	return d.undefine(ctx, by, store.SiteDefinition, key)
+}

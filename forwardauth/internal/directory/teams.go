@@ -1,0 +1,102 @@
+package directory
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+const maxDescription = 500
+
+// TeamNoun is what people call a kind of team.
+func TeamNoun(kind string) string {
+	if kind == policy.Org {
+		return "organisation"
+	}
+	return kind
+}
+
+// Team finds a group or an organisation.
+func (d *Directory) Team(r *store.Reader, kind, name string) (*store.Team, error) {
+	team, err := r.Team(kind, name)
+	return team, found(err, TeamNoun(kind), name)
+}
+
+// SaveTeam creates a team, or changes its description.
+func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind, name, description string) error {
+	if err := cmp.Or(invalid("Name", policy.CheckTeamName(name)), invalid("Description", policy.CheckText(description, maxDescription))); err != nil {
+		return err
+	}
+	return d.Update(ctx, func(tx *store.Tx) error {
+		team, err := tx.Team(kind, name)
+		if err := mode.expect(err, TeamNoun(kind), name); err != nil {
+			return err
+		}
+		team = cmp.Or(team, &store.Team{Kind: kind, Name: name})
+		team.Description = description
+		if err := tx.SaveTeam(team); err != nil {
+			return err
+		}
+		return d.Audit(tx, by, kind+"."+string(mode), name, description)
+	})
+}
+
+// DeleteTeam removes a team, its memberships and the roles bound within it.
+func (d *Directory) DeleteTeam(ctx context.Context, by core.Actor, kind, name string) error {
+	return d.Update(ctx, func(tx *store.Tx) error {
+		if _, err := d.Team(tx.Reader, kind, name); err != nil {
+			return err
+		}
+		if err := tx.DeleteTeam(kind, name); err != nil {
+			return err
+		}
+		return d.Audit(tx, by, kind+".delete", name, "")
+	})
+}
+
+// SetMember puts a user in a team, with exactly these roles within it.
+func (d *Directory) SetMember(ctx context.Context, by core.Actor, kind, name, userName string, roles []string) error {
+	return d.editMember(ctx, by, kind, name, userName, func(user *store.User) error {
+		// Giving a role to a provider's member must not make them a member for good.
+		if !slices.Contains(user.Names(kind), name) {
+			user.Add(kind, name)
+		}
+		within := kind + ":" + name
+		user.Set(policy.Role, "", slices.DeleteFunc(user.Names(policy.Role), func(binding string) bool {
+			_, boundTo, _ := strings.Cut(binding, "@")
+			return boundTo == within
+		}))
+		for _, role := range roles {
+			if err := policy.CheckName(role); err != nil {
+				return invalid("Role", err)
+			}
+			user.Add(policy.Role, policy.JoinWithin(role, within))
+		}
+		return nil
+	})
+}
+
+// RemoveMember takes a user out of a team. A provider may put them back at their next login.
+func (d *Directory) RemoveMember(ctx context.Context, by core.Actor, kind, name, userName string) error {
+	return d.editMember(ctx, by, kind, name, userName, func(user *store.User) error {
+		user.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool {
+			return m.Kind == kind && m.Name == name
+		})
+		return nil
+	})
+}
+
+func (d *Directory) editMember(ctx context.Context, by core.Actor, kind, name, userName string, edit Edit) error {
+	_, err := d.withUser(ctx, userName, func(tx *store.Tx, user *store.User) error {
+		if _, err := d.Team(tx.Reader, kind, name); err != nil {
+			return err
+		}
+		return d.EditUser(tx, by, user, edit)
+	})
+	return err
+}

@@ -1,0 +1,130 @@
+package login
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+const recoveryCodes = 10
+
+// Enrolled is the outcome of adding a factor, which also steps the session up.
+type Enrolled struct {
+	Result
+	// RecoveryCodes are shown this once, with a person's first factor.
+	RecoveryCodes []string
+}
+
+// IsSure reports whether a login may change credentials: it is recent, and it
+// used a second factor if the person has one.
+func (s *Service) IsSure(r *store.Reader, login *session.Login) (bool, error) {
+	factors, err := r.Factors(login.UserID)
+	return err == nil && s.IsRecent(login) && (login.SecondFactor || len(factors) == 0), err
+}
+
+// changeFactors runs an update for a login that is still sure within it.
+func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*store.Tx, store.Factors) error) error {
+	return s.Update(ctx, func(tx *store.Tx) error {
+		login, err := s.Find(tx.Reader, v.Login.ID)
+		sure := false
+		if err == nil {
+			sure, err = s.IsSure(tx.Reader, login)
+		}
+		if err != nil && !errors.Is(err, session.ErrEnded) {
+			return err
+		}
+		if !sure {
+			return ErrNoFirstStep
+		}
+		existing, err := tx.Factors(login.UserID)
+		if err != nil {
+			return err
+		}
+		return change(tx, existing)
+	})
+}
+
+func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove func(*store.Tx, store.Factors) (*store.Factor, error)) (enrolled Enrolled, err error) {
+	user := v.Login.User
+	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
+		factor, err := prove(tx, existing)
+		if err != nil {
+			return err
+		}
+		factor.UserID, factor.CreatedAt = user.ID, s.Now()
+		if err := tx.SaveFactor(factor); err != nil {
+			return err
+		}
+		if len(existing) == 0 {
+			if enrolled.RecoveryCodes, err = s.issueRecoveryCodes(tx, user.ID); err != nil {
+				return err
+			}
+		}
+		if enrolled.Login, enrolled.Cookie, err = s.Strengthen(tx, v.Login.ID, method); err != nil {
+			return err
+		}
+		return s.Audit(tx, v.as(user.Name), "factor.add", user.Name, factor.Kind+": "+factor.Name)
+	})
+	return enrolled, err
+}
+
+// RemoveFactor removes one of the person's own. The recovery codes go with the last.
+func (s *Service) RemoveFactor(ctx context.Context, v Visitor, id string) error {
+	return s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
+		devices := append(existing.Of(store.TOTP), existing.Of(store.Passkey)...)
+		i := slices.IndexFunc(devices, func(factor *store.Factor) bool { return factor.ID == id })
+		if i < 0 {
+			return refusal.NotFound("You have no such factor.")
+		}
+		gone := devices[i : i+1]
+		if len(devices) == 1 {
+			gone = existing
+		}
+		if err := tx.DeleteFactors(gone...); err != nil {
+			return err
+		}
+		return s.Audit(tx, v.as(v.Login.User.Name), "factor.remove", v.Login.User.Name, devices[i].Kind+": "+devices[i].Name)
+	})
+}
+
+// RenewRecoveryCodes replaces the person's recovery codes.
+func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor) (codes []string, err error) {
+	user := v.Login.User
+	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) (err error) {
+		if len(existing) == 0 {
+			return refusal.Conflict("Recovery codes stand in for a second factor. Add one first.")
+		}
+		if err := tx.DeleteFactors(existing.Of(store.Recovery)...); err != nil {
+			return err
+		}
+		if codes, err = s.issueRecoveryCodes(tx, user.ID); err != nil {
+			return err
+		}
+		return s.Audit(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
+	})
+	return codes, err
+}
+
+func (s *Service) issueRecoveryCodes(tx *store.Tx, userID string) ([]string, error) {
+	codes := make([]string, recoveryCodes)
+	for i := range codes {
+		random := strings.ToLower(token.Random())
+		codes[i] = random[:4] + "-" + random[4:8] + "-" + random[8:12] + "-" + random[12:16]
+		factor := &store.Factor{ID: token.Random(), UserID: userID, Kind: store.Recovery, Data: s.recoveryHash(userID, codes[i]), CreatedAt: s.Now()}
+		if err := tx.SaveFactor(factor); err != nil {
+			return nil, err
+		}
+	}
+	return codes, nil
+}
+
+// recoveryHash is keyed, since a code's 80 bits are fewer than other secrets have.
+func (s *Service) recoveryHash(userID, code string) string {
+	return s.Snapshot().Vault.MAC("recovery code "+userID, plainCode(code))
+}

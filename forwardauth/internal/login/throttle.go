@@ -1,0 +1,82 @@
+package login
+
+import (
+	"errors"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// DeviceLifetime is how long a browser or an address stays known after a login.
+const DeviceLifetime = 90 * 24 * time.Hour
+
+const devicePurpose = "device"
+
+// knownAddresses go when the user's password changes or they sign out everywhere.
+const knownAddresses store.Ticket[struct{}] = "known address"
+
+// device is the content of a Device cookie.
+type device struct {
+	ID       string `json:"i"`
+	Password string `json:"p"` // ties it to one user and their present password
+	Expires  int64  `json:"x"`
+}
+
+func passwordTag(user *store.User) string { return token.ShortHash(user.ID + user.PasswordHash) }
+
+func addressBucket(v Visitor) store.Bucket {
+	return store.Bucket{Name: "address " + core.NetworkOf(v.Address).String(), Burst: 30, Refill: 20 * time.Second}
+}
+
+// pairBucket is named by the password too, so an admin who sets a new one lifts the wait.
+func pairBucket(v Visitor, account string) store.Bucket {
+	return store.Bucket{Name: "pair " + core.NetworkOf(v.Address).String() + " " + account, Burst: 5, Refill: 2 * time.Minute}
+}
+
+func accountKey(name string, user *store.User) string {
+	if user == nil {
+		return policy.Fold(name)
+	}
+	return passwordTag(user)
+}
+
+// buckets returns what a guess at an account is charged to. The account's own
+// bucket stops a guesser who has many addresses, but would let one lock its
+// owner out; so a browser or an address from which the owner has signed in is
+// spared it. A name that is nobody's is charged like any other.
+func (s *Service) buckets(r *store.Reader, v Visitor, name string, user *store.User) ([]store.Bucket, error) {
+	account := accountKey(name, user)
+	var known device
+	if s.Snapshot().Vault.Open(devicePurpose, v.Device, &known) == nil && known.Password == account && s.Now().Unix() < known.Expires {
+		return []store.Bucket{{Name: "device " + known.ID, Burst: 5, Refill: 2 * time.Minute}}, nil
+	}
+	pair := pairBucket(v, account)
+	buckets := []store.Bucket{pair, addressBucket(v)}
+	seen, err := knownAddresses.Exists(r, pair.Name, s.Now())
+	if !seen {
+		buckets = append(buckets, store.Bucket{Name: "account " + account, Burst: 20, Refill: 5 * time.Minute})
+	}
+	return buckets, err
+}
+
+// allowGuess returns the buckets to charge if the guess is wrong, or refuses it.
+func (s *Service) allowGuess(r *store.Reader, v Visitor, name string, user *store.User) ([]store.Bucket, error) {
+	buckets, err := s.buckets(r, v, name, user)
+	if err != nil {
+		return nil, err
+	}
+	return buckets, s.Throttle(r, buckets...)
+}
+
+// recognise follows a whole login only: a right password must not buy more
+// guesses at the second factor.
+func (s *Service) recognise(tx *store.Tx, v Visitor, user *store.User) (cookie string, err error) {
+	pair, expires := pairBucket(v, passwordTag(user)), s.Now().Add(DeviceLifetime)
+	if err := errors.Join(tx.Refill(pair), knownAddresses.Put(tx, pair.Name, user.ID, struct{}{}, expires)); err != nil {
+		return "", err
+	}
+	return s.Snapshot().Vault.Seal(devicePurpose, device{token.Random(), passwordTag(user), expires.Unix()})
+}
