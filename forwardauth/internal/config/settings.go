@@ -93,6 +93,12 @@ func (s *Settings) CookieDomain(host string) string {
 	return ""
 }
 
+// SharesCookie reports whether the login host can itself set a host's site cookie.
+func (s *Settings) SharesCookie(host string) bool {
+	domain := s.CookieDomain(host)
+	return domain != "" && policy.InDomain(s.Host, domain)
+}
+
 func (s *Settings) vetURL(a at) {
 	parsed, err := ParseURL(s.URL)
 	if !a.check(s.URL, err) {

@@ -14,7 +14,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/keys"
 	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/metrics"
-	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
@@ -90,23 +89,6 @@ func (c *Core) loadSnapshot(r *store.Reader) (*registry.Snapshot, error) {
 	}
 	snapshot.Ring, snapshot.Vault = opened.Ring, opened.Vault
 	return snapshot, nil
-}
-
-// Throttle refuses while any of the buckets is empty.
-func (c *Core) Throttle(r *store.Reader, buckets ...store.Bucket) error {
-	wait, err := r.Wait(c.Now(), buckets...)
-	if err == nil && wait > 0 {
-		return refusal.Throttled(wait)
-	}
-	return err
-}
-
-// Ration takes a turn from a bucket, or refuses.
-func (c *Core) Ration(tx *store.Tx, bucket store.Bucket) error {
-	if err := c.Throttle(tx.Reader, bucket); err != nil {
-		return err
-	}
-	return tx.Spend(c.Now(), bucket)
 }
 
 // Kept marks an error of an update whose writes must stand all the same, such

@@ -32,7 +32,10 @@ func (d *Directory) PasswordLink(ctx context.Context, by core.Actor, name string
 		}
 		return d.Audit(tx, by, "user.password-link", user.Name, "")
 	})
-	return d.Settings.URL + "/password?token=" + secret, err
+	if err != nil {
+		return "", err
+	}
+	return d.Settings.URL + "/password?token=" + secret, nil
 }
 
 // SignOutEverywhere ends all of a user's sessions. Their API tokens stay.

@@ -19,6 +19,15 @@ func (d *Directory) RoleIsFixed(name string) bool {
 	return inFile || name == config.AdminRole
 }
 
+// Permissions returns a role's.
+func (d *Directory) Permissions(role string) ([]string, error) {
+	permissions, exists := d.Snapshot().Roles[role]
+	if !exists {
+		return nil, found(store.ErrNotFound, "role", role)
+	}
+	return permissions, nil
+}
+
 func (d *Directory) ownRole(name string) error {
 	switch {
 	case name == config.AdminRole:
@@ -29,14 +38,16 @@ func (d *Directory) ownRole(name string) error {
 	return nil
 }
 
-// SaveRole creates a role, or replaces its permissions.
+// SaveRole creates a role, or replaces its permissions unless they are nil.
 func (d *Directory) SaveRole(ctx context.Context, by core.Actor, mode Mode, name string, permissions []string) error {
 	if err := cmp.Or(d.ownRole(name), invalid("Name", policy.CheckName(name)), vetted(d.Snapshot().CheckRole(name, permissions))); err != nil {
 		return err
 	}
 	return d.Update(ctx, func(tx *store.Tx) error {
 		return define(d, tx, by, mode, store.RoleDefinition, name, func(role *registry.StoredRole) (any, error) {
-			role.Permissions = slices.Compact(slices.Sorted(slices.Values(permissions)))
+			if permissions != nil {
+				role.Permissions = slices.Compact(slices.Sorted(slices.Values(permissions)))
+			}
 			return role, nil
 		})
 	})

@@ -28,9 +28,9 @@ func (d *Directory) Team(r *store.Reader, kind, name string) (*store.Team, error
 }
 
 // SaveTeam creates a team, or changes its description.
-func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind, name, description string) error {
-	if err := cmp.Or(invalid("Name", policy.CheckTeamName(name)), invalid("Description", policy.CheckText(description, maxDescription))); err != nil {
-		return err
+func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind, name string, description *string) error {
+	if err := policy.CheckTeamName(name); err != nil {
+		return invalid("Name", err)
 	}
 	return d.Update(ctx, func(tx *store.Tx) error {
 		team, err := tx.Team(kind, name)
@@ -38,11 +38,14 @@ func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind
 			return err
 		}
 		team = cmp.Or(team, &store.Team{Kind: kind, Name: name})
-		team.Description = description
+		assign(&team.Description, description)
+		if err := policy.CheckText(team.Description, maxDescription); err != nil {
+			return invalid("Description", err)
+		}
 		if err := tx.SaveTeam(team); err != nil {
 			return err
 		}
-		return d.Audit(tx, by, kind+"."+string(mode), name, description)
+		return d.Audit(tx, by, kind+"."+string(mode), name, team.Description)
 	})
 }
 

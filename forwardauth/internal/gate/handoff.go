@@ -41,7 +41,7 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 		return Decision{outcome: unauthenticated, denial: d}
 	}
 	trip.URL, trip.Why = v.returnURL(), why(v.ignored)
-	if domain := g.Settings.CookieDomain(v.host); domain != "" && domain == g.Settings.CookieDomain(g.Settings.Host) {
+	if g.Settings.SharesCookie(v.host) {
 		trip.State = SharedState
 	} else {
 		// Two tabs share one nonce, or the second would spoil the first's login.

@@ -100,12 +100,14 @@ func (c *Cache) use(caller *Caller, now time.Time) bool {
 }
 
 // Sweep forgets callers that have expired or are out of date.
-func (c *Cache) Sweep(now time.Time) {
+func (c *Cache) Sweep(context.Context) error {
+	now := c.env.Now()
 	for key, caller := range c.callers.All() {
 		if !c.env.View.Holds(caller.stamp) || caller.Expires != 0 && now.Unix() >= caller.Expires {
 			c.callers.Invalidate(key)
 		}
 	}
+	return nil
 }
 
 // texts lists every string in the caller.

@@ -41,6 +41,7 @@ var functions = template.FuncMap{
 	"style":   func() template.CSS { return template.CSS(style) },
 	"join":    func(separator string, items []string) string { return strings.Join(items, separator) },
 	"lines":   func(items []string) string { return strings.Join(items, "\n") },
+	"device":  device,
 	"segment": url.PathEscape,
 	"list":    func(items ...any) []any { return items },
 	"initial": func(name string) string { return strings.ToUpper(string([]rune(name + " ")[0])) },
@@ -54,7 +55,7 @@ type Template struct{ parsed func() *template.Template }
 // New returns the page in templates/NAME.html, which defines "content".
 func New(files fs.FS, name string) Template {
 	return Template{sync.OnceValue(func() *template.Template {
-		layout := template.Must(template.New("layout.html").Funcs(functions).ParseFS(templates, "templates/layout.html"))
+		layout := template.Must(template.New("layout.html").Funcs(functions).ParseFS(templates, "templates/layout.html", "templates/parts.html"))
 		return template.Must(layout.ParseFS(files, "templates/"+name+".html"))
 	})}
 }

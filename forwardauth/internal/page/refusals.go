@@ -26,8 +26,6 @@ func WriteError(w http.ResponseWriter, env *core.Env, status int, message, id st
 		title = "Not allowed"
 	case http.StatusNotFound:
 		title = "Not found"
-	case http.StatusLoopDetected:
-		title = "Signing in is going in circles"
 	case http.StatusServiceUnavailable:
 		title = "Temporarily unavailable"
 	}

@@ -53,6 +53,14 @@ func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
 // Public reports that the app has no secret.
 func (a *App) Public() bool { return a.SecretHash == "" }
 
+// HasSecret reports whether secret is the app's. A public app's is "".
+func (a *App) HasSecret(secret string) bool {
+	if a.Public() {
+		return secret == ""
+	}
+	return token.Equal(token.Hash(secret), a.SecretHash)
+}
+
 // StandardScopes are open to every app.
 var StandardScopes = []string{"openid", "profile", "email", "groups", "offline_access"}
 

@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"net/netip"
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -51,7 +52,7 @@ func (m *Manager) EndAll(tx *store.Tx, userID string) error {
 }
 
 // Logout ends a session and, as service login promises, all its user's service tokens.
-func (m *Manager) Logout(ctx context.Context, by core.Actor, id string) error {
+func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error {
 	return m.Update(ctx, func(tx *store.Tx) error {
 		s, err := tx.Session(id)
 		if errors.Is(err, store.ErrNotFound) {
@@ -70,7 +71,11 @@ func (m *Manager) Logout(ctx context.Context, by core.Actor, id string) error {
 		if err != nil {
 			return err
 		}
-		return m.Audit(tx, by, "logout", by.Name, "")
+		user, err := tx.User(s.UserID)
+		if err != nil {
+			return err
+		}
+		return m.Audit(tx, core.Actor{Name: user.Name, Address: from}, "logout", user.Name, "")
 	})
 }
 

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"context"
 	"errors"
 	"net/netip"
 	"strconv"
@@ -120,7 +121,19 @@ func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store
 
 // Refresh rotates a refresh token. An old one that turns up after its grace has
 // been copied, so it ends the grant for both holders.
-func (m *Manager) Refresh(tx *store.Tx, kind, app, presented string) (*store.Grant, *Login, error) {
+func (m *Manager) Refresh(ctx context.Context, kind, app, presented string) (grant *store.Grant, login *Login, err error) {
+	// Look first, so that made-up tokens never queue for the write lock.
+	if _, _, err := m.GrantFor(m.Store.Read(ctx), kind, app, presented); err != nil {
+		return nil, nil, err
+	}
+	err = m.Update(ctx, func(tx *store.Tx) (err error) {
+		grant, login, err = m.rotate(tx, kind, app, presented)
+		return err
+	})
+	return grant, login, err
+}
+
+func (m *Manager) rotate(tx *store.Tx, kind, app, presented string) (*store.Grant, *Login, error) {
 	grant, generation, err := m.GrantFor(tx.Reader, kind, app, presented)
 	if err != nil {
 		return nil, nil, err

@@ -90,6 +90,11 @@ func (r *Reader) user(clauses, key string) (*User, error) {
 	return user, r.loadMemberships(user)
 }
 
+// UserName returns a user's name, or "" if they are gone.
+func (r *Reader) UserName(id string) (string, error) {
+	return value[string](r, "SELECT name FROM users WHERE id = $1", id)
+}
+
 // UsersWithEmail finds up to two users whose name or email is the address.
 func (r *Reader) UsersWithEmail(email string) ([]*User, error) {
 	return r.users("WHERE email_key = $1 OR name_key = $1 LIMIT 2", policy.Fold(email))

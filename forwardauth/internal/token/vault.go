@@ -1,6 +1,7 @@
 package token
 
 import (
+	"bytes"
 	"crypto/cipher"
 	"crypto/hkdf"
 	"crypto/hmac"
@@ -34,13 +35,15 @@ func NewVault(secret string) (*Vault, error) {
 
 // Seal encrypts the JSON form of value into text that is safe in a URL or a cookie.
 func (v *Vault) Seal(purpose string, value any) (string, error) {
-	plain, err := json.Marshal(value)
-	if err != nil {
+	var plain bytes.Buffer
+	encoder := json.NewEncoder(&plain)
+	encoder.SetEscapeHTML(false) // or each "&" of a URL would take six bytes of a cookie
+	if err := encoder.Encode(value); err != nil {
 		return "", err
 	}
 	nonce := make([]byte, v.aead.NonceSize())
 	_, _ = rand.Read(nonce) // documented never to fail
-	return encoding.EncodeToString(v.aead.Seal(nonce, nonce, plain, []byte(purpose))), nil
+	return encoding.EncodeToString(v.aead.Seal(nonce, nonce, plain.Bytes(), []byte(purpose))), nil
 }
 
 // Open undoes Seal.

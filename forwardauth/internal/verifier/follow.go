@@ -120,8 +120,10 @@ func (v *Verifier) remember(revocations []token.Revocation, afresh bool) error {
 }
 
 // Sweep forgets revocations whose cookies have expired anyway.
-func (v *Verifier) Sweep(now time.Time) {
+func (v *Verifier) Sweep(context.Context) error {
+	now := v.Now()
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	maps.DeleteFunc(v.revoked, func(_ revocationKey, r token.Revocation) bool { return r.Until < now.Unix() })
+	return nil
 }

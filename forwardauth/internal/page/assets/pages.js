@@ -3,25 +3,29 @@
 /**
  * A browser keeps the fragment across redirects but never sends it. Add it to
  * the return URL, so that it also survives forms and a visit to a provider.
- * @param {string} address
+ * @param {string} target
  * @returns {string}
  */
-function withFragment(address) {
-  const next = new URL(address, location.href);
-  const target = next.searchParams.get("url");
-  if (location.hash && target && !target.includes("#")) {
-    next.searchParams.set("url", target + location.hash);
-  }
-  return next.href;
+function withFragment(target) {
+  return target.includes("#") ? target : target + location.hash;
+}
+
+for (const input of document.querySelectorAll("input")) {
+  if (input.type === "hidden" && input.name === "url") input.value = withFragment(input.value);
 }
 
 for (const link of document.querySelectorAll("a")) {
-  if ("trip" in link.dataset) link.href = withFragment(link.href);
+  if ("trip" in link.dataset) {
+    const next = new URL(link.href);
+    const target = next.searchParams.get("url");
+    if (target) next.searchParams.set("url", withFragment(target));
+    link.href = next.href;
+  }
   if ("follow" in link.dataset) location.replace(link.href);
 }
 
 for (const form of document.forms) {
-  if ("trip" in form.dataset) form.action = withFragment(form.action);
+  if ("follow" in form.dataset) form.submit();
   const question = form.dataset.confirm;
   if (question) {
     form.addEventListener("submit", (event) => {

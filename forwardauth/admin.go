@@ -1,0 +1,185 @@
+package forwardauth
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/backup"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/keys"
+	"github.com/postern/postern/forwardauth/internal/openid"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+// What [Admin] takes and returns. They are also the REST API's JSON.
+type (
+	// User is a person or a service account.
+	User = directory.UserView
+	// UserChange sets those of a user's fields that are not nil.
+	UserChange = directory.UserChange
+	// Token is an API token's record, without its secret.
+	Token = directory.TokenView
+	// TokenSpec describes a new API token.
+	TokenSpec = directory.TokenSpec
+	// Question asks whether a person would get in.
+	Question = directory.Question
+	// Explanation is a verdict and its grounds.
+	Explanation = directory.Explanation
+)
+
+// ErrNotEmpty means that [Restore] would overwrite an installation.
+var ErrNotEmpty = backup.ErrNotEmpty
+
+// Admin changes an installation directly in its store. Running engines see each
+// change within a second, and the audit log credits it to the command line.
+type Admin struct{ directory *directory.Directory }
+
+// OpenAdmin opens a config's store. Close it when done.
+func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
+	env, err := newEnv(c, nil)
+	if err != nil {
+		return nil, err
+	}
+	opened, err := core.Open(ctx, env)
+	if err != nil {
+		return nil, err
+	}
+	return &Admin{&directory.Directory{Manager: session.NewManager(opened)}}, nil
+}
+
+// Close closes the store.
+func (a *Admin) Close() error { return a.directory.Store.Close() }
+
+// AddUser makes a user.
+func (a *Admin) AddUser(ctx context.Context, name string, change UserChange) error {
+	_, err := a.directory.CreateUser(ctx, core.CommandLine, name, change)
+	return err
+}
+
+// ChangeUser changes a user. A new password, or disabling, ends their sessions.
+func (a *Admin) ChangeUser(ctx context.Context, name string, change UserChange) error {
+	_, err := a.directory.UpdateUser(ctx, core.CommandLine, name, change)
+	return err
+}
+
+// RemoveUser removes a user, unless they are the last admin.
+func (a *Admin) RemoveUser(ctx context.Context, name string) error {
+	return a.directory.DeleteUser(ctx, core.CommandLine, name)
+}
+
+// Users returns every user, by name.
+func (a *Admin) Users(ctx context.Context) ([]User, error) {
+	all, query := []User{}, store.UserQuery{Page: store.Page{Limit: 500}}
+	for {
+		users, err := a.directory.Store.Read(ctx).Users(query)
+		if err != nil || len(users) == 0 {
+			return all, err
+		}
+		for _, user := range users {
+			all, query.After = append(all, directory.ViewUser(user)), user.Name
+		}
+	}
+}
+
+// SignOut ends all of a user's sessions.
+func (a *Admin) SignOut(ctx context.Context, name string) error {
+	return a.directory.SignOutEverywhere(ctx, core.CommandLine, name)
+}
+
+// ResetFactors removes a user's second factors and signs them out.
+func (a *Admin) ResetFactors(ctx context.Context, name string) error {
+	return a.directory.ResetFactors(ctx, core.CommandLine, name)
+}
+
+// PasswordLink returns a one-time link with which a user sets their password.
+func (a *Admin) PasswordLink(ctx context.Context, name string) (string, error) {
+	return a.directory.PasswordLink(ctx, core.CommandLine, name)
+}
+
+// CreateToken returns a new API token, this once.
+func (a *Admin) CreateToken(ctx context.Context, user string, spec TokenSpec) (string, error) {
+	_, secret, err := a.directory.CreateToken(ctx, core.CommandLine, user, spec)
+	if err != nil {
+		return "", err
+	}
+	return secret, nil
+}
+
+// Tokens returns a user's API tokens, by name.
+func (a *Admin) Tokens(ctx context.Context, user string) ([]Token, error) {
+	reader := a.directory.Store.Read(ctx)
+	owner, err := a.directory.User(reader, user)
+	if err != nil {
+		return nil, err
+	}
+	records, err := reader.APITokensOf(owner.ID)
+	tokens := make([]Token, len(records))
+	for i, record := range records {
+		tokens[i] = directory.ViewToken(record, owner.Name)
+	}
+	return tokens, err
+}
+
+// RevokeToken revokes a user's API token by its name.
+func (a *Admin) RevokeToken(ctx context.Context, user, name string) error {
+	tokens, err := a.Tokens(ctx, user)
+	for _, token := range tokens {
+		if token.Name == name {
+			return a.directory.RevokeToken(ctx, core.CommandLine, "", token.ID)
+		}
+	}
+	return cmp.Or(err, refusal.NotFound("%s has no token named %q.", user, name))
+}
+
+// Explain judges a request as a running engine would, and says why.
+func (a *Admin) Explain(ctx context.Context, question Question) (Explanation, error) {
+	return a.directory.Explain(ctx, question)
+}
+
+// ExportKeys returns, as PEM, the public keys that a verifier needs: the
+// current one, the next one, and old ones whose cookies may still live.
+func (a *Admin) ExportKeys() (string, error) {
+	return keys.ExportPEM(a.directory.Snapshot().Ring, a.directory.Now())
+}
+
+// RotateKeys brings in new signing keys. Old ones verify until their tokens
+// have expired or, in an emergency, not a moment longer.
+func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
+	d := a.directory
+	// A minute more, for servers that sign with the old key until they hear.
+	overlap, detail := max(d.Settings.Session.Lifetime.Value(), d.Settings.Session.CookieLifetime.Value(), openid.TokenLifetime)+time.Minute, ""
+	if emergency {
+		overlap, detail = 0, "emergency"
+	}
+	rotate, err := keys.Rotation(d.Master, d.Now(), overlap)
+	if err != nil {
+		return err
+	}
+	return d.Update(ctx, func(tx *store.Tx) error {
+		return errors.Join(rotate(tx), d.Audit(tx, core.CommandLine, "key.rotate", "", detail))
+	})
+}
+
+// Backup writes the installation, keys included, to a new file. Engines may be serving.
+func (a *Admin) Backup(ctx context.Context, file string) error {
+	return backup.Write(ctx, a.directory.Core, file)
+}
+
+// Restore fills a config's store, of either kind, from a backup. Without
+// overwrite it refuses one that is in use, with [ErrNotEmpty].
+func Restore(ctx context.Context, c Config, file string, overwrite bool) error {
+	env, err := newEnv(c, nil)
+	if err != nil {
+		return err
+	}
+	target, err := core.OpenStore(ctx, env)
+	if err != nil {
+		return err
+	}
+	return errors.Join(backup.Restore(ctx, target, file, overwrite), target.Store.Close())
+}

@@ -1,0 +1,16 @@
+// Package forwardauth is Postern's engine: single sign-on for anything behind a
+// reverse proxy. The standalone server and the Caddy module are thin wrappers
+// around it, and a Go program can be another.
+//
+// Start with [New], which takes a [Config]. Then:
+//
+//   - serve [Engine.Handler] at the config's URL, for the login pages, the API
+//     and /authrequest;
+//   - wrap your own handlers in [Engine.Middleware], or call [Engine.Check];
+//   - ask who came with [IdentityFrom], and what they may do with Identity.Evaluate.
+//
+// [OpenAdmin] manages users, tokens and keys, whether or not an engine runs.
+//
+// What this package exports keeps working in every later release, and so does
+// what it stores. Structs may gain fields, so name the fields that you set.
+package forwardauth

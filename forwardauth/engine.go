@@ -1,0 +1,191 @@
+package forwardauth
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/admin"
+	"github.com/postern/postern/forwardauth/internal/api"
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/gate"
+	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/jobs"
+	"github.com/postern/postern/forwardauth/internal/live"
+	"github.com/postern/postern/forwardauth/internal/login"
+	"github.com/postern/postern/forwardauth/internal/metrics"
+	"github.com/postern/postern/forwardauth/internal/notify"
+	"github.com/postern/postern/forwardauth/internal/openid"
+	"github.com/postern/postern/forwardauth/internal/portal"
+	"github.com/postern/postern/forwardauth/internal/servicelogin"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/upstream"
+	"github.com/postern/postern/forwardauth/internal/verifier"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+// version is set by the linker in a release.
+var version = "dev"
+
+// Version returns the release, or "dev".
+func Version() string { return version }
+
+// Engine judges requests and serves Postern's routes. It is safe for concurrent
+// use, and any number of engines, in any processes, may share one store.
+type Engine struct {
+	env     *core.Env
+	gate    *gate.Gate
+	jobs    *jobs.Group
+	routes  http.Handler // below the URL's path
+	isReady func() bool
+
+	logins *login.Service // nil in a verifier
+	close  func() error
+}
+
+// Option adjusts an engine.
+type Option func(*options)
+
+type options struct {
+	log *zap.Logger
+	now func() time.Time
+}
+
+// WithLogger gives the engine a log. Without one it is silent.
+func WithLogger(log *zap.Logger) Option { return func(o *options) { o.log = log } }
+
+func newEnv(c Config, given []Option) (*core.Env, error) {
+	o := options{log: zap.NewNop(), now: time.Now}
+	for _, option := range given {
+		option(&o)
+	}
+	settings, err := config.Compile(c)
+	if err != nil {
+		return nil, err
+	}
+	return core.NewEnv(settings, o.log, o.now), nil
+}
+
+// New opens the store, makes keys at first start, and begins the background
+// work. It contacts no provider. Close the engine when done.
+func New(c Config, options ...Option) (*Engine, error) {
+	env, err := newEnv(c, options)
+	if err != nil {
+		return nil, err
+	}
+	for _, warning := range env.Settings.Warnings {
+		env.Log.Warn("config: " + warning.String())
+	}
+	e := &Engine{env: env, jobs: jobs.NewGroup(env.Log)}
+	start := e.startLoginServer
+	if env.Settings.Verifier != nil {
+		start = e.startVerifier
+	}
+	if err := start(); err != nil {
+		return nil, errors.Join(err, e.Close())
+	}
+	env.Metrics.Gauge("postern_store_up", "Whether the store, or a verifier's login server, answered last time.",
+		func() float64 { return metrics.Truth(e.isReady()) })
+	return e, nil
+}
+
+func (e *Engine) startLoginServer() error {
+	c, err := core.Open(context.Background(), e.env)
+	if err != nil {
+		return err
+	}
+	sessions := session.NewManager(c)
+	sender := notify.NewSender(sessions)
+	e.close = sync.OnceValue(func() error {
+		sender.Wait()
+		if c.Follower.Healthy() {
+			_ = sessions.Activity.Flush(context.Background()) // at worst, a last-use time is a little old
+		}
+		return c.Store.Close()
+	})
+	providers, err := upstream.New(e.env)
+	if err != nil {
+		return err
+	}
+	e.logins = &login.Service{Directory: &directory.Directory{Manager: sessions}, Providers: providers}
+	router, err := web.NewRouter(e.logins)
+	if err != nil {
+		return err
+	}
+	callers := e.newCache(identity.StoreLoader{Manager: sessions})
+	openID, services := openid.New(sessions, callers), &servicelogin.Service{Manager: sessions}
+	openID.Mount(router)
+	services.Mount(router)
+	portal.Mount(router, openID, services)
+	admin.Mount(router)
+	api.Mount(router, callers, version)
+	e.gate, e.routes, e.isReady = gate.New(e.env, callers, sessions), router, c.Follower.Healthy
+
+	e.jobs.Every(live.PollInterval, "reading the store's changes", c.Follower.Sync)
+	e.jobs.Every(live.PollInterval, "recording use", sessions.Activity.Flush)
+	e.jobs.Every(live.PollInterval, "sending notifications", sender.Drain)
+	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {
+		return c.Store.Sweep(ctx, e.env.Now(), e.env.Settings.AuditRetention.Value())
+	})
+	for _, provider := range providers {
+		if provider.Recheck != Off {
+			e.jobs.Every(min(provider.Recheck.Value()/4, 5*time.Second), "re-checking with "+provider.Name, func(ctx context.Context) error {
+				return e.logins.Recheck(ctx, provider)
+			})
+		}
+	}
+	return nil
+}
+
+func (e *Engine) startVerifier() error {
+	v, err := verifier.New(e.env)
+	if err != nil {
+		return err
+	}
+	e.gate, e.routes, e.isReady = gate.New(e.env, e.newCache(v), nil), http.NotFoundHandler(), e.env.View.Trusted
+	if e.env.Settings.Verifier.Follow {
+		// A short wait spares the first requests a 503; a login server that is down holds up nothing.
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+		defer cancel()
+		_ = v.Sync(ctx) // the job reports it if it lasts
+		e.jobs.Every(verifier.PollInterval, "following the login server", v.Sync)
+		e.jobs.Every(time.Minute, "sweeping revocations", v.Sweep)
+	}
+	return nil
+}
+
+func (e *Engine) newCache(loader identity.Loader) *identity.Cache {
+	callers := identity.NewCache(e.env, loader)
+	e.jobs.Every(5*time.Minute, "sweeping the cache", callers.Sweep)
+	return callers
+}
+
+// SetupLink returns a one-time link that makes the first admin, or "" if there
+// are users already. Show it to the operator, and keep it out of logs.
+func (e *Engine) SetupLink(ctx context.Context) (string, error) {
+	if e.logins == nil {
+		return "", nil
+	}
+	return e.logins.SetupLink(ctx)
+}
+
+// Metrics returns the engine's metrics, to register where they are wanted.
+func (e *Engine) Metrics() prometheus.Collector { return e.env.Metrics }
+
+// Close stops the background work and closes the store. From then on the
+// engine hears of no revocation, so it refuses every request.
+func (e *Engine) Close() error {
+	e.jobs.Stop()
+	e.env.View.Trust(time.Now())
+	if e.close == nil {
+		return nil
+	}
+	return e.close()
+}

@@ -1,0 +1,50 @@
+package forwardauth
+
+import (
+	"encoding/json"
+	"net/http"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+// Handler serves all of Postern's routes, under the path of the config's URL.
+// /authrequest and the operators' routes are also answered without that path,
+// since proxies and probes call them directly. A verifier has no others.
+func (e *Engine) Handler() http.Handler {
+	base := e.env.Settings.BasePath
+	routes := http.StripPrefix(base, e.routes)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch path := strings.TrimPrefix(r.URL.Path, base); {
+		case path == "/authrequest" || r.URL.Path == "/authrequest":
+			e.gate.ServeHTTP(w, r)
+		case path == "":
+			http.Redirect(w, r, e.env.Settings.URL+"/", http.StatusFound)
+		case e.serveStatus(w, path) || e.serveStatus(w, r.URL.Path):
+		case base == "" || strings.HasPrefix(r.URL.Path, base+"/"):
+			routes.ServeHTTP(w, r)
+		default:
+			http.NotFound(w, r)
+		}
+	})
+}
+
+func (e *Engine) serveStatus(w http.ResponseWriter, path string) (served bool) {
+	status, body := http.StatusOK, map[string]string{"status": "ok"}
+	switch path {
+	case "/healthz":
+	case "/version":
+		body = map[string]string{"version": version}
+	case "/readyz":
+		if !e.isReady() || !e.env.View.Trusted() {
+			status, body["status"] = http.StatusServiceUnavailable, "cannot reach the store or, in a verifier, the login server; the log says why"
+		}
+	default:
+		return false
+	}
+	w.Header().Set("Content-Type", web.JSON)
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
+	return true
+}

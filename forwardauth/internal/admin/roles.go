@@ -1,0 +1,68 @@
+package admin
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+var (
+	rolesPage = page.New(templates, "roles")
+	rolePage  = page.New(templates, "role")
+)
+
+type roleRow struct {
+	Name        string
+	Permissions []string
+	Fixed       bool
+}
+
+func (p Pages) roleRoutes() map[string]web.Handler {
+	list, one := screen(p.listRoles), screen(p.showRole)
+	save := func(v *web.Visit, mode directory.Mode, name string) (string, error) {
+		return pathTo("roles", name), p.SaveRole(v.Context(), v.Actor(), mode, name, web.Words(v.Field("permissions")))
+	}
+	return map[string]web.Handler{
+		"GET /admin/roles":         list.get,
+		"POST /admin/roles":        list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, v.Field("name")) }),
+		"GET /admin/roles/{name}":  one.get,
+		"POST /admin/roles/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, v.PathValue("name")) }),
+		"POST /admin/roles/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
+			return "/admin/roles", p.DeleteRole(v.Context(), v.Actor(), v.PathValue("name"))
+		}),
+	}
+}
+
+func (p Pages) listRoles(v *web.Visit, after error) error {
+	roles := p.Snapshot().Roles
+	names, next := cutNamed(v, slices.Sorted(maps.Keys(roles)), func(name string) string { return name })
+	rows := make([]roleRow, len(names))
+	for i, name := range names {
+		rows[i] = roleRow{name, roles[name], p.RoleIsFixed(name)}
+	}
+	return show(v, after, rolesPage, "roles", "Roles", data{"Roles": rows, "Next": next})
+}
+
+func (p Pages) showRole(v *web.Visit, after error) error {
+	name := v.PathValue("name")
+	permissions, err := p.Permissions(name)
+	if err != nil {
+		return err
+	}
+	if v.PostForm.Has("permissions") {
+		permissions = web.Words(v.Field("permissions"))
+	}
+	users, err := v.Read().Users(store.UserQuery{Page: asked(v), Kind: policy.Role, Name: name})
+	if err != nil {
+		return err
+	}
+	users, next := cut(v, users, userName)
+	return show(v, after, rolePage, "roles", name, data{
+		"Role": roleRow{name, permissions, p.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name),
+	})
+}

@@ -1,0 +1,124 @@
+package admin
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"strconv"
+
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+var (
+	usersPage = page.New(templates, "users")
+	userPage  = page.New(templates, "user")
+)
+
+func (p Pages) userRoutes() map[string]web.Handler {
+	list := screen(p.listUsers)
+	one := screen(func(v *web.Visit, after error) error { return p.showUser(v, after, data{}) })
+	// stay runs an action and comes back to the user's page.
+	stay := func(done string, action func(v *web.Visit, name string) error) web.Handler {
+		return one.post(done, func(v *web.Visit) (string, error) {
+			return pathTo("users", v.PathValue("name")), action(v, v.PathValue("name"))
+		})
+	}
+	return map[string]web.Handler{
+		"GET /admin/users":         list.get,
+		"POST /admin/users":        list.post("saved", p.createUser),
+		"GET /admin/users/{name}":  one.get,
+		"POST /admin/users/{name}": stay("saved", p.updateUser),
+		"POST /admin/users/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
+			return "/admin/users", p.DeleteUser(v.Context(), v.Actor(), v.PathValue("name"))
+		}),
+		"POST /admin/users/{name}/logout": stay("ended", func(v *web.Visit, name string) error {
+			return p.SignOutEverywhere(v.Context(), v.Actor(), name)
+		}),
+		"POST /admin/users/{name}/sessions/{id}/end": stay("ended", func(v *web.Visit, _ string) error {
+			return p.EndSession(v.Context(), v.Actor(), "", v.PathValue("id"))
+		}),
+		"POST /admin/users/{name}/tokens/{id}/revoke": stay("revoked", func(v *web.Visit, _ string) error {
+			return p.RevokeToken(v.Context(), v.Actor(), "", v.PathValue("id"))
+		}),
+		"POST /admin/users/{name}/reset-factors": web.Sure(stay("reset", func(v *web.Visit, name string) error {
+			return p.ResetFactors(v.Context(), v.Actor(), name)
+		})),
+		"POST /admin/users/{name}/tokens": web.Sure(func(v *web.Visit) error {
+			secret, err := v.CreateToken(v.PathValue("name"))
+			return p.showUser(v, err, data{"NewToken": secret})
+		}),
+		"POST /admin/users/{name}/password-link": web.Sure(func(v *web.Visit) error {
+			link, err := p.PasswordLink(v.Context(), v.Actor(), v.PathValue("name"))
+			return p.showUser(v, err, data{"Link": link})
+		}),
+	}
+}
+
+func userName(user *store.User) string { return user.Name }
+
+func (p Pages) listUsers(v *web.Visit, after error) error {
+	users, err := v.Read().Users(store.UserQuery{Page: asked(v), Search: v.Field("q")})
+	if err != nil {
+		return err
+	}
+	users, next := cut(v, users, userName)
+	return show(v, after, usersPage, "users", "Users", data{"Users": users, "Next": next})
+}
+
+func (p Pages) createUser(v *web.Visit) (string, error) {
+	_, err := p.CreateUser(v.Context(), v.Actor(), v.Field("name"), directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))})
+	return pathTo("users", v.Field("name")), err
+}
+
+func readUserForm(v *web.Visit) directory.UserChange {
+	return directory.UserChange{
+		Email: new(v.Field("email")), DisplayName: new(v.Field("display_name")), Disabled: new(v.Checked("disabled")),
+		Groups: web.Lines(v.Field("groups")), Orgs: web.Lines(v.Field("orgs")), Roles: web.Lines(v.Field("roles")),
+	}
+}
+
+func (p Pages) updateUser(v *web.Visit, name string) error {
+	user, err := p.User(v.Read(), name)
+	if err != nil {
+		return err
+	}
+	// The form holds every field, so an old one would undo what was done since.
+	if seen := v.Field("version"); seen != "" && seen != strconv.FormatInt(user.Version, 10) {
+		return refusal.Conflict("%s has changed since this page was shown. Saving again replaces that change with what is below.", user.Name)
+	}
+	_, err = p.UpdateUser(v.Context(), v.Actor(), name, readUserForm(v))
+	return err
+}
+
+func (p Pages) showUser(v *web.Visit, after error, content data) error {
+	reader := v.Read()
+	user, err := p.User(reader, v.PathValue("name"))
+	if err != nil {
+		return err
+	}
+	sessions, sessionsErr := p.LiveSessions(reader, user.ID)
+	tokens, tokensErr := reader.APITokensOf(user.ID)
+	factors, factorsErr := reader.Factors(user.ID)
+	links, linksErr := reader.Identities(user.ID)
+	if err := errors.Join(sessionsErr, tokensErr, factorsErr, linksErr); err != nil {
+		return err
+	}
+	fields := directory.UserChange{
+		Email: &user.Email, DisplayName: &user.DisplayName, Disabled: &user.Disabled,
+		Groups: user.NamesFrom(policy.Group, ""), Orgs: user.NamesFrom(policy.Org, ""), Roles: user.Names(policy.Role),
+	}
+	if v.PostForm.Has("roles") {
+		fields = readUserForm(v)
+	}
+	maps.Copy(content, data{
+		"User": user, "View": directory.ViewUser(user), "Fields": fields, "Disabled": *fields.Disabled, "Path": pathTo("users", user.Name),
+		"Sessions": sessions, "CurrentID": v.Login.ID, "Tokens": tokens, "Links": links, "Passwords": p.Settings.PasswordsOn(),
+		"Factors": append(factors.Of(store.Passkey), factors.Of(store.TOTP)...), "KnownRoles": slices.Sorted(maps.Keys(p.Snapshot().Roles)),
+	})
+	return show(v, after, userPage, "users", user.Name, content)
+}

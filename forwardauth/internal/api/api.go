@@ -1,0 +1,152 @@
+// Package api is the REST API. Each endpoint is declared once, with its access
+// and its Go types, and both the router and the OpenAPI document are made from that.
+package api
+
+import (
+	"cmp"
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+// access says who may call an endpoint.
+type access int
+
+const (
+	// admins is the zero value, so an endpoint is closed unless it says otherwise.
+	admins access = iota
+	// owners are admins, and other users for what is their own.
+	owners
+	// callers is any credential, a site cookie too. Such endpoints change nothing.
+	callers
+	// public endpoints check for themselves what they are given.
+	public
+)
+
+// endpoint is one method on one path.
+type endpoint struct {
+	route   string // "GET /api/users"
+	summary string
+	access  access
+	query   []string // the parameters that it reads
+	status  int      // of success; 200, or 204 for no body, if zero
+	handler
+}
+
+// handler is a function and the types of its bodies.
+type handler struct {
+	in, out reflect.Type
+	serve   func(*call) (any, error)
+}
+
+// none stands for no body.
+type none struct{}
+
+// with adapts a function that takes the request's body.
+func with[In, Out any](serve func(*call, In) (Out, error)) handler {
+	return handler{reflect.TypeFor[In](), reflect.TypeFor[Out](), func(c *call) (any, error) {
+		var in In
+		var err error
+		if c.body, err = c.ReadBody(); err == nil && len(c.body) > 0 {
+			err = web.DecodeStrictly(c.body, &in)
+		}
+		if err != nil {
+			return nil, err
+		}
+		return serve(c, in)
+	}}
+}
+
+// get adapts a function that takes no body.
+func get[Out any](serve func(*call) (Out, error)) handler {
+	return handler{reflect.TypeFor[none](), reflect.TypeFor[Out](), func(c *call) (any, error) { return serve(c) }}
+}
+
+// do adapts a function that neither takes a body nor returns one.
+func do(serve func(*call) error) handler {
+	return get(func(c *call) (none, error) { return none{}, serve(c) })
+}
+
+func (e endpoint) successStatus() int {
+	if e.out == reflect.TypeFor[none]() {
+		return http.StatusNoContent
+	}
+	return cmp.Or(e.status, http.StatusOK)
+}
+
+// API holds what the endpoints share.
+type API struct {
+	*web.Router
+	callers *identity.Cache
+}
+
+// Mount adds the API.
+func Mount(router *web.Router, cache *identity.Cache, version string) {
+	a := &API{router, cache}
+	endpoints := slices.Concat(
+		a.callerEndpoints(), a.loginEndpoints(), a.userEndpoints(),
+		a.teamEndpoints(policy.Group, "/api/groups"), a.teamEndpoints(policy.Org, "/api/orgs"),
+		a.roleEndpoints(), a.siteEndpoints(), a.appEndpoints(), a.tokenEndpoints(), a.sessionEndpoints(), a.recordEndpoints(),
+	)
+	endpoints = append(endpoints, endpoint{
+		route: "GET /api/openapi.json", summary: "This document", access: public,
+		handler: get(func(*call) (map[string]any, error) { return describe(endpoints, a.Settings.URL, version), nil }),
+	})
+	for _, e := range endpoints {
+		router.Program(e.route, a.serve(e))
+		if _, path, _ := strings.Cut(e.route, " "); e.access == callers {
+			router.Program("OPTIONS "+path, a.preflight)
+		}
+	}
+}
+
+func (a *API) serve(e endpoint) web.Handler {
+	return func(v *web.Visit) error {
+		c := &call{Visit: v, api: a}
+		if e.access == callers {
+			a.allowOrigin(v)
+		}
+		if err := c.authorize(e.access); err != nil {
+			return err
+		}
+		body, err := e.serve(c)
+		switch status := e.successStatus(); {
+		case err != nil:
+			return err
+		case status == http.StatusNoContent:
+			v.W.WriteHeader(status)
+		default:
+			v.Send(status, web.JSON, body)
+		}
+		return nil
+	}
+}
+
+// allowOrigin lets the pages of configured sites and apps read the answer.
+func (a *API) allowOrigin(v *web.Visit) bool {
+	header, origin := v.W.Header(), v.Header.Get("Origin")
+	header.Add("Vary", "Origin")
+	// Anyone on the path can write a page that is served over http.
+	if !a.Snapshot().KnowsOrigin(origin) || a.Settings.Secure && !strings.HasPrefix(origin, "https://") {
+		return false
+	}
+	header.Set("Access-Control-Allow-Origin", origin)
+	header.Set("Access-Control-Allow-Credentials", "true")
+	return true
+}
+
+func (a *API) preflight(v *web.Visit) error {
+	if !a.allowOrigin(v) {
+		return refusal.Forbidden("That origin is not a configured site or app.")
+	}
+	v.W.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, X-Postern-Token, X-Token")
+	v.W.Header().Set("Access-Control-Max-Age", "600")
+	v.W.WriteHeader(http.StatusNoContent)
+	return nil
+}

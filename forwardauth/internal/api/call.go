@@ -1,0 +1,164 @@
+package api
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/cookie"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/live"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+var errNoCredential = refusal.New(http.StatusUnauthorized, "Send a valid API token or X-Token, as a bearer token or in X-Postern-Token.")
+
+// call is one request to the API.
+type call struct {
+	*web.Visit
+	api     *API
+	caller  *identity.Caller
+	isAdmin bool
+	body    []byte
+}
+
+func (c *call) authorize(needed access) (err error) {
+	if needed == public {
+		return nil
+	}
+	if c.caller, err = c.identify(needed == callers); err != nil || needed == callers {
+		return err
+	}
+	caller := c.caller
+	// Applications see what is sent to them, so none of that may administer Postern.
+	if caller.Kind == identity.AccessToken || len(caller.Hosts) > 0 {
+		return refusal.Forbidden("This token is held to certain hosts or to one app, and cannot call this part of the API.")
+	}
+	if caller.Kind == identity.LoginCookie {
+		if err := c.CheckOrigin(); err != nil {
+			return err
+		}
+	}
+	if caller.NeedsSecondFactor && !caller.SecondFactor {
+		return refusal.Forbidden("Admins must sign in with a second factor.")
+	}
+	if c.isAdmin = slices.Contains(caller.Roles, config.AdminRole); needed == admins && !c.isAdmin {
+		return refusal.Forbidden("This needs the role admin.")
+	}
+	return nil
+}
+
+// identify takes a token before a cookie: a script that sends one means it.
+func (c *call) identify(siteCookies bool) (*identity.Caller, error) {
+	offered := false
+	for _, value := range identity.Tokens(c.Header) {
+		offered = offered || value != ""
+		if caller, err := c.resolve(value, siteCookies); caller != nil || err != nil {
+			return caller, err
+		}
+	}
+	if offered {
+		return nil, errNoCredential
+	}
+	if err := c.LoadLogin(); err != nil {
+		return nil, err
+	}
+	if c.Login != nil {
+		return identity.StoreLoader{Manager: c.api.Manager}.ForLogin(c.Login), nil
+	}
+	if siteCookies {
+		for _, spec := range []cookie.Spec{c.api.Cookies.Site, c.api.Cookies.Shared} {
+			caller, err := c.resolve(spec.Get(c.Header), true)
+			if err != nil || caller != nil && (!caller.BoundToNet || caller.Network.Contains(c.Address)) {
+				return caller, err
+			}
+		}
+	}
+	return nil, errNoCredential
+}
+
+// resolve returns nils for a value that does not count.
+func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error) {
+	if value == "" {
+		return nil, nil
+	}
+	if !c.api.View.Trusted() {
+		return nil, live.ErrStale
+	}
+	channel := identity.AsToken
+	if siteCookies && token.KindOf(value) == token.Site {
+		channel = identity.InCookie
+	}
+	caller, err := c.api.callers.Resolve(c.Context(), channel, value, c.api.Now())
+	if identity.IsRefused(err) {
+		return nil, nil
+	}
+	return caller, err
+}
+
+// Actor is who the audit log names.
+func (c *call) Actor() core.Actor {
+	return core.Actor{Name: c.caller.Headers.Plain(identity.UserHeader), Address: c.Address}
+}
+
+// ownerID is the user to whom the call is confined, or "" for an admin.
+func (c *call) ownerID() string {
+	if c.isAdmin {
+		return ""
+	}
+	return c.caller.UserID
+}
+
+// requireSure guards making credentials. A person needs a recent login. A token
+// has none, and qualifies only as an admin's: that is what automation uses.
+func (c *call) requireSure() error {
+	if c.caller.Kind == identity.APIToken {
+		if c.isAdmin {
+			return nil
+		}
+		return refusal.Forbidden("A token cannot make or change tokens. Sign in with /api/login, or use the account page.")
+	}
+	login, err := c.api.Find(c.Read(), c.caller.RecordID)
+	if errors.Is(err, session.ErrEnded) {
+		return errNoCredential
+	}
+	if err != nil {
+		return err
+	}
+	sure, err := c.api.IsSure(c.Read(), login)
+	if err == nil && !sure {
+		return refusal.Forbidden("This needs a login from the last %d minutes. Sign in again.", int(session.RecentLogin.Minutes()))
+	}
+	return err
+}
+
+// merge overlays the body's fields on a value; a list is replaced whole.
+func merge[T any](c *call, value *T) error {
+	fields := map[string]json.RawMessage{}
+	current, err := json.Marshal(value)
+	if err == nil {
+		err = json.Unmarshal(current, &fields)
+	}
+	var given map[string]json.RawMessage
+	if err == nil && len(c.body) > 0 {
+		err = json.Unmarshal(c.body, &given)
+	}
+	for name, field := range given {
+		fields[policy.Fold(name)] = field // as encoding/json matches names
+	}
+	if err == nil {
+		current, err = json.Marshal(fields)
+	}
+	if err != nil {
+		return err
+	}
+	*value = *new(T)
+	return json.Unmarshal(current, value)
+}

@@ -1,0 +1,53 @@
+package api
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/directory"
+)
+
+type role struct {
+	Name        string   `json:"name"`
+	Permissions []string `json:"permissions"`
+	// ReadOnly marks what is built in or comes from the config file.
+	ReadOnly bool `json:"read_only"`
+}
+
+type roleChange struct {
+	Permissions []string `json:"permissions,omitempty"`
+}
+
+func (a *API) roleEndpoints() []endpoint {
+	return []endpoint{
+		{route: "GET /api/roles", summary: "List roles", query: searchable, handler: get(a.listRoles)},
+		{route: "GET /api/roles/{name}", summary: "Read a role", handler: get(a.readRole)},
+		{route: "PUT /api/roles/{name}", summary: "Create a role", status: http.StatusCreated, handler: with(a.saveRole(directory.Create))},
+		{route: "POST /api/roles/{name}", summary: "Replace a role's permissions", handler: with(a.saveRole(directory.Change))},
+		{route: "DELETE /api/roles/{name}", summary: "Remove a role from everyone", handler: do(byName(a.DeleteRole))},
+	}
+}
+
+func (a *API) viewRole(name string, permissions []string) role {
+	return role{name, append([]string{}, permissions...), a.RoleIsFixed(name)}
+}
+
+func (a *API) listRoles(c *call) (list[role], error) {
+	roles := a.Snapshot().Roles
+	return listNamed(c, slices.Sorted(maps.Keys(roles)), func(name string) string { return name }, func(name string) role { return a.viewRole(name, roles[name]) })
+}
+
+func (a *API) readRole(c *call) (role, error) {
+	permissions, err := a.Permissions(c.PathValue("name"))
+	return a.viewRole(c.PathValue("name"), permissions), err
+}
+
+func (a *API) saveRole(mode directory.Mode) func(*call, roleChange) (role, error) {
+	return func(c *call, change roleChange) (role, error) {
+		if err := a.SaveRole(c.Context(), c.Actor(), mode, c.PathValue("name"), change.Permissions); err != nil {
+			return role{}, err
+		}
+		return a.readRole(c)
+	}
+}

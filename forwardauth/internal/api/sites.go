@@ -1,0 +1,48 @@
+package api
+
+import (
+	"net/http"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/registry"
+)
+
+type site struct {
+	config.Site
+	ReadOnly bool `json:"read_only"`
+}
+
+func (a *API) siteEndpoints() []endpoint {
+	return []endpoint{
+		{route: "GET /api/sites", summary: "List sites", query: searchable, handler: get(a.listSites)},
+		{route: "GET /api/sites/{name}", summary: "Read a site by its host", handler: get(a.readSite)},
+		{route: "PUT /api/sites/{name}", summary: "Create a site", status: http.StatusCreated, handler: with(a.saveSite(directory.Create))},
+		{route: "POST /api/sites/{name}", summary: "Change the given fields of a site", handler: with(a.saveSite(directory.Change))},
+		{route: "DELETE /api/sites/{name}", summary: "Remove a site", handler: do(byName(a.DeleteSite))},
+	}
+}
+
+func viewSite(found *registry.Site) site { return site{found.Site, found.Declared} }
+
+func (a *API) listSites(c *call) (list[site], error) {
+	return listNamed(c, a.Snapshot().Sites, func(found *registry.Site) string { return found.Rules.Host }, viewSite)
+}
+
+func (a *API) readSite(c *call) (site, error) {
+	found, err := a.Site(c.PathValue("name"))
+	if err != nil {
+		return site{}, err
+	}
+	return viewSite(found), nil
+}
+
+func (a *API) saveSite(mode directory.Mode) func(*call, site) (site, error) {
+	return func(c *call, _ site) (site, error) {
+		err := a.SaveSite(c.Context(), c.Actor(), mode, c.PathValue("name"), func(stored *config.Site) error { return merge(c, stored) })
+		if err != nil {
+			return site{}, err
+		}
+		return a.readSite(c)
+	}
+}

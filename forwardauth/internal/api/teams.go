@@ -1,0 +1,104 @@
+package api
+
+import (
+	"net/http"
+
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+type team struct {
+	Name        string `json:"name"`
+	Description string `json:"description"`
+	Members     int    `json:"members"`
+}
+
+type teamChange struct {
+	Description *string `json:"description,omitempty"`
+}
+
+type member struct {
+	User string `json:"user"`
+	// Roles hold within this team only.
+	Roles []string `json:"roles"`
+}
+
+type memberChange struct {
+	Roles []string `json:"roles,omitempty"`
+}
+
+// teams serves groups or organisations, which differ in name only.
+type teams struct {
+	*API
+	kind string
+}
+
+func (a *API) teamEndpoints(kind, path string) []endpoint {
+	t, noun := teams{a, kind}, directory.TeamNoun(kind)
+	return []endpoint{
+		{route: "GET " + path, summary: "List " + noun + "s", query: searchable, handler: get(t.list)},
+		{route: "GET " + path + "/{name}", summary: "Read one " + noun, handler: get(t.read)},
+		{route: "PUT " + path + "/{name}", summary: "Create one " + noun, status: http.StatusCreated, handler: with(t.save(directory.Create))},
+		{route: "POST " + path + "/{name}", summary: "Change one " + noun, handler: with(t.save(directory.Change))},
+		{route: "DELETE " + path + "/{name}", summary: "Remove one " + noun + ", and the roles bound within it", handler: do(t.remove)},
+		{route: "GET " + path + "/{name}/members", summary: "List members", query: searchable, handler: get(t.members)},
+		{route: "PUT " + path + "/{name}/members/{user}", summary: "Add a member, or set their roles within", handler: with(t.setMember)},
+		{route: "DELETE " + path + "/{name}/members/{user}", summary: "Remove a member", handler: do(t.removeMember)},
+	}
+}
+
+func (t teams) view(c *call, record *store.Team) (team, error) {
+	members, err := c.Read().CountMembers(t.kind, record.Name)
+	return team{record.Name, record.Description, members}, err
+}
+
+func (t teams) list(c *call) (list[team], error) {
+	return listOf(c, func(page store.Page) ([]*store.Team, error) {
+		return c.Read().Teams(t.kind, c.query("q"), page)
+	}, func(record *store.Team) (team, string, error) {
+		view, err := t.view(c, record)
+		return view, record.Name, err
+	})
+}
+
+func (t teams) read(c *call) (team, error) {
+	record, err := t.Team(c.Read(), t.kind, c.PathValue("name"))
+	if err != nil {
+		return team{}, err
+	}
+	return t.view(c, record)
+}
+
+func (t teams) save(mode directory.Mode) func(*call, teamChange) (team, error) {
+	return func(c *call, change teamChange) (team, error) {
+		if err := t.SaveTeam(c.Context(), c.Actor(), mode, t.kind, c.PathValue("name"), change.Description); err != nil {
+			return team{}, err
+		}
+		return t.read(c)
+	}
+}
+
+func (t teams) remove(c *call) error {
+	return t.DeleteTeam(c.Context(), c.Actor(), t.kind, c.PathValue("name"))
+}
+
+func (t teams) members(c *call) (list[member], error) {
+	name := c.PathValue("name")
+	return listOf(c, func(page store.Page) ([]*store.User, error) {
+		if _, err := t.Team(c.Read(), t.kind, name); err != nil {
+			return nil, err
+		}
+		return c.Read().Users(store.UserQuery{Page: page, Search: c.query("q"), Kind: t.kind, Name: name})
+	}, func(user *store.User) (member, string, error) {
+		return member{user.Name, directory.RolesWithin(user, t.kind, name)}, user.Name, nil
+	})
+}
+
+func (t teams) setMember(c *call, change memberChange) (member, error) {
+	added := member{c.PathValue("user"), append([]string{}, change.Roles...)}
+	return added, t.SetMember(c.Context(), c.Actor(), t.kind, c.PathValue("name"), added.User, added.Roles)
+}
+
+func (t teams) removeMember(c *call) error {
+	return t.RemoveMember(c.Context(), c.Actor(), t.kind, c.PathValue("name"), c.PathValue("user"))
+}

@@ -1,0 +1,76 @@
+package api
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+type link struct {
+	URL string `json:"url"`
+}
+
+func (a *API) userEndpoints() []endpoint {
+	return []endpoint{
+		{route: "GET /api/users", summary: "List users", query: searchable, handler: get(a.listUsers)},
+		{route: "GET /api/users/{name}", summary: "Read a user", handler: get(a.readUser)},
+		{route: "PUT /api/users/{name}", summary: "Create a user", status: http.StatusCreated, handler: with(saveUser(a.CreateUser))},
+		{route: "POST /api/users/{name}", summary: "Change the given fields of a user", handler: with(saveUser(a.UpdateUser))},
+		{route: "DELETE /api/users/{name}", summary: "Remove a user", handler: do(byName(a.DeleteUser))},
+		{route: "DELETE /api/users/{name}/sessions", summary: "Sign a user out everywhere", handler: do(byName(a.SignOutEverywhere))},
+		{route: "DELETE /api/users/{name}/factors", summary: "Reset a user's second factors", handler: do(a.resetFactors)},
+		{route: "POST /api/users/{name}/password-link", summary: "Make a one-time link to set a password", status: http.StatusCreated, handler: get(a.passwordLink)},
+	}
+}
+
+// byName adapts an operation on the thing that the path names.
+func byName(operation func(context.Context, core.Actor, string) error) func(*call) error {
+	return func(c *call) error { return operation(c.Context(), c.Actor(), c.PathValue("name")) }
+}
+
+func (a *API) listUsers(c *call) (list[directory.UserView], error) {
+	return listOf(c, func(page store.Page) ([]*store.User, error) {
+		return c.Read().Users(store.UserQuery{Page: page, Search: c.query("q")})
+	}, func(user *store.User) (directory.UserView, string, error) {
+		return directory.ViewUser(user), user.Name, nil
+	})
+}
+
+func (a *API) readUser(c *call) (directory.UserView, error) {
+	return viewUser(a.User(c.Read(), c.PathValue("name")))
+}
+
+func viewUser(user *store.User, err error) (directory.UserView, error) {
+	if err != nil {
+		return directory.UserView{}, err
+	}
+	return directory.ViewUser(user), nil
+}
+
+func saveUser(save func(context.Context, core.Actor, string, directory.UserChange) (*store.User, error)) func(*call, directory.UserChange) (directory.UserView, error) {
+	return func(c *call, change directory.UserChange) (directory.UserView, error) {
+		if change.Password != nil {
+			if err := c.requireSure(); err != nil {
+				return directory.UserView{}, err
+			}
+		}
+		return viewUser(save(c.Context(), c.Actor(), c.PathValue("name"), change))
+	}
+}
+
+func (a *API) resetFactors(c *call) error {
+	if err := c.requireSure(); err != nil {
+		return err
+	}
+	return byName(a.ResetFactors)(c)
+}
+
+func (a *API) passwordLink(c *call) (made link, err error) {
+	if err = c.requireSure(); err == nil {
+		made.URL, err = a.PasswordLink(c.Context(), c.Actor(), c.PathValue("name"))
+	}
+	return made, err
+}

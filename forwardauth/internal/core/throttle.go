@@ -1,0 +1,37 @@
+package core
+
+import (
+	"context"
+	"net/netip"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+// Throttle refuses while any of the buckets is empty.
+func (c *Core) Throttle(r *store.Reader, buckets ...store.Bucket) error {
+	wait, err := r.Wait(c.Now(), buckets...)
+	if err == nil && wait > 0 {
+		return refusal.Throttled(wait)
+	}
+	return err
+}
+
+// Ration takes a turn from a bucket, or refuses.
+func (c *Core) Ration(tx *store.Tx, bucket store.Bucket) error {
+	if err := c.Throttle(tx.Reader, bucket); err != nil {
+		return err
+	}
+	return tx.Spend(c.Now(), bucket)
+}
+
+// GuardSecret throttles guesses at an app's secret from one address. While it
+// does, it refuses the right secret too, or the guesser would learn by it.
+func (c *Core) GuardSecret(ctx context.Context, app string, address netip.Addr, right bool) error {
+	bucket := store.Bucket{Name: "secret " + app + " " + NetworkOf(address).String(), Burst: 30, Refill: 10 * time.Second}
+	if err := c.Throttle(c.Store.Read(ctx), bucket); err != nil || right {
+		return err
+	}
+	return c.Update(ctx, func(tx *store.Tx) error { return tx.Spend(c.Now(), bucket) })
+}

@@ -1,0 +1,52 @@
+package openid
+
+import (
+	"errors"
+	"net/url"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// EndSessionRequest is an app's wish to sign its person out.
+type EndSessionRequest struct {
+	App *registry.App // nil if the request names none
+	// SessionID is that of a valid id_token_hint, which shows that the app itself asks.
+	SessionID string
+	// Return is where to go afterwards, or "".
+	Return string
+}
+
+// ReadEndSession vets the parameters of RP-initiated logout.
+func (p *Provider) ReadEndSession(query url.Values) (EndSessionRequest, error) {
+	var request EndSessionRequest
+	appName := query.Get("client_id")
+	if hint, ok := p.readHint(query.Get("id_token_hint")); ok {
+		if appName != "" && appName != hint.Audience {
+			return request, refusal.Invalid("The application's logout request names two different clients.")
+		}
+		appName, request.SessionID = hint.Audience, hint.SessionID
+	}
+	request.App = p.Snapshot().App(appName)
+	if back := query.Get("post_logout_redirect_uri"); back != "" {
+		if request.App == nil || !mayReturnTo(request.App, back) {
+			return request, refusal.Invalid(`The application asked to send you to %.300q, which is not among its "post_logout_redirect_uris".`, back)
+		}
+		request.Return = config.AddQuery(config.PercentEncode(back, ""), map[string]string{"state": query.Get("state")})
+	}
+	return request, nil
+}
+
+func mayReturnTo(app *registry.App, address string) bool {
+	parsed, err := config.ParseURL(address)
+	return registered(app.PostLogoutRedirectURIs, address) || registered(app.RedirectURIs, address) ||
+		err == nil && app.URL != "" && parsed.Under(app.Home)
+}
+
+// readHint accepts an expired ID token: an app keeps the one from the login.
+func (p *Provider) readHint(raw string) (hint idClaims, ok bool) {
+	err := p.Snapshot().Ring.Verify(token.ID, raw, p.Now(), &hint)
+	return hint, err == nil || errors.Is(err, token.ErrExpired)
+}

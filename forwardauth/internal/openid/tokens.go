@@ -1,0 +1,97 @@
+package openid
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/zitadel/oidc/v3/pkg/oidc"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+const logoutEvent = "http://schemas.openid.net/event/backchannel-logout"
+
+// person is the claims that scopes release, in an ID token and in user info alike.
+type person struct {
+	Name              string   `json:"name,omitempty"`
+	PreferredUsername string   `json:"preferred_username,omitempty"`
+	Email             string   `json:"email,omitempty"`
+	EmailVerified     bool     `json:"email_verified,omitempty"`
+	Groups            []string `json:"groups,omitzero"`
+	Orgs              []string `json:"orgs,omitzero"`
+	Roles             []string `json:"roles,omitzero"`
+}
+
+type idClaims struct {
+	token.Standard
+	person
+	SessionID string   `json:"sid"`
+	AuthTime  int64    `json:"auth_time"`
+	Methods   []string `json:"amr"`
+	Nonce     string   `json:"nonce,omitempty"`
+}
+
+func subject(app *registry.App, user *store.User) string {
+	if app.Subject == "username" {
+		return user.Name
+	}
+	return user.ID
+}
+
+func (p *Provider) describe(user *store.User, scopes []string) (claims person) {
+	if slices.Contains(scopes, "profile") {
+		claims.Name, claims.PreferredUsername = cmp.Or(user.DisplayName, user.Name), user.Name
+	}
+	if slices.Contains(scopes, "email") {
+		claims.Email, claims.EmailVerified = user.Email, user.Email != ""
+	}
+	if slices.Contains(scopes, "groups") {
+		who := p.Snapshot().Subject(user)
+		claims.Groups, claims.Orgs, claims.Roles = who.Groups, who.Orgs, who.Roles
+	}
+	return claims
+}
+
+func (p *Provider) accessToken(app *registry.App, scopes []string, claims token.AccessClaims) (*oidc.AccessTokenResponse, error) {
+	claims.ID, claims.ClientID, claims.Scope = token.Random(), app.Name, strings.Join(scopes, " ")
+	signed, err := p.Snapshot().Ring.Sign(token.Access, app.SigningAlg, &claims)
+	return &oidc.AccessTokenResponse{
+		AccessToken: signed, TokenType: oidc.BearerToken, Scope: scopes, ExpiresIn: uint64(max(claims.Expires-claims.IssuedAt, 0)),
+	}, err
+}
+
+func (p *Provider) tokensFor(app *registry.App, grant *store.Grant, login *session.Login, scopes []string, nonce string) (*oidc.AccessTokenResponse, error) {
+	now := p.Now()
+	standard := token.NewStandard(grant.Subject, app.Name, now, now.Add(min(TokenLifetime, grant.ExpiresAt.Sub(now))))
+	answer, err := p.accessToken(app, scopes, token.AccessClaims{Standard: standard, Grant: grant.ID})
+	if slices.Contains(app.Grants, config.GrantRefresh) {
+		answer.RefreshToken = p.Manager.RefreshToken(grant)
+	}
+	if err == nil && slices.Contains(scopes, oidc.ScopeOpenID) {
+		answer.IDToken, err = p.Snapshot().Ring.Sign(token.ID, app.SigningAlg, &idClaims{
+			Standard: standard, person: p.describe(login.User, scopes),
+			SessionID: login.ID, AuthTime: login.AuthenticatedAt.Unix(), Methods: login.Methods, Nonce: nonce,
+		})
+	}
+	return answer, err
+}
+
+// LogoutToken tells an app, by the back channel, that a session has ended.
+func LogoutToken(env *core.Env, app *registry.App, notice session.LogoutNotice) (string, error) {
+	return env.Snapshot().Ring.Sign(token.Logout, app.SigningAlg, &struct {
+		token.Standard
+		ID        string              `json:"jti"`
+		SessionID string              `json:"sid"`
+		Events    map[string]struct{} `json:"events"`
+	}{
+		token.NewStandard(notice.Subject, app.Name, env.Now(), env.Now().Add(2*time.Minute)),
+		token.Random(), notice.SessionID, map[string]struct{}{logoutEvent: {}},
+	})
+}

@@ -1,0 +1,29 @@
+package page
+
+import (
+	"cmp"
+	"strings"
+)
+
+// The first mark found wins, since most browsers also claim to be others.
+var (
+	browsers = [][2]string{{"Edg", "Edge"}, {"OPR/", "Opera"}, {"Firefox/", "Firefox"}, {"FxiOS/", "Firefox"}, {"Chrome/", "Chrome"}, {"CriOS/", "Chrome"}, {"Safari/", "Safari"}}
+	systems  = [][2]string{{"Android", "Android"}, {"iPhone", "iPhone"}, {"iPad", "iPad"}, {"Windows", "Windows"}, {"Mac OS", "macOS"}, {"CrOS", "ChromeOS"}, {"Linux", "Linux"}}
+)
+
+// device names a user agent well enough for a person to know their own.
+func device(userAgent string) string {
+	find := func(marks [][2]string) string {
+		for _, mark := range marks {
+			if strings.Contains(userAgent, mark[0]) {
+				return mark[1]
+			}
+		}
+		return ""
+	}
+	if browser, system := find(browsers), find(systems); browser != "" && system != "" {
+		return browser + " on " + system
+	}
+	program, _, _ := strings.Cut(userAgent, " ")
+	return cmp.Or(program, "Unknown")
+}

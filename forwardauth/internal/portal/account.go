@@ -1,0 +1,97 @@
+package portal
+
+import (
+	"errors"
+	"net/url"
+
+	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+var accountPage = page.New(templates, "account")
+
+var accountNotices = map[string]string{
+	"password": "Your password is changed, and every other session has ended.",
+	"session":  "That session has ended.",
+	"token":    "That token is revoked.",
+	"factor":   "That factor is removed.",
+	"added":    "Your new factor is ready to use.",
+}
+
+// account is what the account page shows.
+type account struct {
+	User          *store.User
+	Who           *policy.Subject
+	HasPassword   bool
+	PasskeysWork  bool
+	Factors       store.Factors
+	RecoveryCodes int
+	CurrentID     string
+	Sessions      []*store.Session
+	Tokens        []*store.APIToken
+	NewToken      string
+	Form          url.Values
+}
+
+func (p *Portal) showAccount(v *web.Visit) error { return p.account(v, "", nil) }
+
+func (p *Portal) account(v *web.Visit, newToken string, after error) error {
+	user, reader := v.Login.User, v.Read()
+	factors, factorsErr := reader.Factors(user.ID)
+	sessions, sessionsErr := p.LiveSessions(reader, user.ID)
+	tokens, tokensErr := reader.APITokensOf(user.ID)
+	if err := errors.Join(factorsErr, sessionsErr, tokensErr); err != nil {
+		return err
+	}
+	data := account{
+		User: user, Who: p.Subject(v.Login), HasPassword: user.PasswordHash != "" && p.Settings.PasswordsOn(), PasskeysWork: p.PasskeysWork(),
+		Factors: append(factors.Of(store.Passkey), factors.Of(store.TOTP)...), RecoveryCodes: len(factors.Of(store.Recovery)),
+		CurrentID: v.Login.ID, Sessions: sessions, Tokens: tokens, NewToken: newToken,
+	}
+	if after != nil {
+		data.Form = v.PostForm
+	}
+	return v.ShowAfter(after, accountPage, page.View{Title: "Your account", Nav: v.Nav("account"), Notice: accountNotices[v.Field("done")], Data: data})
+}
+
+// backToAccount ends a form's post on the account page, with its outcome.
+func (p *Portal) backToAccount(v *web.Visit, done string, err error) error {
+	if err != nil {
+		return p.account(v, "", err)
+	}
+	return v.To("/account?done=" + done)
+}
+
+func (p *Portal) changePassword(v *web.Visit) error {
+	result, err := p.ChangePassword(v.Context(), v.Visitor(), v.PostForm.Get("current_password"), v.PostForm.Get("password"))
+	if err == nil && result.Login == nil {
+		return p.proceedHome(v, result)
+	}
+	if err == nil {
+		err = p.adopt(v, result)
+	}
+	return p.backToAccount(v, "password", err)
+}
+
+func (p *Portal) endOwnSession(v *web.Visit) error {
+	return p.backToAccount(v, "session", p.EndSession(v.Context(), v.Actor(), v.Login.UserID, v.PathValue("id")))
+}
+
+func (p *Portal) signOutEverywhere(v *web.Visit) error {
+	if err := p.SignOutEverywhere(v.Context(), v.Actor(), v.Login.User.Name); err != nil {
+		return err
+	}
+	p.clearCookies(v)
+	return v.To("/")
+}
+
+func (p *Portal) createOwnToken(v *web.Visit) error {
+	secret, err := v.CreateToken(v.Login.User.Name)
+	return p.account(v, secret, err)
+}
+
+func (p *Portal) revokeOwnToken(v *web.Visit) error {
+	return p.backToAccount(v, "token", p.RevokeToken(v.Context(), v.Actor(), v.Login.UserID, v.PathValue("id")))
+}

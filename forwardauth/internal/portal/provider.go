@@ -1,0 +1,159 @@
+package portal
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/cookie"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/gate"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/upstream"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+const (
+	flowLifetime = 30 * time.Minute
+	flowPurpose  = "provider flow"
+	// Browsers keep 4 KB for a cookie, and nginx reads 8 KB for all of them.
+	maxFlowCookie  = 3900
+	maxFlowCookies = 4500
+)
+
+// flow is one login at a provider. It lives in a cookie of its own, so two tabs
+// do not meet and strangers store nothing on the server.
+type flow struct {
+	State    string `json:"s"`
+	Provider string `json:"p"`
+	// Trip is the query of the trip without its URL, which escaping would lengthen.
+	Trip    string `json:"t"`
+	URL     string `json:"u"`
+	Expires int64  `json:"x"`
+	Done    bool   `json:"d,omitempty"`
+}
+
+// secrets are derived from the state, to keep the cookie small.
+func (p *Portal) secrets(f flow) upstream.Flow {
+	vault := p.Snapshot().Vault
+	return upstream.Flow{State: f.State, Nonce: vault.MAC("provider nonce", f.State), Verifier: vault.MAC("provider PKCE", f.State)}
+}
+
+func (p *Portal) flowCookie(state string) cookie.Spec {
+	spec := p.Cookies.Flow
+	spec.Name += token.ShortHash(state)[:8]
+	return spec
+}
+
+func (p *Portal) saveFlow(v *web.Visit, f flow) error {
+	sealed, err := p.Snapshot().Vault.Seal(flowPurpose, f)
+	if err != nil {
+		return err
+	}
+	if len(sealed) > maxFlowCookie {
+		return refusal.Invalid("The address to return to is too long to carry through a provider. Sign in at %s first, then open it again.", p.Settings.URL)
+	}
+	// Browsers list the oldest cookie first, and that is the one to give up.
+	spec, size := p.flowCookie(f.State), len(sealed)
+	for _, other := range slices.Backward(v.Cookies()) {
+		if strings.HasPrefix(other.Name, p.Cookies.Flow.Name) && other.Name != spec.Name {
+			if size += len(other.Name) + len(other.Value); size > maxFlowCookies {
+				stale := spec
+				stale.Name = other.Name
+				stale.Clear(v.W)
+			}
+		}
+	}
+	spec.Set(v.W, sealed, flowLifetime)
+	return nil
+}
+
+func (p *Portal) providerOrTicket(v *web.Visit) error {
+	provider := p.Providers.Named(v.PathValue("id"))
+	if provider == nil {
+		return p.showTicket(v)
+	}
+	return p.travelling(func(v *web.Visit, to *destination) error { return p.startProvider(v, to, provider) })(v)
+}
+
+func (p *Portal) startProvider(v *web.Visit, to *destination, provider *upstream.Provider) error {
+	rest := to.Trip
+	rest.URL = ""
+	f := flow{State: token.Random(), Provider: provider.Name, Trip: rest.Query().Encode(), URL: to.URL, Expires: p.Now().Add(flowLifetime).Unix()}
+	address, err := provider.LoginURL(v.Context(), p.secrets(f), v.Checked("again"))
+	if err != nil {
+		return providerFailed(provider, err)
+	}
+	return cmp.Or[error](p.saveFlow(v, f), web.Detour(address))
+}
+
+func providerFailed(provider *upstream.Provider, cause error) error {
+	if refusal.As(cause) != nil {
+		return cause
+	}
+	return refusal.New(http.StatusBadGateway, "Signing in with %s did not work: it could not be reached, or its answer could not be accepted. Try again in a moment.", provider.Label).
+		Because(fmt.Errorf("provider %s: %w", provider.Name, cause))
+}
+
+func (p *Portal) providerCallback(v *web.Visit) error {
+	provider, state := p.Providers.Named(v.PathValue("provider")), v.Form.Get("state")
+	if provider == nil {
+		return refusal.NotFound("There is no provider %.64q.", v.PathValue("provider"))
+	}
+	var f flow
+	known := p.Snapshot().Vault.Open(flowPurpose, p.flowCookie(state).Get(v.Header), &f) == nil &&
+		token.Equal(f.State, state) && f.Provider == provider.Name && p.Now().Unix() < f.Expires
+	switch {
+	case !known && v.Login != nil: // the back button, long after
+		return v.To("/")
+	case !known:
+		return refusal.Invalid("This login began too long ago or in another browser, or this browser did not keep its cookie. Start again at the page that you wanted.")
+	}
+	query, _ := url.ParseQuery(f.Trip)
+	query.Set("url", f.URL)
+	to, err := p.destination(v, gate.ParseTrip(query))
+	switch {
+	case err != nil:
+		return err
+	case f.Done: // the back button; a provider would take a second exchange for theft
+		return v.To(to.link("/login"))
+	case v.Form.Has("error"):
+		return refusal.New(http.StatusForbidden, "%s did not sign you in. It said: %s", provider.Label, policy.CleanText(v.Form.Get("error"), 80)).
+			Because(fmt.Errorf("provider %s: %.500q", provider.Name, v.Form.Get("error_description")))
+	}
+	profile, tokens, err := provider.Exchange(v.Context(), v.Form, p.secrets(f))
+	if err != nil {
+		p.Metrics.Logins.WithLabelValues("provider", "error").Inc()
+		return providerFailed(provider, err)
+	}
+	f.Done = true
+	if err := p.saveFlow(v, f); err != nil {
+		return err
+	}
+	result, err := p.WithProvider(v.Context(), v.Visitor(), provider, profile, tokens)
+	if err = p.presented(v, to, err); err != nil {
+		v.Form.Set("again", "1") // so that the provider lets them choose another account
+		return p.askToSignIn(v, to, err)
+	}
+	// A provider may have signed them in without a click, so a service login still waits for one.
+	result.Fresh = result.Fresh && to.ticketID == ""
+	return p.proceed(v, to, result)
+}
+
+func (p *Portal) backChannelLogout(v *web.Visit) error {
+	provider := p.Providers.Named(v.PathValue("provider"))
+	if provider == nil {
+		return refusal.NotFound("There is no provider %.64q.", v.PathValue("provider"))
+	}
+	logout, err := provider.ReadLogout(v.Context(), v.PostFormValue("logout_token"))
+	if err != nil {
+		return refusal.New(http.StatusBadRequest, "The logout token was not accepted.").Because(fmt.Errorf("provider %s: %.500s", provider.Name, err))
+	}
+	return p.ProviderLogout(v.Context(), core.Actor{Name: "(provider " + provider.Name + ")", Address: v.Address}, provider, logout)
+}

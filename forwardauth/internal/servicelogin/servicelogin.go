@@ -1,0 +1,107 @@
+// Package servicelogin is a ticket protocol in the manner of CAS, for
+// applications that want a login without an OpenID library. docs/apps.md gives
+// the wire format; the page at the login URL is package portal's.
+package servicelogin
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// MediaType is that of the protocol's bodies.
+const MediaType = "application/x-login-box+json"
+
+const (
+	loginTokenLifetime = 5 * time.Minute
+	// finalRenewal lets an app repeat a verification whose answer it lost.
+	finalRenewal = 30 * time.Second
+	// wayBackMemory is how long an expired login URL still leads back to its app.
+	wayBackMemory        = 24 * time.Hour
+	serviceTokenLifetime = time.Hour
+	maxReturnURL         = 2048
+)
+
+// Why a token is refused.
+const (
+	expired   = "expired"
+	pending   = "pending"
+	loggedOut = "logged-out"
+)
+
+// Ticket is one login, from /begin-auth to its verification.
+type Ticket struct {
+	App       string    `json:"app"`
+	Return    string    `json:"return"`
+	NotAfter  time.Time `json:"not_after"`
+	SessionID string    `json:"session_id,omitempty"` // set once someone has signed in
+	ProofHash string    `json:"proof_hash,omitempty"`
+	GrantID   string    `json:"grant_id,omitempty"` // set once it is verified
+	Verified  *verified `json:"verified,omitempty"`
+}
+
+// tickets are found by the id in the login URL, which is a hash of the login
+// token and so does not reveal it.
+const tickets store.Ticket[Ticket] = "service login"
+
+func ticketID(loginToken string) string { return token.ShortHash("login URL " + loginToken) }
+
+// Service is safe for concurrent use.
+type Service struct{ *session.Manager }
+
+func (s *Service) save(tx *store.Tx, id string, ticket Ticket) error {
+	return tickets.Put(tx, id, "", ticket, ticket.NotAfter.Add(wayBackMemory))
+}
+
+// Ticket finds the login behind the id in a login URL.
+func (s *Service) Ticket(r *store.Reader, id string) (Ticket, *registry.App, error) {
+	ticket, err := tickets.Get(r, id, s.Now())
+	app := s.Snapshot().App(ticket.App)
+	if errors.Is(err, store.ErrNotFound) || err == nil && app == nil {
+		err = refusal.NotFound("This sign-in link is wrong or too old. Go back to the application and start again.")
+	}
+	return ticket, app, err
+}
+
+// IsOpen reports whether a ticket still waits for someone to sign in.
+func (s *Service) IsOpen(ticket Ticket) bool {
+	return ticket.SessionID == "" && s.Now().Before(ticket.NotAfter)
+}
+
+// Renew gives an open ticket its full time again, since a credential was presented.
+func (s *Service) Renew(ctx context.Context, id string) error {
+	_, err := s.changeOpen(ctx, id, func(*Ticket, *registry.App) {})
+	return err
+}
+
+// Complete binds an open ticket to a login, and returns where to send the browser.
+func (s *Service) Complete(ctx context.Context, id string, login *session.Login) (string, error) {
+	var proof string
+	ticket, err := s.changeOpen(ctx, id, func(ticket *Ticket, app *registry.App) {
+		if ticket.SessionID = login.ID; app.Proof {
+			proof = token.Random()
+			ticket.ProofHash = token.Hash(proof)
+		}
+	})
+	return config.AddQuery(ticket.Return, map[string]string{"loginProof": proof}), err
+}
+
+func (s *Service) changeOpen(ctx context.Context, id string, change func(*Ticket, *registry.App)) (ticket Ticket, err error) {
+	err = s.Update(ctx, func(tx *store.Tx) (err error) {
+		var app *registry.App
+		if ticket, app, err = s.Ticket(tx.Reader, id); err != nil || !s.IsOpen(ticket) {
+			return err
+		}
+		ticket.NotAfter = s.Now().Add(loginTokenLifetime)
+		change(&ticket, app)
+		return s.save(tx, id, ticket)
+	})
+	return ticket, err
+}

@@ -1,0 +1,117 @@
+package servicelogin
+
+import (
+	"context"
+	"errors"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
+)
+
+// verified is the answer of /verify. It is stored without its token.
+type verified struct {
+	ServiceToken string   `json:"serviceToken,omitempty"`
+	Username     string   `json:"username"`
+	UserID       string   `json:"userId"`
+	Valid        validity `json:"valid"`
+}
+
+func (s *Service) describe(grant *store.Grant, login *session.Login) *verified {
+	return &verified{Username: login.User.Name, UserID: login.UserID, Valid: validBetween(s.Now(), grant.ExpiresAt, "reverify")}
+}
+
+func (s *Service) verify(ctx context.Context, app *registry.App, request call) (any, error) {
+	if (request.LoginToken == "") == (request.ServiceToken == "") {
+		return nil, refusal.Invalid(`Send either "loginToken" or "serviceToken".`)
+	}
+	if request.ServiceToken != "" {
+		return s.extend(ctx, app, request.ServiceToken)
+	}
+	// Look first: a client that polls should not queue for the write lock.
+	if _, _, err := s.signedIn(s.Store.Read(ctx), app, request); err != nil {
+		return nil, err
+	}
+	var answer verified
+	return &answer, s.Update(ctx, func(tx *store.Tx) error {
+		ticket, login, err := s.signedIn(tx.Reader, app, request)
+		if err == nil && ticket.Verified == nil {
+			err = s.redeem(tx, ticketID(request.LoginToken), &ticket, login)
+		}
+		if err == nil {
+			answer = *ticket.Verified
+			answer.ServiceToken = s.ServiceToken(ticket.GrantID)
+		}
+		return err
+	})
+}
+
+// signedIn returns a login token's ticket once someone has signed in to it.
+func (s *Service) signedIn(r *store.Reader, app *registry.App, request call) (Ticket, *session.Login, error) {
+	ticket, err := tickets.Get(r, ticketID(request.LoginToken), s.Now())
+	switch {
+	case err != nil && !errors.Is(err, store.ErrNotFound):
+		return ticket, nil, err
+	case err != nil || ticket.App != app.Name || !s.Now().Before(ticket.NotAfter):
+		return ticket, nil, refused{"loginToken": expired}
+	// Without the proof, the holder of the token is not the one who signed in.
+	case ticket.SessionID == "" || ticket.ProofHash != "" && !token.Equal(ticket.ProofHash, token.Hash(request.LoginProof)):
+		return ticket, nil, refused{"loginToken": pending}
+	}
+	login, err := s.Find(r, ticket.SessionID)
+	if err == nil && ticket.GrantID != "" {
+		_, _, err = s.FindGrant(r, store.ServiceGrant, ticket.GrantID)
+	}
+	if errors.Is(err, session.ErrEnded) || err == nil && !s.Admits(app.Name, login) {
+		err = refused{"loginToken": loggedOut}
+	}
+	return ticket, login, err
+}
+
+func (s *Service) redeem(tx *store.Tx, id string, ticket *Ticket, login *session.Login) error {
+	grant, err := s.Grant(tx, login, store.Grant{Kind: store.ServiceGrant, App: ticket.App, ExpiresAt: s.Now().Add(serviceTokenLifetime)})
+	if err != nil {
+		return err
+	}
+	ticket.GrantID, ticket.Verified, ticket.NotAfter = grant.ID, s.describe(grant, login), s.Now().Add(finalRenewal)
+	return errors.Join(s.save(tx, id, *ticket), s.Audit(tx, core.Actor{Name: login.User.Name}, "login.app", ticket.App, "service login"))
+}
+
+// extend writes at most once a second for a token, however often it is asked:
+// the wire's times show nothing finer.
+func (s *Service) extend(ctx context.Context, app *registry.App, serviceToken string) (*verified, error) {
+	grant, login, err := s.liveGrant(s.Store.Read(ctx), app, serviceToken)
+	if err == nil && s.Now().Unix() != grant.RenewedAt.Unix() {
+		err = s.Update(ctx, func(tx *store.Tx) (err error) {
+			if grant, login, err = s.liveGrant(tx.Reader, app, serviceToken); err != nil {
+				return err
+			}
+			now := s.Now()
+			grant.RenewedAt, grant.ExpiresAt = now, now.Add(min(serviceTokenLifetime, login.ExpiresAt.Sub(now)))
+			return tx.SaveGrant(grant)
+		})
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.Touch(login)
+	return s.describe(grant, login), nil
+}
+
+func (s *Service) liveGrant(r *store.Reader, app *registry.App, serviceToken string) (*store.Grant, *session.Login, error) {
+	grant, _, err := s.GrantFor(r, store.ServiceGrant, app.Name, serviceToken)
+	if errors.Is(err, session.ErrEnded) || err == nil && !s.Now().Before(grant.ExpiresAt) {
+		err = refused{"serviceToken": expired}
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	login, err := s.LoginOf(r, grant)
+	if errors.Is(err, session.ErrEnded) {
+		err = refused{"serviceToken": loggedOut}
+	}
+	return grant, login, err
+}

@@ -1,0 +1,161 @@
+// Package web mounts Postern's own routes. A route is protected by where it is
+// mounted: [Router.Open], [Router.SignedIn] and [Router.Admin] refuse
+// cross-origin posts and then ask for more and more, while [Router.Program]
+// reads no cookie by itself.
+package web
+
+import (
+	"net/http"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/cookie"
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/gate"
+	"github.com/postern/postern/forwardauth/internal/login"
+	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/proxy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+)
+
+// MaxBody bounds every request body.
+const MaxBody = 1 << 20
+
+// requestTimeout bounds one request, from its first byte to the last of the answer.
+const requestTimeout = time.Minute
+
+// Handler serves a visit. Its error is a [Detour], a [refusal.Refusal] or
+// something broken, and is turned into the answer.
+type Handler func(*Visit) error
+
+// Router is an http.Handler for paths below Postern's URL.
+type Router struct {
+	*login.Service
+	Cookies *cookie.Specs
+
+	mux     *http.ServeMux
+	trust   proxy.Trust
+	origins *http.CrossOriginProtection
+}
+
+// NewRouter returns a router with no routes.
+func NewRouter(service *login.Service) (*Router, error) {
+	r := &Router{
+		Service: service, Cookies: cookie.NewSpecs(service.Settings),
+		mux: http.NewServeMux(), trust: proxy.Trust{Settings: service.Settings}, origins: http.NewCrossOriginProtection(),
+	}
+	r.mux.HandleFunc("GET /assets/{file}", page.ServeScript)
+	// For a proxy that changes Host, in a browser that sends no Sec-Fetch-Site.
+	return r, r.origins.AddTrustedOrigin(service.Settings.Origin)
+}
+
+func (r *Router) ServeHTTP(w http.ResponseWriter, request *http.Request) {
+	controller, deadline := http.NewResponseController(w), time.Now().Add(requestTimeout)
+	_, _ = controller.SetReadDeadline(deadline), controller.SetWriteDeadline(deadline) // a host server may not allow it
+	defer func() { _ = controller.SetWriteDeadline(time.Time{}) }()
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	request.Body = http.MaxBytesReader(w, request.Body, MaxBody)
+
+	handler, pattern := r.mux.Handler(request)
+	if pattern != "" && path.Clean(request.URL.EscapedPath()) == request.URL.EscapedPath() {
+		r.mux.ServeHTTP(w, request)
+		return
+	}
+	// Say what the mux would, but in Postern's own voice.
+	probe := headerOnly{http.Header{}}
+	if pattern == "" {
+		handler.ServeHTTP(probe, request)
+	}
+	err := refusal.NotFound("There is nothing at this address.")
+	if allowed := probe.header.Get("Allow"); allowed != "" {
+		w.Header().Set("Allow", allowed)
+		err = refusal.New(http.StatusMethodNotAllowed, "This address takes %s only.", allowed)
+	}
+	r.visit(w, request).fail(err, !strings.HasPrefix(request.URL.Path, "/api/"))
+}
+
+type headerOnly struct{ header http.Header }
+
+func (h headerOnly) Header() http.Header       { return h.header }
+func (headerOnly) Write(b []byte) (int, error) { return len(b), nil }
+func (headerOnly) WriteHeader(int)             {}
+
+func (r *Router) visit(w http.ResponseWriter, request *http.Request) *Visit {
+	return &Visit{Request: request, W: w, Address: r.trust.Client(request), router: r}
+}
+
+func (r *Router) mount(pattern string, forPeople bool, handler Handler) {
+	r.mux.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
+		v := r.visit(w, request)
+		if err := handler(v); err != nil {
+			v.fail(err, forPeople)
+		}
+	})
+}
+
+// Program mounts a route for programs, whose errors are problem+json.
+func (r *Router) Program(pattern string, handler Handler) { r.mount(pattern, false, handler) }
+
+// CrossOrigin mounts a page that other origins may post to. Its handler must
+// change nothing on such a post's word alone.
+func (r *Router) CrossOrigin(pattern string, handler Handler) {
+	r.mount(pattern, true, func(v *Visit) error {
+		if err := v.ParseForm(); err != nil {
+			return BadBody(err)
+		}
+		if err := v.LoadLogin(); err != nil {
+			return err
+		}
+		return handler(v)
+	})
+}
+
+// Open mounts a page for anyone.
+func (r *Router) Open(pattern string, handler Handler) {
+	r.CrossOrigin(pattern, func(v *Visit) error {
+		if err := v.CheckOrigin(); err != nil {
+			return err
+		}
+		return handler(v)
+	})
+}
+
+// SignedIn mounts a page for holders of a login cookie.
+func (r *Router) SignedIn(pattern string, handler Handler) {
+	r.Open(pattern, func(v *Visit) error {
+		if v.Login == nil {
+			return v.ToLogin(gate.Trip{}, false)
+		}
+		return handler(v)
+	})
+}
+
+// Admin mounts a page for admins.
+func (r *Router) Admin(pattern string, handler Handler) {
+	r.SignedIn(pattern, func(v *Visit) error {
+		if !directory.IsAdmin(v.Login.User) {
+			return refusal.Forbidden("You are signed in as %s, who is not an admin.", v.Login.User.Name)
+		}
+		if r.Settings.Admins.SecondFactor && !v.Login.SecondFactor {
+			return v.ToLogin(gate.Trip{SecondFactor: true}, false)
+		}
+		return handler(v)
+	})
+}
+
+// Sure guards a page that makes or changes credentials: the person signs in
+// again unless they did so just now. Mount it for those who are signed in.
+func Sure(handler Handler) Handler {
+	return func(v *Visit) error {
+		sure, err := v.router.IsSure(v.Read(), v.Login)
+		switch {
+		case err != nil:
+			return err
+		case !sure:
+			return v.ToLogin(gate.Trip{}, true)
+		}
+		return handler(v)
+	}
+}
