@@ -1,0 +1,128 @@
+package caddyplugin
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"reflect"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/postern/postern/forwardauth"
+	"github.com/postern/postern/internal/configtree"
+)
+
+func init() {
+	httpcaddyfile.RegisterGlobalOption(appName, parseGlobalOption)
+	httpcaddyfile.RegisterHandlerDirective("postern", parseGuard)
+	httpcaddyfile.RegisterHandlerDirective("postern_portal", parsePortal)
+	httpcaddyfile.RegisterDirectiveOrder("postern", httpcaddyfile.Before, "basic_auth")
+	httpcaddyfile.RegisterDirectiveOrder("postern_portal", httpcaddyfile.Before, "reverse_proxy")
+}
+
+// parseGlobalOption reads the same settings as the YAML file, key for key:
+//
+//	postern {
+//		url https://login.example.com
+//		trusted_proxies 10.0.0.0/8 ::1
+//		session {
+//			lifetime 12h
+//			bind_ip
+//		}
+//		role reader post:content/viewer/view
+//		provider work {
+//			…
+//		}
+//		site wiki.example.com {
+//			allow group:staff
+//		}
+//	}
+func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
+	if existing != nil {
+		return nil, d.Err("postern is set twice in the global options: merge the two")
+	}
+	var config forwardauth.Config
+	top := readEntry(d)
+	report := configtree.Decode(top.translate(reflect.TypeOf(config)), &config)
+	configtree.Rewrite(&config, func(_, value string, isFile bool) string {
+		value = placeholder.ReplaceAllStringFunc(value, func(name string) string {
+			if path, is := strings.CutPrefix(name, "{file."); is {
+				return "{file." + configtree.Resolve(top.File, path)
+			}
+			return name
+		})
+		if isFile && !strings.HasPrefix(value, "{") {
+			return configtree.Resolve(top.File, value)
+		}
+		return value
+	})
+	excusePlaceholders(report, &config)
+	_, _, err := forwardauth.Validate(config)
+	if _, err := report.Conclude(nil, err); err != nil {
+		return nil, listed(err)
+	}
+	return httpcaddyfile.App{Name: appName, Value: caddyconfig.JSON(config, nil)}, nil
+}
+
+// excusePlaceholders leaves values that Caddy fills in later to be vetted then.
+func excusePlaceholders(report *configtree.Report, settings any) {
+	configtree.Rewrite(settings, func(key, value string, _ bool) string {
+		if placeholder.MatchString(value) {
+			report.Excuse(key)
+		}
+		return value
+	})
+}
+
+// listed starts each error on a line of its own, after whatever Caddy puts first.
+func listed(err error) error { return fmt.Errorf("\n%w", err) }
+
+// parseGuard reads the directive, whose block is optional and holds one site's settings:
+//
+//	postern [<matcher>] {
+//		allow <rules…>
+//		deny <rules…>
+//		path <prefix> {
+//			methods <methods…>
+//			allow <rules…>
+//		}
+//	}
+func parseGuard(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	global, configured := h.Option(appName).(httpcaddyfile.App)
+	if !configured {
+		return nil, errNoGlobalOption
+	}
+	var config forwardauth.Config
+	if err := json.Unmarshal(global.Value, &config); err != nil {
+		return nil, err
+	}
+	guard := new(Guard)
+	report := configtree.Decode(readEntry(h.Dispenser).translate(reflect.TypeOf(guard.Site)), &guard.Site)
+	excusePlaceholders(report, &guard.Site)
+	var own forwardauth.Problems
+	_, _, err := forwardauth.Validate(alone(config, guard.Site))
+	problems, _ := errors.AsType[forwardauth.Problems](err)
+	for _, problem := range problems {
+		if key, is := strings.CutPrefix(problem.Key, "sites[0]."); is && guard.hasRules() && (key != "host" || guard.Host != "") {
+			own = append(own, forwardauth.Problem{Key: key, Message: problem.Message})
+		}
+	}
+	if _, err := report.Conclude(nil, own); err != nil {
+		return nil, listed(err)
+	}
+	return guard, nil
+}
+
+// parsePortal reads the directive, which takes no settings:
+//
+//	postern_portal [<matcher>]
+func parsePortal(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	if directive := readEntry(h.Dispenser); len(directive.args)+len(directive.block) > 0 {
+		return nil, h.Err(`postern_portal takes no settings: put them in the global option "postern"`)
+	}
+	return new(Portal), nil
+}

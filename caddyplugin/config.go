@@ -1,0 +1,48 @@
+package caddyplugin
+
+import (
+	"cmp"
+	"encoding/json"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/postern/postern/forwardauth"
+	"github.com/postern/postern/internal/configtree"
+)
+
+// placeholder matches only those that supply a value, so a secret may hold braces.
+var placeholder = regexp.MustCompile(`\{(env|file)\.[^{}]+\}`)
+
+// complete returns the config to run: with the guards' sites, placeholders
+// filled in, and Caddy's own place for data. What was written stays as it was.
+func complete(written forwardauth.Config, sites []forwardauth.Site) (config forwardauth.Config, warnings forwardauth.Problems, err error) {
+	written.Sites = slices.Concat(written.Sites, sites)
+	encoded, err := json.Marshal(written)
+	if err == nil {
+		err = json.Unmarshal(encoded, &config)
+	}
+	if err != nil {
+		return config, nil, err
+	}
+	var unset forwardauth.Problems
+	replacer := caddy.NewReplacer()
+	configtree.Rewrite(&config, func(key, value string, _ bool) string {
+		return placeholder.ReplaceAllStringFunc(value, func(name string) string {
+			filled, _ := replacer.GetString(strings.Trim(name, "{}"))
+			if filled = strings.TrimRight(strings.TrimPrefix(filled, "\ufeff"), "\r\n"); filled == "" {
+				unset = append(unset, forwardauth.Problem{Key: key, Message: name + " is unset, unreadable or empty: give it a value where Caddy runs"})
+			}
+			return filled
+		})
+	})
+	if len(unset) > 0 {
+		return config, nil, unset
+	}
+	config.DataDir = cmp.Or(config.DataDir, filepath.Join(caddy.AppDataDir(), appName))
+	_, warnings, err = forwardauth.Validate(config)
+	return config, warnings, err
+}

@@ -1,0 +1,39 @@
+package caddyplugin
+
+import (
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+)
+
+// Portal is the handler "postern_portal". It serves the login host: the pages,
+// the API and /authrequest.
+type Portal struct{ app *App }
+
+// CaddyModule implements caddy.Module.
+func (*Portal) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.postern_portal", New: func() caddy.Module { return new(Portal) }}
+}
+
+// Provision implements caddy.Provisioner.
+func (p *Portal) Provision(ctx caddy.Context) (err error) {
+	p.app, err = appFor(ctx)
+	return err
+}
+
+// ServeHTTP implements caddyhttp.MiddlewareHandler. It ends the chain.
+func (p *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
+	engine, err := p.app.acquire()
+	if err != nil {
+		return err
+	}
+	defer engine.Release()
+	engine.Routes.ServeHTTP(w, r)
+	return nil
+}
+
+var (
+	_ caddy.Provisioner           = (*Portal)(nil)
+	_ caddyhttp.MiddlewareHandler = (*Portal)(nil)
+)

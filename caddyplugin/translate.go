@@ -1,0 +1,132 @@
+package caddyplugin
+
+import (
+	"reflect"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/postern/postern/internal/configtree"
+)
+
+// entry is one line of a Caddyfile, and its block.
+type entry struct {
+	configtree.Position
+	key   string
+	args  []string
+	block []entry
+}
+
+// readEntry reads a whole option or directive.
+func readEntry(d *caddyfile.Dispenser) entry {
+	d.Next()
+	return readCurrent(d)
+}
+
+func readCurrent(d *caddyfile.Dispenser) entry {
+	e := entry{Position: configtree.Position{File: d.File(), Line: d.Line()}, key: d.Val(), args: d.RemainingArgs()}
+	for nesting := d.Nesting(); d.NextBlock(nesting); {
+		e.block = append(e.block, readCurrent(d))
+	}
+	return e
+}
+
+func (e entry) node(kind configtree.Kind, value string) *configtree.Node {
+	return &configtree.Node{Position: e.Position, Kind: kind, Value: value}
+}
+
+// translate turns an entry into what YAML would hold for a setting of type t.
+func (e entry) translate(t reflect.Type) *configtree.Node {
+	switch kind := t.Kind(); {
+	case kind == reflect.Pointer:
+		return e.translate(t.Elem())
+	case kind == reflect.Slice && t.Elem().Kind() == reflect.String:
+		return e.words()
+	case kind == reflect.Struct || kind == reflect.Map || kind == reflect.Slice:
+		if len(e.args) > 0 {
+			return e.node(configtree.Broken, "takes a block in braces, and nothing before it")
+		}
+		return e.translateBlock(t)
+	case len(e.block) > 0 || len(e.args) > 1:
+		return e.node(configtree.Broken, "takes one value: put quotes around one that holds spaces")
+	case len(e.args) == 1:
+		return e.node(configtree.Scalar, e.args[0])
+	case kind == reflect.Bool:
+		return e.node(configtree.Scalar, "true")
+	}
+	return e.node(configtree.Null, "")
+}
+
+// words reads a list from the line, from its block, or from both.
+func (e entry) words() *configtree.Node {
+	list := e.node(configtree.List, "")
+	for i := 0; i < len(e.args); i++ {
+		word := e.args[i]
+		// "group: staff", typed with a space; "fe80::" is an address.
+		if strings.Index(word, ":") == len(word)-1 && word != "" && i+1 < len(e.args) {
+			word, i = word+e.args[i+1], i+1
+		}
+		if strings.HasSuffix(word, ",") {
+			return e.node(configtree.Broken, "has a comma after an item: separate them with spaces")
+		}
+		list.Items = append(list.Items, e.node(configtree.Scalar, word))
+	}
+	for _, line := range e.block {
+		line.args = append([]string{line.key}, line.args...)
+		list = appendTo(list, line.words())
+	}
+	return list
+}
+
+func (e entry) translateBlock(t reflect.Type) *configtree.Node {
+	if t.Kind() == reflect.Slice {
+		list := e.node(configtree.List, "")
+		for _, line := range e.block {
+			// The line's first word is the first setting: a site's host, an app's name.
+			line.block = append([]entry{{Position: line.Position, key: configtree.Key(t.Elem().Field(0)), args: []string{line.key}}}, line.block...)
+			list.Items = append(list.Items, line.translate(t.Elem()))
+		}
+		return list
+	}
+	node, at := e.node(configtree.Map, ""), map[string]int{}
+	for _, line := range e.block {
+		line, value := line.setting(t)
+		// A list or a map may be given over several lines; the decoder refuses anything else twice.
+		if i, again := at[line.key]; again && (value.Kind == configtree.List || value.Kind == configtree.Map) {
+			node.Fields[i].Value = appendTo(node.Fields[i].Value, value)
+			continue
+		}
+		at[line.key] = len(node.Fields)
+		node.Fields = append(node.Fields, configtree.Field{Position: line.Position, Key: line.key, Value: value})
+	}
+	return node
+}
+
+// setting translates a line in the block of a struct or a map. "site X {…}" is
+// short for "sites { X {…} }", and likewise for every list of blocks and every map.
+func (e entry) setting(parent reflect.Type) (entry, *configtree.Node) {
+	if parent.Kind() == reflect.Map {
+		return e, e.translate(parent.Elem())
+	}
+	if field, known := configtree.FieldFor(parent, e.key); known {
+		return e, e.translate(field.Type)
+	}
+	field, known := configtree.FieldFor(parent, e.key+"s")
+	if !known || field.Type.Kind() != reflect.Map && (field.Type.Kind() != reflect.Slice || field.Type.Elem().Kind() != reflect.Struct) {
+		return e, e.node(configtree.Null, "")
+	}
+	plural := entry{Position: e.Position, key: e.key + "s"}
+	if len(e.args) == 0 {
+		return plural, e.node(configtree.Broken, "needs a name after "+e.key)
+	}
+	plural.block = []entry{{e.Position, e.args[0], e.args[1:], e.block}}
+	return plural, plural.translate(field.Type)
+}
+
+func appendTo(node, more *configtree.Node) *configtree.Node {
+	if more.Kind == configtree.Broken {
+		return more
+	}
+	node.Items, node.Fields = append(node.Items, more.Items...), append(node.Fields, more.Fields...)
+	return node
+}

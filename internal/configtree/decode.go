@@ -1,0 +1,145 @@
+package configtree
+
+import (
+	"encoding"
+	"reflect"
+	"slices"
+	"strings"
+)
+
+// maxNodes bounds a config after its YAML aliases are spelt out.
+const maxNodes = 2_000_000
+
+var booleans = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}
+
+// Decode fills a struct from a tree, and carries on past every error.
+func Decode(root *Node, into any) *Report {
+	r := &Report{positions: map[string]Position{}, excused: map[string]bool{}}
+	r.decode(root, root.Position, "", reflect.ValueOf(into).Elem())
+	return r
+}
+
+func (r *Report) decode(node *Node, at Position, path string, into reflect.Value) {
+	if r.nodes++; r.nodes > maxNodes {
+		if r.nodes == maxNodes+1 {
+			r.fail(at, path, "the config holds more than %d values: shorten it", maxNodes)
+		}
+		return
+	}
+	r.positions[path] = at
+	if into.Kind() == reflect.Pointer {
+		into.Set(reflect.New(into.Type().Elem()))
+		into = into.Elem()
+	}
+	switch kind := into.Kind(); {
+	case node.Kind == Broken:
+		r.fail(at, path, "%s", node.Value)
+	case kind == reflect.Slice:
+		r.decodeList(node, at, path, into)
+	case kind != reflect.Struct && kind != reflect.Map:
+		r.decodeScalar(node, at, path, into)
+	case node.Kind == Map:
+		r.decodeFields(node, path, into)
+	case node.Kind != Null:
+		r.fail(at, path, "needs keys with values beneath it")
+	}
+}
+
+func (r *Report) decodeFields(node *Node, path string, into reflect.Value) {
+	if into.Kind() == reflect.Map {
+		into.Set(reflect.MakeMap(into.Type()))
+	}
+	seen := map[string]bool{}
+	for _, field := range node.Fields {
+		inner := join(path, field.Key)
+		if seen[field.Key] {
+			r.fail(field.Position, inner, "is set twice: remove one")
+			continue
+		}
+		if seen[field.Key] = true; into.Kind() == reflect.Map {
+			value := reflect.New(into.Type().Elem()).Elem()
+			r.decode(field.Value, field.Position, inner, value)
+			into.SetMapIndex(reflect.ValueOf(field.Key), value)
+		} else if known, ok := FieldFor(into.Type(), field.Key); ok {
+			r.decode(field.Value, field.Position, inner, into.FieldByIndex(known.Index))
+		} else {
+			r.unknownKey(field, path, into.Type())
+		}
+	}
+}
+
+func (r *Report) unknownKey(field Field, path string, parent reflect.Type) {
+	var keys []string
+	for known := range parent.Fields() {
+		keys = append(keys, Key(known))
+	}
+	typed := strings.ToLower(field.Key)
+	nearest := slices.MinFunc(keys, func(a, b string) int { return distance(typed, a) - distance(typed, b) })
+	if distance(typed, nearest) > max(2, len(nearest)/3) {
+		r.fail(field.Position, join(path, field.Key), "is not a setting: here they are %s", strings.Join(keys, ", "))
+		return
+	}
+	r.fail(field.Position, join(path, field.Key), "is not a setting: did you mean %q?", nearest)
+	r.excused[join(path, nearest)] = true // that it is missing would be the same news twice
+}
+
+// distance counts the edits from one word to another.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j+1]+1, row[j]+1)
+		}
+	}
+	return row[len(b)]
+}
+
+func (r *Report) decodeList(node *Node, at Position, path string, into reflect.Value) {
+	items, ofText := node.Items, into.Type().Elem().Kind() == reflect.String
+	switch {
+	case node.Kind == List || node.Kind == Null:
+	case !ofText:
+		r.fail(at, path, `needs a list: start each entry with "- "`)
+	case strings.Contains(node.Value, ","):
+		r.fail(at, path, "has a comma but is not a list: put [ and ] around it")
+	default:
+		items = []*Node{node}
+	}
+	into.Set(reflect.MakeSlice(into.Type(), len(items), len(items)))
+	for i, item := range items {
+		// "group: staff", typed with a space, is a map to YAML.
+		if ofText && len(item.Fields) == 1 && item.Fields[0].Value.Kind == Scalar {
+			item = &Node{Position: item.Position, Kind: Scalar, Value: item.Fields[0].Key + ":" + item.Fields[0].Value.Value}
+		}
+		r.decode(item, item.Position, index(path, i), into.Index(i))
+	}
+}
+
+func (r *Report) decodeScalar(node *Node, at Position, path string, into reflect.Value) {
+	parser, parses := reflect.TypeAssert[encoding.TextUnmarshaler](into.Addr())
+	switch {
+	case node.Kind == Null:
+		r.fail(at, path, "has no value: give it one, or remove the line")
+	case node.Kind != Scalar:
+		r.fail(at, path, "needs one value: put quotes around it if it holds brackets or a colon")
+	case parses:
+		if err := parser.UnmarshalText([]byte(node.Value)); err != nil {
+			r.fail(at, path, "%v", err)
+		}
+	case into.Kind() == reflect.Bool:
+		value, known := booleans[strings.ToLower(node.Value)]
+		if into.SetBool(value); !known {
+			r.fail(at, path, "%q is not a switch: write true or false", node.Value)
+		}
+	default:
+		into.SetString(node.Value)
+	}
+}

@@ -1,0 +1,85 @@
+package standalone
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/postern/postern/forwardauth"
+)
+
+func (c *cli) serveCommand() *cobra.Command {
+	return command("serve", "Run the server; with no config file, a trial on loopback", func(cmd *cobra.Command, _ []string) error {
+		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+		defer stop()
+		context.AfterFunc(ctx, stop) // a second signal ends the process at once
+		return Serve(ctx, func() (forwardauth.Config, error) { return c.config(cmd, false) }, cmd.ErrOrStderr())
+	})
+}
+
+func (c *cli) checkCommand() *cobra.Command {
+	return command("check", "Check the config, and touch nothing", func(cmd *cobra.Command, _ []string) error {
+		config, err := c.config(cmd, true)
+		if err == nil {
+			config, _, err = forwardauth.Validate(config)
+		}
+		return result(cmd, fmt.Sprintf("ok: %s (sites: %d, providers: %d, apps: %d)", config.URL, len(config.Sites), len(config.Providers), len(config.Apps)), err)
+	})
+}
+
+func (c *cli) healthCommand() *cobra.Command {
+	return command("health", "Ask the running standalone server whether it is ready", func(cmd *cobra.Command, _ []string) error {
+		config, err := c.config(cmd, false)
+		if err == nil {
+			config, _, err = forwardauth.Validate(config)
+		}
+		if err != nil {
+			return err
+		}
+		client := http.Client{Timeout: 3 * time.Second, Transport: &http.Transport{
+			DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+				network, where := splitAddress(config.Listen)
+				return new(net.Dialer).DialContext(ctx, network, where)
+			},
+		}}
+		response, err := client.Get("http://postern/readyz")
+		if err != nil {
+			return errors.Unwrap(err)
+		}
+		if _ = response.Body.Close(); response.StatusCode != http.StatusOK {
+			return fmt.Errorf("not ready: /readyz answers %s", response.Status)
+		}
+		return result(cmd, "ready", nil)
+	})
+}
+
+func versionCommand() *cobra.Command {
+	return command("version", "Print the version", func(cmd *cobra.Command, _ []string) error {
+		return result(cmd, "postern "+forwardauth.Version(), nil)
+	})
+}
+
+func (c *cli) explainCommand() *cobra.Command {
+	var question forwardauth.Question
+	cmd := c.adminCommand("explain URL", "Say whether a user would get in, and by which rule", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+		question.URL = args[0]
+		answer, err := admin.Explain(cmd.Context(), question)
+		if err := result(cmd, answer.String(), err); err != nil || answer.Allowed {
+			return err
+		}
+		cmd.SilenceErrors = true // the verdict has been printed
+		return errors.New("denied")
+	})
+	cmd.Flags().StringVar(&question.User, "user", "", "the user's `NAME`; without one, somebody who is not signed in")
+	cmd.Flags().StringVar(&question.Method, "method", http.MethodGet, "the request's `METHOD`")
+	cmd.Flags().StringVar(&question.Address, "ip", "", "the client's `ADDRESS`")
+	return cmd
+}

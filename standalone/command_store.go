@@ -1,0 +1,49 @@
+package standalone
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/postern/postern/forwardauth"
+)
+
+func (c *cli) keyCommands() []*cobra.Command {
+	export := c.adminCommand("export", "Print the public keys that a verifier needs, as PEM", func(cmd *cobra.Command, admin *forwardauth.Admin, _ []string) error {
+		pem, err := admin.ExportKeys()
+		return result(cmd, pem, err)
+	})
+	var emergency bool
+	rotate := c.adminCommand("rotate", "Bring in new signing keys; nobody is signed out", func(cmd *cobra.Command, admin *forwardauth.Admin, _ []string) error {
+		then := `Rotated. Before the next rotation, give each verifier that does not follow a new file from "key export".`
+		if emergency {
+			then = `Rotated, and the old keys are retired. Give every verifier a new file from "key export" now.`
+		}
+		return done(cmd, admin.RotateKeys(cmd.Context(), emergency), "%s", then)
+	})
+	rotate.Flags().BoolVar(&emergency, "emergency", false, "retire the old keys at once, and all that they signed")
+	return []*cobra.Command{export, rotate}
+}
+
+func (c *cli) backupCommand() *cobra.Command {
+	return c.adminCommand("backup FILE", "Write everything, keys included, to a new file", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+		return done(cmd, admin.Backup(cmd.Context(), args[0]), "Wrote %s. It holds the keys, so guard it like them.", args[0])
+	})
+}
+
+func (c *cli) restoreCommand() *cobra.Command {
+	var overwrite bool
+	cmd := command("restore FILE", "Fill the config's store, SQLite or PostgreSQL, from a backup", func(cmd *cobra.Command, args []string) error {
+		config, err := c.config(cmd, false)
+		if err == nil {
+			err = forwardauth.Restore(cmd.Context(), config, args[0], overwrite)
+		}
+		if errors.Is(err, forwardauth.ErrNotEmpty) {
+			err = fmt.Errorf("%w: add --force to replace them", err)
+		}
+		return done(cmd, err, "Restored %s.", args[0])
+	})
+	cmd.Flags().BoolVar(&overwrite, "force", false, "replace an installation that is in use")
+	return cmd
+}

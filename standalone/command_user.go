@@ -1,0 +1,155 @@
+package standalone
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/postern/postern/forwardauth"
+)
+
+const maxPasswordInput = 4096
+
+func (c *cli) userCommands() []*cobra.Command {
+	simple := func(usage, short, past string, act func(*forwardauth.Admin, context.Context, string) error) *cobra.Command {
+		return c.adminCommand(usage, short, func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			return done(cmd, act(admin, cmd.Context(), args[0]), past, args[0])
+		})
+	}
+	disable := func(disabled bool) func(*forwardauth.Admin, context.Context, string) error {
+		return func(admin *forwardauth.Admin, ctx context.Context, name string) error {
+			return admin.ChangeUser(ctx, name, forwardauth.UserChange{Disabled: &disabled})
+		}
+	}
+	return []*cobra.Command{
+		c.addUserCommand(), c.setUserCommand(), c.passwdCommand(),
+		listCommand(c, "list", "List users", "NAME\tEMAIL\tGROUPS\tROLES\tSTATE",
+			func(ctx context.Context, admin *forwardauth.Admin, _ []string) ([]forwardauth.User, error) {
+				return admin.Users(ctx)
+			}, userRow),
+		simple("disable NAME", "Stop a user's sessions and tokens at once", "Disabled %s.", disable(true)),
+		simple("enable NAME", "Let a disabled user sign in again", "Enabled %s.", disable(false)),
+		simple("logout NAME", "End all of a user's sessions", "Signed %s out everywhere.", (*forwardauth.Admin).SignOut),
+		simple("reset-factors NAME", "Remove a user's passkeys and one-time codes", "Removed the second factors of %s.", (*forwardauth.Admin).ResetFactors),
+		simple("remove NAME", "Remove a user", "Removed %s.", (*forwardauth.Admin).RemoveUser),
+	}
+}
+
+func userRow(user forwardauth.User) []string {
+	state := "active"
+	switch {
+	case user.Disabled:
+		state = "disabled"
+	case user.Withdrawn:
+		state = "withdrawn"
+	case user.Service:
+		state = "service"
+	}
+	return []string{user.Name, user.Email, strings.Join(user.Groups, ","), strings.Join(user.Roles, ","), state}
+}
+
+// userFlags declares the flags that describe a user, and returns a reader of those given.
+func userFlags(cmd *cobra.Command) func() forwardauth.UserChange {
+	var change forwardauth.UserChange
+	flags := cmd.Flags()
+	email, name := flags.String("email", "", "an `ADDRESS`, which counts as verified"), flags.String("display-name", "", "the full `NAME`")
+	flags.StringArrayVar(&change.Groups, "group", nil, "a group's `NAME`; may be repeated")
+	flags.StringArrayVar(&change.Orgs, "org", nil, "an organisation's `NAME`; may be repeated")
+	flags.StringArrayVar(&change.Roles, "role", nil, "a `ROLE`, or ROLE@org:NAME or ROLE@group:NAME; may be repeated")
+	return func() forwardauth.UserChange {
+		if flags.Changed("email") {
+			change.Email = email
+		}
+		if flags.Changed("display-name") {
+			change.DisplayName = name
+		}
+		for _, list := range []*[]string{&change.Groups, &change.Orgs, &change.Roles} {
+			*list = slices.DeleteFunc(*list, func(name string) bool { return name == "" })
+		}
+		return change
+	}
+}
+
+func (c *cli) addUserCommand() *cobra.Command {
+	var given func() forwardauth.UserChange
+	var fromStdin, service bool
+	cmd := c.adminCommand("add NAME", "Add a user", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) (err error) {
+		change := given()
+		if change.Service = &service; fromStdin {
+			if change.Password, err = readPassword(cmd); err != nil {
+				return err
+			}
+		}
+		hint := ""
+		if !fromStdin && !service {
+			hint = ` They have no password: give one with "user passwd", or let a provider's login claim the account by its email.`
+		}
+		return done(cmd, admin.AddUser(cmd.Context(), args[0], change), "Added %s.%s", args[0], hint)
+	})
+	given = userFlags(cmd)
+	cmd.Flags().BoolVar(&fromStdin, "password-stdin", false, "read a password from standard input")
+	cmd.Flags().BoolVar(&service, "service", false, "make a service account, which holds tokens and cannot sign in")
+	return cmd
+}
+
+func (c *cli) setUserCommand() *cobra.Command {
+	var given func() forwardauth.UserChange
+	cmd := c.adminCommand("set NAME", `Change a user; a list that is given replaces the old one, and "" empties it`,
+		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			return done(cmd, admin.ChangeUser(cmd.Context(), args[0], given()), "Changed %s.", args[0])
+		})
+	given = userFlags(cmd)
+	return cmd
+}
+
+func (c *cli) passwdCommand() *cobra.Command {
+	var link bool
+	cmd := c.adminCommand("passwd NAME", "Set a user's password, which ends their sessions", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+		if link {
+			address, err := admin.PasswordLink(cmd.Context(), args[0])
+			return result(cmd, address, err)
+		}
+		password, err := readPassword(cmd)
+		if err == nil {
+			err = admin.ChangeUser(cmd.Context(), args[0], forwardauth.UserChange{Password: password})
+		}
+		return done(cmd, err, "Set the password of %s.", args[0])
+	})
+	cmd.Flags().Bool("password-stdin", false, "read the password from standard input, as is done without this flag too")
+	cmd.Flags().BoolVar(&link, "link", false, "print a one-time link with which they set it themselves")
+	cmd.MarkFlagsMutuallyExclusive("password-stdin", "link")
+	return cmd
+}
+
+// readPassword reads a line; at a terminal, unseen and twice.
+func readPassword(cmd *cobra.Command) (*string, error) {
+	file, isFile := cmd.InOrStdin().(*os.File)
+	if !isFile || !term.IsTerminal(int(file.Fd())) {
+		data, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), maxPasswordInput))
+		line := strings.TrimRight(decodeText(data), "\n")
+		if strings.Contains(line, "\n") {
+			err = errors.New("standard input holds several lines, and a password is one")
+		}
+		return &line, err
+	}
+	var typed [2][]byte
+	for i, prompt := range []string{"Password: ", "Again: "} {
+		var err error
+		cmd.PrintErr(prompt)
+		typed[i], err = term.ReadPassword(int(file.Fd()))
+		if cmd.PrintErrln(); err != nil {
+			return nil, err
+		}
+	}
+	if !bytes.Equal(typed[0], typed[1]) {
+		return nil, errors.New("the two passwords differ")
+	}
+	return new(string(typed[0])), nil
+}

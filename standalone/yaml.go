@@ -1,0 +1,182 @@
+package standalone
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/goccy/go-yaml"
+	"github.com/goccy/go-yaml/ast"
+	"github.com/goccy/go-yaml/parser"
+
+	"github.com/postern/postern/internal/configtree"
+)
+
+const maxDepth = 32
+
+// A variable's braces mean something to YAML, and its value must mean nothing.
+// So it hides behind private-use characters while the file is parsed.
+var (
+	variable       = regexp.MustCompile(`\$?\$\{([^{}\s]+)\}`)
+	hiddenVariable = regexp.MustCompile("\ue000([0-9]+)\ue001")
+)
+
+// yamlReader turns one file's YAML into a tree.
+type yamlReader struct {
+	file      string
+	variables []string
+	anchors   map[string]*configtree.Node
+}
+
+func readYAML(file, text string) (*configtree.Node, error) {
+	if err := checkCharacters(file, text); err != nil {
+		return nil, err
+	}
+	r := &yamlReader{file: file, anchors: map[string]*configtree.Node{}}
+	parsed, err := parser.ParseBytes([]byte(variable.ReplaceAllStringFunc(text, func(written string) string {
+		r.variables = append(r.variables, written)
+		return "\ue000" + strconv.Itoa(len(r.variables)-1) + "\ue001"
+	})), 0, parser.AllowDuplicateMapKey())
+	if err != nil {
+		// The library's own text quotes the lines around, secrets and all.
+		line, message := 1, "it cannot be parsed"
+		if syntax, is := errors.AsType[yaml.Error](err); is && syntax.GetToken() != nil {
+			line, message = syntax.GetToken().Position.Line, syntax.GetMessage()
+		}
+		return nil, fmt.Errorf("%s:%d: this is not YAML (%s): check the indentation, the brackets and the quotes", file, line, message)
+	}
+	root := &configtree.Node{Position: configtree.Position{File: file, Line: 1}}
+	for _, document := range parsed.Docs {
+		node := r.read(document.Body, root.Position, 0)
+		if node.Kind != configtree.Null && root.Kind != configtree.Null {
+			return nil, fmt.Errorf(`%s:%d: a second document begins here: remove the "---" above it`, file, node.Line)
+		}
+		if node.Kind != configtree.Null {
+			root = node
+		}
+	}
+	return root, nil
+}
+
+// checkCharacters names what an editor hides and a parser would misread.
+func checkCharacters(file, text string) error {
+	var found []error
+	for i, line := range strings.Split(text, "\n") {
+		content := strings.TrimLeft(line, " \t\u00a0")
+		fault := ""
+		switch indent := line[:len(line)-len(content)]; {
+		case content == "" || content[0] == '#':
+		case strings.Contains(indent, "\t"):
+			fault = "is indented with a tab, which YAML forbids: use spaces"
+		case strings.Contains(line, "\u00a0"):
+			fault = "holds a non-breaking space, as copied from a web page: retype its spaces"
+		case strings.ContainsAny(line, "\ufffd\x00\ue000\ue001"): // invalid UTF-8 matches the first
+			fault = "is not UTF-8 text: save the file as UTF-8"
+		}
+		if fault != "" {
+			found = append(found, fmt.Errorf("%s:%d: the line %s", file, i+1, fault))
+		}
+	}
+	return errors.Join(found...)
+}
+
+func (r *yamlReader) read(from ast.Node, at configtree.Position, depth int) *configtree.Node {
+	if from != nil && from.GetToken() != nil {
+		at.Line = from.GetToken().Position.Line
+	}
+	node := &configtree.Node{Position: at}
+	if depth > maxDepth {
+		return broken(node, "is nested too deeply")
+	}
+	switch from := from.(type) {
+	case nil, *ast.NullNode, *ast.CommentGroupNode, *ast.DirectiveNode:
+	case *ast.MappingNode:
+		r.readFields(node, from.Values, depth)
+	case *ast.MappingValueNode:
+		r.readFields(node, []*ast.MappingValueNode{from}, depth)
+	case *ast.SequenceNode:
+		node.Kind = configtree.List
+		for _, item := range from.Values {
+			node.Items = append(node.Items, r.read(item, at, depth+1))
+		}
+	case *ast.AnchorNode:
+		node = r.read(from.Value, at, depth+1)
+		r.anchors[from.Name.GetToken().Value] = node
+	case *ast.AliasNode:
+		name := from.Value.GetToken().Value
+		if strings.HasPrefix(name, ".") { // *.example.com without quotes
+			return r.expand(node, "*"+name)
+		}
+		return cmp.Or(r.anchors[name], broken(node, "refers to no anchor: put quotes around a value that starts with *"))
+	case *ast.TagNode:
+		return broken(node, "has a YAML tag: put quotes around a value that starts with !")
+	case *ast.LiteralNode:
+		return r.expand(node, strings.TrimRight(from.Value.Value, "\n"))
+	default: // as written, so that an id such as 0123 is not read as a number
+		return r.expand(node, from.GetToken().Value)
+	}
+	return node
+}
+
+func (r *yamlReader) readFields(node *configtree.Node, pairs []*ast.MappingValueNode, depth int) {
+	node.Kind = configtree.Map
+	var inherited []configtree.Field
+	for _, pair := range pairs {
+		key := r.read(pair.Key, node.Position, depth+1)
+		value := r.read(pair.Value, key.Position, depth+1)
+		if !pair.Key.IsMergeKey() {
+			node.Fields = append(node.Fields, configtree.Field{Position: key.Position, Key: key.Value, Value: value})
+			continue
+		}
+		for _, source := range append([]*configtree.Node{value}, value.Items...) {
+			if inherited = append(inherited, source.Fields...); source.Kind != configtree.Map && source.Kind != configtree.List {
+				broken(node, `has a "<<" that names no anchor of a map`)
+			}
+		}
+	}
+	for _, field := range inherited {
+		if !slices.ContainsFunc(node.Fields, func(own configtree.Field) bool { return own.Key == field.Key }) {
+			node.Fields = append(node.Fields, field)
+		}
+	}
+}
+
+func broken(node *configtree.Node, why string) *configtree.Node {
+	node.Kind, node.Value = configtree.Broken, why
+	return node
+}
+
+// expand makes node a scalar, with ${NAME} and ${file:PATH} filled in. $${ stands for ${.
+func (r *yamlReader) expand(node *configtree.Node, text string) *configtree.Node {
+	var failure string
+	node.Kind, node.Value = configtree.Scalar, hiddenVariable.ReplaceAllStringFunc(text, func(hidden string) string {
+		i, err := strconv.Atoi(strings.Trim(hidden, "\ue000\ue001"))
+		if err != nil || i >= len(r.variables) {
+			return hidden
+		}
+		written := r.variables[i]
+		if strings.HasPrefix(written, "$$") {
+			return written[1:]
+		}
+		name := written[2 : len(written)-1]
+		value, fix := os.Getenv(name), "is not set, or is empty: set "+name+" in Postern's environment"
+		if path, isFile := strings.CutPrefix(name, "file:"); isFile {
+			data, err := readSmallFile(configtree.Resolve(r.file, path))
+			value, fix = decodeText(data), fmt.Sprintf("gives nothing (%v): put the value in that file", cmp.Or(err, io.EOF))
+		}
+		if value = strings.TrimRight(value, "\r\n"); value == "" {
+			failure = written + " " + fix
+		}
+		return value
+	})
+	if failure != "" {
+		return broken(node, failure)
+	}
+	return node
+}
