@@ -2,7 +2,10 @@ package caddyplugin
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"net/http"
+	"net/url"
 	"reflect"
 	"strings"
 
@@ -20,7 +23,8 @@ import (
 type Guard struct {
 	forwardauth.Site
 
-	app *App
+	app     *App
+	ownHost caddyhttp.MatchHost // set if the rules name their host
 }
 
 // CaddyModule implements caddy.Module.
@@ -36,8 +40,11 @@ func (g *Guard) Provision(ctx caddy.Context) (err error) {
 		return err
 	}
 	g.app.guards = append(g.app.guards, g)
-	_, _, err = complete(alone(g.app.Config, g.Site), nil)
-	return err
+	if _, _, err = complete(alone(g.app.Config, g.Site), nil); err != nil || g.Host == "" {
+		return err
+	}
+	g.ownHost = caddyhttp.MatchHost{(&url.URL{Host: g.Host}).Hostname()}
+	return g.ownHost.Provision(ctx)
 }
 
 // alone returns a config in which to vet one guard's rules before its hosts are known.
@@ -53,6 +60,12 @@ func alone(config forwardauth.Config, site forwardauth.Site) forwardauth.Config 
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (g *Guard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	// A route that takes any host must not be opened by naming a more lenient one.
+	if g.ownHost != nil {
+		if own, err := g.ownHost.MatchWithError(r); !own {
+			return caddyhttp.Error(http.StatusForbidden, errors.Join(fmt.Errorf("postern guards only %s here", g.Host), err))
+		}
+	}
 	decision, err := g.check(r)
 	if err != nil {
 		return err
@@ -74,8 +87,7 @@ func (g *Guard) check(r *http.Request) (forwardauth.Decision, error) {
 		return forwardauth.Decision{}, err
 	}
 	defer engine.Release()
-	behindProxy, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
-	request := engine.Describe(r, behindProxy)
+	request := engine.Describe(r, behindProxy(r))
 	// Rules and return URLs are about the public address, whatever was rewritten since.
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
 		if request.Method, request.URI = original.Method, original.RequestURI; !strings.HasPrefix(request.URI, "/") {
@@ -83,6 +95,11 @@ func (g *Guard) check(r *http.Request) (forwardauth.Decision, error) {
 		}
 	}
 	return engine.Check(r.Context(), request), nil
+}
+
+func behindProxy(r *http.Request) bool {
+	trusted, _ := caddyhttp.GetVar(r.Context(), caddyhttp.TrustedProxyVarKey).(bool)
+	return trusted
 }
 
 // userPlaceholder answers {http.auth.user.*}. Its id is the user's name, as with basic_auth.

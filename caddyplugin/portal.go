@@ -2,6 +2,7 @@ package caddyplugin
 
 import (
 	"net/http"
+	"sync"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -9,7 +10,10 @@ import (
 
 // Portal is the handler "postern_portal". It serves the login host: the pages,
 // the API and /authrequest.
-type Portal struct{ app *App }
+type Portal struct {
+	app      *App
+	warnOnce sync.Once
+}
 
 // CaddyModule implements caddy.Module.
 func (*Portal) CaddyModule() caddy.ModuleInfo {
@@ -29,6 +33,11 @@ func (p *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.H
 		return err
 	}
 	defer engine.Release()
+	if behindProxy(r) && p.app.TrustedProxies == nil {
+		p.warnOnce.Do(func() {
+			p.app.ctx.Logger().Warn(`Caddy trusts a proxy in front of it and Postern does not, so logins may all seem to come from it: list it in Postern's "trusted_proxies" too`)
+		})
+	}
 	engine.Routes.ServeHTTP(w, r)
 	return nil
 }

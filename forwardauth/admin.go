@@ -148,7 +148,8 @@ func (a *Admin) ExportKeys() (string, error) {
 }
 
 // RotateKeys brings in new signing keys. Old ones verify until their tokens
-// have expired or, in an emergency, not a moment longer.
+// have expired or, in an emergency, not a moment longer; refresh tokens and
+// service tokens then end too.
 func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
 	d := a.directory
 	// A minute more, for servers that sign with the old key until they hear.
@@ -161,6 +162,11 @@ func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
 		return err
 	}
 	return d.Update(ctx, func(tx *store.Tx) error {
+		if emergency { // whoever has the keys can also compute a grant's tokens
+			if err := tx.DeleteAllGrants(); err != nil {
+				return err
+			}
+		}
 		return errors.Join(rotate(tx), d.Audit(tx, core.CommandLine, "key.rotate", "", detail))
 	})
 }

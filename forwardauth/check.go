@@ -12,9 +12,9 @@ import (
 // URI, Client, Header and Certificate. [Engine.Describe] makes one.
 type Request = proxy.Request
 
-// Describe describes a request that this process received. Pass behindProxy
-// only if you know the peer to be a proxy: then X-Forwarded-For and
-// X-Forwarded-Proto count.
+// Describe describes a request that this process received. X-Forwarded-For and
+// X-Forwarded-Proto count if the config's TrustedProxies is set and lists the
+// peer, or if you know the peer to be a proxy and pass behindProxy.
 func (e *Engine) Describe(r *http.Request, behindProxy bool) Request {
 	return e.gate.Trust.Direct(r, behindProxy)
 }

@@ -129,6 +129,9 @@ func (e *Engine) startLoginServer() error {
 	e.gate, e.routes, e.isReady = gate.New(e.env, callers, sessions), router, c.Follower.Healthy
 
 	e.jobs.Every(live.PollInterval, "reading the store's changes", c.Follower.Sync)
+	if e.env.Settings.Database != "" {
+		e.jobs.Every(live.PollInterval, "listening for changes", c.Store.Listen)
+	}
 	e.jobs.Every(live.PollInterval, "recording use", sessions.Activity.Flush)
 	e.jobs.Every(live.PollInterval, "sending notifications", sender.Drain)
 	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {

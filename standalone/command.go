@@ -6,6 +6,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"strings"
 	"text/tabwriter"
 
@@ -16,8 +18,9 @@ import (
 
 // cli is what the commands share.
 type cli struct {
-	load Loader
-	path string
+	load    Loader
+	path    string
+	isTrial bool // of the config loaded last
 }
 
 // Command returns the "postern" command, which reads its config with load.
@@ -63,6 +66,10 @@ func (c *cli) adminCommand(usage, short string, run func(cmd *cobra.Command, adm
 		if err != nil {
 			return err
 		}
+		// Under sudo or cron, a default may point somewhere else than the server's does.
+		if _, err := os.Stat(config.DataDir); config.Database == "" && config.Verifier == nil && errors.Is(err, fs.ErrNotExist) {
+			cmd.PrintErrln("Starting a new installation in", config.DataDir)
+		}
 		admin, err := forwardauth.OpenAdmin(cmd.Context(), config)
 		if err != nil {
 			return err
@@ -74,8 +81,9 @@ func (c *cli) adminCommand(usage, short string, run func(cmd *cobra.Command, adm
 // config loads the config. Someone who named no file is always told of a trial.
 func (c *cli) config(cmd *cobra.Command, warn bool) (forwardauth.Config, error) {
 	config, warnings, err := c.load(c.path)
+	c.isTrial = len(warnings) > 0 && strings.HasPrefix(warnings[0], trialNotice)
 	for _, warning := range warnings {
-		if warn || strings.HasPrefix(warning, trialNotice) {
+		if warn || c.isTrial {
 			cmd.PrintErrln("warning:", warning)
 		}
 	}

@@ -21,7 +21,14 @@ func (c *cli) serveCommand() *cobra.Command {
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 		defer stop()
 		context.AfterFunc(ctx, stop) // a second signal ends the process at once
-		return Serve(ctx, func() (forwardauth.Config, error) { return c.config(cmd, false) }, cmd.ErrOrStderr())
+		hadFile := false
+		return Serve(ctx, func() (forwardauth.Config, error) {
+			config, err := c.config(cmd, false)
+			if hadFile = hadFile || !c.isTrial; hadFile && c.isTrial {
+				return config, errors.New("the config file is gone")
+			}
+			return config, err
+		}, cmd.ErrOrStderr())
 	})
 }
 

@@ -33,10 +33,18 @@ func (c *call) authorize(needed access) (err error) {
 	if needed == public {
 		return nil
 	}
-	if c.caller, err = c.identify(needed == callers); err != nil || needed == callers {
+	if c.caller, err = c.identify(needed == callers); err != nil {
 		return err
 	}
 	caller := c.caller
+	if needed == callers {
+		// These answers tell all that the three scopes release.
+		lacks := func(scope string) bool { return !slices.Contains(caller.Scopes, scope) }
+		if caller.Kind == identity.AccessToken && caller.UserID != "" && slices.ContainsFunc([]string{"profile", "email", "groups"}, lacks) {
+			return refusal.Forbidden("An access token needs the scopes profile, email and groups here.")
+		}
+		return nil
+	}
 	// Applications see what is sent to them, so none of that may administer Postern.
 	if caller.Kind == identity.AccessToken || len(caller.Hosts) > 0 {
 		return refusal.Forbidden("This token is held to certain hosts or to one app, and cannot call this part of the API.")

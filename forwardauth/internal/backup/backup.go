@@ -14,7 +14,6 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/verifier"
 )
 
@@ -26,6 +25,10 @@ func Write(ctx context.Context, c *core.Core, path string) error {
 	if _, err := os.Lstat(path); err == nil {
 		return fmt.Errorf("%s exists: name a new file", path)
 	}
+	// A backup of the wrong data_dir would look like a good one until it was needed.
+	if used, err := inUse(c.Store.Read(ctx)); !used {
+		return cmp.Or(err, errors.New(`this installation is empty, so there is nothing to back up: check "data_dir" or "database"`))
+	}
 	// Built beside its place, so that it appears whole or not at all.
 	return inScratch(filepath.Dir(path), func(scratch string) error {
 		copied, err := store.OpenSQLite(ctx, scratch)
@@ -33,10 +36,13 @@ func Write(ctx context.Context, c *core.Core, path string) error {
 			return err
 		}
 		err = copied.Replace(ctx, c.Store, func(*store.Tx) error { return nil }, c.Master.Export)
-		if err := errors.Join(err, copied.Close()); err != nil {
-			return err
+		if err == nil {
+			err = copied.Consolidate(ctx)
 		}
-		return os.Rename(scratch, path)
+		if err := errors.Join(err, copied.Close()); err != nil {
+			return fmt.Errorf("writing %s: %w", path, err)
+		}
+		return store.RenameDurably(scratch, path)
 	})
 }
 
@@ -55,19 +61,24 @@ func Restore(ctx context.Context, c *core.Core, path string, overwrite bool) err
 			return errors.Join(fmt.Errorf("%s is not a Postern backup", path), err)
 		}
 		return c.Store.Replace(ctx, source, func(tx *store.Tx) error {
-			users, err := tx.HasUsers()
-			definitions, definitionsErr := tx.Definitions()
-			if (users || len(definitions) > 0) && !overwrite {
+			used, err := inUse(tx.Reader)
+			if used && !overwrite {
 				return ErrNotEmpty
 			}
-			return errors.Join(err, definitionsErr)
+			return err
 		}, func(tx *store.Tx) error {
 			if err := c.Master.Import(tx); err != nil {
 				return err
 			}
-			return errors.Join(tx.SetMeta(verifier.EpochName, token.Random()), c.Audit(tx, core.CommandLine, "restore", filepath.Base(path), ""))
+			return errors.Join(verifier.BeginEpoch(tx, c.Now()), c.Audit(tx, core.CommandLine, "restore", filepath.Base(path), ""))
 		})
 	})
+}
+
+func inUse(r *store.Reader) (bool, error) {
+	users, err := r.HasUsers()
+	definitions, definitionsErr := r.Definitions()
+	return users || len(definitions) > 0, errors.Join(err, definitionsErr)
 }
 
 func inScratch(parent string, work func(file string) error) error {

@@ -75,8 +75,8 @@ func (s *Settings) vetApps(list at, v Vocabulary) {
 		if secrets[app.Secret] {
 			a.key("secret").fail("is also another app's, and service login knows an app by its secret: give each its own")
 		}
-		if secrets[app.Secret] = true; len(app.Secret) < minSecret {
-			a.key("secret").warn(`is shorter than %d characters: make one with "openssl rand -hex 32"`, minSecret)
+		if secrets[app.Secret] = true; len(app.Secret) < MinSecret {
+			a.key("secret").warn(`is shorter than %d characters: make one with "openssl rand -hex 32"`, MinSecret)
 		}
 	}
 }

@@ -22,8 +22,10 @@ import (
 const (
 	maxListLength = 100_000
 	maxProviders  = 50
-	minSecret     = 16
 )
+
+// MinSecret is the length from which a secret counts as too long to guess.
+const MinSecret = 16
 
 // AdminRole is built in.
 const AdminRole = "admin"
@@ -36,10 +38,11 @@ type Settings struct {
 	BasePath string // of URL, without a final slash
 	Secure   bool   // URL is https
 
-	Proxies      []netip.Prefix
-	ClientCAs    *x509.CertPool
-	VerifierKeys []token.Key
-	Warnings     Problems
+	Proxies       []netip.Prefix
+	ProxiesChosen bool // as opposed to the default
+	ClientCAs     *x509.CertPool
+	VerifierKeys  []token.Key
+	Warnings      Problems
 }
 
 // Compile vets a config. Its error is [Problems].
@@ -129,7 +132,7 @@ func (s *Settings) vetServer(root at) {
 	}
 	root.key("log_level").choice(&s.LogLevel, "info", "debug", "warn", "error")
 	root.key("request_headers").choice(&s.RequestHeaders, "forwarded", "original")
-	if s.TrustedProxies == nil {
+	if s.ProxiesChosen = s.TrustedProxies != nil; !s.ProxiesChosen {
 		s.TrustedProxies = []string{"127.0.0.1", "::1"}
 	}
 	for i, text := range s.TrustedProxies {
@@ -163,8 +166,8 @@ func (s *Settings) vetStore(root at) {
 			root.key("database").fail(`needs "secret" to encrypt the keys it will hold: make one with "openssl rand -hex 32"`)
 		}
 	}
-	if s.Secret != "" && len(s.Secret) < minSecret {
-		root.key("secret").fail(`is shorter than %d characters: make one with "openssl rand -hex 32"`, minSecret)
+	if s.Secret != "" && len(s.Secret) < MinSecret {
+		root.key("secret").fail(`is shorter than %d characters: make one with "openssl rand -hex 32"`, MinSecret)
 	}
 }
 

@@ -37,7 +37,6 @@ type Specs struct {
 	Browser Spec // shows that cookies work, and ties a ceremony to this browser
 	Device  Spec // spares a known browser from strangers' failed guesses
 	Pending Spec // a login that awaits its second factor
-	Trips   Spec // counts round trips, to end a loop
 	Flow    Spec // a login at a provider; its name takes a suffix
 }
 
@@ -58,7 +57,7 @@ func NewSpecs(settings *config.Settings) *Specs {
 	return &Specs{
 		Site: spec("site", hostPrefix, "/"), Nonce: spec("nonce", hostPrefix, "/"), Shared: spec("domain", securePrefix, "/"),
 		Login: onLoginHost("login"), Browser: onLoginHost("browser"), Device: onLoginHost("device"),
-		Pending: onLoginHost("pending"), Trips: onLoginHost("trips"), Flow: onLoginHost("flow_"),
+		Pending: onLoginHost("pending"), Flow: onLoginHost("flow_"),
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
@@ -27,8 +28,12 @@ func (c *Core) Ration(tx *store.Tx, bucket store.Bucket) error {
 }
 
 // GuardSecret throttles guesses at an app's secret from one address. While it
-// does, it refuses the right secret too, or the guesser would learn by it.
-func (c *Core) GuardSecret(ctx context.Context, app string, address netip.Addr, right bool) error {
+// does, it refuses the right secret too, or the guesser would learn by it;
+// unless that is too long to guess, so one stale app cannot stop its neighbours.
+func (c *Core) GuardSecret(ctx context.Context, app string, address netip.Addr, secret string, right bool) error {
+	if right && len(secret) >= config.MinSecret {
+		return nil
+	}
 	bucket := store.Bucket{Name: "secret " + app + " " + NetworkOf(address).String(), Burst: 30, Refill: 10 * time.Second}
 	if err := c.Throttle(c.Store.Read(ctx), bucket); err != nil || right {
 		return err

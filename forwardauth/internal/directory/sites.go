@@ -21,14 +21,14 @@ func (d *Directory) Site(host string) (*registry.Site, error) {
 	return nil, found(store.ErrNotFound, "site", host)
 }
 
-// ownSite returns the key of a site that the config file does not cover.
+// ownSite returns the key of a site that the config file does not declare.
 func (d *Directory) ownSite(host string) (string, error) {
 	pattern, _, err := policy.ParseHostPattern(host)
 	if err != nil {
 		return "", invalid("Host", err)
 	}
-	if cover := d.Snapshot().DeclaredCover(pattern); cover != nil {
-		return "", declared("site", cover.Host)
+	if site := d.Snapshot().Site(pattern); site != nil && site.Declared {
+		return "", declared("site", pattern)
 	}
 	return pattern, nil
 }

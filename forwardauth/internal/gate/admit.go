@@ -20,6 +20,10 @@ func (d Decision) Admit(r *http.Request) {
 			cookie.Strip(r.Header)
 		case "X-Postern-Token":
 			delete(r.Header, name)
+		case "Upgrade":
+			if asksForTunnel(values) {
+				delete(r.Header, name)
+			}
 		case "X-Token":
 			keep(r.Header, name, slices.DeleteFunc(values, d.isOurs))
 		case "Authorization":

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -113,6 +114,10 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 	}
 	switch verdict := v.site.Decide(asked); verdict.Outcome {
 	case policy.Allow:
+		// On a public path, an admin who lacks their second factor passes as nobody.
+		if v.caller != nil && v.caller.NeedsSecondFactor && !v.caller.SecondFactor {
+			v.caller = nil
+		}
 		return Decision{outcome: allowed, Caller: v.caller}
 	case policy.SignIn, policy.StepUp:
 		return g.sendToLogin(v, Trip{SecondFactor: verdict.Outcome == policy.StepUp}, verdict.Reason)
@@ -135,11 +140,19 @@ func (v *visit) vet() error {
 		return errors.New("the request's URI is longer than 16 KB")
 	case !strings.HasPrefix(v.URI, "/") || config.HasControl(v.URI):
 		return errors.New("the request's URI is malformed")
+	case v.Scheme == "https" && asksForTunnel(v.Header["Upgrade"]):
+		return errors.New("the request asks to upgrade to h2c, which no client does over https")
 	}
 	v.port = cmp.Or(v.port, config.DefaultPort(v.Scheme))
 	v.path, v.query, _ = strings.Cut(v.URI, "?")
 	v.Client = v.Client.Unmap().WithZone("")
 	return nil
+}
+
+// asksForTunnel spots an upgrade to HTTP/2, after which the proxy would relay
+// further requests unjudged.
+func asksForTunnel(upgrade []string) bool {
+	return slices.ContainsFunc(upgrade, func(value string) bool { return strings.Contains(policy.Fold(value), "h2") })
 }
 
 func (v *visit) isPreflight() bool {

@@ -1,6 +1,7 @@
 package identity
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -98,8 +99,8 @@ func (l load) forProgram(kind Kind, user *store.User, err error) (*Caller, error
 	if err != nil {
 		return nil, err
 	}
-	if !user.Active() {
-		return nil, Refused{ErrRevoked}
+	if stands, err := l.Stands(l.reader, user); !stands {
+		return nil, cmp.Or[error](err, Refused{ErrRevoked})
 	}
 	caller := l.forUser(kind, user)
 	caller.Program = true

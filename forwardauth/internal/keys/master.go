@@ -82,15 +82,7 @@ func (m *Master) createFile() error {
 	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return errors.Join(err, os.Remove(file.Name()))
 	}
-	if err := os.Rename(file.Name(), m.File); err != nil {
-		return err
-	}
-	dir, err := os.Open(filepath.Dir(m.File))
-	if err != nil {
-		return err
-	}
-	_ = dir.Sync() // not every file system can
-	return dir.Close()
+	return store.RenameDurably(file.Name(), m.File)
 }
 
 // adoptSecret moves an installation from its key file to a newly set "secret".

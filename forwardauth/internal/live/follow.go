@@ -11,8 +11,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
-// PollInterval is how often a [Follower] should sync. It polls rather than
-// listens, so there is no notification to lose.
+// PollInterval is how often a [Follower] should sync, and so the most that a
+// lost notification costs.
 const PollInterval = 200 * time.Millisecond
 
 // Follower keeps a view in step with the store's change log.

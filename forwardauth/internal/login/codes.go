@@ -35,7 +35,7 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 	reader := s.Store.Read(ctx)
 	user, _, err := s.Awaiting(reader, v)
 	if err == nil {
-		_, err = s.allowGuess(reader, v, user.Name, user)
+		_, err = s.allowGuess(reader, v, codeGuesses, user.Name, user)
 	}
 	if err != nil {
 		s.count("code", err)
@@ -55,7 +55,7 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 
 // spendCode accepts a code once. Wrong ones share the password's throttle.
 func (s *Service) spendCode(tx *store.Tx, v Visitor, user *store.User, code string) error {
-	buckets, err := s.allowGuess(tx.Reader, v, user.Name, user)
+	buckets, err := s.allowGuess(tx.Reader, v, codeGuesses, user.Name, user)
 	if err != nil {
 		return err
 	}

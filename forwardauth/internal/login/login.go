@@ -49,7 +49,7 @@ type Result struct {
 	Cookie string
 	// Device is a cookie by which to know this browser again.
 	Device string
-	// Fresh says that this was a whole login, not a step up.
+	// Fresh says that this was a whole login: not a step up, nor a provider's old session.
 	Fresh   bool
 	Pending string
 }
@@ -67,10 +67,11 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 		pending := token.Random()
 		return Result{Pending: pending}, pendingLogins.Put(tx, pending, user.ID, proof, s.Now().Add(PendingLifetime))
 	}
-	result := Result{Fresh: true}
+	var result Result
 	if result.Login, result.Cookie, err = s.Start(tx, user, proof, v.Client, v.Login); err != nil {
 		return Result{}, err
 	}
+	result.Fresh = s.IsRecent(result.Login)
 	if result.Device, err = s.recognise(tx, v, user); err != nil {
 		return Result{}, err
 	}

@@ -89,7 +89,7 @@ func (s *Service) afterPassword(ctx context.Context, v Visitor, name, guess stri
 	look := func() (err error) {
 		reader := s.Store.Read(ctx)
 		if user, err = reader.UserNamed(name); err == nil || errors.Is(err, store.ErrNotFound) {
-			buckets, err = s.allowGuess(reader, v, name, user)
+			buckets, err = s.allowGuess(reader, v, passwordGuesses, name, user)
 		}
 		if err != nil {
 			s.count("password", err)

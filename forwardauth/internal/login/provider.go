@@ -32,7 +32,7 @@ const (
 // WithProvider signs in a person for whom a provider vouches, and makes their
 // account if this is their first login.
 func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provider, profile *upstream.Profile, tokens *oauth2.Token) (Result, error) {
-	proof := session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, Methods: []string{"fed"}}
+	proof := session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, Methods: []string{"fed"}, At: profile.AuthenticatedAt}
 	if profile.SecondFactor || p.TrustSecondFactor {
 		proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, "fed"), true
 	}
@@ -66,7 +66,7 @@ func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provi
 		if err != nil {
 			return Result{}, err
 		}
-		link.UserID = user.ID
+		link.UserID, link.DoubtAt = user.ID, time.Time{}
 		if err := s.keepTokens(tx, p, link, tokens); err != nil {
 			return Result{}, err
 		}
@@ -92,7 +92,8 @@ func (s *Service) admits(p *upstream.Provider, profile *upstream.Profile) bool {
 	sorted := func(list []string) []string { return slices.Sorted(slices.Values(list)) }
 	who := policy.Subject{Domain: profile.Domain, Groups: sorted(profile.Groups), Orgs: sorted(profile.Orgs)}
 	names := []string{profile.Subject, profile.Email}
-	if profile.HandleIsTheirs {
+	// A handle of digits could pass for another's id.
+	if p.OpenToAll() && strings.Trim(profile.Handle, "0123456789") != "" {
 		names = append(names, profile.Handle)
 	}
 	return slices.ContainsFunc(names, func(name string) bool {
@@ -227,16 +228,16 @@ func (s *Service) profileEdit(r *store.Reader, p *upstream.Provider, profile *up
 	}, errors.Join(err, orgsErr)
 }
 
-// teamNames prefixes a provider's teams. Where any stranger can found a team
-// called "staff", one that shares its name with a team from elsewhere is left
-// out, unless the provider's allow list names it.
+// teamNames prefixes a provider's teams. Where any stranger can found an
+// organisation called "staff", a bare name counts only if the provider's allow
+// list names it, and "org/team" only if no team from elsewhere has that name.
 func (s *Service) teamNames(r *store.Reader, p *upstream.Provider, kind string, given []string) ([]string, error) {
 	if len(given) > directory.MaxMemberships {
 		return nil, refusal.Forbidden("%s lists more than %d groups for you, which is the limit.", p.Label, directory.MaxMemberships)
 	}
 	var names []string
 	for _, name := range given {
-		top, _, _ := strings.Cut(name, "/")
+		top, _, nested := strings.Cut(name, "/")
 		named := slices.ContainsFunc(p.Admission.Rules, func(rule policy.Rule) bool {
 			return (rule.Kind == policy.Group || rule.Kind == policy.Org) && strings.HasPrefix(rule.Value+"/", top+"/")
 		})
@@ -245,8 +246,8 @@ func (s *Service) teamNames(r *store.Reader, p *upstream.Provider, kind string, 
 			if err != nil && !errors.Is(err, store.ErrNotFound) {
 				return nil, err
 			}
-			if team != nil && team.Source != p.Name {
-				s.Log.Warn(`a provider's team has the name of another and is ignored; see "group_prefix"`, zap.String("provider", p.Name), zap.String(kind, name))
+			if !nested || team != nil && team.Source != p.Name {
+				s.Log.Debug(`a provider's team is ignored: name it in "allow", or set "group_prefix"`, zap.String("provider", p.Name), zap.String(kind, name))
 				continue
 			}
 		}

@@ -22,6 +22,10 @@ import (
 const (
 	recheckBatch   = 32
 	recheckWorkers = 8
+	// recheckLease outlasts a batch whose every call times out.
+	recheckLease = 2 * time.Minute
+	// maxDoubt is how long a provider that is up may decline to describe a person.
+	maxDoubt = 24 * time.Hour
 )
 
 // Recheck asks providers about the people whose turn has come. Only a clear
@@ -60,7 +64,7 @@ func (s *Service) claimDue(ctx context.Context, p *upstream.Provider) (due []*st
 	err = s.Update(ctx, func(tx *store.Tx) (err error) {
 		due, err = tx.DueIdentities(p.Name, s.Now(), recheckBatch)
 		for i := 0; err == nil && i < len(due); i++ {
-			due[i].CheckAt = s.Now().Add(max(p.Recheck.Value(), 2*time.Minute))
+			due[i].CheckAt = s.Now().Add(p.Recheck.Value() + recheckLease)
 			err = tx.SaveIdentity(due[i])
 		}
 		return err
@@ -85,8 +89,13 @@ func (s *Service) recheck(ctx context.Context, p *upstream.Provider, asked *stor
 		if profile != nil {
 			fillSilence(p, profile, user)
 		}
+		if failure == nil {
+			link.DoubtAt = time.Time{}
+		} else if errors.Is(failure, upstream.ErrWithheld) && link.DoubtAt.IsZero() {
+			link.DoubtAt = s.Now()
+		}
 		switch {
-		case errors.Is(failure, upstream.ErrGone):
+		case errors.Is(failure, upstream.ErrGone), errors.Is(failure, upstream.ErrWithheld) && s.Now().Sub(link.DoubtAt) >= maxDoubt:
 			return s.withdraw(tx, link, user, failure.Error())
 		case profile != nil && !s.admits(p, profile):
 			return s.withdraw(tx, link, user, `"allow" no longer admits them`)
@@ -95,8 +104,12 @@ func (s *Service) recheck(ctx context.Context, p *upstream.Provider, asked *stor
 			return err
 		}
 		if profile != nil {
-			if failure = s.renew(tx, core.Background, p, profile, user); failure != nil && refusal.As(failure) == nil {
-				return failure
+			// If the new groups cannot be taken, the old ones must not stand in for them.
+			unchanged := *user
+			if err := s.renew(tx, core.Background, p, profile, user); refusal.As(err) != nil {
+				return s.withdraw(tx, link, &unchanged, err.Error())
+			} else if err != nil {
+				return err
 			}
 		}
 		if failure != nil {
@@ -128,7 +141,7 @@ func (s *Service) withdraw(tx *store.Tx, link *store.Identity, user *store.User,
 	err := s.EditUser(tx, core.Background, user, func(user *store.User) error {
 		user.Set(policy.Group, link.Provider, nil)
 		user.Set(policy.Org, link.Provider, nil)
-		user.Lapsed = user.PasswordHash == ""
+		user.Lapsed = !s.HasUsablePassword(user)
 		return nil
 	})
 	if err != nil {
@@ -156,7 +169,7 @@ func (s *Service) endSessionsFrom(tx *store.Tx, provider, userID, providerSessio
 // provider which cannot be asked again: it would outlive the person's leaving.
 func (s *Service) providerCanWithdraw(r *store.Reader, user *store.User) error {
 	links, err := r.Identities(user.ID)
-	if err != nil || user.PasswordHash != "" && s.Settings.PasswordsOn() || slices.ContainsFunc(links, func(link *store.Identity) bool {
+	if err != nil || s.HasUsablePassword(user) || slices.ContainsFunc(links, func(link *store.Identity) bool {
 		p := s.Providers.Named(link.Provider)
 		return p != nil && p.Recheck != config.Off && link.Tokens != ""
 	}) {

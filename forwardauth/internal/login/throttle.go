@@ -18,6 +18,14 @@ const devicePurpose = "device"
 // knownAddresses go when the user's password changes or they sign out everywhere.
 const knownAddresses store.Ticket[struct{}] = "known address"
 
+// What an account may be guessed at from all addresses together. Passwords
+// refill faster than one address may guess, so one cannot keep the owner out.
+// Codes have a bucket of their own, which only those past the first step can empty.
+var (
+	passwordGuesses = store.Bucket{Name: "passwords ", Burst: 20, Refill: time.Minute}
+	codeGuesses     = store.Bucket{Name: "codes ", Burst: 20, Refill: 10 * time.Minute}
+)
+
 // device is the content of a Device cookie.
 type device struct {
 	ID       string `json:"i"`
@@ -45,26 +53,29 @@ func accountKey(name string, user *store.User) string {
 
 // buckets returns what a guess at an account is charged to. The account's own
 // bucket stops a guesser who has many addresses, but would let one lock its
-// owner out; so a browser or an address from which the owner has signed in is
-// spared it. A name that is nobody's is charged like any other.
-func (s *Service) buckets(r *store.Reader, v Visitor, name string, user *store.User) ([]store.Bucket, error) {
+// owner out; so browsers and addresses from which the owner has signed in have
+// another. A name that is nobody's is charged like any other.
+func (s *Service) buckets(r *store.Reader, v Visitor, whole store.Bucket, name string, user *store.User) ([]store.Bucket, error) {
 	account := accountKey(name, user)
+	whole.Name += account
 	var known device
 	if s.Snapshot().Vault.Open(devicePurpose, v.Device, &known) == nil && known.Password == account && s.Now().Unix() < known.Expires {
-		return []store.Bucket{{Name: "device " + known.ID, Burst: 5, Refill: 2 * time.Minute}}, nil
+		// All devices share one too: whoever knows the password can collect cookies.
+		whole.Name += " from devices"
+		return []store.Bucket{{Name: "device " + known.ID, Burst: 5, Refill: 2 * time.Minute}, whole}, nil
 	}
 	pair := pairBucket(v, account)
 	buckets := []store.Bucket{pair, addressBucket(v)}
 	seen, err := knownAddresses.Exists(r, pair.Name, s.Now())
-	if !seen {
-		buckets = append(buckets, store.Bucket{Name: "account " + account, Burst: 20, Refill: 5 * time.Minute})
+	if seen {
+		whole.Name += " from known addresses"
 	}
-	return buckets, err
+	return append(buckets, whole), err
 }
 
 // allowGuess returns the buckets to charge if the guess is wrong, or refuses it.
-func (s *Service) allowGuess(r *store.Reader, v Visitor, name string, user *store.User) ([]store.Bucket, error) {
-	buckets, err := s.buckets(r, v, name, user)
+func (s *Service) allowGuess(r *store.Reader, v Visitor, whole store.Bucket, name string, user *store.User) ([]store.Bucket, error) {
+	buckets, err := s.buckets(r, v, whole, name, user)
 	if err != nil {
 		return nil, err
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/zitadel/oidc/v3/pkg/op"
 
 	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -37,6 +38,7 @@ var s256Challenge = regexp.MustCompile(`^[A-Za-z0-9_-]{43}$`)
 type authCode struct {
 	App         string   `json:"app"`
 	SessionID   string   `json:"session_id"`
+	Address     string   `json:"address"`
 	RedirectURI string   `json:"redirect_uri"`
 	Scopes      []string `json:"scopes"`
 	Nonce       string   `json:"nonce,omitempty"`
@@ -67,6 +69,11 @@ func (p *Provider) ReadAuthRequest(query url.Values) (*AuthRequest, error) {
 		return nil, refusal.Invalid(`%s asked to send you to %.300q, which is not among its "redirect_uris".`, app.Name, query.Get("redirect_uri"))
 	}
 	return &AuthRequest{app, query, strings.Fields(query.Get("prompt")), p.Settings.URL}, nil
+}
+
+// CaresForAge reports that the app will not take just any old login.
+func (r *AuthRequest) CaresForAge() bool {
+	return r.query.Has("max_age") || slices.Contains(r.prompt, oidc.PromptLogin)
 }
 
 func (r *AuthRequest) answer(parameters map[string]string) string {
@@ -125,7 +132,7 @@ func (p *Provider) Decide(ctx context.Context, r *AuthRequest, login *session.Lo
 	}
 	switch silent := slices.Contains(r.prompt, oidc.PromptNone); {
 	case outcome == policy.Allow:
-		return p.issueCode(ctx, r, login)
+		return p.issueCode(ctx, r, login, address)
 	case !silent:
 		return Step{Outcome: outcome}, nil
 	case outcome == policy.Deny:
@@ -143,14 +150,14 @@ func (p *Provider) wantsNewLogin(r *AuthRequest, login *session.Login) bool {
 		slices.Contains(r.prompt, oidc.PromptLogin) || slices.Contains(r.prompt, oidc.PromptSelectAccount)
 }
 
-func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session.Login) (Step, error) {
+func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session.Login, address netip.Addr) (Step, error) {
 	code := token.Random()
 	return Step{Redirect: r.answer(map[string]string{"code": code})}, p.Update(ctx, func(tx *store.Tx) error {
 		if err := p.Ration(tx, session.CodeRation(login)); err != nil {
 			return err
 		}
 		return authCodes.Put(tx, code, login.UserID, authCode{
-			App: r.App.Name, SessionID: login.ID, RedirectURI: r.query.Get("redirect_uri"),
+			App: r.App.Name, SessionID: login.ID, Address: core.AddressText(address), RedirectURI: r.query.Get("redirect_uri"),
 			Scopes: r.App.Grantable(strings.Fields(r.query.Get("scope"))), Nonce: r.query.Get("nonce"), Challenge: r.query.Get("code_challenge"),
 		}, p.Now().Add(codeLifetime))
 	})

@@ -53,7 +53,7 @@ func (p *Provider) authenticate(ctx context.Context, presented *op.ClientCredent
 	right := app != nil && presented.ClientAssertion == "" && app.HasSecret(presented.ClientSecret)
 	if app != nil && !app.Public() {
 		address, _ := ctx.Value(addressKey{}).(netip.Addr)
-		if err := p.GuardSecret(ctx, app.Name, address, right); err != nil {
+		if err := p.GuardSecret(ctx, app.Name, address, presented.ClientSecret, right); err != nil {
 			return nil, err
 		}
 	}

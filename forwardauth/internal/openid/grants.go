@@ -36,7 +36,7 @@ func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.Ac
 			if login, err = p.Find(tx.Reader, code.SessionID); err != nil {
 				return err
 			}
-			if !p.Admits(app.Name, login) {
+			if login.Address = code.Address; !p.Admits(app.Name, login) {
 				return session.ErrEnded
 			}
 			grant, err = p.Grant(tx, login, store.Grant{Kind: store.OAuthGrant, App: app.Name, Subject: subject(app, login.User), Scopes: code.Scopes})

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 	"unicode/utf8"
 )
 
@@ -56,7 +57,7 @@ func isPlain(path string) bool {
 		}
 		previous = c
 	}
-	return previous != '.'
+	return previous != '.' && previous < utf8.RuneSelf
 }
 
 // rewrites are the things that some proxy or framework does to a path.
@@ -69,6 +70,7 @@ var rewrites = []func(string) string{
 	resolveDots,
 	dropParameters,
 	trimSegmentEnds,
+	trimFinalSpace,
 	dropAuthority,
 	dropLineBreaks.Replace,
 	cutAt(";"), cutAt("#"), cutAt("?"), cutAt("\x00"),
@@ -171,6 +173,17 @@ func trimSegmentEnds(path string) string {
 		}
 		return strings.TrimRight(segment, ". ")
 	})
+}
+
+// trimFinalSpace does as servers that read a request line in Latin-1, or trim it as Unicode.
+func trimFinalSpace(path string) string {
+	path = strings.TrimRightFunc(path, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' })
+	// Not the last byte of a letter, as in "à": what is left would be no plainer.
+	for last, _ := utf8.DecodeLastRuneInString(path); last == utf8.RuneError && strings.IndexByte("\x85\xa0", path[len(path)-1]) >= 0; {
+		path = path[:len(path)-1]
+		last, _ = utf8.DecodeLastRuneInString(path)
+	}
+	return path
 }
 
 // dropAuthority reads "//x/admin" as a URL parser does: host x, path /admin.

@@ -66,7 +66,7 @@ func (s *Site) Decide(req Request) Verdict {
 		return Verdict{Reason: ReasonUnlisted}
 	}
 	req.Preflight = req.Preflight && s.Preflight
-	if s.byMethod && req.Method == "" {
+	if (s.byMethod || s.Preflight) && req.Method == "" {
 		return Verdict{Reason: "rules depend on the method, which the proxy did not send", Level: &s.Level}
 	}
 	if len(s.Paths) == 0 {

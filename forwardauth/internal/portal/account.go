@@ -46,7 +46,7 @@ func (p *Portal) account(v *web.Visit, newToken string, after error) error {
 		return err
 	}
 	data := account{
-		User: user, Who: p.Subject(v.Login), HasPassword: user.PasswordHash != "" && p.Settings.PasswordsOn(), PasskeysWork: p.PasskeysWork(),
+		User: user, Who: p.Subject(v.Login), HasPassword: p.HasUsablePassword(user), PasskeysWork: p.PasskeysWork(),
 		Factors: append(factors.Of(store.Passkey), factors.Of(store.TOTP)...), RecoveryCodes: len(factors.Of(store.Recovery)),
 		CurrentID: v.Login.ID, Sessions: sessions, Tokens: tokens, NewToken: newToken,
 	}

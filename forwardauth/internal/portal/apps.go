@@ -93,6 +93,6 @@ func (p *Portal) completeTicket(v *web.Visit, to *destination) error {
 	if outcome := app.Decide(p.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
 		return p.turnAway(v, to, outcome)
 	}
-	back, err := p.services.Complete(v.Context(), to.ticketID, v.Login)
+	back, err := p.services.Complete(v.Context(), to.ticketID, v.Login, v.Address)
 	return cmp.Or[error](err, web.Detour(back))
 }

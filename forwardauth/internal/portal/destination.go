@@ -150,23 +150,7 @@ func (p *Portal) arrive(v *web.Visit, to *destination, fresh bool) error {
 	case !to.isSite:
 		return web.Detour(to.target.String())
 	}
-	if err := p.endLoop(v, to); err != nil {
-		return err
-	}
-	if p.Settings.SharesCookie(to.target.Host) {
-		return cmp.Or[error](p.setDomainCookie(v), web.Detour(to.target.String()))
-	}
-	if to.State == gate.SharedState {
-		return errDomainsDiffer(to.target.Host)
-	}
-	var code string
-	if to.State != "" {
-		var err error
-		if code, err = p.IssueCode(v.Context(), v.Login, to.target.Host, to.State); err != nil {
-			return err
-		}
-	}
-	return web.Detour(to.Return(to.target, code))
+	return p.handOff(v, to)
 }
 
 // turnAway answers an app's verdict other than Allow.

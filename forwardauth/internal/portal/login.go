@@ -6,6 +6,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
 
@@ -89,4 +90,20 @@ func (p *Portal) presented(v *web.Visit, to *destination, err error) error {
 		return err
 	}
 	return cmp.Or(p.services.Renew(v.Context(), to.ticketID), err)
+}
+
+// browserCookie returns the cookie that marks this browser, and sets it if need be.
+func (p *Portal) browserCookie(v *web.Visit) string {
+	value := p.Cookies.Browser.Get(v.Header)
+	if value == "" {
+		value = token.Random()
+		p.Cookies.Browser.Set(v.W, value, 0)
+	}
+	return value
+}
+
+// errCookiesDropped is for a browser that came back without the cookie just set.
+func (p *Portal) errCookiesDropped() error {
+	return refusal.Invalid("This browser did not keep Postern's cookie, so it cannot stay signed in. "+
+		"Allow cookies, and open the page at exactly %s: over plain http, a Secure cookie is dropped.", p.Settings.URL)
 }

@@ -36,13 +36,14 @@ type flow struct {
 	Trip    string `json:"t"`
 	URL     string `json:"u"`
 	Expires int64  `json:"x"`
+	Again   bool   `json:"a,omitempty"`
 	Done    bool   `json:"d,omitempty"`
 }
 
 // secrets are derived from the state, to keep the cookie small.
 func (p *Portal) secrets(f flow) upstream.Flow {
 	vault := p.Snapshot().Vault
-	return upstream.Flow{State: f.State, Nonce: vault.MAC("provider nonce", f.State), Verifier: vault.MAC("provider PKCE", f.State)}
+	return upstream.Flow{State: f.State, Nonce: vault.MAC("provider nonce", f.State), Verifier: vault.MAC("provider PKCE", f.State), Again: f.Again}
 }
 
 func (p *Portal) flowCookie(state string) cookie.Spec {
@@ -85,8 +86,11 @@ func (p *Portal) providerOrTicket(v *web.Visit) error {
 func (p *Portal) startProvider(v *web.Visit, to *destination, provider *upstream.Provider) error {
 	rest := to.Trip
 	rest.URL = ""
-	f := flow{State: token.Random(), Provider: provider.Name, Trip: rest.Query().Encode(), URL: to.URL, Expires: p.Now().Add(flowLifetime).Unix()}
-	address, err := provider.LoginURL(v.Context(), p.secrets(f), v.Checked("again"))
+	f := flow{
+		State: token.Random(), Provider: provider.Name, Trip: rest.Query().Encode(), URL: to.URL, Expires: p.Now().Add(flowLifetime).Unix(),
+		Again: v.Checked("again") || to.auth != nil && to.auth.CaresForAge(),
+	}
+	address, err := provider.LoginURL(v.Context(), p.secrets(f))
 	if err != nil {
 		return providerFailed(provider, err)
 	}

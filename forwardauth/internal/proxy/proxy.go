@@ -122,7 +122,8 @@ func Scheme(proto string) string {
 }
 
 // Direct describes a request that is guarded in process. Forwarding headers
-// count only if the host server vouches for its peer.
+// count if the host server vouches for its peer, or the operator lists it. The
+// default list does not: it is there for callers of /authrequest.
 func (t Trust) Direct(r *http.Request, behindProxy bool) Request {
 	described := Request{Method: r.Method, Scheme: "http", Host: r.Host, URI: r.RequestURI, Header: r.Header}
 	if !strings.HasPrefix(described.URI, "/") { // the absolute form, or a request made by hand
@@ -134,7 +135,8 @@ func (t Trust) Direct(r *http.Request, behindProxy bool) Request {
 			described.Certificate = r.TLS.VerifiedChains[0][0].Raw
 		}
 	}
-	if described.Client, _ = t.peer(r); behindProxy {
+	var listed bool
+	if described.Client, listed = t.peer(r); behindProxy || listed && t.ProxiesChosen {
 		if proto := r.Header["X-Forwarded-Proto"]; len(proto) > 0 {
 			described.Scheme = Scheme(proto[len(proto)-1])
 		}

@@ -1,5 +1,6 @@
 // Package registry joins the sites, roles and apps of the config file with those
-// that admins stored, into a [Snapshot] that never changes. The file wins.
+// that admins stored, into a [Snapshot] that never changes. Where both have the
+// same name or host, the file wins.
 package registry
 
 import (
@@ -22,11 +23,13 @@ type Snapshot struct {
 	Vault *token.Vault // nil in a verifier
 	Sites []*Site      // by host
 
-	declared, stored policy.Sites
-	apps             map[string]*App
-	appsBySecret     map[string]*App
-	namedGroups      map[string]bool
-	namedRoles       map[string]bool
+	byHost        policy.Sites
+	declaredHosts map[string]bool
+	providers     []config.Provider
+	apps          map[string]*App
+	appsBySecret  map[string]*App
+	namedGroups   map[string]bool
+	namedRoles    map[string]bool
 }
 
 // Site is a site as written and as compiled.
@@ -47,6 +50,7 @@ func Build(settings *config.Settings, definitions []*store.Definition) (*Snapsho
 	s := &Snapshot{
 		Vocabulary: config.Vocabulary{Catalogue: settings.Permissions, Roles: policy.Roles{config.AdminRole: nil}, Apps: map[string]bool{}},
 		apps:       map[string]*App{}, appsBySecret: map[string]*App{}, namedGroups: map[string]bool{}, namedRoles: map[string]bool{},
+		declaredHosts: map[string]bool{}, providers: settings.Providers,
 	}
 	err := each(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
 		s.Roles[name] = role.Permissions
@@ -103,14 +107,11 @@ func (s *Snapshot) addSite(written config.Site, declared bool) error {
 	if err != nil {
 		return err
 	}
-	switch {
-	case declared:
-		s.declared.Add(rules)
-	case s.DeclaredCover(rules.Host) != nil:
+	if s.declaredHosts[rules.Host] {
 		return nil
-	default:
-		s.stored.Add(rules)
 	}
+	s.declaredHosts[rules.Host] = declared
+	s.byHost.Add(rules)
 	s.Sites = append(s.Sites, &Site{written, declared, rules})
 	s.noteNames(rules)
 	return nil
@@ -144,12 +145,7 @@ func (s *Snapshot) Find(host, port string) *policy.Site {
 }
 
 // FindHost is Find for any port.
-func (s *Snapshot) FindHost(host string) *policy.Site {
-	if site := s.declared.Find(host); site != nil {
-		return site
-	}
-	return s.stored.Find(host)
-}
+func (s *Snapshot) FindHost(host string) *policy.Site { return s.byHost.Find(host) }
 
 // FindURL is Find for a URL.
 func (s *Snapshot) FindURL(u config.URL) *policy.Site {
@@ -158,9 +154,6 @@ func (s *Snapshot) FindURL(u config.URL) *policy.Site {
 	}
 	return s.Find(u.Host, u.Port)
 }
-
-// DeclaredCover returns the site of the config file that covers a host pattern, or nil.
-func (s *Snapshot) DeclaredCover(pattern string) *policy.Site { return s.declared.Find(pattern) }
 
 // Site returns the site with exactly this host pattern, or nil.
 func (s *Snapshot) Site(pattern string) *Site {
@@ -203,9 +196,17 @@ func (s *Snapshot) NamedFirst(groups []string) []string {
 	return append(named, others...)
 }
 
-// Subject describes a user to the rules. A role counts only while it exists
-// and, if it is bound within a team, while the user is in that team.
-func (s *Snapshot) Subject(user *store.User) policy.Subject {
+// KnowsSource reports whether a name is a configured provider's, or "" for Postern itself.
+func (s *Snapshot) KnowsSource(name string) bool {
+	return name == "" || slices.ContainsFunc(s.providers, func(p config.Provider) bool { return p.Name == name })
+}
+
+// Subject describes a user to the rules. A provider's teams count only while it
+// is configured, and a role only while it exists and, if it is bound within a
+// team, while the user is in that team.
+func (s *Snapshot) Subject(whole *store.User) policy.Subject {
+	user := *whole
+	user.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool { return !s.KnowsSource(m.Source) })
 	who := policy.Subject{
 		Name: policy.Fold(user.Name), Domain: user.Domain,
 		Groups: user.Names(policy.Group), Orgs: user.Names(policy.Org),

@@ -6,9 +6,11 @@ package servicelogin
 import (
 	"context"
 	"errors"
+	"net/netip"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
@@ -42,6 +44,7 @@ type Ticket struct {
 	Return    string    `json:"return"`
 	NotAfter  time.Time `json:"not_after"`
 	SessionID string    `json:"session_id,omitempty"` // set once someone has signed in
+	Address   string    `json:"address,omitempty"`    // from which they did
 	ProofHash string    `json:"proof_hash,omitempty"`
 	GrantID   string    `json:"grant_id,omitempty"` // set once it is verified
 	Verified  *verified `json:"verified,omitempty"`
@@ -77,15 +80,20 @@ func (s *Service) IsOpen(ticket Ticket) bool {
 
 // Renew gives an open ticket its full time again, since a credential was presented.
 func (s *Service) Renew(ctx context.Context, id string) error {
-	_, err := s.changeOpen(ctx, id, func(*Ticket, *registry.App) {})
+	// Anyone with the link can ask, so it costs at most one write a second.
+	ticket, _, err := s.Ticket(s.Store.Read(ctx), id)
+	if err != nil || !s.IsOpen(ticket) || ticket.NotAfter.Sub(s.Now()) > loginTokenLifetime-time.Second {
+		return err
+	}
+	_, err = s.changeOpen(ctx, id, func(*Ticket, *registry.App) {})
 	return err
 }
 
 // Complete binds an open ticket to a login, and returns where to send the browser.
-func (s *Service) Complete(ctx context.Context, id string, login *session.Login) (string, error) {
+func (s *Service) Complete(ctx context.Context, id string, login *session.Login, address netip.Addr) (string, error) {
 	var proof string
 	ticket, err := s.changeOpen(ctx, id, func(ticket *Ticket, app *registry.App) {
-		if ticket.SessionID = login.ID; app.Proof {
+		if ticket.SessionID, ticket.Address = login.ID, core.AddressText(address); app.Proof {
 			proof = token.Random()
 			ticket.ProofHash = token.Hash(proof)
 		}

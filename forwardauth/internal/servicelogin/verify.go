@@ -62,6 +62,9 @@ func (s *Service) signedIn(r *store.Reader, app *registry.App, request call) (Ti
 		return ticket, nil, refused{"loginToken": pending}
 	}
 	login, err := s.Find(r, ticket.SessionID)
+	if err == nil {
+		login.Address = ticket.Address
+	}
 	if err == nil && ticket.GrantID != "" {
 		_, _, err = s.FindGrant(r, store.ServiceGrant, ticket.GrantID)
 	}

@@ -51,8 +51,9 @@ func (s *Service) Mount(router *web.Router) {
 
 func (s *Service) serve(answer func(context.Context, *registry.App, call) (any, error)) web.Handler {
 	return func(v *web.Visit) error {
-		app := s.Snapshot().AppWithSecret(identity.Bearer(v.Header.Get("Authorization")))
-		if err := s.GuardSecret(v.Context(), "", v.Address, app != nil); err != nil {
+		secret := identity.Bearer(v.Header.Get("Authorization"))
+		app := s.Snapshot().AppWithSecret(secret)
+		if err := s.GuardSecret(v.Context(), "", v.Address, secret, app != nil); err != nil {
 			return err
 		}
 		if app == nil {

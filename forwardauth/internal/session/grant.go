@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -32,6 +33,7 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 		return nil, err
 	}
 	grant.ID, grant.UserID, grant.SessionID, grant.RenewedAt = token.Random(), login.UserID, login.ID, m.Now()
+	grant.Address, grant.Methods, grant.ProvedAt = login.Address, login.Methods, login.AuthenticatedAt
 	if grant.ExpiresAt.IsZero() || grant.ExpiresAt.After(login.ExpiresAt) {
 		grant.ExpiresAt = login.ExpiresAt
 	}
@@ -64,17 +66,20 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 		return nil, ErrEnded
 	}
 	login, err := m.Find(r, grant.SessionID)
-	if err != nil || grant.Kind == store.APIGrant {
-		return login, err
+	if err != nil {
+		return nil, err
 	}
-	if !m.Admits(grant.App, login) {
+	// A grant stays as strong and as old as it was made, whatever the browser has proved since.
+	login.Address, login.Methods, login.AuthenticatedAt = grant.Address, grant.Methods, grant.ProvedAt
+	login.SecondFactor = slices.Contains(grant.Methods, multiFactor)
+	if grant.Kind != store.APIGrant && !m.Admits(grant.App, login) {
 		return nil, ErrEnded
 	}
 	return login, nil
 }
 
-// Admits applies an app's rules when the person is not there to be seen: their
-// address is that from which they signed in.
+// Admits applies an app's rules when the person is not there to be seen, so by
+// the address in the login.
 func (m *Manager) Admits(appName string, login *Login) bool {
 	app := m.Snapshot().App(appName)
 	address, _ := netip.ParseAddr(login.Address)

@@ -1,13 +1,14 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/netip"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
@@ -18,13 +19,18 @@ const MaxCookie = 1900
 
 const codeLifetime = time.Minute
 
-// ErrBadCode means that a hand-off code is unknown, used, late or someone else's.
-var ErrBadCode = errors.New("the hand-off code is not valid for this host and browser")
+var (
+	// ErrBadCode means that a hand-off code is unknown, used, late or someone else's.
+	ErrBadCode = errors.New("the hand-off code is not valid for this host and browser")
+	// ErrLooping means that a browser keeps coming back for a cookie that it was just given.
+	ErrLooping = errors.New("the same trip was completed several times just now")
+)
 
 type handoff struct {
 	SessionID string `json:"session_id"`
 	Host      string `json:"host"`
 	NonceHash string `json:"nonce_hash"`
+	Trip      string `json:"trip"`
 }
 
 const handoffs store.Ticket[handoff] = "hand-off"
@@ -34,15 +40,37 @@ func CodeRation(login *Login) store.Bucket {
 	return store.Bucket{Name: "codes " + login.ID, Burst: 600, Refill: 100 * time.Millisecond}
 }
 
-// IssueCode makes a code that carries a login to the browser that holds a nonce, on one host.
-func (m *Manager) IssueCode(ctx context.Context, login *Login, host, nonceHash string) (string, error) {
-	code := token.Random()
-	return code, m.Update(ctx, func(tx *store.Tx) error {
+// completions counts the cookies given out for one trip. A browser gives up
+// after 20 redirects and explains nothing; this stops a loop well before.
+func completions(trip string) store.Bucket {
+	return store.Bucket{Name: "trip " + trip, Burst: 3, Refill: 10 * time.Second}
+}
+
+// startTrip runs then, unless the trip loops or the session is making too many.
+func (m *Manager) startTrip(ctx context.Context, login *Login, target config.URL, nonceHash string, then func(tx *store.Tx, trip string) error) error {
+	trip := token.Hash(login.SecretHash + nonceHash + target.String())
+	return m.Update(ctx, func(tx *store.Tx) error {
+		if wait, err := tx.Wait(m.Now(), completions(trip)); wait > 0 || err != nil {
+			return cmp.Or(err, ErrLooping)
+		}
 		if err := m.Ration(tx, CodeRation(login)); err != nil {
 			return err
 		}
-		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, host, nonceHash}, m.Now().Add(codeLifetime))
+		return then(tx, trip)
 	})
+}
+
+// IssueCode makes a code that carries a login to the browser that holds a nonce, on one host.
+func (m *Manager) IssueCode(ctx context.Context, login *Login, target config.URL, nonceHash string) (string, error) {
+	code := token.Random()
+	return code, m.startTrip(ctx, login, target, nonceHash, func(tx *store.Tx, trip string) error {
+		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, target.Host, nonceHash, trip}, m.Now().Add(codeLifetime))
+	})
+}
+
+// CompleteTrip counts a trip that needs no code, since the login host sets its cookie.
+func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target config.URL) error {
+	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Spend(m.Now(), completions(trip)) })
 }
 
 // Redeem spends a code and returns a site cookie of at most limit bytes.
@@ -63,8 +91,10 @@ func (m *Manager) Redeem(ctx context.Context, code, host, nonce string, address 
 		if issued.Host != host || nonce == "" || !token.Equal(issued.NonceHash, token.ShortHash(nonce)) {
 			return core.Kept{Err: ErrBadCode}
 		}
-		login, err = m.Find(tx.Reader, issued.SessionID)
-		return err
+		if login, err = m.Find(tx.Reader, issued.SessionID); err != nil {
+			return err
+		}
+		return tx.Spend(m.Now(), completions(issued.Trip))
 	})
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, ErrEnded) {
 		err = ErrBadCode
@@ -104,7 +134,7 @@ func (m *Manager) SiteCookie(login *Login, host string, address netip.Addr, limi
 	claims.Audience = "." + cookie.Domain
 	cookie.Value, err = snapshot.Ring.SignDomainCookie(claims, token.Profile{
 		Name: user.Name, Email: user.Email, Domain: user.Domain, DisplayName: user.DisplayName, Version: user.Version,
-		Roles: who.Roles, Orgs: who.Orgs, Groups: snapshot.NamedFirst(user.Names(policy.Group)),
+		Roles: who.Roles, Orgs: who.Orgs, Groups: snapshot.NamedFirst(who.Groups),
 	}, min(limit, MaxCookie-len(cookie.Domain)))
 	return cookie, err
 }

@@ -27,6 +27,9 @@ const (
 	maxUserAgent       = 300
 )
 
+// multiFactor is among the methods of every login that has a second factor.
+const multiFactor = "mfa"
+
 // ErrEnded means that a session or a grant is over, or never was.
 var ErrEnded = errors.New("the session has ended")
 
@@ -57,6 +60,8 @@ type Proof struct {
 	Methods      []string `json:"methods"`
 	SecondFactor bool     `json:"second_factor,omitempty"`
 	Remember     bool     `json:"remember,omitempty"`
+	// At is when a provider last saw the person prove it; zero for just now.
+	At time.Time `json:"at,omitzero"`
 
 	Provider        string `json:"provider,omitempty"`
 	ProviderSession string `json:"provider_session,omitempty"`
@@ -84,7 +89,9 @@ func (m *Manager) Start(tx *store.Tx, user *store.User, proof Proof, client Clie
 	}
 	s.Methods, s.SecondFactor = proof.Methods, proof.SecondFactor
 	s.Address, s.UserAgent = core.AddressText(client.Address), policy.CleanText(client.UserAgent, maxUserAgent)
-	s.AuthenticatedAt, s.SeenAt = now, now
+	if s.AuthenticatedAt, s.SeenAt = now, now; !proof.At.IsZero() && proof.At.Before(now) {
+		s.AuthenticatedAt = proof.At
+	}
 	// Never earlier: verifiers keep a revocation only until this time.
 	if expires := now.Add(lifetime.Value()); expires.After(s.ExpiresAt) {
 		s.ExpiresAt = expires
@@ -104,6 +111,23 @@ func CanSignIn(user *store.User) error {
 		return refusal.Forbidden("Your identity provider must confirm this account again. Sign in through it.")
 	}
 	return nil
+}
+
+// HasUsablePassword reports whether a user can sign in without a provider.
+func (m *Manager) HasUsablePassword(user *store.User) bool {
+	return user.PasswordHash != "" && m.Settings.PasswordsOn()
+}
+
+// Stands reports whether a user's API tokens and certificates count. They do
+// not if all that vouched for the user has left the config, since nothing would
+// ever withdraw them.
+func (m *Manager) Stands(r *store.Reader, user *store.User) (bool, error) {
+	if !user.Active() || user.Service || m.HasUsablePassword(user) {
+		return user.Active(), nil
+	}
+	links, err := r.Identities(user.ID)
+	return err == nil && (len(links) == 0 ||
+		slices.ContainsFunc(links, func(link *store.Identity) bool { return m.Snapshot().KnowsSource(link.Provider) })), err
 }
 
 // succeed returns the session to go on with: the previous one, or a new one.
@@ -141,7 +165,7 @@ func (m *Manager) Strengthen(tx *store.Tx, id, method string) (*Login, string, e
 
 // WithSecondFactor adds a method to an "amr" list.
 func WithSecondFactor(methods []string, method string) []string {
-	return slices.Compact(slices.Sorted(slices.Values(append([]string{method, "mfa"}, methods...))))
+	return slices.Compact(slices.Sorted(slices.Values(append([]string{method, multiFactor}, methods...))))
 }
 
 // save replaces the secret, so that a copy of the weaker cookie gains nothing.
@@ -161,7 +185,7 @@ func (m *Manager) Find(r *store.Reader, id string) (*Login, error) {
 	if pending.After(s.SeenAt) {
 		s.SeenAt = pending
 	}
-	if !m.Now().Before(s.EndsAt(m.Settings.Session.Idle.Value())) {
+	if !m.Now().Before(s.EndsAt(m.Settings.Session.Idle.Value())) || !m.Snapshot().KnowsSource(s.Provider) {
 		return nil, ErrEnded
 	}
 	user, err := r.User(s.UserID)

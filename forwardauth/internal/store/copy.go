@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -23,7 +24,7 @@ const insertBatch = 20
 // begins with first and ends with last. Both stores may be serving.
 func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx) error) error {
 	options := &sql.TxOptions{ReadOnly: true}
-	if source.postgres {
+	if source.postgres != nil {
 		options.Isolation = sql.LevelRepeatableRead
 	}
 	snapshot, err := source.readers.BeginTx(ctx, options)
@@ -56,6 +57,17 @@ func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx
 		tx.Changed(Everything)
 		return last(tx)
 	})
+}
+
+// Consolidate moves all of a SQLite store into its main file. Close does so
+// too, but says nothing if the disk is full.
+func (s *Store) Consolidate(ctx context.Context) error {
+	var busy, logged, moved int
+	err := s.writer.QueryRowContext(ctx, "PRAGMA wal_checkpoint(TRUNCATE)").Scan(&busy, &logged, &moved)
+	if err == nil && busy != 0 {
+		err = errors.New("the file is in use")
+	}
+	return err
 }
 
 func (tx *Tx) copyTable(source database, name string) error {

@@ -12,13 +12,17 @@ const (
 // Grant is a program's hold on a session. Its tokens are MACs of its id, so it
 // stores no secret.
 type Grant struct {
-	ID         string
-	Kind       string
-	App        string
-	UserID     string
-	SessionID  string
-	Subject    string // as the app knows the user
-	Scopes     []string
+	ID        string
+	Kind      string
+	App       string
+	UserID    string
+	SessionID string
+	Subject   string // as the app knows the user
+	Scopes    []string
+	// Address, Methods and ProvedAt are those of the login when the grant was made.
+	Address    string
+	Methods    []string
+	ProvedAt   time.Time
 	Generation int64 // of the refresh token
 	Ended      bool
 	RenewedAt  time.Time
@@ -29,11 +33,11 @@ type Grant struct {
 func (g *Grant) Live(now time.Time) bool { return !g.Ended && now.Before(g.ExpiresAt) }
 
 var grants = table[Grant]{
-	"grants", "id, kind, app, user_id, session_id, subject, scope, generation, ended, renewed_at, expires_at", 1,
+	"grants", "id, kind, app, user_id, session_id, subject, scope, address, methods, proved_at, generation, ended, renewed_at, expires_at", 1,
 	func(g *Grant) []any {
 		return []any{
-			&g.ID, &g.Kind, &g.App, &g.UserID, &g.SessionID, &g.Subject, words{&g.Scopes}, &g.Generation, &g.Ended,
-			millis{&g.RenewedAt}, millis{&g.ExpiresAt},
+			&g.ID, &g.Kind, &g.App, &g.UserID, &g.SessionID, &g.Subject, words{&g.Scopes},
+			&g.Address, words{&g.Methods}, millis{&g.ProvedAt}, &g.Generation, &g.Ended, millis{&g.RenewedAt}, millis{&g.ExpiresAt},
 		}
 	},
 }
@@ -63,6 +67,12 @@ func (tx *Tx) SaveGrant(grant *Grant) error {
 func (tx *Tx) DeleteGrant(grant *Grant) error {
 	tx.Changed(grant.UserID)
 	return tx.exec("DELETE FROM grants WHERE id = $1", grant.ID)
+}
+
+// DeleteAllGrants voids every refresh token and service token.
+func (tx *Tx) DeleteAllGrants() error {
+	tx.Changed(Everything)
+	return tx.exec("DELETE FROM grants")
 }
 
 // DeleteGrantsOfApp removes all of an app's grants, so that a later app of the

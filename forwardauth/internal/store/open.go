@@ -17,6 +17,8 @@ import (
 	"github.com/pressly/goose/v3"
 	"github.com/pressly/goose/v3/lock"
 	_ "modernc.org/sqlite" // the driver
+
+	"github.com/postern/postern/forwardauth/internal/token"
 )
 
 //go:embed migrations/*.sql
@@ -71,6 +73,19 @@ func openFile(path, options string, connections int) (*sql.DB, error) {
 	return db, nil
 }
 
+// RenameDurably puts a finished file in its place, so that it stays there after a power cut.
+func RenameDurably(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(to))
+	if err != nil {
+		return err
+	}
+	_ = dir.Sync() // not every file system can
+	return dir.Close()
+}
+
 // lockFile keeps two processes from migrating at once. It borrows SQLite's
 // file lock, which works on every system and dies with its holder.
 func lockFile(ctx context.Context, path string) (unlock func(), err error) {
@@ -95,7 +110,7 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = queryTimeout
 	}
-	s := &Store{readers: stdlib.OpenDB(*config), writer: stdlib.OpenDB(*config), postgres: true}
+	s := &Store{readers: stdlib.OpenDB(*config), writer: stdlib.OpenDB(*config), postgres: config, name: token.Random()}
 	for db, connections := range map[*sql.DB]int{s.readers: 8, s.writer: 2} {
 		db.SetMaxOpenConns(connections)
 		db.SetMaxIdleConns(connections)

@@ -13,6 +13,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/jackc/pgx/v5"
 )
 
 // ErrNotFound means that there is no such record.
@@ -26,7 +28,8 @@ const (
 // Store is an open database.
 type Store struct {
 	readers, writer *sql.DB
-	postgres        bool
+	postgres        *pgx.ConnConfig // nil for SQLite
+	name            string          // tells this store's announcements from others'
 
 	// OnChange hears the subjects that an Update touched, before Update returns.
 	// Set it before first use.
@@ -71,7 +74,7 @@ func (s *Store) update(ctx context.Context, change func(*Tx) error) error {
 		return fmt.Errorf("store: %w", err)
 	}
 	defer func() { _ = transaction.Rollback() }()
-	if s.postgres {
+	if s.postgres != nil {
 		if _, err := transaction.ExecContext(ctx, takeWriteLock); err != nil {
 			return fmt.Errorf("store: %w", err)
 		}
@@ -81,6 +84,9 @@ func (s *Store) update(ctx context.Context, change func(*Tx) error) error {
 		return err
 	}
 	if err := tx.logChanges(); err != nil {
+		return err
+	}
+	if err := s.announce(tx); err != nil {
 		return err
 	}
 	err = transaction.Commit()

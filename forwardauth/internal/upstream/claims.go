@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/policy"
@@ -101,6 +102,9 @@ func (p *Provider) readClaims(c claims) (profile *Profile, err error) {
 	// Trust stands in for silence only: "false" is believed.
 	if verified := c.get(p.verifiedClaim()); strings.EqualFold(asText(verified), "true") || verified == nil && p.TrustEmail {
 		profile.setEmail(c.text(p.emailClaim()))
+	}
+	if seconds, err := strconv.ParseInt(c.text("auth_time"), 10, 64); err == nil && seconds > 0 {
+		profile.AuthenticatedAt = time.Unix(seconds, 0)
 	}
 	methods, _ := c.list("amr")
 	profile.SecondFactor = isMultiFactor(methods)

@@ -23,6 +23,10 @@ type statusError struct {
 
 func (e statusError) Error() string { return fmt.Sprintf("GET %s: status %d", e.path, e.status) }
 
+func (e statusError) Is(target error) bool {
+	return target == ErrWithheld && e.status >= http.StatusBadRequest && e.status < http.StatusInternalServerError
+}
+
 func (p *Provider) getJSON(ctx context.Context, address string, tokens *oauth2.Token, into any) (http.Header, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
@@ -62,5 +66,5 @@ func getPages[Page any](ctx context.Context, p *Provider, path string, tokens *o
 			return fmt.Errorf("GET %s: the next page is on another host, which must not see the token", path)
 		}
 	}
-	return fmt.Errorf("GET %s: more than %d pages", path, maxPages)
+	return fmt.Errorf("%w: GET %s: more than %d pages", ErrWithheld, path, maxPages)
 }

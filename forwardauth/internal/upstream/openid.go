@@ -61,7 +61,7 @@ func (p *Provider) discover(ctx context.Context) (*discovery, error) {
 
 func (p *Provider) openID() dialect {
 	return dialect{
-		scopes: []string{"openid", "email", "profile"}, again: "login", profile: p.openIDProfile,
+		scopes: []string{"openid", "email", "profile"}, again: promptLogin, profile: p.openIDProfile,
 		issuerOf: func(discovered string, _ claims) (string, error) { return discovered, nil },
 		adjust: func(_ context.Context, _ *oauth2.Token, c claims, profile *Profile) error {
 			if !profile.SaysGroups && c.get("_claim_names."+p.groupsClaim()) != nil {
@@ -106,7 +106,7 @@ func (p *Provider) openIDProfile(ctx context.Context, tokens *oauth2.Token, nonc
 		return nil, nil
 	}
 	// GitLab's ID token lacks inherited groups, whatever else it holds.
-	incomplete := all.get(p.emailClaim()) == nil || all.get(p.groupsClaim()) == nil || p.Type == config.GitLab
+	incomplete := all.get(p.emailClaim()) == nil || all.get(p.verifiedClaim()) == nil || all.get(p.groupsClaim()) == nil || p.Type == config.GitLab
 	if err == nil && hasUserinfo && incomplete {
 		err = p.addUserinfo(ctx, found, tokens, all)
 	}

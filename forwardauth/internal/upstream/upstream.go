@@ -29,13 +29,22 @@ import (
 // callBudget bounds all the calls of one login or one re-check together.
 const callBudget = 25 * time.Second
 
-// ErrGone means that the provider no longer knows the person, as opposed to being down.
-var ErrGone = errors.New("the provider no longer accepts this person's token")
+const (
+	promptLogin   = "login"
+	maxReloginAge = 5 * time.Minute
+)
+
+// How a re-check fails when the provider is not simply down.
+var (
+	ErrGone = errors.New("the provider no longer accepts this person's token")
+	// ErrWithheld may be the person's own doing, as by using up their rate limit.
+	ErrWithheld = errors.New("the provider will not describe this person")
+)
 
 // Profile is what a provider says about a person.
 type Profile struct {
 	Subject string
-	// Handle is a readable name. It is the person's own choice unless HandleIsTheirs.
+	// Handle is a readable name. Unless HandleIsTheirs, two people may share one.
 	Handle         string
 	HandleIsTheirs bool
 	Email          string // verified, or empty
@@ -43,6 +52,8 @@ type Profile struct {
 	DisplayName    string
 	Groups, Orgs   []string
 	SecondFactor   bool
+	// AuthenticatedAt is zero if the provider does not say.
+	AuthenticatedAt time.Time
 
 	// A re-check may be silent on these, which is not the same as "none".
 	SaysEmail, SaysGroups bool
@@ -117,15 +128,16 @@ func (p *Provider) OpenToAll() bool { return p.Type == config.GitHub || p.Type =
 // Flow is the secrets of one login.
 type Flow struct {
 	State, Nonce, Verifier string
+	// Again asks the provider not to rely on its own session.
+	Again bool
 }
 
 func (p *Provider) bounded(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(oidc.ClientContext(ctx, p.client), callBudget)
 }
 
-// LoginURL is where to send the browser. With again, the provider is asked not
-// to rely on its own session.
-func (p *Provider) LoginURL(ctx context.Context, flow Flow, again bool) (string, error) {
+// LoginURL is where to send the browser.
+func (p *Provider) LoginURL(ctx context.Context, flow Flow) (string, error) {
 	ctx, cancel := p.bounded(ctx)
 	defer cancel()
 	client, err := p.oauthClient(ctx)
@@ -135,8 +147,11 @@ func (p *Provider) LoginURL(ctx context.Context, flow Flow, again bool) (string,
 	params := map[string]string{}
 	maps.Copy(params, p.params)
 	maps.Copy(params, p.AuthParams)
-	if again && p.again != "" && !strings.Contains(params["prompt"], p.again) {
+	if flow.Again && p.again != "" && !strings.Contains(params["prompt"], p.again) {
 		params["prompt"] = strings.TrimSpace(params["prompt"] + " " + p.again)
+	}
+	if flow.Again && p.again == promptLogin {
+		params["max_age"] = "0" // which obliges it to send auth_time
 	}
 	if p.endpoint == nil {
 		params["nonce"] = flow.Nonce
@@ -166,6 +181,12 @@ func (p *Provider) Exchange(ctx context.Context, callback url.Values, flow Flow)
 	profile, err := p.profile(ctx, tokens, flow.Nonce)
 	if err != nil {
 		return nil, nil, err
+	}
+	if p.again != promptLogin { // it cannot be made to ask anew, so an old time would be a dead end
+		profile.AuthenticatedAt = time.Time{}
+	}
+	if at := profile.AuthenticatedAt; flow.Again && !at.IsZero() && p.env.Now().Sub(at) > maxReloginAge {
+		return nil, nil, fmt.Errorf("it was asked for a new login, and reports one from %s", at.UTC().Format(time.RFC3339))
 	}
 	// GitHub's access tokens never expire, so they serve for asking again.
 	if tokens.RefreshToken == "" && p.Type != config.GitHub {

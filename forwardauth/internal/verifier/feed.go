@@ -4,19 +4,33 @@ import (
 	"context"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/keys"
 	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
 
 // FeedPath is where the login server offers its [Feed].
 const FeedPath = "/api/revocations"
 
-// EpochName is the store's name for a value that each restore changes.
-const EpochName = "epoch"
+const epochName = "epoch"
+
+// BeginEpoch follows a restore, which forgets sessions and revocations alike.
+// Verifiers then read the list afresh, and have every older cookie renewed.
+func BeginEpoch(tx *store.Tx, now time.Time) error {
+	return tx.SetMeta(epochName, strconv.FormatInt(now.Unix(), 10)+"."+token.Random())
+}
+
+// epochStart is in Unix seconds, and 0 if there has been no restore.
+func epochStart(epoch string) int64 {
+	seconds, _, _ := strings.Cut(epoch, ".")
+	start, _ := strconv.ParseInt(seconds, 10, 64)
+	return start
+}
 
 const (
 	pageSize     = 2000
@@ -40,7 +54,7 @@ func Feed(ctx context.Context, c *core.Core, query url.Values) (string, error) {
 	if page.Keys, err = keys.ExportPEM(ring, now); err != nil {
 		return "", err
 	}
-	if page.Epoch, err = reader.Meta(EpochName); err != nil {
+	if page.Epoch, err = reader.Meta(epochName); err != nil {
 		return "", err
 	}
 	if page.Epoch == query.Get("epoch") {

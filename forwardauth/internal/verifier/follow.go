@@ -86,7 +86,7 @@ func (v *Verifier) apply(page *token.RevocationClaims) (more bool, err error) {
 		return false, err
 	}
 	restored := page.Epoch != v.epoch
-	if err := v.remember(page.Revoked, restored); err != nil {
+	if err := v.remember(page, restored); err != nil {
 		return false, err
 	}
 	for _, revocation := range page.Revoked {
@@ -101,17 +101,18 @@ func (v *Verifier) apply(page *token.RevocationClaims) (more bool, err error) {
 	return page.More, nil
 }
 
-func (v *Verifier) remember(revocations []token.Revocation, afresh bool) error {
+func (v *Verifier) remember(page *token.RevocationClaims, afresh bool) error {
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	if afresh {
 		v.View.Trust(time.Now()) // until the whole list has been read again
 		clear(v.revoked)
+		v.notBefore = epochStart(page.Epoch)
 	}
-	if len(v.revoked)+len(revocations) > maxRevocations {
+	if len(v.revoked)+len(page.Revoked) > maxRevocations {
 		return fmt.Errorf("there are more than %d live revocations", maxRevocations)
 	}
-	for _, revocation := range revocations {
+	for _, revocation := range page.Revoked {
 		key := revocationKey{revocation.User, revocation.Session}
 		revocation.Until = max(revocation.Until, v.revoked[key].Until)
 		v.revoked[key] = revocation

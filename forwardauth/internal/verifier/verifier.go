@@ -26,8 +26,9 @@ type Verifier struct {
 	*core.Env
 	follower
 
-	mutex   sync.RWMutex
-	revoked map[revocationKey]token.Revocation
+	mutex     sync.RWMutex
+	revoked   map[revocationKey]token.Revocation
+	notBefore int64
 }
 
 // revocationKey has no session for a revocation of a user's old versions.
@@ -62,7 +63,7 @@ func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel 
 		return nil, identity.Refused{Why: errors.New("the cookie is not a domain cookie")}
 	}
 	owner := token.ShortHash(claims.Subject)
-	if v.isRevoked(owner, token.ShortHash(claims.Session), profile.Version) {
+	if v.isRevoked(owner, &claims, profile.Version) {
 		return nil, identity.Refused{Why: identity.ErrRevoked}
 	}
 	sorted := func(list []string) []string { return slices.Sorted(slices.Values(list)) }
@@ -79,9 +80,9 @@ func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel 
 // and its callers never ask for it.
 func (*Verifier) Touch(*identity.Caller, time.Time) {}
 
-func (v *Verifier) isRevoked(user, session string, version int64) bool {
+func (v *Verifier) isRevoked(user string, claims *token.SiteClaims, version int64) bool {
 	v.mutex.RLock()
 	defer v.mutex.RUnlock()
-	_, ended := v.revoked[revocationKey{user, session}]
-	return ended || version < v.revoked[revocationKey{user: user}].Version
+	_, ended := v.revoked[revocationKey{user, token.ShortHash(claims.Session)}]
+	return ended || claims.IssuedAt < v.notBefore || version < v.revoked[revocationKey{user: user}].Version
 }

@@ -61,6 +61,7 @@ CREATE TABLE identities (
     user_id  TEXT NOT NULL REFERENCES users (id) ON DELETE CASCADE,
     tokens   TEXT NOT NULL, -- sealed
     check_at BIGINT NOT NULL,
+    doubt_at BIGINT NOT NULL,
     PRIMARY KEY (provider, subject)
 );
 CREATE INDEX identities_user ON identities (user_id);
@@ -108,6 +109,9 @@ CREATE TABLE grants (
     session_id TEXT NOT NULL,
     subject    TEXT NOT NULL,
     scope      TEXT NOT NULL,
+    address    TEXT NOT NULL,
+    methods    TEXT NOT NULL,
+    proved_at  BIGINT NOT NULL,
     generation BIGINT NOT NULL,
     ended      BOOLEAN NOT NULL,
     renewed_at BIGINT NOT NULL,
