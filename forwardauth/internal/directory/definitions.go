@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"encoding/json"
+	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/refusal"
@@ -65,8 +66,11 @@ func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind, n
 	if err != nil {
 		return err
 	}
-	return d.Audit(tx, by, kind+"."+string(mode), name, string(detail))
+	return d.Audit(tx, by, kind+"."+string(mode), name, readable.Replace(string(detail[1:len(detail)-1])))
 }
+
+// readable turns JSON into a line for people.
+var readable = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}, ", `"`, "")
 
 // undefine removes a stored definition, and whatever else goes with it.
 func (d *Directory) undefine(ctx context.Context, by core.Actor, kind, name string, also ...func(*store.Tx, string) error) error {

@@ -52,6 +52,12 @@ for (const time of document.querySelectorAll("time")) {
   time.textContent = new Date(time.dateTime).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
 }
 
+// On a phone a row is a block, in which each cell needs its heading.
+for (const cell of document.querySelectorAll("td")) {
+  const heading = cell.closest("table")?.rows[0].cells[cell.cellIndex].textContent;
+  if (heading && cell.cellIndex > 0 && cell.textContent?.trim()) cell.dataset.label = heading;
+}
+
 if (window.PublicKeyCredential && document.querySelector("form[data-passkey]")) {
   import("./passkey.js");
 }

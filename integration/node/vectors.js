@@ -1,0 +1,16 @@
+// Runs the Go evaluator's test vectors against the module that Postern serves.
+//
+//   node vectors.js POSTERN_URL VECTORS.json
+import assert from "node:assert/strict";
+import { readFile } from "node:fs/promises";
+
+const [postern, file] = process.argv.slice(2);
+const source = await (await fetch(`${postern}/assets/postern.js`)).text();
+const { checkAuth } = await import(`data:text/javascript,${encodeURIComponent(source)}`);
+const { identities, vectors } = JSON.parse(await readFile(file, "utf8"));
+
+assert.ok(vectors.length > 0);
+for (const { name, who, cases, want } of vectors) {
+  assert.deepEqual(checkAuth(identities[who], cases), want, name);
+}
+console.log("every vector passed");

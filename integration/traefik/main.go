@@ -1,0 +1,74 @@
+// Traefik serves a dynamic configuration file with Traefik's own decoder, rule
+// matcher, forwarded-header handling and ForwardAuth middleware. Traefik itself
+// cannot be installed with "go install", and is slow to compile, so this is a
+// module of its own.
+//
+//	traefik FILE.yml ADDRESS CERTIFICATE KEY
+package main
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/traefik/paerser/file"
+	"github.com/traefik/traefik/v3/pkg/config/dynamic"
+	"github.com/traefik/traefik/v3/pkg/middlewares/auth"
+	"github.com/traefik/traefik/v3/pkg/middlewares/forwardedheaders"
+	"github.com/traefik/traefik/v3/pkg/middlewares/requestdecorator"
+	muxer "github.com/traefik/traefik/v3/pkg/muxer/http"
+)
+
+func main() {
+	if len(os.Args) != 5 {
+		log.Fatal("usage: traefik FILE.yml ADDRESS CERTIFICATE KEY")
+	}
+	handler, err := entryPoint(os.Args[1])
+	if err != nil {
+		log.Fatal(err)
+	}
+	server := &http.Server{Addr: os.Args[2], Handler: handler, ReadHeaderTimeout: 10 * time.Second}
+	log.Fatal(server.ListenAndServeTLS(os.Args[3], os.Args[4]))
+}
+
+func entryPoint(path string) (http.Handler, error) {
+	var config dynamic.Configuration
+	if err := file.Decode(path, &config); err != nil {
+		return nil, err
+	}
+	parser, err := muxer.NewSyntaxParser()
+	if err != nil {
+		return nil, err
+	}
+	routes := muxer.NewMuxer(parser)
+	for name, router := range config.HTTP.Routers {
+		handler, err := chain(config.HTTP, router)
+		if err == nil {
+			err = routes.AddRoute(router.Rule, "v3", len(router.Rule), handler)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("router %s: %w", name, err)
+		}
+	}
+	decorator := requestdecorator.New(nil)
+	return forwardedheaders.NewXForwarded(false, nil, nil, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		decorator.ServeHTTP(w, r, routes.ServeHTTP)
+	}))
+}
+
+func chain(config *dynamic.HTTPConfiguration, router *dynamic.Router) (handler http.Handler, err error) {
+	target, err := url.Parse(config.Services[router.Service].LoadBalancer.Servers[0].URL)
+	handler = httputil.NewSingleHostReverseProxy(target)
+	for _, name := range slices.Backward(router.Middlewares) {
+		if err == nil {
+			handler, err = auth.NewForward(context.Background(), handler, *config.Middlewares[name].ForwardAuth, name)
+		}
+	}
+	return handler, err
+}
