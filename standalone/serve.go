@@ -66,12 +66,14 @@ func Serve(ctx context.Context, load func() (forwardauth.Config, error), out io.
 	if err := s.adopt(ctx, s.started); err != nil {
 		return err
 	}
+	serving, stopped := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopped()
 	failed := make(chan error, len(listeners))
 	var servers []*http.Server
 	for i, listener := range listeners {
 		running := s.newHTTPServer([]http.Handler{s, s.metricsHandler()}[i])
 		servers = append(servers, running)
-		go func() { failed <- running.Serve(listener) }()
+		go func() { failed <- running.Serve(withCoarseDeadlines(serving, listener)) }()
 	}
 	s.log.Info("serving", zap.String("url", s.started.URL), zap.Stringer("listen", listeners[0].Addr()), zap.String("version", forwardauth.Version()))
 	for {

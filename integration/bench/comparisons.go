@@ -169,7 +169,9 @@ func caddy(b bench) {
 		reverse_proxy %[5]s
 	}`, loginURL, firstHost, rig.Port(address), rig.Port(second), application)))
 	for _, site := range [][2]string{{"respond", address}, {"reverse_proxy", second}} {
-		at := func(name, host string) target { return aim(site[0]+", "+name, "http://"+site[1]+"/pages/home", "Host", host, "Cookie", cookies) }
+		at := func(name, host string) target {
+			return aim(site[0]+", "+name, "http://"+site[1]+"/pages/home", "Host", host, "Cookie", cookies)
+		}
 		b.compare(at("unguarded", "bare0.example.com"), at("guarded", firstHost))
 	}
 }

@@ -72,7 +72,9 @@ func (b bench) compare(targets ...target) {
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
-func note(what, format string, args ...any) { fmt.Printf("  %-38s %s\n", what, fmt.Sprintf(format, args...)) }
+func note(what, format string, args ...any) {
+	fmt.Printf("  %-38s %s\n", what, fmt.Sprintf(format, args...))
+}
 
 // megabytes reads a line of a process's status: VmRSS now, or VmHWM at its peak.
 func (b bench) megabytes(p *rig.Process, field string) float64 {

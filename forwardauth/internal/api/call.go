@@ -84,7 +84,7 @@ func (c *call) identify(siteCookies bool) (*identity.Caller, error) {
 	if siteCookies {
 		for _, spec := range []cookie.Spec{c.api.Cookies.Site, c.api.Cookies.Shared} {
 			caller, err := c.resolve(spec.Get(c.Header), true)
-			if err != nil || caller != nil && (!caller.BoundToNet || caller.Network.Contains(c.Address)) {
+			if err != nil || caller != nil && (!caller.BoundToNet || caller.Network().Contains(c.Address)) {
 				return caller, err
 			}
 		}

@@ -91,7 +91,7 @@ func (a *API) validate(c *call, request validateRequest) (validation, error) {
 		Hosts: caller.Hosts, SecondFactor: caller.SecondFactor,
 	}
 	if caller.BoundToNet {
-		answer.Network = caller.Network.String()
+		answer.Network = caller.Network().String()
 	}
 	if caller.Expires != 0 {
 		answer.ExpiresAt = time.Unix(caller.Expires, 0).UTC()

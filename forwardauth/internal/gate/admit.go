@@ -50,7 +50,8 @@ func (d Decision) Admit(r *http.Request) {
 		r.URL.RawQuery = strings.TrimPrefix(rest, "?")
 		r.RequestURI, _, _ = cutParameter(r.RequestURI, TokenParameter)
 	}
-	d.headers().Set(r.Header)
+	own := *d.headers() // the application may change them, and Identity must not follow
+	own.Set(r.Header)
 }
 
 func keep(header http.Header, name string, values []string) {

@@ -57,11 +57,11 @@ func (d Decision) Reason() string {
 	return d.denial.reason
 }
 
-func (d Decision) headers() identity.Headers {
+func (d Decision) headers() *identity.Headers {
 	if d.Caller == nil {
-		return identity.Headers{}
+		return new(identity.Headers)
 	}
-	return d.Caller.Headers
+	return &d.Caller.Headers
 }
 
 func (v *visit) denial(reason string) *denial {

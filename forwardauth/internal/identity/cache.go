@@ -3,48 +3,56 @@ package identity
 import (
 	"context"
 	"crypto/sha256"
-	"math"
-	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/maypok86/otter/v2"
 	"go.uber.org/zap"
 
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
 
 // The cache holds about 150,000 ordinary callers, and fewer of those with many groups.
 const (
-	maxCacheBytes = 128 << 20
-	callerBytes   = 700
+	maxCacheBytes = 64 << 20
+	entryOverhead = 200
 )
 
 // Loader does the slow work of a cache miss.
 type Loader interface {
 	// Load verifies a credential. Its error is [Refused], or else it cannot tell.
-	Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, error)
+	// The owner is the subject whose changes outdate the caller.
+	Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (caller *Caller, owner string, err error)
 	// Touch records a use of a caller whose time for that has come.
 	Touch(caller *Caller, now time.Time)
 }
+
+type key = [sha256.Size]byte
 
 // Cache remembers good credentials only, so no flood of bad ones can evict them.
 type Cache struct {
 	env     *core.Env
 	loader  Loader
-	callers *otter.Cache[[sha256.Size]byte, *Caller]
+	entries *otter.Cache[key, entry]
+	bytes   atomic.Int64
+	limit   int64
 }
 
 // NewCache returns an empty cache.
 func NewCache(env *core.Env, loader Loader) *Cache {
-	c := &Cache{env, loader, otter.Must(&otter.Options[[sha256.Size]byte, *Caller]{
-		MaximumWeight: maxCacheBytes,
-		Weigher:       func(_ [sha256.Size]byte, caller *Caller) uint32 { return caller.weight() },
-	})}
-	env.Metrics.Gauge("postern_cache_entries", "Credentials in the cache.", func() float64 { return float64(c.callers.EstimatedSize()) })
+	c := &Cache{env: env, loader: loader, limit: maxCacheBytes}
+	// Not the library's own bound, which makes every hit feed an eviction policy.
+	c.entries = otter.Must(&otter.Options[key, entry]{
+		OnAtomicDeletion: func(gone otter.DeletionEvent[key, entry]) { c.bytes.Add(-gone.Value.size()) },
+	})
+	env.Metrics.Gauge("postern_cache_entries", "Credentials in the cache.", func() float64 { return float64(c.entries.EstimatedSize()) })
 	return c
 }
+
+func (e *entry) size() int64 { return int64(entryOverhead + len(e.text)) }
 
 // Resolve returns who a credential stands for. Whether it is good at a given
 // site is a question for [Caller.GoodFor].
@@ -53,101 +61,72 @@ func (c *Cache) Resolve(ctx context.Context, channel Channel, value string, now 
 		return nil, Refused{ErrNotOurs}
 	}
 	var buffer [640]byte // keeps an ordinary credential off the heap
-	key := sha256.Sum256(append(append(buffer[:0], byte(channel)), value...))
-	if caller, known := c.callers.GetIfPresent(key); known {
-		if c.env.View.Holds(caller.stamp) && c.use(caller, now) {
+	hash := sha256.Sum256(append(append(buffer[:0], byte(channel)), value...))
+	if known, found := c.entries.GetIfPresent(hash); found {
+		if c.holds(&known, now) {
+			caller := known.unpack()
+			if caller.isDue(now) {
+				c.keep(hash, caller, known.stamp, now)
+			}
 			return caller, nil
 		}
-		c.callers.Invalidate(key)
+		c.entries.Invalidate(hash)
 	}
 
 	c.env.Metrics.CacheMisses.Inc()
 	stamp := c.env.View.Stamp()
 	snapshot := c.env.Snapshot()
-	caller, err := c.loader.Load(ctx, snapshot, channel, value)
+	caller, owner, err := c.loader.Load(ctx, snapshot, channel, value)
 	if err != nil {
 		return nil, err
 	}
-	caller.stamp = c.env.View.About(stamp, caller.Owner)
+	if !caller.isLive(now) {
+		return nil, Refused{token.ErrExpired}
+	}
 	caller.NeedsSecondFactor = c.env.Settings.NeedsSecondFactor(&caller.Subject)
 	if dropped := caller.finishHeaders(snapshot); dropped > 0 {
 		c.env.Log.Warn("some groups or roles do not fit in the headers; rules still see them all",
 			zap.String("user", caller.Name), zap.Int("left_out", dropped))
 	}
-	caller.compact()
-	if !c.use(caller, now) {
-		return nil, Refused{token.ErrExpired}
-	}
-	c.callers.Set(key, caller)
+	c.keep(hash, caller, c.env.View.About(stamp, owner), now)
 	return caller, nil
 }
 
-// use reports whether time has left the caller valid, and notes the use.
-func (c *Cache) use(caller *Caller, now time.Time) bool {
-	if caller.Expires != 0 && now.Unix() >= caller.Expires {
-		return false
+func (c *Cache) holds(e *entry, now time.Time) bool {
+	return c.env.View.Holds(e.stamp) && e.isLive(now)
+}
+
+// keep stores a caller that has just been used. If it is out of date by now, its stamp says so.
+func (c *Cache) keep(hash key, caller *Caller, stamp live.Stamp, now time.Time) {
+	if caller.isDue(now) {
+		c.loader.Touch(caller, now)
 	}
-	if due := caller.touchAt.Load(); due != 0 && now.UnixMilli() >= due {
-		// Idle here is not yet idle everywhere; the store will know.
-		if caller.idle > 0 && now.Sub(time.UnixMilli(caller.seenAt.Load())) >= caller.idle {
-			return false
-		}
-		if caller.touchAt.CompareAndSwap(due, math.MaxInt64) {
-			c.loader.Touch(caller, now)
+	if packed, ok := pack(caller, stamp); ok {
+		if c.entries.Set(hash, packed); c.bytes.Add(packed.size()) > c.limit {
+			c.evict(c.limit * 9 / 10)
 		}
 	}
-	return true
 }
 
 // Sweep forgets callers that have expired or are out of date.
 func (c *Cache) Sweep(context.Context) error {
-	now := c.env.Now()
-	for key, caller := range c.callers.All() {
-		if !c.env.View.Holds(caller.stamp) || caller.Expires != 0 && now.Unix() >= caller.Expires {
-			c.callers.Invalidate(key)
-		}
-	}
+	c.evict(c.limit)
 	return nil
 }
 
-// texts lists every string in the caller.
-func (c *Caller) texts() []*string {
-	texts := []*string{&c.Audience, &c.Name, &c.Domain}
-	for _, list := range [][]string{c.Groups, c.Roles, c.Headers[:], c.Orgs, c.Scopes, c.Hosts} {
-		for i := range list {
-			texts = append(texts, &list[i])
+// evict drops what is no longer of use and then, in the table's random order,
+// as much more as it takes to fit.
+func (c *Cache) evict(fit int64) {
+	now := c.env.Now()
+	for hash, known := range c.entries.All() {
+		if !c.holds(&known, now) {
+			c.entries.Invalidate(hash)
 		}
 	}
-	return append(texts, &c.Owner, &c.UserID, &c.RecordID)
-}
-
-// compact moves the caller's strings into one allocation and its lists into
-// another. With 100,000 callers, that is what the garbage collector walks.
-func (c *Caller) compact() {
-	items := make([]string, 0, len(c.Groups)+len(c.Roles)+len(c.Orgs))
-	for _, list := range []*[]string{&c.Groups, &c.Roles, &c.Orgs} {
-		start := len(items)
-		if items = append(items, *list...); len(items) > start {
-			*list = items[start:len(items):len(items)]
-		} else {
-			*list = nil
+	for hash := range c.entries.Keys() {
+		if c.bytes.Load() <= fit {
+			return
 		}
+		c.entries.Invalidate(hash)
 	}
-	texts := c.texts()
-	values := make([]string, len(texts))
-	for i, text := range texts {
-		values[i] = *text
-	}
-	joined := strings.Join(values, "")
-	for _, text := range texts {
-		*text, joined = joined[:len(*text)], joined[len(*text):]
-	}
-}
-
-func (c *Caller) weight() uint32 {
-	weight := callerBytes + 16*(len(c.Groups)+len(c.Roles)+len(c.Orgs))
-	for _, text := range c.texts() {
-		weight += len(*text)
-	}
-	return uint32(weight)
 }

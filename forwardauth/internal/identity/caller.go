@@ -10,10 +10,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
@@ -66,37 +64,52 @@ var (
 	ErrAddress   = errors.New("the cookie is bound to another address")
 )
 
-// Caller is who a credential stands for. It is shared between requests: read it only.
-//
-// What every request reads comes first, to touch few cache lines.
+// Caller is who a credential stands for. A new field needs a place in [entry].
 type Caller struct {
-	stamp      live.Stamp
-	Expires    int64 // Unix seconds; 0 for never
-	touchAt    atomic.Int64
-	Audience   string // a host, ".domain" or an app
-	Kind       Kind
-	BoundToNet bool
+	facts
 	policy.Subject
-	Headers Headers
-
-	// Owner is the subject whose changes outdate this caller.
-	Owner string
+	Headers  Headers
+	Audience string // a host, ".domain" or an app
 	// UserID is empty for an app that acts for itself.
 	UserID string
-	// RecordID is that of the session or the API token.
+	// RecordID is that of the session, the API token or an app's own access token.
 	RecordID string
 	Hosts    []string // patterns to which an API token is held
-	Network  netip.Prefix
-	seenAt   atomic.Int64 // Unix milliseconds, like touchAt
-	idle     time.Duration
 }
+
+// facts is the part of a caller that holds no pointer.
+type facts struct {
+	Expires int64 // Unix seconds; 0 for never
+	// In Unix milliseconds, and 0 for never: when a use is next worth recording,
+	// and when the session goes idle unless it is used elsewhere.
+	touchAt, idleAt int64
+	network         [16]byte
+	networkBits     uint8
+	Kind            Kind
+	BoundToNet      bool
+}
+
+func (f *facts) isLive(now time.Time) bool {
+	return (f.Expires == 0 || now.Unix() < f.Expires) && (f.idleAt == 0 || now.UnixMilli() < f.idleAt)
+}
+
+func (f *facts) isDue(now time.Time) bool { return f.touchAt != 0 && now.UnixMilli() >= f.touchAt }
 
 // BindTo applies a site cookie's claims.
 func (c *Caller) BindTo(claims *token.SiteClaims, bindIP bool) {
 	c.Kind, c.Audience, c.Expires = SiteCookie, claims.Audience, claims.Expires
-	// With bind_ip, a cookie that names no network matches no address.
 	c.BoundToNet = bindIP || claims.Network != ""
-	c.Network, _ = netip.ParsePrefix(claims.Network)
+	if network, err := netip.ParsePrefix(claims.Network); err == nil {
+		c.network, c.networkBits = network.Addr().As16(), uint8(network.Bits())
+	}
+}
+
+// Network is that to which a cookie is bound. If the cookie names none, it holds no address.
+func (c *Caller) Network() netip.Prefix {
+	if c.networkBits == 0 {
+		return netip.Prefix{}
+	}
+	return netip.PrefixFrom(netip.AddrFrom16(c.network).Unmap(), int(c.networkBits))
 }
 
 // GoodFor says why the credential does not count at a site. Domain is the
@@ -105,7 +118,7 @@ func (c *Caller) GoodFor(site *policy.Site, host, domain string, address netip.A
 	good := true
 	switch c.Kind {
 	case SiteCookie:
-		if c.BoundToNet && !c.Network.Contains(address) {
+		if c.BoundToNet && !c.Network().Contains(address) {
 			return ErrAddress
 		}
 		shared, isShared := strings.CutPrefix(c.Audience, ".")

@@ -35,7 +35,7 @@ type Headers [len(HeaderNames)]string
 
 // Set writes them all, the empty ones too: some proxies pass on the client's
 // own value for a header that is missing.
-func (h Headers) Set(to http.Header) {
+func (h *Headers) Set(to http.Header) {
 	for i, name := range HeaderNames {
 		to[name] = h[i : i+1 : i+1]
 	}

@@ -25,7 +25,7 @@ const RevokedAccessTokens store.Ticket[struct{}] = "revoked access token"
 type StoreLoader struct{ *session.Manager }
 
 // Load implements [Loader].
-func (l StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, error) {
+func (l StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
 	job := load{l, l.Store.Read(ctx), snapshot}
 	var read func(string) (*Caller, error)
 	switch {
@@ -40,29 +40,33 @@ func (l StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, chan
 	case token.KindOf(value) == token.Access:
 		read = job.accessToken
 	default:
-		return nil, Refused{ErrNotOurs}
+		return nil, "", Refused{ErrNotOurs}
 	}
 	caller, err := read(value)
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
-		return nil, Refused{ErrRevoked}
+		err = Refused{ErrRevoked}
 	}
-	return caller, err
+	if err != nil {
+		return nil, "", err
+	}
+	return caller, cmp.Or(caller.UserID, caller.RecordID), nil
 }
 
 // Touch implements [Loader].
 func (l StoreLoader) Touch(caller *Caller, now time.Time) {
 	if caller.Kind == APIToken {
 		l.Activity.TokenUsed(caller.RecordID, now)
-		caller.seen(now, tokenTouchInterval)
+		caller.touchAt = now.Add(tokenTouchInterval).UnixMilli()
 	} else {
 		l.Activity.SessionUsed(caller.RecordID, now)
-		caller.seen(now, l.TouchInterval())
+		l.sessionSeen(caller, now, caller.idleAt != 0)
 	}
 }
 
-func (c *Caller) seen(at time.Time, touchInterval time.Duration) {
-	c.seenAt.Store(at.UnixMilli())
-	c.touchAt.Store(at.Add(touchInterval).UnixMilli())
+func (l StoreLoader) sessionSeen(caller *Caller, at time.Time, goesIdle bool) {
+	if caller.touchAt = at.Add(l.TouchInterval()).UnixMilli(); goesIdle {
+		caller.idleAt = at.Add(l.Settings.Session.Idle.Value()).UnixMilli()
+	}
 }
 
 // ForLogin describes the holder of a login cookie, who is never cached.
@@ -80,7 +84,7 @@ type load struct {
 }
 
 func (l load) forUser(kind Kind, user *store.User) *Caller {
-	caller := &Caller{Kind: kind, Subject: l.snapshot.Subject(user), Owner: user.ID, UserID: user.ID}
+	caller := &Caller{facts: facts{Kind: kind}, Subject: l.snapshot.Subject(user), UserID: user.ID}
 	caller.Headers.SetProfile(user.Name, user.Email, user.DisplayName)
 	return caller
 }
@@ -88,10 +92,7 @@ func (l load) forUser(kind Kind, user *store.User) *Caller {
 func (l load) forLogin(kind Kind, login *session.Login) *Caller {
 	caller := l.forUser(kind, login.User)
 	caller.RecordID, caller.SecondFactor = login.ID, login.SecondFactor
-	if !login.Remembered {
-		caller.idle = l.Settings.Session.Idle.Value()
-	}
-	caller.seen(login.SeenAt, l.TouchInterval())
+	l.sessionSeen(caller, login.SeenAt, l.Settings.Session.Idle > 0 && !login.Remembered)
 	return caller
 }
 
@@ -137,7 +138,7 @@ func (l load) apiToken(value string) (*Caller, error) {
 	if !record.ExpiresAt.IsZero() {
 		caller.Expires = record.ExpiresAt.Unix()
 	}
-	caller.seen(record.UsedAt, tokenTouchInterval)
+	caller.touchAt = record.UsedAt.Add(tokenTouchInterval).UnixMilli()
 	return caller, nil
 }
 
@@ -177,7 +178,7 @@ func (l load) accessToken(value string) (caller *Caller, err error) {
 		return nil, err
 	}
 	// A scope that was taken from the app is taken from its tokens too.
-	caller.Scopes = slices.Sorted(slices.Values(app.Grantable(strings.Fields(claims.Scope))))
+	caller.Scopes = app.Grantable(strings.Fields(claims.Scope))
 	return caller, nil
 }
 
@@ -192,7 +193,7 @@ func (l load) forApp(app *registry.App, claims *token.AccessClaims) (*Caller, er
 	if revoked {
 		return nil, Refused{ErrRevoked}
 	}
-	caller := &Caller{Kind: AccessToken, Owner: claims.ID, Audience: claims.Audience, Expires: claims.Expires}
+	caller := &Caller{facts: facts{Kind: AccessToken, Expires: claims.Expires}, RecordID: claims.ID, Audience: claims.Audience}
 	caller.Program = true
 	return caller, nil
 }

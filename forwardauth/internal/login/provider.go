@@ -89,8 +89,7 @@ func linked(r *store.Reader, p *upstream.Provider, subject string) (*store.Ident
 
 // admits applies the provider's allow list, to the provider's own names for things.
 func (s *Service) admits(p *upstream.Provider, profile *upstream.Profile) bool {
-	sorted := func(list []string) []string { return slices.Sorted(slices.Values(list)) }
-	who := policy.Subject{Domain: profile.Domain, Groups: sorted(profile.Groups), Orgs: sorted(profile.Orgs)}
+	who := policy.Subject{Domain: profile.Domain, Groups: profile.Groups, Orgs: profile.Orgs}
 	names := []string{profile.Subject, profile.Email}
 	// A handle of digits could pass for another's id.
 	if p.OpenToAll() && strings.Trim(profile.Handle, "0123456789") != "" {

@@ -1,9 +1,12 @@
 package policy
 
 import (
-	"maps"
+	"cmp"
+	"hash/maphash"
 	"net/netip"
 	"slices"
+	"sort"
+	"unique"
 )
 
 // Roles maps each role to its permissions.
@@ -23,11 +26,21 @@ func (r Roles) Granting(permission string) []string {
 // List is an allow or deny list, indexed so that its length hardly matters.
 // The nil List matches nothing.
 type List struct {
-	anyone, signedIn                            bool
-	users, domains, groups, orgs, roles, scopes index
-	networks                                    []networkRule
-	membershipRule                              string // any rule that a partial subject might match
-	Rules                                       []Rule
+	anyone, signedIn bool
+	// sieve has a bit for each name below. With thousands of sites a list is
+	// rarely in the processor's cache, and this rules out most names unread.
+	sieve    uint64
+	names    []name // by hash
+	networks []networkRule
+
+	membershipRule string // any rule that a partial subject might match
+	Rules          []Rule
+}
+
+// name is something that a subject may have, and the rule that asks for it.
+type name struct {
+	hash              uint64
+	kind, value, rule string
 }
 
 type networkRule struct {
@@ -35,11 +48,14 @@ type networkRule struct {
 	text    string
 }
 
+var seed = maphash.MakeSeed()
+
+func sieveBit(hash uint64) uint64 { return 1 << (hash % 64) }
+
 // NewList indexes rules. A permission becomes the roles that hold it, so a
 // request never walks permissions.
 func NewList(rules []Rule, roles Roles) *List {
 	list := &List{Rules: rules}
-	values := map[string]map[string]string{User: {}, Domain: {}, Group: {}, Org: {}, Role: {}, Scope: {}}
 	for _, rule := range rules {
 		text := rule.String()
 		switch rule.Kind {
@@ -50,26 +66,48 @@ func NewList(rules []Rule, roles Roles) *List {
 		case Network:
 			list.networks = append(list.networks, networkRule{netip.MustParsePrefix(rule.Value), text})
 		case Role, Permission:
-			names := []string{rule.Value}
+			holders := []string{rule.Value}
 			if rule.Kind == Permission {
-				names = roles.Granting(rule.Value)
+				holders = roles.Granting(rule.Value)
 			}
-			for _, name := range names {
-				values[Role][name] = text
-				values[Role][JoinWithin(name, rule.Within)] = text
+			for _, role := range holders {
+				list.add(Role, role, text)
+				list.add(Role, JoinWithin(role, rule.Within), text)
 			}
 			list.membershipRule = text
 		case Group, Org:
-			values[rule.Kind][rule.Value] = text
+			list.add(rule.Kind, rule.Value, text)
 			list.membershipRule = text
 		default:
-			values[rule.Kind][rule.Value] = text
+			list.add(rule.Kind, rule.Value, text)
 		}
 	}
-	list.users, list.domains = newIndex(values[User]), newIndex(values[Domain])
-	list.groups, list.orgs = newIndex(values[Group]), newIndex(values[Org])
-	list.roles, list.scopes = newIndex(values[Role]), newIndex(values[Scope])
+	slices.SortStableFunc(list.names, func(a, b name) int { return cmp.Compare(a.hash, b.hash) })
 	return list
+}
+
+func (l *List) add(kind, value, rule string) {
+	hash := maphash.String(seed, value)
+	// Sites repeat the same few names, which stay in the cache if they are shared.
+	l.names = append(l.names, name{hash, unique.Make(kind).Value(), unique.Make(value).Value(), rule})
+	l.sieve |= sieveBit(hash)
+}
+
+// find returns a rule that asks for any of the values, or "".
+func (l *List) find(kind string, values ...string) string {
+	for _, value := range values {
+		hash := maphash.String(seed, value)
+		if l.sieve&sieveBit(hash) == 0 {
+			continue
+		}
+		i := sort.Search(len(l.names), func(i int) bool { return l.names[i].hash >= hash })
+		for ; i < len(l.names) && l.names[i].hash == hash; i++ {
+			if l.names[i].kind == kind && l.names[i].value == value {
+				return l.names[i].rule
+			}
+		}
+	}
+	return ""
 }
 
 // Match returns a rule that the request satisfies, or "".
@@ -92,22 +130,10 @@ func (l *List) Match(req *Request) string {
 	if l.signedIn && who.Name != "" {
 		return SignedIn
 	}
-	if rule := l.groups.findAny(who.Groups); rule != "" {
+	if rule := l.find(Group, who.Groups...); rule != "" {
 		return rule
 	}
-	if rule := l.users.find(who.Name); rule != "" {
-		return rule
-	}
-	if rule := l.roles.findAny(who.Roles); rule != "" {
-		return rule
-	}
-	if rule := l.orgs.findAny(who.Orgs); rule != "" {
-		return rule
-	}
-	if rule := l.domains.find(who.Domain); rule != "" {
-		return rule
-	}
-	return l.scopes.findAny(who.Scopes)
+	return cmp.Or(l.find(User, who.Name), l.find(Role, who.Roles...), l.find(Org, who.Orgs...), l.find(Domain, who.Domain), l.find(Scope, who.Scopes...))
 }
 
 // forbids is Match for a deny list: what is unknown counts against the request.
@@ -122,42 +148,4 @@ func (l *List) forbids(req *Request) (rule string, doubt bool) {
 		return l.membershipRule, true
 	}
 	return "", false
-}
-
-// index holds sorted values and, beside each, the rule that named it.
-type index struct {
-	values, rules []string
-}
-
-func newIndex(ruleByValue map[string]string) index {
-	x := index{values: slices.Sorted(maps.Keys(ruleByValue))}
-	for _, value := range x.values {
-		x.rules = append(x.rules, ruleByValue[value])
-	}
-	return x
-}
-
-func (x *index) find(value string) string {
-	if i, found := slices.BinarySearch(x.values, value); found {
-		return x.rules[i]
-	}
-	return ""
-}
-
-// findAny walks the shorter of the two sorted lists and searches the longer.
-func (x *index) findAny(held []string) string {
-	if len(held) < len(x.values) {
-		for _, value := range held {
-			if rule := x.find(value); rule != "" {
-				return rule
-			}
-		}
-		return ""
-	}
-	for i, value := range x.values {
-		if _, found := slices.BinarySearch(held, value); found {
-			return x.rules[i]
-		}
-	}
-	return ""
 }

@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-// Subject is who is asking. Its lists are sorted.
+// Subject is who is asking.
 type Subject struct {
 	Name   string // in lower case; empty for an app that acts for itself
 	Domain string // of a verified email

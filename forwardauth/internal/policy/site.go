@@ -32,7 +32,8 @@ type Site struct {
 	Paths      []*Level // fill it with AddPath
 
 	byPrefix, byFoldedPrefix map[string][]*Level
-	depth                    int // segments in the longest prefix
+	lengths                  uint64 // a bit for the length of each prefix, which spares most look-ups
+	depth                    int    // segments in the longest prefix
 	mixedCase, byMethod      bool
 }
 
@@ -42,6 +43,7 @@ func (s *Site) AddPath(level *Level) {
 		s.byPrefix, s.byFoldedPrefix = map[string][]*Level{}, map[string][]*Level{}
 	}
 	add := func(table map[string][]*Level, key string) {
+		s.lengths |= 1 << (len(key) % 64)
 		// Of two levels with one prefix, that which names methods is the inner.
 		if len(level.Methods) > 0 {
 			table[key] = slices.Insert(table[key], 0, level)
@@ -97,6 +99,9 @@ func (s *Site) judgeBothCases(path string, req *Request) Verdict {
 func (s *Site) judgeReading(table map[string][]*Level, path string, req *Request) Verdict {
 	levels := make([]*Level, 0, 8)
 	for end := s.reach(path); table != nil && end >= 0; end = strings.LastIndexByte(path[:end], '/') {
+		if s.lengths&(1<<(end%64)) == 0 {
+			continue
+		}
 		for _, level := range table[path[:end]] {
 			if level.coversMethod(req.Method) {
 				levels = append(levels, level)

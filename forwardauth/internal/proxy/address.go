@@ -11,8 +11,13 @@ import (
 
 const maxHops = 32
 
+var loopback = netip.MustParseAddr("127.0.0.1")
+
 // peer returns the other end of the connection, and whether it is a proxy.
 func (t Trust) peer(r *http.Request) (address netip.Addr, trusted bool) {
+	if strings.HasPrefix(r.RemoteAddr, "127.0.0.1:") { // the usual case, and parsing shows in the profile
+		return loopback, t.isProxy(loopback)
+	}
 	peer, err := netip.ParseAddrPort(r.RemoteAddr)
 	if err != nil {
 		// The permissions of a Unix socket say who may connect.

@@ -50,30 +50,30 @@ func New(env *core.Env) (*Verifier, error) {
 }
 
 // Load implements [identity.Loader].
-func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, error) {
+func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, string, error) {
 	if channel != identity.InCookie {
-		return nil, identity.Refused{Why: identity.ErrNotOurs}
+		return nil, "", identity.Refused{Why: identity.ErrNotOurs}
 	}
 	var claims token.SiteClaims
 	if err := snapshot.Ring.Verify(token.Site, value, v.Now(), &claims); err != nil {
-		return nil, identity.Refused{Why: err}
+		return nil, "", identity.Refused{Why: err}
 	}
 	profile, err := claims.ReadProfile()
 	if err != nil {
-		return nil, identity.Refused{Why: errors.New("the cookie is not a domain cookie")}
+		return nil, "", identity.Refused{Why: errors.New("the cookie is not a domain cookie")}
 	}
 	owner := token.ShortHash(claims.Subject)
 	if v.isRevoked(owner, &claims, profile.Version) {
-		return nil, identity.Refused{Why: identity.ErrRevoked}
+		return nil, "", identity.Refused{Why: identity.ErrRevoked}
 	}
 	sorted := func(list []string) []string { return slices.Sorted(slices.Values(list)) }
-	caller := &identity.Caller{Owner: owner, UserID: claims.Subject, Subject: policy.Subject{
+	caller := &identity.Caller{UserID: claims.Subject, Subject: policy.Subject{
 		Name: policy.Fold(profile.Name), Domain: profile.Domain, Partial: profile.Partial, SecondFactor: claims.SecondFactor,
 		Groups: sorted(profile.Groups), Orgs: sorted(profile.Orgs), Roles: sorted(profile.Roles),
 	}}
 	caller.Headers.SetProfile(profile.Name, profile.Email, profile.DisplayName)
 	caller.BindTo(&claims, v.Settings.Session.BindIP)
-	return caller, nil
+	return caller, owner, nil
 }
 
 // Touch implements [identity.Loader]. A verifier has nowhere to record a use,

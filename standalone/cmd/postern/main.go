@@ -11,6 +11,7 @@ import (
 func main() {
 	// The OpenID library writes to the default log; only its errors are news.
 	slog.SetDefault(slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})))
+	go paceCollector()
 	if standalone.Command(standalone.Load).Execute() != nil {
 		os.Exit(1)
 	}
