@@ -82,7 +82,7 @@ func (b *browser) serve(r *http.Request) *http.Response {
 		asked.Header.Set("X-Forwarded-"+name, value)
 	}
 	if cmp.Or(b.guard, b.world).handler.ServeHTTP(recorder, asked); recorder.Code == http.StatusOK {
-		fmt.Fprintf(recorder, "hello %s.", recorder.Header().Get("Remote-User"))
+		_, _ = fmt.Fprintf(recorder, "hello %s.", recorder.Header().Get("Remote-User"))
 	}
 	return recorder.Result()
 }

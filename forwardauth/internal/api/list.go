@@ -16,10 +16,7 @@ const (
 	maxLimit     = 1000
 )
 
-var (
-	paged      = []string{"after", "limit"}
-	searchable = []string{"q", "after", "limit"}
-)
+var searchable = []string{"q", "after", "limit"}
 
 // list is one page. Next, if set, is the "after" of the following one.
 type list[T any] struct {

@@ -64,7 +64,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 }
 
 func (p *Portal) askToSignIn(v *web.Visit, to *destination, after error) error {
-	p.browserCookie(v)
+	p.markBrowser(v)
 	view := page.View{Title: "Sign in", Data: p.loginForm(v, to)}
 	if v.Login != nil && after == nil {
 		view.Notice = "Confirm that it is you by signing in again."
@@ -92,14 +92,11 @@ func (p *Portal) presented(v *web.Visit, to *destination, err error) error {
 	return cmp.Or(p.services.Renew(v.Context(), to.ticketID), err)
 }
 
-// browserCookie returns the cookie that marks this browser, and sets it if need be.
-func (p *Portal) browserCookie(v *web.Visit) string {
-	value := p.Cookies.Browser.Get(v.Header)
-	if value == "" {
-		value = token.Random()
-		p.Cookies.Browser.Set(v.W, value, 0)
+// markBrowser sets the cookie to which a login is bound, unless it is there.
+func (p *Portal) markBrowser(v *web.Visit) {
+	if p.Cookies.Browser.Get(v.Header) == "" {
+		p.Cookies.Browser.Set(v.W, token.Random(), 0)
 	}
-	return value
 }
 
 // errCookiesDropped is for a browser that came back without the cookie just set.

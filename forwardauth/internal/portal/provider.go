@@ -157,7 +157,7 @@ func (p *Portal) backChannelLogout(v *web.Visit) error {
 	}
 	logout, err := provider.ReadLogout(v.Context(), v.PostFormValue("logout_token"))
 	if err != nil {
-		return refusal.New(http.StatusBadRequest, "The logout token was not accepted.").Because(fmt.Errorf("provider %s: %.500s", provider.Name, err))
+		return refusal.New(http.StatusBadRequest, "The logout token was not accepted.").Because(fmt.Errorf("provider %s: %.500s", provider.Name, err.Error()))
 	}
 	return p.ProviderLogout(v.Context(), core.Actor{Name: "(provider " + provider.Name + ")", Address: v.Address}, provider, logout)
 }

@@ -37,7 +37,7 @@ func (p *Portal) askForSecondFactor(v *web.Visit, to *destination, after error) 
 	if err != nil {
 		return err
 	}
-	p.browserCookie(v)
+	p.markBrowser(v)
 	if len(factors) == 0 {
 		return v.Show(enrolPage, page.View{Title: "A second factor is needed", Data: map[string]any{
 			"To": to, "Passkeys": p.PasskeysWork(), "TOTPPath": to.link("/account/totp"), "PasskeyPath": to.link("/account/passkey"),

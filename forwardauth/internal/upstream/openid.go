@@ -56,7 +56,7 @@ func (p *Provider) discover(ctx context.Context) (*discovery, error) {
 	case known != nil:
 		return known, nil
 	}
-	return nil, fmt.Errorf("discovery: %.500s", err)
+	return nil, fmt.Errorf("discovery: %.500s", err.Error())
 }
 
 func (p *Provider) openID() dialect {

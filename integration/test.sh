@@ -1,0 +1,121 @@
+#!/usr/bin/env bash
+# Installs what is missing (on Debian), lints, and runs every test.
+#
+#   integration/test.sh                   linters, then all tests but Traefik's
+#   integration/test.sh --traefik         those too; Traefik takes some 15 minutes to compile, once
+#   integration/test.sh --fuzz DURATION   only each fuzz target, for that long
+#   integration/test.sh --bench [flags]   only the benchmark; -h lists its flags
+set -euo pipefail
+
+readonly golangci=github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+tools=$PWD/integration/.tools
+export CGO_ENABLED=0 PATH="$tools:$PATH:/usr/sbin"
+
+step() { printf '\n== %s\n' "$*"; }
+
+as_root() {
+	if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+postgres_bin() { find /usr/lib/postgresql -name initdb -printf '%h\n' 2>/dev/null | sort -V | tail -n 1; }
+
+# install PROGRAM... installs the Debian package of each that is missing.
+install() {
+	local missing=() program
+	for program in "$@"; do
+		case $program in
+		postgresql) [ -n "$(postgres_bin)" ] || missing+=(postgresql) ;;
+		*) command -v "$program" >/dev/null || missing+=("$program") ;;
+		esac
+	done
+	if [ ${#missing[@]} -gt 0 ]; then
+		step "Installing ${missing[*]}"
+		as_root apt-get update -qq
+		as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+	fi
+}
+
+build() {
+	step "Building the server and Caddy"
+	go build -o bin/postern ./standalone/cmd/postern
+	./xcaddy.sh
+}
+
+lint() {
+	step Linting
+	[ -x "$tools/golangci-lint" ] || GOBIN=$tools go install "$golangci"
+	local module
+	for module in "$@"; do
+		(cd "$module" && go vet ./... && golangci-lint run)
+	done
+	shellcheck .ci/run xcaddy.sh integration/test.sh packaging/build.sh packaging/debian/{postinst,prerm,postrm}
+	integration/node/node_modules/.bin/biome ci
+	integration/node/node_modules/.bin/tsc
+}
+
+as_postgres() {
+	if [ "$(id -u)" = 0 ]; then (cd / && runuser -u postgres -- "$@"); else "$@"; fi
+}
+
+# start_postgres runs a cluster of its own until this script ends.
+start_postgres() {
+	cluster=$(mktemp -d)
+	[ "$(id -u)" != 0 ] || chown postgres "$cluster"
+	local port=15500
+	while (: </dev/tcp/127.0.0.1/$port) 2>/dev/null; do port=$((port + 1)); done
+	trap 'as_postgres "$(postgres_bin)/pg_ctl" -s -D "$cluster" -m immediate stop; rm -rf "$cluster"' EXIT
+	as_postgres "$(postgres_bin)/initdb" --no-sync -A trust -U postern -D "$cluster" >/dev/null
+	as_postgres "$(postgres_bin)/pg_ctl" -s -D "$cluster" -l "$cluster/log" -o "-h 127.0.0.1 -p $port -k '' -F -N 200" start
+	export POSTERN_TEST_POSTGRES=postgres://postern@127.0.0.1:$port/postgres
+}
+
+run_tests() {
+	local modules=(. integration)
+	install nginx caddy chromium postgresql shellcheck gcc npm
+	(cd integration/node && npm ci --no-audit --no-fund --loglevel=error)
+	build
+	go -C integration build -o "$tools/" ./exampleapp
+	if [ $# -gt 0 ]; then
+		step "Building Traefik's middleware"
+		go -C integration/traefik build -o "$tools/traefik" .
+		modules+=(integration/traefik)
+	fi
+	lint "${modules[@]}"
+
+	start_postgres
+	step "The engine, with the race detector"
+	CGO_ENABLED=1 go test -count=1 -race -timeout 30m ./forwardauth/...
+	step "The engine on PostgreSQL"
+	POSTERN_TEST_STORE=postgres go test -count=1 ./forwardauth
+	step "The wrappers"
+	go test -count=1 . ./standalone/... ./caddyplugin/... ./internal/...
+	step "Real proxies, Chromium and faults"
+	go -C integration test -count=1 -timeout 30m . "$@"
+}
+
+fuzz() {
+	local file target
+	while IFS=: read -r file target; do
+		step "$target"
+		go test "./$(dirname "$file")" -run '^$' -fuzz "^$target\$" -fuzztime "$1" | tail -n 20
+	done < <(grep -rPo --include='*_test.go' '(?<=^func )Fuzz\w+' forwardauth standalone)
+}
+
+case "${1:-}" in
+"") run_tests ;;
+--traefik) run_tests -traefik ;;
+--fuzz) fuzz "${2:?give a duration, such as 2m}" ;;
+--bench)
+	install nginx wrk
+	build
+	go test ./forwardauth -run '^$' -bench Check
+	go -C integration build -o "$tools/" ./bench
+	"$tools/bench" "${@:2}"
+	;;
+*)
+	sed -n '2,7s/^# \{0,1\}//p' integration/test.sh >&2
+	exit 2
+	;;
+esac
