@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -27,7 +29,9 @@ func init() {
 			cmd.PersistentFlags().AddFlagSet(own.PersistentFlags())
 			commands := own.Commands()
 			own.ResetCommands()
-			cmd.AddCommand(commands...)
+			// Caddy is the server here, so those two would speak of another.
+			cmd.AddCommand(slices.DeleteFunc(commands, func(c *cobra.Command) bool { return c.Name() == "serve" || c.Name() == "health" })...)
+			cmd.Args, cmd.RunE = cobra.NoArgs, func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 		},
 	})
 }
@@ -52,7 +56,7 @@ func load(path string) (config forwardauth.Config, warnings []string, err error)
 	}
 	written, sites, err := readCaddyJSON(data)
 	if err != nil {
-		return config, nil, err
+		return config, nil, fmt.Errorf("%s: %w", path, err)
 	}
 	config, unwise, err := complete(written, sites)
 	for _, warning := range unwise {

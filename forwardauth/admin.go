@@ -61,7 +61,8 @@ func (a *Admin) AddUser(ctx context.Context, name string, change UserChange) err
 	return err
 }
 
-// ChangeUser changes a user. A new password, or disabling, ends their sessions.
+// ChangeUser changes a user. A new password ends their sessions, and disabling
+// deletes their API tokens too.
 func (a *Admin) ChangeUser(ctx context.Context, name string, change UserChange) error {
 	_, err := a.directory.UpdateUser(ctx, core.CommandLine, name, change)
 	return err

@@ -52,10 +52,14 @@ func TestMetricsAndStatus(t *testing.T) {
 	for series, want := range map[string]float64{
 		"postern_decisions_total outcome=allowed": 1000, "postern_decisions_total outcome=forbidden": 1,
 		"postern_decisions_total outcome=unauthenticated": 1, "postern_logins_total method=password result=ok": 1,
-		"postern_logins_total result=refused": 1, "postern_store_up": 1, "postern_cache_misses_total": 1,
+		"postern_logins_total result=refused": 1, "postern_store_up": 1,
 	} {
 		words := strings.Fields(series)
 		equal(t, series, w.metric(words[0], words[1:]...), want)
+	}
+	// Reading the store's change log may outdate the fresh entry once more.
+	if misses := w.metric("postern_cache_misses_total"); misses < 1 || misses > 3 {
+		t.Errorf("one session cost %v cache misses", misses)
 	}
 	if w.metric("postern_decision_seconds") == 0 {
 		t.Error("no decision was timed")

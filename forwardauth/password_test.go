@@ -124,6 +124,7 @@ func TestSetupLink(t *testing.T) {
 	other, otherErr := w.replica().engine.SetupLink(t.Context())
 	must(t, err, otherErr)
 	b := w.browser()
+	b.open("/login").expect(200, "There are no accounts yet")
 	b.open("/setup").expect(404)
 	b.post("/setup", form("token", "wrong", "username", "eve", "password", goodPassword)).expect(404)
 	refused := b.open(link).submit("Create the admin", "username", "root", "password", "short").expect(400, "at least 8")

@@ -17,8 +17,8 @@ func module(t *testing.T, options, blocks string) (s *setup, admin string) {
 	front, admin := s.Address(), s.Address()
 	s.at("http", "localhost", front)
 	fill := strings.NewReplacer(":PORT", rig.Port(front)).Replace
-	s.startModule(front, func(*setup) (string, string) { return "", fill(options) }, fill(blocks), "admin off\n", "admin "+admin+"\n", ":8080", rig.Port(front),
-		`respond "Hello, {http.auth.user.id}. Postern let you in."`, "reverse_proxy "+startEcho(t))
+	s.startModule(front, func(*setup) (string, string) { return "", fill(options) }, fill(blocks), "admin off\n", "admin "+admin+"\n",
+		demoApplication, "reverse_proxy "+startEcho(t), ":8080", rig.Port(front))
 	s.addUsers()
 	return s, admin
 }

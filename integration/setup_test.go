@@ -17,6 +17,9 @@ import (
 	"github.com/postern/postern/integration/rig"
 )
 
+// demoApplication is the line of Caddyfile.example that a user replaces.
+const demoApplication = `respond "Hello, {http.auth.user.id}. Postern let you in. Sign out at http://login.localhost:8080/logout"`
+
 var withTraefik = flag.Bool("traefik", false, "also test behind Traefik's middleware")
 
 // The hosts that each set-up guards beside its example's own.
@@ -67,7 +70,7 @@ var setups = map[string]func(s *setup, front, application string, more settings)
 		s.at("http", "localhost", front)
 		s.inProcess = true
 		s.startModule(front, more, fmt.Sprintf("%s, %s {\npostern\nreverse_proxy %s\n}\n", s.notes, s.unlisted, application),
-			":8080", rig.Port(front), `respond "Hello, {http.auth.user.id}. Postern let you in."`, "reverse_proxy "+application)
+			demoApplication, "reverse_proxy "+application, ":8080", rig.Port(front))
 	},
 	"nginx asking the caddy module": func(s *setup, front, application string, more settings) {
 		back := s.Address()

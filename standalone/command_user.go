@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"slices"
@@ -34,7 +35,7 @@ func (c *cli) userCommands() []*cobra.Command {
 			func(ctx context.Context, admin *forwardauth.Admin, _ []string) ([]forwardauth.User, error) {
 				return admin.Users(ctx)
 			}, userRow),
-		simple("disable NAME", "Stop a user's sessions and tokens at once", "Disabled %s.", disable(true)),
+		simple("disable NAME", "Lock a user out, and delete their sessions and tokens", "Disabled %s.", disable(true)),
 		simple("enable NAME", "Let a disabled user sign in again", "Enabled %s.", disable(false)),
 		simple("logout NAME", "End all of a user's sessions", "Signed %s out everywhere.", (*forwardauth.Admin).SignOut),
 		simple("reset-factors NAME", "Remove a user's passkeys and one-time codes", "Removed the second factors of %s.", (*forwardauth.Admin).ResetFactors),
@@ -103,7 +104,13 @@ func (c *cli) setUserCommand() *cobra.Command {
 	var given func() forwardauth.UserChange
 	cmd := c.adminCommand("set NAME", `Change a user; a list that is given replaces the old one, and "" empties it`,
 		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-			return done(cmd, admin.ChangeUser(cmd.Context(), args[0], given()), "Changed %s.", args[0])
+			change, replaced := given(), ""
+			for i, list := range [][]string{change.Groups, change.Orgs, change.Roles} {
+				if list != nil {
+					replaced += fmt.Sprintf(" Replaced their %s with %q.", [...]string{"groups", "organisations", "roles"}[i], list)
+				}
+			}
+			return done(cmd, admin.ChangeUser(cmd.Context(), args[0], change), "Changed %s.%s", args[0], replaced)
 		})
 	given = userFlags(cmd)
 	return cmd

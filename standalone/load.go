@@ -10,6 +10,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"golang.org/x/text/encoding/unicode"
@@ -49,6 +50,9 @@ func Load(path string) (forwardauth.Config, []string, error) {
 	if path == "" {
 		config, _, err := parse("trial", []byte(trial))
 		return config, []string{trialNotice + ": http://localhost:9090 guards *.localhost, with its data in " + config.DataDir}, err
+	}
+	if strings.HasPrefix(filepath.Base(path), "Caddyfile") {
+		return forwardauth.Config{}, nil, fmt.Errorf(`%s is a Caddyfile: use "caddy postern" for it, or name a YAML file`, path)
 	}
 	data, err := readSmallFile(path)
 	if err != nil {

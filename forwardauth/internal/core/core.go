@@ -63,7 +63,7 @@ func Open(ctx context.Context, env *Env) (*Core, error) {
 func OpenStore(ctx context.Context, env *Env) (c *Core, err error) {
 	settings := env.Settings
 	if settings.Verifier != nil {
-		return nil, errors.New("this config is a verifier's, which has no store: use the login server's config")
+		return nil, errors.New("this config is a verifier's, which has no store: use the login server's config, which answers by its own rules")
 	}
 	c = &Core{Env: env, Master: &keys.Master{Secret: settings.Secret, File: filepath.Join(settings.DataDir, "postern.key")}}
 	if settings.Database != "" {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/config"
@@ -34,6 +35,8 @@ type Explanation struct {
 	Site, Prefix, Rule string
 	// Reading is how the path was read, if not as written.
 	Reading string
+	// Has lists the user's groups, organisations and roles, as rules would name them.
+	Has []string
 }
 
 // Explain judges a request as the gate would.
@@ -73,6 +76,14 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 	if site != nil {
 		explanation.Site, explanation.Prefix = site.Host, verdict.Level.Prefix
 	}
+	if who := request.Who; who != nil {
+		for kind, names := range map[string][]string{policy.Group: who.Groups, policy.Org: who.Orgs, policy.Role: who.Roles} {
+			for _, name := range names {
+				explanation.Has = append(explanation.Has, kind+":"+name)
+			}
+		}
+		slices.Sort(explanation.Has)
+	}
 	if !strings.HasPrefix(request.Path, verdict.Reading) {
 		explanation.Reading = verdict.Reading
 	}
@@ -95,7 +106,9 @@ func (e Explanation) String() string {
 	} else if e.Allowed {
 		text = "allowed: " + e.Reason
 	}
-	for _, line := range [][2]string{{"site", e.Site}, {"path", e.Prefix}, {"rule", e.Rule}, {"read as", e.Reading}} {
+	for _, line := range [][2]string{
+		{"site", e.Site}, {"path", e.Prefix}, {"rule", e.Rule}, {"read as", e.Reading}, {"user has", strings.Join(e.Has, ", ")},
+	} {
 		if line[1] != "" {
 			text += "\n" + line[0] + ": " + policy.CleanText(line[1], config.MaxURL)
 		}

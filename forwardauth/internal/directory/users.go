@@ -168,6 +168,12 @@ func (d *Directory) EditUser(tx *store.Tx, by core.Actor, user *store.User, edit
 			return err
 		}
 	}
+	// For good: enabling a stolen account again must not revive the thief's token.
+	if user.Disabled && !before.Disabled {
+		if err := tx.DeleteAPITokensOf(user.ID); err != nil {
+			return err
+		}
+	}
 	if err := tx.SaveUser(&before, user); err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"strings"
 )
 
@@ -23,6 +24,10 @@ const (
 
 const ruleForms = "write anyone, signed-in, user:NAME, group:NAME, org:NAME, role:NAME, " +
 	"domain:DOMAIN, permission:P, scope:S or network:CIDR"
+
+// secondRule spots two rules run together. A group's name may hold spaces and
+// commas, so they would pass as one, and in a deny list stop nobody.
+var secondRule = regexp.MustCompile(`(?i)[\s,;](signed-in$|(user|group|org|role|domain|permission|scope|network):)`)
 
 // Rule is one entry of an allow or deny list.
 type Rule struct {
@@ -59,6 +64,9 @@ func ParseRule(text string) (Rule, error) {
 		rule.Value = network.String()
 	default:
 		err = errors.New(ruleForms)
+	}
+	if secondRule.MatchString(rule.Value) {
+		err = errors.New("it looks like two: make each an item of its own in the list")
 	}
 	if err != nil {
 		return Rule{}, fmt.Errorf("%q is not a rule: %w", text, err)

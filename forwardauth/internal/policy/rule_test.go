@@ -41,6 +41,7 @@ func TestBadRules(t *testing.T) {
 	for _, text := range []string{
 		"", "alice", "everyone", "anyone:x", "user:", "user:*", "user:a b", "group:", "group:a\nb", "role:a@team:b", "role:a@org:",
 		"domain:*.example.com", "domain:example.com:443", "permission:post/*/view", "permission:post/view", "scope:a b", "network:10.0.0.0/33",
+		"group:family group:kids", "group:a,Group:b", "org:a; user:b", "role:a@org:b role:c", "group:a signed-in", "scope:a,scope:b",
 	} {
 		if rule, err := ParseRule(text); err == nil {
 			t.Errorf("%q was read as %+v", text, rule)

@@ -68,6 +68,8 @@ func (p *Portal) askToSignIn(v *web.Visit, to *destination, after error) error {
 	view := page.View{Title: "Sign in", Data: p.loginForm(v, to)}
 	if v.Login != nil && after == nil {
 		view.Notice = "Confirm that it is you by signing in again."
+	} else if exist, err := p.Store.Read(v.Context()).HasUsers(); err == nil && !exist {
+		view.Notice = "There are no accounts yet. To make the first admin, open the link that Postern printed when it started."
 	}
 	return v.ShowAfter(after, loginPage, view)
 }

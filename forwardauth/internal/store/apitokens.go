@@ -50,6 +50,12 @@ func (tx *Tx) TouchAPIToken(id string, at time.Time) error {
 	return tx.exec("UPDATE api_tokens SET used_at = $2 WHERE id = $1 AND used_at < $2", id, at)
 }
 
+// DeleteAPITokensOf removes all of a user's tokens.
+func (tx *Tx) DeleteAPITokensOf(userID string) error {
+	tx.Changed(userID)
+	return tx.exec("DELETE FROM api_tokens WHERE user_id = $1", userID)
+}
+
 // DeleteAPIToken removes a token.
 func (tx *Tx) DeleteAPIToken(token *APIToken) error {
 	tx.Changed(token.UserID)
