@@ -220,12 +220,16 @@ func TestAPITokens(t *testing.T) {
 
 	w.api(admin, "POST "+path, `{"hosts": ["wiki.example.com"]}`).expect(200, `"name":"hook"`)
 	w.api(secret, "GET "+otherURL, "").expect(401)
-	w.change("bob", forwardauth.UserChange{Disabled: new(true)})
-	w.api(secret, "GET "+wikiURL, "").expect(401)
-	w.change("bob", forwardauth.UserChange{Disabled: new(false)})
 	w.api(secret, "GET "+wikiURL, "").expect(200)
 	w.advance(30 * 24 * time.Hour)
 	w.api(secret, "GET "+wikiURL, "").expect(401)
+
+	stolen := w.token("bob")
+	w.api(stolen, "GET "+wikiURL, "").expect(200)
+	for _, disabled := range []bool{true, false} {
+		w.change("bob", forwardauth.UserChange{Disabled: &disabled})
+		w.api(stolen, "GET "+wikiURL, "").expect(401)
+	}
 	w.api(guest, "GET "+otherURL, "").expect(200) // no expiry unless asked
 	w.api(guest, "DELETE /api/tokens/"+w.api(guest, "GET /api/tokens", "").find(`"id":"([^"]+)"`), "").expect(204)
 	w.api(guest, "GET "+otherURL, "").expect(401)

@@ -65,7 +65,7 @@ func ParseRule(text string) (Rule, error) {
 	default:
 		err = errors.New(ruleForms)
 	}
-	if secondRule.MatchString(rule.Value) {
+	if secondRule.MatchString(strings.TrimSpace(value)) {
 		err = errors.New("it looks like two: make each an item of its own in the list")
 	}
 	if err != nil {
