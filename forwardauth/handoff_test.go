@@ -97,6 +97,16 @@ func TestCodeIsBoundAndBrief(t *testing.T) {
 	equal(t, "after logout", redeems(code, nonce(otherURL)), false)
 }
 
+func TestCodeNeverReachesTheApplication(t *testing.T) {
+	w := newWorld(t)
+	b := w.signedIn("bob")
+	_, code, _ := strings.Cut(b.halfway(wikiURL+"/"), "?")
+	w.browser().fetch(wikiURL+"/feed?"+code, "Sec-Fetch-Mode", "no-cors").expect(401, "only a navigation")
+	b.open(wikiURL).expect(200, "hello bob")
+	b.fetch(wikiURL+"/?"+code, "Sec-Fetch-Mode", "no-cors").expect(401, "only a navigation")
+	b.open(wikiURL + "/feed?" + code).expect(200).expectAt(wikiURL + "/feed")
+}
+
 func TestAnothersCodeSignsNobodyIn(t *testing.T) {
 	w := newWorld(t)
 	planted := w.signedIn("guest").halfway(otherURL + "/")

@@ -102,7 +102,7 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 			return g.refuse(v, unavailable, err)
 		}
 	}
-	if v.site != nil && strings.Contains(v.query, CodeParameter) && isNavigation(v.Header) {
+	if v.site != nil && strings.Contains(v.query, CodeParameter) {
 		if decision, handled := g.finishHandoff(ctx, v); handled {
 			return decision
 		}

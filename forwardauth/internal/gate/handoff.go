@@ -57,12 +57,15 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 	return Decision{outcome: unauthenticated, denial: d}
 }
 
-// finishHandoff answers a navigation that carries a code, even to a public path:
-// a code never reaches the application.
+// finishHandoff answers any request that carries a code, even to a public path:
+// an application could pass the code on to whoever chose its nonce.
 func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, handled bool) {
 	_, value, found := cutParameter(v.URI, CodeParameter)
 	if !found {
 		return Decision{}, false
+	}
+	if !isNavigation(v.Header) {
+		return g.sendToLogin(v, Trip{}, "only a navigation may carry "+CodeParameter), true
 	}
 	d := v.denial("the hand-off is complete")
 	d.location = v.returnURL()
