@@ -146,3 +146,15 @@ func TestSecondFactorsInChromium(t *testing.T) {
 	s.Must(err)
 	s.equal("passkeys in the authenticator", len(held.Credentials), 1)
 }
+
+func TestPasskeyButtonIsReadyWhenThePageIs(t *testing.T) {
+	s := newSetup(t, "caddy module", nil)
+	visitor := s.newTab(s.chromium())
+	// On a slow link, a script fetched after the page would arrive too late.
+	s.Must(proto.NetworkEnable{}.Call(visitor))
+	s.Must(proto.NetworkEmulateNetworkConditions{Latency: 300, DownloadThroughput: -1, UploadThroughput: -1}.Call(visitor))
+	const hidden = `() => document.querySelector("[data-passkey]").hidden`
+	s.equal("hidden with WebAuthn", visitor.open(s.login+"/login").eval(hidden), false)
+	visitor.evalOnEveryPage("delete window.PublicKeyCredential")
+	s.equal("hidden without it", visitor.open(s.notes+"/").eval(hidden), true)
+}

@@ -1,4 +1,4 @@
-// Small comforts for Postern's pages. Every page but the passkey ones works without them.
+// Small comforts for Postern's pages. Every page works without them.
 
 /**
  * A browser keeps the fragment across redirects but never sends it. Add it to
@@ -56,10 +56,6 @@ for (const time of document.querySelectorAll("time")) {
 for (const cell of document.querySelectorAll("td")) {
   const heading = cell.closest("table")?.rows[0].cells[cell.cellIndex].textContent;
   if (heading && cell.cellIndex > 0 && cell.textContent?.trim()) cell.dataset.label = heading;
-}
-
-if (window.PublicKeyCredential && document.querySelector("form[data-passkey]")) {
-  import("./passkey.js");
 }
 
 export {};

@@ -95,7 +95,7 @@ async function offer(form) {
 }
 
 for (const form of document.forms) {
-  if (form.dataset.passkey) offer(form);
+  if (form.dataset.passkey && window.PublicKeyCredential) offer(form);
 }
 
 export {};
