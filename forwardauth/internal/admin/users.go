@@ -45,17 +45,17 @@ func (p Pages) userRoutes() map[string]web.Handler {
 		"POST /admin/users/{name}/tokens/{id}/revoke": stay("revoked", func(v *web.Visit, _ string) error {
 			return p.RevokeToken(v.Context(), v.Actor(), "", v.PathValue("id"))
 		}),
-		"POST /admin/users/{name}/reset-factors": web.Sure(stay("reset", func(v *web.Visit, name string) error {
+		"POST /admin/users/{name}/reset-factors": stay("reset", func(v *web.Visit, name string) error {
 			return p.ResetFactors(v.Context(), v.Actor(), name)
-		})),
-		"POST /admin/users/{name}/tokens": web.Sure(func(v *web.Visit) error {
+		}),
+		"POST /admin/users/{name}/tokens": func(v *web.Visit) error {
 			secret, err := v.CreateToken(v.PathValue("name"))
 			return p.showUser(v, err, data{"NewToken": secret})
-		}),
-		"POST /admin/users/{name}/password-link": web.Sure(func(v *web.Visit) error {
+		},
+		"POST /admin/users/{name}/password-link": func(v *web.Visit) error {
 			link, err := p.PasswordLink(v.Context(), v.Actor(), v.PathValue("name"))
 			return p.showUser(v, err, data{"Link": link})
-		}),
+		},
 	}
 }
 

@@ -2,18 +2,16 @@ package api
 
 import (
 	"encoding/json"
-	"errors"
 	"net/http"
 	"slices"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/cookie"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
-	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -45,22 +43,16 @@ func (c *call) authorize(needed access) (err error) {
 		}
 		return nil
 	}
-	// Applications see what is sent to them, so none of that may administer Postern.
-	if caller.Kind == identity.AccessToken || len(caller.Hosts) > 0 {
-		return refusal.Forbidden("This token is held to certain hosts or to one app, and cannot call this part of the API.")
-	}
 	if caller.Kind == identity.LoginCookie {
 		if err := c.CheckOrigin(); err != nil {
 			return err
 		}
 	}
-	if caller.NeedsSecondFactor && !caller.SecondFactor {
-		return refusal.Forbidden("Admins must sign in with a second factor.")
+	notAdmin := c.api.Permit(c.Read(), caller.Credential(), privilege.Administer)
+	if c.isAdmin = notAdmin == nil; needed == admins {
+		return notAdmin
 	}
-	if c.isAdmin = slices.Contains(caller.Roles, config.AdminRole); needed == admins && !c.isAdmin {
-		return refusal.Forbidden("This needs the role admin.")
-	}
-	return nil
+	return c.api.Permit(c.Read(), caller.Credential(), privilege.ManageOwn)
 }
 
 // identify takes a token before a cookie: a script that sends one means it.
@@ -113,7 +105,7 @@ func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error)
 
 // Actor is who the audit log names.
 func (c *call) Actor() core.Actor {
-	return core.Actor{Name: c.caller.Headers.Plain(identity.UserHeader), Address: c.Address}
+	return core.Actor{Name: c.caller.Headers.Plain(identity.UserHeader), Address: c.Address, Credential: c.caller.Credential()}
 }
 
 // ownerID is the user to whom the call is confined, or "" for an admin.
@@ -122,29 +114,6 @@ func (c *call) ownerID() string {
 		return ""
 	}
 	return c.caller.UserID
-}
-
-// requireSure guards making credentials. A person needs a recent login. A token
-// has none, and qualifies only as an admin's: that is what automation uses.
-func (c *call) requireSure() error {
-	if c.caller.Kind == identity.APIToken {
-		if c.isAdmin {
-			return nil
-		}
-		return refusal.Forbidden("A token cannot make or change tokens. Sign in with /api/login, or use the account page.")
-	}
-	login, err := c.api.Find(c.Read(), c.caller.RecordID)
-	if errors.Is(err, session.ErrEnded) {
-		return errNoCredential
-	}
-	if err != nil {
-		return err
-	}
-	sure, err := c.api.IsSure(c.Read(), login)
-	if err == nil && !sure {
-		return refusal.Forbidden("This needs a login from the last %d minutes. Sign in again.", int(session.RecentLogin.Minutes()))
-	}
-	return err
 }
 
 // merge overlays the body's fields on a value; a list is replaced whole.

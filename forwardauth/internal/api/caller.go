@@ -73,6 +73,9 @@ func (a *API) check(c *call, request checkRequest) (policy.Result, error) {
 			}
 		}
 	}
+	if c.caller.OwesFactor() { // not even as "any signed-in caller"
+		return policy.Result{Case: -1}, nil
+	}
 	return c.caller.Identity(snapshot.Roles).Evaluate(request.Cases...), nil
 }
 

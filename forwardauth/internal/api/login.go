@@ -67,7 +67,7 @@ func (a *API) issuePair(c *call, grant *store.Grant, login *session.Login) (pair
 	pair = tokenPair{RefreshToken: a.RefreshToken(grant), ExpiresIn: int(xTokenLifetime.Seconds())}
 	pair.Token, err = snapshot.Ring.Sign(token.XToken, token.ES256, &token.XTokenClaims{
 		Standard: token.NewStandard(login.UserID, a.Settings.URL, now, now.Add(xTokenLifetime)),
-		Grant:    grant.ID, ID: login.UserID, Email: login.User.Email, Roles: snapshot.Roles.Rights(a.Subject(login).Roles)[""].Roles,
+		Grant:    grant.ID, ID: login.UserID, Email: login.User.Email, Roles: snapshot.Roles.Rights(a.Subject(login).InForce().Roles)[""].Roles,
 	})
 	if err == nil {
 		c.W.Header().Set("X-Token", pair.Token)

@@ -72,8 +72,7 @@ func (a *API) listTokens(c *call) (list[directory.TokenView], error) {
 
 func (a *API) createToken(c *call, request newTokenRequest) (newToken, error) {
 	name := cmp.Or(request.User, c.Actor().Name)
-	_, err := c.selectUser(name)
-	if err := cmp.Or(err, c.requireSure()); err != nil {
+	if _, err := c.selectUser(name); err != nil {
 		return newToken{}, err
 	}
 	record, secret, err := a.CreateToken(c.Context(), c.Actor(), name, request.TokenSpec)
@@ -89,11 +88,7 @@ func (a *API) readToken(c *call) (directory.TokenView, error) {
 }
 
 func (a *API) updateToken(c *call, spec directory.TokenSpec) (directory.TokenView, error) {
-	err := c.requireSure()
-	if err == nil {
-		err = a.UpdateToken(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"), spec)
-	}
-	if err != nil {
+	if err := a.UpdateToken(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"), spec); err != nil {
 		return directory.TokenView{}, err
 	}
 	return a.readToken(c)

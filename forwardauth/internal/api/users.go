@@ -21,7 +21,7 @@ func (a *API) userEndpoints() []endpoint {
 		{route: "POST /api/users/{name}", summary: "Change the given fields of a user", handler: with(saveUser(a.UpdateUser))},
 		{route: "DELETE /api/users/{name}", summary: "Remove a user", handler: do(byName(a.DeleteUser))},
 		{route: "DELETE /api/users/{name}/sessions", summary: "Sign a user out everywhere", handler: do(byName(a.SignOutEverywhere))},
-		{route: "DELETE /api/users/{name}/factors", summary: "Reset a user's second factors", handler: do(a.resetFactors)},
+		{route: "DELETE /api/users/{name}/factors", summary: "Reset a user's second factors", handler: do(byName(a.ResetFactors))},
 		{route: "POST /api/users/{name}/password-link", summary: "Make a one-time link to set a password", status: http.StatusCreated, handler: get(a.passwordLink)},
 	}
 }
@@ -52,25 +52,11 @@ func viewUser(user *store.User, err error) (directory.UserView, error) {
 
 func saveUser(save func(context.Context, core.Actor, string, directory.UserChange) (*store.User, error)) func(*call, directory.UserChange) (directory.UserView, error) {
 	return func(c *call, change directory.UserChange) (directory.UserView, error) {
-		if change.Password != nil {
-			if err := c.requireSure(); err != nil {
-				return directory.UserView{}, err
-			}
-		}
 		return viewUser(save(c.Context(), c.Actor(), c.PathValue("name"), change))
 	}
 }
 
-func (a *API) resetFactors(c *call) error {
-	if err := c.requireSure(); err != nil {
-		return err
-	}
-	return byName(a.ResetFactors)(c)
-}
-
 func (a *API) passwordLink(c *call) (made link, err error) {
-	if err = c.requireSure(); err == nil {
-		made.URL, err = a.PasswordLink(c.Context(), c.Actor(), c.PathValue("name"))
-	}
+	made.URL, err = a.PasswordLink(c.Context(), c.Actor(), c.PathValue("name"))
 	return made, err
 }

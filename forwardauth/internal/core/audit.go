@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
@@ -14,11 +15,13 @@ const maxAuditDetail = 2000
 type Actor struct {
 	Name    string
 	Address netip.Addr
+	// Credential says what they may do.
+	Credential privilege.Credential
 }
 
 // Actors that are not users.
 var (
-	CommandLine = Actor{Name: "(command line)"}
+	CommandLine = Actor{Name: "(command line)", Credential: privilege.Operator}
 	Background  = Actor{Name: "(Postern itself)"}
 )
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -37,6 +38,11 @@ func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, name 
 		secret = token.PrefixApp + token.Random() + token.Random()
 	}
 	return secret, d.Update(ctx, func(tx *store.Tx) error {
+		if newSecret || mode == Create {
+			if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+				return err
+			}
+		}
 		err := define(d, tx, by, mode, store.AppDefinition, name, func(app *registry.StoredApp) (any, error) {
 			if err := edit(&app.App); err != nil {
 				return nil, err

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
@@ -21,6 +22,9 @@ const PasswordLinks store.Ticket[string] = "password link"
 func (d *Directory) PasswordLink(ctx context.Context, by core.Actor, name string) (string, error) {
 	secret := token.Random()
 	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+		if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+			return err
+		}
 		if !d.Settings.PasswordsOn() || user.Service || user.Disabled {
 			return refusal.Conflict("%s cannot sign in with a password.", user.Name)
 		}
@@ -93,6 +97,9 @@ func (d *Directory) LiveSessions(r *store.Reader, userID string) ([]*store.Sessi
 // lost device may hold.
 func (d *Directory) ResetFactors(ctx context.Context, by core.Actor, name string) error {
 	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+		if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+			return err
+		}
 		factors, err := tx.Factors(user.ID)
 		if err == nil {
 			err = tx.DeleteFactors(factors...)

@@ -1,6 +1,7 @@
 // Package directory changes users, teams, roles, sites, apps and tokens. The
 // admin pages, the REST API and the command line all come through here, so each
-// rule and each audit event exists once. Callers check who may ask.
+// rule and each audit event exists once. Callers check who may administer;
+// whatever makes a credential asks for that privilege itself.
 package directory
 
 import (

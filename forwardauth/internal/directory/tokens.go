@@ -13,6 +13,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
@@ -55,6 +56,13 @@ func (d *Directory) UpdateToken(ctx context.Context, by core.Actor, ownerID, id 
 }
 
 func (d *Directory) saveToken(tx *store.Tx, by core.Actor, action string, owner *store.User, record *store.APIToken, spec TokenSpec) error {
+	act := privilege.MakeCredential
+	if owner.ID == by.Credential.UserID {
+		act = privilege.MakeOwnToken
+	}
+	if err := d.Permit(tx.Reader, by.Credential, act); err != nil {
+		return err
+	}
 	record.Name = cmp.Or(spec.Name, record.Name)
 	if record.Name == "" || policy.CheckText(record.Name, policy.MaxName) != nil {
 		return refusal.Invalid("A token needs a name: one line of at most %d bytes.", policy.MaxName)

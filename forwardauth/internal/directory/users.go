@@ -12,6 +12,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/password"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -44,7 +45,7 @@ func (d *Directory) User(r *store.Reader, name string) (*store.User, error) {
 
 // CreateUser makes a user.
 func (d *Directory) CreateUser(ctx context.Context, by core.Actor, name string, change UserChange) (user *store.User, err error) {
-	edit, err := d.Prepare(ctx, change)
+	edit, err := d.prepareFor(ctx, by, change)
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +58,7 @@ func (d *Directory) CreateUser(ctx context.Context, by core.Actor, name string, 
 
 // UpdateUser changes a user.
 func (d *Directory) UpdateUser(ctx context.Context, by core.Actor, name string, change UserChange) (*store.User, error) {
-	edit, err := d.Prepare(ctx, change)
+	edit, err := d.prepareFor(ctx, by, change)
 	if err != nil {
 		return nil, err
 	}
@@ -76,6 +77,16 @@ func (d *Directory) withUser(ctx context.Context, name string, change func(*stor
 
 // Edit changes a user's record in memory.
 type Edit func(*store.User) error
+
+// prepareFor is Prepare for an admin's change.
+func (d *Directory) prepareFor(ctx context.Context, by core.Actor, change UserChange) (Edit, error) {
+	if change.Password != nil {
+		if err := d.Permit(d.Store.Read(ctx), by.Credential, privilege.MakeCredential); err != nil {
+			return nil, err
+		}
+	}
+	return d.Prepare(ctx, change)
+}
 
 // Prepare vets a change and hashes its password, which is too slow to do inside an update.
 func (d *Directory) Prepare(ctx context.Context, change UserChange) (Edit, error) {

@@ -115,7 +115,7 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 	switch verdict := v.site.Decide(asked); verdict.Outcome {
 	case policy.Allow:
 		// On a public path, an admin who lacks their second factor passes as nobody.
-		if v.caller != nil && v.caller.NeedsSecondFactor && !v.caller.SecondFactor {
+		if v.caller != nil && v.caller.OwesFactor() {
 			v.caller = nil
 		}
 		return Decision{outcome: allowed, Caller: v.caller}

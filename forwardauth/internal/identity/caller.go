@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
 
@@ -134,14 +135,26 @@ func (c *Caller) GoodFor(site *policy.Site, host, domain string, address netip.A
 	return nil
 }
 
+// Credential says what the caller may do to Postern itself.
+func (c *Caller) Credential() privilege.Credential {
+	sessionID := ""
+	if c.Kind == XToken || c.Kind == LoginCookie {
+		sessionID = c.RecordID
+	}
+	// Applications see what is sent to them, so none of that may administer Postern.
+	confined := sessionID == "" && (c.Kind != APIToken || len(c.Hosts) > 0)
+	return privilege.Of(&c.Subject, c.UserID, sessionID, confined)
+}
+
 // Identity spells the caller out for an application.
 func (c *Caller) Identity(roles policy.Roles) *policy.Identity {
-	within := roles.Rights(c.Roles)
+	who := c.InForce()
+	within := roles.Rights(who.Roles)
 	everywhere := within[""]
 	delete(within, "")
 	return &policy.Identity{
 		ID: c.UserID, Name: c.Headers.Plain(UserHeader), Email: c.Headers.Plain(EmailHeader), DisplayName: c.Headers.Plain(NameHeader),
-		Groups: append([]string{}, c.Groups...), Orgs: append([]string{}, c.Orgs...),
+		Groups: append([]string{}, who.Groups...), Orgs: append([]string{}, who.Orgs...),
 		Roles: everywhere.Roles, Permissions: everywhere.Permissions, Within: within,
 	}
 }

@@ -2,12 +2,11 @@ package login
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
-	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
@@ -21,28 +20,13 @@ type Enrolled struct {
 	RecoveryCodes []string
 }
 
-// IsSure reports whether a login may change credentials: it is recent, and it
-// used a second factor if the person has one.
-func (s *Service) IsSure(r *store.Reader, login *session.Login) (bool, error) {
-	factors, err := r.Factors(login.UserID)
-	return err == nil && s.IsRecent(login) && (login.SecondFactor || len(factors) == 0), err
-}
-
 // changeFactors runs an update for a login that is still sure within it.
 func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*store.Tx, store.Factors) error) error {
 	return s.Update(ctx, func(tx *store.Tx) error {
-		login, err := s.Find(tx.Reader, v.Login.ID)
-		sure := false
-		if err == nil {
-			sure, err = s.IsSure(tx.Reader, login)
-		}
-		if err != nil && !errors.Is(err, session.ErrEnded) {
+		if err := s.Permit(tx.Reader, s.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
 			return err
 		}
-		if !sure {
-			return ErrNoFirstStep
-		}
-		existing, err := tx.Factors(login.UserID)
+		existing, err := tx.Factors(v.Login.UserID)
 		if err != nil {
 			return err
 		}

@@ -44,6 +44,7 @@ type authCode struct {
 	Nonce       string   `json:"nonce,omitempty"`
 	Challenge   string   `json:"challenge,omitempty"`
 	GrantID     string   `json:"grant_id,omitempty"` // set once it is spent
+	session.Strength
 }
 
 const authCodes store.Ticket[authCode] = "authorization code"
@@ -159,6 +160,7 @@ func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session
 		return authCodes.Put(tx, code, login.UserID, authCode{
 			App: r.App.Name, SessionID: login.ID, Address: core.AddressText(address), RedirectURI: r.query.Get("redirect_uri"),
 			Scopes: r.App.Grantable(strings.Fields(r.query.Get("scope"))), Nonce: r.query.Get("nonce"), Challenge: r.query.Get("code_challenge"),
+			Strength: login.Strength(),
 		}, p.Now().Add(codeLifetime))
 	})
 }

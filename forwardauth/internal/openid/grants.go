@@ -36,6 +36,7 @@ func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.Ac
 			if login, err = p.Find(tx.Reader, code.SessionID); err != nil {
 				return err
 			}
+			login.AsOf(code.Strength)
 			if login.Address = code.Address; !p.Admits(app.Name, login) {
 				return session.ErrEnded
 			}

@@ -25,6 +25,17 @@ type Subject struct {
 	NeedsSecondFactor bool // whatever the site asks for
 }
 
+// OwesFactor reports that the subject has no rights until it shows a second factor.
+func (s *Subject) OwesFactor() bool { return s.NeedsSecondFactor && !s.SecondFactor }
+
+// InForce returns the subject as applications may see it: while it owes a factor, with no teams or roles.
+func (s *Subject) InForce() *Subject {
+	if s.OwesFactor() {
+		return &Subject{Name: s.Name}
+	}
+	return s
+}
+
 // BelongsTo reports membership of "group:NAME" or "org:NAME". All belong to "".
 func (s *Subject) BelongsTo(team string) bool {
 	kind, name, _ := strings.Cut(team, ":")

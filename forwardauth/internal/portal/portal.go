@@ -11,6 +11,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/openid"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/servicelogin"
 	"github.com/postern/postern/forwardauth/internal/web"
@@ -58,14 +59,14 @@ func Mount(router *web.Router, openID *openid.Provider, services *servicelogin.S
 	p.SignedIn("POST /account/sessions/{id}/end", p.endOwnSession)
 	p.SignedIn("POST /account/logout", p.signOutEverywhere)
 	p.SignedIn("POST /account/tokens/{id}/revoke", p.revokeOwnToken)
-	p.SignedIn("POST /account/password", web.Sure(p.changePassword))
-	p.SignedIn("POST /account/tokens", web.Sure(p.createOwnToken))
-	p.SignedIn("GET /account/totp", web.Sure(p.showTOTP))
-	p.SignedIn("POST /account/totp", web.Sure(p.confirmTOTP))
-	p.SignedIn("GET /account/passkey", web.Sure(p.showNewPasskey))
-	p.SignedIn("POST /account/passkey", web.Sure(p.addPasskey))
-	p.SignedIn("POST /account/factors/{id}/remove", web.Sure(p.removeFactor))
-	p.SignedIn("POST /account/recovery-codes", web.Sure(p.renewRecoveryCodes))
+	p.SignedIn("POST /account/password", web.For(privilege.ChangeOwnLogin, p.changePassword))
+	p.SignedIn("POST /account/tokens", p.createOwnToken)
+	p.SignedIn("GET /account/totp", web.For(privilege.ChangeOwnLogin, p.showTOTP))
+	p.SignedIn("POST /account/totp", web.For(privilege.ChangeOwnLogin, p.confirmTOTP))
+	p.SignedIn("GET /account/passkey", web.For(privilege.ChangeOwnLogin, p.showNewPasskey))
+	p.SignedIn("POST /account/passkey", web.For(privilege.ChangeOwnLogin, p.addPasskey))
+	p.SignedIn("POST /account/factors/{id}/remove", web.For(privilege.ChangeOwnLogin, p.removeFactor))
+	p.SignedIn("POST /account/recovery-codes", web.For(privilege.ChangeOwnLogin, p.renewRecoveryCodes))
 }
 
 // asGet repeats another site's post as a navigation, to which the browser will

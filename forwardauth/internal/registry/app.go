@@ -77,7 +77,12 @@ func (a *App) Grantable(asked []string) []string {
 
 // Decide applies the app's rules to a person.
 func (a *App) Decide(who *policy.Subject, address netip.Addr) policy.Verdict {
-	return a.rules.Decide(policy.Request{Path: "/", Address: address, Who: who})
+	verdict := a.rules.Decide(policy.Request{Path: "/", Address: address, Who: who})
+	// A site that allows anyone takes such a person as nobody; an app would be told their roles.
+	if verdict.Outcome == policy.Allow && who.OwesFactor() {
+		verdict.Outcome = policy.StepUp
+	}
+	return verdict
 }
 
 // App returns the app with a name, or nil.

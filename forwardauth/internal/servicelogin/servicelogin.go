@@ -48,6 +48,7 @@ type Ticket struct {
 	ProofHash string    `json:"proof_hash,omitempty"`
 	GrantID   string    `json:"grant_id,omitempty"` // set once it is verified
 	Verified  *verified `json:"verified,omitempty"`
+	session.Strength
 }
 
 // tickets are found by the id in the login URL, which is a hash of the login
@@ -93,6 +94,7 @@ func (s *Service) Renew(ctx context.Context, id string) error {
 func (s *Service) Complete(ctx context.Context, id string, login *session.Login, address netip.Addr) (string, error) {
 	var proof string
 	ticket, err := s.changeOpen(ctx, id, func(ticket *Ticket, app *registry.App) {
+		ticket.Strength = login.Strength()
 		if ticket.SessionID, ticket.Address = login.ID, core.AddressText(address); app.Proof {
 			proof = token.Random()
 			ticket.ProofHash = token.Hash(proof)

@@ -64,6 +64,7 @@ func (s *Service) signedIn(r *store.Reader, app *registry.App, request call) (Ti
 	login, err := s.Find(r, ticket.SessionID)
 	if err == nil {
 		login.Address = ticket.Address
+		login.AsOf(ticket.Strength)
 	}
 	if err == nil && ticket.GrantID != "" {
 		_, _, err = s.FindGrant(r, store.ServiceGrant, ticket.GrantID)

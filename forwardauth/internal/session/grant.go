@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -69,9 +68,8 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A grant stays as strong and as old as it was made, whatever the browser has proved since.
-	login.Address, login.Methods, login.AuthenticatedAt = grant.Address, grant.Methods, grant.ProvedAt
-	login.SecondFactor = slices.Contains(grant.Methods, multiFactor)
+	login.Address = grant.Address
+	login.AsOf(Strength{grant.Methods, grant.ProvedAt})
 	if grant.Kind != store.APIGrant && !m.Admits(grant.App, login) {
 		return nil, ErrEnded
 	}

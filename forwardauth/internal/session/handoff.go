@@ -31,6 +31,7 @@ type handoff struct {
 	Host      string `json:"host"`
 	NonceHash string `json:"nonce_hash"`
 	Trip      string `json:"trip"`
+	Strength
 }
 
 const handoffs store.Ticket[handoff] = "hand-off"
@@ -64,7 +65,7 @@ func (m *Manager) startTrip(ctx context.Context, login *Login, target config.URL
 func (m *Manager) IssueCode(ctx context.Context, login *Login, target config.URL, nonceHash string) (string, error) {
 	code := token.Random()
 	return code, m.startTrip(ctx, login, target, nonceHash, func(tx *store.Tx, trip string) error {
-		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, target.Host, nonceHash, trip}, m.Now().Add(codeLifetime))
+		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, target.Host, nonceHash, trip, login.Strength()}, m.Now().Add(codeLifetime))
 	})
 }
 
@@ -94,6 +95,7 @@ func (m *Manager) Redeem(ctx context.Context, code, host, nonce string, address 
 		if login, err = m.Find(tx.Reader, issued.SessionID); err != nil {
 			return err
 		}
+		login.AsOf(issued.Strength)
 		return tx.Spend(m.Now(), completions(issued.Trip))
 	})
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, ErrEnded) {

@@ -19,9 +19,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/token"
 )
 
-// RecentLogin is how fresh a login must be to change credentials.
-const RecentLogin = 10 * time.Minute
-
 const (
 	maxSessionsPerUser = 1000 // beyond it, the least recently used ends
 	maxUserAgent       = 300
@@ -235,11 +232,6 @@ func (m *Manager) TouchInterval() time.Duration {
 		return min(idle/20, 10*time.Minute)
 	}
 	return 15 * time.Minute
-}
-
-// IsRecent reports whether the person proved who they are just now.
-func (m *Manager) IsRecent(login *Login) bool {
-	return m.Now().Sub(login.AuthenticatedAt) <= RecentLogin
 }
 
 // Subject describes a login to the rules.

@@ -26,6 +26,9 @@ type Problem struct {
 
 // fail answers an error. What broke is logged, and never shown.
 func (v *Visit) fail(err error, forPeople bool) {
+	if forPeople {
+		err = v.wayToMend(err)
+	}
 	if detour, is := errors.AsType[Detour](err); is {
 		v.W.Header().Set("Location", string(detour))
 		v.W.WriteHeader(http.StatusSeeOther)

@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -53,7 +54,7 @@ func (v *Visit) Read() *store.Reader { return v.router.Store.Read(v.Context()) }
 func (v *Visit) Actor() core.Actor {
 	actor := core.Actor{Address: v.Address}
 	if v.Login != nil {
-		actor.Name = v.Login.User.Name
+		actor.Name, actor.Credential = v.Login.User.Name, v.router.Credential(v.Login)
 	}
 	return actor
 }
@@ -111,6 +112,17 @@ func (v *Visit) ToLogin(trip gate.Trip, again bool) error {
 	return v.To("/login?" + query.Encode())
 }
 
+// wayToMend turns a refusal that signing in would lift into a detour to do so.
+func (v *Visit) wayToMend(err error) error {
+	switch {
+	case errors.Is(err, privilege.ErrOwesFactor):
+		return v.ToLogin(gate.Trip{SecondFactor: true}, false)
+	case errors.Is(err, privilege.ErrNotSure):
+		return v.ToLogin(gate.Trip{}, true)
+	}
+	return err
+}
+
 // formPage is the nearest path, from this one upward, that can be fetched.
 func (v *Visit) formPage() string {
 	at := v.URL.EscapedPath()
@@ -136,7 +148,7 @@ func (v *Visit) Show(template page.Template, view page.View) error {
 // ShowAfter sends a page that, after a refusal, shows its reason and its
 // status. Any other error is returned.
 func (v *Visit) ShowAfter(err error, template page.Template, view page.View) error {
-	if err != nil {
+	if err = v.wayToMend(err); err != nil {
 		refused := refusal.As(err)
 		if refused == nil {
 			return err

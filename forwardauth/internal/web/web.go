@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/cookie"
-	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/proxy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 )
@@ -134,27 +134,14 @@ func (r *Router) SignedIn(pattern string, handler Handler) {
 
 // Admin mounts a page for admins.
 func (r *Router) Admin(pattern string, handler Handler) {
-	r.SignedIn(pattern, func(v *Visit) error {
-		if !directory.IsAdmin(v.Login.User) {
-			return refusal.Forbidden("You are signed in as %s, who is not an admin.", v.Login.User.Name)
-		}
-		if r.Settings.Admins.SecondFactor && !v.Login.SecondFactor {
-			return v.ToLogin(gate.Trip{SecondFactor: true}, false)
-		}
-		return handler(v)
-	})
+	r.SignedIn(pattern, For(privilege.Administer, handler))
 }
 
-// Sure guards a page that makes or changes credentials: the person signs in
-// again unless they did so just now. Mount it for those who are signed in.
-func Sure(handler Handler) Handler {
+// For guards a page that leads up to an act. Mount it for those who are signed in.
+func For(act privilege.Act, handler Handler) Handler {
 	return func(v *Visit) error {
-		sure, err := v.router.IsSure(v.Read(), v.Login)
-		switch {
-		case err != nil:
+		if err := v.router.Permit(v.Read(), v.Actor().Credential, act); err != nil {
 			return err
-		case !sure:
-			return v.ToLogin(gate.Trip{}, true)
 		}
 		return handler(v)
 	}
