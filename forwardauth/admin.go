@@ -64,13 +64,13 @@ func (a *Admin) AddUser(ctx context.Context, name string, change UserChange) err
 // ChangeUser changes a user. A new password ends their sessions, and disabling
 // deletes their API tokens too.
 func (a *Admin) ChangeUser(ctx context.Context, name string, change UserChange) error {
-	_, err := a.directory.UpdateUser(ctx, core.CommandLine, name, change)
+	_, err := a.directory.UpdateUser(ctx, core.CommandLine, directory.Named(name), change)
 	return err
 }
 
 // RemoveUser removes a user, unless they are the last admin.
 func (a *Admin) RemoveUser(ctx context.Context, name string) error {
-	return a.directory.DeleteUser(ctx, core.CommandLine, name)
+	return a.directory.DeleteUser(ctx, core.CommandLine, directory.Named(name))
 }
 
 // Users returns every user, by name.
@@ -89,22 +89,22 @@ func (a *Admin) Users(ctx context.Context) ([]User, error) {
 
 // SignOut ends all of a user's sessions.
 func (a *Admin) SignOut(ctx context.Context, name string) error {
-	return a.directory.SignOutEverywhere(ctx, core.CommandLine, name)
+	return a.directory.SignOutEverywhere(ctx, core.CommandLine, directory.Named(name))
 }
 
 // ResetFactors removes a user's second factors and signs them out.
 func (a *Admin) ResetFactors(ctx context.Context, name string) error {
-	return a.directory.ResetFactors(ctx, core.CommandLine, name)
+	return a.directory.ResetFactors(ctx, core.CommandLine, directory.Named(name))
 }
 
 // PasswordLink returns a one-time link with which a user sets their password.
 func (a *Admin) PasswordLink(ctx context.Context, name string) (string, error) {
-	return a.directory.PasswordLink(ctx, core.CommandLine, name)
+	return a.directory.PasswordLink(ctx, core.CommandLine, directory.Named(name))
 }
 
 // CreateToken returns a new API token, this once.
 func (a *Admin) CreateToken(ctx context.Context, user string, spec TokenSpec) (string, error) {
-	_, secret, err := a.directory.CreateToken(ctx, core.CommandLine, user, spec)
+	_, secret, err := a.directory.CreateToken(ctx, core.CommandLine, directory.Named(user), spec)
 	if err != nil {
 		return "", err
 	}
@@ -131,7 +131,7 @@ func (a *Admin) RevokeToken(ctx context.Context, user, name string) error {
 	tokens, err := a.Tokens(ctx, user)
 	for _, token := range tokens {
 		if token.Name == name {
-			return a.directory.RevokeToken(ctx, core.CommandLine, "", token.ID)
+			return a.directory.RevokeToken(ctx, core.CommandLine, "", directory.Named(token.ID))
 		}
 	}
 	return cmp.Or(err, refusal.NotFound("%s has no token named %q.", user, name))

@@ -22,6 +22,7 @@ import (
 
 	"github.com/postern/postern/forwardauth"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/storetest"
 	"github.com/postern/postern/forwardauth/internal/token"
@@ -172,7 +173,7 @@ func (w *world) change(user string, change forwardauth.UserChange) {
 
 func (w *world) token(user string, hosts ...string) string {
 	w.Helper()
-	_, secret, err := w.engine.Logins().CreateToken(w.Context(), core.CommandLine, user, forwardauth.TokenSpec{Name: token.Random(), Hosts: hosts})
+	_, secret, err := w.engine.Logins().CreateToken(w.Context(), core.CommandLine, directory.Named(user), forwardauth.TokenSpec{Name: token.Random(), Hosts: hosts})
 	must(w, err)
 	return secret
 }

@@ -68,7 +68,8 @@ func TestAdminEditsThroughPages(t *testing.T) {
 	} {
 		b.open("/admin/domains").submit("Test", "user", question[0], "url", question[1]).expect(200, want)
 	}
-	lacks(t, "the site", site.submit("Save", "remove.0", "on").expect(200, "/closed").text(), "/drafts")
+	site = site.submit("Save", "remove.0", "on").expect(200, "/closed")
+	lacks(t, "the site", site.text(), "/drafts")
 	site.submit("Remove this site").expect(200, "Removed")
 	b.open("/admin/domains/wiki.example.com").expect(200, "read-only")
 	b.post("/admin/domains/wiki.example.com", form("allow", "anyone")).expect(409)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/postern/postern/forwardauth"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
 )
 
 // onWiki returns a browser that holds a site cookie, which the engine has cached.
@@ -76,7 +77,7 @@ func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 	w := newWorld(t)
 	logins := w.engine.Logins()
 	for range 60 {
-		record, secret, err := logins.CreateToken(t.Context(), core.CommandLine, "bob", forwardauth.TokenSpec{Name: "raced"})
+		record, secret, err := logins.CreateToken(t.Context(), core.CommandLine, directory.Named("bob"), forwardauth.TokenSpec{Name: "raced"})
 		must(t, err)
 		request := forwardauth.Request{Method: "GET", Scheme: "https", Host: "wiki.example.com", URI: "/", Header: http.Header{"X-Token": {secret}}}
 		var revoked atomic.Bool
@@ -96,7 +97,7 @@ func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 				}
 			})
 		}
-		err = logins.RevokeToken(t.Context(), core.CommandLine, "", record.ID)
+		err = logins.RevokeToken(t.Context(), core.CommandLine, "", directory.Named(record.ID))
 		revoked.Store(true)
 		group.Wait()
 		must(t, err)

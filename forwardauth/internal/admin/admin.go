@@ -5,13 +5,16 @@ package admin
 
 import (
 	"embed"
+	"errors"
 	"maps"
 	"net/url"
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -74,8 +77,21 @@ func show(v *web.Visit, after error, drawn page.Template, section, title string,
 	if after != nil {
 		content["Form"] = v.PostForm
 	}
+	if refused := refusal.As(after); errors.Is(after, directory.ErrOutdated) {
+		after = refusal.Conflict("%s Open this page anew to see how it is now. Sending the form below again replaces that change.", refused.Message)
+	} else if after != nil && v.PostForm.Has("version") { // or a typo would be a way round a conflict
+		content["Version"] = v.Field("version")
+	}
 	return v.ShowAfter(after, drawn, page.View{Title: title, Nav: v.Nav(section), Notice: notices[v.Field("done")], Data: content})
 }
+
+// shown refers to the record in the path, as the form's page showed it.
+func shown(v *web.Visit) directory.Ref {
+	return directory.Ref{Name: v.PathValue("name"), Seen: strings.Fields(v.Field("version"))}
+}
+
+// typed refers to the record that a field names.
+func typed(v *web.Visit, field string) directory.Ref { return directory.Named(v.Field(field)) }
 
 func pathTo(section, name string) string { return "/admin/" + section + "/" + url.PathEscape(name) }
 

@@ -24,16 +24,16 @@ type roleRow struct {
 
 func (p Pages) roleRoutes() map[string]web.Handler {
 	list, one := screen(p.listRoles), screen(p.showRole)
-	save := func(v *web.Visit, mode directory.Mode, name string) (string, error) {
-		return pathTo("roles", name), p.SaveRole(v.Context(), v.Actor(), mode, name, web.Words(v.Field("permissions")))
+	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
+		return pathTo("roles", ref.Name), p.SaveRole(v.Context(), v.Actor(), mode, ref, web.Words(v.Field("permissions")))
 	}
 	return map[string]web.Handler{
 		"GET /admin/roles":         list.get,
-		"POST /admin/roles":        list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, v.Field("name")) }),
+		"POST /admin/roles":        list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
 		"GET /admin/roles/{name}":  one.get,
-		"POST /admin/roles/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, v.PathValue("name")) }),
+		"POST /admin/roles/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
 		"POST /admin/roles/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/roles", p.DeleteRole(v.Context(), v.Actor(), v.PathValue("name"))
+			return "/admin/roles", p.DeleteRole(v.Context(), v.Actor(), shown(v))
 		}),
 	}
 }
@@ -54,6 +54,7 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 	if err != nil {
 		return err
 	}
+	version := directory.RoleVersion(permissions)
 	if v.PostForm.Has("permissions") {
 		permissions = web.Words(v.Field("permissions"))
 	}
@@ -63,6 +64,6 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 	}
 	users, next := cut(v, users, userName)
 	return show(v, after, rolePage, "roles", name, data{
-		"Role": roleRow{name, permissions, p.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name),
+		"Role": roleRow{name, permissions, p.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
 	})
 }

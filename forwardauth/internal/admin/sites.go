@@ -21,20 +21,20 @@ const nobody = "nobody"
 
 func (p Pages) siteRoutes() map[string]web.Handler {
 	list, one := screen(p.listSites), screen(p.showSite)
-	save := func(v *web.Visit, mode directory.Mode, host string) (string, error) {
-		pattern, _, _ := policy.ParseHostPattern(host)
-		return pathTo("domains", pattern), p.SaveSite(v.Context(), v.Actor(), mode, host, func(site *config.Site) error {
+	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
+		pattern, _, _ := policy.ParseHostPattern(ref.Name)
+		return pathTo("domains", pattern), p.SaveSite(v.Context(), v.Actor(), mode, ref, func(site *config.Site) error {
 			*site = readSiteForm(v)
 			return nil
 		})
 	}
 	return map[string]web.Handler{
 		"GET /admin/domains":         list.get,
-		"POST /admin/domains":        list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, v.Field("host")) }),
+		"POST /admin/domains":        list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "host")) }),
 		"GET /admin/domains/{name}":  one.get,
-		"POST /admin/domains/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, v.PathValue("name")) }),
+		"POST /admin/domains/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
 		"POST /admin/domains/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/domains", p.DeleteSite(v.Context(), v.Actor(), v.PathValue("name"))
+			return "/admin/domains", p.DeleteSite(v.Context(), v.Actor(), shown(v))
 		}),
 	}
 }
@@ -94,5 +94,7 @@ func (p Pages) showSite(v *web.Visit, after error) error {
 	if !found.Declared {
 		site.Paths = append(site.Paths, config.Path{})
 	}
-	return show(v, after, sitePage, "domains", found.Host, data{"Site": site, "Declared": found.Declared, "Path": pathTo("domains", found.Rules.Host)})
+	return show(v, after, sitePage, "domains", found.Host, data{
+		"Site": site, "Declared": found.Declared, "Path": pathTo("domains", found.Rules.Host), "Version": directory.SiteVersion(found),
+	})
 }

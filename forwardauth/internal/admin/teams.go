@@ -22,24 +22,22 @@ type teamPages struct {
 
 func (t teamPages) routes() map[string]web.Handler {
 	list, one, base := screen(t.list), screen(t.showOne), "/admin/"+t.section
-	save := func(v *web.Visit, mode directory.Mode, name string) (string, error) {
-		return pathTo(t.section, name), t.SaveTeam(v.Context(), v.Actor(), mode, t.kind, name, new(v.Field("description")))
+	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
+		return pathTo(t.section, ref.Name), t.SaveTeam(v.Context(), v.Actor(), mode, t.kind, ref, new(v.Field("description")))
 	}
 	return map[string]web.Handler{
 		"GET " + base:              list.get,
-		"POST " + base:             list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, v.Field("name")) }),
+		"POST " + base:             list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
 		"GET " + base + "/{name}":  one.get,
-		"POST " + base + "/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, v.PathValue("name")) }),
+		"POST " + base + "/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
 		"POST " + base + "/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return base, t.DeleteTeam(v.Context(), v.Actor(), t.kind, v.PathValue("name"))
+			return base, t.DeleteTeam(v.Context(), v.Actor(), t.kind, shown(v))
 		}),
 		"POST " + base + "/{name}/members": one.post("saved", func(v *web.Visit) (string, error) {
-			name := v.PathValue("name")
-			return pathTo(t.section, name), t.SetMember(v.Context(), v.Actor(), t.kind, name, v.Field("user"), web.Words(v.Field("roles")))
+			return pathTo(t.section, v.PathValue("name")), t.SetMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"), web.Words(v.Field("roles")))
 		}),
 		"POST " + base + "/{name}/members/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			name := v.PathValue("name")
-			return pathTo(t.section, name), t.RemoveMember(v.Context(), v.Actor(), t.kind, name, v.Field("user"))
+			return pathTo(t.section, v.PathValue("name")), t.RemoveMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"))
 		}),
 	}
 }
@@ -76,5 +74,6 @@ func (t teamPages) showOne(v *web.Visit, after error) error {
 	}
 	return show(v, after, teamPage, t.section, team.Name, data{
 		"Team": team, "Users": users, "Roles": roles, "Next": next, "Noun": directory.TeamNoun(t.kind), "Path": pathTo(t.section, team.Name),
+		"Version": directory.Version(team),
 	})
 }

@@ -4,12 +4,10 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"strconv"
 
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/policy"
-	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -23,9 +21,9 @@ func (p Pages) userRoutes() map[string]web.Handler {
 	list := screen(p.listUsers)
 	one := screen(func(v *web.Visit, after error) error { return p.showUser(v, after, data{}) })
 	// stay runs an action and comes back to the user's page.
-	stay := func(done string, action func(v *web.Visit, name string) error) web.Handler {
+	stay := func(done string, action func(v *web.Visit, user directory.Ref) error) web.Handler {
 		return one.post(done, func(v *web.Visit) (string, error) {
-			return pathTo("users", v.PathValue("name")), action(v, v.PathValue("name"))
+			return pathTo("users", v.PathValue("name")), action(v, shown(v))
 		})
 	}
 	return map[string]web.Handler{
@@ -34,26 +32,26 @@ func (p Pages) userRoutes() map[string]web.Handler {
 		"GET /admin/users/{name}":  one.get,
 		"POST /admin/users/{name}": stay("saved", p.updateUser),
 		"POST /admin/users/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/users", p.DeleteUser(v.Context(), v.Actor(), v.PathValue("name"))
+			return "/admin/users", p.DeleteUser(v.Context(), v.Actor(), shown(v))
 		}),
-		"POST /admin/users/{name}/logout": stay("ended", func(v *web.Visit, name string) error {
-			return p.SignOutEverywhere(v.Context(), v.Actor(), name)
+		"POST /admin/users/{name}/logout": stay("ended", func(v *web.Visit, user directory.Ref) error {
+			return p.SignOutEverywhere(v.Context(), v.Actor(), user)
 		}),
-		"POST /admin/users/{name}/sessions/{id}/end": stay("ended", func(v *web.Visit, _ string) error {
+		"POST /admin/users/{name}/sessions/{id}/end": stay("ended", func(v *web.Visit, _ directory.Ref) error {
 			return p.EndSession(v.Context(), v.Actor(), "", v.PathValue("id"))
 		}),
-		"POST /admin/users/{name}/tokens/{id}/revoke": stay("revoked", func(v *web.Visit, _ string) error {
-			return p.RevokeToken(v.Context(), v.Actor(), "", v.PathValue("id"))
+		"POST /admin/users/{name}/tokens/{id}/revoke": stay("revoked", func(v *web.Visit, _ directory.Ref) error {
+			return p.RevokeToken(v.Context(), v.Actor(), "", directory.Named(v.PathValue("id")))
 		}),
-		"POST /admin/users/{name}/reset-factors": stay("reset", func(v *web.Visit, name string) error {
-			return p.ResetFactors(v.Context(), v.Actor(), name)
+		"POST /admin/users/{name}/reset-factors": stay("reset", func(v *web.Visit, user directory.Ref) error {
+			return p.ResetFactors(v.Context(), v.Actor(), user)
 		}),
 		"POST /admin/users/{name}/tokens": func(v *web.Visit) error {
-			secret, err := v.CreateToken(v.PathValue("name"))
+			secret, err := v.CreateToken(shown(v))
 			return p.showUser(v, err, data{"NewToken": secret})
 		},
 		"POST /admin/users/{name}/password-link": func(v *web.Visit) error {
-			link, err := p.PasswordLink(v.Context(), v.Actor(), v.PathValue("name"))
+			link, err := p.PasswordLink(v.Context(), v.Actor(), shown(v))
 			return p.showUser(v, err, data{"Link": link})
 		},
 	}
@@ -82,16 +80,8 @@ func readUserForm(v *web.Visit) directory.UserChange {
 	}
 }
 
-func (p Pages) updateUser(v *web.Visit, name string) error {
-	user, err := p.User(v.Read(), name)
-	if err != nil {
-		return err
-	}
-	// The form holds every field, so an old one would undo what was done since.
-	if seen := v.Field("version"); seen != "" && seen != strconv.FormatInt(user.Version, 10) {
-		return refusal.Conflict("%s has changed since this page was shown. Saving again replaces that change with what is below.", user.Name)
-	}
-	_, err = p.UpdateUser(v.Context(), v.Actor(), name, readUserForm(v))
+func (p Pages) updateUser(v *web.Visit, user directory.Ref) error {
+	_, err := p.UpdateUser(v.Context(), v.Actor(), user, readUserForm(v))
 	return err
 }
 
@@ -117,6 +107,7 @@ func (p Pages) showUser(v *web.Visit, after error, content data) error {
 	}
 	maps.Copy(content, data{
 		"User": user, "View": directory.ViewUser(user), "Fields": fields, "Disabled": *fields.Disabled, "Path": pathTo("users", user.Name),
+		"Version":  directory.UserVersion(user),
 		"Sessions": sessions, "CurrentID": v.Login.ID, "Tokens": tokens, "Links": links, "Passwords": p.Settings.PasswordsOn(),
 		"Factors": append(factors.Of(store.Passkey), factors.Of(store.TOTP)...), "KnownRoles": slices.Sorted(maps.Keys(p.Snapshot().Roles)),
 	})

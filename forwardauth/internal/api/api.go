@@ -118,7 +118,7 @@ func (a *API) serve(e endpoint) web.Handler {
 		body, err := e.serve(c)
 		switch status := e.successStatus(); {
 		case err != nil:
-			return err
+			return asPrecondition(err)
 		case status == http.StatusNoContent:
 			v.W.WriteHeader(status)
 		default:

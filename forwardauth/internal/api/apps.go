@@ -42,6 +42,7 @@ func (a *API) readApp(c *call, secret string, err error) (app, error) {
 	if err != nil {
 		return app{}, err
 	}
+	c.tag(directory.AppVersion(found))
 	view := viewApp(found)
 	view.Secret = secret
 	return view, nil
@@ -50,12 +51,12 @@ func (a *API) readApp(c *call, secret string, err error) (app, error) {
 func (a *API) saveApp(mode directory.Mode) func(*call, app) (app, error) {
 	return func(c *call, given app) (app, error) {
 		newSecret := mode == directory.Create && !given.Public
-		secret, err := a.SaveApp(c.Context(), c.Actor(), mode, c.PathValue("name"), newSecret, func(stored *config.App) error { return merge(c, stored) })
+		secret, err := a.SaveApp(c.Context(), c.Actor(), mode, c.ref("name"), newSecret, func(stored *config.App) error { return merge(c, stored) })
 		return a.readApp(c, secret, err)
 	}
 }
 
 func (a *API) renewAppSecret(c *call) (app, error) {
-	secret, err := a.RenewAppSecret(c.Context(), c.Actor(), c.PathValue("name"))
+	secret, err := a.RenewAppSecret(c.Context(), c.Actor(), c.ref("name"))
 	return a.readApp(c, secret, err)
 }

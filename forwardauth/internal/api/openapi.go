@@ -54,6 +54,9 @@ func (e endpoint) operation() object {
 	for _, match := range pathParameter.FindAllStringSubmatch(e.route, -1) {
 		parameters = append(parameters, object{"name": match[1], "in": "path", "required": true, "schema": text})
 	}
+	if len(parameters) > 0 && !strings.HasPrefix(e.route, "GET") && !strings.Contains(e.route, "/api/sessions/") {
+		parameters = append(parameters, object{"name": "If-Match", "in": "header", "schema": text, "description": "The ETag of the record as it was read."})
+	}
 	for _, name := range e.query {
 		parameters = append(parameters, object{"name": name, "in": "query", "schema": text})
 	}

@@ -40,12 +40,15 @@ func (a *API) listRoles(c *call) (list[role], error) {
 
 func (a *API) readRole(c *call) (role, error) {
 	permissions, err := a.Permissions(c.PathValue("name"))
+	if err == nil {
+		c.tag(directory.RoleVersion(permissions))
+	}
 	return a.viewRole(c.PathValue("name"), permissions), err
 }
 
 func (a *API) saveRole(mode directory.Mode) func(*call, roleChange) (role, error) {
 	return func(c *call, change roleChange) (role, error) {
-		if err := a.SaveRole(c.Context(), c.Actor(), mode, c.PathValue("name"), change.Permissions); err != nil {
+		if err := a.SaveRole(c.Context(), c.Actor(), mode, c.ref("name"), change.Permissions); err != nil {
 			return role{}, err
 		}
 		return a.readRole(c)

@@ -34,12 +34,13 @@ func (a *API) readSite(c *call) (site, error) {
 	if err != nil {
 		return site{}, err
 	}
+	c.tag(directory.SiteVersion(found))
 	return viewSite(found), nil
 }
 
 func (a *API) saveSite(mode directory.Mode) func(*call, site) (site, error) {
 	return func(c *call, _ site) (site, error) {
-		err := a.SaveSite(c.Context(), c.Actor(), mode, c.PathValue("name"), func(stored *config.Site) error { return merge(c, stored) })
+		err := a.SaveSite(c.Context(), c.Actor(), mode, c.ref("name"), func(stored *config.Site) error { return merge(c, stored) })
 		if err != nil {
 			return site{}, err
 		}

@@ -66,12 +66,13 @@ func (t teams) read(c *call) (team, error) {
 	if err != nil {
 		return team{}, err
 	}
+	c.tag(directory.Version(record))
 	return t.view(c, record)
 }
 
 func (t teams) save(mode directory.Mode) func(*call, teamChange) (team, error) {
 	return func(c *call, change teamChange) (team, error) {
-		if err := t.SaveTeam(c.Context(), c.Actor(), mode, t.kind, c.PathValue("name"), change.Description); err != nil {
+		if err := t.SaveTeam(c.Context(), c.Actor(), mode, t.kind, c.ref("name"), change.Description); err != nil {
 			return team{}, err
 		}
 		return t.read(c)
@@ -79,7 +80,7 @@ func (t teams) save(mode directory.Mode) func(*call, teamChange) (team, error) {
 }
 
 func (t teams) remove(c *call) error {
-	return t.DeleteTeam(c.Context(), c.Actor(), t.kind, c.PathValue("name"))
+	return t.DeleteTeam(c.Context(), c.Actor(), t.kind, c.ref("name"))
 }
 
 func (t teams) members(c *call) (list[member], error) {
@@ -96,9 +97,9 @@ func (t teams) members(c *call) (list[member], error) {
 
 func (t teams) setMember(c *call, change memberChange) (member, error) {
 	added := member{c.PathValue("user"), append([]string{}, change.Roles...)}
-	return added, t.SetMember(c.Context(), c.Actor(), t.kind, c.PathValue("name"), added.User, added.Roles)
+	return added, t.SetMember(c.Context(), c.Actor(), t.kind, c.ref("name"), added.User, added.Roles)
 }
 
 func (t teams) removeMember(c *call) error {
-	return t.RemoveMember(c.Context(), c.Actor(), t.kind, c.PathValue("name"), c.PathValue("user"))
+	return t.RemoveMember(c.Context(), c.Actor(), t.kind, c.ref("name"), c.PathValue("user"))
 }

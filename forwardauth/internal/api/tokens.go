@@ -75,7 +75,7 @@ func (a *API) createToken(c *call, request newTokenRequest) (newToken, error) {
 	if _, err := c.selectUser(name); err != nil {
 		return newToken{}, err
 	}
-	record, secret, err := a.CreateToken(c.Context(), c.Actor(), name, request.TokenSpec)
+	record, secret, err := a.CreateToken(c.Context(), c.Actor(), directory.Named(name), request.TokenSpec)
 	return newToken{directory.ViewToken(record, name), secret}, err
 }
 
@@ -84,16 +84,17 @@ func (a *API) readToken(c *call) (directory.TokenView, error) {
 	if err != nil {
 		return directory.TokenView{}, err
 	}
+	c.tag(directory.TokenVersion(record))
 	return directory.ViewToken(record, owner.Name), nil
 }
 
 func (a *API) updateToken(c *call, spec directory.TokenSpec) (directory.TokenView, error) {
-	if err := a.UpdateToken(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"), spec); err != nil {
+	if err := a.UpdateToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"), spec); err != nil {
 		return directory.TokenView{}, err
 	}
 	return a.readToken(c)
 }
 
 func (a *API) revokeToken(c *call) error {
-	return a.RevokeToken(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"))
+	return a.RevokeToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"))
 }

@@ -17,8 +17,8 @@ func (a *API) userEndpoints() []endpoint {
 	return []endpoint{
 		{route: "GET /api/users", summary: "List users", query: searchable, handler: get(a.listUsers)},
 		{route: "GET /api/users/{name}", summary: "Read a user", handler: get(a.readUser)},
-		{route: "PUT /api/users/{name}", summary: "Create a user", status: http.StatusCreated, handler: with(saveUser(a.CreateUser))},
-		{route: "POST /api/users/{name}", summary: "Change the given fields of a user", handler: with(saveUser(a.UpdateUser))},
+		{route: "PUT /api/users/{name}", summary: "Create a user", status: http.StatusCreated, handler: with(a.createUser)},
+		{route: "POST /api/users/{name}", summary: "Change the given fields of a user", handler: with(a.updateUser)},
 		{route: "DELETE /api/users/{name}", summary: "Remove a user", handler: do(byName(a.DeleteUser))},
 		{route: "DELETE /api/users/{name}/sessions", summary: "Sign a user out everywhere", handler: do(byName(a.SignOutEverywhere))},
 		{route: "DELETE /api/users/{name}/factors", summary: "Reset a user's second factors", handler: do(byName(a.ResetFactors))},
@@ -27,8 +27,8 @@ func (a *API) userEndpoints() []endpoint {
 }
 
 // byName adapts an operation on the thing that the path names.
-func byName(operation func(context.Context, core.Actor, string) error) func(*call) error {
-	return func(c *call) error { return operation(c.Context(), c.Actor(), c.PathValue("name")) }
+func byName(operation func(context.Context, core.Actor, directory.Ref) error) func(*call) error {
+	return func(c *call) error { return operation(c.Context(), c.Actor(), c.ref("name")) }
 }
 
 func (a *API) listUsers(c *call) (list[directory.UserView], error) {
@@ -40,23 +40,26 @@ func (a *API) listUsers(c *call) (list[directory.UserView], error) {
 }
 
 func (a *API) readUser(c *call) (directory.UserView, error) {
-	return viewUser(a.User(c.Read(), c.PathValue("name")))
+	return c.viewUser(a.User(c.Read(), c.PathValue("name")))
 }
 
-func viewUser(user *store.User, err error) (directory.UserView, error) {
+func (c *call) viewUser(user *store.User, err error) (directory.UserView, error) {
 	if err != nil {
 		return directory.UserView{}, err
 	}
+	c.tag(directory.UserVersion(user))
 	return directory.ViewUser(user), nil
 }
 
-func saveUser(save func(context.Context, core.Actor, string, directory.UserChange) (*store.User, error)) func(*call, directory.UserChange) (directory.UserView, error) {
-	return func(c *call, change directory.UserChange) (directory.UserView, error) {
-		return viewUser(save(c.Context(), c.Actor(), c.PathValue("name"), change))
-	}
+func (a *API) createUser(c *call, change directory.UserChange) (directory.UserView, error) {
+	return c.viewUser(a.CreateUser(c.Context(), c.Actor(), c.PathValue("name"), change))
+}
+
+func (a *API) updateUser(c *call, change directory.UserChange) (directory.UserView, error) {
+	return c.viewUser(a.UpdateUser(c.Context(), c.Actor(), c.ref("name"), change))
 }
 
 func (a *API) passwordLink(c *call) (made link, err error) {
-	made.URL, err = a.PasswordLink(c.Context(), c.Actor(), c.PathValue("name"))
+	made.URL, err = a.PasswordLink(c.Context(), c.Actor(), c.ref("name"))
 	return made, err
 }

@@ -30,20 +30,21 @@ func (d *Directory) ownApp(name string) error {
 
 // SaveApp creates or changes a stored app. With newSecret it also returns one,
 // this once, in place of any earlier secret.
-func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, name string, newSecret bool, edit func(*config.App) error) (secret string, err error) {
+func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, ref Ref, newSecret bool, edit func(*config.App) error) (secret string, err error) {
+	name := ref.Name
 	if err := d.ownApp(name); err != nil {
 		return "", err
 	}
 	if newSecret {
 		secret = token.PrefixApp + token.Random() + token.Random()
 	}
-	return secret, d.Update(ctx, func(tx *store.Tx) error {
+	return secret, d.update(ctx, func(tx *store.Tx) error {
 		if newSecret || mode == Create {
 			if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
 				return err
 			}
 		}
-		err := define(d, tx, by, mode, store.AppDefinition, name, func(app *registry.StoredApp) (any, error) {
+		err := define(d, tx, by, mode, store.AppDefinition, ref, func(app *registry.StoredApp) (any, error) {
 			if err := edit(&app.App); err != nil {
 				return nil, err
 			}
@@ -67,14 +68,14 @@ func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, name 
 }
 
 // RenewAppSecret replaces a stored app's secret.
-func (d *Directory) RenewAppSecret(ctx context.Context, by core.Actor, name string) (string, error) {
-	return d.SaveApp(ctx, by, Change, name, true, func(*config.App) error { return nil })
+func (d *Directory) RenewAppSecret(ctx context.Context, by core.Actor, ref Ref) (string, error) {
+	return d.SaveApp(ctx, by, Change, ref, true, func(*config.App) error { return nil })
 }
 
 // DeleteApp removes a stored app and ends its grants.
-func (d *Directory) DeleteApp(ctx context.Context, by core.Actor, name string) error {
-	if err := d.ownApp(name); err != nil {
+func (d *Directory) DeleteApp(ctx context.Context, by core.Actor, ref Ref) error {
+	if err := d.ownApp(ref.Name); err != nil {
 		return err
 	}
-	return d.undefine(ctx, by, store.AppDefinition, name, (*store.Tx).DeleteGrantsOfApp)
+	return d.undefine(ctx, by, store.AppDefinition, ref, (*store.Tx).DeleteGrantsOfApp)
 }

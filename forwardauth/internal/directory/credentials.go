@@ -19,9 +19,9 @@ const PasswordLinkLifetime = 72 * time.Hour
 const PasswordLinks store.Ticket[string] = "password link"
 
 // PasswordLink returns a one-time link to set a user's password, in place of any earlier one.
-func (d *Directory) PasswordLink(ctx context.Context, by core.Actor, name string) (string, error) {
+func (d *Directory) PasswordLink(ctx context.Context, by core.Actor, ref Ref) (string, error) {
 	secret := token.Random()
-	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
 		if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
 			return err
 		}
@@ -43,8 +43,8 @@ func (d *Directory) PasswordLink(ctx context.Context, by core.Actor, name string
 }
 
 // SignOutEverywhere ends all of a user's sessions. Their API tokens stay.
-func (d *Directory) SignOutEverywhere(ctx context.Context, by core.Actor, name string) error {
-	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+func (d *Directory) SignOutEverywhere(ctx context.Context, by core.Actor, ref Ref) error {
+	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
 		if err := d.EndAll(tx, user.ID); err != nil {
 			return err
 		}
@@ -55,7 +55,7 @@ func (d *Directory) SignOutEverywhere(ctx context.Context, by core.Actor, name s
 
 // EndSession ends one session. Given an ownerID, it must be that user's.
 func (d *Directory) EndSession(ctx context.Context, by core.Actor, ownerID, id string) error {
-	return d.Update(ctx, func(tx *store.Tx) error {
+	return d.update(ctx, func(tx *store.Tx) error {
 		s, owner, err := d.Session(tx.Reader, ownerID, id)
 		if err == nil {
 			err = d.End(tx, s)
@@ -95,8 +95,8 @@ func (d *Directory) LiveSessions(r *store.Reader, userID string) ([]*store.Sessi
 
 // ResetFactors removes a user's second factors, and ends the sessions that a
 // lost device may hold.
-func (d *Directory) ResetFactors(ctx context.Context, by core.Actor, name string) error {
-	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+func (d *Directory) ResetFactors(ctx context.Context, by core.Actor, ref Ref) error {
+	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
 		if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
 			return err
 		}

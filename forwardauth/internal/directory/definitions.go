@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"strings"
@@ -43,9 +44,10 @@ func vetted(err error) error {
 }
 
 // define runs change on the stored definition, or on a blank one, and saves the result.
-func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind, name string, change func(*T) (summary any, err error)) error {
+func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
 	var body T
-	if err := mode.expect(tx.Definition(kind, name, &body), kind, name); err != nil {
+	name := ref.Name
+	if err := cmp.Or(mode.expect(tx.Definition(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
 		return err
 	}
 	count, err := tx.CountDefinitions(kind)
@@ -73,9 +75,10 @@ func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind, n
 var readable = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}, ", `"`, "")
 
 // undefine removes a stored definition, and whatever else goes with it.
-func (d *Directory) undefine(ctx context.Context, by core.Actor, kind, name string, also ...func(*store.Tx, string) error) error {
-	return d.Update(ctx, func(tx *store.Tx) error {
-		if err := found(tx.Definition(kind, name, new(any)), kind, name); err != nil {
+func (d *Directory) undefine(ctx context.Context, by core.Actor, kind string, ref Ref, also ...func(*store.Tx, string) error) error {
+	name := ref.Name
+	return d.update(ctx, func(tx *store.Tx) error {
+		if err := cmp.Or(found(tx.Definition(kind, name, new(any)), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
 			return err
 		}
 		for _, remove := range also {

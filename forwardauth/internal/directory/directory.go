@@ -5,6 +5,7 @@
 package directory
 
 import (
+	"context"
 	"errors"
 
 	"github.com/postern/postern/forwardauth/internal/policy"
@@ -15,6 +16,17 @@ import (
 
 // Directory is safe for concurrent use.
 type Directory struct{ *session.Manager }
+
+// update runs a change with a snapshot that is level with the store, so that
+// nothing is vetted against what another server has just removed.
+func (d *Directory) update(ctx context.Context, change func(*store.Tx) error) error {
+	return d.Update(ctx, func(tx *store.Tx) error {
+		if err := d.Follower.Sync(context.WithoutCancel(ctx)); err != nil {
+			return err
+		}
+		return change(tx)
+	})
+}
 
 // found turns a missing record into a refusal that names it.
 func found(err error, what, name string) error {

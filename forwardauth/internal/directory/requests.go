@@ -35,7 +35,7 @@ func (d *Directory) AskForAccess(ctx context.Context, by core.Actor, user *store
 	if d.Snapshot().FindURL(target) == nil || len(request.Path) > maxRequestPath {
 		return refusal.Invalid("That is not an address that Postern guards.")
 	}
-	return d.Update(ctx, func(tx *store.Tx) error {
+	return d.update(ctx, func(tx *store.Tx) error {
 		open, err := tx.AccessRequests(user.ID, maxRequestsPerUser)
 		if err != nil || slices.ContainsFunc(open, func(other *store.AccessRequest) bool { return other.Host == request.Host }) {
 			return err
@@ -100,7 +100,7 @@ func (d *Directory) RemedyFor(request *store.AccessRequest, user *store.User) Re
 func (d *Directory) allowUser(site *policy.Site, level *policy.Level, user *store.User) Remedy {
 	rule := policy.User + ":" + user.Name
 	return Remedy{fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Prefix), func(tx *store.Tx, by core.Actor) error {
-		return d.saveSite(tx, by, Change, site.Host, func(written *config.Site) error {
+		return d.saveSite(tx, by, Change, Named(site.Host), func(written *config.Site) error {
 			list := &written.Allow
 			if level.Prefix != "" {
 				i := slices.IndexFunc(written.Paths, func(path config.Path) bool {
@@ -122,7 +122,7 @@ var errRulesChanged = refusal.Conflict("The rules have changed since this page w
 // AnswerRequest grants or declines a request. Shown, if given, is the label of
 // the remedy that the admin agreed to.
 func (d *Directory) AnswerRequest(ctx context.Context, by core.Actor, id string, grant bool, shown string) error {
-	return d.Update(ctx, func(tx *store.Tx) error {
+	return d.update(ctx, func(tx *store.Tx) error {
 		request, err := tx.AccessRequest(id)
 		if err != nil {
 			return found(err, "open request", id)

@@ -39,12 +39,13 @@ func (d *Directory) ownRole(name string) error {
 }
 
 // SaveRole creates a role, or replaces its permissions unless they are nil.
-func (d *Directory) SaveRole(ctx context.Context, by core.Actor, mode Mode, name string, permissions []string) error {
+func (d *Directory) SaveRole(ctx context.Context, by core.Actor, mode Mode, ref Ref, permissions []string) error {
+	name := ref.Name
 	if err := cmp.Or(d.ownRole(name), invalid("Name", policy.CheckName(name)), vetted(d.Snapshot().CheckRole(name, permissions))); err != nil {
 		return err
 	}
-	return d.Update(ctx, func(tx *store.Tx) error {
-		return define(d, tx, by, mode, store.RoleDefinition, name, func(role *registry.StoredRole) (any, error) {
+	return d.update(ctx, func(tx *store.Tx) error {
+		return define(d, tx, by, mode, store.RoleDefinition, ref, func(role *registry.StoredRole) (any, error) {
 			if permissions != nil {
 				role.Permissions = slices.Compact(slices.Sorted(slices.Values(permissions)))
 			}
@@ -55,12 +56,13 @@ func (d *Directory) SaveRole(ctx context.Context, by core.Actor, mode Mode, name
 
 // DeleteRole removes a role from everyone. It refuses one that a rule names: a
 // deny rule would quietly stop holding.
-func (d *Directory) DeleteRole(ctx context.Context, by core.Actor, name string) error {
+func (d *Directory) DeleteRole(ctx context.Context, by core.Actor, ref Ref) error {
+	name := ref.Name
 	if err := d.ownRole(name); err != nil {
 		return err
 	}
 	if d.Snapshot().NamesRole(name) {
 		return refusal.Conflict("A rule of a site or an app names the role %q. Remove the rule first.", name)
 	}
-	return d.undefine(ctx, by, store.RoleDefinition, name, (*store.Tx).UnbindRole)
+	return d.undefine(ctx, by, store.RoleDefinition, ref, (*store.Tx).UnbindRole)
 }

@@ -34,16 +34,17 @@ func (d *Directory) ownSite(host string) (string, error) {
 }
 
 // SaveSite creates or changes a stored site.
-func (d *Directory) SaveSite(ctx context.Context, by core.Actor, mode Mode, host string, edit func(*config.Site) error) error {
-	return d.Update(ctx, func(tx *store.Tx) error { return d.saveSite(tx, by, mode, host, edit) })
+func (d *Directory) SaveSite(ctx context.Context, by core.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
+	return d.update(ctx, func(tx *store.Tx) error { return d.saveSite(tx, by, mode, ref, edit) })
 }
 
-func (d *Directory) saveSite(tx *store.Tx, by core.Actor, mode Mode, host string, edit func(*config.Site) error) error {
+func (d *Directory) saveSite(tx *store.Tx, by core.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
+	host := ref.Name
 	key, err := d.ownSite(host)
 	if err != nil {
 		return err
 	}
-	return define(d, tx, by, mode, store.SiteDefinition, key, func(site *config.Site) (any, error) {
+	return define(d, tx, by, mode, store.SiteDefinition, Ref{key, ref.Seen}, func(site *config.Site) (any, error) {
 		host = cmp.Or(site.Host, host)
 		if err := edit(site); err != nil {
 			return nil, err
@@ -58,10 +59,10 @@ func (d *Directory) saveSite(tx *store.Tx, by core.Actor, mode Mode, host string
 }
 
 // DeleteSite removes a stored site.
-func (d *Directory) DeleteSite(ctx context.Context, by core.Actor, host string) error {
-	key, err := d.ownSite(host)
+func (d *Directory) DeleteSite(ctx context.Context, by core.Actor, ref Ref) error {
+	key, err := d.ownSite(ref.Name)
 	if err != nil {
 		return err
 	}
-	return d.undefine(ctx, by, store.SiteDefinition, key)
+	return d.undefine(ctx, by, store.SiteDefinition, Ref{key, ref.Seen})
 }

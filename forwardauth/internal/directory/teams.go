@@ -27,14 +27,21 @@ func (d *Directory) Team(r *store.Reader, kind, name string) (*store.Team, error
 	return team, found(err, TeamNoun(kind), name)
 }
 
+// checkTeam refuses a team that is missing, or no longer as it was seen.
+func (d *Directory) checkTeam(r *store.Reader, kind string, ref Ref) error {
+	team, err := d.Team(r, kind, ref.Name)
+	return cmp.Or(err, ref.check(TeamNoun(kind), Version(team)))
+}
+
 // SaveTeam creates a team, or changes its description.
-func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind, name string, description *string) error {
+func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind string, ref Ref, description *string) error {
+	name := ref.Name
 	if err := policy.CheckTeamName(name); err != nil {
 		return invalid("Name", err)
 	}
-	return d.Update(ctx, func(tx *store.Tx) error {
+	return d.update(ctx, func(tx *store.Tx) error {
 		team, err := tx.Team(kind, name)
-		if err := mode.expect(err, TeamNoun(kind), name); err != nil {
+		if err := cmp.Or(mode.expect(err, TeamNoun(kind), name), ref.check(TeamNoun(kind), Version(team))); err != nil {
 			return err
 		}
 		team = cmp.Or(team, &store.Team{Kind: kind, Name: name})
@@ -50,9 +57,10 @@ func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind
 }
 
 // DeleteTeam removes a team, its memberships and the roles bound within it.
-func (d *Directory) DeleteTeam(ctx context.Context, by core.Actor, kind, name string) error {
-	return d.Update(ctx, func(tx *store.Tx) error {
-		if _, err := d.Team(tx.Reader, kind, name); err != nil {
+func (d *Directory) DeleteTeam(ctx context.Context, by core.Actor, kind string, ref Ref) error {
+	name := ref.Name
+	return d.update(ctx, func(tx *store.Tx) error {
+		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
 			return err
 		}
 		if err := tx.DeleteTeam(kind, name); err != nil {
@@ -63,8 +71,9 @@ func (d *Directory) DeleteTeam(ctx context.Context, by core.Actor, kind, name st
 }
 
 // SetMember puts a user in a team, with exactly these roles within it.
-func (d *Directory) SetMember(ctx context.Context, by core.Actor, kind, name, userName string, roles []string) error {
-	return d.editMember(ctx, by, kind, name, userName, func(user *store.User) error {
+func (d *Directory) SetMember(ctx context.Context, by core.Actor, kind string, ref Ref, userName string, roles []string) error {
+	name := ref.Name
+	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
 		// Giving a role to a provider's member must not make them a member for good.
 		if !slices.Contains(user.Names(kind), name) {
 			user.Add(kind, name)
@@ -85,8 +94,9 @@ func (d *Directory) SetMember(ctx context.Context, by core.Actor, kind, name, us
 }
 
 // RemoveMember takes a user out of a team. A provider may put them back at their next login.
-func (d *Directory) RemoveMember(ctx context.Context, by core.Actor, kind, name, userName string) error {
-	return d.editMember(ctx, by, kind, name, userName, func(user *store.User) error {
+func (d *Directory) RemoveMember(ctx context.Context, by core.Actor, kind string, ref Ref, userName string) error {
+	name := ref.Name
+	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
 		user.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool {
 			return m.Kind == kind && m.Name == name
 		})
@@ -94,9 +104,9 @@ func (d *Directory) RemoveMember(ctx context.Context, by core.Actor, kind, name,
 	})
 }
 
-func (d *Directory) editMember(ctx context.Context, by core.Actor, kind, name, userName string, edit Edit) error {
-	_, err := d.withUser(ctx, userName, func(tx *store.Tx, user *store.User) error {
-		if _, err := d.Team(tx.Reader, kind, name); err != nil {
+func (d *Directory) editMember(ctx context.Context, by core.Actor, kind string, ref Ref, userName string, edit Edit) error {
+	_, err := d.withUser(ctx, Named(userName), func(tx *store.Tx, user *store.User) error {
+		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
 			return err
 		}
 		return d.EditUser(tx, by, user, edit)

@@ -34,10 +34,10 @@ type TokenSpec struct {
 }
 
 // CreateToken returns a new token's record and, this once, its secret.
-func (d *Directory) CreateToken(ctx context.Context, by core.Actor, userName string, spec TokenSpec) (*store.APIToken, string, error) {
+func (d *Directory) CreateToken(ctx context.Context, by core.Actor, owner Ref, spec TokenSpec) (*store.APIToken, string, error) {
 	secret := token.PrefixAPI + token.Random()
 	record := &store.APIToken{ID: uuid.NewString(), Hash: token.Hash(secret), CreatedAt: d.Now()}
-	_, err := d.withUser(ctx, userName, func(tx *store.Tx, user *store.User) error {
+	_, err := d.withUser(ctx, owner, func(tx *store.Tx, user *store.User) error {
 		record.UserID = user.ID
 		return d.saveToken(tx, by, "token.create", user, record, spec)
 	})
@@ -45,9 +45,9 @@ func (d *Directory) CreateToken(ctx context.Context, by core.Actor, userName str
 }
 
 // UpdateToken changes what spec gives. Given an ownerID, the token must be that user's.
-func (d *Directory) UpdateToken(ctx context.Context, by core.Actor, ownerID, id string, spec TokenSpec) error {
-	return d.Update(ctx, func(tx *store.Tx) error {
-		record, owner, err := d.Token(tx.Reader, ownerID, id)
+func (d *Directory) UpdateToken(ctx context.Context, by core.Actor, ownerID string, id Ref, spec TokenSpec) error {
+	return d.update(ctx, func(tx *store.Tx) error {
+		record, owner, err := d.tokenAsSeen(tx.Reader, ownerID, id)
 		if err != nil {
 			return err
 		}
@@ -112,10 +112,18 @@ func (d *Directory) Token(r *store.Reader, ownerID, id string) (*store.APIToken,
 	return record, owner, found(err, "token", id)
 }
 
+func (d *Directory) tokenAsSeen(r *store.Reader, ownerID string, id Ref) (*store.APIToken, *store.User, error) {
+	record, owner, err := d.Token(r, ownerID, id.Name)
+	if err == nil {
+		err = id.check("token", TokenVersion(record))
+	}
+	return record, owner, err
+}
+
 // RevokeToken removes a token. Given an ownerID, it must be that user's.
-func (d *Directory) RevokeToken(ctx context.Context, by core.Actor, ownerID, id string) error {
-	return d.Update(ctx, func(tx *store.Tx) error {
-		record, owner, err := d.Token(tx.Reader, ownerID, id)
+func (d *Directory) RevokeToken(ctx context.Context, by core.Actor, ownerID string, id Ref) error {
+	return d.update(ctx, func(tx *store.Tx) error {
+		record, owner, err := d.tokenAsSeen(tx.Reader, ownerID, id)
 		if err == nil {
 			err = tx.DeleteAPIToken(record)
 		}

@@ -49,7 +49,7 @@ func (d *Directory) CreateUser(ctx context.Context, by core.Actor, name string, 
 	if err != nil {
 		return nil, err
 	}
-	err = d.Update(ctx, func(tx *store.Tx) (err error) {
+	err = d.update(ctx, func(tx *store.Tx) (err error) {
 		user, err = d.AddUser(tx, by, name, edit)
 		return err
 	})
@@ -57,17 +57,20 @@ func (d *Directory) CreateUser(ctx context.Context, by core.Actor, name string, 
 }
 
 // UpdateUser changes a user.
-func (d *Directory) UpdateUser(ctx context.Context, by core.Actor, name string, change UserChange) (*store.User, error) {
+func (d *Directory) UpdateUser(ctx context.Context, by core.Actor, ref Ref, change UserChange) (*store.User, error) {
 	edit, err := d.prepareFor(ctx, by, change)
 	if err != nil {
 		return nil, err
 	}
-	return d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error { return d.EditUser(tx, by, user, edit) })
+	return d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error { return d.EditUser(tx, by, user, edit) })
 }
 
-func (d *Directory) withUser(ctx context.Context, name string, change func(*store.Tx, *store.User) error) (user *store.User, err error) {
-	err = d.Update(ctx, func(tx *store.Tx) (err error) {
-		if user, err = d.User(tx.Reader, name); err != nil {
+func (d *Directory) withUser(ctx context.Context, ref Ref, change func(*store.Tx, *store.User) error) (user *store.User, err error) {
+	err = d.update(ctx, func(tx *store.Tx) (err error) {
+		if user, err = d.User(tx.Reader, ref.Name); err != nil {
+			return err
+		}
+		if err := ref.check("user", UserVersion(user)); err != nil {
 			return err
 		}
 		return change(tx, user)
@@ -251,8 +254,8 @@ func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
 }
 
 // DeleteUser removes a user and ends all that is theirs.
-func (d *Directory) DeleteUser(ctx context.Context, by core.Actor, name string) error {
-	_, err := d.withUser(ctx, name, func(tx *store.Tx, user *store.User) error {
+func (d *Directory) DeleteUser(ctx context.Context, by core.Actor, ref Ref) error {
+	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
 		if err := keepAnAdmin(tx, user); err != nil {
 			return err
 		}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/url"
 
+	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -80,7 +81,7 @@ func (p *Portal) endOwnSession(v *web.Visit) error {
 }
 
 func (p *Portal) signOutEverywhere(v *web.Visit) error {
-	if err := p.SignOutEverywhere(v.Context(), v.Actor(), v.Login.User.Name); err != nil {
+	if err := p.SignOutEverywhere(v.Context(), v.Actor(), directory.Named(v.Login.User.Name)); err != nil {
 		return err
 	}
 	p.clearCookies(v)
@@ -88,10 +89,10 @@ func (p *Portal) signOutEverywhere(v *web.Visit) error {
 }
 
 func (p *Portal) createOwnToken(v *web.Visit) error {
-	secret, err := v.CreateToken(v.Login.User.Name)
+	secret, err := v.CreateToken(directory.Named(v.Login.User.Name))
 	return p.account(v, secret, err)
 }
 
 func (p *Portal) revokeOwnToken(v *web.Visit) error {
-	return p.backToAccount(v, "token", p.RevokeToken(v.Context(), v.Actor(), v.Login.UserID, v.PathValue("id")))
+	return p.backToAccount(v, "token", p.RevokeToken(v.Context(), v.Actor(), v.Login.UserID, directory.Named(v.PathValue("id"))))
 }

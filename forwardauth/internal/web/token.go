@@ -8,12 +8,12 @@ import (
 )
 
 // CreateToken makes the token that the layout's "tokens" form describes, and returns its secret.
-func (v *Visit) CreateToken(userName string) (string, error) {
+func (v *Visit) CreateToken(owner directory.Ref) (string, error) {
 	spec := directory.TokenSpec{Name: v.Field("name"), Hosts: Words(v.Field("hosts"))}
 	if err := spec.Expires.UnmarshalText([]byte(cmp.Or(v.Field("expires"), "off"))); err != nil {
 		return "", refusal.Invalid("%v.", err)
 	}
-	_, secret, err := v.router.CreateToken(v.Context(), v.Actor(), userName, spec)
+	_, secret, err := v.router.CreateToken(v.Context(), v.Actor(), owner, spec)
 	if err != nil {
 		return "", err
 	}
