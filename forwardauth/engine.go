@@ -45,6 +45,7 @@ type Engine struct {
 	jobs    *jobs.Group
 	routes  http.Handler // below the URL's path
 	isReady func() bool
+	sync    func(context.Context) error // nil in a verifier that does not follow
 
 	logins *login.Service // nil in a verifier
 	close  func() error
@@ -128,7 +129,8 @@ func (e *Engine) startLoginServer() error {
 	api.Mount(router, callers, version)
 	e.gate, e.routes, e.isReady = gate.New(e.env, callers, sessions), router, c.Follower.Healthy
 
-	e.jobs.Every(live.PollInterval, "reading the store's changes", c.Follower.Sync)
+	e.sync = c.Follower.Sync
+	e.jobs.Every(live.PollInterval, "reading the store's changes", e.sync)
 	if e.env.Settings.Database != "" {
 		e.jobs.Every(live.PollInterval, "listening for changes", c.Store.Listen)
 	}
@@ -158,7 +160,8 @@ func (e *Engine) startVerifier() error {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 		defer cancel()
 		_ = v.Sync(ctx) // the job reports it if it lasts
-		e.jobs.Every(verifier.PollInterval, "following the login server", v.Sync)
+		e.sync = v.Sync
+		e.jobs.Every(verifier.PollInterval, "following the login server", e.sync)
 		e.jobs.Every(time.Minute, "sweeping revocations", v.Sweep)
 	}
 	return nil

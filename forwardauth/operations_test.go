@@ -109,7 +109,7 @@ func TestStoreOutage(t *testing.T) {
 	known, unknown, db := w.onWiki("bob"), w.token("alice"), w.db()
 	known.fetch(wikiURL).expect(200)
 	rename := func(format string) {
-		for _, table := range []string{"counters", "api_tokens"} {
+		for _, table := range []string{"changes", "api_tokens"} {
 			_, err := db.Exec(fmt.Sprintf(format, table))
 			must(t, err)
 		}
@@ -121,7 +121,7 @@ func TestStoreOutage(t *testing.T) {
 	eventually(t, "the end of the grace", func() bool { return known.fetch(wikiURL).StatusCode == 503 })
 	failed := known.open(wikiURL).expect(503, "cannot answer")
 	w.expectLog(failed.find(`<code>(\w+)</code>`))
-	lacks(t, "the page", failed.text(), "counters")
+	lacks(t, "the page", failed.text(), "api_tokens", "SELECT")
 	known.fetch("/healthz").expect(200)
 
 	rename("ALTER TABLE gone_%[1]s RENAME TO %[1]s")

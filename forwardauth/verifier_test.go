@@ -156,7 +156,6 @@ func TestFollowingVerifier(t *testing.T) {
 	w.cli(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.Backup(ctx, file) })
 	forgotten := visit("alice")
 	must(t, forwardauth.Restore(t.Context(), w.config, file, true))
-	w.clock.Store(time.Now().UnixMilli())
 	eventually(t, "the restore", func() bool { return forgotten.fetch(wiki).StatusCode == 401 })
 	staying.open(wiki).expect(200, "hello bob")
 

@@ -19,7 +19,7 @@ func (a *API) recordEndpoints() []endpoint {
 		{route: "GET /api/audit", summary: "List audit events, newest first", query: append([]string{"action"}, searchable...), handler: get(a.listEvents)},
 		{
 			route: "GET " + verifier.FeedPath, summary: "Signed keys and revocations, for verifiers that follow", access: public,
-			query: []string{"key", "nonce", "epoch", "after"}, handler: get(a.revocations),
+			query: []string{"key", "nonce", "epoch", "after", "mark"}, handler: get(a.revocations),
 		},
 	}
 }
@@ -37,6 +37,6 @@ func (a *API) listEvents(c *call) (list[*store.Event], error) {
 }
 
 func (a *API) revocations(c *call) (revocationList, error) {
-	signed, err := verifier.Feed(c.Context(), a.Core, c.URL.Query())
+	signed, err := verifier.Feed(a.Core, c.Request)
 	return revocationList{signed}, err
 }

@@ -43,6 +43,9 @@ func (l StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, chan
 		return nil, "", Refused{ErrNotOurs}
 	}
 	caller, err := read(value)
+	if err == nil {
+		err = l.Follower.Witness(job.reader)
+	}
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
 		err = Refused{ErrRevoked}
 	}

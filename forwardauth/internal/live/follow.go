@@ -2,6 +2,7 @@ package live
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,9 @@ import (
 // lost notification costs.
 const PollInterval = 200 * time.Millisecond
 
+// maxWitnessed bounds the marks kept between two syncs. Beyond it, all is forgotten.
+const maxWitnessed = 1000
+
 // Follower keeps a view in step with the store's change log.
 type Follower struct {
 	view  *View
@@ -23,15 +27,18 @@ type Follower struct {
 	load  func(*store.Reader) (*registry.Snapshot, error)
 
 	syncing  sync.Mutex
-	position int64
+	position store.Mark
 	healthy  atomic.Bool
+
+	witnessing sync.Mutex
+	witnessed  map[store.Mark]bool
 }
 
 // Follow makes this process's own writes reach the view before they return;
 // Sync brings in those of other processes. The view is trusted for grace after
 // each sync.
 func Follow(view *View, db *store.Store, grace time.Duration, load func(*store.Reader) (*registry.Snapshot, error)) *Follower {
-	f := &Follower{view: view, store: db, grace: grace, load: load, position: -1}
+	f := &Follower{view: view, store: db, grace: grace, load: load, witnessed: map[store.Mark]bool{}}
 	db.OnChange = func(ctx context.Context, subjects []string) {
 		view.Forget(subjects...)
 		if slices.Contains(subjects, store.Everything) && f.Sync(ctx) != nil {
@@ -47,15 +54,26 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	f.syncing.Lock()
 	defer f.syncing.Unlock()
 	defer func() { f.healthy.Store(err == nil) }()
-	began, reader := time.Now(), f.store.Read(ctx)
+	began, reader, witnessed := time.Now(), f.store.Read(ctx), f.takeWitnessed()
 	subjects, position, err := reader.ChangesAfter(f.position)
 	if err != nil {
 		return err
 	}
 	f.view.Forget(subjects...)
-	// After an outage this may be another server, whose log went another way.
-	if slices.Contains(subjects, store.Everything) || !f.healthy.Load() {
+	// A sync that failed has lost its witnesses.
+	holds := f.healthy.Load() && len(witnessed) < maxWitnessed && !slices.Contains(subjects, store.Everything)
+	if holds {
+		// Those at either end of what was just read need no second look.
+		witnessed = slices.DeleteFunc(witnessed, func(mark store.Mark) bool { return mark == f.position || mark == position })
+		if holds, err = reader.Descends(witnessed); err != nil {
+			return err
+		}
+	}
+	if !holds {
 		snapshot, err := f.load(reader)
+		if err == nil {
+			err = f.Witness(reader)
+		}
 		if err != nil {
 			return err
 		}
@@ -64,6 +82,29 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	f.position = position
 	f.view.Trust(began.Add(f.grace))
 	return nil
+}
+
+// Witness must follow a read whose result is kept. That read may have seen writes
+// that no sync has, and a failover that loses just those would go unnoticed.
+func (f *Follower) Witness(reader *store.Reader) error {
+	head, err := reader.Head()
+	if err != nil {
+		return err
+	}
+	f.witnessing.Lock()
+	defer f.witnessing.Unlock()
+	if len(f.witnessed) < maxWitnessed {
+		f.witnessed[head] = true
+	}
+	return nil
+}
+
+func (f *Follower) takeWitnessed() []store.Mark {
+	f.witnessing.Lock()
+	defer f.witnessing.Unlock()
+	marks := slices.Collect(maps.Keys(f.witnessed))
+	clear(f.witnessed)
+	return marks
 }
 
 // Healthy reports whether the last sync worked.

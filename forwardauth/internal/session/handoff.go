@@ -9,6 +9,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
@@ -132,11 +133,16 @@ func (m *Manager) SiteCookie(login *Login, host string, address netip.Addr, limi
 		cookie.Value, err = snapshot.Ring.Sign(token.Site, token.ES256, &claims)
 		return cookie, err
 	}
-	user, who := login.User, snapshot.Subject(login.User)
 	claims.Audience = "." + cookie.Domain
-	cookie.Value, err = snapshot.Ring.SignDomainCookie(claims, token.Profile{
+	cookie.Value, err = snapshot.Ring.SignDomainCookie(claims, ProfileOf(snapshot, login.User), min(limit, MaxCookie-len(cookie.Domain)))
+	return cookie, err
+}
+
+// ProfileOf is what a domain cookie says of a user, if all of it fits.
+func ProfileOf(snapshot *registry.Snapshot, user *store.User) token.Profile {
+	who := snapshot.Subject(user)
+	return token.Profile{
 		Name: user.Name, Email: user.Email, Domain: user.Domain, DisplayName: user.DisplayName, Version: user.Version,
 		Roles: who.Roles, Orgs: who.Orgs, Groups: snapshot.NamedFirst(who.Groups),
-	}, min(limit, MaxCookie-len(cookie.Domain)))
-	return cookie, err
+	}
 }

@@ -23,13 +23,9 @@ const insertBatch = 20
 // Replace makes s a copy of source as of one instant, in one transaction that
 // begins with first and ends with last. Both stores may be serving.
 func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx) error) error {
-	options := &sql.TxOptions{ReadOnly: true}
-	if source.postgres != nil {
-		options.Isolation = sql.LevelRepeatableRead
-	}
-	snapshot, err := source.readers.BeginTx(ctx, options)
+	snapshot, err := source.beginInstant(ctx)
 	if err != nil {
-		return fmt.Errorf("store: %w", err)
+		return err
 	}
 	defer func() { _ = snapshot.Rollback() }()
 	return s.update(ctx, func(tx *Tx) error {

@@ -53,6 +53,30 @@ type Reader struct {
 // Read returns a Reader whose every query sees all that was committed before it.
 func (s *Store) Read(ctx context.Context) *Reader { return &Reader{ctx, s.readers} }
 
+// ReadInstant runs read with a Reader whose queries all see one instant of one database.
+func (s *Store) ReadInstant(ctx context.Context, read func(*Reader) error) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	instant, err := s.beginInstant(ctx)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = instant.Rollback() }()
+	return read(&Reader{ctx, instant})
+}
+
+func (s *Store) beginInstant(ctx context.Context) (*sql.Tx, error) {
+	options := &sql.TxOptions{ReadOnly: true}
+	if s.postgres != nil {
+		options.Isolation = sql.LevelRepeatableRead
+	}
+	instant, err := s.readers.BeginTx(ctx, options)
+	if err != nil {
+		return nil, fmt.Errorf("store: %w", err)
+	}
+	return instant, nil
+}
+
 // Tx is an update in progress.
 type Tx struct {
 	*Reader

@@ -157,21 +157,50 @@ func TestProcessesStartAndWriteAtOnce(t *testing.T) {
 func TestChangeLog(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)
-		for _, subject := range []string{"a", "b", "c"} {
-			write(t, s, func(tx *Tx) error { tx.Changed(subject); return nil })
+		reader := s.Read(t.Context())
+		change := func(subjects ...string) Mark {
+			write(t, s, func(tx *Tx) error { tx.changed = subjects; return nil })
+			head, err := reader.Head()
+			ok(t, err)
+			return head
 		}
-		expect := func(after int64, want ...string) {
+		a, b, last := change("a"), change("b", "c"), change("d")
+		expect := func(after Mark, want ...string) {
 			t.Helper()
-			got, head, err := s.Read(t.Context()).ChangesAfter(after)
-			if slices.Sort(got); err != nil || head != 3 || !slices.Equal(got, want) {
-				t.Errorf("after %d: got %q up to %d, %v", after, got, head, err)
+			got, head, err := reader.ChangesAfter(after)
+			if err != nil || head != last || !slices.Equal(got, want) {
+				t.Errorf("after %v: got %q up to %v, %v", after, got, head, err)
 			}
 		}
-		expect(1, "b", "c")
-		expect(3)
-		expect(7, Everything)
-		write(t, s, func(tx *Tx) error { return tx.exec("DELETE FROM changes WHERE seq = 2") })
-		expect(1, Everything)
+		descends := func(want bool, marks ...Mark) {
+			t.Helper()
+			if got, err := reader.Descends(marks); err != nil || got != want {
+				t.Errorf("descends from %v: got %v, %v", marks, got, err)
+			}
+		}
+		expect(Mark{}, "a", "b", "c", "d")
+		expect(a, "b", "c", "d")
+		expect(last)
+		descends(true, Mark{}, a, b, last)
+
+		// An older copy takes over, makes the very same change, and goes on.
+		lost := last
+		write(t, s, func(tx *Tx) error {
+			return errors.Join(tx.exec("DELETE FROM changes WHERE seq > $1", b.Seq), tx.exec("UPDATE counters SET value = $1 WHERE name = 'changes'", b.Seq))
+		})
+		last = b
+		expect(lost, Everything)
+		if last = change("d"); last.Seq != lost.Seq {
+			t.Fatalf("the counter did not repeat: %v, %v", lost, last)
+		}
+		expect(lost, Everything)
+		last = change("e")
+		expect(lost, Everything)
+		expect(b, "d", "e")
+		descends(false, a, lost, last)
+
+		write(t, s, func(tx *Tx) error { return tx.exec("DELETE FROM changes WHERE subject = 'b'") })
+		expect(a, Everything)
 	})
 }
 

@@ -97,6 +97,21 @@ type RevocationClaims struct {
 	// Next is the position to ask from next; More says to do so at once.
 	Next int64 `json:"next"`
 	More bool  `json:"more"`
+
+	// Mark names the point in the store's history from which this answer comes.
+	// A login server that gives none answers no question about a cookie either.
+	Mark string `json:"mark,omitempty"`
+	// Diverged says that the history lacks a mark that the verifier sent. That
+	// voids all it has learnt, and the list begins afresh.
+	Diverged bool `json:"diverged,omitempty"`
+	// Verdict takes the place of the list if the verifier asked about a cookie.
+	Verdict *Verdict `json:"verdict,omitempty"`
+}
+
+// Verdict says whether all that a domain cookie claims is still so.
+type Verdict struct {
+	Cookie string `json:"cookie"` // its hash
+	Good   bool   `json:"good"`
 }
 
 // Revocation voids the cookies of one session, or those that describe a user as

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"slices"
 	"sort"
 )
 
@@ -35,6 +36,25 @@ func (p Profile) first(n int) Profile {
 		n -= len(*list)
 	}
 	return p
+}
+
+// Describes reports whether a profile that was read from a cookie says what a new
+// cookie would, apart from order and from what did not fit.
+func (p Profile) Describes(current Profile) bool {
+	// Bytes that are not UTF-8 do not come out of a cookie as they went in.
+	var now Profile
+	if plain, err := json.Marshal(current); err != nil || json.Unmarshal(plain, &now) != nil {
+		return false
+	}
+	agree := func(carried, held []string) bool {
+		slices.Sort(held)
+		return (p.Partial || len(carried) == len(held)) && !slices.ContainsFunc(carried, func(name string) bool {
+			_, found := slices.BinarySearch(held, name)
+			return !found
+		})
+	}
+	return p.Version == now.Version && p.Name == now.Name && p.Email == now.Email && p.Domain == now.Domain && p.DisplayName == now.DisplayName &&
+		agree(p.Roles, now.Roles) && agree(p.Orgs, now.Orgs) && agree(p.Groups, now.Groups)
 }
 
 // SignDomainCookie signs claims with as much of the profile as fits in limit

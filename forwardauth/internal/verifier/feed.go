@@ -1,7 +1,9 @@
 package verifier
 
 import (
-	"context"
+	"errors"
+	"fmt"
+	"net/http"
 	"net/url"
 	"strconv"
 	"strings"
@@ -10,6 +12,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/keys"
 	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
@@ -17,10 +20,14 @@ import (
 // FeedPath is where the login server offers its [Feed].
 const FeedPath = "/api/revocations"
 
+// askedCookie carries the cookie that a verifier asks about. Proxies keep the
+// Cookie header out of their logs, unlike a URL.
+const askedCookie = "postern_asked"
+
 const epochName = "epoch"
 
 // BeginEpoch follows a restore, which forgets sessions and revocations alike.
-// Verifiers then read the list afresh, and have every older cookie renewed.
+// Verifiers then read the list afresh, and ask again about every cookie.
 func BeginEpoch(tx *store.Tx, now time.Time) error {
 	return tx.SetMeta(epochName, strconv.FormatInt(now.Unix(), 10)+"."+token.Random())
 }
@@ -36,34 +43,85 @@ const (
 	pageSize     = 2000
 	maxKnownKeys = 16
 	maxNonce     = 64
+	maxMarks     = 64
 )
 
-// Feed returns one signed page of keys and revocations. It is signed with a key
-// that the asker already trusts, retired or not, so a verifier with an old key
-// file still catches up.
-func Feed(ctx context.Context, c *core.Core, query url.Values) (string, error) {
+// Feed returns the keys, and either one page of revocations or the verdict on a
+// cookie. It is signed with a key that the asker already trusts, retired or not,
+// so a verifier with an old key file still catches up.
+func Feed(c *core.Core, request *http.Request) (string, error) {
+	query := request.URL.Query()
 	if len(c.Settings.CookieDomains) == 0 {
 		return "", refusal.NotFound(`This server has no "cookie_domains", so it serves no verifiers.`)
 	}
-	if len(query.Get("nonce")) > maxNonce || len(query["key"]) > maxKnownKeys {
-		return "", refusal.Invalid("Send a nonce of at most %d bytes and at most %d keys.", maxNonce, maxKnownKeys)
+	if len(query.Get("nonce")) > maxNonce || len(query["key"]) > maxKnownKeys || len(query["mark"]) > maxMarks {
+		return "", refusal.Invalid("Send a nonce of at most %d bytes, at most %d keys and at most %d marks.", maxNonce, maxKnownKeys, maxMarks)
 	}
-	now, ring, reader := c.Now(), c.Snapshot().Ring, c.Store.Read(ctx)
+	now, ring := c.Now(), c.Snapshot().Ring
+	signer := sharedKey(ring, query["key"])
+	if signer == nil {
+		return "", refusal.Invalid(`None of the verifier's keys is this server's. Give it a new file from "postern key export".`)
+	}
 	page := token.RevocationClaims{Standard: token.NewStandard("", query.Get("nonce"), now, now.Add(time.Minute))}
 	var err error
 	if page.Keys, err = keys.ExportPEM(ring, now); err != nil {
 		return "", err
 	}
-	if page.Epoch, err = reader.Meta(epochName); err != nil {
-		return "", err
-	}
-	if page.Epoch == query.Get("epoch") {
-		page.Next, _ = strconv.ParseInt(query.Get("after"), 10, 64)
-	}
-	revocations, err := reader.RevocationsAfter(page.Next, pageSize)
+	err = c.Store.ReadInstant(request.Context(), func(reader *store.Reader) error {
+		if err := locate(reader, query["mark"], &page); err != nil {
+			return err
+		}
+		asked := request.CookiesNamed(askedCookie)
+		if len(asked) == 0 {
+			return list(reader, query, &page)
+		}
+		good, err := isCurrent(c, reader, asked[0].Value)
+		page.Verdict = &token.Verdict{Cookie: token.Hash(asked[0].Value), Good: good}
+		return err
+	})
 	if err != nil {
 		return "", err
 	}
+	return ring.SignWith(signer, token.Revocations, &page)
+}
+
+func sharedKey(ring *token.Keyring, ids []string) *token.Key {
+	for _, id := range ids {
+		if key := ring.Find(id); key != nil && key.Alg == token.ES256 {
+			return key
+		}
+	}
+	return nil
+}
+
+// locate says where the store's history stands, and whether it led through the asker's marks.
+func locate(reader *store.Reader, sent []string, page *token.RevocationClaims) error {
+	marks := make([]store.Mark, len(sent))
+	for i, text := range sent {
+		seq, seal, _ := strings.Cut(text, ".")
+		number, err := strconv.ParseInt(seq, 10, 64)
+		if err != nil {
+			return refusal.Invalid(`Each "mark" must be the "mark" of an earlier answer.`)
+		}
+		marks[i] = store.Mark{Seq: number, Seal: seal}
+	}
+	descends, err := reader.Descends(marks)
+	if err != nil {
+		return err
+	}
+	head, err := reader.Head()
+	page.Mark, page.Diverged = fmt.Sprintf("%d.%s", head.Seq, head.Seal), !descends
+	return err
+}
+
+func list(reader *store.Reader, query url.Values, page *token.RevocationClaims) (err error) {
+	if page.Epoch, err = reader.Meta(epochName); err != nil {
+		return err
+	}
+	if page.Epoch == query.Get("epoch") && !page.Diverged {
+		page.Next, _ = strconv.ParseInt(query.Get("after"), 10, 64)
+	}
+	revocations, err := reader.RevocationsAfter(page.Next, pageSize)
 	for _, r := range revocations {
 		entry := token.Revocation{User: token.ShortHash(r.UserID), Version: r.Version, Until: r.ExpiresAt.Unix()}
 		if r.SessionID != "" {
@@ -72,10 +130,32 @@ func Feed(ctx context.Context, c *core.Core, query url.Values) (string, error) {
 		page.Revoked, page.Next = append(page.Revoked, entry), r.Seq
 	}
 	page.More = len(revocations) == pageSize
-	for _, id := range query["key"] {
-		if key := ring.Find(id); key != nil && key.Alg == token.ES256 {
-			return ring.SignWith(key, token.Revocations, &page)
-		}
+	return err
+}
+
+// isCurrent reports whether the store bears out all that a domain cookie claims.
+// If it does, whatever ends that later will be on the list. Idleness is no part
+// of it, since the login server never hears of a use at a verifier.
+func isCurrent(c *core.Core, reader *store.Reader, cookie string) (bool, error) {
+	var claims token.SiteClaims
+	snapshot := c.Snapshot()
+	authentic := len(cookie) <= token.MaxJWT && snapshot.Ring.Verify(token.Site, cookie, c.Now(), &claims) == nil
+	if !authentic {
+		return false, nil
 	}
-	return "", refusal.Invalid(`None of the verifier's keys is this server's. Give it a new file from "postern key export".`)
+	var user *store.User
+	login, err := reader.Session(claims.Session)
+	if err == nil {
+		user, err = reader.User(login.UserID)
+	}
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	profile, err := claims.ReadProfile()
+	return err == nil && profile.Describes(session.ProfileOf(snapshot, user)) &&
+		session.CanSignIn(user) == nil && snapshot.KnowsSource(login.Provider) &&
+		(login.SecondFactor || !claims.SecondFactor) && claims.Expires <= login.ExpiresAt.Unix(), nil
 }

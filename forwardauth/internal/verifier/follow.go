@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/outbound"
@@ -22,24 +23,33 @@ const PollInterval = 2 * time.Second
 // maxRevocations bounds memory. Beyond it the verifier goes stale, and denies.
 const maxRevocations = 2_000_000
 
+// errRejected means that the login server is up, and will not answer this verifier.
+var errRejected = errors.New("status 400")
+
 // follower is how far a verifier has read. Only Sync touches it.
 type follower struct {
-	client   *http.Client
+	syncing  sync.Mutex
 	epoch    string
 	position int64
 }
 
-func newFollower() follower { return follower{client: outbound.NewClient(nil)} }
-
-// Sync fetches new keys and revocations. Call it from one goroutine at a time.
+// Sync fetches new keys and revocations.
 func (v *Verifier) Sync(ctx context.Context) error {
+	v.syncing.Lock()
+	defer v.syncing.Unlock()
 	for more := true; more; {
 		began := time.Now()
-		page, err := v.fetch(ctx)
+		query := url.Values{"epoch": {v.epoch}, "after": {strconv.FormatInt(v.position, 10)}, "mark": v.heldMarks()}
+		page, err := v.fetch(ctx, query, "")
 		if err != nil {
+			v.canAsk.Store(false)
+			if errors.Is(err, errRejected) {
+				// No outage, but a store that has none of our keys: none of our cookies counts there.
+				v.View.Trust(time.Now())
+			}
 			return fmt.Errorf("following %s: %w", v.Settings.URL, err)
 		}
-		if more, err = v.apply(page); err != nil {
+		if more, err = v.apply(page, query["mark"]); err != nil {
 			return err
 		}
 		if !more {
@@ -49,10 +59,11 @@ func (v *Verifier) Sync(ctx context.Context) error {
 	return nil
 }
 
-func (v *Verifier) fetch(ctx context.Context) (*token.RevocationClaims, error) {
-	// The nonce comes back signed, so an old list cannot be replayed.
+// fetch asks for the list or, given a cookie, for the verdict on it.
+func (v *Verifier) fetch(ctx context.Context, query url.Values, cookie string) (*token.RevocationClaims, error) {
+	// The nonce comes back signed, so an old answer cannot be replayed.
 	ring, nonce := v.Snapshot().Ring, token.Random()
-	query := url.Values{"nonce": {nonce}, "epoch": {v.epoch}, "after": {strconv.FormatInt(v.position, 10)}}
+	query.Set("nonce", nonce)
 	for _, key := range ring.Keys[:min(len(ring.Keys), maxKnownKeys)] {
 		query.Add("key", key.ID)
 	}
@@ -60,13 +71,20 @@ func (v *Verifier) fetch(ctx context.Context) (*token.RevocationClaims, error) {
 	if err != nil {
 		return nil, err
 	}
+	if cookie != "" {
+		request.Header.Set("Cookie", askedCookie+"="+cookie)
+	}
 	response, err := v.client.Do(request)
 	if err != nil {
 		return nil, outbound.WithoutURL(err)
 	}
 	defer func() { _ = response.Body.Close() }()
 	var body struct{ List, Detail string }
-	if err := json.NewDecoder(response.Body).Decode(&body); err != nil || response.StatusCode != http.StatusOK {
+	err = json.NewDecoder(response.Body).Decode(&body)
+	if response.StatusCode == http.StatusBadRequest && body.Detail != "" {
+		return nil, fmt.Errorf("%w: %s", errRejected, body.Detail)
+	}
+	if err != nil || response.StatusCode != http.StatusOK {
 		return nil, errors.Join(fmt.Errorf("status %d: %s", response.StatusCode, body.Detail), err)
 	}
 	var page token.RevocationClaims
@@ -80,20 +98,20 @@ func (v *Verifier) fetch(ctx context.Context) (*token.RevocationClaims, error) {
 	return &page, nil
 }
 
-func (v *Verifier) apply(page *token.RevocationClaims) (more bool, err error) {
+func (v *Verifier) apply(page *token.RevocationClaims, sent []string) (more bool, err error) {
 	keys, err := token.ParsePublicKeys([]byte(page.Keys))
 	if err != nil {
 		return false, err
 	}
-	restored := page.Epoch != v.epoch
-	if err := v.remember(page, restored); err != nil {
+	afresh := page.Epoch != v.epoch || page.Diverged
+	if err := v.remember(page, sent, afresh); err != nil {
 		return false, err
 	}
 	for _, revocation := range page.Revoked {
 		v.View.Forget(revocation.User)
 	}
 	snapshot := *v.Snapshot()
-	if restored || !slices.EqualFunc(keys, snapshot.Ring.Keys, func(a, b token.Key) bool { return a.ID == b.ID }) {
+	if afresh || !slices.EqualFunc(keys, snapshot.Ring.Keys, func(a, b token.Key) bool { return a.ID == b.ID }) {
 		snapshot.Ring = &token.Keyring{Issuer: v.Settings.URL, Keys: keys}
 		v.View.Publish(&snapshot)
 	}
@@ -101,12 +119,13 @@ func (v *Verifier) apply(page *token.RevocationClaims) (more bool, err error) {
 	return page.More, nil
 }
 
-func (v *Verifier) remember(page *token.RevocationClaims, afresh bool) error {
+func (v *Verifier) remember(page *token.RevocationClaims, sent []string, afresh bool) error {
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	if afresh {
 		v.View.Trust(time.Now()) // until the whole list has been read again
 		clear(v.revoked)
+		clear(v.refused)
 		v.notBefore = epochStart(page.Epoch)
 	}
 	if len(v.revoked)+len(page.Revoked) > maxRevocations {
@@ -117,6 +136,11 @@ func (v *Verifier) remember(page *token.RevocationClaims, afresh bool) error {
 		revocation.Until = max(revocation.Until, v.revoked[key].Until)
 		v.revoked[key] = revocation
 	}
+	if v.canAsk.Store(page.Mark != ""); page.Mark != "" {
+		v.replaceMarks(sent, page.Mark)
+		v.View.Forget(slices.Collect(maps.Keys(v.unconfirmed))...)
+		clear(v.unconfirmed)
+	}
 	return nil
 }
 
@@ -126,5 +150,6 @@ func (v *Verifier) Sweep(context.Context) error {
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	maps.DeleteFunc(v.revoked, func(_ revocationKey, r token.Revocation) bool { return r.Until < now.Unix() })
+	maps.DeleteFunc(v.refused, func(_ string, expires int64) bool { return expires < now.Unix() })
 	return nil
 }

@@ -8,12 +8,15 @@ package verifier
 import (
 	"context"
 	"errors"
+	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/outbound"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/token"
@@ -25,8 +28,12 @@ const forever = 100 * 365 * 24 * time.Hour
 type Verifier struct {
 	*core.Env
 	follower
+	client *http.Client
+	turns  chan struct{} // one for each question under way
+	canAsk atomic.Bool
 
-	mutex     sync.RWMutex
+	mutex sync.RWMutex
+	answers
 	revoked   map[revocationKey]token.Revocation
 	notBefore int64
 }
@@ -46,11 +53,15 @@ func New(env *core.Env) (*Verifier, error) {
 	if !env.Settings.Verifier.Follow {
 		env.View.Trust(time.Now().Add(forever))
 	}
-	return &Verifier{Env: env, follower: newFollower(), revoked: map[revocationKey]token.Revocation{}}, nil
+	return &Verifier{
+		Env: env, client: outbound.NewClient(nil), turns: make(chan struct{}, maxQuestions),
+		answers: answers{refused: map[string]int64{}, unconfirmed: map[string]bool{}},
+		revoked: map[revocationKey]token.Revocation{},
+	}, nil
 }
 
 // Load implements [identity.Loader].
-func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, string, error) {
+func (v *Verifier) Load(ctx context.Context, snapshot *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, string, error) {
 	if channel != identity.InCookie {
 		return nil, "", identity.Refused{Why: identity.ErrNotOurs}
 	}
@@ -63,8 +74,10 @@ func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel 
 		return nil, "", identity.Refused{Why: errors.New("the cookie is not a domain cookie")}
 	}
 	owner := token.ShortHash(claims.Subject)
-	if v.isRevoked(owner, &claims, profile.Version) {
-		return nil, "", identity.Refused{Why: identity.ErrRevoked}
+	if v.Settings.Verifier.Follow {
+		if err := v.confirm(ctx, value, &claims, profile.Version); err != nil {
+			return nil, "", err
+		}
 	}
 	sorted := func(list []string) []string { return slices.Sorted(slices.Values(list)) }
 	caller := &identity.Caller{UserID: claims.Subject, Subject: policy.Subject{
@@ -79,10 +92,3 @@ func (v *Verifier) Load(_ context.Context, snapshot *registry.Snapshot, channel 
 // Touch implements [identity.Loader]. A verifier has nowhere to record a use,
 // and its callers never ask for it.
 func (*Verifier) Touch(*identity.Caller, time.Time) {}
-
-func (v *Verifier) isRevoked(user string, claims *token.SiteClaims, version int64) bool {
-	v.mutex.RLock()
-	defer v.mutex.RUnlock()
-	_, ended := v.revoked[revocationKey{user, token.ShortHash(claims.Session)}]
-	return ended || claims.IssuedAt < v.notBefore || version < v.revoked[revocationKey{user: user}].Version
-}
