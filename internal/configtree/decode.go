@@ -5,6 +5,8 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+
+	"github.com/agnivade/levenshtein"
 )
 
 // maxNodes bounds a config after its YAML aliases are spelt out.
@@ -74,32 +76,15 @@ func (r *Report) unknownKey(field Field, path string, parent reflect.Type) {
 		keys = append(keys, Key(known))
 	}
 	typed := strings.ToLower(field.Key)
-	nearest := slices.MinFunc(keys, func(a, b string) int { return distance(typed, a) - distance(typed, b) })
-	if distance(typed, nearest) > max(2, len(nearest)/3) {
+	nearest := slices.MinFunc(keys, func(a, b string) int {
+		return levenshtein.ComputeDistance(typed, a) - levenshtein.ComputeDistance(typed, b)
+	})
+	if levenshtein.ComputeDistance(typed, nearest) > max(2, len(nearest)/3) {
 		r.fail(field.Position, join(path, field.Key), "is not a setting: here they are %s", strings.Join(keys, ", "))
 		return
 	}
 	r.fail(field.Position, join(path, field.Key), "is not a setting: did you mean %q?", nearest)
 	r.excused[join(path, nearest)] = true // that it is missing would be the same news twice
-}
-
-// distance counts the edits from one word to another.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j+1]+1, row[j]+1)
-		}
-	}
-	return row[len(b)]
 }
 
 func (r *Report) decodeList(node *Node, at Position, path string, into reflect.Value) {
