@@ -68,6 +68,7 @@ func Compile(written Config) (*Settings, error) {
 	s.vetProviders(root, vocabulary)
 	s.vetApps(root.key("apps"), vocabulary)
 	s.vetSites(root.key("sites"), vocabulary)
+	s.vetSpelling(root)
 	s.vetVerifier(root)
 	s.Warnings = root.warnings
 	if err := root.err(); err != nil {
