@@ -61,6 +61,16 @@ func (a *Admin) AddUser(ctx context.Context, name string, change UserChange) err
 	return err
 }
 
+// Inherits says, in sentences, what a user gets by their name alone. Show it after adding one.
+func (a *Admin) Inherits(ctx context.Context, name string) ([]string, error) {
+	return a.directory.Inherits(a.directory.Store.Read(ctx), directory.UserName(name))
+}
+
+// IfRemoved says, in sentences, what else would change if a user were removed.
+func (a *Admin) IfRemoved(name string) []string {
+	return a.directory.IfRemoved(directory.UserName(name))
+}
+
 // ChangeUser changes a user. A new password ends their sessions, and disabling
 // deletes their API tokens too.
 func (a *Admin) ChangeUser(ctx context.Context, name string, change UserChange) error {

@@ -116,6 +116,9 @@ func (e *Engine) startLoginServer() error {
 		return err
 	}
 	e.logins = &login.Service{Directory: &directory.Directory{Manager: sessions}, Providers: providers}
+	if err := e.reconcile(); err != nil {
+		return err
+	}
 	router, err := web.NewRouter(e.logins)
 	if err != nil {
 		return err
@@ -147,6 +150,19 @@ func (e *Engine) startLoginServer() error {
 		}
 	}
 	return nil
+}
+
+// reconcile brings the store in line with the config file, and logs what dangles.
+func (e *Engine) reconcile() error {
+	ctx := context.Background()
+	if err := e.logins.Reconcile(ctx); err != nil {
+		return err
+	}
+	warnings, err := e.logins.Dangling(e.logins.Store.Read(ctx))
+	for _, warning := range warnings {
+		e.env.Log.Warn(warning)
+	}
+	return err
 }
 
 func (e *Engine) startVerifier() error {

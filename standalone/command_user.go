@@ -39,7 +39,10 @@ func (c *cli) userCommands() []*cobra.Command {
 		simple("enable NAME", "Let a disabled user sign in again", "Enabled %s.", disable(false)),
 		simple("logout NAME", "End all of a user's sessions", "Signed %s out everywhere.", (*forwardauth.Admin).SignOut),
 		simple("reset-factors NAME", "Remove a user's passkeys and one-time codes", "Removed the second factors of %s.", (*forwardauth.Admin).ResetFactors),
-		simple("remove NAME", "Remove a user", "Removed %s.", (*forwardauth.Admin).RemoveUser),
+		c.adminCommand("remove NAME", "Remove a user", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			report := strings.Join(append([]string{"Removed " + args[0] + "."}, admin.IfRemoved(args[0])...), " ")
+			return done(cmd, admin.RemoveUser(cmd.Context(), args[0]), "%s", report)
+		}),
 	}
 }
 
@@ -92,7 +95,14 @@ func (c *cli) addUserCommand() *cobra.Command {
 		if !fromStdin && !service {
 			hint = ` They have no password: give one with "user passwd", or let a provider's login claim the account by its email.`
 		}
-		return done(cmd, admin.AddUser(cmd.Context(), args[0], change), "Added %s.%s", args[0], hint)
+		if err := done(cmd, admin.AddUser(cmd.Context(), args[0], change), "Added %s.%s", args[0], hint); err != nil {
+			return err
+		}
+		warnings, err := admin.Inherits(cmd.Context(), args[0])
+		for _, warning := range warnings {
+			cmd.PrintErrln("warning:", warning)
+		}
+		return err
 	})
 	given = userFlags(cmd)
 	cmd.Flags().BoolVar(&fromStdin, "password-stdin", false, "read a password from standard input")

@@ -15,6 +15,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -25,7 +26,7 @@ const pageSize = 50
 var templates embed.FS
 
 var notices = map[string]string{
-	"saved": "Saved.", "removed": "Removed.", "ended": "Signed out.", "revoked": "The token is revoked.",
+	"saved": "Saved.", "added": "Saved.", "removed": "Removed.", "ended": "Signed out.", "revoked": "The token is revoked.",
 	"reset": "Their second factors are removed, and they are signed out.", "grant": "Granted.", "decline": "Declined.",
 }
 
@@ -82,7 +83,21 @@ func show(v *web.Visit, after error, drawn page.Template, section, title string,
 	} else if after != nil && v.PostForm.Has("version") { // or a typo would be a way round a conflict
 		content["Version"] = v.Field("version")
 	}
-	return v.ShowAfter(after, drawn, page.View{Title: title, Nav: v.Nav(section), Notice: notices[v.Field("done")], Data: content})
+	warnings, _ := content["Warnings"].([]string)
+	return v.ShowAfter(after, drawn, page.View{Title: title, Nav: v.Nav(section), Notice: notices[v.Field("done")], Warnings: warnings, Data: content})
+}
+
+// showNamed is show for the page of one record, with what its name brings along.
+func (p Pages) showNamed(v *web.Visit, after error, drawn page.Template, section, title string, name registry.Name, content data) error {
+	warnings, err := p.DanglingIn(v.Read(), name)
+	if err == nil && v.Field("done") == "added" {
+		warnings, err = p.Inherits(v.Read(), name)
+	}
+	if err != nil {
+		return err
+	}
+	content["Warnings"], content["IfRemoved"] = warnings, p.IfRemoved(name)
+	return show(v, after, drawn, section, title, content)
 }
 
 // shown refers to the record in the path, as the form's page showed it.

@@ -83,7 +83,7 @@ func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
 	for _, grant := range []string{config.GrantCode, config.GrantRefresh, config.GrantClient} {
 		grants[grant] = slices.Contains(app.Grants, grant)
 	}
-	return show(v, after, appPage, "apps", name, data{
+	return p.showNamed(v, after, appPage, "apps", name, directory.AppName(name), data{
 		"Name": name, "App": app, "Grants": grants, "Declared": found.Declared, "Public": found.Public(), "Secret": secret,
 		"Version": directory.AppVersion(found), "Path": pathTo("apps", name), "Endpoints": append([][2]string{{"Client id", name}}, openid.Endpoints(p.Settings.URL)...),
 	})

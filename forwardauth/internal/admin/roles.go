@@ -29,9 +29,13 @@ func (p Pages) roleRoutes() map[string]web.Handler {
 	}
 	return map[string]web.Handler{
 		"GET /admin/roles":         list.get,
-		"POST /admin/roles":        list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
+		"POST /admin/roles":        list.post("added", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
 		"GET /admin/roles/{name}":  one.get,
 		"POST /admin/roles/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
+		"POST /admin/roles/{name}/former-holders": list.post("saved", func(v *web.Visit) (string, error) {
+			_, err := p.SettleFormerRole(v.Context(), v.Actor(), v.PathValue("name"), v.Checked("give_back"))
+			return "/admin/roles", err
+		}),
 		"POST /admin/roles/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
 			return "/admin/roles", p.DeleteRole(v.Context(), v.Actor(), shown(v))
 		}),
@@ -45,7 +49,11 @@ func (p Pages) listRoles(v *web.Visit, after error) error {
 	for i, name := range names {
 		rows[i] = roleRow{name, roles[name], p.RoleIsFixed(name)}
 	}
-	return show(v, after, rolesPage, "roles", "Roles", data{"Roles": rows, "Next": next})
+	former, err := p.FormerRoles(v.Read())
+	if err != nil {
+		return err
+	}
+	return show(v, after, rolesPage, "roles", "Roles", data{"Roles": rows, "Former": former, "Next": next})
 }
 
 func (p Pages) showRole(v *web.Visit, after error) error {
@@ -63,7 +71,8 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 		return err
 	}
 	users, next := cut(v, users, userName)
-	return show(v, after, rolePage, "roles", name, data{
+	return p.showNamed(v, after, rolePage, "roles", name, directory.RoleName(name), data{
 		"Role": roleRow{name, permissions, p.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
+		"Denied": p.IfGrantsOnly(name, nil),
 	})
 }

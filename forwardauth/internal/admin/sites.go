@@ -94,7 +94,7 @@ func (p Pages) showSite(v *web.Visit, after error) error {
 	if !found.Declared {
 		site.Paths = append(site.Paths, config.Path{})
 	}
-	return show(v, after, sitePage, "domains", found.Host, data{
+	return p.showNamed(v, after, sitePage, "domains", found.Host, directory.SiteName(found.Host), data{
 		"Site": site, "Declared": found.Declared, "Path": pathTo("domains", found.Rules.Host), "Version": directory.SiteVersion(found),
 	})
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -27,7 +28,7 @@ func (t teamPages) routes() map[string]web.Handler {
 	}
 	return map[string]web.Handler{
 		"GET " + base:              list.get,
-		"POST " + base:             list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
+		"POST " + base:             list.post("added", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
 		"GET " + base + "/{name}":  one.get,
 		"POST " + base + "/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
 		"POST " + base + "/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
@@ -72,7 +73,7 @@ func (t teamPages) showOne(v *web.Visit, after error) error {
 	for i, user := range users {
 		roles[i] = directory.RolesWithin(user, t.kind, team.Name)
 	}
-	return show(v, after, teamPage, t.section, team.Name, data{
+	return t.showNamed(v, after, teamPage, t.section, team.Name, registry.Name{Kind: t.kind, Value: team.Name}, data{
 		"Team": team, "Users": users, "Roles": roles, "Next": next, "Noun": directory.TeamNoun(t.kind), "Path": pathTo(t.section, team.Name),
 		"Version": directory.Version(team),
 	})

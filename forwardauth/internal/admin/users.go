@@ -28,7 +28,7 @@ func (p Pages) userRoutes() map[string]web.Handler {
 	}
 	return map[string]web.Handler{
 		"GET /admin/users":         list.get,
-		"POST /admin/users":        list.post("saved", p.createUser),
+		"POST /admin/users":        list.post("added", p.createUser),
 		"GET /admin/users/{name}":  one.get,
 		"POST /admin/users/{name}": stay("saved", p.updateUser),
 		"POST /admin/users/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
@@ -111,5 +111,5 @@ func (p Pages) showUser(v *web.Visit, after error, content data) error {
 		"Sessions": sessions, "CurrentID": v.Login.ID, "Tokens": tokens, "Links": links, "Passwords": p.Settings.PasswordsOn(),
 		"Factors": append(factors.Of(store.Passkey), factors.Of(store.TOTP)...), "KnownRoles": slices.Sorted(maps.Keys(p.Snapshot().Roles)),
 	})
-	return show(v, after, userPage, "users", user.Name, content)
+	return p.showNamed(v, after, userPage, "users", user.Name, directory.UserName(user.Name), content)
 }

@@ -14,6 +14,7 @@ type app struct {
 	// Public apps have no secret, and must use PKCE. It can be set at creation only.
 	Public   bool `json:"public"`
 	ReadOnly bool `json:"read_only"`
+	warned
 }
 
 func (a *API) appEndpoints() []endpoint {
@@ -22,12 +23,14 @@ func (a *API) appEndpoints() []endpoint {
 		{route: "GET /api/apps/{name}", summary: "Read an app", handler: get(func(c *call) (app, error) { return a.readApp(c, "", nil) })},
 		{route: "PUT /api/apps/{name}", summary: "Create an app; its secret is shown this once", status: http.StatusCreated, handler: with(a.saveApp(directory.Create))},
 		{route: "POST /api/apps/{name}", summary: "Change the given fields of an app", handler: with(a.saveApp(directory.Change))},
-		{route: "DELETE /api/apps/{name}", summary: "Remove an app and end its tokens", handler: do(byName(a.DeleteApp))},
+		{route: "DELETE /api/apps/{name}", summary: "Remove an app and end its tokens", handler: remover(directory.AppName, a.DeleteApp)},
 		{route: "POST /api/apps/{name}/secret", summary: "Replace an app's secret", handler: get(a.renewAppSecret)},
 	}
 }
 
-func viewApp(found *registry.App) app { return app{found.App, found.Public(), found.Declared} }
+func viewApp(found *registry.App) app {
+	return app{found.App, found.Public(), found.Declared, warned{}}
+}
 
 func (a *API) listApps(c *call) (list[app], error) {
 	return listNamed(c, a.Snapshot().AllApps(), func(found *registry.App) string { return found.Name }, viewApp)
@@ -44,8 +47,9 @@ func (a *API) readApp(c *call, secret string, err error) (app, error) {
 	}
 	c.tag(directory.AppVersion(found))
 	view := viewApp(found)
-	view.Secret = secret
-	return view, nil
+	warnings, err := a.DanglingIn(c.Read(), directory.AppName(found.Name))
+	view.Secret, view.warned = secret, c.warn(warnings)
+	return view, err
 }
 
 func (a *API) saveApp(mode directory.Mode) func(*call, app) (app, error) {

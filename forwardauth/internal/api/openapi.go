@@ -16,6 +16,7 @@ type object = map[string]any
 
 var (
 	pathParameter = regexp.MustCompile(`\{(\w+)\}`)
+	unversioned   = regexp.MustCompile(`/api/sessions/|/former-holders`)
 	accessNotes   = map[access]string{
 		admins:  "For admins.",
 		owners:  "For admins, and for other users as to what is their own.",
@@ -54,7 +55,7 @@ func (e endpoint) operation() object {
 	for _, match := range pathParameter.FindAllStringSubmatch(e.route, -1) {
 		parameters = append(parameters, object{"name": match[1], "in": "path", "required": true, "schema": text})
 	}
-	if len(parameters) > 0 && !strings.HasPrefix(e.route, "GET") && !strings.Contains(e.route, "/api/sessions/") {
+	if len(parameters) > 0 && !strings.HasPrefix(e.route, "GET") && !unversioned.MatchString(e.route) {
 		parameters = append(parameters, object{"name": "If-Match", "in": "header", "schema": text, "description": "The ETag of the record as it was read."})
 	}
 	for _, name := range e.query {

@@ -11,6 +11,7 @@ import (
 type site struct {
 	config.Site
 	ReadOnly bool `json:"read_only"`
+	warned
 }
 
 func (a *API) siteEndpoints() []endpoint {
@@ -19,11 +20,11 @@ func (a *API) siteEndpoints() []endpoint {
 		{route: "GET /api/sites/{name}", summary: "Read a site by its host", handler: get(a.readSite)},
 		{route: "PUT /api/sites/{name}", summary: "Create a site", status: http.StatusCreated, handler: with(a.saveSite(directory.Create))},
 		{route: "POST /api/sites/{name}", summary: "Change the given fields of a site", handler: with(a.saveSite(directory.Change))},
-		{route: "DELETE /api/sites/{name}", summary: "Remove a site", handler: do(byName(a.DeleteSite))},
+		{route: "DELETE /api/sites/{name}", summary: "Remove a site", handler: remover(directory.SiteName, a.DeleteSite)},
 	}
 }
 
-func viewSite(found *registry.Site) site { return site{found.Site, found.Declared} }
+func viewSite(found *registry.Site) site { return site{Site: found.Site, ReadOnly: found.Declared} }
 
 func (a *API) listSites(c *call) (list[site], error) {
 	return listNamed(c, a.Snapshot().Sites, func(found *registry.Site) string { return found.Rules.Host }, viewSite)
@@ -35,7 +36,8 @@ func (a *API) readSite(c *call) (site, error) {
 		return site{}, err
 	}
 	c.tag(directory.SiteVersion(found))
-	return viewSite(found), nil
+	warnings, err := a.DanglingIn(c.Read(), directory.SiteName(found.Host))
+	return site{found.Site, found.Declared, c.warn(warnings)}, err
 }
 
 func (a *API) saveSite(mode directory.Mode) func(*call, site) (site, error) {

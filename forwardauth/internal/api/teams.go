@@ -1,9 +1,12 @@
 package api
 
 import (
+	"context"
 	"net/http"
 
+	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
@@ -11,6 +14,7 @@ type team struct {
 	Name        string `json:"name"`
 	Description string `json:"description"`
 	Members     int    `json:"members"`
+	warned
 }
 
 type teamChange struct {
@@ -40,7 +44,7 @@ func (a *API) teamEndpoints(kind, path string) []endpoint {
 		{route: "GET " + path + "/{name}", summary: "Read one " + noun, handler: get(t.read)},
 		{route: "PUT " + path + "/{name}", summary: "Create one " + noun, status: http.StatusCreated, handler: with(t.save(directory.Create))},
 		{route: "POST " + path + "/{name}", summary: "Change one " + noun, handler: with(t.save(directory.Change))},
-		{route: "DELETE " + path + "/{name}", summary: "Remove one " + noun + ", and the roles bound within it", handler: do(t.remove)},
+		{route: "DELETE " + path + "/{name}", summary: "Remove one " + noun + ", and the roles bound within it", handler: remover(t.named, t.remove)},
 		{route: "GET " + path + "/{name}/members", summary: "List members", query: searchable, handler: get(t.members)},
 		{route: "PUT " + path + "/{name}/members/{user}", summary: "Add a member, or set their roles within", handler: with(t.setMember)},
 		{route: "DELETE " + path + "/{name}/members/{user}", summary: "Remove a member", handler: do(t.removeMember)},
@@ -49,7 +53,7 @@ func (a *API) teamEndpoints(kind, path string) []endpoint {
 
 func (t teams) view(c *call, record *store.Team) (team, error) {
 	members, err := c.Read().CountMembers(t.kind, record.Name)
-	return team{record.Name, record.Description, members}, err
+	return team{record.Name, record.Description, members, warned{}}, err
 }
 
 func (t teams) list(c *call) (list[team], error) {
@@ -75,12 +79,18 @@ func (t teams) save(mode directory.Mode) func(*call, teamChange) (team, error) {
 		if err := t.SaveTeam(c.Context(), c.Actor(), mode, t.kind, c.ref("name"), change.Description); err != nil {
 			return team{}, err
 		}
-		return t.read(c)
+		saved, err := t.read(c)
+		if err == nil {
+			saved.warned, err = c.warnIfNew(mode, t.named(saved.Name))
+		}
+		return saved, err
 	}
 }
 
-func (t teams) remove(c *call) error {
-	return t.DeleteTeam(c.Context(), c.Actor(), t.kind, c.ref("name"))
+func (t teams) named(name string) registry.Name { return registry.Name{Kind: t.kind, Value: name} }
+
+func (t teams) remove(ctx context.Context, by core.Actor, ref directory.Ref) error {
+	return t.DeleteTeam(ctx, by, t.kind, ref)
 }
 
 func (t teams) members(c *call) (list[member], error) {

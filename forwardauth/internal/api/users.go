@@ -19,7 +19,7 @@ func (a *API) userEndpoints() []endpoint {
 		{route: "GET /api/users/{name}", summary: "Read a user", handler: get(a.readUser)},
 		{route: "PUT /api/users/{name}", summary: "Create a user", status: http.StatusCreated, handler: with(a.createUser)},
 		{route: "POST /api/users/{name}", summary: "Change the given fields of a user", handler: with(a.updateUser)},
-		{route: "DELETE /api/users/{name}", summary: "Remove a user", handler: do(byName(a.DeleteUser))},
+		{route: "DELETE /api/users/{name}", summary: "Remove a user", handler: remover(directory.UserName, a.DeleteUser)},
 		{route: "DELETE /api/users/{name}/sessions", summary: "Sign a user out everywhere", handler: do(byName(a.SignOutEverywhere))},
 		{route: "DELETE /api/users/{name}/factors", summary: "Reset a user's second factors", handler: do(byName(a.ResetFactors))},
 		{route: "POST /api/users/{name}/password-link", summary: "Make a one-time link to set a password", status: http.StatusCreated, handler: get(a.passwordLink)},
@@ -51,8 +51,16 @@ func (c *call) viewUser(user *store.User, err error) (directory.UserView, error)
 	return directory.ViewUser(user), nil
 }
 
-func (a *API) createUser(c *call, change directory.UserChange) (directory.UserView, error) {
-	return c.viewUser(a.CreateUser(c.Context(), c.Actor(), c.PathValue("name"), change))
+type newUser struct {
+	directory.UserView
+	warned
+}
+
+func (a *API) createUser(c *call, change directory.UserChange) (made newUser, err error) {
+	if made.UserView, err = c.viewUser(a.CreateUser(c.Context(), c.Actor(), c.PathValue("name"), change)); err == nil {
+		made.warned, err = c.warnIfNew(directory.Create, directory.UserName(made.Name))
+	}
+	return made, err
 }
 
 func (a *API) updateUser(c *call, change directory.UserChange) (directory.UserView, error) {

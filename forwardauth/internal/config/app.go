@@ -52,6 +52,9 @@ func (a App) Clone() App {
 	return a
 }
 
+// Admitting returns the lists of rules that let people in.
+func (a *App) Admitting() []*[]string { return []*[]string{&a.Allow} }
+
 // CompileApp vets an app, fills in its defaults and returns its rules.
 func (v Vocabulary) CompileApp(app *App, hasSecret bool) (*policy.Site, error) {
 	a := at{report: &report{}}

@@ -47,6 +47,15 @@ func (s Site) Clone() Site {
 	return s
 }
 
+// Admitting returns the lists of rules that let people in.
+func (s *Site) Admitting() []*[]string {
+	lists := []*[]string{&s.Allow}
+	for i := range s.Paths {
+		lists = append(lists, &s.Paths[i].Allow)
+	}
+	return lists
+}
+
 // CompileSite vets a site and rewrites it in its plain spelling.
 func (v Vocabulary) CompileSite(site *Site) (*policy.Site, error) {
 	a := at{report: &report{}}

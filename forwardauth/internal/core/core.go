@@ -88,7 +88,8 @@ func (c *Core) loadSnapshot(r *store.Reader) (*registry.Snapshot, error) {
 		return nil, err
 	}
 	snapshot.Ring, snapshot.Vault = opened.Ring, opened.Vault
-	return snapshot, nil
+	snapshot.Past, err = registry.ReadPast(r)
+	return snapshot, err
 }
 
 // Kept marks an error of an update whose writes must stand all the same, such

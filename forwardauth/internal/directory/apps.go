@@ -57,10 +57,7 @@ func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, ref R
 			_, err := d.Snapshot().CompileApp(&app.App, app.SecretHash != "")
 			return app.App, vetted(err)
 		})
-		switch {
-		case err == nil && mode == Create:
-			return tx.DeleteGrantsOfApp(name)
-		case err == nil && newSecret:
+		if err == nil && newSecret && mode == Change {
 			return d.Audit(tx, by, "app.secret", name, "")
 		}
 		return err
@@ -72,10 +69,10 @@ func (d *Directory) RenewAppSecret(ctx context.Context, by core.Actor, ref Ref) 
 	return d.SaveApp(ctx, by, Change, ref, true, func(*config.App) error { return nil })
 }
 
-// DeleteApp removes a stored app and ends its grants.
+// DeleteApp removes a stored app and ends its codes and tokens.
 func (d *Directory) DeleteApp(ctx context.Context, by core.Actor, ref Ref) error {
 	if err := d.ownApp(ref.Name); err != nil {
 		return err
 	}
-	return d.undefine(ctx, by, store.AppDefinition, ref, (*store.Tx).DeleteGrantsOfApp)
+	return d.undefine(ctx, by, store.AppDefinition, ref)
 }

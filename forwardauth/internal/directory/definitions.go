@@ -7,7 +7,9 @@ import (
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
@@ -45,6 +47,10 @@ func vetted(err error) error {
 
 // define runs change on the stored definition, or on a blank one, and saves the result.
 func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
+	// A restore may have made the store forget the declared roles and apps that this will name.
+	if err := d.editPast(tx, func(past *registry.Past) error { return d.welcome(tx, past) }); err != nil {
+		return err
+	}
 	var body T
 	name := ref.Name
 	if err := cmp.Or(mode.expect(tx.Definition(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
@@ -62,6 +68,9 @@ func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind st
 		return err
 	}
 	detail, err := json.Marshal(summary)
+	if err == nil && mode == Create && kind != store.SiteDefinition {
+		err = d.claim(tx, by, registry.Name{Kind: kind, Value: name})
+	}
 	if err == nil {
 		err = tx.SaveDefinition(kind, name, body)
 	}
@@ -75,14 +84,17 @@ func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind st
 var readable = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}, ", `"`, "")
 
 // undefine removes a stored definition, and whatever else goes with it.
-func (d *Directory) undefine(ctx context.Context, by core.Actor, kind string, ref Ref, also ...func(*store.Tx, string) error) error {
+func (d *Directory) undefine(ctx context.Context, by core.Actor, kind string, ref Ref) error {
 	name := ref.Name
 	return d.update(ctx, func(tx *store.Tx) error {
 		if err := cmp.Or(found(tx.Definition(kind, name, new(any)), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
 			return err
 		}
-		for _, remove := range also {
-			if err := remove(tx, name); err != nil {
+		if err := d.release(tx, by, registry.Name{Kind: kind, Value: name}); err != nil {
+			return err
+		}
+		if kind == store.RoleDefinition {
+			if err := tx.UnbindRole(name, policy.Role); err != nil {
 				return err
 			}
 		}

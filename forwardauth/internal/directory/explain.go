@@ -83,6 +83,9 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 			}
 		}
 		slices.Sort(explanation.Has)
+		for _, former := range who.Former {
+			explanation.Has = append(explanation.Has, "formerly "+former)
+		}
 	}
 	if !strings.HasPrefix(request.Path, verdict.Reading) {
 		explanation.Reading = verdict.Reading

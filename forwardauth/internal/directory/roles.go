@@ -49,20 +49,15 @@ func (d *Directory) SaveRole(ctx context.Context, by core.Actor, mode Mode, ref 
 			if permissions != nil {
 				role.Permissions = slices.Compact(slices.Sorted(slices.Values(permissions)))
 			}
-			return role, nil
+			return role, d.keepDeniedPermissions(name, role.Permissions)
 		})
 	})
 }
 
-// DeleteRole removes a role from everyone. It refuses one that a rule names: a
-// deny rule would quietly stop holding.
+// DeleteRole removes a role from everyone, unless a rule rests on it.
 func (d *Directory) DeleteRole(ctx context.Context, by core.Actor, ref Ref) error {
-	name := ref.Name
-	if err := d.ownRole(name); err != nil {
+	if err := d.ownRole(ref.Name); err != nil {
 		return err
 	}
-	if d.Snapshot().NamesRole(name) {
-		return refusal.Conflict("A rule of a site or an app names the role %q. Remove the rule first.", name)
-	}
-	return d.undefine(ctx, by, store.RoleDefinition, ref, (*store.Tx).UnbindRole)
+	return d.undefine(ctx, by, store.RoleDefinition, ref)
 }

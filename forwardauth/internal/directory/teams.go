@@ -8,6 +8,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
@@ -61,6 +62,9 @@ func (d *Directory) DeleteTeam(ctx context.Context, by core.Actor, kind string, 
 	name := ref.Name
 	return d.update(ctx, func(tx *store.Tx) error {
 		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
+			return err
+		}
+		if err := d.release(tx, by, registry.Name{Kind: kind, Value: name}); err != nil {
 			return err
 		}
 		if err := tx.DeleteTeam(kind, name); err != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"strings"
 
 	"github.com/google/uuid"
 
@@ -205,7 +206,7 @@ func (d *Directory) apply(before, user *store.User, edit Edit) error {
 		return refusal.Invalid("A user can have at most %d groups, organisations and roles.", MaxMemberships)
 	}
 	for _, m := range user.Memberships {
-		if err := policy.CheckTeamName(m.Name); m.Kind != policy.Role && err != nil {
+		if err := policy.CheckTeamName(m.Name); (m.Kind == policy.Group || m.Kind == policy.Org) && err != nil {
 			return invalid(fmt.Sprintf("Name of %s %.40q", m.Kind, m.Name), err)
 		}
 	}
@@ -234,6 +235,10 @@ func (d *Directory) vetRoles(before, user *store.User) error {
 		}
 	}
 	user.Set(policy.Role, "", kept)
+	user.Set(store.FormerRole, "", slices.DeleteFunc(user.Names(store.FormerRole), func(binding string) bool {
+		_, within, _ := strings.Cut(binding, "@")
+		return slices.Contains(kept, binding) || !teams.BelongsTo(within)
+	}))
 	return nil
 }
 
@@ -260,6 +265,9 @@ func (d *Directory) DeleteUser(ctx context.Context, by core.Actor, ref Ref) erro
 			return err
 		}
 		if err := d.EndAll(tx, user.ID); err != nil {
+			return err
+		}
+		if err := d.release(tx, by, UserName(user.Name)); err != nil {
 			return err
 		}
 		if err := tx.DeleteUser(user.ID); err != nil {

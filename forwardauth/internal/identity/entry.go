@@ -15,7 +15,7 @@ type entry struct {
 	stamp live.Stamp
 	// text is the caller's strings, each ended by a line break, which none can hold.
 	text   string
-	counts [5]uint16 // of the items in each list
+	counts [6]uint16 // of the items in each list
 	flags  [4]bool
 }
 
@@ -24,8 +24,8 @@ func (c *Caller) texts() [11]*string {
 	return [...]*string{&c.Audience, &c.Name, &c.Domain, &h[0], &h[1], &h[2], &h[3], &h[4], &h[5], &c.UserID, &c.RecordID}
 }
 
-func (c *Caller) lists() [5]*[]string {
-	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts}
+func (c *Caller) lists() [6]*[]string {
+	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts, &c.Former}
 }
 
 func (c *Caller) flags() [4]*bool {

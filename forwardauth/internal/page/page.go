@@ -66,6 +66,8 @@ type View struct {
 	Status int // 200 if zero
 	Error  string
 	Notice string
+	// Warnings are on what was accepted, and may not be what was meant.
+	Warnings []string
 	// Nav puts the page in the wide layout with a menu.
 	Nav *Nav
 	// Scriptless is for a page that may be shown on another host.

@@ -144,6 +144,13 @@ func (l *List) forbids(req *Request) (rule string, doubt bool) {
 	if len(l.networks) > 0 && !req.Address.IsValid() {
 		return l.networks[0].text, true
 	}
+	if req.Who != nil && len(req.Who.Former) > 0 {
+		for _, rule := range l.Rules {
+			if slices.Contains(req.Who.Former, rule.String()) || slices.Contains(req.Who.Former, rule.Kind+":"+rule.Value) {
+				return rule.String(), false
+			}
+		}
+	}
 	if req.Who != nil && req.Who.Partial {
 		return l.membershipRule, true
 	}

@@ -18,6 +18,9 @@ type Subject struct {
 	Orgs   []string
 	Roles  []string // "reader", or "owner@org:acme" for one bound within a team
 	Scopes []string
+	// Former spells, as rules, what the subject had through a role or a provider
+	// that has left the config. It counts in deny lists only.
+	Former []string
 
 	Partial           bool // Groups, Orgs or Roles may lack entries
 	Program           bool // an API token, a certificate or an app: it cannot step up

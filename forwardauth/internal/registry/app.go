@@ -8,6 +8,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
 
@@ -34,19 +35,20 @@ func declaredApp(app config.App) StoredApp {
 }
 
 func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
-	if s.apps[stored.Name] != nil {
-		return nil
-	}
 	app := &App{StoredApp: stored, Declared: declared}
 	if app.rules, err = s.lenient().CompileApp(&app.App, !app.Public()); err != nil {
 		return err
+	}
+	name := Name{store.AppDefinition, app.Name}
+	s.addOwner(owner{name, declared, app.rules})
+	if s.stored[name] = !declared; s.apps[app.Name] != nil {
+		return nil
 	}
 	app.Home, _ = config.ParseURL(app.URL)
 	s.apps[app.Name], s.Apps[app.Name] = app, true
 	if !app.Public() {
 		s.appsBySecret[app.SecretHash] = app
 	}
-	s.noteNames(app.rules)
 	return nil
 }
 
@@ -106,5 +108,8 @@ func (s *Snapshot) AppAt(u config.URL) *App {
 	return nil
 }
 
-// SecretTag changes when the app's secret does, and tells nothing about it.
-func (s *Snapshot) SecretTag(app *App) string { return s.Vault.MAC("app secret", app.SecretHash)[:12] }
+// SecretTag changes when the app's secret does, or another app takes its name,
+// and tells nothing about the secret.
+func (s *Snapshot) SecretTag(app *App) string {
+	return s.Vault.MAC("app secret", app.SecretHash+s.Past.Apps[app.Name].Life)[:12]
+}

@@ -22,14 +22,17 @@ type Snapshot struct {
 	Ring  *token.Keyring
 	Vault *token.Vault // nil in a verifier
 	Sites []*Site      // by host
+	Past  Past
 
-	byHost        policy.Sites
-	declaredHosts map[string]bool
-	providers     []config.Provider
-	apps          map[string]*App
-	appsBySecret  map[string]*App
-	namedGroups   map[string]bool
-	namedRoles    map[string]bool
+	byHost            policy.Sites
+	declaredHosts     map[string]bool
+	providers         []config.Provider
+	apps              map[string]*App
+	appsBySecret      map[string]*App
+	namedGroups       map[string]bool
+	deniedPermissions map[string]bool
+	owners            []owner
+	stored            map[Name]bool // roles and apps
 }
 
 // Site is a site as written and as compiled.
@@ -49,11 +52,11 @@ type StoredRole struct {
 func Build(settings *config.Settings, definitions []*store.Definition) (*Snapshot, error) {
 	s := &Snapshot{
 		Vocabulary: config.Vocabulary{Catalogue: settings.Permissions, Roles: policy.Roles{config.AdminRole: nil}, Apps: map[string]bool{}},
-		apps:       map[string]*App{}, appsBySecret: map[string]*App{}, namedGroups: map[string]bool{}, namedRoles: map[string]bool{},
-		declaredHosts: map[string]bool{}, providers: settings.Providers,
+		apps:       map[string]*App{}, appsBySecret: map[string]*App{}, namedGroups: map[string]bool{}, deniedPermissions: map[string]bool{},
+		declaredHosts: map[string]bool{}, providers: settings.Providers, stored: map[Name]bool{},
 	}
 	err := each(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
-		s.Roles[name] = role.Permissions
+		s.Roles[name], s.stored[Name{policy.Role, name}] = role.Permissions, true
 		return nil
 	})
 	if err != nil {
@@ -107,32 +110,14 @@ func (s *Snapshot) addSite(written config.Site, declared bool) error {
 	if err != nil {
 		return err
 	}
+	s.addOwner(owner{Name{store.SiteDefinition, rules.Host}, declared, rules})
 	if s.declaredHosts[rules.Host] {
 		return nil
 	}
 	s.declaredHosts[rules.Host] = declared
 	s.byHost.Add(rules)
 	s.Sites = append(s.Sites, &Site{written, declared, rules})
-	s.noteNames(rules)
 	return nil
-}
-
-func (s *Snapshot) noteNames(rules *policy.Site) {
-	for _, level := range append([]*policy.Level{&rules.Level}, rules.Paths...) {
-		for _, list := range []*policy.List{level.Allow, level.Deny} {
-			if list == nil {
-				continue
-			}
-			for _, rule := range list.Rules {
-				switch rule.Kind {
-				case policy.Group:
-					s.namedGroups[rule.Value] = true
-				case policy.Role:
-					s.namedRoles[rule.Value] = true
-				}
-			}
-		}
-	}
 }
 
 // Find returns the rules for a host and port, or nil if no site lists them.
@@ -180,9 +165,6 @@ func (s *Snapshot) KnowsOrigin(origin string) bool {
 	return s.FindURL(parsed) != nil
 }
 
-// NamesRole reports whether a rule of any site or app names a role.
-func (s *Snapshot) NamesRole(role string) bool { return s.namedRoles[role] }
-
 // NamedFirst orders groups so that those which rules name survive a cut.
 func (s *Snapshot) NamedFirst(groups []string) []string {
 	var named, others []string
@@ -194,27 +176,4 @@ func (s *Snapshot) NamedFirst(groups []string) []string {
 		}
 	}
 	return append(named, others...)
-}
-
-// KnowsSource reports whether a name is a configured provider's, or "" for Postern itself.
-func (s *Snapshot) KnowsSource(name string) bool {
-	return name == "" || slices.ContainsFunc(s.providers, func(p config.Provider) bool { return p.Name == name })
-}
-
-// Subject describes a user to the rules. A provider's teams count only while it
-// is configured, and a role only while it exists and, if it is bound within a
-// team, while the user is in that team.
-func (s *Snapshot) Subject(whole *store.User) policy.Subject {
-	user := *whole
-	user.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool { return !s.KnowsSource(m.Source) })
-	who := policy.Subject{
-		Name: policy.Fold(user.Name), Domain: user.Domain,
-		Groups: user.Names(policy.Group), Orgs: user.Names(policy.Org),
-	}
-	who.Roles = slices.DeleteFunc(user.Names(policy.Role), func(binding string) bool {
-		role, within, _ := strings.Cut(binding, "@")
-		_, exists := s.Roles[role]
-		return !exists || !who.BelongsTo(within)
-	})
-	return who
 }

@@ -143,6 +143,6 @@ func ProfileOf(snapshot *registry.Snapshot, user *store.User) token.Profile {
 	who := snapshot.Subject(user)
 	return token.Profile{
 		Name: user.Name, Email: user.Email, Domain: user.Domain, DisplayName: user.DisplayName, Version: user.Version,
-		Roles: who.Roles, Orgs: who.Orgs, Groups: snapshot.NamedFirst(who.Groups),
+		Former: who.Former, Roles: who.Roles, Orgs: who.Orgs, Groups: snapshot.NamedFirst(who.Groups),
 	}
 }

@@ -75,9 +75,15 @@ func (tx *Tx) DeleteAllGrants() error {
 	return tx.exec("DELETE FROM grants")
 }
 
-// DeleteGrantsOfApp removes all of an app's grants, so that a later app of the
-// same name inherits none.
-func (tx *Tx) DeleteGrantsOfApp(app string) error {
+// DeleteIssuedTo removes an app's grants, and the tickets and messages whose
+// body has its name as "app", so that a later app of that name inherits none.
+func (tx *Tx) DeleteIssuedTo(app string) error {
 	tx.Changed(Everything)
+	for _, table := range []string{"tickets", "outbox"} {
+		// JSON escapes the quotes in a value, so no other text can pass for this.
+		if err := tx.exec("DELETE FROM "+table+" WHERE replace(body, $1, '') <> body", `"app":"`+app+`"`); err != nil {
+			return err
+		}
+	}
 	return tx.exec("DELETE FROM grants WHERE app = $1", app)
 }

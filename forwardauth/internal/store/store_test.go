@@ -289,7 +289,7 @@ func TestDeletingATeamOrARoleTakesOnlyItsOwn(t *testing.T) {
 		user.Set("group", "", []string{"acme"})
 		user.Set("role", "", []string{"own", "own@org:acme2", "owner", "owner@org:acme", "owner@org:acme2", "owner@group:acme"})
 		write(t, s, func(tx *Tx) error {
-			return errors.Join(tx.SaveUser(nil, user), tx.SaveSession(&Session{ID: "s", UserID: "u", ExpiresAt: noon}), tx.DeleteTeam("org", "acme"), tx.UnbindRole("own"))
+			return errors.Join(tx.SaveUser(nil, user), tx.SaveSession(&Session{ID: "s", UserID: "u", ExpiresAt: noon}), tx.DeleteTeam("org", "acme"), tx.UnbindRole("own", "role"))
 		})
 		got, err := s.Read(t.Context()).User("u")
 		told, toldErr := s.Read(t.Context()).RevocationsAfter(0, 10)

@@ -1,5 +1,11 @@
 package store
 
+import (
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/policy"
+)
+
 // Team is a group or an organisation.
 type Team struct {
 	Kind        string // policy.Group or policy.Org
@@ -26,6 +32,26 @@ func (r *Reader) Teams(kind, search string, page Page) ([]*Team, error) {
 	return teams.all(r, f.clauses("name", page.Limit), f.args...)
 }
 
+// ExistingNames returns those of some users' folded names, or of some teams' names, that exist.
+func (r *Reader) ExistingNames(kind string, names []string) (found []string, err error) {
+	for batch := range slices.Chunk(names, 500) {
+		query, args := "SELECT name_key FROM users WHERE name_key", []any{}
+		if kind != policy.User {
+			query, args = "SELECT name FROM teams WHERE kind = $1 AND name", []any{kind}
+		}
+		query += " IN (" + placeholders(len(args)+1, len(batch)) + ")"
+		for _, name := range batch {
+			args = append(args, name)
+		}
+		some, err := column[string](r, query, args...)
+		if err != nil {
+			return nil, err
+		}
+		found = append(found, some...)
+	}
+	return found, nil
+}
+
 // CountMembers counts the users who have a membership.
 func (r *Reader) CountMembers(kind, name string) (int, error) {
 	return value[int](r, "SELECT count(DISTINCT user_id) FROM memberships WHERE kind = $1 AND name = $2", kind, name)
@@ -36,16 +62,11 @@ func (tx *Tx) SaveTeam(team *Team) error { return teams.put(tx, team) }
 
 // DeleteTeam removes a team, its memberships and the roles bound within it.
 func (tx *Tx) DeleteTeam(kind, name string) error {
-	const boundWithin = "kind = 'role' AND name = replace(name, $1, '') || $1"
+	const boundWithin = "kind IN ('role', 'former-role') AND name = replace(name, $1, '') || $1"
 	if err := tx.dropMemberships("kind = $2 AND name = $3 OR "+boundWithin, "@"+kind+":"+name, kind, name); err != nil {
 		return err
 	}
 	return tx.exec("DELETE FROM teams WHERE kind = $1 AND name = $2", kind, name)
-}
-
-// UnbindRole takes a role from everyone, wherever it is bound.
-func (tx *Tx) UnbindRole(role string) error {
-	return tx.dropMemberships("kind = 'role' AND (name = $1 OR substr(name, 1, length($1) + 1) = $1 || '@')", role)
 }
 
 func (tx *Tx) dropMemberships(condition string, args ...any) error {

@@ -26,7 +26,7 @@ type User struct {
 
 // Membership is a group, an organisation or a role that a user has.
 type Membership struct {
-	Kind   string // policy.Group, policy.Org or policy.Role
+	Kind   string // policy.Group, policy.Org, policy.Role or FormerRole
 	Name   string // a role may end in "@group:NAME" or "@org:NAME"
 	Source string // the provider that gave it, or "" for an admin
 }
@@ -198,7 +198,7 @@ func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
 			continue
 		}
 		err := tx.exec("INSERT INTO memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4)", userID, m.Kind, m.Name, m.Source)
-		if err == nil && m.Kind != policy.Role {
+		if err == nil && (m.Kind == policy.Group || m.Kind == policy.Org) {
 			err = tx.exec("INSERT INTO teams (kind, name, description, source) VALUES ($1, $2, '', $3) ON CONFLICT DO NOTHING", m.Kind, m.Name, m.Source)
 		}
 		if err != nil {

@@ -19,6 +19,7 @@ type Profile struct {
 	Email       string   `json:"e,omitempty"`
 	Domain      string   `json:"d,omitempty"`
 	DisplayName string   `json:"f,omitempty"`
+	Former      []string `json:"x,omitempty"`
 	Roles       []string `json:"r,omitempty"`
 	Orgs        []string `json:"o,omitempty"`
 	Groups      []string `json:"g,omitempty"`
@@ -29,7 +30,7 @@ type Profile struct {
 
 // first returns the profile with only its first n roles, organisations and groups.
 func (p Profile) first(n int) Profile {
-	for _, list := range []*[]string{&p.Roles, &p.Orgs, &p.Groups} {
+	for _, list := range []*[]string{&p.Former, &p.Roles, &p.Orgs, &p.Groups} {
 		if len(*list) > n {
 			*list, p.Partial = (*list)[:n], true
 		}
@@ -54,7 +55,7 @@ func (p Profile) Describes(current Profile) bool {
 		})
 	}
 	return p.Version == now.Version && p.Name == now.Name && p.Email == now.Email && p.Domain == now.Domain && p.DisplayName == now.DisplayName &&
-		agree(p.Roles, now.Roles) && agree(p.Orgs, now.Orgs) && agree(p.Groups, now.Groups)
+		agree(p.Former, now.Former) && agree(p.Roles, now.Roles) && agree(p.Orgs, now.Orgs) && agree(p.Groups, now.Groups)
 }
 
 // SignDomainCookie signs claims with as much of the profile as fits in limit
@@ -74,7 +75,7 @@ func (r *Keyring) SignDomainCookie(claims SiteClaims, profile Profile, limit int
 		}
 		return signed, err
 	}
-	total := len(profile.Roles) + len(profile.Orgs) + len(profile.Groups)
+	total := len(profile.Former) + len(profile.Roles) + len(profile.Orgs) + len(profile.Groups)
 	if signed, err := sign(total); err == nil {
 		return signed, nil
 	}

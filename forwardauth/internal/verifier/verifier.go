@@ -82,7 +82,7 @@ func (v *Verifier) Load(ctx context.Context, snapshot *registry.Snapshot, channe
 	sorted := func(list []string) []string { return slices.Sorted(slices.Values(list)) }
 	caller := &identity.Caller{UserID: claims.Subject, Subject: policy.Subject{
 		Name: policy.Fold(profile.Name), Domain: profile.Domain, Partial: profile.Partial, SecondFactor: claims.SecondFactor,
-		Groups: sorted(profile.Groups), Orgs: sorted(profile.Orgs), Roles: sorted(profile.Roles),
+		Groups: sorted(profile.Groups), Orgs: sorted(profile.Orgs), Roles: sorted(profile.Roles), Former: profile.Former,
 	}}
 	caller.Headers.SetProfile(profile.Name, profile.Email, profile.DisplayName)
 	caller.BindTo(&claims, v.Settings.Session.BindIP)

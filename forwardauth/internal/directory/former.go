@@ -1,0 +1,78 @@
+package directory
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+// FormerRole is a role that left the config file while people held it.
+type FormerRole struct {
+	Name    string
+	Holders int
+	// Exists says that there is a role of that name again.
+	Exists bool
+	// Denied lists the deny rules that still stop its former holders.
+	Denied string
+}
+
+// FormerRoles lists those that still have former holders, by name.
+func (d *Directory) FormerRoles(r *store.Reader) (roles []FormerRole, err error) {
+	snapshot := d.Snapshot()
+	for _, name := range slices.Sorted(maps.Keys(snapshot.Past.FormerRoles)) {
+		role := FormerRole{Name: name, Denied: listUses(d.denyingFormer(name))}
+		if role.Holders, err = r.CountHolders(name, store.FormerRole); err != nil {
+			return nil, err
+		}
+		if _, role.Exists = snapshot.Roles[name]; role.Holders > 0 {
+			roles = append(roles, role)
+		}
+	}
+	return roles, nil
+}
+
+func (d *Directory) denyingFormer(role string) []registry.Use {
+	byName := slices.DeleteFunc(d.Snapshot().UsesOf(RoleName(role)), func(use registry.Use) bool { return use.List != registry.Deny })
+	return append(byName, d.denying(d.Snapshot().Past.FormerRoles[role])...)
+}
+
+// SettleFormerRole gives a role back to its former holders, or else forgets them.
+func (d *Directory) SettleFormerRole(ctx context.Context, by core.Actor, name string, giveBack bool) (warnings []string, err error) {
+	err = d.update(ctx, func(tx *store.Tx) error {
+		holders, err := tx.CountHolders(name, store.FormerRole)
+		_, exists := d.Snapshot().Roles[name]
+		action := "role.forget"
+		switch {
+		case err != nil:
+		case holders == 0:
+			err = refusal.NotFound("The role %.64q has no former holders.", name)
+		case giveBack && !exists:
+			err = refusal.Conflict("There is no role %q to give back. Declare or create it first.", name)
+		case giveBack:
+			action, err = "role.give-back", tx.RebindRole(name, store.FormerRole, policy.Role)
+		default:
+			if uses := d.denyingFormer(name); len(uses) > 0 {
+				warnings = []string{"These rules no longer stop them: " + listUses(uses) + "."}
+			}
+			err = tx.UnbindRole(name, store.FormerRole)
+		}
+		if err == nil {
+			err = d.Audit(tx, by, action, name, fmt.Sprintf("former holders: %d", holders))
+		}
+		if err != nil {
+			return err
+		}
+		return d.editPast(tx, func(past *registry.Past) error {
+			delete(past.FormerRoles, name)
+			return nil
+		})
+	})
+	return warnings, err
+}
