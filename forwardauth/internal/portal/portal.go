@@ -9,10 +9,8 @@ package portal
 import (
 	"embed"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/openid"
 	"github.com/postern/postern/forwardauth/internal/privilege"
-	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/servicelogin"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -49,9 +47,9 @@ func Mount(router *web.Router, openID *openid.Provider, services *servicelogin.S
 	p.CrossOrigin("GET /logout", p.showLogout)
 	p.CrossOrigin("POST /logout", p.submitLogout)
 	p.CrossOrigin("GET "+openid.AuthPath, p.authorize)
-	p.CrossOrigin("POST "+openid.AuthPath, asGet)
+	p.CrossOrigin("POST "+openid.AuthPath, p.asGet(authParameters, false))
 	p.CrossOrigin("GET "+openid.EndSessionPath, p.endSession)
-	p.CrossOrigin("POST "+openid.EndSessionPath, asGet)
+	p.CrossOrigin("POST "+openid.EndSessionPath, p.asGet(endSessionParameters, true))
 
 	p.SignedIn("GET /access", p.showAccessRequest)
 	p.SignedIn("POST /access", p.submitAccessRequest)
@@ -67,14 +65,4 @@ func Mount(router *web.Router, openID *openid.Provider, services *servicelogin.S
 	p.SignedIn("POST /account/passkey", web.For(privilege.ChangeOwnLogin, p.addPasskey))
 	p.SignedIn("POST /account/factors/{id}/remove", web.For(privilege.ChangeOwnLogin, p.removeFactor))
 	p.SignedIn("POST /account/recovery-codes", web.For(privilege.ChangeOwnLogin, p.renewRecoveryCodes))
-}
-
-// asGet repeats another site's post as a navigation, to which the browser will
-// add the login cookie.
-func asGet(v *web.Visit) error {
-	query := v.Form.Encode()
-	if len(query) > config.MaxURL {
-		return refusal.Invalid("The application's request is longer than %d bytes.", config.MaxURL)
-	}
-	return v.To(v.URL.Path + "?" + query)
 }

@@ -1,0 +1,68 @@
+package portal
+
+import (
+	"errors"
+	"net/url"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/web"
+)
+
+// The posted fields that may enter a URL as they are. Any other may be a secret.
+var (
+	authParameters = []string{
+		"client_id", "redirect_uri", "response_type", "response_mode", "scope", "state", "nonce",
+		"code_challenge", "code_challenge_method", "prompt", "max_age", "resource",
+	}
+	endSessionParameters = []string{"client_id", "post_logout_redirect_uri", "state"}
+)
+
+// asGet repeats another site's post as a navigation, to which the browser will
+// add the login cookie.
+func (p *Portal) asGet(parameters []string, endsSession bool) func(*web.Visit) error {
+	return func(v *web.Visit) error {
+		kept := url.Values{}
+		for _, name := range parameters {
+			kept[name] = v.Form[name]
+		}
+		for _, name := range []string{"request", "request_uri"} {
+			if v.Form.Has(name) { // refused whatever it holds
+				kept.Set(name, "")
+			}
+		}
+		hints := v.Form["id_token_hint"]
+		for _, posted := range hints[:min(len(hints), 2)] { // two show that it was given twice
+			hint, err := p.bareHint(posted, endsSession)
+			if err != nil {
+				return err
+			}
+			kept.Add("id_token_hint", hint)
+		}
+		query := kept.Encode()
+		if len(query) > config.MaxURL {
+			return refusal.Invalid("The application's request is longer than %d bytes.", config.MaxURL)
+		}
+		return v.To(v.URL.Path + "?" + query)
+	}
+}
+
+// bareHint stands in for an ID token, which holds a profile and which some apps
+// take as a credential. It is long expired, and says only what a hint is read
+// for. It is empty for a token that would be ignored.
+func (p *Portal) bareHint(posted string, withSession bool) (string, error) {
+	var hint struct {
+		token.Standard
+		SessionID string `json:"sid,omitempty"`
+	}
+	ring := p.Snapshot().Ring
+	err := ring.Verify(token.ID, posted, p.Now(), &hint)
+	if authentic := err == nil || errors.Is(err, token.ErrExpired); !authentic {
+		return "", nil
+	}
+	if hint.IssuedAt, hint.Expires = 1, 1; !withSession {
+		hint.SessionID = ""
+	}
+	return ring.Sign(token.ID, token.ES256, &hint)
+}
