@@ -7,10 +7,16 @@ import { readFile } from "node:fs/promises";
 const [postern, file] = process.argv.slice(2);
 const source = await (await fetch(`${postern}/assets/postern.js`)).text();
 const { checkAuth } = await import(`data:text/javascript,${encodeURIComponent(source)}`);
-const { identities, vectors } = JSON.parse(await readFile(file, "utf8"));
+const { identities, vectors, refused } = JSON.parse(await readFile(file, "utf8"));
 
 assert.ok(vectors.length > 0);
 for (const { name, who, cases, want } of vectors) {
   assert.deepEqual(checkAuth(identities[who], cases), want, name);
+}
+assert.ok(Object.keys(refused).length > 0);
+for (const [name, cases] of Object.entries(refused)) {
+  for (const identity of Object.values(identities)) {
+    assert.throws(() => checkAuth(identity, cases), /^TypeError: checkAuth: /, name);
+  }
 }
 console.log("every vector passed");

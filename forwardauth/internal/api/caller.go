@@ -2,7 +2,9 @@ package api
 
 import (
 	"cmp"
+	"encoding/json"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/identity"
@@ -57,6 +59,11 @@ func (a *API) me(c *call) (*policy.Identity, error) {
 func (a *API) check(c *call, request checkRequest) (policy.Result, error) {
 	if len(request.Cases) == 0 || len(request.Cases) > maxCases {
 		return policy.Result{}, refusal.Invalid(`Send "cases", a list of 1 to %d.`, maxCases)
+	}
+	// Decoded, a null is the empty case, which admits whoever is signed in.
+	var sent struct{ Cases []*struct{} }
+	if json.Unmarshal(c.body, &sent) != nil || slices.Contains(sent.Cases, nil) {
+		return policy.Result{}, refusal.Invalid(`A case is null. To pass over one, send {"skip": true}.`)
 	}
 	snapshot := a.Snapshot()
 	for i := range request.Cases {

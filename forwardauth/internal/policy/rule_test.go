@@ -138,6 +138,9 @@ func TestCaseVectors(t *testing.T) {
 	if err := errors.Join(err, json.Unmarshal(data, &file)); err != nil || len(file.Vectors) == 0 {
 		t.Fatalf("no vectors: %v", err)
 	}
+	if got := file.Identities["sam"].Evaluate(); got != (Result{Case: -1}) {
+		t.Errorf("no cases: got %+v", got)
+	}
 	for _, vector := range file.Vectors {
 		if got := file.Identities[vector.Who].Evaluate(vector.Cases...); got != vector.Want {
 			t.Errorf("%s: got %+v, want %+v", vector.Name, got, vector.Want)

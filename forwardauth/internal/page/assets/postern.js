@@ -38,14 +38,64 @@ export async function fetchIdentity(token) {
   return answer.json();
 }
 
+const maxCases = 100;
+const maxPermissions = 100;
+const maxPermissionLength = 256;
+
+/** @param {unknown} value */
+function isPermission(value) {
+  return (
+    typeof value === "string" &&
+    value.length <= maxPermissionLength &&
+    /^[^/]+\/[^/:]+\/[^/:]+$/.test(value) &&
+    value.split(/[/:]/).every((word) => /^[\w.-]+$/.test(word) && /[^.]/.test(word))
+  );
+}
+
+/**
+ * Reads a case as the server would: a field's name in any case, and null as absent.
+ * @param {unknown} given
+ * @param {number} index
+ * @returns {Case}
+ */
+function readCase(given, index) {
+  /** @param {string} problem */
+  const refuse = (problem) => new TypeError(`checkAuth: case ${index} ${problem}`);
+  if (Object.prototype.toString.call(given) !== "[object Object]") throw refuse("is not an object");
+  /** @type {Record<string, unknown>} */
+  const read = {};
+  for (const [spelling, value] of Object.entries(/** @type {object} */ (given))) {
+    const field = spelling.toLowerCase();
+    if (!["permissions", "group", "org", "deny", "skip"].includes(field)) {
+      throw refuse(`has the unknown field "${spelling}"`);
+    }
+    if (value === null || value === undefined) continue;
+    if (field !== "permissions") {
+      const type = field === "group" || field === "org" ? "string" : "boolean";
+      if (typeof value !== type) throw refuse(`needs a ${type} as "${field}"`);
+    } else if (!Array.isArray(value) || value.length > maxPermissions) {
+      throw refuse(`needs a list of at most ${maxPermissions} as "permissions"`);
+    } else {
+      const bad = value.findIndex((permission) => !isPermission(permission));
+      if (bad >= 0) throw refuse(`names ${JSON.stringify(value[bad])}: write resource:subresource/relation/verb`);
+    }
+    read[field] = value;
+  }
+  return read;
+}
+
 /**
  * Tries the cases in order: the first that denies, or that the caller meets, decides.
  * @param {Identity | null} identity
  * @param {Case[]} cases
  * @returns {{allowed: boolean, case: number, permission: string}} case is -1 if none decided
+ * @throws {TypeError} for cases that POST /api/check refuses; only the server knows the catalogue's words
  */
 export function checkAuth(identity, cases) {
-  for (const [index, { permissions, group, org, deny, skip }] of cases.entries()) {
+  if (!Array.isArray(cases) || cases.length === 0 || cases.length > maxCases) {
+    throw new TypeError(`checkAuth: give a list of 1 to ${maxCases} cases`);
+  }
+  for (const [index, { permissions, group, org, deny, skip }] of Array.from(cases, readCase).entries()) {
     if (skip) continue;
     if (deny) return { allowed: false, case: index, permission: "" };
     if (!identity?.name) continue;
