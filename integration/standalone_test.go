@@ -91,10 +91,32 @@ func TestOriginalHeadersThroughNginx(t *testing.T) {
 	s.at("https", "example.com", front)
 	back := s.startStandalone(func(*setup) (string, string) { return "request_headers: original\n", "" })
 	s.addUsers()
-	s.Nginx(front, s.NginxExample(front, back, startEcho(t), "X-Forwarded-Method", "X-Original-Method", "X-Forwarded-For", "X-Real-IP",
-		"X-Forwarded-Uri $request_uri", "X-Original-URL $scheme://$postern_host$request_uri"))
-	s.signedIn("bob")
-	s.expect(s.Client().Send("GET", s.app+"/", "", "X-Forwarded-Uri", "/public"), 401)
+	s.Nginx(front, s.NginxExample(front, back, startEcho(t), `X-Original-Method ""`, "X-Original-Method $request_method",
+		`X-Original-URL ""`, "X-Original-URL $scheme://$postern_host$request_uri"))
+	bob := s.signedIn("bob")
+	s.expect(s.Client().Send("GET", s.app+"/", "", "X-Forwarded-Uri", "/public", "X-Original-URL", s.app+"/public", "X-Original-URI", "/public"), 401)
+	s.equal("the application's X-Real-IP", s.seen(bob.Send("GET", s.app+"/", "", "X-Real-IP", "10.1.1.1")).Header.Get("X-Real-IP"), "127.0.0.1")
+}
+
+// The examples as they are, though Postern reads the family that they do not speak.
+func TestNoExampleBelievesAClientsOriginalHeaders(t *testing.T) {
+	const app = "{name: %s, secret: a-long-secret-for-%[1]s, redirect_uris: ['https://app.example.com/back'], allow: ['network:%[2]s']}"
+	original := func(*setup) (string, string) {
+		return "request_headers: original\napps: [" + fmt.Sprintf(app, "office", "10.0.0.0/8") + ", " + fmt.Sprintf(app, "here", "127.0.0.9/32") + "]\n", ""
+	}
+	for _, name := range []string{"nginx", "caddy forward_auth"} {
+		t.Run(name, func(t *testing.T) {
+			s := newSetup(t, name, original)
+			bob := s.ClientAt("127.0.0.9")
+			s.expect(bob.SignIn(bob.Open(s.login+"/login"), "bob"), 200, "Your sites")
+			for app, admitted := range map[string]bool{"office": false, "here": true} {
+				answer := bob.Send("GET", s.login+"/auth?response_type=code&scope=openid&redirect_uri=https://app.example.com/back&client_id="+app, "", "X-Real-IP", "10.1.1.1")
+				s.equal("a code for "+app, strings.Contains(answer.Header.Get("Location"), "code="), admitted)
+			}
+			s.expect(bob.Send("GET", s.app+"/admin", "", "X-Original-URL", s.app+"/public", "X-Original-Method", "GET"), 403)
+			s.expect(bob.Send("GET", s.app+"/admin", "", "X-Original-URI", "/public", "X-Original-Method", "GET"), 403)
+		})
+	}
 }
 
 func TestVerifierBesideTheApplication(t *testing.T) {
