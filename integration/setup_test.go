@@ -46,25 +46,18 @@ type setup struct {
 // settings returns more settings for Postern, given its URL.
 type settings func(s *setup) (yaml, caddyfile string)
 
-var setups = map[string]func(s *setup, front, application string, more settings){
+// recipe starts a proxy at front, and Postern, to guard an application.
+type recipe func(s *setup, front, application string, more settings)
+
+var setups = map[string]recipe{
 	"nginx": func(s *setup, front, application string, more settings) {
 		s.startNginx(front, s.startStandalone(more), application)
 	},
 	"caddy forward_auth": func(s *setup, front, application string, more settings) {
-		example := s.Example("Caddyfile.forward_auth.example", "127.0.0.1:9090", s.startStandalone(more), "127.0.0.1:3000", application,
-			"https://login.example.com", s.login, "https://app.example.com", s.app+", "+s.notes+", "+s.unlisted)
-		options := "{\nadmin off\nlocal_certs\nskip_install_trust\nauto_https disable_redirects\ndefault_bind 127.0.0.1\n}\n"
-		caddy := s.Start(front, "caddy", "run", "--config", s.Write("Caddyfile", options+example))
-		caddy.AwaitLog("certificate obtained successfully", 4)
-		for _, address := range []string{s.login, s.app, s.notes, s.unlisted} {
-			s.Eventually("a certificate", func() bool { _, err := s.Client().Try("GET", address, ""); return err == nil })
-		}
+		s.startStockCaddy(front, s.startStandalone(more), application, "Caddyfile.forward_auth.example")
 	},
 	"traefik": func(s *setup, front, application string, more settings) {
-		example := s.Example("traefik.yml.example", "127.0.0.1:9090", s.startStandalone(more), "127.0.0.1:3000", application,
-			"Host(`app.example.com`)", "(Host(`app.example.com`) || Host(`"+notesHost+"`) || Host(`"+unlistedHost+"`))")
-		certificate, key := s.Certificate()
-		s.Start(front, rig.Traefik, s.Write("traefik.yml", example), front, certificate, key)
+		s.startTraefik(front, s.startStandalone(more), application, "traefik.yml.example")
 	},
 	"caddy module": func(s *setup, front, application string, more settings) {
 		s.at("http", "localhost", front)
@@ -91,13 +84,17 @@ func everySetup(t *testing.T, more settings, test func(*testing.T, *setup)) {
 
 // newSetup starts a set-up with alice, an admin, and bob, both staff. Its notes site is in the store.
 func newSetup(t *testing.T, name string, more settings) *setup {
+	return startSetup(t, setups[name], more)
+}
+
+func startSetup(t *testing.T, start recipe, more settings) *setup {
 	s := &setup{Rig: rig.New(t), t: t}
 	front := s.Address()
 	s.at("https", "example.com", front)
 	if more == nil {
 		more = func(*setup) (string, string) { return "", "" }
 	}
-	setups[name](s, front, startEcho(t), more)
+	start(s, front, startEcho(t), more)
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Log(s.postern.Log())
@@ -120,10 +117,10 @@ func (s *setup) addUsers() {
 }
 
 // startStandalone returns the address on which it listens.
-func (s *setup) startStandalone(more settings) string {
+func (s *setup) startStandalone(more settings, replacements ...string) string {
 	listen := s.Address()
 	yaml, _ := more(s)
-	s.config = s.Write("postern.yaml", s.Example("postern.yaml.example", "https://login.example.com", s.login, "127.0.0.1:9090", listen)+yaml)
+	s.config = s.Write("postern.yaml", s.Example("postern.yaml.example", append(replacements, "https://login.example.com", s.login, "127.0.0.1:9090", listen)...)+yaml)
 	s.cli, s.postern = []string{rig.Postern}, s.Start(listen, rig.Postern, "serve", "--config", s.config)
 	s.postern.AwaitLog("serving", 1)
 	return listen
@@ -138,6 +135,24 @@ func (s *setup) startModule(listen string, more settings, blocks string, replace
 
 func (s *setup) startNginx(front, postern, application string) {
 	s.Nginx(front, s.NginxExample(front, postern, application, "server_name app.example.com", "server_name app.example.com "+notesHost+" "+unlistedHost))
+}
+
+func (s *setup) startStockCaddy(front, postern, application, file string, replacements ...string) {
+	example := s.Example(file, append(replacements, "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
+		"https://login.example.com", s.login, "https://app.example.com", s.app+", "+s.notes+", "+s.unlisted)...)
+	options := "{\nadmin off\nlocal_certs\nskip_install_trust\nauto_https disable_redirects\ndefault_bind 127.0.0.1\n}\n"
+	caddy := s.Start(front, "caddy", "run", "--config", s.Write("Caddyfile", options+example))
+	caddy.AwaitLog("certificate obtained successfully", 4)
+	for _, address := range []string{s.login, s.app, s.notes, s.unlisted} {
+		s.Eventually("a certificate", func() bool { _, err := s.Client().Try("GET", address, ""); return err == nil })
+	}
+}
+
+func (s *setup) startTraefik(front, postern, application, file string, trustedIPs ...string) {
+	example := s.Example(file, "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
+		"Host(`app.example.com`)", "(Host(`app.example.com`) || Host(`"+notesHost+"`) || Host(`"+unlistedHost+"`))")
+	certificate, key := s.Certificate()
+	s.Start(front, rig.Traefik, append([]string{s.Write("traefik.yml", example), front, certificate, key}, trustedIPs...)...)
 }
 
 // run runs a Postern command, with the test password on its input.

@@ -1,9 +1,9 @@
 // Traefik serves a dynamic configuration file with Traefik's own decoder, rule
-// matcher, forwarded-header handling and ForwardAuth middleware. Traefik itself
+// matcher, forwarded-header handling and middlewares. Traefik itself
 // cannot be installed with "go install", and is slow to compile, so this is a
 // module of its own.
 //
-//	traefik FILE.yml ADDRESS CERTIFICATE KEY
+//	traefik FILE.yml ADDRESS CERTIFICATE KEY [TRUSTED_IP]...
 package main
 
 import (
@@ -21,15 +21,16 @@ import (
 	"github.com/traefik/traefik/v3/pkg/config/dynamic"
 	"github.com/traefik/traefik/v3/pkg/middlewares/auth"
 	"github.com/traefik/traefik/v3/pkg/middlewares/forwardedheaders"
+	"github.com/traefik/traefik/v3/pkg/middlewares/headers"
 	"github.com/traefik/traefik/v3/pkg/middlewares/requestdecorator"
 	muxer "github.com/traefik/traefik/v3/pkg/muxer/http"
 )
 
 func main() {
-	if len(os.Args) != 5 {
-		log.Fatal("usage: traefik FILE.yml ADDRESS CERTIFICATE KEY")
+	if len(os.Args) < 5 {
+		log.Fatal("usage: traefik FILE.yml ADDRESS CERTIFICATE KEY [TRUSTED_IP]...")
 	}
-	handler, err := entryPoint(os.Args[1])
+	handler, err := entryPoint(os.Args[1], os.Args[5:])
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -37,7 +38,7 @@ func main() {
 	log.Fatal(server.ListenAndServeTLS(os.Args[3], os.Args[4]))
 }
 
-func entryPoint(path string) (http.Handler, error) {
+func entryPoint(path string, trusted []string) (http.Handler, error) {
 	var config dynamic.Configuration
 	if err := file.Decode(path, &config); err != nil {
 		return nil, err
@@ -57,7 +58,7 @@ func entryPoint(path string) (http.Handler, error) {
 		}
 	}
 	decorator := requestdecorator.New(nil)
-	return forwardedheaders.NewXForwarded(false, nil, nil, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	return forwardedheaders.NewXForwarded(false, trusted, nil, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		decorator.ServeHTTP(w, r, routes.ServeHTTP)
 	}))
 }
@@ -66,8 +67,12 @@ func chain(config *dynamic.HTTPConfiguration, router *dynamic.Router) (handler h
 	target, err := url.Parse(config.Services[router.Service].LoadBalancer.Servers[0].URL)
 	handler = httputil.NewSingleHostReverseProxy(target)
 	for _, name := range slices.Backward(router.Middlewares) {
-		if err == nil {
-			handler, err = auth.NewForward(context.Background(), handler, *config.Middlewares[name].ForwardAuth, name)
+		switch middleware := config.Middlewares[name]; {
+		case err != nil:
+		case middleware.Headers != nil:
+			handler, err = headers.NewHeader(handler, *middleware.Headers)
+		default:
+			handler, err = auth.NewForward(context.Background(), handler, *middleware.ForwardAuth, name)
 		}
 	}
 	return handler, err
