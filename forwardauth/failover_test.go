@@ -2,6 +2,7 @@ package forwardauth_test
 
 import (
 	"context"
+	"crypto/x509"
 	"encoding/json"
 	"net/http"
 	"net/http/httptest"
@@ -311,4 +312,33 @@ func TestCacheDoesNotOutliveAFailover(t *testing.T) {
 			b.fetch(wikiURL).expect(401)
 		})
 	}
+}
+
+// Making a grant or a user outdates nothing, so the log must be sealed for its own sake.
+func TestCacheForgetsWhatAFailoverUnmade(t *testing.T) {
+	w := newWorld(t, func(c *forwardauth.Config) { c.ClientCertificates = &forwardauth.ClientCertificates{} })
+	b := w.signedIn("bob")
+	must(t, w.engine.Sync(t.Context()))
+	promote := w.standby()
+	access := b.oauthTokens("openid foo").field("access_token")
+	w.api(access, "GET https://api.example.com/", "").expect(200)
+	promote()
+	must(t, w.engine.Sync(t.Context()))
+	w.api(access, "GET https://api.example.com/", "").expect(401)
+
+	certificate := issue(t, "carol", nil).Leaf
+	withCertificate := func() int {
+		request := httptest.NewRequest("GET", otherURL, nil)
+		request.TLS.VerifiedChains = [][]*x509.Certificate{{certificate}}
+		_, status := w.guarded(request)
+		return status
+	}
+	promote = w.standby()
+	w.cli(func(ctx context.Context, admin *forwardauth.Admin) error {
+		return admin.AddUser(ctx, "carol", forwardauth.UserChange{})
+	})
+	equal(t, "a new user's certificate", withCertificate(), 200)
+	promote()
+	must(t, w.engine.Sync(t.Context()))
+	equal(t, "a lost user's certificate", withCertificate(), 401)
 }

@@ -36,6 +36,7 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 	if grant.ExpiresAt.IsZero() || grant.ExpiresAt.After(login.ExpiresAt) {
 		grant.ExpiresAt = login.ExpiresAt
 	}
+	tx.Made(grant.ID)
 	return &grant, tx.SaveGrant(&grant)
 }
 

@@ -10,7 +10,7 @@ import (
 )
 
 // Everything is the subject of a change to sites, roles, apps or keys. Any other
-// subject is the id of a user or of an app's own access token.
+// subject is the id of a user, a new grant or an app's own access token.
 const Everything = "*"
 
 // keptChanges is how many rows a process may fall behind before it must forget everything.
@@ -37,6 +37,10 @@ func (tx *Tx) Changed(subject string) {
 		tx.changed = append(tx.changed, subject)
 	}
 }
+
+// Made records a new record on which a cached caller may come to rest. That outdates
+// nothing, but without a seal in the log, a failover that lost it would go unnoticed.
+func (tx *Tx) Made(id string) { tx.Changed(id) }
 
 func (tx *Tx) logChanges() error {
 	if len(tx.changed) == 0 {

@@ -162,6 +162,7 @@ func (tx *Tx) SaveUser(before, user *User) error {
 		return err
 	}
 	if before == nil {
+		tx.Made(user.ID)
 		return tx.saveMemberships(user.ID, nil, user.Memberships)
 	}
 	if err := tx.saveMemberships(user.ID, before.Memberships, user.Memberships); err != nil {
