@@ -1,6 +1,7 @@
 package forwardauth_test
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"encoding/json"
@@ -59,6 +60,8 @@ type followed struct {
 	// answers as one that knows only the list, and how many cookies it was asked about.
 	cut, listOnly atomic.Bool
 	questions     atomic.Int64
+	// reloaded, once set, answers the verifier in the first engine's place.
+	reloaded atomic.Pointer[world]
 }
 
 func newFollowed(t *testing.T) *followed {
@@ -98,7 +101,7 @@ func (f *followed) serveFeed(to http.ResponseWriter, r *http.Request) {
 		}
 		_ = json.NewEncoder(to).Encode(body)
 	default:
-		f.handler.ServeHTTP(to, r)
+		cmp.Or(f.reloaded.Load(), f.world).handler.ServeHTTP(to, r)
 	}
 }
 
@@ -341,4 +344,21 @@ func TestCacheForgetsWhatAFailoverUnmade(t *testing.T) {
 	promote()
 	must(t, w.engine.Sync(t.Context()))
 	equal(t, "a lost user's certificate", withCertificate(), 401)
+}
+
+func TestVerifierHearsThatAProviderHasLeft(t *testing.T) {
+	f, idp := newFollowed(t), newFakeProvider(t)
+	reload := func(tweaks ...tweak) *world {
+		next := f.replica(tweaks...)
+		next.guard = f.guard
+		f.reloaded.Store(next)
+		f.poll()
+		return next
+	}
+	b := reload(idp.as("work")).through("work").browser
+	b.open(labWiki).expect(200, "hello Sam@Example.com")
+	local := f.visitor("bob")
+	reload()
+	b.fetch(labWiki).expect(401)
+	local.fetch(labWiki).expect(200)
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -73,7 +74,7 @@ func Feed(c *core.Core, request *http.Request) (string, error) {
 		}
 		asked := request.CookiesNamed(askedCookie)
 		if len(asked) == 0 {
-			return list(reader, query, &page)
+			return list(c, reader, query, &page)
 		}
 		good, err := isCurrent(c, reader, asked[0].Value)
 		page.Verdict = &token.Verdict{Cookie: token.Hash(asked[0].Value), Good: good}
@@ -114,10 +115,22 @@ func locate(reader *store.Reader, sent []string, page *token.RevocationClaims) e
 	return err
 }
 
-func list(reader *store.Reader, query url.Values, page *token.RevocationClaims) (err error) {
+// providersTag is part of the epoch, since a provider that leaves the config, or
+// returns, changes which cookies count and writes nothing to the list.
+func providersTag(c *core.Core) string {
+	var names []string
+	for _, provider := range c.Settings.Providers {
+		names = append(names, provider.Name)
+	}
+	slices.Sort(names)
+	return token.ShortHash(strings.Join(names, " "))
+}
+
+func list(c *core.Core, reader *store.Reader, query url.Values, page *token.RevocationClaims) (err error) {
 	if page.Epoch, err = reader.Meta(epochName); err != nil {
 		return err
 	}
+	page.Epoch += "." + providersTag(c)
 	if page.Epoch == query.Get("epoch") && !page.Diverged {
 		page.Next, _ = strconv.ParseInt(query.Get("after"), 10, 64)
 	}
