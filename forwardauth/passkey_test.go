@@ -26,6 +26,7 @@ type securityKey struct {
 	counter    uint32
 	origin     string
 	noPIN      bool
+	synced     bool
 }
 
 var base64URL = base64.RawURLEncoding.EncodeToString
@@ -38,6 +39,9 @@ func (k *securityKey) respond(b *browser, purpose string) []string {
 	kind, flags := "webauthn.get", byte(0x05) // the person is present, and verified
 	if k.noPIN {
 		flags = 0x01
+	}
+	if k.synced {
+		flags |= 0x18 // eligible for backup, and backed up
 	}
 	if purpose == "enrolment" {
 		kind, flags = "webauthn.create", flags|0x40
@@ -115,6 +119,17 @@ func TestPasskeyRefusals(t *testing.T) {
 	key.noPIN = false
 	w.change("bob", forwardauth.UserChange{Disabled: new(true)})
 	key.signIn(w).expect(403, "disabled")
+}
+
+func TestPasskeyBeginsAndCeasesToSync(t *testing.T) {
+	w := newWorld(t)
+	key := newSecurityKey()
+	key.enrol(w.signedIn("bob")).expect(200)
+	key.synced = true
+	key.signIn(w).expect(200, "hello bob")
+	key.synced = false
+	page := w.halfSignedIn()
+	page.submit("Use a passkey", key.respond(page.browser, "second")...).expect(200, "hello bob")
 }
 
 func TestPasskeyAnswerWorksOnce(t *testing.T) {

@@ -112,6 +112,11 @@ func (s *Service) expectedHolder(r *store.Reader, v Visitor, factor *store.Facto
 }
 
 func checkAssertion(party *webauthn.WebAuthn, h holder, data webauthn.SessionData, parsed *protocol.ParsedCredentialAssertionData, alone bool) (credential *webauthn.Credential, err error) {
+	// An authenticator may begin or cease to sync a passkey. The library refuses
+	// that, but no rule here rests on the flag.
+	for i := range h.credentials {
+		h.credentials[i].Flags.BackupEligible = parsed.Response.AuthenticatorData.Flags.HasBackupEligible()
+	}
 	if alone {
 		credential, err = party.ValidateDiscoverableLogin(func(_, _ []byte) (webauthn.User, error) { return h, nil }, data, parsed)
 	} else {
