@@ -181,5 +181,5 @@ func TestAdminsAreNotified(t *testing.T) {
 	posted := hook.await(t, 2)
 	contains(t, "the webhook", posted[0]+posted[1], `"event":"access.request","user":"zoë@example.com"`, `"event":"user.create"`, loginURL+"/admin/requests")
 	eventually(t, "two mails", func() bool { return len(mail) == 2 })
-	contains(t, "the mail", <-mail+<-mail, "RCPT TO:<alice@example.com>", "Subject: =?utf-8?q?New_user", "zoë@example.com asks for access to wiki.example.com")
+	contains(t, "the mail", <-mail+<-mail, "EHLO login.example.com", "RCPT TO:<alice@example.com>", "Subject: =?UTF-8?q?New_user", "zo=C3=AB@example.com asks for access to wiki.example.com")
 }

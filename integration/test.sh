@@ -27,6 +27,7 @@ install() {
 	for program in "$@"; do
 		case $program in
 		postgresql) [ -n "$(postgres_bin)" ] || missing+=(postgresql) ;;
+		python3-*) /usr/bin/python3 -c "import ${program#python3-}" 2>/dev/null || missing+=("$program") ;;
 		*) command -v "$program" >/dev/null || missing+=("$program") ;;
 		esac
 	done
@@ -73,7 +74,7 @@ start_postgres() {
 
 run_tests() {
 	local modules=(. integration)
-	install nginx caddy chromium postgresql shellcheck gcc npm
+	install nginx caddy chromium postgresql shellcheck gcc npm python3-aiosmtpd
 	(cd integration/node && npm ci --no-audit --no-fund --loglevel=error)
 	build
 	go -C integration build -o "$tools/" ./exampleapp

@@ -6,11 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"mime"
 	"net"
-	"net/smtp"
+	"net/netip"
+	"slices"
 	"strings"
 	"time"
+
+	"github.com/wneessen/go-mail"
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
@@ -21,7 +23,13 @@ import (
 	"github.com/postern/postern/forwardauth/internal/token"
 )
 
-const maxRecipients = 100
+const (
+	maxRecipients = 100
+	// mailBudget bounds one connection, and outbound.Timeout each message on it.
+	mailBudget = time.Minute
+	// permanent is the lowest reply code that a retry cannot change.
+	permanent = 500
+)
 
 func (s *Sender) recipients(ctx context.Context) ([]string, error) {
 	if to := s.Settings.Notify.SMTP.To; len(to) > 0 {
@@ -40,61 +48,96 @@ func (s *Sender) recipients(ctx context.Context) ([]string, error) {
 	return to, err
 }
 
-func (s *Sender) mail(ctx context.Context, notice core.Notice) error {
+// mailAdmins sends each recipient a message of their own, so that one whom the
+// server rejects holds up nobody else, and a retry reaches nobody twice.
+func (s *Sender) mailAdmins(ctx context.Context, notice core.Notice) error {
 	to, err := s.recipients(ctx)
 	if err != nil {
+		return fmt.Errorf("smtp: %w", err)
+	}
+	var waiting []*mail.Msg
+	var rejected error
+	for _, address := range to {
+		if message, err := s.compose(address, notice); err != nil {
+			rejected = errors.Join(rejected, err)
+		} else {
+			waiting = append(waiting, message)
+		}
+	}
+	err = retry(ctx, "smtp", func() error {
+		err := deliver(ctx, s.Settings.Notify.SMTP, s.Settings.Host, waiting)
+		waiting = slices.DeleteFunc(waiting, func(message *mail.Msg) bool {
+			if failed, is := errors.AsType[*mail.SendError](message.SendError()); is && failed.Reason == mail.ErrSMTPRcptTo && failed.ErrorCode() >= permanent {
+				rejected = errors.Join(rejected, failed)
+				return true
+			}
+			return message.IsDelivered()
+		})
+		if len(waiting) == 0 {
+			return nil
+		}
 		return err
-	}
-	server := s.Settings.Notify.SMTP
-	ctx, cancel := context.WithTimeout(ctx, outbound.Timeout)
-	defer cancel()
-	client, err := connect(ctx, server)
-	if err != nil {
-		return err
-	}
-	err = client.Mail(server.From)
-	for i := 0; err == nil && i < len(to); i++ {
-		err = client.Rcpt(to[i])
-	}
-	if err != nil {
-		return err
-	}
-	body, err := client.Data()
-	if err != nil {
-		return err
-	}
-	// Encoding the subject keeps a user's text from adding a header.
-	_, err = fmt.Fprintf(body, "From: %s\nTo: %s\nSubject: %s\nDate: %s\nMessage-ID: <%s@%s>\nMIME-Version: 1.0\n"+
-		"Content-Type: text/plain; charset=utf-8\nContent-Transfer-Encoding: 8bit\n\n%s\n\n%s\n",
-		server.From, strings.Join(to, ",\n "), mime.QEncoding.Encode("utf-8", notice.Text), s.Now().Format(time.RFC1123Z),
-		token.Random(), s.Settings.Host, notice.Text, notice.URL)
-	if err := errors.Join(err, body.Close()); err != nil {
-		return err
-	}
-	_ = client.Quit() // the mail is accepted; an error now must not send it twice
-	return nil
+	})
+	return errors.Join(err, rejected)
 }
 
-// connect returns a client whose connection closes when ctx ends.
-func connect(ctx context.Context, server *config.SMTP) (*smtp.Client, error) {
-	raw, err := new(net.Dialer).DialContext(ctx, "tcp", server.Address)
-	if err != nil {
-		return nil, err
-	}
-	context.AfterFunc(ctx, func() { _ = raw.Close() })
+func (s *Sender) compose(to string, notice core.Notice) (*mail.Msg, error) {
+	message := mail.NewMsg(mail.WithNoDefaultUserAgent())
+	message.Subject(notice.Text) // encoded, so a user's text cannot add a header
+	message.SetDateWithValue(s.Now())
+	message.SetMessageIDWithValue(token.Random() + "@" + s.Settings.Host)
+	message.SetBodyString(mail.TypeTextPlain, notice.Text+"\n\n"+notice.URL+"\n")
+	return message, errors.Join(message.From(s.Settings.Notify.SMTP.From), message.To(to))
+}
+
+// deliver sends messages over one connection. Each of them records how it fared.
+func deliver(ctx context.Context, server *config.SMTP, ownHost string, messages []*mail.Msg) error {
+	ctx, cancel := context.WithTimeout(ctx, mailBudget)
+	defer cancel()
 	host, _, _ := net.SplitHostPort(server.Address)
-	secure, connection := &tls.Config{ServerName: host, MinVersion: tls.VersionTLS12}, net.Conn(limitedConn{raw, io.LimitReader(raw, outbound.MaxBody)})
-	if server.TLS == "implicit" {
-		connection = tls.Client(connection, secure)
+	secure := &tls.Config{ServerName: host, MinVersion: tls.VersionTLS12}
+	dial := func(dialing context.Context, network, _ string) (net.Conn, error) {
+		raw, err := new(net.Dialer).DialContext(dialing, network, server.Address)
+		if err != nil {
+			return nil, err
+		}
+		context.AfterFunc(ctx, func() { _ = raw.Close() })
+		connection := limitedConn{raw, io.LimitReader(raw, outbound.MaxBody)}
+		if server.TLS == "implicit" {
+			return tls.Client(connection, secure), nil
+		}
+		return connection, nil
 	}
-	client, err := smtp.NewClient(connection, host)
-	if err == nil && server.TLS == "starttls" {
-		err = client.StartTLS(secure)
+	options := []mail.Option{mail.WithDialContextFunc(dial), mail.WithTimeout(outbound.Timeout), mail.WithTLSConfig(secure), mail.WithoutNoop()}
+	if server.TLS != "starttls" {
+		options = append(options, mail.WithTLSPolicy(mail.NoTLS))
 	}
-	if err == nil && server.Username != "" {
-		err = client.Auth(smtp.PlainAuth("", server.Username, server.Password, host))
+	if name := greeting(ownHost); name != "" {
+		options = append(options, mail.WithHELO(name))
 	}
-	return client, err
+	if server.Username != "" {
+		options = append(options, mail.WithUsername(server.Username), mail.WithPassword(server.Password),
+			mail.WithOpportunisticSMTPAuth(mail.SMTPAuthPlain, mail.SMTPAuthLogin))
+	}
+	client, err := mail.NewClient(host, options...)
+	if err != nil {
+		return err
+	}
+	return client.DialAndSendWithContext(ctx, messages...)
+}
+
+// greeting is the name for EHLO, or "" for the machine's own: relays drop "localhost".
+func greeting(host string) string {
+	address, err := netip.ParseAddr(strings.Trim(host, "[]"))
+	switch {
+	case config.IsLoopback(host):
+		return ""
+	case err != nil:
+		return host
+	case address.Is6():
+		return "[IPv6:" + address.String() + "]"
+	}
+	return "[" + address.String() + "]"
 }
 
 type limitedConn struct {

@@ -48,12 +48,17 @@ func serveLogin(listener net.Listener, mode string) string {
 		case err != nil:
 			return ""
 		case strings.HasPrefix(line, "EHLO"):
-			_ = text.PrintfLine("250-hello\r\n250 AUTH PLAIN")
+			if _ = text.PrintfLine("250-hello"); mode == "starttls" {
+				_ = text.PrintfLine("250-STARTTLS")
+			}
+			_ = text.PrintfLine("250 AUTH PLAIN")
 		case line == "STARTTLS" && mode == "starttls":
 			_ = text.PrintfLine("220 go ahead")
 			encrypt()
 		case line == "AUTH PLAIN "+base64.StdEncoding.EncodeToString([]byte("\x00postern\x00right")):
 			_ = text.PrintfLine("235 welcome")
+			_, _ = text.ReadLine()
+			_ = text.PrintfLine("221 bye")
 			return channel
 		case strings.HasPrefix(line, "AUTH"):
 			_ = text.PrintfLine("535 bad credentials")
@@ -69,7 +74,7 @@ func TestMailPasswordGoesOnlyOverTLS(t *testing.T) {
 		{"starttls", "starttls", "starttls", "127.0.0.1", "right", "", "encrypted"},
 		{"implicit", "implicit", "implicit", "127.0.0.1", "right", "", "encrypted"},
 		{"wrong password", "starttls", "starttls", "127.0.0.1", "wrong", "bad credentials", "encrypted"},
-		{"no STARTTLS at the server", "starttls", "off", "127.0.0.1", "right", "not implemented", ""},
+		{"no STARTTLS at the server", "starttls", "off", "127.0.0.1", "right", "does not support STARTTLS", ""},
 		{"no TLS at the server", "implicit", "off", "127.0.0.1", "right", "TLS handshake", ""},
 		{"another name's certificate, starttls", "starttls", "starttls", "localhost", "right", "certificate", ""},
 		{"another name's certificate, implicit", "implicit", "implicit", "localhost", "right", "certificate", ""},
@@ -85,10 +90,7 @@ func TestMailPasswordGoesOnlyOverTLS(t *testing.T) {
 
 			_, port, _ := net.SplitHostPort(listener.Addr().String())
 			server := &config.SMTP{Address: net.JoinHostPort(c.host, port), TLS: c.client, Username: "postern", Password: c.password}
-			client, err := connect(t.Context(), server)
-			if client != nil {
-				_ = client.Close()
-			}
+			err = deliver(t.Context(), server, "login.example.com", nil)
 			if (err == nil) != (c.wantError == "") || err != nil && !strings.Contains(err.Error(), c.wantError) {
 				t.Errorf("got the error %v, want %q", err, c.wantError)
 			}
@@ -96,5 +98,15 @@ func TestMailPasswordGoesOnlyOverTLS(t *testing.T) {
 				t.Errorf("the password was sent %q, want %q", got, c.wantSent)
 			}
 		})
+	}
+}
+
+func TestGreeting(t *testing.T) {
+	for host, want := range map[string]string{
+		"login.example.com": "login.example.com", "localhost": "", "127.0.0.1": "", "192.0.2.1": "[192.0.2.1]", "[2001:db8::1]": "[IPv6:2001:db8::1]",
+	} {
+		if got := greeting(host); got != want {
+			t.Errorf("%s greets as %q, want %q", host, got, want)
+		}
 	}
 }

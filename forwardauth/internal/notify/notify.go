@@ -113,7 +113,7 @@ func (s *Sender) tellAdmins(ctx context.Context, body []byte) (err error) {
 		err = retry(ctx, "webhook", func() error { return s.post(ctx, address, web.JSON, body) })
 	}
 	if s.Settings.Notify.SMTP != nil {
-		err = errors.Join(err, retry(ctx, "smtp", func() error { return s.mail(ctx, notice) }))
+		err = errors.Join(err, s.mailAdmins(ctx, notice))
 	}
 	return err
 }
