@@ -79,6 +79,13 @@ func TestEveryReleasedFormatOpens(t *testing.T) {
 			admin.open("/admin/requests").expect(200, "guest", "please")
 			admin.open("/admin/orgs").expect(200, "Acme Ltd")
 			w.expectAudit("alice role.create editor", "bob logout bob")
+			// The provider's token opens: it is sent, and its refusal ends the session.
+			idp := newFakeProvider(t)
+			must(t, w.engine.Close())
+			w = startWorld(t, fixtureConfig(dir, idp.URL), clock)
+			w.recheck("work")
+			w.expectAudit("provider.refused Sam@Example.com")
+			w.browser().fetch("/api/me", "Cookie", "__Host-postern_login="+held.ProviderCookie).expect(401)
 		})
 	}
 }

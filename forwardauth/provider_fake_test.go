@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -46,14 +47,21 @@ type fakeProvider struct {
 	userinfo  object
 	signer    *rsa.PrivateKey
 	down      bool
-	// refuseRefresh is the error with which to answer a refresh.
-	refuseRefresh    string
+	// refuseRefresh is the error with which to answer a refresh, and refuseWith its status, if not 400.
+	refuseRefresh string
+	refuseWith    int
+	// givesRefresh decides by the authorization request; nil always does.
+	givesRefresh func(asked url.Values) bool
+	// oneToken is Dex's way: a login replaces the refresh token of the one before.
+	oneToken         bool
+	unknownScopes    []string
+	userinfoStatus   int
 	refreshSendsNoID bool
 	secretInBody     bool
 
 	asked     url.Values // the last authorization request
 	codes     map[string]url.Values
-	refresh   string
+	refresh   map[string]object // the claims of each live refresh token's login
 	exchanges int
 }
 
@@ -63,7 +71,7 @@ func newFakeProvider(t testing.TB) *fakeProvider {
 
 func startFakeProvider(t testing.TB, start func(*httptest.Server)) *fakeProvider {
 	p := &fakeProvider{
-		ServeMux: http.NewServeMux(), t: t, signer: providerKey(), codes: map[string]url.Values{}, discovery: object{}, userinfo: object{},
+		ServeMux: http.NewServeMux(), t: t, signer: providerKey(), codes: map[string]url.Values{}, refresh: map[string]object{}, discovery: object{}, userinfo: object{},
 		idToken: object{"sub": "sam-1", "email": "Sam@Example.com", "email_verified": true, "name": "Sam Doe", "groups": []string{"staff"}},
 	}
 	p.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -85,7 +93,7 @@ func startFakeProvider(t testing.TB, start func(*httptest.Server)) *fakeProvider
 		reply(w, 200, jose.JSONWebKeySet{Keys: []jose.JSONWebKey{{Key: providerKey().Public(), KeyID: "k", Algorithm: "RS256"}}})
 	})
 	p.HandleFunc("/userinfo", func(w http.ResponseWriter, _ *http.Request) {
-		reply(w, 200, with(object{"sub": p.idToken["sub"]}, p.userinfo))
+		reply(w, cmp.Or(p.userinfoStatus, 200), with(object{"sub": p.idToken["sub"]}, p.userinfo))
 	})
 	p.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
 		if !strings.HasSuffix(r.URL.Path, "/.well-known/openid-configuration") {
@@ -120,6 +128,11 @@ func (p *fakeProvider) set(change func()) {
 
 func (p *fakeProvider) says(claims object) { p.set(func() { maps.Copy(p.idToken, claims) }) }
 
+// ends revokes the refresh tokens of the logins that had a claim.
+func (p *fakeProvider) ends(claim, value string) {
+	p.set(func() { maps.DeleteFunc(p.refresh, func(_ string, login object) bool { return login[claim] == value }) })
+}
+
 func (p *fakeProvider) lastAsked(name string) (value string) {
 	p.set(func() { value = p.asked.Get(name) })
 	return value
@@ -141,7 +154,11 @@ func (p *fakeProvider) authorize(w http.ResponseWriter, r *http.Request) {
 	code := rand.Text()
 	p.asked = r.URL.Query()
 	p.codes[code] = p.asked
-	http.Redirect(w, r, p.asked.Get("redirect_uri")+"?"+form("code", code, "state", p.asked.Get("state")).Encode(), http.StatusFound)
+	back := form("code", code, "state", p.asked.Get("state"))
+	if slices.ContainsFunc(p.unknownScopes, func(scope string) bool { return strings.Contains(p.asked.Get("scope"), scope) }) {
+		back = form("error", "invalid_scope", "state", p.asked.Get("state"))
+	}
+	http.Redirect(w, r, p.asked.Get("redirect_uri")+"?"+back.Encode(), http.StatusFound)
 }
 
 // takeCode returns the request that a code answered, or nil.
@@ -165,22 +182,32 @@ func (p *fakeProvider) token(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	tokens := object{"access_token": "fake-access", "token_type": "Bearer", "expires_in": 3600}
+	login := object{"sub": p.idToken["sub"], "sid": p.idToken["sid"]}
 	if r.FormValue("grant_type") == "refresh_token" {
-		if p.refuseRefresh != "" || r.FormValue("refresh_token") != p.refresh {
-			reply(w, 400, object{"error": cmp.Or(p.refuseRefresh, "invalid_grant")})
+		if login = p.refresh[r.FormValue("refresh_token")]; p.refuseRefresh != "" || login == nil {
+			unknown := map[bool]string{false: "invalid_grant", true: "invalid_request"}[p.oneToken]
+			reply(w, cmp.Or(p.refuseWith, 400), object{"error": cmp.Or(p.refuseRefresh, unknown)})
 			return
 		}
-		if !p.refreshSendsNoID {
-			tokens["id_token"] = p.sign(p.idToken)
+		if delete(p.refresh, r.FormValue("refresh_token")); !p.refreshSendsNoID {
+			tokens["id_token"] = p.sign(with(maps.Clone(p.idToken), login))
 		}
 	} else if asked := p.takeCode(r); asked != nil {
 		tokens["id_token"] = p.sign(with(object{"nonce": asked.Get("nonce")}, p.idToken))
+		if p.givesRefresh != nil && !p.givesRefresh(asked) {
+			reply(w, 200, tokens)
+			return
+		}
+		if p.oneToken {
+			clear(p.refresh)
+		}
 	} else {
 		reply(w, 400, object{"error": "invalid_grant"})
 		return
 	}
-	p.refresh = "fake-refresh-" + rand.Text()
-	reply(w, 200, with(tokens, object{"refresh_token": p.refresh}))
+	next := "fake-refresh-" + rand.Text()
+	p.refresh[next] = login
+	reply(w, 200, with(tokens, object{"refresh_token": next}))
 }
 
 func (p *fakeProvider) sign(claims object) string {
@@ -216,5 +243,7 @@ func (w *world) recheck(provider string) {
 	must(w, logins.Recheck(w.Context(), logins.Providers.Named(provider)))
 	// The background job may have claimed it first.
 	lease := w.now().Add(15 * time.Minute).UnixMilli()
-	eventually(w, "the re-check", func() bool { return w.rows(fmt.Sprint("identities WHERE tokens <> '' AND check_at > ", lease)) == 0 })
+	eventually(w, "the re-check", func() bool {
+		return w.rows(fmt.Sprint("identities WHERE (tokens <> '' OR doubt_at > 0) AND check_at > ", lease)) == 0
+	})
 }

@@ -171,7 +171,7 @@ func TestNoChooser(t *testing.T) {
 
 func TestNoTakeoverByEmail(t *testing.T) {
 	idp := newFakeProvider(t)
-	w := newWorld(t, idp.as("work"), idp.as("second"), idp.as("linking", func(p *forwardauth.Provider) { p.LinkByEmail = true }))
+	w := newWorld(t, idp.as("work", allow("domain:example.com")), idp.as("second"), idp.as("linking", func(p *forwardauth.Provider) { p.LinkByEmail = true }))
 	admin := w.token("alice")
 	idp.says(object{"email": "ALICE@example.com"})
 	w.through("work").expect(403, "exists already")
@@ -191,6 +191,52 @@ func TestNoTakeoverByEmail(t *testing.T) {
 	w.through("work").expect(403, "disabled")
 	idp.says(object{"sub": "robot-1", "email": "robot@example.com"})
 	w.through("linking").expect(403)
+}
+
+func TestProviderSpeaksForItsDomains(t *testing.T) {
+	domains := func(names ...string) func(*forwardauth.Provider) {
+		return func(p *forwardauth.Provider) { p.Domains = names }
+	}
+	idp := newFakeProvider(t)
+	w := newWorld(t, idp.as("work", domains("Example.com")), idp.as("partner", domains("partner.test")),
+		idp.as("open", allow("domain:open.test", "group:staff")), idp.as("strict", domains("partner.test"), allow("domain:example.com")))
+	w.api(w.token("alice"), "PUT /api/users/sam", `{"email": "sam@example.com", "roles": ["admin"]}`).expect(201)
+	equal(t, "outside its domains", w.through("partner").browser.me(), "partner:sam-1||staff|")
+	w.through("open").expect(403, "may not claim it")
+	w.expectLog(`"domains"`)
+	w.through("strict").expect(403, "may not sign in")
+	b := w.through("work").browser
+	equal(t, "within them", b.me(), "sam|Sam@Example.com|staff|admin")
+	idp.says(object{"email": "sam@partner.test"})
+	w.recheck("work")
+	equal(t, "after a re-check", b.me(), "sam||staff|admin")
+
+	only := newWorld(t, idp.as("work"))
+	only.api(only.token("alice"), "PUT /api/users/sam", `{"email": "sam@partner.test"}`).expect(201)
+	equal(t, "the only provider", only.through("work").browser.me(), "sam|sam@partner.test|staff|")
+}
+
+func TestProvidersNameUsedForAnotherIssuer(t *testing.T) {
+	for _, format := range []string{"today's", "the first"} {
+		t.Run(format, func(t *testing.T) {
+			first, second := newFakeProvider(t), newFakeProvider(t)
+			w := newWorld(t, first.as("work"))
+			w.through("work").expect(200)
+			if format == "the first" {
+				_, err := w.db().Exec("UPDATE identities SET issuer = ''")
+				must(t, err)
+			}
+			w = w.replica(func(c *forwardauth.Config) { c.Providers = nil }, second.as("work"))
+			for _, email := range []any{"stranger@example.com", nil} {
+				second.says(object{"email": email})
+				w.through("work").expect(403, "earlier provider")
+			}
+			second.says(object{"email": "sam@example.com"})
+			contains(t, "the same person, at an issuer that moved", w.through("work").browser.me(), "Sam@Example.com|")
+			second.says(object{"email": "renamed@example.com"})
+			contains(t, "from then on", w.through("work").browser.me(), "Sam@Example.com|renamed@")
+		})
+	}
 }
 
 func TestRecheck(t *testing.T) {
@@ -305,6 +351,7 @@ func TestSignOutAtTheProviderToo(t *testing.T) {
 	idp := newFakeProvider(t)
 	idp.discovery["end_session_endpoint"] = idp.URL + "/bye?tenant=1"
 	idp.HandleFunc("/bye", func(w http.ResponseWriter, r *http.Request) {
+		equal(t, "what Cognito needs", r.FormValue("client_id")+" "+r.FormValue("logout_uri"), "postern "+loginURL+"/")
 		equal(t, "the hint", claimsOf(t, r.FormValue("id_token_hint"))["sub"], any("sam-1"))
 		http.Redirect(w, r, r.FormValue("post_logout_redirect_uri")+"?state="+r.FormValue("state"), http.StatusFound)
 	})

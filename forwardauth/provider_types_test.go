@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"strings"
 	"testing"
 	"time"
@@ -36,6 +37,80 @@ func TestGoogle(t *testing.T) {
 	w.through("work").browser.open(wikiURL).expect(403, "signed in as friend@mail.test")
 	idp.says(object{"sub": "gmail", "email": "someone@gmail.com"})
 	equal(t, "a Gmail account", w.through("open").browser.me(), "someone@gmail.com|someone@gmail.com||")
+}
+
+func TestConsentIsAskedWhileNoTokenIsHeld(t *testing.T) {
+	for _, kind := range []string{"google", "oidc"} {
+		t.Run(kind, func(t *testing.T) {
+			idp := newFakeProvider(t)
+			idp.says(object{"hd": "example.com"})
+			if kind == "oidc" {
+				idp.discovery["scopes_supported"] = []string{"offline_access"}
+			}
+			idp.givesRefresh = func(asked url.Values) bool { return asked.Get("prompt") == "consent" }
+			w := newWorld(t, idp.as("work", ofType(kind)))
+			for range 2 {
+				w.browser().open(wikiURL+"/deep").click("Continue with").expect(200, "hello Sam").expectAt(wikiURL + "/deep")
+				equal(t, "with no token", idp.lastAsked("prompt")+" "+idp.lastAsked("login_hint"), "consent Sam@Example.com")
+				b := w.through("work").browser
+				equal(t, "with one", idp.lastAsked("prompt"), "")
+				w.recheck("work")
+				b.fetch("/api/me").expect(200)
+				idp.ends("sub", "sam-1")
+				w.recheck("work")
+				b.fetch("/api/me").expect(401)
+			}
+			w.browser().open("/login/work?again=1").expect(200, "Your sites")
+			equal(t, "after a new login", idp.lastAsked("prompt")+idp.lastAsked("max_age"), map[string]string{"google": "consent", "oidc": "consent300"}[kind])
+			lacks(t, "the log", w.logText(), "no refresh token")
+			lacks(t, "the user's page", w.signedIn("alice").open("/admin/users/sam@example.com").expect(200).body, "no refresh token")
+		})
+	}
+}
+
+func TestNoRefreshTokenIsSaid(t *testing.T) {
+	idp := newFakeProvider(t)
+	idp.discovery["scopes_supported"] = []string{"offline_access"}
+	idp.givesRefresh = func(url.Values) bool { return false }
+	w := newWorld(t, idp.as("work"))
+	w.through("work").expect(200, "Your sites")
+	w.expectLog("gave no refresh token", "Sam@Example.com")
+	w.signedIn("alice").open("/admin/users/sam@example.com").expect(200, "no refresh token from work")
+
+	off := newWorld(t, idp.as("work", func(p *forwardauth.Provider) { p.Recheck = forwardauth.Off }))
+	off.through("work").expect(200, "Your sites")
+	lacks(t, "the log", off.logText(), "no refresh token")
+	idp.set(func() { equal(t, "two trips, and then one", idp.exchanges, 3) })
+}
+
+func TestListedScopeThatTheClientLacks(t *testing.T) {
+	for unknown, want := range map[string]string{"groups": " offline_access", "offline_access": " groups", "groups offline_access": ""} {
+		idp := newFakeProvider(t)
+		idp.discovery["scopes_supported"], idp.unknownScopes = []string{"groups", "offline_access"}, strings.Fields(unknown)
+		w := newWorld(t, idp.as("work"), idp.as("insisting", func(p *forwardauth.Provider) { p.Scopes = []string{"groups", "offline_access"} }))
+		w.through("work").expect(200, "Your sites")
+		equal(t, "the scopes without "+unknown, idp.lastAsked("scope"), "openid email profile"+want)
+		w.through("insisting").expect(403, "invalid_scope")
+	}
+}
+
+func TestKeycloak(t *testing.T) {
+	const path = "/realms/acme/protocol/openid-connect/token"
+	idp := newFakeProvider(t)
+	idp.HandleFunc(path, idp.token)
+	idp.discovery = object{"scopes_supported": []string{"groups", "offline_access"}, "token_endpoint": idp.URL + path}
+	w := newWorld(t, idp.as("work"))
+	b, apiToken := w.through("work").browser, w.token("sam@example.com")
+	equal(t, "the scopes", idp.lastAsked("scope"), "openid email profile groups")
+
+	// Its session ends overnight, which says nothing of the person.
+	idp.ends("sub", "sam-1")
+	w.recheck("work")
+	b.fetch("/api/me").expect(401)
+	w.api(apiToken, "GET /api/me", "").expect(200)
+	w.advance(24 * time.Hour)
+	w.recheck("work")
+	w.api(apiToken, "GET /api/me", "").expect(401)
 }
 
 func TestGitLab(t *testing.T) {

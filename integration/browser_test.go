@@ -16,14 +16,15 @@ import (
 // outsideProvider starts npm's oidc-provider, and returns the settings that add it.
 func outsideProvider(s *setup) (yaml, caddyfile string) {
 	address := s.Address()
-	s.Start(address, "node", rig.Root("integration", "node", "provider.js"), "http://"+address, s.login)
+	s.Start(address, "node", rig.Root("integration", "node", "provider.js"), "http://"+address, s.login, s.Dir)
 	return "providers: [{name: outside, issuer: 'http://" + address + "', client_id: postern, client_secret: the-outside-provider-secret, allow: [group:staff], logout: true}]\n",
 		"provider outside {\nissuer http://" + address + "\nclient_id postern\nclient_secret the-outside-provider-secret\nallow group:staff\nlogout\n}\n"
 }
 
+// signInOutside is a first login, whose second consent is for the refresh token.
 func (t *tab) signInOutside(name string) *tab {
 	t.s.Helper()
-	return t.fill("login", name, "password", "any").click("Sign-in").click("Continue")
+	return t.fill("login", name, "password", "any").click("Sign-in").click("Continue").click("Continue")
 }
 
 func TestSingleSignOnInChromium(t *testing.T) {

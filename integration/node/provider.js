@@ -1,10 +1,13 @@
 // An OpenID provider that we did not write, for Postern to sign in through.
-// Any login name works; it becomes NAME@example.com.
+// Any login name works; it becomes NAME@example.com. A file of that name in the
+// directory REMOVED deletes the account. But for demanding PKCE, it behaves as by default.
 //
-//   node provider.js ISSUER POSTERN_URL
+//   node provider.js ISSUER POSTERN_URL REMOVED
+import { existsSync } from "node:fs";
+import { join } from "node:path";
 import Provider from "oidc-provider";
 
-const [issuer, postern] = process.argv.slice(2);
+const [issuer, postern, removed] = process.argv.slice(2);
 
 const provider = new Provider(issuer, {
   clients: [
@@ -18,11 +21,13 @@ const provider = new Provider(issuer, {
   ],
   claims: { email: ["email", "email_verified"], profile: ["name"], groups: ["groups"] },
   pkce: { required: () => true },
-  issueRefreshToken: () => true,
-  findAccount: (_, id) => ({
-    accountId: id,
-    claims: () => ({ sub: id, email: `${id}@example.com`, email_verified: true, name: id, groups: ["staff"] }),
-  }),
+  findAccount: (_, id) => {
+    if (existsSync(join(removed, id))) return undefined;
+    return {
+      accountId: id,
+      claims: () => ({ sub: id, email: `${id}@example.com`, email_verified: true, name: id, groups: ["staff"] }),
+    };
+  },
 });
 
 provider.listen(Number(new URL(issuer).port), "127.0.0.1");

@@ -38,6 +38,8 @@ type Provider struct {
 	// Allow says who may have an account from here. It is required.
 	Allow        []string `json:"allow,omitempty"`
 	DefaultRoles []string `json:"default_roles,omitempty"`
+	// Domains are the only email domains that it may speak for; none means any.
+	Domains []string `json:"domains,omitempty"`
 	// DomainRoles adds roles at first login by email domain.
 	DomainRoles map[string][]string `json:"domain_roles,omitempty"`
 
@@ -67,6 +69,8 @@ type Provider struct {
 	LinkByEmail bool `json:"link_by_email,omitempty"`
 	// Recheck is how often to ask whether a person is still known there.
 	Recheck Duration `json:"recheck,omitempty"`
+	// RecheckGrace is how long a provider that is up may fail to vouch for one person.
+	RecheckGrace Duration `json:"recheck_grace,omitempty"`
 	// Logout also signs a person out at the provider.
 	Logout bool `json:"logout,omitempty"`
 }
@@ -121,6 +125,7 @@ func (s *Settings) vetProviders(root at, v Vocabulary) {
 		a.key("group_prefix").check(p.GroupPrefix, policy.CheckText(p.GroupPrefix, policy.MaxName))
 		a.key("scopes").each(p.Scopes, policy.CheckScope)
 		a.key("recheck").optionalDuration(&p.Recheck, Duration(15*time.Minute))
+		a.key("recheck_grace").duration(&p.RecheckGrace, 24*time.Hour)
 		for _, name := range reservedAuthParams {
 			if _, set := p.AuthParams[name]; set {
 				a.key("auth_params").key(name).fail("is set by Postern: remove it")
@@ -204,6 +209,11 @@ func (p *Provider) vetAccounts(a at, v Vocabulary) {
 		return nil
 	})
 	a.key("default_roles").each(p.DefaultRoles, v.KnownRole)
+	for i, text := range p.Domains {
+		if domain, err := policy.ParseDomain(text); a.key("domains").index(i).check(text, err) {
+			p.Domains[i] = domain
+		}
+	}
 	byDomain := map[string][]string{}
 	for _, text := range slices.Sorted(maps.Keys(p.DomainRoles)) {
 		entry := a.key("domain_roles").key(text)

@@ -10,25 +10,30 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/oauth2"
+	"go.uber.org/zap"
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/upstream"
 )
 
-const (
-	tokensPurpose  = "provider tokens"
-	idTokenPurpose = "provider ID token"
-)
+const idTokenPurpose = "provider ID token"
+
+// NeedsToken reports that a person who may sign in could not be asked about
+// again with what is held for them.
+func (s *Service) NeedsToken(ctx context.Context, p *upstream.Provider, profile *upstream.Profile) (bool, error) {
+	link, _, err := linked(s.Store.Read(ctx), p, profile.Subject)
+	return err == nil && s.admits(p, profile) && (link == nil || link.Tokens == ""), err
+}
 
 // WithProvider signs in a person for whom a provider vouches, and makes their
 // account if this is their first login.
-func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provider, profile *upstream.Profile, tokens *oauth2.Token) (Result, error) {
-	proof := session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, Methods: []string{"fed"}, At: profile.AuthenticatedAt}
+func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provider, profile *upstream.Profile, fresh *upstream.Token) (Result, error) {
+	proof := session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, ProviderLogin: token.Random(), Methods: []string{"fed"}, At: profile.AuthenticatedAt}
 	if profile.SecondFactor || p.TrustSecondFactor {
 		proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, "fed"), true
 	}
@@ -44,6 +49,9 @@ func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provi
 		}
 		link, user, err := linked(tx.Reader, p, profile.Subject)
 		if err != nil {
+			return Result{}, err
+		}
+		if err := s.checkOrigin(tx, v, p, profile, link, user); err != nil {
 			return Result{}, err
 		}
 		if !s.admits(p, profile) {
@@ -62,9 +70,13 @@ func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provi
 		if err != nil {
 			return Result{}, err
 		}
-		link.UserID, link.DoubtAt = user.ID, time.Time{}
-		if err := s.keepTokens(tx, p, link, tokens); err != nil {
+		link.UserID = user.ID
+		if err := s.addLogin(tx, p, link, proof.ProviderLogin, fresh); err != nil {
 			return Result{}, err
+		}
+		if link.Tokens == "" && p.Recheck != config.Off {
+			s.Log.Warn(`a provider gave no refresh token, so it cannot be asked whether this person has left: let it give one, or set "recheck: off"`,
+				zap.String("provider", p.Name), zap.String("user", user.Name))
 		}
 		return s.admit(tx, v, user, proof)
 	})
@@ -101,22 +113,4 @@ func notAdmitted(p *upstream.Provider, profile *upstream.Profile, name string) e
 	return refusal.New(http.StatusForbidden, "%s knows you as %s, and that account may not sign in here.", p.Label, name).
 		Because(fmt.Errorf(`provider %s: no rule in "allow" matches subject %q, verified email %q, domain %q or %d groups`,
 			p.Name, profile.Subject, profile.Email, profile.Domain, len(profile.Groups)))
-}
-
-// keepTokens saves the link, with what a re-check needs. Without new tokens the
-// old ones stay: Google gives a refresh token at the first consent only.
-func (s *Service) keepTokens(tx *store.Tx, p *upstream.Provider, link *store.Identity, tokens *oauth2.Token) (err error) {
-	link.CheckAt = s.Now().Add(p.Recheck.Value())
-	if p.Recheck == config.Off {
-		link.Tokens = ""
-	} else if tokens != nil {
-		kept := oauth2.Token{RefreshToken: tokens.RefreshToken}
-		if kept.RefreshToken == "" {
-			kept.AccessToken = tokens.AccessToken
-		}
-		if link.Tokens, err = s.Snapshot().Vault.Seal(tokensPurpose, kept); err != nil {
-			return err
-		}
-	}
-	return tx.SaveIdentity(link)
 }

@@ -1,6 +1,7 @@
 package login
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -71,6 +72,37 @@ func withDefaultRoles(p *upstream.Provider, profile *upstream.Profile, edit dire
 	}
 }
 
+// speaksFor reports whether the operator tied an address, or its domain, to a provider.
+func speaksFor(p *upstream.Provider, email string) bool {
+	domain, _ := policy.EmailDomain(email)
+	return slices.Contains(p.Domains, domain) ||
+		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.Domain, Value: domain}) ||
+		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.User, Value: policy.Fold(email)})
+}
+
+// checkOrigin keeps an account from whoever has its subject at another issuer
+// that took over the provider's name. With the account's verified email too,
+// it is the same person at an issuer that moved.
+func (s *Service) checkOrigin(tx *store.Tx, v Visitor, p *upstream.Provider, profile *upstream.Profile, link *store.Identity, user *store.User) error {
+	// Links that name no issuer belong to the first that was seen under this name.
+	record := "first issuer of " + p.Name
+	first, err := tx.Meta(record)
+	if err == nil && first == "" {
+		first, err = p.Origin(), tx.SetMeta(record, p.Origin())
+	}
+	if err != nil || link == nil {
+		return err
+	}
+	origin, email := cmp.Or(link.Issuer, first), ownedEmail(p, profile)
+	if origin == p.Origin() || email != "" && policy.Fold(email) == policy.Fold(user.Email) {
+		return nil
+	}
+	return s.reject(tx, v, accountName(p, profile), refusal.New(http.StatusForbidden,
+		"Your id at %s belongs to an account from an earlier provider. Ask an administrator.", p.Label).
+		Because(fmt.Errorf("provider %s: the subject %q is that of %s at %s; give a new provider a new name or, for the same person, give the account their email",
+			p.Name, profile.Subject, user.Name, origin)))
+}
+
 // claim links an account that an admin prepared and nobody has used or, if the
 // operator opted in, any person's.
 func (s *Service) claim(tx *store.Tx, v Visitor, p *upstream.Provider, profile *upstream.Profile, same []*store.User) error {
@@ -88,6 +120,11 @@ func (s *Service) claim(tx *store.Tx, v Visitor, p *upstream.Provider, profile *
 		return s.reject(tx, v, profile.Email, refusal.New(http.StatusForbidden,
 			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.", profile.Email, p.Label).
 			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name)))
+	}
+	if len(s.Providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
+		return s.reject(tx, v, profile.Email, refusal.New(http.StatusForbidden,
+			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.", profile.Email, p.Label).
+			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name)))
 	}
 	edit, err := s.profileEdit(tx.Reader, p, profile, user.ID)
 	if err == nil {

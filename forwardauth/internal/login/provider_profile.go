@@ -78,3 +78,15 @@ func (s *Service) teamNames(r *store.Reader, p *upstream.Provider, kind string, 
 	}
 	return names, nil
 }
+
+// fillSilence keeps what the provider said at login and does not mention now.
+func fillSilence(p *upstream.Provider, profile *upstream.Profile, user *store.User) {
+	if !profile.SaysEmail {
+		profile.Email, profile.Domain = user.Email, user.Domain
+	}
+	if !profile.SaysGroups {
+		for _, name := range user.NamesFrom(policy.Group, p.Name) {
+			profile.Groups = append(profile.Groups, strings.TrimPrefix(name, p.GroupPrefix))
+		}
+	}
+}

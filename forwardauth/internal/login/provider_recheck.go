@@ -1,19 +1,17 @@
 package login
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"go.uber.org/zap"
-	"golang.org/x/oauth2"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/upstream"
@@ -23,13 +21,13 @@ const (
 	recheckBatch   = 32
 	recheckWorkers = 8
 	// recheckLease outlasts a batch whose every call times out.
-	recheckLease = 2 * time.Minute
-	// maxDoubt is how long a provider that is up may decline to describe a person.
-	maxDoubt = 24 * time.Hour
+	recheckLease = 3 * time.Minute
 )
 
-// Recheck asks providers about the people whose turn has come. Only a clear
-// "no" takes anything away: an outage signs nobody out.
+var errNoToken = errors.New("no token is left to ask with")
+
+// Recheck asks providers about the people whose turn has come. A refusal
+// counts at once, doubt after the provider's grace, and an outage never.
 func (s *Service) Recheck(ctx context.Context, p *upstream.Provider) error {
 	for ctx.Err() == nil {
 		due, err := s.claimDue(ctx, p)
@@ -46,7 +44,7 @@ func (s *Service) Recheck(ctx context.Context, p *upstream.Provider) error {
 				defer func() { <-workers }()
 				// Stopping midway could lose a rotated refresh token.
 				if err := s.recheck(context.WithoutCancel(ctx), p, link); err != nil {
-					s.Log.Warn("a provider could not be asked about a person, who stays signed in",
+					s.Log.Warn("a provider could not be asked about a person, who stays signed in for now",
 						zap.String("provider", p.Name), zap.String("subject", link.Subject), zap.Error(err))
 				}
 			})
@@ -58,11 +56,12 @@ func (s *Service) Recheck(ctx context.Context, p *upstream.Provider) error {
 
 // claimDue moves the next check forward first, so that no two replicas spend one refresh token.
 func (s *Service) claimDue(ctx context.Context, p *upstream.Provider) (due []*store.Identity, err error) {
-	if due, err = s.Store.Read(ctx).DueIdentities(p.Name, s.Now(), 1); err != nil || len(due) == 0 {
+	idleToo := s.Settings.ClientCertificates != nil // the store does not know who holds one
+	if due, err = s.Store.Read(ctx).DueIdentities(p.Name, s.Now(), idleToo, 1); err != nil || len(due) == 0 {
 		return nil, err
 	}
 	err = s.Update(ctx, func(tx *store.Tx) (err error) {
-		due, err = tx.DueIdentities(p.Name, s.Now(), recheckBatch)
+		due, err = tx.DueIdentities(p.Name, s.Now(), idleToo, recheckBatch)
 		for i := 0; err == nil && i < len(due); i++ {
 			due[i].CheckAt = s.Now().Add(p.Recheck.Value() + recheckLease)
 			err = tx.SaveIdentity(due[i])
@@ -72,108 +71,146 @@ func (s *Service) claimDue(ctx context.Context, p *upstream.Provider) (due []*st
 	return due, err
 }
 
+// answer is what a provider said to one token.
+type answer struct {
+	asked   heldToken
+	renewed upstream.Token
+	profile *upstream.Profile
+	err     error
+}
+
+// recheck asks with each of a person's tokens at once, so that the lease holds for any number.
 func (s *Service) recheck(ctx context.Context, p *upstream.Provider, asked *store.Identity) error {
-	tokens := new(oauth2.Token)
-	if err := s.Snapshot().Vault.Open(tokensPurpose, asked.Tokens, tokens); err != nil {
-		return err
+	held := s.openTokens(asked)
+	answers := make([]answer, len(held))
+	var group sync.WaitGroup
+	for i, one := range held {
+		group.Go(func() {
+			profile, renewed, err := p.Refresh(ctx, asked.Subject, one.Token)
+			answers[i] = answer{one, renewed, profile, err}
+		})
 	}
-	profile, tokens, failure := p.Refresh(ctx, tokens)
-	if profile != nil && profile.Subject != asked.Subject {
-		profile, failure = nil, errors.New("the provider answered about someone else")
-	}
+	group.Wait()
 	return s.Update(ctx, func(tx *store.Tx) error {
 		link, user, err := linked(tx.Reader, p, asked.Subject)
-		if err != nil || link == nil || link.Tokens != asked.Tokens { // they have signed in anew meanwhile
+		if err != nil || link == nil || link.Tokens == "" && link.DoubtAt.IsZero() { // removed or withdrawn meanwhile
 			return err
 		}
-		if profile != nil {
-			fillSilence(p, profile, user)
-		}
-		if failure == nil {
-			link.DoubtAt = time.Time{}
-		} else if errors.Is(failure, upstream.ErrWithheld) && link.DoubtAt.IsZero() {
-			link.DoubtAt = s.Now()
-		}
-		switch {
-		case errors.Is(failure, upstream.ErrGone), errors.Is(failure, upstream.ErrWithheld) && s.Now().Sub(link.DoubtAt) >= maxDoubt:
-			return s.withdraw(tx, link, user, failure.Error())
-		case profile != nil && !s.admits(p, profile):
-			return s.withdraw(tx, link, user, `"allow" no longer admits them`)
-		}
-		if err := s.keepTokens(tx, p, link, tokens); err != nil {
+		kept, found, err := s.sortAnswers(tx, link, user, answers)
+		if err != nil {
 			return err
 		}
-		if profile != nil {
-			// If the new groups cannot be taken, the old ones must not stand in for them.
-			unchanged := *user
-			if err := s.renew(tx, core.Background, p, profile, user); refusal.As(err) != nil {
-				return s.withdraw(tx, link, &unchanged, err.Error())
-			} else if err != nil {
-				return err
+		link.CheckAt = s.Now().Add(p.Recheck.Value())
+		if err := s.sealTokens(tx.Reader, link, kept); err != nil {
+			return err
+		}
+		if !link.VouchedAt.Equal(asked.VouchedAt) { // they have signed in meanwhile, which is the later word
+			return tx.SaveIdentity(link)
+		}
+		return s.judge(tx, p, link, user, found)
+	})
+}
+
+// finding is what all the answers about one person come to.
+type finding struct {
+	vouched bool
+	profile *upstream.Profile // from the newest token that gave one
+	// Refusal and failure are why a token was dropped, and why one that is kept told nothing.
+	refusal, failure error
+	// gone says that a refusal was of the person, and no mere end of a session there.
+	gone bool
+}
+
+// sortAnswers ends the login of each refused token, and returns the others.
+func (s *Service) sortAnswers(tx *store.Tx, link *store.Identity, user *store.User, answers []answer) (kept []heldToken, found finding, err error) {
+	for _, one := range s.openTokens(link) {
+		i := slices.IndexFunc(answers, func(a answer) bool { return a.asked.Login == one.Login && a.asked.Token == one.Token })
+		if i < 0 {
+			kept = append(kept, one)
+			continue
+		}
+		a := answers[i]
+		switch one.Token = a.renewed; {
+		case a.err == nil:
+			found.vouched, found.profile = true, cmp.Or(found.profile, a.profile)
+		case errors.Is(a.err, upstream.ErrReplaced) && len(kept) > 0:
+			continue // its session rests on the newer login's token
+		case errors.Is(a.err, upstream.ErrRefused):
+			found.refusal, found.gone = a.err, found.gone || errors.Is(a.err, upstream.ErrGone) && !one.SessionBound
+			err = s.endSessions(tx, user.ID, func(session *store.Session) bool { return one.began(link, session) })
+			if err == nil {
+				err = s.Audit(tx, core.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
 			}
+			if err != nil {
+				return nil, found, err
+			}
+			continue
+		case found.failure == nil || errors.Is(a.err, upstream.ErrWithheld):
+			found.failure = a.err
 		}
-		if failure != nil {
-			return core.Kept{Err: failure}
+		kept = append(kept, one)
+	}
+	return kept, found, nil
+}
+
+// judge acts on a finding, and saves the link.
+func (s *Service) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, found finding) error {
+	if found.vouched {
+		s.vouch(p, link)
+		if err := tx.SaveIdentity(link); err != nil || found.profile == nil {
+			return err
 		}
-		return nil
-	})
-}
-
-// fillSilence keeps what the provider said at login and does not mention now.
-func fillSilence(p *upstream.Provider, profile *upstream.Profile, user *store.User) {
-	if !profile.SaysEmail {
-		profile.Email, profile.Domain = user.Email, user.Domain
+		return s.takeProfile(tx, p, link, user, found.profile)
 	}
-	if !profile.SaysGroups {
-		for _, name := range user.NamesFrom(policy.Group, p.Name) {
-			profile.Groups = append(profile.Groups, strings.TrimPrefix(name, p.GroupPrefix))
-		}
+	why := cmp.Or(found.failure, found.refusal, errNoToken)
+	if found.gone && found.failure == nil {
+		return s.withdraw(tx, link, user, why.Error())
 	}
-}
-
-// withdraw takes away what a provider gave. An account with no password of its
-// own also lapses, its API tokens too, until the provider vouches for it again.
-func (s *Service) withdraw(tx *store.Tx, link *store.Identity, user *store.User, why string) error {
-	link.Tokens = ""
-	if err := errors.Join(tx.SaveIdentity(link), s.endSessionsFrom(tx, link.Provider, user.ID, "")); err != nil {
+	if err := s.doubt(tx.Reader, link, found.failure); err != nil {
 		return err
 	}
-	err := s.EditUser(tx, core.Background, user, func(user *store.User) error {
-		user.Set(policy.Group, link.Provider, nil)
-		user.Set(policy.Org, link.Provider, nil)
-		user.Lapsed = !s.HasUsablePassword(user)
-		return nil
-	})
-	if err != nil {
-		return err
+	if !link.DoubtAt.IsZero() && s.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
+		return s.withdraw(tx, link, user, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
-	return s.Audit(tx, core.Background, "provider.withdrawn", user.Name, link.Provider+": "+why)
+	switch err := tx.SaveIdentity(link); {
+	case err != nil:
+		return err
+	case found.failure != nil:
+		return core.Kept{Err: why}
+	case found.refusal != nil:
+		return s.suspend(tx, link, user)
+	}
+	return nil
 }
 
-// endSessionsFrom ends a user's logins through a provider. Given one of the
-// provider's sessions, it spares those known to come from another.
-func (s *Service) endSessionsFrom(tx *store.Tx, provider, userID, providerSession string) error {
-	sessions, err := tx.SessionsOf(userID)
-	if err == nil {
-		err = pendingLogins.DeleteOf(tx, userID)
+// doubt runs the clock of the grace, unless the failure is an outage: one that
+// may be anyone's, while the provider has served nobody else.
+func (s *Service) doubt(r *store.Reader, link *store.Identity, failure error) (err error) {
+	up := failure == nil || errors.Is(failure, upstream.ErrWithheld)
+	if !up {
+		up, err = r.VouchedSince(link.Provider, link.CheckedAt)
 	}
-	if err != nil {
-		return err
+	now := s.Now()
+	switch {
+	case up && link.DoubtAt.IsZero():
+		link.DoubtAt = now
+	case !up && !link.DoubtAt.IsZero() && !link.CheckedAt.Before(link.DoubtAt):
+		link.DoubtAt = link.DoubtAt.Add(now.Sub(link.CheckedAt))
 	}
-	return s.End(tx, slices.DeleteFunc(sessions, func(one *store.Session) bool {
-		return one.Provider != provider || providerSession != "" && one.ProviderSession != "" && one.ProviderSession != providerSession
-	})...)
+	link.CheckedAt = now
+	return err
 }
 
-// providerCanWithdraw refuses a passkey alone for an account that rests on a
-// provider which cannot be asked again: it would outlive the person's leaving.
-func (s *Service) providerCanWithdraw(r *store.Reader, user *store.User) error {
-	links, err := r.Identities(user.ID)
-	if err != nil || s.HasUsablePassword(user) || slices.ContainsFunc(links, func(link *store.Identity) bool {
-		p := s.Providers.Named(link.Provider)
-		return p != nil && p.Recheck != config.Off && link.Tokens != ""
-	}) {
-		return err
+func (s *Service) takeProfile(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, profile *upstream.Profile) error {
+	fillSilence(p, profile, user)
+	if p.Confine(profile); !s.admits(p, profile) {
+		return s.withdraw(tx, link, user, `"allow" no longer admits them`)
 	}
-	return refusal.Forbidden("This account signs in through its provider. Its passkey works as the second step there.")
+	// If the new groups cannot be taken, the old ones must not stand in for them.
+	unchanged := *user
+	err := s.renew(tx, core.Background, p, profile, user)
+	if refusal.As(err) != nil {
+		return s.withdraw(tx, link, &unchanged, err.Error())
+	}
+	return err
 }

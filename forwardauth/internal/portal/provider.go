@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/postern/postern/forwardauth/internal/cookie"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/gate"
@@ -37,13 +39,18 @@ type flow struct {
 	URL     string `json:"u"`
 	Expires int64  `json:"x"`
 	Again   bool   `json:"a,omitempty"`
+	Consent bool   `json:"c,omitempty"`
+	Omit    int    `json:"o,omitempty"`
 	Done    bool   `json:"d,omitempty"`
 }
 
 // secrets are derived from the state, to keep the cookie small.
 func (p *Portal) secrets(f flow) upstream.Flow {
 	vault := p.Snapshot().Vault
-	return upstream.Flow{State: f.State, Nonce: vault.MAC("provider nonce", f.State), Verifier: vault.MAC("provider PKCE", f.State), Again: f.Again}
+	return upstream.Flow{
+		State: f.State, Nonce: vault.MAC("provider nonce", f.State), Verifier: vault.MAC("provider PKCE", f.State),
+		Again: f.Again, Consent: f.Consent, Omit: f.Omit,
+	}
 }
 
 func (p *Portal) flowCookie(state string) cookie.Spec {
@@ -86,11 +93,19 @@ func (p *Portal) providerOrTicket(v *web.Visit) error {
 func (p *Portal) startProvider(v *web.Visit, to *destination, provider *upstream.Provider) error {
 	rest := to.Trip
 	rest.URL = ""
-	f := flow{
-		State: token.Random(), Provider: provider.Name, Trip: rest.Query().Encode(), URL: to.URL, Expires: p.Now().Add(flowLifetime).Unix(),
+	return p.sendToProvider(v, provider, "", flow{
+		Provider: provider.Name, Trip: rest.Query().Encode(), URL: to.URL,
 		Again: v.Checked("again") || to.auth != nil && to.auth.CaresForAge(),
+	})
+}
+
+// sendToProvider begins a round trip. On a second one, hint names who came back from the first.
+func (p *Portal) sendToProvider(v *web.Visit, provider *upstream.Provider, hint string, f flow) error {
+	if f.State != "" {
+		p.flowCookie(f.State).Clear(v.W)
 	}
-	address, err := provider.LoginURL(v.Context(), p.secrets(f))
+	f.State, f.Expires = token.Random(), p.Now().Add(flowLifetime).Unix()
+	address, err := provider.LoginURL(v.Context(), p.secrets(f), hint)
 	if err != nil {
 		return providerFailed(provider, err)
 	}
@@ -127,6 +142,10 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 		return err
 	case f.Done: // the back button; a provider would take a second exchange for theft
 		return v.To(to.link("/login"))
+	case v.Form.Get("error") == "invalid_scope" && provider.CanOmitMore(f.Omit):
+		p.Log.Warn(`a provider refused a scope that it lists, and is asked for fewer: drop it with "scopes", as in [-groups]`, zap.String("provider", provider.Name))
+		f.Omit++
+		return p.sendToProvider(v, provider, "", f)
 	case v.Form.Has("error"):
 		return refusal.New(http.StatusForbidden, "%s did not sign you in. It said: %s", provider.Label, policy.CleanText(v.Form.Get("error"), 80)).
 			Because(fmt.Errorf("provider %s: %.500q", provider.Name, v.Form.Get("error_description")))
@@ -135,6 +154,14 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 	if err != nil {
 		p.Metrics.Logins.WithLabelValues("provider", "error").Inc()
 		return providerFailed(provider, err)
+	}
+	if tokens == nil && provider.ConsentMayHelp(p.secrets(f)) {
+		if needed, err := p.NeedsToken(v.Context(), provider, profile); err != nil {
+			return err
+		} else if needed {
+			f.Consent = true
+			return p.sendToProvider(v, provider, profile.Email, f)
+		}
 	}
 	f.Done = true
 	if err := p.saveFlow(v, f); err != nil {

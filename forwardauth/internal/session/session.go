@@ -62,6 +62,7 @@ type Proof struct {
 
 	Provider        string `json:"provider,omitempty"`
 	ProviderSession string `json:"provider_session,omitempty"`
+	ProviderLogin   string `json:"provider_login,omitempty"`
 	IDToken         string `json:"id_token,omitempty"` // sealed
 }
 
@@ -82,7 +83,7 @@ func (m *Manager) Start(tx *store.Tx, user *store.User, proof Proof, client Clie
 		lifetime = max(lifetime, m.Settings.Session.Remember)
 	}
 	if proof.Provider != "" {
-		s.Provider, s.ProviderSession, s.IDToken = proof.Provider, proof.ProviderSession, proof.IDToken
+		s.Provider, s.ProviderSession, s.ProviderLogin, s.IDToken = proof.Provider, proof.ProviderSession, proof.ProviderLogin, proof.IDToken
 	}
 	s.Methods, s.SecondFactor = proof.Methods, proof.SecondFactor
 	s.Address, s.UserAgent = core.AddressText(client.Address), policy.CleanText(client.UserAgent, maxUserAgent)

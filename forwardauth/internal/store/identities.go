@@ -4,16 +4,19 @@ import "time"
 
 // Identity ties a user to their subject at a provider.
 type Identity struct {
-	Provider string
-	Subject  string
-	UserID   string
-	Tokens   string    // sealed; empty if the provider cannot be asked again
-	CheckAt  time.Time // when to ask next
-	DoubtAt  time.Time // since when the provider has withheld its answer
+	Provider  string
+	Subject   string
+	UserID    string
+	Issuer    string    // who gave the subject; empty in a row of format 1
+	Tokens    string    // sealed; empty if the provider cannot be asked again
+	CheckAt   time.Time // when to ask next
+	CheckedAt time.Time // when the provider was last asked
+	VouchedAt time.Time // when it last said yes
+	DoubtAt   time.Time // since when it has failed to, moved on by its outages
 }
 
-var identities = table[Identity]{"identities", "provider, subject, user_id, tokens, check_at, doubt_at", 2, func(i *Identity) []any {
-	return []any{&i.Provider, &i.Subject, &i.UserID, &i.Tokens, millis{&i.CheckAt}, millis{&i.DoubtAt}}
+var identities = table[Identity]{"identities", "provider, subject, user_id, issuer, tokens, check_at, checked_at, vouched_at, doubt_at", 2, func(i *Identity) []any {
+	return []any{&i.Provider, &i.Subject, &i.UserID, &i.Issuer, &i.Tokens, millis{&i.CheckAt}, millis{&i.CheckedAt}, millis{&i.VouchedAt}, millis{&i.DoubtAt}}
 }}
 
 // Identity finds the link for a provider's subject.
@@ -27,13 +30,18 @@ func (r *Reader) Identities(userID string) ([]*Identity, error) {
 }
 
 // DueIdentities lists links that are due for a check and whose users have a
-// session, an API token or a passkey to lose.
-func (r *Reader) DueIdentities(provider string, now time.Time, limit int) ([]*Identity, error) {
-	return identities.all(r, `WHERE provider = $1 AND check_at <= $2 AND tokens <> '' AND (
+// session, an API token or a passkey to lose; with idleToo, the others as well.
+func (r *Reader) DueIdentities(provider string, now time.Time, idleToo bool, limit int) ([]*Identity, error) {
+	return identities.all(r, `WHERE provider = $1 AND check_at <= $2 AND (tokens <> '' OR doubt_at > 0) AND ($4 OR
 		EXISTS (SELECT 1 FROM sessions s WHERE s.user_id = identities.user_id AND s.expires_at > $2) OR
 		EXISTS (SELECT 1 FROM factors f WHERE f.user_id = identities.user_id AND f.kind = 'passkey') OR
 		EXISTS (SELECT 1 FROM api_tokens t WHERE t.user_id = identities.user_id))
-		ORDER BY check_at LIMIT $3`, provider, now, limit)
+		ORDER BY check_at LIMIT $3`, provider, now, limit, idleToo)
+}
+
+// VouchedSince reports whether a provider has vouched for anyone after a time.
+func (r *Reader) VouchedSince(provider string, since time.Time) (bool, error) {
+	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM identities WHERE provider = $1 AND vouched_at > $2)", provider, since)
 }
 
 // SaveIdentity writes a link.

@@ -15,6 +15,7 @@ type Session struct {
 
 	Provider        string
 	ProviderSession string
+	ProviderLogin   string // names this login's token among those of the Identity
 	IDToken         string // sealed, for signing out at the provider
 
 	CreatedAt       time.Time
@@ -33,11 +34,11 @@ func (s *Session) EndsAt(idle time.Duration) time.Time {
 
 var sessions = table[Session]{
 	"sessions", "id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, " +
-		"provider, provider_session, id_token, created_at, authenticated_at, seen_at, expires_at", 1,
+		"provider, provider_session, provider_login, id_token, created_at, authenticated_at, seen_at, expires_at", 1,
 	func(s *Session) []any {
 		return []any{
 			&s.ID, &s.UserID, &s.SecretHash, words{&s.Methods}, &s.SecondFactor, &s.Remembered, &s.Address, &s.UserAgent,
-			&s.Provider, &s.ProviderSession, &s.IDToken,
+			&s.Provider, &s.ProviderSession, &s.ProviderLogin, &s.IDToken,
 			millis{&s.CreatedAt}, millis{&s.AuthenticatedAt}, millis{&s.SeenAt}, millis{&s.ExpiresAt},
 		}
 	},

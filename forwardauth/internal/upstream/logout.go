@@ -54,5 +54,6 @@ func (p *Provider) LogoutURL(ctx context.Context, idToken, state string) (string
 	}
 	return config.AddQuery(endpoint.String(), map[string]string{
 		"client_id": p.ClientID, "id_token_hint": idToken, "post_logout_redirect_uri": p.env.Settings.URL + "/", "state": state,
+		"logout_uri": p.env.Settings.URL + "/", // Cognito's name for it, which others ignore
 	}), nil
 }

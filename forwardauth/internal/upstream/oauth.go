@@ -4,42 +4,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
-	"slices"
-	"strings"
 
 	"golang.org/x/oauth2"
-
-	"github.com/postern/postern/forwardauth/internal/config"
 )
 
 func (p *Provider) oauthClient(ctx context.Context) (*oauth2.Config, error) {
-	client := &oauth2.Config{
-		ClientID: p.ClientID, ClientSecret: p.ClientSecret, RedirectURL: p.env.Settings.URL + "/auth/" + p.Name,
-		Scopes: slices.Clone(p.scopes),
-	}
+	client := &oauth2.Config{ClientID: p.ClientID, ClientSecret: p.ClientSecret, RedirectURL: p.env.Settings.URL + "/auth/" + p.Name}
 	if p.endpoint != nil {
 		client.Endpoint = *p.endpoint
-	} else {
-		found, err := p.discover(ctx)
-		if err != nil {
-			return nil, err
-		}
-		client.Endpoint = found.Endpoint()
-		// Asking for one that the provider does not know fails the login at some.
-		for _, scope := range found.Scopes {
-			if scope == "groups" || scope == "offline_access" && p.Recheck != config.Off {
-				client.Scopes = append(client.Scopes, scope)
-			}
-		}
+		return client, nil
 	}
-	for _, scope := range p.Scopes {
-		name, drop := strings.CutPrefix(scope, "-")
-		client.Scopes = slices.DeleteFunc(client.Scopes, func(other string) bool { return other == name })
-		if !drop {
-			client.Scopes = append(client.Scopes, name)
-		}
+	found, err := p.discover(ctx)
+	if err != nil {
+		return nil, err
 	}
+	client.Endpoint = found.Endpoint()
 	return client, nil
 }
 
@@ -51,7 +30,7 @@ func (p *Provider) requestTokens(ctx context.Context, request func(*oauth2.Confi
 	if err != nil {
 		return nil, err
 	}
-	var refused *oauth2.RetrieveError
+	var last *tokenError
 	for _, inParams := range []bool{p.usesParams.Load(), !p.usesParams.Load()} {
 		if client.Endpoint.AuthStyle = oauth2.AuthStyleInHeader; inParams {
 			client.Endpoint.AuthStyle = oauth2.AuthStyleInParams
@@ -59,22 +38,24 @@ func (p *Provider) requestTokens(ctx context.Context, request func(*oauth2.Confi
 		tokens, err := request(client)
 		if err == nil {
 			p.usesParams.Store(inParams)
+			p.secretWorked.Store(true)
 			return tokens, nil
 		}
-		if !errors.As(err, &refused) {
+		refused, answered := errors.AsType[*oauth2.RetrieveError](err)
+		if !answered {
 			return nil, fmt.Errorf("token endpoint: %w", err)
 		}
-		if refused.ErrorCode != "invalid_client" && refused.ErrorCode != "invalid_request" &&
-			(refused.ErrorCode != "" || refused.Response.StatusCode != http.StatusUnauthorized) {
+		failed := &tokenError{refused.Response.StatusCode, refused.ErrorCode, refused.ErrorDescription}
+		// This may mean no more than that the secret came the wrong way.
+		unclear := failed.code == invalidRequest && (last != nil || !p.secretWorked.Load())
+		if unclear && last != nil {
+			break
+		}
+		if last = failed; !unclear && !failed.refusesSecret() {
 			break
 		}
 	}
-	// The body is left out: it may repeat what was sent.
-	err = fmt.Errorf("token endpoint: status %d, error %.80q: %.300q", refused.Response.StatusCode, refused.ErrorCode, refused.ErrorDescription)
-	if refused.Response.StatusCode < http.StatusInternalServerError && (refused.ErrorCode == "invalid_grant" || refused.ErrorCode == "bad_refresh_token") {
-		err = fmt.Errorf("%w: %w", ErrGone, err)
-	}
-	return nil, err
+	return nil, last
 }
 
 // plainOAuth2 is a provider that offers only a user-info URL.

@@ -1,0 +1,83 @@
+package login
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/store"
+)
+
+// withdraw takes away what a provider gave. An account with no password of its
+// own also lapses, its API tokens too, until the provider vouches for it again.
+func (s *Service) withdraw(tx *store.Tx, link *store.Identity, user *store.User, why string) error {
+	link.Tokens, link.DoubtAt = "", time.Time{}
+	if err := errors.Join(tx.SaveIdentity(link), s.endSessionsFrom(tx, link.Provider, user.ID, "")); err != nil {
+		return err
+	}
+	err := s.EditUser(tx, core.Background, user, func(user *store.User) error {
+		user.Set(policy.Group, link.Provider, nil)
+		user.Set(policy.Org, link.Provider, nil)
+		user.Lapsed = !s.HasUsablePassword(user)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return s.Audit(tx, core.Background, "provider.withdrawn", user.Name, link.Provider+": "+why)
+}
+
+// suspend ends the sessions that rest on a link whose last token is refused,
+// those begun with a passkey too. API tokens have the grace.
+func (s *Service) suspend(tx *store.Tx, link *store.Identity, user *store.User) error {
+	stands, err := s.standsAlone(tx.Reader, user)
+	if err != nil {
+		return err
+	}
+	return s.endSessions(tx, user.ID, func(one *store.Session) bool {
+		return one.Provider == link.Provider || one.Provider == "" && !stands
+	})
+}
+
+// endSessionsFrom ends a user's logins through a provider. Given one of the
+// provider's sessions, it spares those known to come from another.
+func (s *Service) endSessionsFrom(tx *store.Tx, provider, userID, providerSession string) error {
+	return s.endSessions(tx, userID, func(one *store.Session) bool {
+		return one.Provider == provider && (providerSession == "" || one.ProviderSession == "" || one.ProviderSession == providerSession)
+	})
+}
+
+// endSessions ends some of a user's sessions, and every login that awaits its second step.
+func (s *Service) endSessions(tx *store.Tx, userID string, ends func(*store.Session) bool) error {
+	sessions, err := tx.SessionsOf(userID)
+	if err == nil {
+		err = pendingLogins.DeleteOf(tx, userID)
+	}
+	if err != nil {
+		return err
+	}
+	return s.End(tx, slices.DeleteFunc(sessions, func(one *store.Session) bool { return !ends(one) })...)
+}
+
+// standsAlone reports whether a user may have a session that no provider began:
+// they have a password, or a provider that can be asked about them.
+func (s *Service) standsAlone(r *store.Reader, user *store.User) (bool, error) {
+	links, err := r.Identities(user.ID)
+	return s.HasUsablePassword(user) || slices.ContainsFunc(links, func(link *store.Identity) bool {
+		p := s.Providers.Named(link.Provider)
+		return p != nil && p.Recheck != config.Off && link.Tokens != ""
+	}), err
+}
+
+// providerCanWithdraw refuses a passkey alone for an account that rests on a
+// provider which cannot be asked again: it would outlive the person's leaving.
+func (s *Service) providerCanWithdraw(r *store.Reader, user *store.User) error {
+	if stands, err := s.standsAlone(r, user); stands || err != nil {
+		return err
+	}
+	return refusal.Forbidden("This account signs in through its provider. Its passkey works as the second step there.")
+}
