@@ -231,3 +231,13 @@ func TestARuleThatMatchesNobodyIsSaid(t *testing.T) {
 	must(t, err)
 	contains(t, "check", warnings.Error(), `sites[0].deny[0]: "group:Staff" is not the same as "group:staff"`, `sites[0].deny[1]: no role in this file grants "a/b/c"`)
 }
+
+func TestARoleGivenByALaggingReplicaEndsToo(t *testing.T) {
+	old := newWorld(t, withContractor)
+	old.administer(`200 POST /api/users/bob {"roles": ["contractor"]}`,
+		`201 PUT /api/sites/a.test {"allow": ["signed-in"], "deny": ["permission:work/outside/view"]}`)
+	w := old.replica(func(c *forwardauth.Config) { c.Roles = baseConfig().Roles })
+	old.administer(`200 POST /api/users/guest {"roles": ["contractor"]}`)
+	w.expectStatus("guest", "https://a.test/", 403)
+	w.reload().reload(withContractor).administer("200 GET /api/users/guest").expect(200, `"roles":[]`)
+}

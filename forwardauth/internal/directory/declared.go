@@ -19,8 +19,9 @@ import (
 // server last started, and those that have come. Only a server calls it: the
 // command line may have been given a config with less in it.
 func (d *Directory) Reconcile(ctx context.Context) error {
-	if d.matchesPast() {
-		return nil
+	// A replica that still had a role may have given it since it left.
+	if gone, err := d.heldButGone(d.Store.Read(ctx)); err != nil || len(gone) == 0 && d.matchesPast() {
+		return err
 	}
 	return d.update(ctx, func(tx *store.Tx) error {
 		return d.editPast(tx, func(past *registry.Past) error {
@@ -57,10 +58,18 @@ func (d *Directory) editPast(tx *store.Tx, edit func(*registry.Past) error) erro
 	return past.Save(tx)
 }
 
+func (d *Directory) heldButGone(r *store.Reader) ([]string, error) {
+	held, err := r.HeldRoles()
+	return slices.DeleteFunc(held, func(role string) bool {
+		_, exists := d.Snapshot().Roles[role]
+		return exists
+	}), err
+}
+
 func (d *Directory) partWithRoles(tx *store.Tx, past *registry.Past) error {
-	held, err := tx.HeldRoles()
-	for _, role := range held {
-		if _, exists := d.Snapshot().Roles[role]; !exists && err == nil {
+	gone, err := d.heldButGone(tx.Reader)
+	for _, role := range gone {
+		if err == nil {
 			err = d.retireRole(tx, past, role)
 		}
 	}

@@ -34,7 +34,7 @@ func (s *Snapshot) Subject(whole *store.User) policy.Subject {
 		role, within, _ := strings.Cut(binding, "@")
 		granted := s.Roles
 		if _, exists := granted[role]; !exists {
-			granted = s.Past.Roles
+			granted = policy.Roles{role: slices.Concat(s.Past.Roles[role], s.Past.FormerRoles[role])}
 		} else if who.BelongsTo(within) {
 			return false
 		}
