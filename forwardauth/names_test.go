@@ -241,3 +241,17 @@ func TestARoleGivenByALaggingReplicaEndsToo(t *testing.T) {
 	w.expectStatus("guest", "https://a.test/", 403)
 	w.reload().reload(withContractor).administer("200 GET /api/users/guest").expect(200, `"roles":[]`)
 }
+
+func TestGivingARoleBackSaysWhatNoLongerDenies(t *testing.T) {
+	w := newWorld(t, withContractor)
+	w.administer(`200 POST /api/users/bob {"roles": ["contractor"]}`,
+		`201 PUT /api/sites/a.test {"allow": ["signed-in"], "deny": ["permission:work/outside/view"]}`,
+		`201 PUT /api/sites/b.test {"allow": ["signed-in"], "deny": ["role:contractor"]}`)
+	w = w.reload()
+	w.administer("201 PUT /api/roles/contractor")
+	const lifted = "no longer stop them: deny permission:work/outside/view in the site a.test."
+	w.signedIn("alice").open("/admin/roles").expect(200, lifted)
+	contains(t, "the warning", w.administer("204 POST /api/roles/contractor/former-holders").warnings(), lifted)
+	w.expectStatus("bob", "https://a.test/", 200)
+	w.expectStatus("bob", "https://b.test/", 403)
+}

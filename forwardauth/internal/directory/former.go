@@ -21,13 +21,15 @@ type FormerRole struct {
 	Exists bool
 	// Denied lists the deny rules that still stop its former holders.
 	Denied string
+	// Lifted lists those of them that today's role of that name does not meet.
+	Lifted string
 }
 
 // FormerRoles lists those that still have former holders, by name.
 func (d *Directory) FormerRoles(r *store.Reader) (roles []FormerRole, err error) {
 	snapshot := d.Snapshot()
 	for _, name := range slices.Sorted(maps.Keys(snapshot.Past.FormerRoles)) {
-		role := FormerRole{Name: name, Denied: listUses(d.denyingFormer(name))}
+		role := FormerRole{Name: name, Denied: listUses(d.denyingFormer(name)), Lifted: listUses(d.liftedByReturn(name))}
 		if role.Holders, err = r.CountHolders(name, store.FormerRole); err != nil {
 			return nil, err
 		}
@@ -43,12 +45,20 @@ func (d *Directory) denyingFormer(role string) []registry.Use {
 	return append(byName, d.denying(d.Snapshot().Past.FormerRoles[role])...)
 }
 
+// liftedByReturn lists the deny rules for permissions that a role left with, and has no more.
+func (d *Directory) liftedByReturn(role string) []registry.Use {
+	snapshot := d.Snapshot()
+	return d.denying(slices.DeleteFunc(slices.Clone(snapshot.Past.FormerRoles[role]), func(permission string) bool {
+		return slices.Contains(snapshot.Roles[role], permission)
+	}))
+}
+
 // SettleFormerRole gives a role back to its former holders, or else forgets them.
 func (d *Directory) SettleFormerRole(ctx context.Context, by core.Actor, name string, giveBack bool) (warnings []string, err error) {
 	err = d.update(ctx, func(tx *store.Tx) error {
 		holders, err := tx.CountHolders(name, store.FormerRole)
 		_, exists := d.Snapshot().Roles[name]
-		action := "role.forget"
+		action, lifted := "role.forget", d.denyingFormer(name)
 		switch {
 		case err != nil:
 		case holders == 0:
@@ -56,11 +66,9 @@ func (d *Directory) SettleFormerRole(ctx context.Context, by core.Actor, name st
 		case giveBack && !exists:
 			err = refusal.Conflict("There is no role %q to give back. Declare or create it first.", name)
 		case giveBack:
-			action, err = "role.give-back", tx.RebindRole(name, store.FormerRole, policy.Role)
+			action, lifted = "role.give-back", d.liftedByReturn(name)
+			err = tx.RebindRole(name, store.FormerRole, policy.Role)
 		default:
-			if uses := d.denyingFormer(name); len(uses) > 0 {
-				warnings = []string{"These rules no longer stop them: " + listUses(uses) + "."}
-			}
 			err = tx.UnbindRole(name, store.FormerRole)
 		}
 		if err == nil {
@@ -68,6 +76,9 @@ func (d *Directory) SettleFormerRole(ctx context.Context, by core.Actor, name st
 		}
 		if err != nil {
 			return err
+		}
+		if len(lifted) > 0 {
+			warnings = []string{"These rules no longer stop them: " + listUses(lifted) + "."}
 		}
 		return d.editPast(tx, func(past *registry.Past) error {
 			delete(past.FormerRoles, name)
