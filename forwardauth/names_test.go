@@ -255,3 +255,14 @@ func TestGivingARoleBackSaysWhatNoLongerDenies(t *testing.T) {
 	w.expectStatus("bob", "https://a.test/", 200)
 	w.expectStatus("bob", "https://b.test/", 403)
 }
+
+func TestANewRoleOfTheSameNameLiftsNoDenial(t *testing.T) {
+	w := newWorld(t, withContractor)
+	const give = `200 POST /api/users/bob {"roles": ["contractor"]}`
+	w.administer(give, `201 PUT /api/sites/a.test {"allow": ["signed-in"], "deny": ["permission:work/outside/view"]}`)
+	w = w.reload()
+	w.administer("201 PUT /api/roles/contractor", give)
+	w.expectStatus("bob", "https://a.test/", 403)
+	w.administer("204 DELETE /api/roles/contractor/former-holders")
+	w.expectStatus("bob", "https://a.test/", 200)
+}

@@ -236,8 +236,9 @@ func (d *Directory) vetRoles(before, user *store.User) error {
 	}
 	user.Set(policy.Role, "", kept)
 	user.Set(store.FormerRole, "", slices.DeleteFunc(user.Names(store.FormerRole), func(binding string) bool {
-		_, within, _ := strings.Cut(binding, "@")
-		return slices.Contains(kept, binding) || !teams.BelongsTo(within)
+		role, within, _ := strings.Cut(binding, "@")
+		// Holding the role again replaces the record only if that lifts no deny rule.
+		return !teams.BelongsTo(within) || slices.Contains(kept, binding) && len(d.liftedByReturn(role)) == 0
 	}))
 	return nil
 }
