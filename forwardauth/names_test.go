@@ -266,3 +266,14 @@ func TestANewRoleOfTheSameNameLiftsNoDenial(t *testing.T) {
 	w.administer("204 DELETE /api/roles/contractor/former-holders")
 	w.expectStatus("bob", "https://a.test/", 200)
 }
+
+func TestADenialOfAFormerRoleCanBeSavedAgain(t *testing.T) {
+	w := newWorld(t, withContractor)
+	const rules = ` {"allow": ["signed-in"], "deny": ["role:contractor"]}`
+	w.administer(`200 POST /api/users/bob {"roles": ["contractor"]}`, "201 PUT /api/sites/a.test"+rules, "201 PUT /api/apps/job"+rules)
+	w = w.reload()
+	w.administer(`200 POST /api/sites/a.test {"deny": ["role:contractor", "user:guest"]}`, "200 POST /api/apps/job/secret",
+		`400 POST /api/sites/a.test {"deny": ["role:contracter"]}`, "400 PUT /api/sites/b.test"+rules)
+	w.expectStatus("bob", "https://a.test/", 403)
+	w.expectStatus("guest", "https://a.test/", 403)
+}

@@ -54,7 +54,7 @@ func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, ref R
 			if newSecret {
 				app.SecretHash = token.Hash(secret)
 			}
-			_, err := d.Snapshot().CompileApp(&app.App, app.SecretHash != "")
+			_, err := d.vocabulary(AppName(name)).CompileApp(&app.App, app.SecretHash != "")
 			return app.App, vetted(err)
 		})
 		if err == nil && newSecret && mode == Change {

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
@@ -51,6 +52,20 @@ func (d *Directory) liftedByReturn(role string) []registry.Use {
 	return d.denying(slices.DeleteFunc(slices.Clone(snapshot.Past.FormerRoles[role]), func(permission string) bool {
 		return slices.Contains(snapshot.Roles[role], permission)
 	}))
+}
+
+// vocabulary vets the next form of a site or an app. A role that has left stays
+// known to one that denies it, or no change could be saved without lifting that rule.
+func (d *Directory) vocabulary(owner registry.Name) config.Vocabulary {
+	snapshot := d.Snapshot()
+	vocabulary := snapshot.Vocabulary
+	vocabulary.Roles = maps.Clone(snapshot.Roles)
+	for _, use := range snapshot.Uses(func(use registry.Use) bool {
+		return use.Owner == owner && use.Kind == policy.Role && use.List == registry.Deny
+	}) {
+		vocabulary.Roles[use.Value] = snapshot.Roles[use.Value]
+	}
+	return vocabulary
 }
 
 // SettleFormerRole gives a role back to its former holders, or else forgets them.

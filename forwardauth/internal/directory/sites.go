@@ -50,7 +50,7 @@ func (d *Directory) saveSite(tx *store.Tx, by core.Actor, mode Mode, ref Ref, ed
 			return nil, err
 		}
 		site.Host = cmp.Or(site.Host, host)
-		rules, err := d.Snapshot().CompileSite(site)
+		rules, err := d.vocabulary(SiteName(key)).CompileSite(site)
 		if err == nil && rules.Host != key {
 			return nil, refusal.Invalid("A site cannot change its host. Add a new site instead.")
 		}
