@@ -277,3 +277,16 @@ func TestADenialOfAFormerRoleCanBeSavedAgain(t *testing.T) {
 	w.expectStatus("bob", "https://a.test/", 403)
 	w.expectStatus("guest", "https://a.test/", 403)
 }
+
+func TestAPermissionThatLeavesTheConfigIsSaid(t *testing.T) {
+	for _, stored := range []bool{false, true} {
+		w, after := newWorld(t), func(c *forwardauth.Config) { c.Roles["contractor"] = nil }
+		if stored {
+			w.administer("201 PUT /api/roles/contractor")
+			after = func(*forwardauth.Config) {}
+		}
+		w = w.reload(withContractor)
+		w.administer(`201 PUT /api/sites/a.test {"allow": ["signed-in"], "deny": ["permission:work/outside/view"]}`)
+		w.reload(after).expectLog("no longer stop its holders: deny permission:work/outside/view in the site a.test")
+	}
+}

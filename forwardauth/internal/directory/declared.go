@@ -73,7 +73,13 @@ func (d *Directory) partWithRoles(tx *store.Tx, past *registry.Past) error {
 			err = d.retireRole(tx, past, role)
 		}
 	}
-	for role := range past.Roles {
+	for role, had := range past.Roles {
+		// It may also have left, and uncovered a stored role of its name.
+		if has, exists := d.Snapshot().Roles[role]; exists {
+			if uses := d.denyingLost(had, has); len(uses) > 0 {
+				d.Log.Warn(fmt.Sprintf("the role %q has lost permissions, so these rules no longer stop its holders: %s", role, listUses(uses)))
+			}
+		}
 		if permissions, declared := d.Settings.Roles[role]; declared {
 			past.Roles[role] = permissions
 		} else {

@@ -49,9 +49,7 @@ func (d *Directory) denyingFormer(role string) []registry.Use {
 // liftedByReturn lists the deny rules for permissions that a role left with, and has no more.
 func (d *Directory) liftedByReturn(role string) []registry.Use {
 	snapshot := d.Snapshot()
-	return d.denying(slices.DeleteFunc(slices.Clone(snapshot.Past.FormerRoles[role]), func(permission string) bool {
-		return slices.Contains(snapshot.Roles[role], permission)
-	}))
+	return d.denyingLost(snapshot.Past.FormerRoles[role], snapshot.Roles[role])
 }
 
 // vocabulary vets the next form of a site or an app. A role that has left stays

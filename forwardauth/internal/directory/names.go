@@ -57,6 +57,11 @@ func (d *Directory) denying(permissions []string) []registry.Use {
 	})
 }
 
+// denyingLost is denying for the permissions that a role had and does not keep.
+func (d *Directory) denyingLost(had, kept []string) []registry.Use {
+	return d.denying(slices.DeleteFunc(slices.Clone(had), func(permission string) bool { return slices.Contains(kept, permission) }))
+}
+
 // restingOn lists the rules that stand in the way of removing something.
 func (d *Directory) restingOn(name registry.Name) []registry.Use {
 	uses := d.Snapshot().UsesOf(name)

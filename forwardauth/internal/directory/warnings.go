@@ -173,8 +173,7 @@ func (d *Directory) IfRemoved(name registry.Name) (warnings []string) {
 
 // IfGrantsOnly says which deny rules would stop holding for a role's holders if it had only these permissions.
 func (d *Directory) IfGrantsOnly(role string, kept []string) []string {
-	lost := slices.DeleteFunc(slices.Clone(d.Snapshot().Roles[role]), func(permission string) bool { return slices.Contains(kept, permission) })
-	if uses := d.denying(lost); len(uses) > 0 {
+	if uses := d.denyingLost(d.Snapshot().Roles[role], kept); len(uses) > 0 {
 		return []string{"These rules stop the role's holders only while it grants what they name: " + listUses(uses) + "."}
 	}
 	return nil
