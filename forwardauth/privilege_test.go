@@ -63,3 +63,14 @@ func TestCodesStayAsWeakAsTheyWereMade(t *testing.T) {
 	w.replica(func(c *forwardauth.Config) { c.Apps = []forwardauth.App{c.Apps[0]}; c.Apps[0].SecondFactor = true }).
 		expectRefusal("loginToken", loginToken, "logged-out")
 }
+
+func TestAVerifierAsksAnAdminsFactorByItsOwnConfig(t *testing.T) {
+	strict := func(c *forwardauth.Config) { c.Admins.SecondFactor = true }
+	w := newWorld(t, sharedDomain, strict)
+	w.verifier()
+	b := w.browser()
+	b.open("/login?url=" + wikiURL + "/feed").signIn("alice")
+	b.fetch(wikiURL).expect(200, "hello alice")
+	w.verifier(strict)
+	b.fetch(wikiURL).expect(401)
+}
