@@ -4,6 +4,7 @@
 #   integration/test.sh                   linters, then all tests but Traefik's
 #   integration/test.sh --traefik         those too; Traefik takes some 15 minutes to compile, once
 #   integration/test.sh --fuzz DURATION   only each fuzz target, for that long
+#   integration/test.sh --model DURATION  only the model-based test, for that long on each store
 #   integration/test.sh --bench [flags]   only the benchmark; -h lists its flags
 set -euo pipefail
 
@@ -104,10 +105,21 @@ fuzz() {
 	done < <(grep -rPo --include='*_test.go' '(?<=^func )Fuzz\w+' forwardauth standalone)
 }
 
+model() {
+	install postgresql
+	start_postgres
+	local store
+	for store in sqlite postgres; do
+		step "The model, on $store"
+		POSTERN_TEST_STORE=$store go test ./forwardauth -count=1 -timeout 0 -v -run '^TestModel$' -model "$1"
+	done
+}
+
 case "${1:-}" in
 "") run_tests ;;
 --traefik) run_tests -traefik ;;
 --fuzz) fuzz "${2:?give a duration, such as 2m}" ;;
+--model) model "${2:?give a duration, such as 10m}" ;;
 --bench)
 	install nginx wrk
 	build
@@ -116,7 +128,7 @@ case "${1:-}" in
 	"$tools/bench" "${@:2}"
 	;;
 *)
-	sed -n '2,7s/^# \{0,1\}//p' integration/test.sh >&2
+	sed -n '2,8s/^# \{0,1\}//p' integration/test.sh >&2
 	exit 2
 	;;
 esac

@@ -1,0 +1,191 @@
+package forwardauth_test
+
+import (
+	"context"
+	"database/sql"
+	"encoding/base64"
+	"net/http"
+	"net/http/httptest"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/crypto/argon2"
+
+	"github.com/postern/postern/forwardauth"
+)
+
+// The names are few, so that steps meet.
+const (
+	labDomain    = "lab.localhost"
+	wikiHost     = "wiki.lab.localhost"   // declared; the verifier guards it too
+	blogHost     = "blog.lab.localhost"   // stored
+	shopHost     = "shop.other.localhost" // stored, and outside the cookie domain
+	innerPath    = "/inner"
+	ownScope     = "jobs"
+	operatorName = "alice"
+	providerUser = "work:pat"
+)
+
+var (
+	storedHosts      = []string{blogHost, shopHost}
+	modelHosts       = []string{wikiHost, blogHost, shopHost}
+	localUsers       = []string{"kim", "sam"}
+	modelUsers       = []string{"kim", "sam", providerUser}
+	modelTeams       = []string{"group:red", "group:blue", "org:acme"}
+	modelRoles       = []string{"clerk", "temp"}
+	modelPermissions = []string{"post/owner/view", "post/owner/update"}
+	modelApps        = []string{"chat", "mail"}
+)
+
+// verifierSite has rules of its own that never change, so that the verifier need not restart and forget.
+var verifierSite = &modelSite{modelRules: modelRules{Allow: []string{"signed-in"}}, Paths: map[string]*modelRules{
+	"/red": {Allow: []string{"group:red"}}, "/not-red": {Deny: []string{"group:red"}},
+	"/clerk": {Allow: []string{"role:clerk"}}, "/not-clerk": {Deny: []string{"role:clerk"}},
+	"/acme": {Allow: []string{"org:acme"}, Deny: []string{"role:temp@org:acme"}}, "/vault": {SecondFactor: true},
+}}
+
+// installation is two engines on one store, a provider and a following verifier.
+type installation struct {
+	tb       testing.TB
+	file     modelFile
+	base     forwardauth.Config
+	clock    *atomic.Int64
+	engines  [2]*world
+	follower *world
+	provider *fakeProvider
+	store    *sql.DB
+	// feed answers the verifier, and is nil while that is cut off.
+	feed atomic.Pointer[http.Handler]
+}
+
+func install(t testing.TB, file modelFile) *installation {
+	in := &installation{tb: t, provider: newFakeProvider(t), clock: new(atomic.Int64)}
+	in.clock.Store(time.Now().Truncate(time.Second).UnixMilli())
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if feed := in.feed.Load(); feed != nil {
+			(*feed).ServeHTTP(w, r)
+		} else {
+			w.WriteHeader(http.StatusBadGateway)
+		}
+	}))
+	t.Cleanup(server.Close)
+	in.base = forwardauth.Config{URL: strings.Replace(server.URL, "127.0.0.1", "login."+labDomain, 1), CookieDomains: []string{labDomain}}
+	emptyStore(t, &in.base)
+	must(t, forwardauth.Restore(t.Context(), in.base, seed, false))
+	in.load(file)
+	in.store = in.engines[0].db()
+	return in
+}
+
+func (in *installation) now() time.Time { return time.UnixMilli(in.clock.Load()) }
+
+func (r *modelRules) asPath(prefix string) forwardauth.Path {
+	return forwardauth.Path{Prefix: prefix, Allow: r.Allow, Deny: r.Deny, SecondFactor: r.SecondFactor, TokensSkipSecondFactor: r.TokensSkip}
+}
+
+func (site *modelSite) asConfig(host string) forwardauth.Site {
+	written := forwardauth.Site{Host: host, Allow: site.Allow, Deny: site.Deny, Apps: site.Apps, SecondFactor: site.SecondFactor, TokensSkipSecondFactor: site.TokensSkip}
+	for _, prefix := range sortedKeys(site.Paths) {
+		written.Paths = append(written.Paths, site.Paths[prefix].asPath(prefix))
+	}
+	return written.Clone()
+}
+
+func (app *modelApp) asConfig(name string) forwardauth.App {
+	return forwardauth.App{
+		Name: name, Secret: app.Secret, Allow: slices.Clone(app.Allow), Deny: slices.Clone(app.Deny), SecondFactor: app.SecondFactor,
+		URL: "https://grafana.example.com/app", RedirectURIs: []string{callbackURL}, Scopes: []string{ownScope},
+		Grants: []string{"authorization_code", "refresh_token", "client_credentials"},
+	}
+}
+
+func (in *installation) admins(c *forwardauth.Config) {
+	c.Admins.SecondFactor, c.Admins.TokensSkipSecondFactor = in.file.AdminsNeedFactor, in.file.AdminTokensSkip
+}
+
+// load replaces both engines as a reload does: the new one starts before the old one stops.
+func (in *installation) load(file modelFile) {
+	before, config := in.file, in.base
+	in.file, config.Roles = file, map[string][]string{}
+	in.admins(&config)
+	for name, role := range file.Roles {
+		config.Roles[name] = slices.Clone(role.Permissions)
+	}
+	for _, host := range sortedKeys(file.Sites) {
+		config.Sites = append(config.Sites, file.Sites[host].asConfig(host))
+	}
+	for _, name := range sortedKeys(file.Apps) {
+		config.Apps = append(config.Apps, file.Apps[name].asConfig(name))
+	}
+	if file.Provider {
+		// A re-check runs in the background, at a moment that no seed decides.
+		in.provider.as("work", func(p *forwardauth.Provider) { p.Recheck = forwardauth.Off })(&config)
+	}
+	for i, old := range in.engines {
+		if in.engines[i] = startWorld(in.tb, config, in.clock); old != nil {
+			in.connectVerifier(in.feed.Load() != nil)
+			must(in.tb, old.engine.Close())
+		}
+	}
+	if in.follower == nil || before.AdminsNeedFactor != file.AdminsNeedFactor {
+		in.startVerifier()
+	}
+}
+
+func (in *installation) connectVerifier(connected bool) {
+	if connected {
+		in.feed.Store(&in.engines[1].handler)
+	} else {
+		in.feed.Store(nil)
+	}
+}
+
+func (in *installation) startVerifier() {
+	if in.follower != nil {
+		must(in.tb, in.follower.engine.Close())
+	}
+	in.connectVerifier(true)
+	in.follower = in.engines[0].verifier(in.admins, func(c *forwardauth.Config) {
+		c.Verifier.Follow, c.Sites, c.Roles = true, []forwardauth.Site{verifierSite.asConfig(wikiHost)}, map[string][]string{}
+		for _, role := range modelRoles {
+			c.Roles[role] = nil
+		}
+	})
+	in.engines[0].guard = nil
+}
+
+// sync stands for the second within which every engine hears of a change.
+func (in *installation) sync() {
+	for _, w := range in.engines {
+		must(in.tb, w.engine.Sync(in.tb.Context()))
+	}
+}
+
+// command makes a change as the command line does. No engine has heard of it yet.
+func (in *installation) command(change func(context.Context, *forwardauth.Admin) error) {
+	admin, err := forwardauth.OpenAdmin(in.tb.Context(), in.engines[0].config)
+	must(in.tb, err)
+	must(in.tb, change(in.tb.Context(), admin), admin.Close())
+}
+
+// cheapHash is goodPassword at Argon2's least cost. A hash records its own.
+var cheapHash = sync.OnceValue(func() string {
+	salt, encode := []byte("the model's salt"), base64.RawStdEncoding.EncodeToString
+	return "$argon2id$v=19$m=8,t=1,p=1$" + encode(salt) + "$" + encode(argon2.IDKey([]byte(goodPassword), salt, 1, 8, 1, 32))
+})
+
+func (in *installation) giveCheapPassword(user string) {
+	_, err := in.store.Exec("UPDATE users SET password_hash = $1 WHERE name = $2", cheapHash(), user)
+	must(in.tb, err)
+}
+
+func (in *installation) backUp() string {
+	file := filepath.Join(in.tb.TempDir(), "backup")
+	in.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.Backup(ctx, file) })
+	return file
+}

@@ -1,0 +1,211 @@
+package forwardauth_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/postern/postern/forwardauth"
+)
+
+type modelProbe = func(*scenario, *credential)
+
+// modelProbes says where each kind of credential is tried. None of them spends one that is still good.
+var modelProbes = map[credentialKind][]modelProbe{
+	loginCookieKind:  {(*scenario).probeLoginAtApps, (*scenario).probeAPI},
+	domainCookieKind: {(*scenario).probeSites, (*scenario).probeAPI, (*scenario).probeVerifier},
+	siteCookieKind:   {(*scenario).probeSites, (*scenario).probeAPI},
+	apiTokenKind:     {(*scenario).probeSites, (*scenario).probeAPI},
+	xTokenKind:       {(*scenario).probeSites, (*scenario).probeAPI},
+	accessKind:       {(*scenario).probeSites, (*scenario).probeAPI, (*scenario).probeIntrospection},
+	appTokenKind:     {(*scenario).probeSites, (*scenario).probeAPI, (*scenario).probeIntrospection},
+	refreshKind:      {(*scenario).probeIntrospection, (*scenario).probeGone},
+	serviceTokenKind: {(*scenario).probeServiceToken},
+	appSecretKind:    {(*scenario).probeSecret},
+	xRefreshKind:     {(*scenario).probeGone},
+	codeKind:         {(*scenario).probeGone},
+	loginTokenKind:   {(*scenario).probeGone},
+	handoffKind:      {(*scenario).probeGone},
+}
+
+func (s *scenario) probe() {
+	s.tally["steps"]++
+	s.sync()
+	must(s.tb, s.follower.engine.Sync(s.tb.Context()))
+	s.probeStoredRules()
+	s.renewDomainCookies()
+	for _, c := range s.credentials {
+		for _, probe := range modelProbes[c.kind] {
+			probe(s, c)
+		}
+	}
+}
+
+// either takes the engines in turn, so that both see, and cache, each credential.
+func (s *scenario) either() *world {
+	s.turn++
+	return s.engines[s.turn%2]
+}
+
+func (s *scenario) compare(c *credential, where string, got *answer, worked, should bool) bool {
+	s.tally[fmt.Sprintf("%s: passed %t", c.kind, worked)]++
+	return s.agree(c.String()+" at "+where, got, worked, should)
+}
+
+// header is how a credential travels.
+func (c *credential) header() []string {
+	if name, isCookie := map[credentialKind]string{loginCookieKind: "postern_login", domainCookieKind: "postern_domain", siteCookieKind: "postern_site"}[c.kind]; isCookie {
+		return []string{"Cookie", name + "=" + c.value}
+	}
+	return []string{"Authorization", "Bearer " + c.value}
+}
+
+func (s *scenario) compareAtSite(c *credential, where string, got *answer, should bool) {
+	if s.compare(c, where, got, got.StatusCode == 200, should) {
+		equal(s.tb, c.String()+" at "+where, got.Header.Get("Remote-User"), s.callerOf(c, s.now()).name)
+	}
+}
+
+func (s *scenario) probeSites(c *credential) {
+	for _, host := range modelHosts {
+		for _, path := range []string{"/", innerPath} {
+			s.compareAtSite(c, host+path, s.either().browser().fetch("http://"+host+path, c.header()...), s.passes(c, s.Sites[host], host, path, s.now()))
+		}
+	}
+}
+
+func (s *scenario) atVerifier(c *credential, path string) *answer {
+	b := s.engines[0].browser()
+	b.world = s.follower
+	return b.fetch("http://"+wikiHost+path, c.header()...)
+}
+
+// latestDomainCookie is the one that a session's browser holds, if any.
+func (s *scenario) latestDomainCookie(session int) *credential {
+	for _, c := range slices.Backward(s.credentials) {
+		if c.kind == domainCookieKind && c.session == session {
+			return c
+		}
+	}
+	return nil
+}
+
+// renewDomainCookies does what each browser does when the verifier sends it to the login host.
+func (s *scenario) renewDomainCookies() {
+	for _, id := range s.browserSessions() {
+		held, who := s.latestDomainCookie(id), s.signedInAs(id, true, s.now())
+		if s.heldBack(who) || held != nil && held.strong == who.strong && s.atVerifier(held, "/").StatusCode != 401 {
+			continue
+		}
+		w := *s.either()
+		w.guard = s.follower
+		b, address := s.browserOf(&w, id), fmt.Sprint("http://", wikiHost, "/?", s.turn)
+		b.open(address).expect(200, "hello "+who.name)
+		s.say("  session %d gets %v", id, s.keep(credential{kind: domainCookieKind, value: b.cookie(address, "postern_domain"), session: id, strong: who.strong}))
+	}
+}
+
+// probeVerifier lets it refuse a cookie that has a successor. It may never admit more than the model does.
+func (s *scenario) probeVerifier(c *credential) {
+	for _, path := range append([]string{"/"}, sortedKeys(verifierSite.Paths)...) {
+		got := s.atVerifier(c, path)
+		if path == "/" && got.StatusCode == 401 && (c != s.latestDomainCookie(c.session) || s.callerOf(c, s.now()) == nil) {
+			return
+		}
+		s.compareAtSite(c, "the verifier's "+path, got, s.passes(c, verifierSite, wikiHost, path, s.now()))
+	}
+}
+
+func (s *scenario) probeAPI(c *credential) {
+	who, header := s.callerOf(c, s.now()), c.header()
+	if c.kind == domainCookieKind || c.kind == siteCookieKind {
+		header = []string{"X-Postern-Token", c.value}
+	}
+	got := s.either().browser().fetch("/api/users/guest", header...)
+	s.compare(c, "the admin API", got, got.StatusCode == 200, s.administers(c, s.now()))
+	if got = s.either().browser().fetch("/api/me", header...); !s.compare(c, "/api/me", got, got.StatusCode == 200, who != nil) {
+		return
+	}
+	s.compareIdentity(c, got, who)
+	if c.kind != loginCookieKind && c.app == "" {
+		got = s.either().browser().fetch("/api/validate", header...).expect(200)
+		s.compareIdentity(c, got, who)
+		if !who.program {
+			s.agree(c.String()+" having a second factor", got, got.json()["second_factor"] == true, who.strong)
+		}
+	}
+	_, _, permissions := s.rights(who)
+	got = s.either().browser().callAPI("POST /api/check", object{"cases": []object{{"permissions": modelPermissions}}}, header...).expect(200)
+	s.compare(c, "/api/check", got, got.json()["allowed"] == true, len(permissions) > 0)
+}
+
+func (s *scenario) compareIdentity(c *credential, got *answer, who *modelCaller) {
+	var shown forwardauth.Identity
+	must(s.tb, json.Unmarshal([]byte(got.body), &shown))
+	teams, roles, permissions := s.rights(who)
+	equal(s.tb, c.String()+" at "+got.url,
+		fmt.Sprint(shown.Name, unionOf(shown.Groups), unionOf(shown.Orgs), unionOf(shown.Roles), unionOf(shown.Permissions)),
+		fmt.Sprint(who.name, namesOfKind("group", teams), namesOfKind("org", teams), roles, permissions))
+}
+
+func (s *scenario) probeLoginAtApps(c *credential) {
+	for _, app := range modelApps {
+		got := s.either().browser().fetch(modelAuthURL(app), c.header()...)
+		s.compare(c, app, got, codeIn(got) != "", s.appAdmits(app, s.callerOf(c, s.now())))
+	}
+}
+
+func (s *scenario) probeIntrospection(c *credential) {
+	live := s.callerOf(c, s.now()) != nil && (c.kind != refreshKind || c.generation == s.Grants[c.grant].Generation)
+	for _, app := range sortedKeys(s.Apps) {
+		got := s.asApp(s.either(), app, "/introspect", "token", c.value).expect(200)
+		s.compare(c, app, got, got.json()["active"] == true, live && app == c.app)
+	}
+}
+
+// probeServiceToken extends it, as each verification does.
+func (s *scenario) probeServiceToken(c *credential) {
+	for _, app := range sortedKeys(s.Apps) {
+		got := s.either().api(s.secretOf(app), "POST /verify", jsonText(object{"serviceToken": c.value}))
+		if s.compare(c, app, got, got.StatusCode == 200, app == c.app && s.callerOf(c, s.now()) != nil) {
+			s.Grants[c.grant].Ends = s.now().Add(time.Hour)
+		}
+	}
+}
+
+func (s *scenario) probeSecret(c *credential) {
+	got := s.either().browser().post("/introspect", form("client_id", c.app, "client_secret", c.value, "token", "none"))
+	s.compare(c, c.app, got, got.StatusCode == 200, s.Apps[c.app] != nil && s.Apps[c.app].Secret == c.value)
+}
+
+// probeGone tries to spend what should be past spending.
+func (s *scenario) probeGone(c *credential) {
+	if s.grantIsGone(c.grant, s.now()) {
+		s.tally[fmt.Sprintf("%s: passed false", c.kind)]++
+		modelRedeemers[c.kind](s, s.either(), c)
+	}
+}
+
+// probeStoredRules finds a name that should have been struck, before anyone comes to use it.
+func (s *scenario) probeStoredRules() {
+	describe := func(site forwardauth.Site) string {
+		text := fmt.Sprint(unionOf(site.Allow), " but not ", unionOf(site.Deny), " for the apps ", unionOf(site.Apps))
+		for _, path := range site.Paths {
+			text += fmt.Sprint("; ", path.Prefix, " ", path.Allow == nil, unionOf(path.Allow), " but not ", unionOf(path.Deny))
+		}
+		return text
+	}
+	b := s.operator(s.either())
+	read := func(path string) string {
+		var shown forwardauth.Site // an app spells its rules alike
+		must(s.tb, json.Unmarshal([]byte(b.fetch(path).expect(200).body), &shown))
+		return describe(shown)
+	}
+	for _, host := range sortedKeys(s.Sites) {
+		equal(s.tb, "the site "+host, read("/api/sites/"+host), describe(s.Sites[host].asConfig(host)))
+	}
+	for _, name := range sortedKeys(s.Apps) {
+		equal(s.tb, "the app "+name, read("/api/apps/"+name), describe(forwardauth.Site{Allow: s.Apps[name].Allow, Deny: s.Apps[name].Deny}))
+	}
+}

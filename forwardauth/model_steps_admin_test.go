@@ -1,0 +1,136 @@
+package forwardauth_test
+
+import (
+	"cmp"
+	"net/http"
+	"strings"
+	"time"
+)
+
+// How the steps reach Postern as its admin: by the API or by a page, at either engine.
+
+// engine is whichever the balancer chooses.
+func (s *scenario) engine() *world {
+	s.sync()
+	return pick(s, "engine", s.engines[:]...)
+}
+
+// appointOperator gives the seed's admin a second factor. No step touches her account.
+func (s *scenario) appointOperator() {
+	s.Users[operatorName] = &modelUser{Roles: []string{"admin"}}
+	s.giveCheapPassword(operatorName)
+	s.enrol(s.logIn(s.engines[0], operatorName))
+}
+
+// operator is her browser, with a login that is recent and strong.
+func (s *scenario) operator(at *world) *browser {
+	fresh := keysWhere(s.Sessions, func(session *modelSession) bool {
+		return session.User == operatorName && s.now().Sub(session.ProvedAt) < 9*time.Minute
+	})
+	if len(fresh) == 0 {
+		fresh = append(fresh, s.logIn(at, operatorName))
+	}
+	return s.browserOf(at, fresh[0])
+}
+
+// call sends JSON, or nothing for nil.
+func (b *browser) callAPI(route string, body any, headers ...string) *answer {
+	method, path, _ := strings.Cut(route, " ")
+	text := ""
+	if body != nil {
+		text = jsonText(body)
+	}
+	return b.send(method, path, text, append(headers, "Content-Type", "application/json")...)
+}
+
+// adminRecord is a record as the API and the pages know it.
+type adminRecord struct{ section, noun, name string }
+
+func (r adminRecord) apiPath() string { return "/api/" + r.section + "/" + r.name }
+func (r adminRecord) listPage() string {
+	return "/admin/" + strings.Replace(r.section, "sites", "domains", 1)
+}
+func (r adminRecord) page() string { return r.listPage() + "/" + r.name }
+
+// adminChange is one change in both spellings.
+type adminChange struct {
+	body   any
+	fields []string
+}
+
+// openTab is a record as someone once read it.
+type openTab struct {
+	content string
+	etag    string
+	page    *answer // nil if it was read from the API
+}
+
+func (s *scenario) expectOutcome(got *answer, refusal int) bool {
+	if refusal != 0 {
+		s.say("  which is refused")
+		got.expect(refusal)
+		return false
+	}
+	return s.agree("the change", got, got.StatusCode < 400 && !strings.Contains(got.location(), "/login?"), true)
+}
+
+func conflictIf(refused bool) int {
+	if refused {
+		return http.StatusConflict
+	}
+	return 0
+}
+
+func (s *scenario) create(r adminRecord, change adminChange) (got *answer, byPage bool) {
+	b, byPage := s.operator(s.engine()), s.oneIn(3, "by page")
+	s.say("add %s %s (by page: %t) %s", r.noun, r.name, byPage, jsonText(change.body))
+	if byPage {
+		got = b.open(r.listPage()).press("Add "+r.noun, append(change.fields, "name", r.name, "host", r.name)...)
+	} else {
+		got = b.callAPI("PUT "+r.apiPath(), change.body)
+	}
+	s.expectOutcome(got, 0)
+	return got, byPage
+}
+
+// edit saves a change and reports whether it was taken. It may save from a tab
+// that was opened when the record's content was another, which is a conflict.
+func (s *scenario) edit(r adminRecord, content any, change adminChange, refused bool) bool {
+	b, refusal := s.operator(s.engine()), conflictIf(refused)
+	tab, opened := s.tabs[r.apiPath()]
+	stale := opened && !refused && tab.content != jsonText(content) && s.oneIn(2, "from an old tab")
+	if !stale {
+		if tab = (openTab{content: jsonText(content)}); change.fields != nil && s.oneIn(2, "by page") {
+			tab.page = b.open(r.page()).expect(200)
+		} else {
+			tab.etag = cmp.Or(b.fetch(r.apiPath()).expect(200).Header.Get("ETag"), `"missing"`)
+		}
+		s.tabs[r.apiPath()] = tab
+	}
+	s.say("change %s %s (by page: %t, from an old tab: %t) to %s", r.noun, r.name, tab.page != nil, stale, jsonText(change.body))
+	if tab.page != nil {
+		tab.page.browser = b
+		return s.expectOutcome(tab.page.press("Save", change.fields...), conflictIf(refused || stale))
+	}
+	if stale {
+		refusal = http.StatusPreconditionFailed
+	}
+	return s.expectOutcome(b.callAPI("POST "+r.apiPath(), change.body, "If-Match", tab.etag), refusal)
+}
+
+func (s *scenario) remove(r adminRecord, refused bool) bool {
+	b, byPage := s.operator(s.engine()), s.oneIn(3, "by page")
+	s.say("remove %s %s (by page: %t)", r.noun, r.name, byPage)
+	if byPage {
+		return s.expectOutcome(b.open(r.page()).press("Remove this"), conflictIf(refused))
+	}
+	return s.expectOutcome(b.callAPI("DELETE "+r.apiPath(), nil), conflictIf(refused))
+}
+
+// perhaps follows a step with one that it invites, such as using a name again.
+func (s *scenario) perhaps(label string, next func()) {
+	if s.oneIn(2, label) {
+		s.probe()
+		next()
+	}
+}

@@ -1,0 +1,254 @@
+package forwardauth_test
+
+import (
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Steps on codes, and on the tokens that they give.
+
+// modelRedeemers spend the credentials that a use changes. Each compares the outcome with the model.
+var modelRedeemers = map[credentialKind]func(*scenario, *world, *credential){
+	handoffKind: (*scenario).redeemHandoff, codeKind: (*scenario).redeemCode, loginTokenKind: (*scenario).redeemLoginToken,
+	refreshKind: (*scenario).redeemRefresh, xRefreshKind: (*scenario).redeemRefresh,
+}
+
+// asApp posts to an OAuth endpoint as whichever app has the name now.
+func (s *scenario) asApp(at *world, name, path string, pairs ...string) *answer {
+	return at.browser().post(path, form(append(pairs, "client_id", name, "client_secret", s.secretOf(name))...))
+}
+
+// secretOf returns the last that an app had, if it is gone.
+func (s *scenario) secretOf(name string) string {
+	if app := s.Apps[name]; app != nil {
+		return app.Secret
+	}
+	secrets := s.credentialsWhere(func(c *credential) bool { return c.kind == appSecretKind && c.app == name })
+	return secrets[len(secrets)-1].value
+}
+
+func (s *scenario) addGrant(grant modelGrant) int {
+	id := s.nextID()
+	s.Grants[id] = &grant
+	return id
+}
+
+// keepCode notes one that is as strong as its session is now.
+func (s *scenario) keepCode(c credential, session int, lifetime time.Duration) *credential {
+	c.grant = s.addGrant(modelGrant{Kind: c.kind, Session: session, App: c.app, Strong: s.Sessions[session].Strong, Ends: s.now().Add(lifetime)})
+	kept := s.keep(c)
+	s.say("session %d gets %v %s", session, kept, c.app)
+	return kept
+}
+
+func codeIn(got *answer) string {
+	target, _ := url.Parse(got.location())
+	return target.Query().Get("code")
+}
+
+func modelAuthURL(app string) string {
+	return authURL("client_id", app, "scope", "openid profile email groups")
+}
+
+// beginGrant returns a code of some kind, or nil if the session is turned away.
+func (s *scenario) beginGrant(session int, app string) *credential {
+	b, who := s.browserOf(s.engine(), session), s.signedInAs(session, true, s.now())
+	switch pick(s, "kind of code", codeKind, loginTokenKind, handoffKind, codeKind) {
+	case codeKind:
+		if got := b.step(modelAuthURL(app)); s.agree("asking for a code", got, codeIn(got) != "", s.appAdmits(app, who)) {
+			return s.keepCode(credential{kind: codeKind, app: app, value: codeIn(got)}, session, time.Minute)
+		}
+	case loginTokenKind:
+		begun := b.api(s.secretOf(app), "POST /begin-auth", jsonText(object{"return": object{"url": returnURL, "via": "redirect"}})).expect(200)
+		if got := b.post(begun.field("loginUrl"), nil); s.agree("confirming a service login", got, got.location() == returnURL, s.appAdmits(app, who)) {
+			return s.keepCode(credential{kind: loginTokenKind, app: app, value: begun.field("loginToken")}, session, 5*time.Minute)
+		}
+	default:
+		shop := fmt.Sprint("http://", shopHost, "/?", s.nextID())
+		got := b.step(shop).followUntil("postern_code=")
+		if strings.Contains(got.location(), "postern_code=") {
+			var cookies []string
+			address, _ := url.Parse(shop)
+			for _, cookie := range b.jar.Cookies(address) {
+				cookies = append(cookies, cookie.String())
+			}
+			return s.keepCode(credential{kind: handoffKind, value: got.location(), beside: strings.Join(cookies, "; ")}, session, time.Minute)
+		}
+		// Someone whom the site would refuse may be stopped before the hand-off, or after it.
+		s.agree("a hand-off", got, false, s.Sites[shopHost] != nil && s.admits(who, &s.Sites[shopHost].modelRules))
+	}
+	return nil
+}
+
+// grant gets tokens of some kind.
+func (s *scenario) grant() {
+	switch app := s.someApp(); pick(s, "for", "a browser", "an app", "a program", "a browser") {
+	case "a browser":
+		if c := s.beginGrant(s.someSession(), app); c != nil {
+			s.redeem(c)
+		}
+	case "an app":
+		s.grantToApp(app)
+	default:
+		s.grantToProgram()
+	}
+}
+
+func (s *scenario) grantToApp(name string) {
+	got, app := s.asApp(s.engine(), name, "/token", "grant_type", "client_credentials"), s.Apps[name]
+	if s.agree("client credentials", got, got.StatusCode == 200, app.ActsAlone) {
+		s.say("%s gets %v", name, s.keep(credential{
+			kind: appTokenKind, value: got.field("access_token"), app: name, life: app.Life, beside: app.Secret, ends: s.now().Add(15 * time.Minute),
+		}))
+	}
+}
+
+func (s *scenario) grantToProgram() {
+	name := pick(s, "user", localUsers...)
+	user, body := s.Users[name], object{"username": name, "password": goodPassword}
+	if user == nil || user.Disabled {
+		return
+	}
+	if user.TOTP != "" {
+		body["code"] = s.nextCode(user)
+	}
+	s.say("%s signs in at /api/login", name)
+	got := s.engine().browser().callAPI("POST /api/login", body).expect(200)
+	session := s.beginSession(modelSession{User: name, Strong: user.TOTP != ""})
+	s.keepPair(s.addGrant(modelGrant{Kind: xRefreshKind, Session: session, Strong: user.TOTP != ""}), got)
+}
+
+// keepPair notes a grant's short-lived token and its refresh token.
+func (s *scenario) keepPair(id int, got *answer) {
+	grant := s.Grants[id]
+	short := credential{kind: accessKind, value: got.field("access_token"), grant: id, app: grant.App, ends: s.now().Add(15 * time.Minute)}
+	if grant.Kind == xRefreshKind {
+		short.kind, short.value, short.ends = xTokenKind, got.field("token"), s.now().Add(time.Minute)
+	}
+	s.say("  which gives %v and %v", s.keep(short),
+		s.keep(credential{kind: grant.Kind, value: got.field("refresh_token"), grant: id, app: grant.App, generation: grant.Generation}))
+}
+
+// redeemLater lets something happen between a code and its use.
+func (s *scenario) redeemLater() {
+	app, session := s.someApp(), s.someSession()
+	c := s.beginGrant(session, app)
+	if c == nil {
+		return
+	}
+	switch pick(s, "meanwhile", "step-up", "removal", "secret", "step-up", "logout", "rules", "time") {
+	case "step-up":
+		s.stepUpIn(session)
+	case "removal":
+		s.removeAppNamed(app)
+	case "secret":
+		s.replaceSecretOf(app)
+	case "logout":
+		s.signOutOf(session)
+	case "rules":
+		s.saveAppNamed(app)
+	default:
+		s.wait()
+	}
+	s.probe()
+	s.redeem(c)
+}
+
+// redeemAny may well choose one that was used before.
+func (s *scenario) redeemAny() {
+	usable := s.credentialsWhere(func(c *credential) bool { return modelRedeemers[c.kind] != nil && !s.grantIsGone(c.grant, s.now()) })
+	if len(usable) == 0 {
+		s.grant()
+		return
+	}
+	s.redeem(pick(s, "credential", usable...))
+}
+
+func (s *scenario) redeem(c *credential) {
+	s.say("use %v", c)
+	gone := s.grantIsGone(c.grant, s.now())
+	if !gone && s.callerOf(c, s.now()) == nil {
+		// Only a rule or the config stands in its way. The docs do not say whether
+		// such a try spends it or counts as reuse, so it is made only where it cannot matter.
+		if grant := s.Grants[c.grant]; grant.Gave != 0 || grant.Generation != c.generation {
+			return
+		}
+		s.credentials = slices.DeleteFunc(s.credentials, func(other *credential) bool { return other == c })
+	}
+	modelRedeemers[c.kind](s, s.engine(), c)
+}
+
+func (s *scenario) redeemHandoff(at *world, c *credential) {
+	b, who := at.browser(), s.callerOf(c, s.now())
+	got := b.fetch(c.value, "Sec-Fetch-Mode", "navigate", "Cookie", c.beside)
+	if value := b.cookie(c.value, "postern_site"); s.agree(c.String(), got, value != "", who != nil && s.Sites[shopHost] != nil) {
+		s.say("  which gives %v", s.keep(credential{kind: siteCookieKind, value: value, session: s.Grants[c.grant].Session, strong: who.strong}))
+		delete(s.Grants, c.grant)
+	}
+}
+
+func (s *scenario) redeemCode(at *world, c *credential) {
+	code, who := s.Grants[c.grant], s.callerOf(c, s.now())
+	if code != nil && code.Gave != 0 && who == nil && !s.grantIsGone(code.Gave, s.now()) {
+		return // the docs do not say for how long a replay revokes
+	}
+	got := s.asApp(at, c.app, "/token", "grant_type", "authorization_code", "code", c.value, "redirect_uri", callbackURL)
+	if s.agree(c.String(), got, got.StatusCode == 200, who != nil && code.Gave == 0) {
+		s.agree("claiming a second factor", got, strings.Contains(fmt.Sprint(claimsOf(s.tb, got.field("id_token"))["amr"]), "mfa"), who.strong)
+		code.Gave = s.addGrant(modelGrant{Kind: refreshKind, Session: code.Session, App: c.app, Strong: who.strong})
+		s.keepPair(code.Gave, got)
+	} else if who != nil {
+		delete(s.Grants, code.Gave)
+	}
+}
+
+func (s *scenario) redeemLoginToken(at *world, c *credential) {
+	ticket, who := s.Grants[c.grant], s.callerOf(c, s.now())
+	got := at.api(s.secretOf(c.app), "POST /verify", jsonText(object{"loginToken": c.value}))
+	if s.agree(c.String(), got, got.StatusCode == 200, who != nil && (ticket.Gave == 0 || s.Grants[ticket.Gave] != nil)) && ticket.Gave == 0 {
+		ticket.Ends = s.now().Add(30 * time.Second)
+		ticket.Gave = s.addGrant(modelGrant{Kind: serviceTokenKind, Session: ticket.Session, App: c.app, Strong: who.strong, Ends: s.now().Add(time.Hour)})
+		s.say("  which gives %v", s.keep(credential{kind: serviceTokenKind, value: got.field("serviceToken"), grant: ticket.Gave, app: c.app}))
+	}
+}
+
+func (s *scenario) redeemRefresh(at *world, c *credential) {
+	grant, live := s.Grants[c.grant], s.callerOf(c, s.now()) != nil
+	if live && c.generation > grant.Generation {
+		return // it comes from a future that a restore undid, of which the docs say nothing
+	}
+	var got *answer
+	if c.kind == refreshKind {
+		got = s.asApp(at, c.app, "/token", "grant_type", "refresh_token", "refresh_token", c.value)
+	} else {
+		got = at.browser().callAPI("POST /api/refresh", nil, "X-Refresh-Token", c.value)
+	}
+	current := live && c.generation == grant.Generation
+	parallel := live && c.generation == grant.Generation-1 && s.now().Sub(grant.RotatedAt) < 10*time.Second
+	if current {
+		grant.Generation, grant.RotatedAt = grant.Generation+1, s.now()
+	}
+	if s.agree(c.String(), got, got.StatusCode == 200, current || parallel) {
+		s.keepPair(c.grant, got)
+	} else if live {
+		delete(s.Grants, c.grant)
+	}
+}
+
+func (s *scenario) revokeGrant() {
+	live := s.credentialsWhere(func(c *credential) bool {
+		return slices.Contains([]credentialKind{accessKind, refreshKind, appTokenKind}, c.kind) && s.callerOf(c, s.now()) != nil
+	})
+	if len(live) == 0 {
+		s.grant()
+		return
+	}
+	c := pick(s, "credential", live...)
+	s.say("%s revokes %v", c.app, c)
+	s.asApp(s.engine(), c.app, "/revoke", "token", c.value).expect(200)
+	s.Revoked[c.id] = true
+	delete(s.Grants, c.grant)
+}

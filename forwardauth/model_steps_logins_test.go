@@ -1,0 +1,190 @@
+package forwardauth_test
+
+import (
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+)
+
+// Steps on sessions and second factors.
+
+const modelSessionLifetime = 12 * time.Hour
+
+// keep has a credential tried from now on.
+func (s *scenario) keep(c credential) *credential {
+	if c.id == 0 {
+		c.id = s.nextID()
+	}
+	s.credentials = append(s.credentials, &c)
+	return &c
+}
+
+// browserOf holds a session's login cookie, and no other.
+func (s *scenario) browserOf(at *world, session int) *browser {
+	b := at.browser()
+	address, _ := url.Parse(at.config.URL)
+	b.jar.SetCookies(address, []*http.Cookie{{Name: "postern_login", Value: s.Sessions[session].Cookie, Path: "/"}})
+	return b
+}
+
+// nextCode waits for one if need be, since each works once.
+func (s *scenario) nextCode(user *modelUser) string {
+	if s.now().Sub(user.TOTPUsedAt) < 30*time.Second {
+		s.engines[0].advance(30 * time.Second)
+	}
+	user.TOTPUsedAt = s.now()
+	return authenticatorApp{s.engines[0], user.TOTP}.codeAt(0)
+}
+
+func (s *scenario) beginSession(session modelSession) int {
+	id := s.nextID()
+	session.ProvedAt, session.Ends = s.now(), s.now().Add(modelSessionLifetime)
+	s.Sessions[id] = &session
+	return id
+}
+
+// finishLogin gives the second factor if the account has one, and returns the session, or 0 if it is refused.
+func (s *scenario) finishLogin(page *answer, session modelSession) int {
+	b, user := page.browser, s.Users[session.User]
+	if user.TOTP != "" && !session.Strong && !user.Disabled {
+		s.agree("half a login", page, b.cookie(b.config.URL, "postern_login") != "", false)
+		page, session.Strong = page.follow().press("Continue", "code", s.nextCode(user)), true
+	}
+	if session.Cookie = b.cookie(b.config.URL, "postern_login"); !s.agree("the login", page, session.Cookie != "", !user.Disabled) {
+		return 0
+	}
+	return s.beginSession(session)
+}
+
+func (s *scenario) logIn(at *world, name string) int {
+	return s.finishLogin(at.browser().post("/login", form("username", name, "password", goodPassword)), modelSession{User: name})
+}
+
+func (s *scenario) logInAtProvider(at *world) int {
+	teams, methods := s.some("the provider lists", "group:red", "group:blue"), pick(s, "amr", "pwd", "mfa")
+	s.say("  the provider says %v and %s", teams, methods)
+	s.provider.says(object{"sub": "pat", "email": nil, "groups": namesOfKind("group", teams), "amr": []string{methods}})
+	page := at.through("work")
+	if s.Users[providerUser] == nil {
+		s.Users[providerUser] = &modelUser{ID: s.nextID(), FromProvider: true}
+	}
+	if user := s.Users[providerUser]; !user.Disabled {
+		user.ProviderTeams = teams
+		s.settle(user)
+	}
+	return s.finishLogin(page, modelSession{User: providerUser, FromProvider: true, Strong: methods == "mfa"})
+}
+
+func (s *scenario) signIn() {
+	if s.Provider && s.oneIn(2, "at the provider") {
+		s.signInAs(providerUser)
+	} else {
+		s.signInAs(s.someUser())
+	}
+}
+
+func (s *scenario) signInAs(name string) (session int) {
+	switch s.say("%s signs in", name); {
+	case name != providerUser:
+		session = s.logIn(s.engine(), name)
+	case s.Provider:
+		session = s.logInAtProvider(s.engine())
+	default:
+		s.engine().through("work").expect(404)
+	}
+	if session != 0 {
+		s.keepLoginCookie(session)
+	}
+	return session
+}
+
+func (s *scenario) keepLoginCookie(session int) {
+	if s.Sessions[session].User != operatorName {
+		s.say("  session %d has %v", session, s.keep(credential{kind: loginCookieKind, session: session, value: s.Sessions[session].Cookie}))
+	}
+}
+
+// browserSessions are the live ones, but for the operator's.
+func (s *scenario) browserSessions() (live []int) {
+	for _, id := range sortedKeys(s.Sessions) {
+		if who := s.signedInAs(id, true, s.now()); who != nil && who.session.Cookie != "" && who.name != operatorName {
+			live = append(live, id)
+		}
+	}
+	return live
+}
+
+// someSession signs someone in if nobody is.
+func (s *scenario) someSession() int {
+	if len(s.browserSessions()) == 0 {
+		name := pick(s, "user", localUsers...)
+		if user := s.Users[name]; user == nil {
+			s.saveUserNamed(name)
+		} else {
+			s.say("enable %s", name)
+			s.operator(s.engine()).callAPI("POST /api/users/"+name, object{"disabled": false}).expect(200)
+			user.Disabled = false
+			s.signInAs(name)
+		}
+	}
+	return pick(s, "session", s.browserSessions()...)
+}
+
+// strengthened notes a session's new login cookie. The old one is dead.
+func (s *scenario) strengthened(session int, b *browser) {
+	s.Sessions[session].Strong, s.Sessions[session].Cookie = true, b.cookie(b.config.URL, "postern_login")
+	s.keepLoginCookie(session)
+}
+
+func (s *scenario) enrol(session int) {
+	b, who := s.browserOf(s.engine(), session), s.signedInAs(session, true, s.now())
+	page := b.step("/account/totp")
+	if s.agree("beginning to enrol", page, page.StatusCode == 200, who.isSure(s.now())) {
+		who.user.TOTP, who.user.TOTPUsedAt = scan(page).secret, time.Time{}
+		page.press("Confirm", "code", s.nextCode(who.user)).expect(200, "recovery codes")
+		s.strengthened(session, b)
+	}
+}
+
+func (s *scenario) stepUp() { s.stepUpIn(s.someSession()) }
+
+func (s *scenario) stepUpIn(session int) {
+	switch who := s.signedInAs(session, true, s.now()); {
+	case who.user.TOTP == "":
+		s.say("%s enrols an authenticator in session %d", who.name, session)
+		s.enrol(session)
+	case !who.strong:
+		s.say("%s steps session %d up", who.name, session)
+		b := s.browserOf(s.engine(), session)
+		b.open("/second-factor").press("Continue", "code", s.nextCode(who.user)).expect(303)
+		s.strengthened(session, b)
+	}
+}
+
+func (s *scenario) removeFactor() {
+	session := s.someSession()
+	who := s.signedInAs(session, true, s.now())
+	if who.user.TOTP == "" {
+		s.stepUpIn(session)
+		return
+	}
+	s.say("%s removes their authenticator in session %d", who.name, session)
+	got := s.browserOf(s.engine(), session).open("/account").press("Remove")
+	if s.agree("removing a factor", got, strings.Contains(got.location(), "/account?done="), who.isSure(s.now())) {
+		who.user.TOTP = ""
+	}
+}
+
+func (s *scenario) signOut() { s.signOutOf(s.someSession()) }
+
+func (s *scenario) signOutOf(session int) {
+	b, everywhere := s.browserOf(s.engine(), session), s.oneIn(3, "everywhere")
+	if s.say("session %d signs out (everywhere: %t)", session, everywhere); everywhere {
+		b.post("/account/logout", nil).expect(303)
+		s.endSessions(s.Sessions[session].User)
+	} else {
+		b.post("/logout", nil).expect(303)
+		s.logOut(session)
+	}
+}

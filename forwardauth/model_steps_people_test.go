@@ -1,0 +1,245 @@
+package forwardauth_test
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth"
+)
+
+// Steps on users, teams and roles.
+
+// namesOfKind turns teams into a list of groups or of orgs.
+func namesOfKind(kind string, teams []string) []string {
+	names := []string{}
+	for _, team := range teams {
+		if name, found := strings.CutPrefix(team, kind+":"); found {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+func checkbox(ticked bool) string {
+	if ticked {
+		return "on"
+	}
+	return ""
+}
+
+func onLines(list []string) string { return strings.Join(list, "\n") }
+
+// someUser returns one who exists.
+func (s *scenario) someUser() string {
+	name := pick(s, "user", modelUsers...)
+	if s.Users[name] == nil {
+		if name = pick(s, "user", localUsers...); s.Users[name] == nil {
+			s.saveUserNamed(name)
+		}
+	}
+	return name
+}
+
+func (s *scenario) saveUser() { s.saveUserNamed(s.someUser()) }
+
+func (s *scenario) drawUser(disabled bool) (teams []string, change forwardauth.UserChange) {
+	teams = s.some("in", modelTeams...)
+	roles := s.some("holds", sortedKeys(s.Roles)...)
+	for i := range roles {
+		if len(teams) > 0 && s.oneIn(3, "bound") {
+			roles[i] += "@" + pick(s, "within", teams...)
+		}
+	}
+	if s.oneIn(3, "admin") {
+		roles = append(roles, "admin")
+	}
+	return teams, forwardauth.UserChange{Groups: namesOfKind("group", teams), Orgs: namesOfKind("org", teams), Roles: roles, Disabled: &disabled}
+}
+
+func (s *scenario) applyUser(name string, teams []string, change forwardauth.UserChange) {
+	user := s.Users[name]
+	user.Teams, user.Roles, user.Disabled = unionOf(teams), unionOf(change.Roles), *change.Disabled
+	if s.settle(user); user.Disabled {
+		s.disable(name)
+	}
+}
+
+func (s *scenario) saveUserNamed(name string) {
+	record, user := adminRecord{"users", "user", name}, s.Users[name]
+	if user != nil && s.oneIn(4, "by command") {
+		s.changeUserByCommand(name)
+		return
+	}
+	teams, change := s.drawUser(user != nil && s.oneIn(8, "disabled"))
+	body := object{"groups": change.Groups, "orgs": change.Orgs, "roles": change.Roles, "disabled": change.Disabled}
+	if user != nil {
+		fields := []string{"groups", onLines(change.Groups), "orgs", onLines(change.Orgs), "roles", onLines(change.Roles), "disabled", checkbox(*change.Disabled)}
+		if s.edit(record, []any{user.ID, unionOf(user.Teams), unionOf(user.Roles), user.Disabled}, adminChange{body, fields}, false) {
+			s.applyUser(name, teams, change)
+		}
+		return
+	}
+	if s.oneIn(4, "by command") {
+		s.say("add user %s by command: %s", name, jsonText(body))
+		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.AddUser(ctx, name, change) })
+	} else if _, byPage := s.create(record, adminChange{body: body}); byPage { // that form takes only the name
+		s.operator(s.engine()).callAPI("POST "+record.apiPath(), body).expect(200)
+	}
+	s.Users[name] = &modelUser{ID: s.nextID()}
+	s.applyUser(name, teams, change)
+	s.giveCheapPassword(name)
+	s.signInAs(name)
+}
+
+func (s *scenario) changeUserByCommand(name string) {
+	teams, change := s.drawUser(s.oneIn(6, "disabled"))
+	s.say("change user %s by command to %s", name, jsonText(change))
+	s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ChangeUser(ctx, name, change) })
+	s.applyUser(name, teams, change)
+}
+
+func (s *scenario) removeUser() {
+	name := s.someUser()
+	if s.oneIn(3, "by command") {
+		s.say("remove user %s by command", name)
+		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.RemoveUser(ctx, name) })
+	} else {
+		s.remove(adminRecord{"users", "user", name}, false)
+	}
+	s.dropUser(name)
+	s.perhaps("again", func() {
+		if name == providerUser {
+			s.signInAs(name)
+		} else {
+			s.saveUserNamed(name)
+		}
+	})
+}
+
+// shutOut ends a user's sessions in one of the ways that leave their API tokens.
+func (s *scenario) shutOut() {
+	name, how := s.someUser(), pick(s, "how", "the API", "the command line", "a reset of factors", "a new password")
+	s.say("end the sessions of %s by %s", name, how)
+	switch {
+	case how == "the API":
+		s.operator(s.engine()).callAPI("DELETE /api/users/"+name+"/sessions", nil).expect(204)
+	case how == "a reset of factors":
+		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ResetFactors(ctx, name) })
+		s.resetFactors(name)
+	case how == "a new password" && name != providerUser:
+		s.operator(s.engine()).callAPI("POST /api/users/"+name, object{"password": goodPassword}).expect(200)
+		s.giveCheapPassword(name)
+	default:
+		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.SignOut(ctx, name) })
+	}
+	s.endSessions(name)
+}
+
+func teamRecord(team string) adminRecord {
+	kind, name, _ := strings.Cut(team, ":")
+	return adminRecord{kind + "s", strings.Replace(kind, "org", "organisation", 1), name}
+}
+
+func (s *scenario) saveTeam() { s.saveTeamNamed(pick(s, "team", modelTeams...)) }
+
+func (s *scenario) saveTeamNamed(team string) {
+	description := pick(s, "description", "one", "two", "three")
+	change := adminChange{object{"description": description}, []string{"description", description}}
+	if before, exists := s.Teams[team]; !exists {
+		s.create(teamRecord(team), change)
+	} else if !s.edit(teamRecord(team), before, change, false) {
+		return
+	}
+	s.Teams[team] = description
+}
+
+func (s *scenario) someTeam() string {
+	team := pick(s, "team", modelTeams...)
+	if _, exists := s.Teams[team]; !exists {
+		s.saveTeamNamed(team)
+	}
+	return team
+}
+
+func (s *scenario) changeMember() {
+	team, name := s.someTeam(), s.someUser()
+	user, path := s.Users[name], teamRecord(team).apiPath()+"/members/"+name
+	member := slices.Contains(unionOf(user.Teams, user.ProviderTeams), team)
+	if member && s.oneIn(2, "leaves") {
+		s.say("take %s out of %s", name, team)
+		s.operator(s.engine()).callAPI("DELETE "+path, nil).expect(204)
+		s.leave(user, team)
+		return
+	}
+	roles := s.some("holds", sortedKeys(s.Roles)...)
+	s.say("put %s in %s, with the roles %v", name, team, roles)
+	s.operator(s.engine()).callAPI("PUT "+path, object{"roles": roles}).expect(200)
+	if !member {
+		user.Teams = append(user.Teams, team)
+	}
+	user.Roles = slices.DeleteFunc(user.Roles, func(held string) bool { return strings.HasSuffix(held, "@"+team) })
+	for _, role := range roles {
+		user.Roles = append(user.Roles, role+"@"+team)
+	}
+}
+
+func (s *scenario) removeTeam() {
+	if team := s.someTeam(); s.remove(teamRecord(team), s.denyNames(team)) {
+		s.dropTeam(team)
+		s.perhaps("again", func() { s.saveTeamNamed(team) })
+	}
+}
+
+func (s *scenario) saveRole() { s.saveRoleNamed(pick(s, "role", modelRoles...)) }
+
+func (s *scenario) saveRoleNamed(name string) {
+	record, role, permissions := adminRecord{"roles", "role", name}, s.Roles[name], s.some("grants", modelPermissions...)
+	change := adminChange{object{"permissions": permissions}, []string{"permissions", onLines(permissions)}}
+	switch {
+	case role == nil:
+		s.create(record, change)
+		s.addRole(name, &modelRole{Permissions: permissions})
+	case role.Declared:
+		s.operator(s.engine()).callAPI("POST "+record.apiPath(), change.body).expect(409)
+	case s.edit(record, role, change, !s.mayChangeRole(name, permissions)):
+		role.Permissions = permissions
+	}
+}
+
+// removeRole takes a declared one out of the file.
+func (s *scenario) removeRole() {
+	name := pick(s, "role", modelRoles...)
+	switch role := s.Roles[name]; {
+	case role == nil:
+		s.saveRoleNamed(name)
+		return
+	case role.Declared:
+		s.reloadWith(s.file.withoutRole(name))
+	case s.remove(adminRecord{"roles", "role", name}, !s.mayDropRole(name)):
+		s.dropRole(name)
+	default:
+		return
+	}
+	s.perhaps("again", func() {
+		if s.oneIn(2, "declared") {
+			s.reloadWith(s.withRole(s.file, name))
+		} else {
+			s.saveRoleNamed(name)
+		}
+	})
+}
+
+func (s *scenario) settleFormerHolders() {
+	if len(s.formerRoles()) == 0 {
+		s.removeRole()
+		return
+	}
+	name, method := pick(s, "role", s.formerRoles()...), "DELETE"
+	if s.Roles[name] != nil && s.oneIn(2, "given back") {
+		method = "POST"
+	}
+	s.say("%s the former holders of %s", method, name)
+	s.expectOutcome(s.operator(s.engine()).callAPI(method+" /api/roles/"+name+"/former-holders", nil), 0)
+	s.clearFormerHolders(name, method == "POST")
+}

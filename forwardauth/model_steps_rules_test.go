@@ -1,0 +1,192 @@
+package forwardauth_test
+
+import (
+	"regexp"
+	"slices"
+)
+
+// Steps on sites, apps and access requests.
+
+// drawRule names any user, team or permission, whether or not it exists, but only one of the given roles.
+func (s *scenario) drawRule(roles []string) string {
+	kind, place := pick(s, "kind of rule", "role", "team", "user", "permission"), ""
+	if s.oneIn(4, "in one place") {
+		place = "@" + pick(s, "place", modelTeams...)
+	}
+	switch {
+	case kind == "role" && len(roles) > 0:
+		return "role:" + pick(s, "role", roles...) + place
+	case kind == "permission":
+		return "permission:" + pick(s, "permission", modelPermissions...) + place
+	case kind == "user":
+		return "user:" + pick(s, "user", modelUsers...)
+	}
+	return pick(s, "team", modelTeams...)
+}
+
+// drawRules leans towards letting people in, since only then does a deny rule or an ended credential show.
+func (s *scenario) drawRules(roles []string) modelRules {
+	rules := modelRules{Allow: unionOf([]string{s.drawRule(roles), s.drawRule(roles)}), Deny: []string{}, SecondFactor: s.oneIn(6, "second factor")}
+	if !s.oneIn(3, "only for some") {
+		rules.Allow = append(rules.Allow, "signed-in")
+	}
+	if s.oneIn(2, "denies") {
+		rules.Deny = append(rules.Deny, s.drawRule(roles))
+	}
+	return rules
+}
+
+func (s *scenario) drawSite(roles, apps []string) *modelSite {
+	site := &modelSite{modelRules: s.drawRules(roles), Apps: s.some("accepts", apps...), Paths: map[string]*modelRules{}}
+	site.Allow = append(site.Allow, s.some("allows", "scope:"+ownScope)...)
+	site.TokensSkip = site.SecondFactor && s.oneIn(2, "tokens skip it")
+	inner := &modelRules{Deny: []string{}, SecondFactor: s.oneIn(4, "second factor")}
+	if s.oneIn(2, "the path allows") {
+		inner.Allow = []string{s.drawRule(roles)}
+	} else {
+		inner.Deny = []string{s.drawRule(roles)}
+	}
+	site.Paths[innerPath] = inner
+	return site
+}
+
+func (r *modelRules) asFields(suffix string) []string {
+	return []string{
+		"allow" + suffix, onLines(r.Allow), "deny" + suffix, onLines(r.Deny),
+		"second_factor" + suffix, checkbox(r.SecondFactor), "tokens_skip" + suffix, checkbox(r.TokensSkip),
+	}
+}
+
+func (r *modelRules) asBody() object {
+	return object{"allow": r.Allow, "deny": r.Deny, "second_factor": r.SecondFactor}
+}
+
+func (s *scenario) saveSite() { s.saveSiteAt(pick(s, "host", storedHosts...)) }
+
+func (s *scenario) saveSiteAt(host string) {
+	record, site := adminRecord{"sites", "site", host}, s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
+	change := adminChange{
+		with(site.asBody(), object{"apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "paths": site.asConfig(host).Paths}),
+		slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{"prefix.0", innerPath, "apps", onLines(site.Apps)}),
+	}
+	if s.Sites[host] == nil {
+		s.create(record, change)
+	} else if !s.edit(record, s.Sites[host], change, false) {
+		return
+	}
+	s.Sites[host] = site
+}
+
+func (s *scenario) removeSite() {
+	host := pick(s, "host", storedHosts...)
+	if s.Sites[host] == nil {
+		s.saveSiteAt(host)
+		return
+	}
+	s.remove(adminRecord{"sites", "site", host}, false)
+	delete(s.Sites, host)
+	s.perhaps("again", func() { s.saveSiteAt(host) })
+}
+
+// requestAccess keeps one request open at a time: it asks, or answers.
+func (s *scenario) requestAccess() {
+	if s.Request == nil {
+		var wanted []modelRequest
+		session := s.someSession()
+		who := s.signedInAs(session, true, s.now())
+		for _, host := range sortedKeys(s.Sites) {
+			for _, path := range []string{"/", innerPath} {
+				if levels := s.Sites[host].levels(path); !s.denied(who, levels) && !s.matches(who, decidingRules(levels).Allow, false) {
+					wanted = append(wanted, modelRequest{who.name, host, path})
+				}
+			}
+		}
+		if len(wanted) > 0 {
+			s.Request = new(pick(s, "request", wanted...))
+			s.say("%s asks for %s%s", who.name, s.Request.Host, s.Request.Path)
+			s.expectOutcome(s.browserOf(s.engine(), session).post("/access", form("url", "http://"+s.Request.Host+s.Request.Path)), 0)
+			s.perhaps("answered", s.requestAccess)
+		}
+		return
+	}
+	page, remedy := s.operator(s.engine()).open("/admin/requests").expect(200, s.Request.User), s.remedy()
+	if s.agree("offering to grant", page, regexp.MustCompile(`/grant"`).MatchString(page.body), remedy != nil) && !s.oneIn(4, "declined") {
+		s.say("grant the request")
+		s.expectOutcome(page.press("Grant"), 0)
+		remedy()
+	} else {
+		s.say("decline the request")
+		s.expectOutcome(page.press("Decline"), 0)
+	}
+	s.Request = nil
+}
+
+var appSecretPattern = regexp.MustCompile(`psa_\w+`)
+
+func (s *scenario) saveApp() { s.saveAppNamed(pick(s, "app", modelApps...)) }
+
+func (s *scenario) saveAppNamed(name string) {
+	record, app, rules := adminRecord{"apps", "app", name}, s.Apps[name], s.drawRules(sortedKeys(s.Roles))
+	switch {
+	case app == nil:
+		app = &modelApp{modelRules: rules, Life: s.nextID()}
+		written := app.asConfig(name)
+		got, byPage := s.create(record, adminChange{written, append(rules.asFields(""), "url", written.URL, "redirect_uris", callbackURL, "scopes", ownScope)})
+		app.ActsAlone = !byPage
+		s.addApp(name, app)
+		s.noteSecret(name, appSecretPattern.FindString(got.body))
+	case app.Declared:
+		s.operator(s.engine()).callAPI("POST "+record.apiPath(), rules.asBody()).expect(409)
+	case s.edit(record, app.modelRules, adminChange{rules.asBody(), rules.asFields("")}, false):
+		app.modelRules = rules
+	}
+}
+
+func (s *scenario) noteSecret(app, secret string) {
+	s.Apps[app].Secret = secret
+	s.keep(credential{kind: appSecretKind, app: app, value: secret})
+}
+
+func (s *scenario) someApp() string {
+	name := pick(s, "app", modelApps...)
+	if s.Apps[name] == nil {
+		s.saveAppNamed(name)
+	}
+	return name
+}
+
+func (s *scenario) removeApp() { s.removeAppNamed(s.someApp()) }
+
+// removeAppNamed takes a declared one out of the file, and may bring it back with the same secret.
+func (s *scenario) removeAppNamed(name string) {
+	before := s.file
+	if s.Apps[name].Declared {
+		s.reloadWith(s.file.withoutApp(name))
+	} else {
+		s.remove(adminRecord{"apps", "app", name}, false)
+		s.dropApp(name)
+	}
+	s.perhaps("again", func() {
+		switch how := pick(s, "how", "stored", "declared", "as it was"); {
+		case how == "stored":
+			s.saveAppNamed(name)
+		case how == "as it was" && before.Apps[name] != nil:
+			s.reloadWith(before)
+		default:
+			s.reloadWith(s.withApp(s.file, name))
+		}
+	})
+}
+
+func (s *scenario) replaceSecret() { s.replaceSecretOf(s.someApp()) }
+
+func (s *scenario) replaceSecretOf(name string) {
+	if s.Apps[name].Declared {
+		file := deepCopy(s.file)
+		file.Apps[name].Secret = s.newSecret()
+		s.reloadWith(file)
+		return
+	}
+	s.say("replace the secret of %s", name)
+	s.noteSecret(name, s.operator(s.engine()).callAPI("POST /api/apps/"+name+"/secret", nil).expect(200).field("secret"))
+}

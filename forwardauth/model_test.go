@@ -1,0 +1,174 @@
+package forwardauth_test
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+)
+
+// TestModel takes random steps against two engines on one store and a following
+// verifier. After each, it tries every credential everywhere, and compares the
+// answers with a model of the docs.
+//
+//	model_records_test.go       the model: what is stored, and what a change does to it
+//	model_verdicts_test.go      the model: whom a credential stands for, and who may pass
+//	model_installation_test.go  the real engines, store and verifier
+//	model_steps_*_test.go       the steps, each of which changes both
+//	model_probes_test.go        the comparison
+
+var modelDuration = flag.Duration("model", 0, "run TestModel for this long, from random seeds")
+
+type modelStep = func(*scenario)
+
+// modelSteps lists the steps by kind. One that is listed twice comes twice as often.
+var modelSteps = map[string][]modelStep{
+	"users":    {(*scenario).saveUser, (*scenario).saveUser, (*scenario).removeUser, (*scenario).shutOut},
+	"teams":    {(*scenario).saveTeam, (*scenario).changeMember, (*scenario).removeTeam},
+	"roles":    {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders},
+	"sites":    {(*scenario).saveSite, (*scenario).saveSite, (*scenario).removeSite, (*scenario).requestAccess},
+	"apps":     {(*scenario).saveApp, (*scenario).removeApp, (*scenario).replaceSecret},
+	"logins":   {(*scenario).signIn, (*scenario).stepUp, (*scenario).signOut, (*scenario).signIn, (*scenario).removeFactor},
+	"tokens":   {(*scenario).makeCredential, (*scenario).makeCredential, (*scenario).issueAPIToken, (*scenario).changeAPIToken},
+	"grants":   {(*scenario).redeemLater, (*scenario).grant, (*scenario).redeemAny, (*scenario).revokeGrant},
+	"reloads":  {(*scenario).reload},
+	"recovery": {(*scenario).goBack, (*scenario).takeCopy, (*scenario).failOverUnheard, (*scenario).restartVerifier},
+	"time":     {(*scenario).wait},
+}
+
+func TestModel(t *testing.T) {
+	defaults := map[string]string{"rapid.seed": "1", "rapid.checks": "6", "rapid.steps": "30", "rapid.nofailfile": "true"}
+	if *modelDuration > 0 {
+		defaults["rapid.seed"], defaults["rapid.shrinktime"] = "0", "2m"
+	}
+	flag.Visit(func(given *flag.Flag) { delete(defaults, given.Name) })
+	for name, value := range defaults {
+		must(t, flag.Lookup(name).Value.Set(value))
+	}
+	tally := map[string]int{}
+	for began, more := time.Now(), true; more; more = time.Since(began) < *modelDuration {
+		rapid.Check(t, func(random *rapid.T) {
+			s := newScenario(t, random, tally)
+			actions := map[string]func(*rapid.T){"": func(*rapid.T) { s.probe() }}
+			for kind, steps := range modelSteps {
+				actions[kind] = func(*rapid.T) { pick(s, "step", steps...)(s) }
+			}
+			// Most faults need several steps of one kind, so each run favours one.
+			focus := pick(s, "focus", sortedKeys(modelSteps)...)
+			for i := range 3 {
+				actions[fmt.Sprint(focus, " ", i)] = actions[focus]
+			}
+			random.Repeat(actions)
+		})
+	}
+	for _, name := range sortedKeys(tally) {
+		t.Logf("%9d %s", tally[name], name)
+	}
+}
+
+// scenario is one random run: an installation, its model, and all that it has issued.
+type scenario struct {
+	*model
+	*installation
+	random      *rapid.T
+	credentials []*credential
+	copies      []storeCopy
+	tabs        map[string]openTab // by the record's path
+	serial      int                // never goes back with the store, so no id is used twice
+	turn        int
+	story       []string
+	tally       map[string]int
+}
+
+// newScenario begins with some of everything, so that few steps are spent on getting there.
+func newScenario(t *testing.T, random *rapid.T, tally map[string]int) *scenario {
+	s := &scenario{model: newModel(), random: random, tabs: map[string]openTab{}, tally: tally}
+	tally["runs"]++
+	s.installation = install(scenarioTB{t, s}, s.drawFile())
+	s.readFile()
+	s.appointOperator()
+	s.saveRole()
+	s.saveApp()
+	for _, host := range storedHosts {
+		s.saveSiteAt(host)
+	}
+	for _, name := range localUsers {
+		s.saveUserNamed(name)
+	}
+	s.signIn()
+	s.grant()
+	return s
+}
+
+func (s *scenario) nextID() int {
+	s.serial++
+	return s.serial
+}
+
+// say adds a line to the story that a failure tells.
+func (s *scenario) say(format string, values ...any) {
+	s.story = append(s.story, fmt.Sprintf(format, values...))
+}
+
+// fail keeps ids and secrets out of the failure itself: rapid shrinks only one that repeats to the letter.
+func (s *scenario) fail(format string, values ...any) {
+	s.random.Logf("What happened:\n  %s\n%s", strings.Join(s.story, "\n  "), fmt.Sprintf(format, values...))
+	s.random.Fatal("Postern and the model differ")
+}
+
+// agree compares whether something worked with whether it should have, and returns that.
+func (s *scenario) agree(what string, got *answer, worked, should bool) bool {
+	if worked != should || got.StatusCode >= 500 {
+		s.fail("%s: worked is %t, and the model says %t\n%s: %d %s%s", what, worked, should, got.url, got.StatusCode, got.location(), got.text())
+	}
+	return worked
+}
+
+func pick[T any](s *scenario, label string, choices ...T) T {
+	return choices[rapid.IntRange(0, len(choices)-1).Draw(s.random, label)]
+}
+
+// oneIn shrinks towards false.
+func (s *scenario) oneIn(n int, label string) bool {
+	return rapid.IntRange(1, n).Draw(s.random, label) == n
+}
+
+// some returns about half of the choices, and never nil.
+func (s *scenario) some(label string, choices ...string) []string {
+	return slices.DeleteFunc(append([]string{}, choices...), func(choice string) bool { return !rapid.Bool().Draw(s.random, label+" "+choice) })
+}
+
+func sortedKeys[K int | string, V any](m map[K]V) []K { return slices.Sorted(maps.Keys(m)) }
+
+// keysWhere is sorted, so that a seed always gives the same run.
+func keysWhere[K int | string, V any](m map[K]V, wanted func(V) bool) []K {
+	return slices.DeleteFunc(sortedKeys(m), func(key K) bool { return !wanted(m[key]) })
+}
+
+// scenarioTB has the harness fail, and clean up after, one scenario and not the whole test.
+type scenarioTB struct {
+	testing.TB
+	s *scenario
+}
+
+func (scenarioTB) Helper()                               {}
+func (t scenarioTB) Cleanup(f func())                    { t.s.random.Cleanup(f) }
+func (t scenarioTB) Context() context.Context            { return t.s.random.Context() }
+func (t scenarioTB) Error(values ...any)                 { t.s.fail("%s", fmt.Sprint(values...)) }
+func (t scenarioTB) Fatal(values ...any)                 { t.s.fail("%s", fmt.Sprint(values...)) }
+func (t scenarioTB) Errorf(format string, values ...any) { t.s.fail(format, values...) }
+func (t scenarioTB) Fatalf(format string, values ...any) { t.s.fail(format, values...) }
+
+func (t scenarioTB) TempDir() string {
+	dir, err := os.MkdirTemp("", "postern-model")
+	must(t, err)
+	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
+	return dir
+}
