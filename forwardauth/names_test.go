@@ -290,3 +290,21 @@ func TestAPermissionThatLeavesTheConfigIsSaid(t *testing.T) {
 		w.reload(after).expectLog("no longer stop its holders: deny permission:work/outside/view in the site a.test")
 	}
 }
+
+func TestAFailoverDoesNotLoseWhatARoleGranted(t *testing.T) {
+	w := newWorld(t)
+	promote := w.standby()
+	deny := func(c *forwardauth.Config) { c.Sites[1].Deny = []string{"permission:work/outside/view"} }
+	w = w.reload(withContractor, deny)
+	promote()
+	w.administer(`200 POST /api/users/bob {"roles": ["contractor"]}`)
+	w.expectStatus("bob", "https://a.other.test/", 403)
+	w.reload(deny).expectStatus("bob", "https://a.other.test/", 403)
+}
+
+func TestALaggingReplicaStrikesNoRule(t *testing.T) {
+	old := newWorld(t, withContractor)
+	old.administer(`201 PUT /api/sites/c.test {"allow": ["role:contractor"]}`)
+	old.replica(func(c *forwardauth.Config) { c.Roles = baseConfig().Roles })
+	old.administer(`201 PUT /api/sites/other.example {}`, "200 GET /api/sites/c.test").expect(200, "role:contractor")
+}

@@ -124,40 +124,75 @@ func (d *Directory) partWithApps(tx *store.Tx, past *registry.Past) error {
 	return nil
 }
 
-// welcome records the roles and apps that are new in the config file. Whatever
-// stored rule names one already was written for an earlier one of that name.
-func (d *Directory) welcome(tx *store.Tx, past *registry.Past) error {
-	var born []registry.Name
-	for role, permissions := range d.Settings.Roles {
+// unrecorded lists the config file's roles and apps that the store does not know of.
+func (d *Directory) unrecorded(past registry.Past) (names []registry.Name) {
+	for role := range d.Settings.Roles {
 		if _, known := past.Roles[role]; !known {
-			past.Roles[role], born = permissions, append(born, RoleName(role))
+			names = append(names, RoleName(role))
 		}
 	}
 	for _, app := range d.Settings.Apps {
-		if _, known := past.Apps[app.Name]; known {
-			continue
+		if _, known := past.Apps[app.Name]; !known {
+			names = append(names, AppName(app.Name))
 		}
-		record := registry.PastApp{Secret: d.secretTag(app)}
-		if past.Recorded {
-			if err := tx.DeleteIssuedTo(app.Name); err != nil {
-				return err
-			}
-			record.Life = token.Random()
-		}
-		past.Apps[app.Name], born = record, append(born, AppName(app.Name))
 	}
-	for _, name := range born {
-		uses := d.admittingInStore(name)
-		if !past.Recorded || len(uses) == 0 || d.Snapshot().IsStored(name) {
-			continue
+	return names
+}
+
+func (d *Directory) record(tx *store.Tx, past *registry.Past, name registry.Name) (err error) {
+	if name.Kind == policy.Role {
+		past.Roles[name.Value] = d.Settings.Roles[name.Value]
+		return nil
+	}
+	i := slices.IndexFunc(d.Settings.Apps, func(app config.App) bool { return app.Name == name.Value })
+	known := registry.PastApp{Secret: d.secretTag(d.Settings.Apps[i])}
+	if past.Recorded {
+		known.Life, err = token.Random(), tx.DeleteIssuedTo(name.Value)
+	}
+	past.Apps[name.Value] = known
+	return err
+}
+
+// leftovers lists the stored rules that admit by a name which is new in the config
+// file. They were written for an earlier role or app of that name.
+func (d *Directory) leftovers(name registry.Name) []registry.Use {
+	if d.Snapshot().IsStored(name) {
+		return nil
+	}
+	return d.admittingInStore(name)
+}
+
+// welcome records the roles and apps that are new in the config file.
+func (d *Directory) welcome(tx *store.Tx, past *registry.Past) error {
+	for _, name := range d.unrecorded(*past) {
+		err := d.record(tx, past, name)
+		if uses := d.leftovers(name); err == nil && past.Recorded && len(uses) > 0 {
+			d.Log.Warn(fmt.Sprintf("the %s is new, so stored rules for an earlier one of that name are removed: %s", nounOf(name), listUses(uses)))
+			err = d.strike(tx, core.Background, name)
 		}
-		d.Log.Warn(fmt.Sprintf("the %s is new, so stored rules for an earlier one of that name are removed: %s", nounOf(name), listUses(uses)))
-		if err := d.strike(tx, core.Background, name); err != nil {
+		if err != nil {
 			return err
 		}
 	}
 	past.Recorded = true
 	return nil
+}
+
+// remind records the roles and apps that a restore made the store forget, before
+// a change can name them. It takes nothing away: this may be a replica that
+// still has what the config file has lost.
+func (d *Directory) remind(tx *store.Tx) error {
+	known := d.Snapshot().Past
+	forgotten := slices.DeleteFunc(d.unrecorded(known), func(name registry.Name) bool { return len(d.leftovers(name)) > 0 })
+	if !known.Recorded || len(forgotten) == 0 {
+		return nil
+	}
+	return d.editPast(tx, func(past *registry.Past) (err error) {
+		for i := 0; err == nil && i < len(forgotten); i++ {
+			err = d.record(tx, past, forgotten[i])
+		}
+		return err
+	})
 }
 
 // claim begins the life of a stored role or app. One of that name may have left

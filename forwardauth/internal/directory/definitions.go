@@ -47,10 +47,6 @@ func vetted(err error) error {
 
 // define runs change on the stored definition, or on a blank one, and saves the result.
 func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
-	// A restore may have made the store forget the declared roles and apps that this will name.
-	if err := d.editPast(tx, func(past *registry.Past) error { return d.welcome(tx, past) }); err != nil {
-		return err
-	}
 	var body T
 	name := ref.Name
 	if err := cmp.Or(mode.expect(tx.Definition(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {

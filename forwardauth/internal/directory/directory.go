@@ -24,6 +24,9 @@ func (d *Directory) update(ctx context.Context, change func(*store.Tx) error) er
 		if err := d.Follower.Sync(context.WithoutCancel(ctx)); err != nil {
 			return err
 		}
+		if err := d.remind(tx); err != nil {
+			return err
+		}
 		return change(tx)
 	})
 }
