@@ -308,3 +308,18 @@ func TestALaggingReplicaStrikesNoRule(t *testing.T) {
 	old.replica(func(c *forwardauth.Config) { c.Roles = baseConfig().Roles })
 	old.administer(`201 PUT /api/sites/other.example {}`, "200 GET /api/sites/c.test").expect(200, "role:contractor")
 }
+
+func TestWhatHasLeftTheConfigBlocksNoOtherChange(t *testing.T) {
+	w := newWorld(t)
+	admin := w.token("alice")
+	w.api(admin, "PUT /api/apps/job", `{"allow": ["role:reader"]}`).expect(201)
+	w.api(admin, "PUT /api/sites/blog.test", `{"allow": ["role:reader"], "apps": ["grafana"]}`).expect(201)
+	later := w.replica(func(c *forwardauth.Config) { c.Roles, c.Apps, c.Sites = nil, nil, nil })
+	later.api(admin, "POST /api/apps/job/secret", "").expect(200, "psa_")
+	guest := later.signedIn("guest")
+	guest.open("https://blog.test/").expect(403).click("Ask for access").submit("Send")
+	later.signedIn("alice").open("/admin/requests").submit("Grant").expect(200, "Granted")
+	guest.fetch("https://blog.test/").expect(200)
+	later.api(admin, "PUT /api/sites/new.test", `{"allow": ["role:reader"]}`).expect(400, "no role")
+	later.api(admin, "PUT /api/sites/new.test", `{"apps": ["grafana"]}`).expect(400, "declare the app")
+}

@@ -52,16 +52,20 @@ func (d *Directory) liftedByReturn(role string) []registry.Use {
 	return d.denyingLost(snapshot.Past.FormerRoles[role], snapshot.Roles[role])
 }
 
-// vocabulary vets the next form of a site or an app. A role that has left stays
-// known to one that denies it, or no change could be saved without lifting that rule.
+// vocabulary vets the next form of a site or an app. A role or an app that has
+// left stays known to one that names it, or no change, not even a new secret, could
+// be saved without dropping that rule.
 func (d *Directory) vocabulary(owner registry.Name) config.Vocabulary {
 	snapshot := d.Snapshot()
 	vocabulary := snapshot.Vocabulary
-	vocabulary.Roles = maps.Clone(snapshot.Roles)
-	for _, use := range snapshot.Uses(func(use registry.Use) bool {
-		return use.Owner == owner && use.Kind == policy.Role && use.List == registry.Deny
-	}) {
-		vocabulary.Roles[use.Value] = snapshot.Roles[use.Value]
+	vocabulary.Roles, vocabulary.Apps = maps.Clone(snapshot.Roles), maps.Clone(vocabulary.Apps)
+	for _, use := range snapshot.Uses(func(use registry.Use) bool { return use.Owner == owner }) {
+		switch use.Kind {
+		case policy.Role:
+			vocabulary.Roles[use.Value] = snapshot.Roles[use.Value]
+		case store.AppDefinition:
+			vocabulary.Apps[use.Value] = true
+		}
 	}
 	return vocabulary
 }
