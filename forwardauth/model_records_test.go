@@ -38,7 +38,7 @@ type modelSettings struct{ Provider, AdminsNeedFactor, AdminTokensSkip bool }
 type modelUser struct {
 	ID            int
 	Disabled      bool
-	FromProvider  bool
+	NoPassword    bool     // so the account rests on the provider
 	Teams         []string // from admins
 	ProviderTeams []string
 	Roles         []string
@@ -187,6 +187,18 @@ func (m *model) settle(user *modelUser) {
 		return team != "" && !slices.Contains(teams, team)
 	}
 	user.Roles, user.Former = slices.DeleteFunc(user.Roles, left), slices.DeleteFunc(user.Former, left)
+}
+
+// edited follows any change of one user. A former holder who has the role again is
+// an ordinary holder, unless that would lift a deny rule.
+func (m *model) edited(user *modelUser) {
+	m.settle(user)
+	user.Former = slices.DeleteFunc(user.Former, func(held string) bool {
+		name, _ := splitPlace(held)
+		return slices.Contains(user.Roles, held) && !slices.ContainsFunc(m.Former[name], func(p string) bool {
+			return !slices.Contains(m.Roles[name].Permissions, p) && m.denyNames("permission:"+p)
+		})
+	})
 }
 
 func (m *model) leave(user *modelUser, team string) {
@@ -372,9 +384,9 @@ func (m *model) remedy() func() {
 	for _, rule := range deciding.Allow {
 		switch kind, name, _ := strings.Cut(rule, ":"); {
 		case kind == "group" || kind == "org":
-			return func() { user.Teams = unionOf(user.Teams, []string{rule}); m.settle(user) }
+			return func() { user.Teams = unionOf(user.Teams, []string{rule}); m.edited(user) }
 		case kind == "role" && name != "admin" && !strings.Contains(name, "@"):
-			return func() { user.Roles = unionOf(user.Roles, []string{name}) }
+			return func() { user.Roles = unionOf(user.Roles, []string{name}); m.edited(user) }
 		}
 	}
 	return nil

@@ -33,7 +33,7 @@ func (s *scenario) operator(at *world) *browser {
 	return s.browserOf(at, fresh[0])
 }
 
-// call sends JSON, or nothing for nil.
+// callAPI sends JSON, or nothing for nil.
 func (b *browser) callAPI(route string, body any, headers ...string) *answer {
 	method, path, _ := strings.Cut(route, " ")
 	text := ""
@@ -98,7 +98,7 @@ func (s *scenario) create(r adminRecord, change adminChange) (got *answer, byPag
 func (s *scenario) edit(r adminRecord, content any, change adminChange, refused bool) bool {
 	b, refusal := s.operator(s.engine()), conflictIf(refused)
 	tab, opened := s.tabs[r.apiPath()]
-	stale := opened && !refused && tab.content != jsonText(content) && s.oneIn(2, "from an old tab")
+	stale := opened && !refused && tab.content != jsonText(content) && !s.oneIn(3, "from a new tab")
 	if !stale {
 		if tab = (openTab{content: jsonText(content)}); change.fields != nil && s.oneIn(2, "by page") {
 			tab.page = b.open(r.page()).expect(200)

@@ -53,10 +53,16 @@ func modelAuthURL(app string) string {
 	return authURL("client_id", app, "scope", "openid profile email groups")
 }
 
-// beginGrant returns a code of some kind, or nil if the session is turned away.
+var codeKinds = []credentialKind{codeKind, loginTokenKind, handoffKind}
+
 func (s *scenario) beginGrant(session int, app string) *credential {
+	return s.beginGrantOf(pick(s, "kind of code", codeKinds...), session, app)
+}
+
+// beginGrantOf returns a code, or nil if the session is turned away.
+func (s *scenario) beginGrantOf(kind credentialKind, session int, app string) *credential {
 	b, who := s.browserOf(s.engine(), session), s.signedInAs(session, true, s.now())
-	switch pick(s, "kind of code", codeKind, loginTokenKind, handoffKind, codeKind) {
+	switch kind {
 	case codeKind:
 		if got := b.step(modelAuthURL(app)); s.agree("asking for a code", got, codeIn(got) != "", s.appAdmits(app, who)) {
 			return s.keepCode(credential{kind: codeKind, app: app, value: codeIn(got)}, session, time.Minute)
@@ -83,11 +89,20 @@ func (s *scenario) beginGrant(session int, app string) *credential {
 	return nil
 }
 
+// sessionFor prefers one that an app admits.
+func (s *scenario) sessionFor(app string) int {
+	admitted := slices.DeleteFunc(s.browserSessions(), func(id int) bool { return !s.appAdmits(app, s.signedInAs(id, true, s.now())) })
+	if len(admitted) == 0 {
+		return s.someSession()
+	}
+	return pick(s, "session", admitted...)
+}
+
 // grant gets tokens of some kind.
 func (s *scenario) grant() {
 	switch app := s.someApp(); pick(s, "for", "a browser", "an app", "a program", "a browser") {
 	case "a browser":
-		if c := s.beginGrant(s.someSession(), app); c != nil {
+		if c := s.beginGrant(s.sessionFor(app), app); c != nil {
 			s.redeem(c)
 		}
 	case "an app":
@@ -134,14 +149,13 @@ func (s *scenario) keepPair(id int, got *answer) {
 
 // redeemLater lets something happen between a code and its use.
 func (s *scenario) redeemLater() {
-	app, session := s.someApp(), s.someSession()
+	app := s.someApp()
+	session := s.sessionFor(app)
 	c := s.beginGrant(session, app)
 	if c == nil {
 		return
 	}
-	switch pick(s, "meanwhile", "step-up", "removal", "secret", "step-up", "logout", "rules", "time") {
-	case "step-up":
-		s.stepUpIn(session)
+	switch pick(s, "meanwhile", "removal", "secret", "logout", "rules", "time") {
 	case "removal":
 		s.removeAppNamed(app)
 	case "secret":
@@ -155,6 +169,23 @@ func (s *scenario) redeemLater() {
 	}
 	s.probe()
 	s.redeem(c)
+}
+
+// stepUpAfterCodes uses codes that were made while the session was weak.
+func (s *scenario) stepUpAfterCodes() {
+	app := s.someApp()
+	session := s.sessionFor(app)
+	var codes []*credential
+	for _, kind := range codeKinds {
+		codes = append(codes, s.beginGrantOf(kind, session, app))
+	}
+	s.stepUpIn(session)
+	s.perhaps("the app now asks for it", func() { s.requireFactorAt(app) }) // a service login shows its strength in no other way
+	for _, c := range codes {
+		if c != nil {
+			s.redeem(c)
+		}
+	}
 }
 
 // redeemAny may well choose one that was used before.

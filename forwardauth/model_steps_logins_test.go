@@ -67,11 +67,11 @@ func (s *scenario) logInAtProvider(at *world) int {
 	s.provider.says(object{"sub": "pat", "email": nil, "groups": namesOfKind("group", teams), "amr": []string{methods}})
 	page := at.through("work")
 	if s.Users[providerUser] == nil {
-		s.Users[providerUser] = &modelUser{ID: s.nextID(), FromProvider: true}
+		s.Users[providerUser] = &modelUser{ID: s.nextID(), NoPassword: true}
 	}
 	if user := s.Users[providerUser]; !user.Disabled {
 		user.ProviderTeams = teams
-		s.settle(user)
+		s.edited(user)
 	}
 	return s.finishLogin(page, modelSession{User: providerUser, FromProvider: true, Strong: methods == "mfa"})
 }
@@ -90,6 +90,8 @@ func (s *scenario) signInAs(name string) (session int) {
 		session = s.logIn(s.engine(), name)
 	case s.Provider:
 		session = s.logInAtProvider(s.engine())
+	case s.Users[name] != nil && !s.Users[name].NoPassword:
+		session = s.logIn(s.engine(), name)
 	default:
 		s.engine().through("work").expect(404)
 	}
@@ -125,6 +127,7 @@ func (s *scenario) someSession() int {
 			s.say("enable %s", name)
 			s.operator(s.engine()).callAPI("POST /api/users/"+name, object{"disabled": false}).expect(200)
 			user.Disabled = false
+			s.edited(user)
 			s.signInAs(name)
 		}
 	}

@@ -76,7 +76,9 @@ func (s *scenario) reload() {
 	file, role, app := s.file, pick(s, "role", modelRoles...), pick(s, "app", modelApps...)
 	switch what := pick(s, "what changes", "provider", "role", "site", "app", "settings"); {
 	case what == "provider":
-		file.Provider = !file.Provider
+		if file.Provider = !file.Provider; !file.Provider {
+			s.leanOnProvider()
+		}
 	case what == "role" && file.Roles[role] != nil && s.oneIn(2, "leaves"):
 		file = file.withoutRole(role)
 	case what == "role" && (s.Roles[role] == nil || s.Roles[role].Declared):
@@ -92,6 +94,19 @@ func (s *scenario) reload() {
 		file = s.withNewSite(file)
 	}
 	s.reloadWith(file)
+}
+
+// leanOnProvider may have someone sign in there, and be denied for a group that it gives them.
+func (s *scenario) leanOnProvider() {
+	if s.oneIn(3, "nobody does") || s.signInAs(providerUser) == 0 {
+		return
+	}
+	if user := s.Users[providerUser]; len(user.ProviderTeams) > 0 && s.oneIn(2, "with a password too") {
+		s.denyAtBlog(user.ProviderTeams[0])
+		s.setPassword(providerUser)
+		s.keepLoginCookie(s.logIn(s.engine(), providerUser))
+	}
+	s.probe()
 }
 
 func (s *scenario) reloadWith(file modelFile) {

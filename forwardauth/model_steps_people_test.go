@@ -60,7 +60,7 @@ func (s *scenario) drawUser(disabled bool) (teams []string, change forwardauth.U
 func (s *scenario) applyUser(name string, teams []string, change forwardauth.UserChange) {
 	user := s.Users[name]
 	user.Teams, user.Roles, user.Disabled = unionOf(teams), unionOf(change.Roles), *change.Disabled
-	if s.settle(user); user.Disabled {
+	if s.edited(user); user.Disabled {
 		s.disable(name)
 	}
 }
@@ -127,12 +127,20 @@ func (s *scenario) shutOut() {
 	case how == "a reset of factors":
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ResetFactors(ctx, name) })
 		s.resetFactors(name)
-	case how == "a new password" && name != providerUser:
-		s.operator(s.engine()).callAPI("POST /api/users/"+name, object{"password": goodPassword}).expect(200)
-		s.giveCheapPassword(name)
+	case how == "a new password":
+		s.setPassword(name)
 	default:
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.SignOut(ctx, name) })
 	}
+	s.endSessions(name)
+}
+
+func (s *scenario) setPassword(name string) {
+	s.say("set the password of %s", name)
+	s.operator(s.engine()).callAPI("POST /api/users/"+name, object{"password": goodPassword}).expect(200)
+	s.giveCheapPassword(name)
+	s.Users[name].NoPassword = false
+	s.edited(s.Users[name])
 	s.endSessions(name)
 }
 
@@ -170,6 +178,7 @@ func (s *scenario) changeMember() {
 		s.say("take %s out of %s", name, team)
 		s.operator(s.engine()).callAPI("DELETE "+path, nil).expect(204)
 		s.leave(user, team)
+		s.edited(user)
 		return
 	}
 	roles := s.some("holds", sortedKeys(s.Roles)...)
@@ -182,6 +191,7 @@ func (s *scenario) changeMember() {
 	for _, role := range roles {
 		user.Roles = append(user.Roles, role+"@"+team)
 	}
+	s.edited(user)
 }
 
 func (s *scenario) removeTeam() {
@@ -191,7 +201,20 @@ func (s *scenario) removeTeam() {
 	}
 }
 
-func (s *scenario) saveRole() { s.saveRoleNamed(pick(s, "role", modelRoles...)) }
+func (s *scenario) saveRole() { s.saveRoleNamed(s.roleAtStake()) }
+
+// roleAtStake may first have a deny rule rest on it.
+func (s *scenario) roleAtStake() string {
+	name := pick(s, "role", modelRoles...)
+	if role := s.Roles[name]; role != nil && s.oneIn(2, "denied") {
+		rules := []string{"role:" + name}
+		for _, permission := range role.Permissions {
+			rules = slices.Insert(rules, 0, "permission:"+permission)
+		}
+		s.denyAtBlog(pick(s, "rule", rules...))
+	}
+	return name
+}
 
 func (s *scenario) saveRoleNamed(name string) {
 	record, role, permissions := adminRecord{"roles", "role", name}, s.Roles[name], s.some("grants", modelPermissions...)
@@ -209,7 +232,7 @@ func (s *scenario) saveRoleNamed(name string) {
 
 // removeRole takes a declared one out of the file.
 func (s *scenario) removeRole() {
-	name := pick(s, "role", modelRoles...)
+	name := s.roleAtStake()
 	switch role := s.Roles[name]; {
 	case role == nil:
 		s.saveRoleNamed(name)

@@ -61,7 +61,11 @@ func (r *modelRules) asBody() object {
 	return object{"allow": r.Allow, "deny": r.Deny, "second_factor": r.SecondFactor}
 }
 
-func (s *scenario) saveSite() { s.saveSiteAt(pick(s, "host", storedHosts...)) }
+func (s *scenario) saveSite() {
+	host := pick(s, "host", storedHosts...)
+	s.saveSiteAt(host)
+	s.perhaps("twice", func() { s.saveSiteAt(host) })
+}
 
 func (s *scenario) saveSiteAt(host string) {
 	record, site := adminRecord{"sites", "site", host}, s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
@@ -75,6 +79,17 @@ func (s *scenario) saveSiteAt(host string) {
 		return
 	}
 	s.Sites[host] = site
+}
+
+// denyAtBlog admits everyone but those whom a rule names, so that it shows when the rule stops holding.
+func (s *scenario) denyAtBlog(rule string) {
+	if s.Sites[blogHost] == nil {
+		s.saveSiteAt(blogHost)
+	}
+	site, rules := s.Sites[blogHost], modelRules{Allow: []string{"signed-in"}, Deny: []string{rule}}
+	if s.edit(adminRecord{"sites", "site", blogHost}, site, adminChange{body: with(rules.asBody(), object{"tokens_skip_second_factor": false})}, false) {
+		site.modelRules = rules
+	}
 }
 
 func (s *scenario) removeSite() {
@@ -142,6 +157,16 @@ func (s *scenario) saveAppNamed(name string) {
 	}
 }
 
+func (s *scenario) requireFactorAt(name string) {
+	if app := s.Apps[name]; app.Declared {
+		file := deepCopy(s.file)
+		file.Apps[name].SecondFactor = true
+		s.reloadWith(file)
+	} else if s.edit(adminRecord{"apps", "app", name}, app.modelRules, adminChange{body: object{"second_factor": true}}, false) {
+		app.SecondFactor = true
+	}
+}
+
 func (s *scenario) noteSecret(app, secret string) {
 	s.Apps[app].Secret = secret
 	s.keep(credential{kind: appSecretKind, app: app, value: secret})
@@ -155,7 +180,20 @@ func (s *scenario) someApp() string {
 	return name
 }
 
-func (s *scenario) removeApp() { s.removeAppNamed(s.someApp()) }
+// appInUse may first have the app given something that it could lose.
+func (s *scenario) appInUse() string {
+	name := s.someApp()
+	if !s.oneIn(3, "unused") {
+		if c := s.beginGrant(s.sessionFor(name), name); c != nil && s.oneIn(2, "redeemed") {
+			s.redeem(c)
+		}
+		s.grantToApp(name)
+		s.probe()
+	}
+	return name
+}
+
+func (s *scenario) removeApp() { s.removeAppNamed(s.appInUse()) }
 
 // removeAppNamed takes a declared one out of the file, and may bring it back with the same secret.
 func (s *scenario) removeAppNamed(name string) {
@@ -167,7 +205,7 @@ func (s *scenario) removeAppNamed(name string) {
 		s.dropApp(name)
 	}
 	s.perhaps("again", func() {
-		switch how := pick(s, "how", "stored", "declared", "as it was"); {
+		switch how := pick(s, "how", "as it was", "stored", "declared"); {
 		case how == "stored":
 			s.saveAppNamed(name)
 		case how == "as it was" && before.Apps[name] != nil:
@@ -178,7 +216,7 @@ func (s *scenario) removeAppNamed(name string) {
 	})
 }
 
-func (s *scenario) replaceSecret() { s.replaceSecretOf(s.someApp()) }
+func (s *scenario) replaceSecret() { s.replaceSecretOf(s.appInUse()) }
 
 func (s *scenario) replaceSecretOf(name string) {
 	if s.Apps[name].Declared {

@@ -35,7 +35,7 @@ var modelSteps = map[string][]modelStep{
 	"roles":    {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders},
 	"sites":    {(*scenario).saveSite, (*scenario).saveSite, (*scenario).removeSite, (*scenario).requestAccess},
 	"apps":     {(*scenario).saveApp, (*scenario).removeApp, (*scenario).replaceSecret},
-	"logins":   {(*scenario).signIn, (*scenario).stepUp, (*scenario).signOut, (*scenario).signIn, (*scenario).removeFactor},
+	"logins":   {(*scenario).signIn, (*scenario).stepUpAfterCodes, (*scenario).signOut, (*scenario).stepUp, (*scenario).removeFactor},
 	"tokens":   {(*scenario).makeCredential, (*scenario).makeCredential, (*scenario).issueAPIToken, (*scenario).changeAPIToken},
 	"grants":   {(*scenario).redeemLater, (*scenario).grant, (*scenario).redeemAny, (*scenario).revokeGrant},
 	"reloads":  {(*scenario).reload},

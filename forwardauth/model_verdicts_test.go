@@ -67,7 +67,7 @@ func (m *model) callerOf(c *credential, now time.Time) *modelCaller {
 	case domainCookieKind, siteCookieKind:
 		return m.signedInAs(c.session, c.strong, now)
 	case apiTokenKind:
-		if token := m.Tokens[c.id]; token != nil && !over(token.Ends, now) && (m.Provider || !m.Users[token.User].FromProvider) {
+		if token := m.Tokens[c.id]; token != nil && !over(token.Ends, now) && (m.Provider || !m.Users[token.User].NoPassword) {
 			return &modelCaller{name: token.User, user: m.Users[token.User], program: true}
 		}
 	case appTokenKind:
