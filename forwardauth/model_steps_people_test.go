@@ -230,6 +230,22 @@ func (s *scenario) saveRoleNamed(name string) {
 	}
 }
 
+// narrowRole takes from a stored role a permission that a deny rule names.
+func (s *scenario) narrowRole() {
+	stored := keysWhere(s.Roles, func(role *modelRole) bool { return !role.Declared && len(role.Permissions) > 0 })
+	if len(stored) == 0 {
+		s.saveRole()
+		return
+	}
+	name := pick(s, "role", stored...)
+	role, kept := s.Roles[name], s.Roles[name].Permissions[1:]
+	s.denyAtBlog("permission:" + role.Permissions[0])
+	change := adminChange{object{"permissions": kept}, []string{"permissions", onLines(kept)}}
+	if s.edit(adminRecord{"roles", "role", name}, role, change, !s.mayChangeRole(name, kept)) {
+		role.Permissions = kept
+	}
+}
+
 // removeRole takes a declared one out of the file.
 func (s *scenario) removeRole() {
 	name := s.roleAtStake()

@@ -32,7 +32,7 @@ type modelStep = func(*scenario)
 var modelSteps = map[string][]modelStep{
 	"users":    {(*scenario).saveUser, (*scenario).saveUser, (*scenario).removeUser, (*scenario).shutOut},
 	"teams":    {(*scenario).saveTeam, (*scenario).changeMember, (*scenario).removeTeam},
-	"roles":    {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders},
+	"roles":    {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders, (*scenario).narrowRole},
 	"sites":    {(*scenario).saveSite, (*scenario).saveSite, (*scenario).removeSite, (*scenario).requestAccess},
 	"apps":     {(*scenario).saveApp, (*scenario).removeApp, (*scenario).replaceSecret},
 	"logins":   {(*scenario).signIn, (*scenario).stepUpAfterCodes, (*scenario).signOut, (*scenario).stepUp, (*scenario).removeFactor},
