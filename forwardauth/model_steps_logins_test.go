@@ -69,10 +69,8 @@ func (s *scenario) logInAtProvider(at *world) int {
 	if s.Users[providerUser] == nil {
 		s.Users[providerUser] = &modelUser{ID: s.nextID(), NoPassword: true}
 	}
-	if user := s.Users[providerUser]; !user.Disabled {
-		user.ProviderTeams = teams
-		s.edited(user)
-	}
+	s.Users[providerUser].ProviderTeams = teams
+	s.edited(s.Users[providerUser])
 	return s.finishLogin(page, modelSession{User: providerUser, FromProvider: true, Strong: methods == "mfa"})
 }
 
