@@ -15,7 +15,7 @@ func TestImportsPointOneWay(t *testing.T) {
 	for from, forbidden := range map[string][]string{
 		"./standalone/cmd/postern":      {"github.com/caddyserver/", module + "caddyplugin", "testing"},
 		"./forwardauth":                 {module + "standalone", module + "internal/", "github.com/spf13/cobra", "github.com/goccy/go-yaml"},
-		"./forwardauth/internal/policy": {inner, "net/http", "database/sql"},
+		"./forwardauth/internal/policy": {inner + "config", inner + "store", "net/http", "database/sql"},
 		"./forwardauth/internal/store":  {inner + "core", inner + "config"},
 		"./forwardauth/internal/gate":   {inner + "web", inner + "portal", inner + "login", inner + "directory", inner + "upstream"},
 		"./forwardauth/internal/login":  {inner + "web", inner + "page", inner + "gate", inner + "cookie"},

@@ -3,10 +3,10 @@ package api
 import (
 	"context"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // warningHeader repeats each warning, for the answers that have no body.
@@ -24,7 +24,7 @@ type warned struct {
 func (c *call) warn(warnings []string) warned {
 	room := maxWarningHeaders
 	for _, warning := range warnings {
-		text := config.PercentEncode(warning, "%")
+		text := weburl.PercentEncode(warning, "%")
 		if room > 0 {
 			c.W.Header().Add(warningHeader, text[:min(len(text), room)])
 		}

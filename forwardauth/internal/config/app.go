@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // The OAuth grants that an app may have.
@@ -115,7 +116,7 @@ func (v Vocabulary) app(a at, app *App, hasSecret bool) *policy.Site {
 func checkRedirectURI(text string) error {
 	parsed, err := url.Parse(text)
 	switch {
-	case err != nil || parsed.Scheme == "" || HasControl(text) || len(text) > 2048 || strings.ContainsAny(text, "#*"):
+	case err != nil || parsed.Scheme == "" || weburl.HasControl(text) || len(text) > 2048 || strings.ContainsAny(text, "#*"):
 		return errors.New("write an exact, absolute URI of at most 2048 bytes, with no fragment or wildcard")
 	case parsed.Scheme == "http" || parsed.Scheme == "https":
 		return checkURL(text)

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Problem is one thing wrong with a config, and how to fix it.
@@ -127,4 +129,13 @@ func (a at) unique(seen map[string]bool, name, fix string) {
 		a.fail("%q is listed twice: %s", name, fix)
 	}
 	seen[name] = true
+}
+
+// checkURL is weburl.Parse for a value that may be left out.
+func checkURL(text string) error {
+	if text == "" {
+		return nil
+	}
+	_, err := weburl.Parse(text)
+	return err
 }

@@ -10,7 +10,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // The types of provider.
@@ -121,8 +123,8 @@ func (s *Settings) vetProviders(root at, v Vocabulary) {
 		a.key("name").unique(seen, policy.Fold(p.Name), "rename one")
 		a.key("type").choice(&p.Type, OIDC, Google, GitHub, GitLab, Entra, OAuth2)
 		a.key("client_id").require(p.ClientID, "copy it from the provider")
-		a.key("label").check(p.Label, policy.CheckText(p.Label, policy.MaxName))
-		a.key("group_prefix").check(p.GroupPrefix, policy.CheckText(p.GroupPrefix, policy.MaxName))
+		a.key("label").check(p.Label, plaintext.Check(p.Label, policy.MaxName))
+		a.key("group_prefix").check(p.GroupPrefix, plaintext.Check(p.GroupPrefix, policy.MaxName))
 		a.key("scopes").each(p.Scopes, policy.CheckScope)
 		a.key("recheck").optionalDuration(&p.Recheck, Duration(15*time.Minute))
 		a.key("recheck_grace").duration(&p.RecheckGrace, 24*time.Hour)
@@ -174,7 +176,7 @@ func (p *Provider) vetEndpoints(a at) {
 	for key, value := range map[string]string{
 		"issuer": p.Issuer, "api_url": p.APIURL, "auth_url": p.AuthURL, "token_url": p.TokenURL, "userinfo_url": p.UserinfoURL,
 	} {
-		if parsed, err := ParseURL(value); value != "" && a.key(key).check(value, err) && parsed.Scheme == "http" && !IsLoopback(parsed.Host) {
+		if parsed, err := weburl.Parse(value); value != "" && a.key(key).check(value, err) && parsed.Scheme == "http" && !weburl.IsLoopback(parsed.Host) {
 			a.key(key).warn("is http, so tokens travel in the clear: use https outside a trial")
 		}
 	}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Limits on a config.
@@ -104,7 +105,7 @@ func (s *Settings) SharesCookie(host string) bool {
 }
 
 func (s *Settings) vetURL(a at) {
-	parsed, err := ParseURL(s.URL)
+	parsed, err := weburl.Parse(s.URL)
 	if !a.check(s.URL, err) {
 		return
 	}
@@ -119,7 +120,7 @@ func (s *Settings) vetURL(a at) {
 	}
 	s.Origin, s.Host, s.Secure = parsed.Origin(), parsed.Host, parsed.Scheme == "https"
 	s.URL = s.Origin + s.BasePath
-	if !s.Secure && !IsLoopback(s.Host) {
+	if !s.Secure && !weburl.IsLoopback(s.Host) {
 		a.warn("is http, so passwords and cookies travel in the clear: use https outside a trial")
 	}
 }

@@ -112,7 +112,7 @@ func (v Vocabulary) path(a at, written *Path, seen map[string]bool) *policy.Leve
 	}
 	for i, method := range written.Methods {
 		written.Methods[i] = strings.ToUpper(method)
-		if !IsMethod(written.Methods[i]) {
+		if !policy.IsMethod(written.Methods[i]) {
 			a.key("methods").index(i).fail("%q is not a method: write GET, POST and the like", method)
 		}
 	}
@@ -135,14 +135,4 @@ func (v Vocabulary) path(a at, written *Path, seen map[string]bool) *policy.Leve
 		Allow: v.list(a.key("allow"), written.Allow), Deny: v.list(a.key("deny"), written.Deny),
 		SecondFactor: written.SecondFactor, TokensSkipSecondFactor: written.TokensSkipSecondFactor,
 	}
-}
-
-// IsMethod accepts capitals only: some frameworks read "delete" as DELETE.
-func IsMethod(method string) bool {
-	for i := range len(method) {
-		if c := method[i]; (c < 'A' || c > 'Z') && c != '-' && c != '_' {
-			return false
-		}
-	}
-	return method != "" && len(method) <= 32
 }

@@ -3,7 +3,8 @@ package core
 import (
 	"net/netip"
 
-	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
@@ -29,8 +30,8 @@ var (
 // exists without the other.
 func (c *Core) Audit(tx *store.Tx, by Actor, action, target, detail string) error {
 	return tx.AddEvent(store.Event{
-		CreatedAt: c.Now(), Actor: by.Name, Address: AddressText(by.Address), Action: action,
-		Target: policy.CleanText(target, maxAuditDetail), Detail: policy.CleanText(detail, maxAuditDetail),
+		CreatedAt: c.Now(), Actor: by.Name, Address: clientaddr.Text(by.Address), Action: action,
+		Target: plaintext.Clean(target, maxAuditDetail), Detail: plaintext.Clean(detail, maxAuditDetail),
 	})
 }
 
@@ -51,18 +52,4 @@ func (c *Core) Notify(tx *store.Tx, notice Notice) error {
 		return nil
 	}
 	return tx.Post(NoticeMessage, notice, c.Now())
-}
-
-// AddressText spells an address; an unknown one is "".
-func AddressText(address netip.Addr) string {
-	if !address.IsValid() {
-		return ""
-	}
-	return address.String()
-}
-
-// NetworkOf returns what counts as one client: an IPv4 address or an IPv6 /64.
-func NetworkOf(address netip.Addr) netip.Prefix {
-	network, _ := address.Prefix(min(address.BitLen(), 64))
-	return network
 }

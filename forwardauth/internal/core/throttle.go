@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -34,7 +35,7 @@ func (c *Core) GuardSecret(ctx context.Context, app string, address netip.Addr, 
 	if right && len(secret) >= config.MinSecret {
 		return nil
 	}
-	bucket := store.Bucket{Name: "secret " + app + " " + NetworkOf(address).String(), Burst: 30, Refill: 10 * time.Second}
+	bucket := store.Bucket{Name: "secret " + app + " " + clientaddr.Network(address).String(), Burst: 30, Refill: 10 * time.Second}
 	if err := c.Throttle(c.Store.Read(ctx), bucket); err != nil || right {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
@@ -34,7 +35,7 @@ func (d *Directory) update(ctx context.Context, change func(*store.Tx) error) er
 // found turns a missing record into a refusal that names it.
 func found(err error, what, name string) error {
 	if errors.Is(err, store.ErrNotFound) {
-		return refusal.NotFound("There is no %s %q.", what, policy.CleanText(name, policy.MaxTeamName))
+		return refusal.NotFound("There is no %s %q.", what, plaintext.Clean(name, policy.MaxTeamName))
 	}
 	return err
 }

@@ -8,10 +8,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Question asks whether a person would get in.
@@ -44,12 +45,12 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 	if !strings.Contains(q.URL, "://") {
 		q.URL = "https://" + q.URL
 	}
-	target, err := config.ParseURL(q.URL)
+	target, err := weburl.Parse(q.URL)
 	if err != nil {
 		return Explanation{}, refusal.Invalid("%.200q is not a URL such as https://wiki.example.com/page.", q.URL)
 	}
 	request := policy.Request{Method: strings.ToUpper(cmp.Or(q.Method, http.MethodGet)), Path: cmp.Or(target.Path, "/")}
-	if !config.IsMethod(request.Method) {
+	if !policy.IsMethod(request.Method) {
 		return Explanation{}, refusal.Invalid("%.40q is not a method such as GET.", q.Method)
 	}
 	if request.Address, err = netip.ParseAddr(q.Address); q.Address != "" && err != nil {
@@ -113,7 +114,7 @@ func (e Explanation) String() string {
 		{"site", e.Site}, {"path", e.Prefix}, {"rule", e.Rule}, {"read as", e.Reading}, {"user has", strings.Join(e.Has, ", ")},
 	} {
 		if line[1] != "" {
-			text += "\n" + line[0] + ": " + policy.CleanText(line[1], config.MaxURL)
+			text += "\n" + line[0] + ": " + plaintext.Clean(line[1], weburl.MaxLength)
 		}
 	}
 	return text

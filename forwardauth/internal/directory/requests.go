@@ -11,11 +11,14 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 const (
@@ -26,11 +29,11 @@ const (
 )
 
 // AskForAccess files a request, once for each person and host.
-func (d *Directory) AskForAccess(ctx context.Context, by core.Actor, user *store.User, target config.URL, note string) error {
+func (d *Directory) AskForAccess(ctx context.Context, by core.Actor, user *store.User, target weburl.URL, note string) error {
 	now := d.Now()
 	request := &store.AccessRequest{
-		ID: uuid.NewString(), UserID: user.ID, Host: target.Host, Path: cmp.Or(target.Path, "/"), Note: policy.CleanText(note, maxNote),
-		Address: core.AddressText(by.Address), CreatedAt: now, ExpiresAt: now.Add(requestLifetime),
+		ID: uuid.NewString(), UserID: user.ID, Host: target.Host, Path: cmp.Or(target.Path, "/"), Note: plaintext.Clean(note, maxNote),
+		Address: clientaddr.Text(by.Address), CreatedAt: now, ExpiresAt: now.Add(requestLifetime),
 	}
 	if d.Snapshot().FindURL(target) == nil || len(request.Path) > maxRequestPath {
 		return refusal.Invalid("That is not an address that Postern guards.")

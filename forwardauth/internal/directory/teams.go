@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -47,7 +48,7 @@ func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind
 		}
 		team = cmp.Or(team, &store.Team{Kind: kind, Name: name})
 		assign(&team.Description, description)
-		if err := policy.CheckText(team.Description, maxDescription); err != nil {
+		if err := plaintext.Check(team.Description, maxDescription); err != nil {
 			return invalid("Description", err)
 		}
 		if err := tx.SaveTeam(team); err != nil {

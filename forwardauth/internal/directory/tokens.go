@@ -12,6 +12,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
@@ -64,7 +65,7 @@ func (d *Directory) saveToken(tx *store.Tx, by core.Actor, action string, owner 
 		return err
 	}
 	record.Name = cmp.Or(spec.Name, record.Name)
-	if record.Name == "" || policy.CheckText(record.Name, policy.MaxName) != nil {
+	if record.Name == "" || plaintext.Check(record.Name, policy.MaxName) != nil {
 		return refusal.Invalid("A token needs a name: one line of at most %d bytes.", policy.MaxName)
 	}
 	if len(spec.Hosts) > maxHostsPerToken {

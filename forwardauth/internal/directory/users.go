@@ -12,6 +12,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/password"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
@@ -199,7 +200,7 @@ func (d *Directory) apply(before, user *store.User, edit Edit) error {
 	if err := edit(user); err != nil {
 		return err
 	}
-	if err := policy.CheckText(user.DisplayName, policy.MaxDisplayName); err != nil {
+	if err := plaintext.Check(user.DisplayName, policy.MaxDisplayName); err != nil {
 		return invalid("Display name", err)
 	}
 	if len(user.Memberships) > MaxMemberships {

@@ -6,9 +6,10 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 )
 
@@ -74,8 +75,8 @@ func (v *visit) denial(reason string) *denial {
 // logFields leaves out the query, which may hold a secret.
 func (v *visit) logFields() []zap.Field {
 	fields := []zap.Field{
-		zap.String("method", policy.CleanText(v.Method, maxLogged)), zap.String("host", policy.CleanText(v.Host, maxLogged)),
-		zap.String("path", policy.CleanText(v.path, maxLogged)), zap.String("client", core.AddressText(v.Client)),
+		zap.String("method", plaintext.Clean(v.Method, maxLogged)), zap.String("host", plaintext.Clean(v.Host, maxLogged)),
+		zap.String("path", plaintext.Clean(v.path, maxLogged)), zap.String("client", clientaddr.Text(v.Client)),
 		zap.NamedError("credential", v.ignored),
 	}
 	if v.caller != nil {

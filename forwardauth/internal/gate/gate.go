@@ -16,13 +16,13 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/cookie"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/proxy"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Gate is safe for concurrent use.
@@ -134,16 +134,16 @@ func (v *visit) vet() error {
 	switch {
 	case v.Scheme != "https" && v.Scheme != "http":
 		return errors.New("the request's scheme is neither http nor https")
-	case v.Method != "" && !config.IsMethod(v.Method):
+	case v.Method != "" && !policy.IsMethod(v.Method):
 		return errors.New("the request's method is malformed")
-	case len(v.URI) > config.MaxURL:
+	case len(v.URI) > weburl.MaxLength:
 		return errors.New("the request's URI is longer than 16 KB")
-	case !strings.HasPrefix(v.URI, "/") || config.HasControl(v.URI):
+	case !strings.HasPrefix(v.URI, "/") || weburl.HasControl(v.URI):
 		return errors.New("the request's URI is malformed")
 	case v.Scheme == "https" && asksForTunnel(v.Header["Upgrade"]):
 		return errors.New("the request asks to upgrade to h2c, which no client does over https")
 	}
-	v.port = cmp.Or(v.port, config.DefaultPort(v.Scheme))
+	v.port = cmp.Or(v.port, weburl.DefaultPort(v.Scheme))
 	v.path, v.query, _ = strings.Cut(v.URI, "?")
 	v.Client = v.Client.Unmap().WithZone("")
 	return nil

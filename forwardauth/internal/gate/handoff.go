@@ -11,9 +11,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Budgets that keep an answer's headers within nginx's default 4 KB.
@@ -94,8 +94,8 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, 
 func (v *visit) returnURL() string {
 	uri, _, _ := cutParameter(v.URI, CodeParameter)
 	uri, _, _ = cutParameter(uri, TokenParameter)
-	target := config.URL{Scheme: v.Scheme, Host: v.host}
-	if v.port != config.DefaultPort(v.Scheme) {
+	target := weburl.URL{Scheme: v.Scheme, Host: v.host}
+	if v.port != weburl.DefaultPort(v.Scheme) {
 		target.Port = v.port
 	}
 	for _, target.Path = range []string{uri, v.path, "/"} {

@@ -5,9 +5,9 @@ import (
 	"net/url"
 	"strconv"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // CodeParameter carries a hand-off code back to a site. Its first character
@@ -68,7 +68,7 @@ func (t Trip) Query() url.Values {
 
 // Return is where to send the browser with a code. With none, the site will set
 // its nonce and send the browser round again.
-func (t Trip) Return(target config.URL, code string) string {
+func (t Trip) Return(target weburl.URL, code string) string {
 	value, separator := strconv.Itoa(t.Failures)+code, "&"
 	if code == "" {
 		value = askForNonce

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Positions in [Headers] and [HeaderNames].
@@ -50,7 +50,7 @@ func (h *Headers) Plain(position int) string {
 // SetProfile fills in the values that describe a person.
 func (h *Headers) SetProfile(name, email, displayName string) {
 	for position, value := range [...]string{UserHeader: name, EmailHeader: email, NameHeader: displayName} {
-		h[position] = config.PercentEncode(value, "%")
+		h[position] = weburl.PercentEncode(value, "%")
 	}
 }
 
@@ -73,7 +73,7 @@ func (c *Caller) finishHeaders(snapshot *registry.Snapshot) (dropped int) {
 func joinWithin(budget int, items []string) (joined string, dropped int) {
 	var kept []string
 	for _, item := range items {
-		item = config.PercentEncode(item, "%,")
+		item = weburl.PercentEncode(item, "%,")
 		if budget -= len(item) + 1; budget < 0 {
 			break
 		}

@@ -11,10 +11,10 @@ import (
 
 	"github.com/go-webauthn/webauthn/webauthn"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 const (
@@ -76,7 +76,7 @@ func passkeyID(credentialID []byte) string { return token.Hash(string(credential
 // need a host name, and https or localhost.
 func (s *Service) PasskeysWork() bool {
 	_, err := netip.ParseAddr(strings.Trim(s.Settings.Host, "[]"))
-	return err != nil && (s.Settings.Secure || config.IsLoopback(s.Settings.Host))
+	return err != nil && (s.Settings.Secure || weburl.IsLoopback(s.Settings.Host))
 }
 
 func (s *Service) relyingParty() (*webauthn.WebAuthn, error) {

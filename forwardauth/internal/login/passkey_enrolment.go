@@ -8,6 +8,7 @@ import (
 	"github.com/go-webauthn/webauthn/protocol"
 	"github.com/go-webauthn/webauthn/webauthn"
 
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
@@ -54,7 +55,7 @@ func (s *Service) AddPasskey(ctx context.Context, v Visitor, name, sealed, answe
 		if len(existing.Of(store.Passkey)) >= maxPasskeys {
 			return nil, refusal.Conflict("You have %d passkeys, which is the limit. Remove one first.", maxPasskeys)
 		}
-		factor := &store.Factor{ID: passkeyID(credential.ID), Kind: store.Passkey, Name: cmp.Or(policy.CleanText(name, policy.MaxName), "Passkey")}
+		factor := &store.Factor{ID: passkeyID(credential.ID), Kind: store.Passkey, Name: cmp.Or(plaintext.Clean(name, policy.MaxName), "Passkey")}
 		// An authenticator chooses its id, and could choose someone else's.
 		if _, err := tx.Factor(factor.ID); !errors.Is(err, store.ErrNotFound) {
 			return nil, cmp.Or(err, refusal.Conflict("That passkey is registered already."))

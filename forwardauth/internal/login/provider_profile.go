@@ -10,6 +10,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -42,7 +43,7 @@ func (s *Service) profileEdit(r *store.Reader, p *upstream.Provider, profile *up
 	return func(user *store.User) error {
 		if user.PasswordHash == "" { // or else the account is a local one, merely linked
 			user.Email, user.Domain = email, domain
-			user.DisplayName = cmp.Or(policy.CleanText(profile.DisplayName, policy.MaxDisplayName), user.DisplayName)
+			user.DisplayName = cmp.Or(plaintext.Clean(profile.DisplayName, policy.MaxDisplayName), user.DisplayName)
 		}
 		user.Set(policy.Group, p.Name, groups)
 		user.Set(policy.Org, p.Name, orgs)

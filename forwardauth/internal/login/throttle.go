@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
@@ -36,12 +36,12 @@ type device struct {
 func passwordTag(user *store.User) string { return token.ShortHash(user.ID + user.PasswordHash) }
 
 func addressBucket(v Visitor) store.Bucket {
-	return store.Bucket{Name: "address " + core.NetworkOf(v.Address).String(), Burst: 30, Refill: 20 * time.Second}
+	return store.Bucket{Name: "address " + clientaddr.Network(v.Address).String(), Burst: 30, Refill: 20 * time.Second}
 }
 
 // pairBucket is named by the password too, so an admin who sets a new one lifts the wait.
 func pairBucket(v Visitor, account string) store.Bucket {
-	return store.Bucket{Name: "pair " + core.NetworkOf(v.Address).String() + " " + account, Burst: 5, Refill: 2 * time.Minute}
+	return store.Bucket{Name: "pair " + clientaddr.Network(v.Address).String() + " " + account, Burst: 5, Refill: 2 * time.Minute}
 }
 
 func accountKey(name string, user *store.User) string {

@@ -21,6 +21,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 const (
@@ -130,7 +131,7 @@ func deliver(ctx context.Context, server *config.SMTP, ownHost string, messages 
 func greeting(host string) string {
 	address, err := netip.ParseAddr(strings.Trim(host, "[]"))
 	switch {
-	case config.IsLoopback(host):
+	case weburl.IsLoopback(host):
 		return ""
 	case err != nil:
 		return host

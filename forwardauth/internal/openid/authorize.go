@@ -15,14 +15,15 @@ import (
 	"github.com/zitadel/oidc/v3/pkg/oidc"
 	"github.com/zitadel/oidc/v3/pkg/op"
 
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 const (
@@ -79,7 +80,7 @@ func (r *AuthRequest) CaresForAge() bool {
 
 func (r *AuthRequest) answer(parameters map[string]string) string {
 	parameters["state"], parameters["iss"] = r.query.Get("state"), r.issuer
-	return config.AddQuery(r.query.Get("redirect_uri"), parameters)
+	return weburl.AddQuery(r.query.Get("redirect_uri"), parameters)
 }
 
 func (r *AuthRequest) refuse(code, description string) Step {
@@ -158,7 +159,7 @@ func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session
 			return err
 		}
 		return authCodes.Put(tx, code, login.UserID, authCode{
-			App: r.App.Name, SessionID: login.ID, Address: core.AddressText(address), RedirectURI: r.query.Get("redirect_uri"),
+			App: r.App.Name, SessionID: login.ID, Address: clientaddr.Text(address), RedirectURI: r.query.Get("redirect_uri"),
 			Scopes: r.App.Grantable(strings.Fields(r.query.Get("scope"))), Nonce: r.query.Get("nonce"), Challenge: r.query.Get("code_challenge"),
 			Strength: login.Strength(),
 		}, p.Now().Add(codeLifetime))

@@ -9,8 +9,8 @@ import (
 	"github.com/zitadel/oidc/v3/pkg/oidc"
 	"github.com/zitadel/oidc/v3/pkg/op"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // client shows an app to the library. The embedded interface stands for the
@@ -69,12 +69,12 @@ func registered(listed []string, uri string) bool {
 	if slices.Contains(listed, uri) {
 		return true
 	}
-	asked, err := config.ParseURL(uri)
+	asked, err := weburl.Parse(uri)
 	if err != nil || asked.Scheme != "http" || !slices.Contains([]string{"127.0.0.1", "[::1]", "localhost"}, asked.Host) {
 		return false
 	}
 	return slices.ContainsFunc(listed, func(text string) bool {
-		known, err := config.ParseURL(text)
+		known, err := weburl.Parse(text)
 		known.Port = asked.Port
 		return err == nil && known == asked
 	})

@@ -4,10 +4,10 @@ import (
 	"errors"
 	"net/url"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // EndSessionRequest is an app's wish to sign its person out.
@@ -34,13 +34,13 @@ func (p *Provider) ReadEndSession(query url.Values) (EndSessionRequest, error) {
 		if request.App == nil || !mayReturnTo(request.App, back) {
 			return request, refusal.Invalid(`The application asked to send you to %.300q, which is not among its "post_logout_redirect_uris".`, back)
 		}
-		request.Return = config.AddQuery(config.PercentEncode(back, ""), map[string]string{"state": query.Get("state")})
+		request.Return = weburl.AddQuery(weburl.PercentEncode(back, ""), map[string]string{"state": query.Get("state")})
 	}
 	return request, nil
 }
 
 func mayReturnTo(app *registry.App, address string) bool {
-	parsed, err := config.ParseURL(address)
+	parsed, err := weburl.Parse(address)
 	return registered(app.PostLogoutRedirectURIs, address) || registered(app.RedirectURIs, address) ||
 		err == nil && app.URL != "" && parsed.Under(app.Home)
 }

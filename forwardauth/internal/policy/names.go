@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"net/mail"
 	"strings"
-	"unicode"
-	"unicode/utf8"
+
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 )
 
 // Limits on names, in bytes.
@@ -52,7 +52,7 @@ func isWordChar(r rune) bool {
 
 // CheckUserName vets a user name.
 func CheckUserName(name string) error {
-	if strings.ContainsAny(name, ` ,/\*`) || strings.Trim(name, ".") == "" || CheckText(name, MaxUserName) != nil {
+	if strings.ContainsAny(name, ` ,/\*`) || strings.Trim(name, ".") == "" || plaintext.Check(name, MaxUserName) != nil {
 		return fmt.Errorf(`use 1 to %d bytes of visible text without spaces, commas, slashes or "*"`, MaxUserName)
 	}
 	return nil
@@ -64,35 +64,7 @@ func CheckTeamName(name string) error {
 	if name == "" {
 		return errors.New("give a name")
 	}
-	return CheckText(name, MaxTeamName)
-}
-
-// CheckText vets one line of free text.
-func CheckText(text string, limit int) error {
-	switch {
-	case len(text) > limit:
-		return fmt.Errorf("use at most %d bytes", limit)
-	case !utf8.ValidString(text) || strings.ContainsFunc(text, isHidden):
-		return errors.New("remove the control characters")
-	case strings.TrimSpace(text) != text:
-		return errors.New("remove the spaces at either end")
-	}
-	return nil
-}
-
-// CleanText makes text that nobody can be asked to correct pass CheckText.
-func CleanText(text string, limit int) string {
-	text = strings.Map(func(r rune) rune {
-		if isHidden(r) {
-			return ' '
-		}
-		return r
-	}, text)
-	return strings.TrimSpace(strings.ToValidUTF8(text[:min(len(text), limit)], ""))
-}
-
-func isHidden(r rune) bool {
-	return unicode.IsControl(r) || unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp) || r == '\u200b' || r == '\ufeff'
+	return plaintext.Check(name, MaxTeamName)
 }
 
 // CheckScope vets an OAuth scope (RFC 6749, section 3.3).
@@ -109,7 +81,7 @@ func CheckScope(scope string) error {
 func EmailDomain(email string) (string, error) {
 	parsed, err := mail.ParseAddress(email)
 	_, domain, _ := strings.Cut(email, "@")
-	if err == nil && parsed.Address == email && CheckText(email, MaxUserName) == nil {
+	if err == nil && parsed.Address == email && plaintext.Check(email, MaxUserName) == nil {
 		if name, port, ok := SplitHost(domain); ok && port == "" && len(name) == len(domain) {
 			return name, nil
 		}

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 )
 
 // Limits on the work that one path can cause.
@@ -25,7 +27,7 @@ func ParsePrefix(text string) (string, error) {
 		return "", errors.New("start it with /")
 	case strings.Contains(text, "*"):
 		return "", errors.New("leave out the *: a prefix covers all beneath it")
-	case err != nil || CheckText(prefix, maxPrefix) != nil || strings.ContainsAny(prefix, `?#;\%`) ||
+	case err != nil || plaintext.Check(prefix, maxPrefix) != nil || strings.ContainsAny(prefix, `?#;\%`) ||
 		strings.Contains(prefix, "//") || trimSegmentEnds(prefix) != prefix || resolveDots(prefix) != prefix:
 		return "", errors.New(`write a plain path of at most 1024 bytes, without dot segments, //, ?, #, ;, \ or %`)
 	case prefix == "/":

@@ -129,3 +129,13 @@ func judge(levels []*Level, req *Request) Verdict {
 	}
 	return verdict
 }
+
+// IsMethod accepts capitals only: some frameworks read "delete" as DELETE.
+func IsMethod(method string) bool {
+	for i := range len(method) {
+		if c := method[i]; (c < 'A' || c > 'Z') && c != '-' && c != '_' {
+			return false
+		}
+	}
+	return method != "" && len(method) <= 32
+}

@@ -4,10 +4,10 @@ import (
 	"errors"
 	"net/url"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // The posted fields that may enter a URL as they are. Any other may be a secret.
@@ -41,8 +41,8 @@ func (p *Portal) asGet(parameters []string, endsSession bool) func(*web.Visit) e
 			kept.Add("id_token_hint", hint)
 		}
 		query := kept.Encode()
-		if len(query) > config.MaxURL {
-			return refusal.Invalid("The application's request is longer than %d bytes.", config.MaxURL)
+		if len(query) > weburl.MaxLength {
+			return refusal.Invalid("The application's request is longer than %d bytes.", weburl.MaxLength)
 		}
 		return v.To(v.URL.Path + "?" + query)
 	}

@@ -9,7 +9,6 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/openid"
@@ -18,6 +17,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/web"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // destination is a trip whose URL has been vetted: one of Postern's own pages,
@@ -26,7 +26,7 @@ type destination struct {
 	gate.Trip
 	Name string // as shown to the person; empty for Postern's own pages
 
-	target   config.URL
+	target   weburl.URL
 	isSite   bool
 	auth     *openid.AuthRequest // set for /auth
 	ticketID string              // set for a service login's URL
@@ -48,12 +48,12 @@ func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error)
 	if strings.HasPrefix(address, "/") && !strings.HasPrefix(address, "//") && !strings.Contains(address, `\`) {
 		address = p.Settings.Origin + address
 	}
-	target, err := config.ParseURL(address)
+	target, err := weburl.Parse(address)
 	if err != nil {
 		return nil, refusal.Invalid("The address to return to is not a plain http or https URL, so Postern will not send you there.")
 	}
 	to, snapshot := &destination{Trip: trip, Name: target.Host, target: target}, p.Snapshot()
-	own, _ := config.ParseURL(p.Settings.URL)
+	own, _ := weburl.Parse(p.Settings.URL)
 	to.isSite = snapshot.FindURL(target) != nil
 	switch app := snapshot.AppAt(target); {
 	case target.Under(own) && (!to.isSite || trip.State == ""):

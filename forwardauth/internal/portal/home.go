@@ -6,12 +6,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/web"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 const maxTiles = 1000
@@ -52,7 +52,7 @@ func (p *Portal) tiles(v *web.Visit) []tile {
 			tiles, listed[app.Home.Host] = append(tiles, tile{app.Name, app.Home.Host, app.Home.String()}), true
 		}
 	}
-	own, _ := config.ParseURL(p.Settings.URL)
+	own, _ := weburl.Parse(p.Settings.URL)
 	for _, site := range snapshot.Sites {
 		rules := site.Rules
 		request := policy.Request{Method: http.MethodGet, Path: "/", Address: v.Address, Who: who}
@@ -60,7 +60,7 @@ func (p *Portal) tiles(v *web.Visit) []tile {
 			continue
 		}
 		// Unless it names a port, a site is taken to be behind the login host's proxy.
-		address := config.URL{Scheme: own.Scheme, Host: rules.Host, Port: cmp.Or(rules.Port, own.Port), Path: "/"}
+		address := weburl.URL{Scheme: own.Scheme, Host: rules.Host, Port: cmp.Or(rules.Port, own.Port), Path: "/"}
 		name, _, _ := strings.Cut(rules.Host, ".")
 		tiles = append(tiles, tile{name, rules.Host, address.String()})
 	}
@@ -73,7 +73,7 @@ func (p *Portal) showAccessRequest(v *web.Visit) error { return p.accessRequest(
 func (p *Portal) submitAccessRequest(v *web.Visit) error { return p.accessRequest(v, true) }
 
 func (p *Portal) accessRequest(v *web.Visit, send bool) error {
-	target, err := config.ParseURL(v.Field("url"))
+	target, err := weburl.Parse(v.Field("url"))
 	if err != nil || p.Snapshot().FindURL(target) == nil {
 		return refusal.Invalid("That is not an address that Postern guards.")
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 var loginPage = page.New(templates, "login")
@@ -56,7 +57,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 	for _, provider := range p.Providers {
 		path := to.link("/login/" + provider.Name)
 		if form.Again {
-			path = config.AddQuery(path, map[string]string{"again": "1"})
+			path = weburl.AddQuery(path, map[string]string{"again": "1"})
 		}
 		form.Providers = append(form.Providers, providerButton{provider.Label, path})
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/cookie"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/gate"
-	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/upstream"
@@ -147,7 +147,7 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 		f.Omit++
 		return p.sendToProvider(v, provider, "", f)
 	case v.Form.Has("error"):
-		return refusal.New(http.StatusForbidden, "%s did not sign you in. It said: %s", provider.Label, policy.CleanText(v.Form.Get("error"), 80)).
+		return refusal.New(http.StatusForbidden, "%s did not sign you in. It said: %s", provider.Label, plaintext.Clean(v.Form.Get("error"), 80)).
 			Because(fmt.Errorf("provider %s: %.500q", provider.Name, v.Form.Get("error_description")))
 	}
 	profile, tokens, err := provider.Exchange(v.Context(), v.Form, p.secrets(f))

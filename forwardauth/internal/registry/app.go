@@ -10,6 +10,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // StoredApp is an app's stored form, in which Secret is empty.
@@ -22,7 +23,7 @@ type StoredApp struct {
 type App struct {
 	StoredApp
 	Declared bool       // in the config file
-	Home     config.URL // its URL, if it has one
+	Home     weburl.URL // its URL, if it has one
 	rules    *policy.Site
 }
 
@@ -44,7 +45,7 @@ func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
 	if s.stored[name] = !declared; s.apps[app.Name] != nil {
 		return nil
 	}
-	app.Home, _ = config.ParseURL(app.URL)
+	app.Home, _ = weburl.Parse(app.URL)
 	s.apps[app.Name], s.Apps[app.Name] = app, true
 	if !app.Public() {
 		s.appsBySecret[app.SecretHash] = app
@@ -99,7 +100,7 @@ func (s *Snapshot) AllApps() []*App {
 }
 
 // AppAt returns an app under whose URL u lies, or nil.
-func (s *Snapshot) AppAt(u config.URL) *App {
+func (s *Snapshot) AppAt(u weburl.URL) *App {
 	for _, app := range s.apps {
 		if app.URL != "" && u.Under(app.Home) {
 			return app

@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Snapshot is the rules and the keys in force.
@@ -133,9 +134,9 @@ func (s *Snapshot) Find(host, port string) *policy.Site {
 func (s *Snapshot) FindHost(host string) *policy.Site { return s.byHost.Find(host) }
 
 // FindURL is Find for a URL.
-func (s *Snapshot) FindURL(u config.URL) *policy.Site {
+func (s *Snapshot) FindURL(u weburl.URL) *policy.Site {
 	if u.Port == "" {
-		return s.Find(u.Host, config.DefaultPort(u.Scheme))
+		return s.Find(u.Host, weburl.DefaultPort(u.Scheme))
 	}
 	return s.Find(u.Host, u.Port)
 }
@@ -153,7 +154,7 @@ func (s *Snapshot) Site(pattern string) *Site {
 
 // KnowsOrigin reports whether an Origin header names a site or an app.
 func (s *Snapshot) KnowsOrigin(origin string) bool {
-	parsed, err := config.ParseURL(origin)
+	parsed, err := weburl.Parse(origin)
 	if err != nil {
 		return false
 	}

@@ -9,13 +9,13 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // MediaType is that of the protocol's bodies.
@@ -95,12 +95,12 @@ func (s *Service) Complete(ctx context.Context, id string, login *session.Login,
 	var proof string
 	ticket, err := s.changeOpen(ctx, id, func(ticket *Ticket, app *registry.App) {
 		ticket.Strength = login.Strength()
-		if ticket.SessionID, ticket.Address = login.ID, core.AddressText(address); app.Proof {
+		if ticket.SessionID, ticket.Address = login.ID, clientaddr.Text(address); app.Proof {
 			proof = token.Random()
 			ticket.ProofHash = token.Hash(proof)
 		}
 	})
-	return config.AddQuery(ticket.Return, map[string]string{"loginProof": proof}), err
+	return weburl.AddQuery(ticket.Return, map[string]string{"loginProof": proof}), err
 }
 
 func (s *Service) changeOpen(ctx context.Context, id string, change func(*Ticket, *registry.App)) (ticket Ticket, err error) {

@@ -11,13 +11,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 type validity struct {
@@ -106,7 +106,7 @@ func acceptsVersionOne(accept string) bool {
 }
 
 func (s *Service) begin(ctx context.Context, app *registry.App, request call) (any, error) {
-	back, err := config.ParseURL(request.Return.URL)
+	back, err := weburl.Parse(request.Return.URL)
 	switch {
 	case cmp.Or(request.Return.Via, "redirect") != "redirect":
 		return nil, refusal.Invalid(`return.via must be "redirect".`)

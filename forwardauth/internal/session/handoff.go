@@ -7,11 +7,12 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // MaxCookie bounds a site cookie's value so that, with its name and attributes,
@@ -49,7 +50,7 @@ func completions(trip string) store.Bucket {
 }
 
 // startTrip runs then, unless the trip loops or the session is making too many.
-func (m *Manager) startTrip(ctx context.Context, login *Login, target config.URL, nonceHash string, then func(tx *store.Tx, trip string) error) error {
+func (m *Manager) startTrip(ctx context.Context, login *Login, target weburl.URL, nonceHash string, then func(tx *store.Tx, trip string) error) error {
 	trip := token.Hash(login.SecretHash + nonceHash + target.String())
 	return m.Update(ctx, func(tx *store.Tx) error {
 		if wait, err := tx.Wait(m.Now(), completions(trip)); wait > 0 || err != nil {
@@ -63,7 +64,7 @@ func (m *Manager) startTrip(ctx context.Context, login *Login, target config.URL
 }
 
 // IssueCode makes a code that carries a login to the browser that holds a nonce, on one host.
-func (m *Manager) IssueCode(ctx context.Context, login *Login, target config.URL, nonceHash string) (string, error) {
+func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL, nonceHash string) (string, error) {
 	code := token.Random()
 	return code, m.startTrip(ctx, login, target, nonceHash, func(tx *store.Tx, trip string) error {
 		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, target.Host, nonceHash, trip, login.Strength()}, m.Now().Add(codeLifetime))
@@ -71,7 +72,7 @@ func (m *Manager) IssueCode(ctx context.Context, login *Login, target config.URL
 }
 
 // CompleteTrip counts a trip that needs no code, since the login host sets its cookie.
-func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target config.URL) error {
+func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target weburl.URL) error {
 	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Spend(m.Now(), completions(trip)) })
 }
 
@@ -124,7 +125,7 @@ func (m *Manager) SiteCookie(login *Login, host string, address netip.Addr, limi
 		Session:  login.ID, SecondFactor: login.SecondFactor,
 	}
 	if m.Settings.Session.BindIP {
-		claims.Network = core.NetworkOf(address).String()
+		claims.Network = clientaddr.Network(address).String()
 	}
 	if login.Remembered {
 		cookie.Lifetime = lifetime

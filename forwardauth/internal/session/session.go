@@ -11,8 +11,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -86,7 +88,7 @@ func (m *Manager) Start(tx *store.Tx, user *store.User, proof Proof, client Clie
 		s.Provider, s.ProviderSession, s.ProviderLogin, s.IDToken = proof.Provider, proof.ProviderSession, proof.ProviderLogin, proof.IDToken
 	}
 	s.Methods, s.SecondFactor = proof.Methods, proof.SecondFactor
-	s.Address, s.UserAgent = core.AddressText(client.Address), policy.CleanText(client.UserAgent, maxUserAgent)
+	s.Address, s.UserAgent = clientaddr.Text(client.Address), plaintext.Clean(client.UserAgent, maxUserAgent)
 	if s.AuthenticatedAt, s.SeenAt = now, now; !proof.At.IsZero() && proof.At.Before(now) {
 		s.AuthenticatedAt = proof.At
 	}

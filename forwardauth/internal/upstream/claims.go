@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 )
 
@@ -96,7 +97,7 @@ func (p *Provider) readClaims(c claims) (profile *Profile, err error) {
 	if p.Type == config.OAuth2 && p.Claims.Subject == "" {
 		profile.Subject = cmp.Or(profile.Subject, c.text("id"))
 	}
-	if profile.Subject == "" || policy.CheckText(profile.Subject, maxSubject) != nil {
+	if profile.Subject == "" || plaintext.Check(profile.Subject, maxSubject) != nil {
 		return nil, errors.New(`the provider gave no usable subject; "claims.subject" names where it is`)
 	}
 	// Trust stands in for silence only: "false" is believed.

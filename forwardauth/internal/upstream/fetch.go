@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/oauth2"
 
-	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // maxPages bounds a list that comes in pages. A longer one fails the login,
@@ -51,7 +51,7 @@ func (p *Provider) getJSON(ctx context.Context, address string, tokens *oauth2.T
 // getPages reads every page of a list under the provider's API. Each call of
 // read returns the address of the next page, or "".
 func getPages[Page any](ctx context.Context, p *Provider, path string, tokens *oauth2.Token, read func(Page, http.Header) string) error {
-	api, _ := config.ParseURL(p.APIURL)
+	api, _ := weburl.Parse(p.APIURL)
 	address := p.APIURL + path
 	for range maxPages {
 		var page Page
@@ -62,7 +62,7 @@ func getPages[Page any](ctx context.Context, p *Provider, path string, tokens *o
 		if address = read(page, header); address == "" {
 			return nil
 		}
-		if next, err := config.ParseURL(address); err != nil || next.Origin() != api.Origin() {
+		if next, err := weburl.Parse(address); err != nil || next.Origin() != api.Origin() {
 			return fmt.Errorf("GET %s: the next page is on another host, which must not see the token", path)
 		}
 	}

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 // Logout is a provider's word that one of its sessions, or all of a subject's, has ended.
@@ -48,11 +48,11 @@ func (p *Provider) LogoutURL(ctx context.Context, idToken, state string) (string
 	if err != nil {
 		return "", err
 	}
-	endpoint, err := config.ParseURL(found.EndSession)
+	endpoint, err := weburl.Parse(found.EndSession)
 	if err != nil {
 		return "", errors.New("the provider's discovery document lists no end_session_endpoint")
 	}
-	return config.AddQuery(endpoint.String(), map[string]string{
+	return weburl.AddQuery(endpoint.String(), map[string]string{
 		"client_id": p.ClientID, "id_token_hint": idToken, "post_logout_redirect_uri": p.env.Settings.URL + "/", "state": state,
 		"logout_uri": p.env.Settings.URL + "/", // Cognito's name for it, which others ignore
 	}), nil

@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 const (
@@ -47,7 +48,7 @@ func (p *Provider) discover(ctx context.Context) (*discovery, error) {
 		err = provider.Claims(found)
 	}
 	if err == nil {
-		_, err = config.ParseURL(provider.Endpoint().AuthURL)
+		_, err = weburl.Parse(provider.Endpoint().AuthURL)
 	}
 	switch {
 	case err == nil:

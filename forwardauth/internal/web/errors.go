@@ -9,7 +9,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 )
@@ -57,7 +57,7 @@ func (v *Visit) report(refused *refusal.Refusal) (id string) {
 		log, message = v.router.Log.Error, "failed"
 	}
 	log(message, zap.String("id", id), zap.String("route", v.Pattern), zap.Int("status", refused.Status),
-		zap.String("client", core.AddressText(v.Address)), zap.String("reason", refused.Message), zap.Error(refused.Cause))
+		zap.String("client", clientaddr.Text(v.Address)), zap.String("reason", refused.Message), zap.Error(refused.Cause))
 	return id
 }
 

@@ -1,4 +1,6 @@
-package config
+// Package weburl reads and writes http and https URLs, in one strict way for
+// the config, for requests and for redirects.
+package weburl
 
 import (
 	"errors"
@@ -9,8 +11,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/policy"
 )
 
-// MaxURL bounds every URL that Postern reads.
-const MaxURL = 16 << 10
+// MaxLength bounds every URL that Postern reads.
+const MaxLength = 16 << 10
 
 // URL is an absolute http or https URL. Its path, query and fragment stay byte
 // for byte as written, which net/url does not promise.
@@ -23,9 +25,9 @@ type URL struct {
 	Fragment string // with its "#"
 }
 
-// ParseURL accepts only what browsers read in one way: no user info, no control
+// Parse accepts only what browsers read in one way: no user info, no control
 // characters, no backslash or escape in the host.
-func ParseURL(text string) (URL, error) {
+func Parse(text string) (URL, error) {
 	scheme, rest, _ := strings.Cut(text, "://")
 	u := URL{Scheme: policy.Fold(scheme)}
 	cut := func(mark byte) (tail string) {
@@ -39,7 +41,7 @@ func ParseURL(text string) (URL, error) {
 	u.Path = cut('/')
 	var ok bool
 	u.Host, u.Port, ok = policy.SplitHost(rest)
-	if !ok || u.Scheme != "http" && u.Scheme != "https" || len(text) > MaxURL || HasControl(text) {
+	if !ok || u.Scheme != "http" && u.Scheme != "https" || len(text) > MaxLength || HasControl(text) {
 		return URL{}, errors.New("write a full URL, such as https://login.example.com")
 	}
 	if u.Port == DefaultPort(u.Scheme) {
@@ -109,15 +111,6 @@ func PercentEncode(text, also string) string {
 func IsLoopback(host string) bool {
 	address, err := netip.ParseAddr(strings.Trim(host, "[]"))
 	return err == nil && address.IsLoopback() || policy.InDomain(host, "localhost")
-}
-
-// checkURL is ParseURL for a value that may be left out.
-func checkURL(text string) error {
-	if text == "" {
-		return nil
-	}
-	_, err := ParseURL(text)
-	return err
 }
 
 // AddQuery adds the parameters that are not empty, and leaves the rest of the address as it is.
