@@ -6,13 +6,13 @@ import (
 	"errors"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/backup"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/installation"
 	"github.com/postern/postern/forwardauth/internal/keys"
 	"github.com/postern/postern/forwardauth/internal/openid"
 	"github.com/postern/postern/forwardauth/internal/refusal"
-	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
@@ -37,7 +37,7 @@ var ErrNotEmpty = backup.ErrNotEmpty
 
 // Admin changes an installation directly in its store. Running engines see each
 // change within a second, and the audit log credits it to the command line.
-type Admin struct{ directory *directory.Directory }
+type Admin struct{ services *services }
 
 // OpenAdmin opens a config's store. Close it when done.
 func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
@@ -45,49 +45,49 @@ func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
 	if err != nil {
 		return nil, err
 	}
-	opened, err := core.Open(ctx, env)
+	opened, err := openServices(ctx, env)
 	if err != nil {
 		return nil, err
 	}
-	return &Admin{&directory.Directory{Manager: session.NewManager(opened)}}, nil
+	return &Admin{opened}, nil
 }
 
 // Close closes the store.
-func (a *Admin) Close() error { return a.directory.Store.Close() }
+func (a *Admin) Close() error { return a.services.opened.Store.Close() }
 
 // AddUser makes a user.
 func (a *Admin) AddUser(ctx context.Context, name string, change UserChange) error {
-	_, err := a.directory.CreateUser(ctx, core.CommandLine, name, change)
+	_, err := a.services.directory.CreateUser(ctx, audit.CommandLine, name, change)
 	return err
 }
 
 // Inherits says, in sentences, what a user gets by their name alone. Show it after adding one.
 func (a *Admin) Inherits(ctx context.Context, name string) ([]string, error) {
-	return a.directory.Inherits(a.directory.Store.Read(ctx), directory.UserName(name))
+	return a.services.directory.Inherits(ctx, directory.UserName(name))
 }
 
 // IfRemoved says, in sentences, what else would change if a user were removed.
 func (a *Admin) IfRemoved(name string) []string {
-	return a.directory.IfRemoved(directory.UserName(name))
+	return a.services.directory.IfRemoved(directory.UserName(name))
 }
 
 // ChangeUser changes a user. A new password ends their sessions, and disabling
 // deletes their API tokens too.
 func (a *Admin) ChangeUser(ctx context.Context, name string, change UserChange) error {
-	_, err := a.directory.UpdateUser(ctx, core.CommandLine, directory.Named(name), change)
+	_, err := a.services.directory.UpdateUser(ctx, audit.CommandLine, directory.Named(name), change)
 	return err
 }
 
 // RemoveUser removes a user, unless they are the last admin.
 func (a *Admin) RemoveUser(ctx context.Context, name string) error {
-	return a.directory.DeleteUser(ctx, core.CommandLine, directory.Named(name))
+	return a.services.directory.DeleteUser(ctx, audit.CommandLine, directory.Named(name))
 }
 
 // Users returns every user, by name.
 func (a *Admin) Users(ctx context.Context) ([]User, error) {
 	all, query := []User{}, store.UserQuery{Page: store.Page{Limit: 500}}
 	for {
-		users, err := a.directory.Store.Read(ctx).Users(query)
+		users, err := a.services.directory.Users(ctx, query)
 		if err != nil || len(users) == 0 {
 			return all, err
 		}
@@ -99,22 +99,22 @@ func (a *Admin) Users(ctx context.Context) ([]User, error) {
 
 // SignOut ends all of a user's sessions.
 func (a *Admin) SignOut(ctx context.Context, name string) error {
-	return a.directory.SignOutEverywhere(ctx, core.CommandLine, directory.Named(name))
+	return a.services.directory.SignOutEverywhere(ctx, audit.CommandLine, directory.Named(name))
 }
 
 // ResetFactors removes a user's second factors and signs them out.
 func (a *Admin) ResetFactors(ctx context.Context, name string) error {
-	return a.directory.ResetFactors(ctx, core.CommandLine, directory.Named(name))
+	return a.services.directory.ResetFactors(ctx, audit.CommandLine, directory.Named(name))
 }
 
 // PasswordLink returns a one-time link with which a user sets their password.
 func (a *Admin) PasswordLink(ctx context.Context, name string) (string, error) {
-	return a.directory.PasswordLink(ctx, core.CommandLine, directory.Named(name))
+	return a.services.directory.PasswordLink(ctx, audit.CommandLine, directory.Named(name))
 }
 
 // CreateToken returns a new API token, this once.
 func (a *Admin) CreateToken(ctx context.Context, user string, spec TokenSpec) (string, error) {
-	_, secret, err := a.directory.CreateToken(ctx, core.CommandLine, directory.Named(user), spec)
+	_, secret, err := a.services.directory.CreateToken(ctx, audit.CommandLine, directory.Named(user), spec)
 	if err != nil {
 		return "", err
 	}
@@ -123,12 +123,11 @@ func (a *Admin) CreateToken(ctx context.Context, user string, spec TokenSpec) (s
 
 // Tokens returns a user's API tokens, by name.
 func (a *Admin) Tokens(ctx context.Context, user string) ([]Token, error) {
-	reader := a.directory.Store.Read(ctx)
-	owner, err := a.directory.User(reader, user)
+	owner, err := a.services.directory.User(ctx, user)
 	if err != nil {
 		return nil, err
 	}
-	records, err := reader.APITokensOf(owner.ID)
+	records, err := a.services.opened.Store.Read(ctx).APITokensOf(owner.ID)
 	tokens := make([]Token, len(records))
 	for i, record := range records {
 		tokens[i] = directory.ViewToken(record, owner.Name)
@@ -141,7 +140,7 @@ func (a *Admin) RevokeToken(ctx context.Context, user, name string) error {
 	tokens, err := a.Tokens(ctx, user)
 	for _, token := range tokens {
 		if token.Name == name {
-			return a.directory.RevokeToken(ctx, core.CommandLine, "", directory.Named(token.ID))
+			return a.services.directory.RevokeToken(ctx, audit.CommandLine, "", directory.Named(token.ID))
 		}
 	}
 	return cmp.Or(err, refusal.NotFound("%s has no token named %q.", user, name))
@@ -149,42 +148,42 @@ func (a *Admin) RevokeToken(ctx context.Context, user, name string) error {
 
 // Explain judges a request as a running engine would, and says why.
 func (a *Admin) Explain(ctx context.Context, question Question) (Explanation, error) {
-	return a.directory.Explain(ctx, question)
+	return a.services.directory.Explain(ctx, question)
 }
 
 // ExportKeys returns, as PEM, the public keys that a verifier needs: the
 // current one, the next one, and old ones whose cookies may still live.
 func (a *Admin) ExportKeys() (string, error) {
-	return keys.ExportPEM(a.directory.Snapshot().Ring, a.directory.Now())
+	return keys.ExportPEM(a.services.opened.Keys.Ring(), a.services.env.Now())
 }
 
 // RotateKeys brings in new signing keys. Old ones verify until their tokens
 // have expired or, in an emergency, not a moment longer; refresh tokens and
 // service tokens then end too.
 func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
-	d := a.directory
+	s := a.services
 	// A minute more, for servers that sign with the old key until they hear.
-	overlap, detail := max(d.Settings.Session.Lifetime.Value(), d.Settings.Session.CookieLifetime.Value(), openid.TokenLifetime)+time.Minute, ""
+	overlap, detail := max(s.env.Settings.Session.Lifetime.Value(), s.env.Settings.Session.CookieLifetime.Value(), openid.TokenLifetime)+time.Minute, ""
 	if emergency {
 		overlap, detail = 0, "emergency"
 	}
-	rotate, err := keys.Rotation(d.Master, d.Now(), overlap)
+	rotate, err := keys.Rotation(s.opened.Master, s.env.Now(), overlap)
 	if err != nil {
 		return err
 	}
-	return d.Update(ctx, func(tx *store.Tx) error {
+	return s.opened.Store.Update(ctx, func(tx *store.Tx) error {
 		if emergency { // whoever has the keys can also compute a grant's tokens
 			if err := tx.DeleteAllGrants(); err != nil {
 				return err
 			}
 		}
-		return errors.Join(rotate(tx), d.Audit(tx, core.CommandLine, "key.rotate", "", detail))
+		return errors.Join(rotate(tx), s.audit.Record(tx, audit.CommandLine, "key.rotate", "", detail))
 	})
 }
 
 // Backup writes the installation, keys included, to a new file. Engines may be serving.
 func (a *Admin) Backup(ctx context.Context, file string) error {
-	return backup.Write(ctx, a.directory.Core, file)
+	return backup.Write(ctx, a.services.opened, file)
 }
 
 // Restore fills a config's store, of either kind, from a backup. Without
@@ -194,9 +193,9 @@ func Restore(ctx context.Context, c Config, file string, overwrite bool) error {
 	if err != nil {
 		return err
 	}
-	target, err := core.OpenStore(ctx, env)
+	target, err := installation.OpenStore(ctx, env.Settings)
 	if err != nil {
 		return err
 	}
-	return errors.Join(backup.Restore(ctx, target, file, overwrite), target.Store.Close())
+	return errors.Join(backup.Restore(ctx, env, target, file, overwrite), target.Store.Close())
 }

@@ -273,7 +273,7 @@ func TestOrderOfCredentials(t *testing.T) {
 func TestFloodStoresNothing(t *testing.T) {
 	w := newWorld(t)
 	b := w.signedIn("bob")
-	must(t, w.engine.Logins().Follower.Sync(t.Context())) // so that the login's own echo is past
+	must(t, w.engine.Parts().Installation.Follower.Sync(t.Context())) // so that the login's own echo is past
 	b.open(wikiURL).expect(200)
 	genuine, tables := b.cookie(wikiURL, "postern_site"), []string{"tickets", "throttles", "sessions", "audit_events", "changes"}
 	before := w.rows(tables...)

@@ -12,11 +12,13 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/admin"
 	"github.com/postern/postern/forwardauth/internal/api"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/installation"
 	"github.com/postern/postern/forwardauth/internal/jobs"
 	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/login"
@@ -26,6 +28,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/portal"
 	"github.com/postern/postern/forwardauth/internal/servicelogin"
 	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/throttle"
 	"github.com/postern/postern/forwardauth/internal/upstream"
 	"github.com/postern/postern/forwardauth/internal/verifier"
 	"github.com/postern/postern/forwardauth/internal/web"
@@ -47,8 +51,9 @@ type Engine struct {
 	isReady func() bool
 	sync    func(context.Context) error // nil in a verifier that does not follow
 
-	logins *login.Service // nil in a verifier
-	close  func() error
+	services *services      // nil in a verifier
+	logins   *login.Service // likewise
+	close    func() error
 }
 
 // Option adjusts an engine.
@@ -97,55 +102,80 @@ func New(c Config, options ...Option) (*Engine, error) {
 	return e, nil
 }
 
-func (e *Engine) startLoginServer() error {
-	c, err := core.Open(context.Background(), e.env)
-	if err != nil {
-		return err
-	}
-	sessions := session.NewManager(c)
-	sender := notify.NewSender(sessions)
-	e.close = sync.OnceValue(func() error {
-		sender.Wait()
-		if c.Follower.Healthy() {
-			_ = sessions.Activity.Flush(context.Background()) // at worst, a last-use time is a little old
-		}
-		return c.Store.Close()
-	})
-	providers, err := upstream.New(e.env)
-	if err != nil {
-		return err
-	}
-	e.logins = &login.Service{Directory: &directory.Directory{Manager: sessions}, Providers: providers}
-	if err := e.reconcile(); err != nil {
-		return err
-	}
-	router, err := web.NewRouter(e.logins)
-	if err != nil {
-		return err
-	}
-	callers := e.newCache(identity.StoreLoader{Manager: sessions})
-	openID, services := openid.New(sessions, callers), &servicelogin.Service{Manager: sessions}
-	openID.Mount(router)
-	services.Mount(router)
-	portal.Mount(router, openID, services)
-	admin.Mount(router)
-	api.Mount(router, callers, version)
-	e.gate, e.routes, e.isReady = gate.New(e.env, callers, sessions), router, c.Follower.Healthy
+// services are those that the command line needs too. This file is the one place
+// that wires them, so it shows all that each can touch.
+type services struct {
+	env       *core.Env
+	opened    *installation.Installation
+	audit     *audit.Log
+	limits    *throttle.Limiter
+	sessions  *session.Manager
+	directory *directory.Directory
+}
 
-	e.sync = c.Follower.Sync
-	e.jobs.Every(live.PollInterval, "reading the store's changes", e.sync)
-	if e.env.Settings.Database != "" {
-		e.jobs.Every(live.PollInterval, "listening for changes", c.Store.Listen)
+func openServices(ctx context.Context, env *core.Env) (*services, error) {
+	opened, err := installation.Open(ctx, env)
+	if err != nil {
+		return nil, err
 	}
-	e.jobs.Every(live.PollInterval, "recording use", sessions.Activity.Flush)
+	s := &services{env: env, opened: opened, audit: audit.NewLog(env), limits: throttle.New(env, opened.Store)}
+	s.sessions = session.NewManager(env, opened.Store, opened.Keys, s.audit, s.limits)
+	s.directory = directory.New(env, opened.Store, opened.Follower, opened.Keys.Only(directory.TagPurpose), s.sessions, s.audit, s.limits, notify.NewNotices(env))
+	return s, nil
+}
+
+func (e *Engine) startLoginServer() error {
+	ctx, env := context.Background(), e.env
+	s, err := openServices(ctx, env)
+	if err != nil {
+		return err
+	}
+	db, keys, follower := s.opened.Store, s.opened.Keys, s.opened.Follower
+	loader := identity.NewStoreLoader(env, db, follower, keys, s.sessions)
+	callers := e.newCache(loader)
+	openID := openid.New(env, db, keys, s.sessions, s.audit, s.limits, callers)
+	serviceLogin := servicelogin.New(env, db, s.sessions, s.audit, s.limits)
+	sender := notify.NewSender(env, db, map[string]notify.LogoutWriter{store.OAuthGrant: openID.WriteLogout, store.ServiceGrant: serviceLogin.WriteLogout})
+	e.services, e.close = s, sync.OnceValue(func() error {
+		sender.Wait()
+		if follower.Healthy() {
+			_ = s.sessions.Activity.Flush(ctx) // at worst, a last-use time is a little old
+		}
+		return db.Close()
+	})
+	providers, err := upstream.New(env)
+	if err != nil {
+		return err
+	}
+	e.logins = login.New(env, db, keys, session.NewStarter(s.sessions), s.sessions, s.directory, s.audit, s.limits, providers)
+
+	router, err := web.NewRouter(env, s.sessions)
+	if err != nil {
+		return err
+	}
+	openID.Mount(router)
+	serviceLogin.Mount(router)
+	portal.New(env, e.logins, s.sessions, s.directory, providers, openID, serviceLogin, keys.Only(portal.Purposes...)).Mount(router)
+	admin.Mount(router, env, s.directory)
+	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
+	e.gate, e.routes, e.isReady, e.sync = gate.New(env, callers, s.sessions), router, follower.Healthy, follower.Sync
+	if err := s.reconcile(ctx); err != nil {
+		return err
+	}
+
+	e.jobs.Every(live.PollInterval, "reading the store's changes", e.sync)
+	if env.Settings.Database != "" {
+		e.jobs.Every(live.PollInterval, "listening for changes", db.Listen)
+	}
+	e.jobs.Every(live.PollInterval, "recording use", s.sessions.Activity.Flush)
 	e.jobs.Every(live.PollInterval, "sending notifications", sender.Drain)
 	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {
-		return c.Store.Sweep(ctx, e.env.Now(), e.env.Settings.AuditRetention.Value())
+		return db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value())
 	})
 	for _, provider := range providers {
 		if provider.Recheck != Off {
 			e.jobs.Every(min(provider.Recheck.Value()/4, 5*time.Second), "re-checking with "+provider.Name, func(ctx context.Context) error {
-				return e.logins.Recheck(ctx, provider)
+				return e.logins.Recheck(ctx, provider.Name)
 			})
 		}
 	}
@@ -153,14 +183,13 @@ func (e *Engine) startLoginServer() error {
 }
 
 // reconcile brings the store in line with the config file, and logs what dangles.
-func (e *Engine) reconcile() error {
-	ctx := context.Background()
-	if err := e.logins.Reconcile(ctx); err != nil {
+func (s *services) reconcile(ctx context.Context) error {
+	if err := s.directory.Reconcile(ctx); err != nil {
 		return err
 	}
-	warnings, err := e.logins.Dangling(e.logins.Store.Read(ctx))
+	warnings, err := s.directory.Dangling(ctx)
 	for _, warning := range warnings {
-		e.env.Log.Warn(warning)
+		s.env.Log.Warn(warning)
 	}
 	return err
 }

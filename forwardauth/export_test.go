@@ -4,7 +4,11 @@ import (
 	"context"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/installation"
 	"github.com/postern/postern/forwardauth/internal/login"
+	"github.com/postern/postern/forwardauth/internal/session"
 )
 
 // WithClock lets a test move time.
@@ -18,5 +22,17 @@ func (e *Engine) Sync(ctx context.Context) error {
 	return e.sync(ctx)
 }
 
-// Logins reaches the engine's inside, for what no route shows.
-func (e *Engine) Logins() *login.Service { return e.logins }
+// Parts is the engine's inside, for what no route shows.
+type Parts struct {
+	Env          *core.Env
+	Installation *installation.Installation
+	Sessions     *session.Manager
+	Directory    *directory.Directory
+	Logins       *login.Service
+}
+
+// Parts returns a login server's.
+func (e *Engine) Parts() Parts {
+	s := e.services
+	return Parts{s.env, s.opened, s.sessions, s.directory, e.logins}
+}

@@ -91,7 +91,7 @@ func (f *followed) serveFeed(to http.ResponseWriter, r *http.Request) {
 	case f.listOnly.Load():
 		r.Header.Del("Cookie")
 		r.URL.RawQuery = strings.ReplaceAll(r.URL.RawQuery, "mark=", "unread=")
-		recorder, ring := httptest.NewRecorder(), f.engine.Logins().Snapshot().Ring
+		recorder, ring := httptest.NewRecorder(), f.engine.Parts().Installation.Keys.Ring()
 		f.handler.ServeHTTP(recorder, r)
 		var body struct{ List string }
 		var page token.RevocationClaims
@@ -242,15 +242,15 @@ func TestVerifierAsksOncePerCookie(t *testing.T) {
 func TestVerifierAsksManyQuestionsBetweenPolls(t *testing.T) {
 	t.Parallel()
 	f := newFollowed(t)
-	logins := f.engine.Logins()
-	login, err := logins.FromCookie(t.Context(), f.signedIn("bob").cookie(f.config.URL, "postern_login"))
+	parts := f.engine.Parts()
+	login, err := parts.Sessions.FromCookie(t.Context(), f.signedIn("bob").cookie(f.config.URL, "postern_login"))
 	must(t, err)
 	var group sync.WaitGroup
 	for range 100 {
-		issued, err := logins.SiteCookie(login, "wiki.lab.localhost", netip.Addr{}, session.MaxCookie)
+		issued, err := parts.Sessions.SiteCookie(login, "wiki.lab.localhost", netip.Addr{}, session.MaxCookie)
 		must(t, err)
 		group.Go(func() {
-			equal(t, "a write", logins.Update(t.Context(), func(tx *store.Tx) error { tx.Changed("someone"); return nil }), nil)
+			equal(t, "a write", parts.Installation.Store.Update(t.Context(), func(tx *store.Tx) error { tx.Changed("someone"); return nil }), nil)
 			equal(t, "the status", f.browser().fetch(labWiki, "Cookie", "postern_domain="+issued.Value).StatusCode, 200)
 		})
 	}
@@ -290,7 +290,7 @@ func TestVerifierGoesByTheListWithoutAVerdict(t *testing.T) {
 func TestFeedRefusesBadMarks(t *testing.T) {
 	w := newWorld(t, sharedDomain)
 	feed := "/api/revocations?nonce=1"
-	for _, key := range w.engine.Logins().Snapshot().Ring.Keys {
+	for _, key := range w.engine.Parts().Installation.Keys.Ring().Keys {
 		feed += "&key=" + key.ID
 	}
 	w.browser().fetch(feed + "&mark=7.unknown").expect(200)

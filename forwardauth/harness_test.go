@@ -21,7 +21,7 @@ import (
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/storetest"
@@ -163,7 +163,7 @@ func (w *world) cli(change func(context.Context, *forwardauth.Admin) error) {
 	w.Helper()
 	admin, err := forwardauth.OpenAdmin(w.Context(), w.config)
 	must(w, err)
-	must(w, change(w.Context(), admin), admin.Close(), w.engine.Logins().Follower.Sync(w.Context()))
+	must(w, change(w.Context(), admin), admin.Close(), w.engine.Parts().Installation.Follower.Sync(w.Context()))
 }
 
 func (w *world) change(user string, change forwardauth.UserChange) {
@@ -173,7 +173,7 @@ func (w *world) change(user string, change forwardauth.UserChange) {
 
 func (w *world) token(user string, hosts ...string) string {
 	w.Helper()
-	_, secret, err := w.engine.Logins().CreateToken(w.Context(), core.CommandLine, directory.Named(user), forwardauth.TokenSpec{Name: token.Random(), Hosts: hosts})
+	_, secret, err := w.engine.Parts().Directory.CreateToken(w.Context(), audit.CommandLine, directory.Named(user), forwardauth.TokenSpec{Name: token.Random(), Hosts: hosts})
 	must(w, err)
 	return secret
 }
@@ -218,7 +218,7 @@ func (w *world) expectLog(parts ...string) {
 // expectAudit checks that the audit log has a line "ACTOR ACTION TARGET" that starts with each of the texts.
 func (w *world) expectAudit(lines ...string) {
 	w.Helper()
-	events, err := w.engine.Logins().Store.Read(w.Context()).Events(store.EventQuery{Limit: 1000})
+	events, err := w.engine.Parts().Installation.Store.Read(w.Context()).Events(store.EventQuery{Limit: 1000})
 	must(w, err)
 	var text strings.Builder
 	for _, event := range events {

@@ -239,8 +239,8 @@ func (b *browser) me() string {
 func (w *world) recheck(provider string) {
 	w.Helper()
 	w.advance(15 * time.Minute)
-	logins := w.engine.Logins()
-	must(w, logins.Recheck(w.Context(), logins.Providers.Named(provider)))
+	parts := w.engine.Parts()
+	must(w, parts.Logins.Recheck(w.Context(), provider))
 	// The background job may have claimed it first.
 	lease := w.now().Add(15 * time.Minute).UnixMilli()
 	eventually(w, "the re-check", func() bool {

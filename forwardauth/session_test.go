@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/directory"
 )
 
@@ -75,9 +75,9 @@ func TestAnotherProcessesChangeArrives(t *testing.T) {
 
 func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 	w := newWorld(t)
-	logins := w.engine.Logins()
+	parts := w.engine.Parts()
 	for range 60 {
-		record, secret, err := logins.CreateToken(t.Context(), core.CommandLine, directory.Named("bob"), forwardauth.TokenSpec{Name: "raced"})
+		record, secret, err := parts.Directory.CreateToken(t.Context(), audit.CommandLine, directory.Named("bob"), forwardauth.TokenSpec{Name: "raced"})
 		must(t, err)
 		request := forwardauth.Request{Method: "GET", Scheme: "https", Host: "wiki.example.com", URI: "/", Header: http.Header{"X-Token": {secret}}}
 		var revoked atomic.Bool
@@ -92,12 +92,12 @@ func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 					if wasRevoked {
 						after++
 					} else {
-						logins.View.Forget(record.UserID) // so that a fill is always in flight
+						parts.Env.View.Forget(record.UserID) // so that a fill is always in flight
 					}
 				}
 			})
 		}
-		err = logins.RevokeToken(t.Context(), core.CommandLine, "", directory.Named(record.ID))
+		err = parts.Directory.RevokeToken(t.Context(), audit.CommandLine, "", directory.Named(record.ID))
 		revoked.Store(true)
 		group.Wait()
 		must(t, err)

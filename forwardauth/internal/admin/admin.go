@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/policy"
@@ -31,11 +32,14 @@ var notices = map[string]string{
 }
 
 // Pages holds what the pages share.
-type Pages struct{ *web.Router }
+type Pages struct {
+	env       *core.Env
+	directory *directory.Directory
+}
 
 // Mount adds the pages, all of them for admins only.
-func Mount(router *web.Router) {
-	p := Pages{router}
+func Mount(router *web.Router, env *core.Env, records *directory.Directory) {
+	p := Pages{env, records}
 	routes := map[string]web.Handler{
 		"GET /admin":           func(v *web.Visit) error { return v.To("/admin/users") },
 		"GET /admin/audit":     p.showAudit,
@@ -89,14 +93,14 @@ func show(v *web.Visit, after error, drawn page.Template, section, title string,
 
 // showNamed is show for the page of one record, with what its name brings along.
 func (p Pages) showNamed(v *web.Visit, after error, drawn page.Template, section, title string, name registry.Name, content data) error {
-	warnings, err := p.DanglingIn(v.Read(), name)
+	warnings, err := p.directory.DanglingIn(v.Context(), name)
 	if err == nil && v.Field("done") == "added" {
-		warnings, err = p.Inherits(v.Read(), name)
+		warnings, err = p.directory.Inherits(v.Context(), name)
 	}
 	if err != nil {
 		return err
 	}
-	content["Warnings"], content["IfRemoved"] = warnings, p.IfRemoved(name)
+	content["Warnings"], content["IfRemoved"] = warnings, p.directory.IfRemoved(name)
 	return show(v, after, drawn, section, title, content)
 }
 

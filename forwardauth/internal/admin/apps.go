@@ -25,21 +25,21 @@ func (p Pages) appRoutes() map[string]web.Handler {
 		"POST /admin/apps":       p.createApp,
 		"GET /admin/apps/{name}": one.get,
 		"POST /admin/apps/{name}": one.post("saved", func(v *web.Visit) (string, error) {
-			_, err := p.SaveApp(v.Context(), v.Actor(), directory.Change, shown(v), false, func(app *config.App) error {
+			_, err := p.directory.SaveApp(v.Context(), v.Actor(), directory.Change, shown(v), false, func(app *config.App) error {
 				*app = readAppForm(v)
 				return nil
 			})
 			return pathTo("apps", v.PathValue("name")), err
 		}),
 		"POST /admin/apps/{name}/secret": func(v *web.Visit) error {
-			secret, err := p.RenewAppSecret(v.Context(), v.Actor(), shown(v))
+			secret, err := p.directory.RenewAppSecret(v.Context(), v.Actor(), shown(v))
 			if err != nil {
 				return one(v, err)
 			}
 			return p.showApp(v, nil, v.PathValue("name"), secret)
 		},
 		"POST /admin/apps/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/apps", p.DeleteApp(v.Context(), v.Actor(), shown(v))
+			return "/admin/apps", p.directory.DeleteApp(v.Context(), v.Actor(), shown(v))
 		}),
 	}
 }
@@ -54,12 +54,12 @@ func readAppForm(v *web.Visit) config.App {
 }
 
 func (p Pages) listApps(v *web.Visit, after error) error {
-	apps, next := cutNamed(v, p.Snapshot().AllApps(), func(app *registry.App) string { return app.Name })
+	apps, next := cutNamed(v, p.env.Snapshot().AllApps(), func(app *registry.App) string { return app.Name })
 	return show(v, after, appsPage, "apps", "Apps", data{"Apps": apps, "Next": next})
 }
 
 func (p Pages) createApp(v *web.Visit) error {
-	secret, err := p.SaveApp(v.Context(), v.Actor(), directory.Create, typed(v, "name"), !v.Checked("public"), func(app *config.App) error {
+	secret, err := p.directory.SaveApp(v.Context(), v.Actor(), directory.Create, typed(v, "name"), !v.Checked("public"), func(app *config.App) error {
 		*app = readAppForm(v)
 		app.Grants = []string{config.GrantCode, config.GrantRefresh}
 		return nil
@@ -71,7 +71,7 @@ func (p Pages) createApp(v *web.Visit) error {
 }
 
 func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
-	found, err := p.App(name)
+	found, err := p.directory.App(name)
 	if err != nil {
 		return err
 	}
@@ -85,6 +85,6 @@ func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
 	}
 	return p.showNamed(v, after, appPage, "apps", name, directory.AppName(name), data{
 		"Name": name, "App": app, "Grants": grants, "Declared": found.Declared, "Public": found.Public(), "Secret": secret,
-		"Version": directory.AppVersion(found), "Path": pathTo("apps", name), "Endpoints": append([][2]string{{"Client id", name}}, openid.Endpoints(p.Settings.URL)...),
+		"Version": directory.AppVersion(found), "Path": pathTo("apps", name), "Endpoints": append([][2]string{{"Client id", name}}, openid.Endpoints(p.env.Settings.URL)...),
 	})
 }

@@ -40,10 +40,10 @@ func (p Pages) showAudit(v *web.Visit) error {
 	var events []*store.Event
 	query, err := readEventQuery(v)
 	if query.Limit = pageSize + 1; err == nil {
-		events, err = v.Read().Events(query)
+		events, err = p.directory.Events(v.Context(), query)
 	}
 	events, next := cut(v, events, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
-	return show(v, err, auditPage, "audit", "Audit log", data{"Events": events, "Next": next, "Retention": p.Settings.AuditRetention})
+	return show(v, err, auditPage, "audit", "Audit log", data{"Events": events, "Next": next, "Retention": p.env.Settings.AuditRetention})
 }
 
 func (p Pages) exportAudit(v *web.Visit) error {
@@ -52,7 +52,7 @@ func (p Pages) exportAudit(v *web.Visit) error {
 		return err
 	}
 	query.Limit = exportBatch
-	events, err := v.Read().Events(query)
+	events, err := p.directory.Events(v.Context(), query)
 	if err != nil {
 		return err
 	}
@@ -65,11 +65,11 @@ func (p Pages) exportAudit(v *web.Visit) error {
 			err = cmp.Or(err, file.Write([]string{e.CreatedAt.Format(time.RFC3339), inert(e.Actor), e.Address, e.Action, inert(e.Target), inert(e.Detail)}))
 		}
 		if query.Before = events[len(events)-1].Seq; err == nil {
-			events, err = v.Read().Events(query)
+			events, err = p.directory.Events(v.Context(), query)
 		}
 	}
 	if file.Flush(); err != nil {
-		p.Log.Warn("an export of the audit log broke off", zap.Error(err))
+		p.env.Log.Warn("an export of the audit log broke off", zap.Error(err))
 		panic(http.ErrAbortHandler) // so that half a file does not pass for a whole one
 	}
 	return nil

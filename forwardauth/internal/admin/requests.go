@@ -1,25 +1,17 @@
 package admin
 
 import (
-	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/page"
-	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
 
 var requestsPage = page.New(templates, "requests")
 
-type requestRow struct {
-	*store.AccessRequest
-	User   string
-	Remedy directory.Remedy
-}
-
 func (p Pages) requestRoutes() map[string]web.Handler {
 	list := screen(p.listRequests)
 	answer := func(done string) web.Handler {
 		return list.post(done, func(v *web.Visit) (string, error) {
-			return "/admin/requests", p.AnswerRequest(v.Context(), v.Actor(), v.PathValue("id"), done == "grant", v.Field("shown"))
+			return "/admin/requests", p.directory.AnswerRequest(v.Context(), v.Actor(), v.PathValue("id"), done == "grant", v.Field("shown"))
 		})
 	}
 	return map[string]web.Handler{
@@ -31,17 +23,9 @@ func (p Pages) requestRoutes() map[string]web.Handler {
 
 // listRequests shows the oldest; answering them brings up the rest.
 func (p Pages) listRequests(v *web.Visit, after error) error {
-	requests, err := v.Read().AccessRequests("", 4*pageSize)
+	rows, err := p.directory.OpenRequests(v.Context(), 4*pageSize)
 	if err != nil {
 		return err
-	}
-	rows := make([]requestRow, len(requests))
-	for i, request := range requests {
-		user, err := v.Read().User(request.UserID)
-		if err != nil {
-			return err
-		}
-		rows[i] = requestRow{request, user.Name, p.RemedyFor(request, user)}
 	}
 	return show(v, after, requestsPage, "requests", "Access requests", data{"Requests": rows})
 }

@@ -25,7 +25,7 @@ type roleRow struct {
 func (p Pages) roleRoutes() map[string]web.Handler {
 	list, one := screen(p.listRoles), screen(p.showRole)
 	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
-		return pathTo("roles", ref.Name), p.SaveRole(v.Context(), v.Actor(), mode, ref, web.Words(v.Field("permissions")))
+		return pathTo("roles", ref.Name), p.directory.SaveRole(v.Context(), v.Actor(), mode, ref, web.Words(v.Field("permissions")))
 	}
 	return map[string]web.Handler{
 		"GET /admin/roles":         list.get,
@@ -33,23 +33,23 @@ func (p Pages) roleRoutes() map[string]web.Handler {
 		"GET /admin/roles/{name}":  one.get,
 		"POST /admin/roles/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
 		"POST /admin/roles/{name}/former-holders": list.post("saved", func(v *web.Visit) (string, error) {
-			_, err := p.SettleFormerRole(v.Context(), v.Actor(), v.PathValue("name"), v.Checked("give_back"))
+			_, err := p.directory.SettleFormerRole(v.Context(), v.Actor(), v.PathValue("name"), v.Checked("give_back"))
 			return "/admin/roles", err
 		}),
 		"POST /admin/roles/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/roles", p.DeleteRole(v.Context(), v.Actor(), shown(v))
+			return "/admin/roles", p.directory.DeleteRole(v.Context(), v.Actor(), shown(v))
 		}),
 	}
 }
 
 func (p Pages) listRoles(v *web.Visit, after error) error {
-	roles := p.Snapshot().Roles
+	roles := p.env.Snapshot().Roles
 	names, next := cutNamed(v, slices.Sorted(maps.Keys(roles)), func(name string) string { return name })
 	rows := make([]roleRow, len(names))
 	for i, name := range names {
-		rows[i] = roleRow{name, roles[name], p.RoleIsFixed(name)}
+		rows[i] = roleRow{name, roles[name], p.directory.RoleIsFixed(name)}
 	}
-	former, err := p.FormerRoles(v.Read())
+	former, err := p.directory.FormerRoles(v.Context())
 	if err != nil {
 		return err
 	}
@@ -58,7 +58,7 @@ func (p Pages) listRoles(v *web.Visit, after error) error {
 
 func (p Pages) showRole(v *web.Visit, after error) error {
 	name := v.PathValue("name")
-	permissions, err := p.Permissions(name)
+	permissions, err := p.directory.Permissions(name)
 	if err != nil {
 		return err
 	}
@@ -66,13 +66,13 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 	if v.PostForm.Has("permissions") {
 		permissions = web.Words(v.Field("permissions"))
 	}
-	users, err := v.Read().Users(store.UserQuery{Page: asked(v), Kind: policy.Role, Name: name})
+	users, err := p.directory.Users(v.Context(), store.UserQuery{Page: asked(v), Kind: policy.Role, Name: name})
 	if err != nil {
 		return err
 	}
 	users, next := cut(v, users, userName)
 	return p.showNamed(v, after, rolePage, "roles", name, directory.RoleName(name), data{
-		"Role": roleRow{name, permissions, p.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
-		"Denied": p.IfGrantsOnly(name, nil),
+		"Role": roleRow{name, permissions, p.directory.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
+		"Denied": p.directory.IfGrantsOnly(name, nil),
 	})
 }

@@ -23,7 +23,7 @@ func (p Pages) siteRoutes() map[string]web.Handler {
 	list, one := screen(p.listSites), screen(p.showSite)
 	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
 		pattern, _, _ := policy.ParseHostPattern(ref.Name)
-		return pathTo("domains", pattern), p.SaveSite(v.Context(), v.Actor(), mode, ref, func(site *config.Site) error {
+		return pathTo("domains", pattern), p.directory.SaveSite(v.Context(), v.Actor(), mode, ref, func(site *config.Site) error {
 			*site = readSiteForm(v)
 			return nil
 		})
@@ -34,7 +34,7 @@ func (p Pages) siteRoutes() map[string]web.Handler {
 		"GET /admin/domains/{name}":  one.get,
 		"POST /admin/domains/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
 		"POST /admin/domains/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/domains", p.DeleteSite(v.Context(), v.Actor(), shown(v))
+			return "/admin/domains", p.directory.DeleteSite(v.Context(), v.Actor(), shown(v))
 		}),
 	}
 }
@@ -65,12 +65,12 @@ func readSiteForm(v *web.Visit) config.Site {
 }
 
 func (p Pages) listSites(v *web.Visit, after error) error {
-	sites, next := cutNamed(v, p.Snapshot().Sites, func(site *registry.Site) string { return site.Rules.Host })
+	sites, next := cutNamed(v, p.env.Snapshot().Sites, func(site *registry.Site) string { return site.Rules.Host })
 	content := data{"Sites": sites, "Next": next}
 	if after == nil && v.Field("url") != "" {
 		question := directory.Question{User: v.Field("user"), Method: v.Field("method"), Address: v.Field("ip"), URL: v.Field("url")}
 		var answer directory.Explanation
-		if answer, after = p.Explain(v.Context(), question); after == nil {
+		if answer, after = p.directory.Explain(v.Context(), question); after == nil {
 			content["Answer"] = answer
 		}
 	}
@@ -78,7 +78,7 @@ func (p Pages) listSites(v *web.Visit, after error) error {
 }
 
 func (p Pages) showSite(v *web.Visit, after error) error {
-	found, err := p.Site(v.PathValue("name"))
+	found, err := p.directory.Site(v.PathValue("name"))
 	if err != nil {
 		return err
 	}

@@ -24,7 +24,7 @@ type teamPages struct {
 func (t teamPages) routes() map[string]web.Handler {
 	list, one, base := screen(t.list), screen(t.showOne), "/admin/"+t.section
 	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
-		return pathTo(t.section, ref.Name), t.SaveTeam(v.Context(), v.Actor(), mode, t.kind, ref, new(v.Field("description")))
+		return pathTo(t.section, ref.Name), t.directory.SaveTeam(v.Context(), v.Actor(), mode, t.kind, ref, new(v.Field("description")))
 	}
 	return map[string]web.Handler{
 		"GET " + base:              list.get,
@@ -32,23 +32,23 @@ func (t teamPages) routes() map[string]web.Handler {
 		"GET " + base + "/{name}":  one.get,
 		"POST " + base + "/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
 		"POST " + base + "/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return base, t.DeleteTeam(v.Context(), v.Actor(), t.kind, shown(v))
+			return base, t.directory.DeleteTeam(v.Context(), v.Actor(), t.kind, shown(v))
 		}),
 		"POST " + base + "/{name}/members": one.post("saved", func(v *web.Visit) (string, error) {
-			return pathTo(t.section, v.PathValue("name")), t.SetMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"), web.Words(v.Field("roles")))
+			return pathTo(t.section, v.PathValue("name")), t.directory.SetMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"), web.Words(v.Field("roles")))
 		}),
 		"POST " + base + "/{name}/members/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return pathTo(t.section, v.PathValue("name")), t.RemoveMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"))
+			return pathTo(t.section, v.PathValue("name")), t.directory.RemoveMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"))
 		}),
 	}
 }
 
 func (t teamPages) list(v *web.Visit, after error) error {
-	teams, err := v.Read().Teams(t.kind, v.Field("q"), asked(v))
+	teams, err := t.directory.Teams(v.Context(), t.kind, v.Field("q"), asked(v))
 	teams, next := cut(v, teams, func(team *store.Team) string { return team.Name })
 	members := make([]int, len(teams))
 	for i := 0; err == nil && i < len(teams); i++ {
-		members[i], err = v.Read().CountMembers(t.kind, teams[i].Name)
+		members[i], err = t.directory.CountMembers(v.Context(), t.kind, teams[i].Name)
 	}
 	if err != nil {
 		return err
@@ -60,11 +60,11 @@ func (t teamPages) list(v *web.Visit, after error) error {
 }
 
 func (t teamPages) showOne(v *web.Visit, after error) error {
-	team, err := t.Team(v.Read(), t.kind, v.PathValue("name"))
+	team, err := t.directory.Team(v.Context(), t.kind, v.PathValue("name"))
 	if err != nil {
 		return err
 	}
-	users, err := v.Read().Users(store.UserQuery{Page: asked(v), Search: v.Field("q"), Kind: t.kind, Name: team.Name})
+	users, err := t.directory.Users(v.Context(), store.UserQuery{Page: asked(v), Search: v.Field("q"), Kind: t.kind, Name: team.Name})
 	if err != nil {
 		return err
 	}

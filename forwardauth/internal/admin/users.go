@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"errors"
 	"maps"
 	"slices"
 
@@ -32,26 +31,30 @@ func (p Pages) userRoutes() map[string]web.Handler {
 		"GET /admin/users/{name}":  one.get,
 		"POST /admin/users/{name}": stay("saved", p.updateUser),
 		"POST /admin/users/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/users", p.DeleteUser(v.Context(), v.Actor(), shown(v))
+			return "/admin/users", p.directory.DeleteUser(v.Context(), v.Actor(), shown(v))
 		}),
 		"POST /admin/users/{name}/logout": stay("ended", func(v *web.Visit, user directory.Ref) error {
-			return p.SignOutEverywhere(v.Context(), v.Actor(), user)
+			return p.directory.SignOutEverywhere(v.Context(), v.Actor(), user)
 		}),
 		"POST /admin/users/{name}/sessions/{id}/end": stay("ended", func(v *web.Visit, _ directory.Ref) error {
-			return p.EndSession(v.Context(), v.Actor(), "", v.PathValue("id"))
+			return p.directory.EndSession(v.Context(), v.Actor(), "", v.PathValue("id"))
 		}),
 		"POST /admin/users/{name}/tokens/{id}/revoke": stay("revoked", func(v *web.Visit, _ directory.Ref) error {
-			return p.RevokeToken(v.Context(), v.Actor(), "", directory.Named(v.PathValue("id")))
+			return p.directory.RevokeToken(v.Context(), v.Actor(), "", directory.Named(v.PathValue("id")))
 		}),
 		"POST /admin/users/{name}/reset-factors": stay("reset", func(v *web.Visit, user directory.Ref) error {
-			return p.ResetFactors(v.Context(), v.Actor(), user)
+			return p.directory.ResetFactors(v.Context(), v.Actor(), user)
 		}),
 		"POST /admin/users/{name}/tokens": func(v *web.Visit) error {
-			secret, err := v.CreateToken(shown(v))
+			var secret string
+			spec, err := v.TokenSpec()
+			if err == nil {
+				_, secret, err = p.directory.CreateToken(v.Context(), v.Actor(), shown(v), spec)
+			}
 			return p.showUser(v, err, data{"NewToken": secret})
 		},
 		"POST /admin/users/{name}/password-link": func(v *web.Visit) error {
-			link, err := p.PasswordLink(v.Context(), v.Actor(), shown(v))
+			link, err := p.directory.PasswordLink(v.Context(), v.Actor(), shown(v))
 			return p.showUser(v, err, data{"Link": link})
 		},
 	}
@@ -60,7 +63,7 @@ func (p Pages) userRoutes() map[string]web.Handler {
 func userName(user *store.User) string { return user.Name }
 
 func (p Pages) listUsers(v *web.Visit, after error) error {
-	users, err := v.Read().Users(store.UserQuery{Page: asked(v), Search: v.Field("q")})
+	users, err := p.directory.Users(v.Context(), store.UserQuery{Page: asked(v), Search: v.Field("q")})
 	if err != nil {
 		return err
 	}
@@ -69,7 +72,7 @@ func (p Pages) listUsers(v *web.Visit, after error) error {
 }
 
 func (p Pages) createUser(v *web.Visit) (string, error) {
-	_, err := p.CreateUser(v.Context(), v.Actor(), v.Field("name"), directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))})
+	_, err := p.directory.CreateUser(v.Context(), v.Actor(), v.Field("name"), directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))})
 	return pathTo("users", v.Field("name")), err
 }
 
@@ -81,21 +84,17 @@ func readUserForm(v *web.Visit) directory.UserChange {
 }
 
 func (p Pages) updateUser(v *web.Visit, user directory.Ref) error {
-	_, err := p.UpdateUser(v.Context(), v.Actor(), user, readUserForm(v))
+	_, err := p.directory.UpdateUser(v.Context(), v.Actor(), user, readUserForm(v))
 	return err
 }
 
 func (p Pages) showUser(v *web.Visit, after error, content data) error {
-	reader := v.Read()
-	user, err := p.User(reader, v.PathValue("name"))
+	user, err := p.directory.User(v.Context(), v.PathValue("name"))
 	if err != nil {
 		return err
 	}
-	sessions, sessionsErr := p.LiveSessions(reader, user.ID)
-	tokens, tokensErr := reader.APITokensOf(user.ID)
-	factors, factorsErr := reader.Factors(user.ID)
-	links, linksErr := reader.Identities(user.ID)
-	if err := errors.Join(sessionsErr, tokensErr, factorsErr, linksErr); err != nil {
+	held, err := p.directory.HoldingsOf(v.Context(), user.ID)
+	if err != nil {
 		return err
 	}
 	fields := directory.UserChange{
@@ -108,8 +107,8 @@ func (p Pages) showUser(v *web.Visit, after error, content data) error {
 	maps.Copy(content, data{
 		"User": user, "View": directory.ViewUser(user), "Fields": fields, "Disabled": *fields.Disabled, "Path": pathTo("users", user.Name),
 		"Version":  directory.UserVersion(user),
-		"Sessions": sessions, "CurrentID": v.Login.ID, "Tokens": tokens, "Links": links, "Passwords": p.Settings.PasswordsOn(),
-		"Factors": append(factors.Of(store.Passkey), factors.Of(store.TOTP)...), "KnownRoles": slices.Sorted(maps.Keys(p.Snapshot().Roles)),
+		"Sessions": held.Sessions, "CurrentID": v.Login.ID, "Tokens": held.Tokens, "Links": held.Links, "Passwords": p.env.Settings.PasswordsOn(),
+		"Factors": append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...), "KnownRoles": slices.Sorted(maps.Keys(p.env.Snapshot().Roles)),
 	})
 	return p.showNamed(v, after, userPage, "users", user.Name, directory.UserName(user.Name), content)
 }

@@ -4,14 +4,23 @@ package api
 
 import (
 	"cmp"
+	"context"
 	"net/http"
 	"reflect"
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/cookie"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/verifier"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
 
@@ -82,13 +91,39 @@ func (e endpoint) successStatus() int {
 
 // API holds what the endpoints share.
 type API struct {
-	*web.Router
-	callers *identity.Cache
+	env       *core.Env
+	directory *directory.Directory
+	logins    Logins
+	sessions  Sessions
+	callers   *identity.Cache
+	describe  Describer
+	feed      *verifier.Feed
+	cookies   *cookie.Specs
+}
+
+// Logins signs a program in.
+type Logins interface {
+	ForProgram(ctx context.Context, v login.Visitor, name, guess, code string) (*store.Grant, *session.Login, error)
+}
+
+// Sessions is what the API asks of the session manager.
+type Sessions interface {
+	Permit(context.Context, privilege.Credential, privilege.Act) error
+	Refresh(ctx context.Context, kind, app, presented string) (*store.Grant, *session.Login, error)
+	RefreshToken(*store.Grant) string
+	XToken(*store.Grant, *session.Login) (string, error)
+}
+
+// Describer turns the holder of a login cookie into a caller.
+type Describer func(*session.Login) *identity.Caller
+
+// New returns the API.
+func New(env *core.Env, records *directory.Directory, logins Logins, sessions Sessions, callers *identity.Cache, describe Describer, feed *verifier.Feed) *API {
+	return &API{env, records, logins, sessions, callers, describe, feed, cookie.NewSpecs(env.Settings)}
 }
 
 // Mount adds the API.
-func Mount(router *web.Router, cache *identity.Cache, version string) {
-	a := &API{router, cache}
+func (a *API) Mount(router *web.Router, version string) {
 	endpoints := slices.Concat(
 		a.callerEndpoints(), a.loginEndpoints(), a.userEndpoints(),
 		a.teamEndpoints(policy.Group, "/api/groups"), a.teamEndpoints(policy.Org, "/api/orgs"),
@@ -96,7 +131,7 @@ func Mount(router *web.Router, cache *identity.Cache, version string) {
 	)
 	endpoints = append(endpoints, endpoint{
 		route: "GET /api/openapi.json", summary: "This document", access: public,
-		handler: get(func(*call) (map[string]any, error) { return describe(endpoints, a.Settings.URL, version), nil }),
+		handler: get(func(*call) (map[string]any, error) { return describe(endpoints, a.env.Settings.URL, version), nil }),
 	})
 	for _, e := range endpoints {
 		router.Program(e.route, a.serve(e))
@@ -133,7 +168,7 @@ func (a *API) allowOrigin(v *web.Visit) bool {
 	header, origin := v.W.Header(), v.Header.Get("Origin")
 	header.Add("Vary", "Origin")
 	// Anyone on the path can write a page that is served over http.
-	if !a.Snapshot().KnowsOrigin(origin) || a.Settings.Secure && !strings.HasPrefix(origin, "https://") {
+	if !a.env.Snapshot().KnowsOrigin(origin) || a.env.Settings.Secure && !strings.HasPrefix(origin, "https://") {
 		return false
 	}
 	header.Set("Access-Control-Allow-Origin", origin)

@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/cookie"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/policy"
@@ -48,11 +48,11 @@ func (c *call) authorize(needed access) (err error) {
 			return err
 		}
 	}
-	notAdmin := c.api.Permit(c.Read(), caller.Credential(), privilege.Administer)
+	notAdmin := c.api.sessions.Permit(c.Context(), caller.Credential(), privilege.Administer)
 	if c.isAdmin = notAdmin == nil; needed == admins {
 		return notAdmin
 	}
-	return c.api.Permit(c.Read(), caller.Credential(), privilege.ManageOwn)
+	return c.api.sessions.Permit(c.Context(), caller.Credential(), privilege.ManageOwn)
 }
 
 // identify takes a token before a cookie: a script that sends one means it.
@@ -71,10 +71,10 @@ func (c *call) identify(siteCookies bool) (*identity.Caller, error) {
 		return nil, err
 	}
 	if c.Login != nil {
-		return identity.StoreLoader{Manager: c.api.Manager}.ForLogin(c.Login), nil
+		return c.api.describe(c.Login), nil
 	}
 	if siteCookies {
-		for _, spec := range []cookie.Spec{c.api.Cookies.Site, c.api.Cookies.Shared} {
+		for _, spec := range []cookie.Spec{c.api.cookies.Site, c.api.cookies.Shared} {
 			caller, err := c.resolve(spec.Get(c.Header), true)
 			if err != nil || caller != nil && (!caller.BoundToNet || caller.Network().Contains(c.Address)) {
 				return caller, err
@@ -89,14 +89,14 @@ func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error)
 	if value == "" {
 		return nil, nil
 	}
-	if !c.api.View.Trusted() {
+	if !c.api.env.View.Trusted() {
 		return nil, live.ErrStale
 	}
 	channel := identity.AsToken
 	if siteCookies && token.KindOf(value) == token.Site {
 		channel = identity.InCookie
 	}
-	caller, err := c.api.callers.Resolve(c.Context(), channel, value, c.api.Now())
+	caller, err := c.api.callers.Resolve(c.Context(), channel, value, c.api.env.Now())
 	if identity.IsRefused(err) {
 		return nil, nil
 	}
@@ -104,8 +104,8 @@ func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error)
 }
 
 // Actor is who the audit log names.
-func (c *call) Actor() core.Actor {
-	return core.Actor{Name: c.caller.Headers.Plain(identity.UserHeader), Address: c.Address, Credential: c.caller.Credential()}
+func (c *call) Actor() audit.Actor {
+	return audit.Actor{Name: c.caller.Headers.Plain(identity.UserHeader), Address: c.Address, Credential: c.caller.Credential()}
 }
 
 // ownerID is the user to whom the call is confined, or "" for an admin.

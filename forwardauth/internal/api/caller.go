@@ -53,7 +53,7 @@ func (a *API) callerEndpoints() []endpoint {
 }
 
 func (a *API) me(c *call) (*policy.Identity, error) {
-	return c.caller.Identity(a.Snapshot().Roles), nil
+	return c.caller.Identity(a.env.Snapshot().Roles), nil
 }
 
 func (a *API) check(c *call, request checkRequest) (policy.Result, error) {
@@ -65,7 +65,7 @@ func (a *API) check(c *call, request checkRequest) (policy.Result, error) {
 	if json.Unmarshal(c.body, &sent) != nil || slices.Contains(sent.Cases, nil) {
 		return policy.Result{}, refusal.Invalid(`A case is null. To pass over one, send {"skip": true}.`)
 	}
-	snapshot := a.Snapshot()
+	snapshot := a.env.Snapshot()
 	for i := range request.Cases {
 		one := &request.Cases[i]
 		if one.Group == "" && one.Org == "" {
@@ -97,7 +97,7 @@ func (a *API) validate(c *call, request validateRequest) (validation, error) {
 		return validation{}, refusal.New(http.StatusUnauthorized, "That is not a valid API token, X-Token or site cookie.")
 	}
 	answer := validation{
-		Identity: *caller.Identity(a.Snapshot().Roles), Kind: caller.Kind.String(), Audience: caller.Audience,
+		Identity: *caller.Identity(a.env.Snapshot().Roles), Kind: caller.Kind.String(), Audience: caller.Audience,
 		Hosts: caller.Hosts, SecondFactor: caller.SecondFactor,
 	}
 	if caller.BoundToNet {

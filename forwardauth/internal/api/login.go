@@ -4,15 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"net/http"
-	"time"
 
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/token"
 )
-
-const xTokenLifetime = time.Minute
 
 type loginRequest struct {
 	Username string `json:"username"`
@@ -44,7 +40,7 @@ func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
 	if err := c.CheckOrigin(); err != nil {
 		return tokenPair{}, err
 	}
-	grant, login, err := a.ForProgram(c.Context(), c.Visitor(), request.Username, request.Password, request.Code)
+	grant, login, err := a.logins.ForProgram(c.Context(), c.Visitor(), request.Username, request.Password, request.Code)
 	if err != nil {
 		return tokenPair{}, err
 	}
@@ -52,7 +48,7 @@ func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
 }
 
 func (a *API) refresh(c *call, request refreshRequest) (tokenPair, error) {
-	grant, login, err := a.Refresh(c.Context(), store.APIGrant, "", cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")))
+	grant, login, err := a.sessions.Refresh(c.Context(), store.APIGrant, "", cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")))
 	if errors.Is(err, session.ErrEnded) {
 		err = refusal.New(http.StatusUnauthorized, "The refresh token is unknown or was used before, or its session has ended. Sign in again.")
 	}
@@ -63,12 +59,8 @@ func (a *API) refresh(c *call, request refreshRequest) (tokenPair, error) {
 }
 
 func (a *API) issuePair(c *call, grant *store.Grant, login *session.Login) (pair tokenPair, err error) {
-	now, snapshot := a.Now(), a.Snapshot()
-	pair = tokenPair{RefreshToken: a.RefreshToken(grant), ExpiresIn: int(xTokenLifetime.Seconds())}
-	pair.Token, err = snapshot.Ring.Sign(token.XToken, token.ES256, &token.XTokenClaims{
-		Standard: token.NewStandard(login.UserID, a.Settings.URL, now, now.Add(xTokenLifetime)),
-		Grant:    grant.ID, ID: login.UserID, Email: login.User.Email, Roles: snapshot.Roles.Rights(a.Subject(login).InForce().Roles)[""].Roles,
-	})
+	pair = tokenPair{RefreshToken: a.sessions.RefreshToken(grant), ExpiresIn: int(session.XTokenLifetime.Seconds())}
+	pair.Token, err = a.sessions.XToken(grant, login)
 	if err == nil {
 		c.W.Header().Set("X-Token", pair.Token)
 		c.W.Header().Set("X-Refresh-Token", pair.RefreshToken)

@@ -30,13 +30,13 @@ func (a *API) listEvents(c *call) (list[*store.Event], error) {
 		if err != nil {
 			return nil, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
 		}
-		return c.Read().Events(store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit})
+		return a.directory.Events(c.Context(), store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit})
 	}, func(event *store.Event) (*store.Event, string, error) {
 		return event, strconv.FormatInt(event.Seq, 10), nil
 	})
 }
 
 func (a *API) revocations(c *call) (revocationList, error) {
-	signed, err := verifier.Feed(a.Core, c.Request)
+	signed, err := a.feed.Answer(c.Request)
 	return revocationList{signed}, err
 }

@@ -26,23 +26,23 @@ func (a *API) roleEndpoints() []endpoint {
 		{route: "GET /api/roles/{name}", summary: "Read a role", handler: get(a.readRole)},
 		{route: "PUT /api/roles/{name}", summary: "Create a role", status: http.StatusCreated, handler: with(a.saveRole(directory.Create))},
 		{route: "POST /api/roles/{name}", summary: "Replace a role's permissions", handler: with(a.saveRole(directory.Change))},
-		{route: "DELETE /api/roles/{name}", summary: "Remove a role from everyone", handler: remover(directory.RoleName, a.DeleteRole)},
+		{route: "DELETE /api/roles/{name}", summary: "Remove a role from everyone", handler: remover(directory.RoleName, a.directory.DeleteRole)},
 		{route: "POST /api/roles/{name}/former-holders", summary: "Give a role to those who held it when it left the config file", handler: a.settleFormerRole(true)},
 		{route: "DELETE /api/roles/{name}/former-holders", summary: "Forget a role's former holders, whom deny rules then no longer stop", handler: a.settleFormerRole(false)},
 	}
 }
 
 func (a *API) viewRole(name string, permissions []string) role {
-	return role{name, append([]string{}, permissions...), a.RoleIsFixed(name), warned{}}
+	return role{name, append([]string{}, permissions...), a.directory.RoleIsFixed(name), warned{}}
 }
 
 func (a *API) listRoles(c *call) (list[role], error) {
-	roles := a.Snapshot().Roles
+	roles := a.env.Snapshot().Roles
 	return listNamed(c, slices.Sorted(maps.Keys(roles)), func(name string) string { return name }, func(name string) role { return a.viewRole(name, roles[name]) })
 }
 
 func (a *API) readRole(c *call) (role, error) {
-	permissions, err := a.Permissions(c.PathValue("name"))
+	permissions, err := a.directory.Permissions(c.PathValue("name"))
 	if err == nil {
 		c.tag(directory.RoleVersion(permissions))
 	}
@@ -52,8 +52,8 @@ func (a *API) readRole(c *call) (role, error) {
 func (a *API) saveRole(mode directory.Mode) func(*call, roleChange) (role, error) {
 	return func(c *call, change roleChange) (role, error) {
 		name := c.PathValue("name")
-		lifted := a.IfGrantsOnly(name, change.Permissions)
-		if err := a.SaveRole(c.Context(), c.Actor(), mode, c.ref("name"), change.Permissions); err != nil {
+		lifted := a.directory.IfGrantsOnly(name, change.Permissions)
+		if err := a.directory.SaveRole(c.Context(), c.Actor(), mode, c.ref("name"), change.Permissions); err != nil {
 			return role{}, err
 		}
 		saved, err := a.readRole(c)
@@ -68,7 +68,7 @@ func (a *API) saveRole(mode directory.Mode) func(*call, roleChange) (role, error
 
 func (a *API) settleFormerRole(giveBack bool) handler {
 	return do(func(c *call) error {
-		warnings, err := a.SettleFormerRole(c.Context(), c.Actor(), c.PathValue("name"), giveBack)
+		warnings, err := a.directory.SettleFormerRole(c.Context(), c.Actor(), c.PathValue("name"), giveBack)
 		c.warn(warnings)
 		return err
 	})

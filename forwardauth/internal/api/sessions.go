@@ -28,17 +28,15 @@ func (a *API) sessionEndpoints() []endpoint {
 }
 
 func (a *API) viewSession(s *store.Session, user string) sessionView {
-	return sessionView{s.ID, user, s.Address, s.UserAgent, s.Provider, s.SecondFactor, s.CreatedAt, s.SeenAt, s.EndsAt(a.Settings.Session.Idle.Value())}
+	return sessionView{s.ID, user, s.Address, s.UserAgent, s.Provider, s.SecondFactor, s.CreatedAt, s.SeenAt, s.EndsAt(a.env.Settings.Session.Idle.Value())}
 }
 
 func (a *API) listSessions(c *call) (list[sessionView], error) {
-	return listOwned(c, func(userID string, page store.Page) ([]*store.Session, error) {
-		return c.Read().Sessions(userID, a.Now(), page)
-	}, func(s *store.Session) (string, string) { return s.ID, s.UserID }, a.viewSession)
+	return listOwned(c, a.directory.Sessions, func(s *store.Session) (string, string) { return s.ID, s.UserID }, a.viewSession)
 }
 
 func (a *API) readSession(c *call) (sessionView, error) {
-	s, owner, err := a.Session(c.Read(), c.ownerID(), c.PathValue("id"))
+	s, owner, err := a.directory.Session(c.Context(), c.ownerID(), c.PathValue("id"))
 	if err != nil {
 		return sessionView{}, err
 	}
@@ -46,5 +44,5 @@ func (a *API) readSession(c *call) (sessionView, error) {
 }
 
 func (a *API) endSession(c *call) error {
-	return a.EndSession(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"))
+	return a.directory.EndSession(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"))
 }

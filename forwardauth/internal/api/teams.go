@@ -4,7 +4,7 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -52,13 +52,13 @@ func (a *API) teamEndpoints(kind, path string) []endpoint {
 }
 
 func (t teams) view(c *call, record *store.Team) (team, error) {
-	members, err := c.Read().CountMembers(t.kind, record.Name)
+	members, err := t.directory.CountMembers(c.Context(), t.kind, record.Name)
 	return team{record.Name, record.Description, members, warned{}}, err
 }
 
 func (t teams) list(c *call) (list[team], error) {
 	return listOf(c, func(page store.Page) ([]*store.Team, error) {
-		return c.Read().Teams(t.kind, c.query("q"), page)
+		return t.directory.Teams(c.Context(), t.kind, c.query("q"), page)
 	}, func(record *store.Team) (team, string, error) {
 		view, err := t.view(c, record)
 		return view, record.Name, err
@@ -66,7 +66,7 @@ func (t teams) list(c *call) (list[team], error) {
 }
 
 func (t teams) read(c *call) (team, error) {
-	record, err := t.Team(c.Read(), t.kind, c.PathValue("name"))
+	record, err := t.directory.Team(c.Context(), t.kind, c.PathValue("name"))
 	if err != nil {
 		return team{}, err
 	}
@@ -76,7 +76,7 @@ func (t teams) read(c *call) (team, error) {
 
 func (t teams) save(mode directory.Mode) func(*call, teamChange) (team, error) {
 	return func(c *call, change teamChange) (team, error) {
-		if err := t.SaveTeam(c.Context(), c.Actor(), mode, t.kind, c.ref("name"), change.Description); err != nil {
+		if err := t.directory.SaveTeam(c.Context(), c.Actor(), mode, t.kind, c.ref("name"), change.Description); err != nil {
 			return team{}, err
 		}
 		saved, err := t.read(c)
@@ -89,17 +89,17 @@ func (t teams) save(mode directory.Mode) func(*call, teamChange) (team, error) {
 
 func (t teams) named(name string) registry.Name { return registry.Name{Kind: t.kind, Value: name} }
 
-func (t teams) remove(ctx context.Context, by core.Actor, ref directory.Ref) error {
-	return t.DeleteTeam(ctx, by, t.kind, ref)
+func (t teams) remove(ctx context.Context, by audit.Actor, ref directory.Ref) error {
+	return t.directory.DeleteTeam(ctx, by, t.kind, ref)
 }
 
 func (t teams) members(c *call) (list[member], error) {
 	name := c.PathValue("name")
 	return listOf(c, func(page store.Page) ([]*store.User, error) {
-		if _, err := t.Team(c.Read(), t.kind, name); err != nil {
+		if _, err := t.directory.Team(c.Context(), t.kind, name); err != nil {
 			return nil, err
 		}
-		return c.Read().Users(store.UserQuery{Page: page, Search: c.query("q"), Kind: t.kind, Name: name})
+		return t.directory.Users(c.Context(), store.UserQuery{Page: page, Search: c.query("q"), Kind: t.kind, Name: name})
 	}, func(user *store.User) (member, string, error) {
 		return member{user.Name, directory.RolesWithin(user, t.kind, name)}, user.Name, nil
 	})
@@ -107,9 +107,9 @@ func (t teams) members(c *call) (list[member], error) {
 
 func (t teams) setMember(c *call, change memberChange) (member, error) {
 	added := member{c.PathValue("user"), append([]string{}, change.Roles...)}
-	return added, t.SetMember(c.Context(), c.Actor(), t.kind, c.ref("name"), added.User, added.Roles)
+	return added, t.directory.SetMember(c.Context(), c.Actor(), t.kind, c.ref("name"), added.User, added.Roles)
 }
 
 func (t teams) removeMember(c *call) error {
-	return t.RemoveMember(c.Context(), c.Actor(), t.kind, c.ref("name"), c.PathValue("user"))
+	return t.directory.RemoveMember(c.Context(), c.Actor(), t.kind, c.ref("name"), c.PathValue("user"))
 }

@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"context"
 	"net/http"
 
 	"github.com/postern/postern/forwardauth/internal/directory"
@@ -42,7 +43,7 @@ func (c *call) selectUser(name string) (string, error) {
 	if !c.isAdmin && policy.Fold(name) != c.caller.Name {
 		return "", refusal.Forbidden("Only an admin may name another user.")
 	}
-	user, err := c.api.User(c.Read(), name)
+	user, err := c.api.directory.User(c.Context(), name)
 	if err != nil {
 		return "", err
 	}
@@ -50,7 +51,7 @@ func (c *call) selectUser(name string) (string, error) {
 }
 
 // listOwned pages records that each belong to a user, and names that user in each.
-func listOwned[Record, View any](c *call, fetch func(userID string, page store.Page) ([]Record, error),
+func listOwned[Record, View any](c *call, fetch func(ctx context.Context, userID string, page store.Page) ([]Record, error),
 	ids func(Record) (id, userID string), view func(Record, string) View,
 ) (list[View], error) {
 	return listOf(c, func(page store.Page) ([]Record, error) {
@@ -58,16 +59,16 @@ func listOwned[Record, View any](c *call, fetch func(userID string, page store.P
 		if err != nil {
 			return nil, err
 		}
-		return fetch(userID, page)
+		return fetch(c.Context(), userID, page)
 	}, func(record Record) (View, string, error) {
 		id, userID := ids(record)
-		name, err := c.Read().UserName(userID)
+		name, err := c.api.directory.UserName(c.Context(), userID)
 		return view(record, name), id, err
 	})
 }
 
 func (a *API) listTokens(c *call) (list[directory.TokenView], error) {
-	return listOwned(c, c.Read().APITokens, func(t *store.APIToken) (string, string) { return t.ID, t.UserID }, directory.ViewToken)
+	return listOwned(c, a.directory.Tokens, func(t *store.APIToken) (string, string) { return t.ID, t.UserID }, directory.ViewToken)
 }
 
 func (a *API) createToken(c *call, request newTokenRequest) (newToken, error) {
@@ -75,12 +76,12 @@ func (a *API) createToken(c *call, request newTokenRequest) (newToken, error) {
 	if _, err := c.selectUser(name); err != nil {
 		return newToken{}, err
 	}
-	record, secret, err := a.CreateToken(c.Context(), c.Actor(), directory.Named(name), request.TokenSpec)
+	record, secret, err := a.directory.CreateToken(c.Context(), c.Actor(), directory.Named(name), request.TokenSpec)
 	return newToken{directory.ViewToken(record, name), secret}, err
 }
 
 func (a *API) readToken(c *call) (directory.TokenView, error) {
-	record, owner, err := a.Token(c.Read(), c.ownerID(), c.PathValue("id"))
+	record, owner, err := a.directory.Token(c.Context(), c.ownerID(), c.PathValue("id"))
 	if err != nil {
 		return directory.TokenView{}, err
 	}
@@ -89,12 +90,12 @@ func (a *API) readToken(c *call) (directory.TokenView, error) {
 }
 
 func (a *API) updateToken(c *call, spec directory.TokenSpec) (directory.TokenView, error) {
-	if err := a.UpdateToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"), spec); err != nil {
+	if err := a.directory.UpdateToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"), spec); err != nil {
 		return directory.TokenView{}, err
 	}
 	return a.readToken(c)
 }
 
 func (a *API) revokeToken(c *call) error {
-	return a.RevokeToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"))
+	return a.directory.RevokeToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"))
 }

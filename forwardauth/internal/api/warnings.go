@@ -3,7 +3,7 @@ package api
 import (
 	"context"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/weburl"
@@ -38,14 +38,14 @@ func (c *call) warnIfNew(mode directory.Mode, name registry.Name) (warned, error
 	if mode != directory.Create {
 		return warned{}, nil
 	}
-	warnings, err := c.api.Inherits(c.Read(), name)
+	warnings, err := c.api.directory.Inherits(c.Context(), name)
 	return c.warn(warnings), err
 }
 
 // remover adapts the removal of the thing that the path names, and tells what went with it.
-func remover(named func(string) registry.Name, remove func(context.Context, core.Actor, directory.Ref) error) handler {
+func remover(named func(string) registry.Name, remove func(context.Context, audit.Actor, directory.Ref) error) handler {
 	return do(func(c *call) error {
-		warnings := c.api.IfRemoved(named(c.PathValue("name")))
+		warnings := c.api.directory.IfRemoved(named(c.PathValue("name")))
 		err := byName(remove)(c)
 		if err == nil {
 			c.warn(warnings)

@@ -12,21 +12,22 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/installation"
 	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/verifier"
 )
 
 // ErrNotEmpty means that a restore would overwrite an installation.
 var ErrNotEmpty = errors.New("this installation has users or sites, which a restore would replace")
 
 // Write saves one instant of an installation, keys included, in a new file.
-func Write(ctx context.Context, c *core.Core, path string) error {
+func Write(ctx context.Context, i *installation.Installation, path string) error {
 	if _, err := os.Lstat(path); err == nil {
 		return fmt.Errorf("%s exists: name a new file", path)
 	}
 	// A backup of the wrong data_dir would look like a good one until it was needed.
-	if used, err := inUse(c.Store.Read(ctx)); !used {
+	if used, err := inUse(i.Store.Read(ctx)); !used {
 		return cmp.Or(err, errors.New(`this installation is empty, so there is nothing to back up: check "data_dir" or "database"`))
 	}
 	// Built beside its place, so that it appears whole or not at all.
@@ -35,7 +36,7 @@ func Write(ctx context.Context, c *core.Core, path string) error {
 		if err != nil {
 			return err
 		}
-		err = copied.Replace(ctx, c.Store, func(*store.Tx) error { return nil }, c.Master.Export)
+		err = copied.Replace(ctx, i.Store, func(*store.Tx) error { return nil }, i.Master.Export)
 		if err == nil {
 			err = copied.Consolidate(ctx)
 		}
@@ -47,7 +48,7 @@ func Write(ctx context.Context, c *core.Core, path string) error {
 }
 
 // Restore replaces an installation with a backup, wholly or not at all. It leaves the file as it is.
-func Restore(ctx context.Context, c *core.Core, path string, overwrite bool) error {
+func Restore(ctx context.Context, env *core.Env, i *installation.Installation, path string, overwrite bool) error {
 	return inScratch("", func(scratch string) (err error) {
 		if err := copyFile(scratch, path); err != nil {
 			return err
@@ -60,17 +61,17 @@ func Restore(ctx context.Context, c *core.Core, path string, overwrite bool) err
 		if found, err := source.Read(ctx).SigningKeys(); err != nil || len(found) == 0 {
 			return errors.Join(fmt.Errorf("%s is not a Postern backup", path), err)
 		}
-		return c.Store.Replace(ctx, source, func(tx *store.Tx) error {
+		return i.Store.Replace(ctx, source, func(tx *store.Tx) error {
 			used, err := inUse(tx.Reader)
 			if used && !overwrite {
 				return ErrNotEmpty
 			}
 			return err
 		}, func(tx *store.Tx) error {
-			if err := c.Master.Import(tx); err != nil {
+			if err := i.Master.Import(tx); err != nil {
 				return err
 			}
-			return errors.Join(verifier.BeginEpoch(tx, c.Now()), c.Audit(tx, core.CommandLine, "restore", filepath.Base(path), ""))
+			return errors.Join(tx.BeginEpoch(env.Now()), audit.NewLog(env).Record(tx, audit.CommandLine, "restore", filepath.Base(path), ""))
 		})
 	})
 }

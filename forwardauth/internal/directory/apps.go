@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -15,14 +15,14 @@ import (
 
 // App finds an app, stored or declared.
 func (d *Directory) App(name string) (*registry.App, error) {
-	if app := d.Snapshot().App(name); app != nil {
+	if app := d.env.Snapshot().App(name); app != nil {
 		return app, nil
 	}
 	return nil, found(store.ErrNotFound, "app", name)
 }
 
 func (d *Directory) ownApp(name string) error {
-	if app := d.Snapshot().App(name); app != nil && app.Declared {
+	if app := d.env.Snapshot().App(name); app != nil && app.Declared {
 		return declared("app", name)
 	}
 	return nil
@@ -30,7 +30,7 @@ func (d *Directory) ownApp(name string) error {
 
 // SaveApp creates or changes a stored app. With newSecret it also returns one,
 // this once, in place of any earlier secret.
-func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, ref Ref, newSecret bool, edit func(*config.App) error) (secret string, err error) {
+func (d *Directory) SaveApp(ctx context.Context, by audit.Actor, mode Mode, ref Ref, newSecret bool, edit func(*config.App) error) (secret string, err error) {
 	name := ref.Name
 	if err := d.ownApp(name); err != nil {
 		return "", err
@@ -40,7 +40,7 @@ func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, ref R
 	}
 	return secret, d.update(ctx, func(tx *store.Tx) error {
 		if newSecret || mode == Create {
-			if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+			if err := d.sessions.PermitIn(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
 				return err
 			}
 		}
@@ -58,19 +58,19 @@ func (d *Directory) SaveApp(ctx context.Context, by core.Actor, mode Mode, ref R
 			return app.App, vetted(err)
 		})
 		if err == nil && newSecret && mode == Change {
-			return d.Audit(tx, by, "app.secret", name, "")
+			return d.audit.Record(tx, by, "app.secret", name, "")
 		}
 		return err
 	})
 }
 
 // RenewAppSecret replaces a stored app's secret.
-func (d *Directory) RenewAppSecret(ctx context.Context, by core.Actor, ref Ref) (string, error) {
+func (d *Directory) RenewAppSecret(ctx context.Context, by audit.Actor, ref Ref) (string, error) {
 	return d.SaveApp(ctx, by, Change, ref, true, func(*config.App) error { return nil })
 }
 
 // DeleteApp removes a stored app and ends its codes and tokens.
-func (d *Directory) DeleteApp(ctx context.Context, by core.Actor, ref Ref) error {
+func (d *Directory) DeleteApp(ctx context.Context, by audit.Actor, ref Ref) error {
 	if err := d.ownApp(ref.Name); err != nil {
 		return err
 	}

@@ -2,10 +2,9 @@ package directory
 
 import (
 	"context"
-	"slices"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -19,56 +18,56 @@ const PasswordLinkLifetime = 72 * time.Hour
 const PasswordLinks store.Ticket[string] = "password link"
 
 // PasswordLink returns a one-time link to set a user's password, in place of any earlier one.
-func (d *Directory) PasswordLink(ctx context.Context, by core.Actor, ref Ref) (string, error) {
+func (d *Directory) PasswordLink(ctx context.Context, by audit.Actor, ref Ref) (string, error) {
 	secret := token.Random()
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+		if err := d.sessions.PermitIn(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
 			return err
 		}
-		if !d.Settings.PasswordsOn() || user.Service || user.Disabled {
+		if !d.env.Settings.PasswordsOn() || user.Service || user.Disabled {
 			return refusal.Conflict("%s cannot sign in with a password.", user.Name)
 		}
 		if err := PasswordLinks.DeleteOf(tx, user.ID); err != nil {
 			return err
 		}
-		if err := PasswordLinks.Put(tx, secret, user.ID, user.ID, d.Now().Add(PasswordLinkLifetime)); err != nil {
+		if err := PasswordLinks.Put(tx, secret, user.ID, user.ID, d.env.Now().Add(PasswordLinkLifetime)); err != nil {
 			return err
 		}
-		return d.Audit(tx, by, "user.password-link", user.Name, "")
+		return d.audit.Record(tx, by, "user.password-link", user.Name, "")
 	})
 	if err != nil {
 		return "", err
 	}
-	return d.Settings.URL + "/password?token=" + secret, nil
+	return d.env.Settings.URL + "/password?token=" + secret, nil
 }
 
 // SignOutEverywhere ends all of a user's sessions. Their API tokens stay.
-func (d *Directory) SignOutEverywhere(ctx context.Context, by core.Actor, ref Ref) error {
+func (d *Directory) SignOutEverywhere(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.EndAll(tx, user.ID); err != nil {
+		if err := d.sessions.EndAll(tx, user.ID); err != nil {
 			return err
 		}
-		return d.Audit(tx, by, "logout.everywhere", user.Name, "")
+		return d.audit.Record(tx, by, "logout.everywhere", user.Name, "")
 	})
 	return err
 }
 
 // EndSession ends one session. Given an ownerID, it must be that user's.
-func (d *Directory) EndSession(ctx context.Context, by core.Actor, ownerID, id string) error {
+func (d *Directory) EndSession(ctx context.Context, by audit.Actor, ownerID, id string) error {
 	return d.update(ctx, func(tx *store.Tx) error {
-		s, owner, err := d.Session(tx.Reader, ownerID, id)
+		s, owner, err := d.findSession(tx.Reader, ownerID, id)
 		if err == nil {
-			err = d.End(tx, s)
+			err = d.sessions.End(tx, s)
 		}
 		if err != nil {
 			return err
 		}
-		return d.Audit(tx, by, "session.end", owner.Name, s.Address)
+		return d.audit.Record(tx, by, "session.end", owner.Name, s.Address)
 	})
 }
 
-// Session finds a session and its user. Given an ownerID, it must be that user's.
-func (d *Directory) Session(r *store.Reader, ownerID, id string) (*store.Session, *store.User, error) {
+// findSession finds a session and its user. Given an ownerID, it must be that user's.
+func (d *Directory) findSession(r *store.Reader, ownerID, id string) (*store.Session, *store.User, error) {
 	s, err := r.Session(id)
 	if err != nil {
 		return nil, nil, found(err, "session", id)
@@ -85,19 +84,11 @@ func ownedBy(r *store.Reader, userID, ownerID string) (*store.User, error) {
 	return r.User(userID)
 }
 
-// LiveSessions lists a user's sessions that have neither expired nor gone idle.
-func (d *Directory) LiveSessions(r *store.Reader, userID string) ([]*store.Session, error) {
-	sessions, err := r.SessionsOf(userID)
-	return slices.DeleteFunc(sessions, func(s *store.Session) bool {
-		return !d.Now().Before(s.EndsAt(d.Settings.Session.Idle.Value()))
-	}), err
-}
-
 // ResetFactors removes a user's second factors, and ends the sessions that a
 // lost device may hold.
-func (d *Directory) ResetFactors(ctx context.Context, by core.Actor, ref Ref) error {
+func (d *Directory) ResetFactors(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.Permit(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+		if err := d.sessions.PermitIn(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
 			return err
 		}
 		factors, err := tx.Factors(user.ID)
@@ -105,12 +96,12 @@ func (d *Directory) ResetFactors(ctx context.Context, by core.Actor, ref Ref) er
 			err = tx.DeleteFactors(factors...)
 		}
 		if err == nil {
-			err = d.EndAll(tx, user.ID)
+			err = d.sessions.EndAll(tx, user.ID)
 		}
 		if err != nil {
 			return err
 		}
-		return d.Audit(tx, by, "factor.reset", user.Name, "")
+		return d.audit.Record(tx, by, "factor.reset", user.Name, "")
 	})
 	return err
 }

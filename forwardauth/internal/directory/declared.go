@@ -7,20 +7,23 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 )
 
+// TagPurpose is that of the tags by which a declared app's new secret is noticed.
+const TagPurpose = "declared app"
+
 // Reconcile notices the roles and apps that have left the config file since a
 // server last started, and those that have come. Only a server calls it: the
 // command line may have been given a config with less in it.
 func (d *Directory) Reconcile(ctx context.Context) error {
 	// A replica that still had a role may have given it since it left.
-	if gone, err := d.heldButGone(d.Store.Read(ctx)); err != nil || len(gone) == 0 && d.matchesPast() {
+	if gone, err := d.heldButGone(d.store.Read(ctx)); err != nil || len(gone) == 0 && d.matchesPast() {
 		return err
 	}
 	return d.update(ctx, func(tx *store.Tx) error {
@@ -37,14 +40,14 @@ func (d *Directory) Reconcile(ctx context.Context) error {
 }
 
 func (d *Directory) matchesPast() bool {
-	snapshot := d.Snapshot()
+	snapshot := d.env.Snapshot()
 	past := snapshot.Past
-	return past.Recorded && maps.EqualFunc(past.Roles, d.Settings.Roles, slices.Equal) && len(past.Apps) == len(d.Settings.Apps) &&
-		!slices.ContainsFunc(d.Settings.Apps, func(app config.App) bool { return past.Apps[app.Name].Secret != d.secretTag(app) })
+	return past.Recorded && maps.EqualFunc(past.Roles, d.env.Settings.Roles, slices.Equal) && len(past.Apps) == len(d.env.Settings.Apps) &&
+		!slices.ContainsFunc(d.env.Settings.Apps, func(app config.App) bool { return past.Apps[app.Name].Secret != d.secretTag(app) })
 }
 
 func (d *Directory) secretTag(app config.App) string {
-	return d.Snapshot().Vault.MAC("declared app", app.Secret)[:12]
+	return d.tags.MAC(TagPurpose, app.Secret)[:12]
 }
 
 func (d *Directory) editPast(tx *store.Tx, edit func(*registry.Past) error) error {
@@ -61,7 +64,7 @@ func (d *Directory) editPast(tx *store.Tx, edit func(*registry.Past) error) erro
 func (d *Directory) heldButGone(r *store.Reader) ([]string, error) {
 	held, err := r.HeldRoles()
 	return slices.DeleteFunc(held, func(role string) bool {
-		_, exists := d.Snapshot().Roles[role]
+		_, exists := d.env.Snapshot().Roles[role]
 		return exists
 	}), err
 }
@@ -75,12 +78,12 @@ func (d *Directory) partWithRoles(tx *store.Tx, past *registry.Past) error {
 	}
 	for role, had := range past.Roles {
 		// It may also have left, and uncovered a stored role of its name.
-		if has, exists := d.Snapshot().Roles[role]; exists {
+		if has, exists := d.env.Snapshot().Roles[role]; exists {
 			if uses := d.denyingLost(had, has); len(uses) > 0 {
-				d.Log.Warn(fmt.Sprintf("the role %q has lost permissions, so these rules no longer stop its holders: %s", role, listUses(uses)))
+				d.env.Log.Warn(fmt.Sprintf("the role %q has lost permissions, so these rules no longer stop its holders: %s", role, listUses(uses)))
 			}
 		}
-		if permissions, declared := d.Settings.Roles[role]; declared {
+		if permissions, declared := d.env.Settings.Roles[role]; declared {
 			past.Roles[role] = permissions
 		} else {
 			delete(past.Roles, role)
@@ -100,14 +103,14 @@ func (d *Directory) retireRole(tx *store.Tx, past *registry.Past, role string) e
 	if err := tx.RebindRole(role, policy.Role, store.FormerRole); err != nil {
 		return err
 	}
-	return d.Audit(tx, core.Background, "role.retire", role, fmt.Sprintf("it is no longer in the config file; former holders: %d", holders))
+	return d.audit.Record(tx, audit.Background, "role.retire", role, fmt.Sprintf("it is no longer in the config file; former holders: %d", holders))
 }
 
 // partWithApps also ends what was issued under an old secret: a new one may be
 // a new app, put in the old one's place in a single edit.
 func (d *Directory) partWithApps(tx *store.Tx, past *registry.Past) error {
 	tags := map[string]string{}
-	for _, app := range d.Settings.Apps {
+	for _, app := range d.env.Settings.Apps {
 		tags[app.Name] = d.secretTag(app)
 	}
 	for name, known := range past.Apps {
@@ -117,7 +120,7 @@ func (d *Directory) partWithApps(tx *store.Tx, past *registry.Past) error {
 		if past.Apps[name] = (registry.PastApp{Secret: tags[name], Life: token.Random()}); tags[name] == "" {
 			delete(past.Apps, name)
 		}
-		if err := errors.Join(tx.DeleteIssuedTo(name), d.Audit(tx, core.Background, "app.retire", name, "it has left the config file, or has a new secret")); err != nil {
+		if err := errors.Join(tx.DeleteIssuedTo(name), d.audit.Record(tx, audit.Background, "app.retire", name, "it has left the config file, or has a new secret")); err != nil {
 			return err
 		}
 	}
@@ -126,12 +129,12 @@ func (d *Directory) partWithApps(tx *store.Tx, past *registry.Past) error {
 
 // unrecorded lists the config file's roles and apps that the store does not know of.
 func (d *Directory) unrecorded(past registry.Past) (names []registry.Name) {
-	for role := range d.Settings.Roles {
+	for role := range d.env.Settings.Roles {
 		if _, known := past.Roles[role]; !known {
 			names = append(names, RoleName(role))
 		}
 	}
-	for _, app := range d.Settings.Apps {
+	for _, app := range d.env.Settings.Apps {
 		if _, known := past.Apps[app.Name]; !known {
 			names = append(names, AppName(app.Name))
 		}
@@ -141,11 +144,11 @@ func (d *Directory) unrecorded(past registry.Past) (names []registry.Name) {
 
 func (d *Directory) record(tx *store.Tx, past *registry.Past, name registry.Name) (err error) {
 	if name.Kind == policy.Role {
-		past.Roles[name.Value] = d.Settings.Roles[name.Value]
+		past.Roles[name.Value] = d.env.Settings.Roles[name.Value]
 		return nil
 	}
-	i := slices.IndexFunc(d.Settings.Apps, func(app config.App) bool { return app.Name == name.Value })
-	known := registry.PastApp{Secret: d.secretTag(d.Settings.Apps[i])}
+	i := slices.IndexFunc(d.env.Settings.Apps, func(app config.App) bool { return app.Name == name.Value })
+	known := registry.PastApp{Secret: d.secretTag(d.env.Settings.Apps[i])}
 	if past.Recorded {
 		known.Life, err = token.Random(), tx.DeleteIssuedTo(name.Value)
 	}
@@ -156,7 +159,7 @@ func (d *Directory) record(tx *store.Tx, past *registry.Past, name registry.Name
 // leftovers lists the stored rules that admit by a name which is new in the config
 // file. They were written for an earlier role or app of that name.
 func (d *Directory) leftovers(name registry.Name) []registry.Use {
-	if d.Snapshot().IsStored(name) {
+	if d.env.Snapshot().IsStored(name) {
 		return nil
 	}
 	return d.admittingInStore(name)
@@ -167,8 +170,8 @@ func (d *Directory) welcome(tx *store.Tx, past *registry.Past) error {
 	for _, name := range d.unrecorded(*past) {
 		err := d.record(tx, past, name)
 		if uses := d.leftovers(name); err == nil && past.Recorded && len(uses) > 0 {
-			d.Log.Warn(fmt.Sprintf("the %s is new, so stored rules for an earlier one of that name are removed: %s", nounOf(name), listUses(uses)))
-			err = d.strike(tx, core.Background, name)
+			d.env.Log.Warn(fmt.Sprintf("the %s is new, so stored rules for an earlier one of that name are removed: %s", nounOf(name), listUses(uses)))
+			err = d.strike(tx, audit.Background, name)
 		}
 		if err != nil {
 			return err
@@ -182,7 +185,7 @@ func (d *Directory) welcome(tx *store.Tx, past *registry.Past) error {
 // a change can name them. It takes nothing away: this may be a replica that
 // still has what the config file has lost.
 func (d *Directory) remind(tx *store.Tx) error {
-	known := d.Snapshot().Past
+	known := d.env.Snapshot().Past
 	forgotten := slices.DeleteFunc(d.unrecorded(known), func(name registry.Name) bool { return len(d.leftovers(name)) > 0 })
 	if !known.Recorded || len(forgotten) == 0 {
 		return nil
@@ -197,7 +200,7 @@ func (d *Directory) remind(tx *store.Tx) error {
 
 // claim begins the life of a stored role or app. One of that name may have left
 // the config file, and left something behind.
-func (d *Directory) claim(tx *store.Tx, by core.Actor, name registry.Name) (err error) {
+func (d *Directory) claim(tx *store.Tx, by audit.Actor, name registry.Name) (err error) {
 	if name.Kind == policy.Role {
 		err = d.editPast(tx, func(past *registry.Past) error { return d.retireRole(tx, past, name.Value) })
 	} else {

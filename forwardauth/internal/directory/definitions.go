@@ -6,7 +6,7 @@ import (
 	"encoding/json"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -46,7 +46,7 @@ func vetted(err error) error {
 }
 
 // define runs change on the stored definition, or on a blank one, and saves the result.
-func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
+func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
 	var body T
 	name := ref.Name
 	if err := cmp.Or(mode.expect(tx.Definition(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
@@ -73,14 +73,14 @@ func define[T any](d *Directory, tx *store.Tx, by core.Actor, mode Mode, kind st
 	if err != nil {
 		return err
 	}
-	return d.Audit(tx, by, kind+"."+string(mode), name, readable.Replace(string(detail[1:len(detail)-1])))
+	return d.audit.Record(tx, by, kind+"."+string(mode), name, readable.Replace(string(detail[1:len(detail)-1])))
 }
 
 // readable turns JSON into a line for people.
 var readable = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}, ", `"`, "")
 
 // undefine removes a stored definition, and whatever else goes with it.
-func (d *Directory) undefine(ctx context.Context, by core.Actor, kind string, ref Ref) error {
+func (d *Directory) undefine(ctx context.Context, by audit.Actor, kind string, ref Ref) error {
 	name := ref.Name
 	return d.update(ctx, func(tx *store.Tx) error {
 		if err := cmp.Or(found(tx.Definition(kind, name, new(any)), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
@@ -97,6 +97,6 @@ func (d *Directory) undefine(ctx context.Context, by core.Actor, kind string, re
 		if err := tx.DeleteDefinition(kind, name); err != nil {
 			return err
 		}
-		return d.Audit(tx, by, kind+".delete", name, "")
+		return d.audit.Record(tx, by, kind+".delete", name, "")
 	})
 }

@@ -1,4 +1,4 @@
-// Package directory changes users, teams, roles, sites, apps and tokens. The
+// Package directory reads and changes users, teams, roles, sites, apps and tokens. The
 // admin pages, the REST API and the command line all come through here, so each
 // rule and each audit event exists once. Callers check who may administer;
 // whatever makes a credential asks for that privilege itself.
@@ -8,21 +8,50 @@ import (
 	"context"
 	"errors"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/keys"
+	"github.com/postern/postern/forwardauth/internal/live"
+	"github.com/postern/postern/forwardauth/internal/notify"
 	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
-	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/throttle"
 )
 
 // Directory is safe for concurrent use.
-type Directory struct{ *session.Manager }
+type Directory struct {
+	env      *core.Env
+	store    *store.Store
+	follower *live.Follower
+	tags     keys.Sealer
+	sessions Sessions
+	audit    *audit.Log
+	limits   *throttle.Limiter
+	notices  *notify.Notices
+}
+
+// Sessions is what the directory does with sessions: it ends them, and begins none.
+type Sessions interface {
+	End(*store.Tx, ...*store.Session) error
+	EndAll(tx *store.Tx, userID string) error
+	LiveOf(r *store.Reader, userID string) ([]*store.Session, error)
+	Permit(context.Context, privilege.Credential, privilege.Act) error
+	PermitIn(*store.Reader, privilege.Credential, privilege.Act) error
+}
+
+// New returns a Directory. Tags must be for [TagPurpose].
+func New(env *core.Env, db *store.Store, follower *live.Follower, tags keys.Sealer, sessions Sessions, log *audit.Log, limits *throttle.Limiter, notices *notify.Notices) *Directory {
+	return &Directory{env, db, follower, tags, sessions, log, limits, notices}
+}
 
 // update runs a change with a snapshot that is level with the store, so that
 // nothing is vetted against what another server has just removed.
 func (d *Directory) update(ctx context.Context, change func(*store.Tx) error) error {
-	return d.Update(ctx, func(tx *store.Tx) error {
-		if err := d.Follower.Sync(context.WithoutCancel(ctx)); err != nil {
+	return d.store.Update(ctx, func(tx *store.Tx) error {
+		if err := d.follower.Sync(context.WithoutCancel(ctx)); err != nil {
 			return err
 		}
 		if err := d.remind(tx); err != nil {

@@ -58,7 +58,7 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 	}
 	request.Address = request.Address.Unmap().WithZone("")
 	if q.User != "" {
-		user, err := d.User(d.Store.Read(ctx), q.User)
+		user, err := d.findUser(d.store.Read(ctx), q.User)
 		if err != nil {
 			return Explanation{}, err
 		}
@@ -68,7 +68,7 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 		request.Who = d.subjectOf(user)
 	}
 
-	site := d.Snapshot().FindURL(target)
+	site := d.env.Snapshot().FindURL(target)
 	verdict := site.Decide(request)
 	explanation := Explanation{Allowed: verdict.Outcome == policy.Allow, Reason: verdict.Reason, Rule: verdict.Rule}
 	if verdict.Outcome == policy.StepUp {
@@ -97,9 +97,9 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 // subjectOf describes a user as they would come: a person with a password, or
 // a service account with a token.
 func (d *Directory) subjectOf(user *store.User) *policy.Subject {
-	who := d.Snapshot().Subject(user)
+	who := d.env.Snapshot().Subject(user)
 	who.Program = user.Service
-	who.NeedsSecondFactor = d.Settings.NeedsSecondFactor(&who)
+	who.NeedsSecondFactor = d.env.Settings.NeedsSecondFactor(&who)
 	return &who
 }
 

@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -27,8 +27,9 @@ type FormerRole struct {
 }
 
 // FormerRoles lists those that still have former holders, by name.
-func (d *Directory) FormerRoles(r *store.Reader) (roles []FormerRole, err error) {
-	snapshot := d.Snapshot()
+func (d *Directory) FormerRoles(ctx context.Context) (roles []FormerRole, err error) {
+	r := d.store.Read(ctx)
+	snapshot := d.env.Snapshot()
 	for _, name := range slices.Sorted(maps.Keys(snapshot.Past.FormerRoles)) {
 		role := FormerRole{Name: name, Denied: listUses(d.denyingFormer(name)), Lifted: listUses(d.liftedByReturn(name))}
 		if role.Holders, err = r.CountHolders(name, store.FormerRole); err != nil {
@@ -42,13 +43,13 @@ func (d *Directory) FormerRoles(r *store.Reader) (roles []FormerRole, err error)
 }
 
 func (d *Directory) denyingFormer(role string) []registry.Use {
-	byName := slices.DeleteFunc(d.Snapshot().UsesOf(RoleName(role)), func(use registry.Use) bool { return use.List != registry.Deny })
-	return append(byName, d.denying(d.Snapshot().Past.FormerRoles[role])...)
+	byName := slices.DeleteFunc(d.env.Snapshot().UsesOf(RoleName(role)), func(use registry.Use) bool { return use.List != registry.Deny })
+	return append(byName, d.denying(d.env.Snapshot().Past.FormerRoles[role])...)
 }
 
 // liftedByReturn lists the deny rules for permissions that a role left with, and has no more.
 func (d *Directory) liftedByReturn(role string) []registry.Use {
-	snapshot := d.Snapshot()
+	snapshot := d.env.Snapshot()
 	return d.denyingLost(snapshot.Past.FormerRoles[role], snapshot.Roles[role])
 }
 
@@ -56,7 +57,7 @@ func (d *Directory) liftedByReturn(role string) []registry.Use {
 // left stays known to one that names it, or no change, not even a new secret, could
 // be saved without dropping that rule.
 func (d *Directory) vocabulary(owner registry.Name) config.Vocabulary {
-	snapshot := d.Snapshot()
+	snapshot := d.env.Snapshot()
 	vocabulary := snapshot.Vocabulary
 	vocabulary.Roles, vocabulary.Apps = maps.Clone(snapshot.Roles), maps.Clone(vocabulary.Apps)
 	for _, use := range snapshot.Uses(func(use registry.Use) bool { return use.Owner == owner }) {
@@ -71,10 +72,10 @@ func (d *Directory) vocabulary(owner registry.Name) config.Vocabulary {
 }
 
 // SettleFormerRole gives a role back to its former holders, or else forgets them.
-func (d *Directory) SettleFormerRole(ctx context.Context, by core.Actor, name string, giveBack bool) (warnings []string, err error) {
+func (d *Directory) SettleFormerRole(ctx context.Context, by audit.Actor, name string, giveBack bool) (warnings []string, err error) {
 	err = d.update(ctx, func(tx *store.Tx) error {
 		holders, err := tx.CountHolders(name, store.FormerRole)
-		_, exists := d.Snapshot().Roles[name]
+		_, exists := d.env.Snapshot().Roles[name]
 		action, lifted := "role.forget", d.denyingFormer(name)
 		switch {
 		case err != nil:
@@ -89,7 +90,7 @@ func (d *Directory) SettleFormerRole(ctx context.Context, by core.Actor, name st
 			err = tx.UnbindRole(name, store.FormerRole)
 		}
 		if err == nil {
-			err = d.Audit(tx, by, action, name, fmt.Sprintf("former holders: %d", holders))
+			err = d.audit.Record(tx, by, action, name, fmt.Sprintf("former holders: %d", holders))
 		}
 		if err != nil {
 			return err

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -52,7 +52,7 @@ func SiteName(host string) registry.Name {
 
 // denying lists the deny rules that name any of the permissions.
 func (d *Directory) denying(permissions []string) []registry.Use {
-	return d.Snapshot().Uses(func(use registry.Use) bool {
+	return d.env.Snapshot().Uses(func(use registry.Use) bool {
 		return use.List == registry.Deny && use.Kind == policy.Permission && slices.Contains(permissions, use.Value)
 	})
 }
@@ -64,10 +64,10 @@ func (d *Directory) denyingLost(had, kept []string) []registry.Use {
 
 // restingOn lists the rules that stand in the way of removing something.
 func (d *Directory) restingOn(name registry.Name) []registry.Use {
-	uses := d.Snapshot().UsesOf(name)
+	uses := d.env.Snapshot().UsesOf(name)
 	switch name.Kind {
 	case policy.Role: // a rule cannot name a role that does not exist
-		return append(uses, d.denying(d.Snapshot().Roles[name.Value])...)
+		return append(uses, d.denying(d.env.Snapshot().Roles[name.Value])...)
 	case policy.Group, policy.Org:
 		return slices.DeleteFunc(uses, func(use registry.Use) bool { return use.List != registry.Deny })
 	}
@@ -77,11 +77,11 @@ func (d *Directory) restingOn(name registry.Name) []registry.Use {
 
 // admittingInStore lists the stored rules that let somebody in by a name.
 func (d *Directory) admittingInStore(name registry.Name) []registry.Use {
-	return slices.DeleteFunc(d.Snapshot().UsesOf(name), func(use registry.Use) bool { return use.Declared || use.List == registry.Deny })
+	return slices.DeleteFunc(d.env.Snapshot().UsesOf(name), func(use registry.Use) bool { return use.Declared || use.List == registry.Deny })
 }
 
 // release ends a name's life, or refuses.
-func (d *Directory) release(tx *store.Tx, by core.Actor, name registry.Name) error {
+func (d *Directory) release(tx *store.Tx, by audit.Actor, name registry.Name) error {
 	if uses := d.restingOn(name); len(uses) > 0 {
 		return refusal.Conflict("A rule names the %s, or rests on it: %s. Change the rule first.", nounOf(name), listUses(uses))
 	}
@@ -94,7 +94,7 @@ func (d *Directory) release(tx *store.Tx, by core.Actor, name registry.Name) err
 }
 
 // strike takes a name out of the stored lists that let people in.
-func (d *Directory) strike(tx *store.Tx, by core.Actor, name registry.Name) error {
+func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) error {
 	for _, use := range d.admittingInStore(name) {
 		var site config.Site
 		var app registry.StoredApp
@@ -115,7 +115,7 @@ func (d *Directory) strike(tx *store.Tx, by core.Actor, name registry.Name) erro
 		if err := tx.SaveDefinition(use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
-		if err := d.Audit(tx, by, use.Owner.Kind+".update", use.Owner.Value, fmt.Sprintf("the %s has ended, and with it: %s", nounOf(name), use)); err != nil {
+		if err := d.audit.Record(tx, by, use.Owner.Kind+".update", use.Owner.Value, fmt.Sprintf("the %s has ended, and with it: %s", nounOf(name), use)); err != nil {
 			return err
 		}
 	}
@@ -124,7 +124,7 @@ func (d *Directory) strike(tx *store.Tx, by core.Actor, name registry.Name) erro
 
 // keepDeniedPermissions refuses to take from a role what a deny rule names and no other role grants.
 func (d *Directory) keepDeniedPermissions(role string, kept []string) error {
-	roles := d.Snapshot().Roles
+	roles := d.env.Snapshot().Roles
 	lost := slices.DeleteFunc(slices.Clone(roles[role]), func(permission string) bool {
 		return slices.Contains(kept, permission) || len(roles.Granting(permission)) > 1
 	})

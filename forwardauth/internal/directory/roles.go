@@ -5,8 +5,8 @@ import (
 	"context"
 	"slices"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -15,13 +15,13 @@ import (
 
 // RoleIsFixed reports that a role is built in or comes from the config file.
 func (d *Directory) RoleIsFixed(name string) bool {
-	_, inFile := d.Settings.Roles[name]
+	_, inFile := d.env.Settings.Roles[name]
 	return inFile || name == config.AdminRole
 }
 
 // Permissions returns a role's.
 func (d *Directory) Permissions(role string) ([]string, error) {
-	permissions, exists := d.Snapshot().Roles[role]
+	permissions, exists := d.env.Snapshot().Roles[role]
 	if !exists {
 		return nil, found(store.ErrNotFound, "role", role)
 	}
@@ -39,9 +39,9 @@ func (d *Directory) ownRole(name string) error {
 }
 
 // SaveRole creates a role, or replaces its permissions unless they are nil.
-func (d *Directory) SaveRole(ctx context.Context, by core.Actor, mode Mode, ref Ref, permissions []string) error {
+func (d *Directory) SaveRole(ctx context.Context, by audit.Actor, mode Mode, ref Ref, permissions []string) error {
 	name := ref.Name
-	if err := cmp.Or(d.ownRole(name), invalid("Name", policy.CheckName(name)), vetted(d.Snapshot().CheckRole(name, permissions))); err != nil {
+	if err := cmp.Or(d.ownRole(name), invalid("Name", policy.CheckName(name)), vetted(d.env.Snapshot().CheckRole(name, permissions))); err != nil {
 		return err
 	}
 	return d.update(ctx, func(tx *store.Tx) error {
@@ -55,7 +55,7 @@ func (d *Directory) SaveRole(ctx context.Context, by core.Actor, mode Mode, ref 
 }
 
 // DeleteRole removes a role from everyone, unless a rule rests on it.
-func (d *Directory) DeleteRole(ctx context.Context, by core.Actor, ref Ref) error {
+func (d *Directory) DeleteRole(ctx context.Context, by audit.Actor, ref Ref) error {
 	if err := d.ownRole(ref.Name); err != nil {
 		return err
 	}

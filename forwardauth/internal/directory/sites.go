@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -15,7 +15,7 @@ import (
 // Site finds a site, stored or declared, by its host pattern.
 func (d *Directory) Site(host string) (*registry.Site, error) {
 	pattern, _, _ := policy.ParseHostPattern(host)
-	if site := d.Snapshot().Site(pattern); site != nil {
+	if site := d.env.Snapshot().Site(pattern); site != nil {
 		return site, nil
 	}
 	return nil, found(store.ErrNotFound, "site", host)
@@ -27,18 +27,18 @@ func (d *Directory) ownSite(host string) (string, error) {
 	if err != nil {
 		return "", invalid("Host", err)
 	}
-	if site := d.Snapshot().Site(pattern); site != nil && site.Declared {
+	if site := d.env.Snapshot().Site(pattern); site != nil && site.Declared {
 		return "", declared("site", pattern)
 	}
 	return pattern, nil
 }
 
 // SaveSite creates or changes a stored site.
-func (d *Directory) SaveSite(ctx context.Context, by core.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
+func (d *Directory) SaveSite(ctx context.Context, by audit.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
 	return d.update(ctx, func(tx *store.Tx) error { return d.saveSite(tx, by, mode, ref, edit) })
 }
 
-func (d *Directory) saveSite(tx *store.Tx, by core.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
+func (d *Directory) saveSite(tx *store.Tx, by audit.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
 	host := ref.Name
 	key, err := d.ownSite(host)
 	if err != nil {
@@ -59,7 +59,7 @@ func (d *Directory) saveSite(tx *store.Tx, by core.Actor, mode Mode, ref Ref, ed
 }
 
 // DeleteSite removes a stored site.
-func (d *Directory) DeleteSite(ctx context.Context, by core.Actor, ref Ref) error {
+func (d *Directory) DeleteSite(ctx context.Context, by audit.Actor, ref Ref) error {
 	key, err := d.ownSite(ref.Name)
 	if err != nil {
 		return err

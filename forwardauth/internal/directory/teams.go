@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/registry"
@@ -23,20 +23,20 @@ func TeamNoun(kind string) string {
 	return kind
 }
 
-// Team finds a group or an organisation.
-func (d *Directory) Team(r *store.Reader, kind, name string) (*store.Team, error) {
+// findTeam finds a group or an organisation.
+func (d *Directory) findTeam(r *store.Reader, kind, name string) (*store.Team, error) {
 	team, err := r.Team(kind, name)
 	return team, found(err, TeamNoun(kind), name)
 }
 
 // checkTeam refuses a team that is missing, or no longer as it was seen.
 func (d *Directory) checkTeam(r *store.Reader, kind string, ref Ref) error {
-	team, err := d.Team(r, kind, ref.Name)
+	team, err := d.findTeam(r, kind, ref.Name)
 	return cmp.Or(err, ref.check(TeamNoun(kind), Version(team)))
 }
 
 // SaveTeam creates a team, or changes its description.
-func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind string, ref Ref, description *string) error {
+func (d *Directory) SaveTeam(ctx context.Context, by audit.Actor, mode Mode, kind string, ref Ref, description *string) error {
 	name := ref.Name
 	if err := policy.CheckTeamName(name); err != nil {
 		return invalid("Name", err)
@@ -54,12 +54,12 @@ func (d *Directory) SaveTeam(ctx context.Context, by core.Actor, mode Mode, kind
 		if err := tx.SaveTeam(team); err != nil {
 			return err
 		}
-		return d.Audit(tx, by, kind+"."+string(mode), name, team.Description)
+		return d.audit.Record(tx, by, kind+"."+string(mode), name, team.Description)
 	})
 }
 
 // DeleteTeam removes a team, its memberships and the roles bound within it.
-func (d *Directory) DeleteTeam(ctx context.Context, by core.Actor, kind string, ref Ref) error {
+func (d *Directory) DeleteTeam(ctx context.Context, by audit.Actor, kind string, ref Ref) error {
 	name := ref.Name
 	return d.update(ctx, func(tx *store.Tx) error {
 		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
@@ -71,12 +71,12 @@ func (d *Directory) DeleteTeam(ctx context.Context, by core.Actor, kind string, 
 		if err := tx.DeleteTeam(kind, name); err != nil {
 			return err
 		}
-		return d.Audit(tx, by, kind+".delete", name, "")
+		return d.audit.Record(tx, by, kind+".delete", name, "")
 	})
 }
 
 // SetMember puts a user in a team, with exactly these roles within it.
-func (d *Directory) SetMember(ctx context.Context, by core.Actor, kind string, ref Ref, userName string, roles []string) error {
+func (d *Directory) SetMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string, roles []string) error {
 	name := ref.Name
 	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
 		// Giving a role to a provider's member must not make them a member for good.
@@ -99,7 +99,7 @@ func (d *Directory) SetMember(ctx context.Context, by core.Actor, kind string, r
 }
 
 // RemoveMember takes a user out of a team. A provider may put them back at their next login.
-func (d *Directory) RemoveMember(ctx context.Context, by core.Actor, kind string, ref Ref, userName string) error {
+func (d *Directory) RemoveMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string) error {
 	name := ref.Name
 	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
 		user.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool {
@@ -109,7 +109,7 @@ func (d *Directory) RemoveMember(ctx context.Context, by core.Actor, kind string
 	})
 }
 
-func (d *Directory) editMember(ctx context.Context, by core.Actor, kind string, ref Ref, userName string, edit Edit) error {
+func (d *Directory) editMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string, edit Edit) error {
 	_, err := d.withUser(ctx, Named(userName), func(tx *store.Tx, user *store.User) error {
 		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
 			return err

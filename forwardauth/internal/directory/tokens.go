@@ -10,8 +10,8 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/privilege"
@@ -35,18 +35,21 @@ type TokenSpec struct {
 }
 
 // CreateToken returns a new token's record and, this once, its secret.
-func (d *Directory) CreateToken(ctx context.Context, by core.Actor, owner Ref, spec TokenSpec) (*store.APIToken, string, error) {
+func (d *Directory) CreateToken(ctx context.Context, by audit.Actor, owner Ref, spec TokenSpec) (*store.APIToken, string, error) {
 	secret := token.PrefixAPI + token.Random()
-	record := &store.APIToken{ID: uuid.NewString(), Hash: token.Hash(secret), CreatedAt: d.Now()}
+	record := &store.APIToken{ID: uuid.NewString(), Hash: token.Hash(secret), CreatedAt: d.env.Now()}
 	_, err := d.withUser(ctx, owner, func(tx *store.Tx, user *store.User) error {
 		record.UserID = user.ID
 		return d.saveToken(tx, by, "token.create", user, record, spec)
 	})
-	return record, secret, err
+	if err != nil {
+		return record, "", err
+	}
+	return record, secret, nil
 }
 
 // UpdateToken changes what spec gives. Given an ownerID, the token must be that user's.
-func (d *Directory) UpdateToken(ctx context.Context, by core.Actor, ownerID string, id Ref, spec TokenSpec) error {
+func (d *Directory) UpdateToken(ctx context.Context, by audit.Actor, ownerID string, id Ref, spec TokenSpec) error {
 	return d.update(ctx, func(tx *store.Tx) error {
 		record, owner, err := d.tokenAsSeen(tx.Reader, ownerID, id)
 		if err != nil {
@@ -56,12 +59,12 @@ func (d *Directory) UpdateToken(ctx context.Context, by core.Actor, ownerID stri
 	})
 }
 
-func (d *Directory) saveToken(tx *store.Tx, by core.Actor, action string, owner *store.User, record *store.APIToken, spec TokenSpec) error {
+func (d *Directory) saveToken(tx *store.Tx, by audit.Actor, action string, owner *store.User, record *store.APIToken, spec TokenSpec) error {
 	act := privilege.MakeCredential
 	if owner.ID == by.Credential.UserID {
 		act = privilege.MakeOwnToken
 	}
-	if err := d.Permit(tx.Reader, by.Credential, act); err != nil {
+	if err := d.sessions.PermitIn(tx.Reader, by.Credential, act); err != nil {
 		return err
 	}
 	record.Name = cmp.Or(spec.Name, record.Name)
@@ -84,7 +87,7 @@ func (d *Directory) saveToken(tx *store.Tx, by core.Actor, action string, owner 
 	if spec.Expires == config.Off {
 		record.ExpiresAt = time.Time{}
 	} else if spec.Expires > 0 {
-		record.ExpiresAt = d.Now().Add(spec.Expires.Value())
+		record.ExpiresAt = d.env.Now().Add(spec.Expires.Value())
 	}
 
 	others, err := tx.APITokensOf(owner.ID)
@@ -100,11 +103,11 @@ func (d *Directory) saveToken(tx *store.Tx, by core.Actor, action string, owner 
 	if err := tx.SaveAPIToken(record); err != nil {
 		return err
 	}
-	return d.Audit(tx, by, action, owner.Name, strings.Join(append([]string{record.Name}, record.Hosts...), " "))
+	return d.audit.Record(tx, by, action, owner.Name, strings.Join(append([]string{record.Name}, record.Hosts...), " "))
 }
 
-// Token finds a token and its user. Given an ownerID, it must be that user's.
-func (d *Directory) Token(r *store.Reader, ownerID, id string) (*store.APIToken, *store.User, error) {
+// findToken finds a token and its user. Given an ownerID, it must be that user's.
+func (d *Directory) findToken(r *store.Reader, ownerID, id string) (*store.APIToken, *store.User, error) {
 	record, err := r.APIToken(id)
 	if err != nil {
 		return nil, nil, found(err, "token", id)
@@ -114,7 +117,7 @@ func (d *Directory) Token(r *store.Reader, ownerID, id string) (*store.APIToken,
 }
 
 func (d *Directory) tokenAsSeen(r *store.Reader, ownerID string, id Ref) (*store.APIToken, *store.User, error) {
-	record, owner, err := d.Token(r, ownerID, id.Name)
+	record, owner, err := d.findToken(r, ownerID, id.Name)
 	if err == nil {
 		err = id.check("token", TokenVersion(record))
 	}
@@ -122,7 +125,7 @@ func (d *Directory) tokenAsSeen(r *store.Reader, ownerID string, id Ref) (*store
 }
 
 // RevokeToken removes a token. Given an ownerID, it must be that user's.
-func (d *Directory) RevokeToken(ctx context.Context, by core.Actor, ownerID string, id Ref) error {
+func (d *Directory) RevokeToken(ctx context.Context, by audit.Actor, ownerID string, id Ref) error {
 	return d.update(ctx, func(tx *store.Tx) error {
 		record, owner, err := d.tokenAsSeen(tx.Reader, ownerID, id)
 		if err == nil {
@@ -131,6 +134,6 @@ func (d *Directory) RevokeToken(ctx context.Context, by core.Actor, ownerID stri
 		if err != nil {
 			return err
 		}
-		return d.Audit(tx, by, "token.revoke", owner.Name, record.Name)
+		return d.audit.Record(tx, by, "token.revoke", owner.Name, record.Name)
 	})
 }

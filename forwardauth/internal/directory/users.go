@@ -9,8 +9,9 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/notify"
 	"github.com/postern/postern/forwardauth/internal/password"
 	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
@@ -39,14 +40,14 @@ type UserChange struct {
 	Service *bool `json:"service,omitempty"`
 }
 
-// User finds a user by name.
-func (d *Directory) User(r *store.Reader, name string) (*store.User, error) {
+// findUser finds a user by name.
+func (d *Directory) findUser(r *store.Reader, name string) (*store.User, error) {
 	user, err := r.UserNamed(name)
 	return user, found(err, "user", name)
 }
 
 // CreateUser makes a user.
-func (d *Directory) CreateUser(ctx context.Context, by core.Actor, name string, change UserChange) (user *store.User, err error) {
+func (d *Directory) CreateUser(ctx context.Context, by audit.Actor, name string, change UserChange) (user *store.User, err error) {
 	edit, err := d.prepareFor(ctx, by, change)
 	if err != nil {
 		return nil, err
@@ -59,7 +60,7 @@ func (d *Directory) CreateUser(ctx context.Context, by core.Actor, name string, 
 }
 
 // UpdateUser changes a user.
-func (d *Directory) UpdateUser(ctx context.Context, by core.Actor, ref Ref, change UserChange) (*store.User, error) {
+func (d *Directory) UpdateUser(ctx context.Context, by audit.Actor, ref Ref, change UserChange) (*store.User, error) {
 	edit, err := d.prepareFor(ctx, by, change)
 	if err != nil {
 		return nil, err
@@ -69,7 +70,7 @@ func (d *Directory) UpdateUser(ctx context.Context, by core.Actor, ref Ref, chan
 
 func (d *Directory) withUser(ctx context.Context, ref Ref, change func(*store.Tx, *store.User) error) (user *store.User, err error) {
 	err = d.update(ctx, func(tx *store.Tx) (err error) {
-		if user, err = d.User(tx.Reader, ref.Name); err != nil {
+		if user, err = d.findUser(tx.Reader, ref.Name); err != nil {
 			return err
 		}
 		if err := ref.check("user", UserVersion(user)); err != nil {
@@ -84,9 +85,9 @@ func (d *Directory) withUser(ctx context.Context, ref Ref, change func(*store.Tx
 type Edit func(*store.User) error
 
 // prepareFor is Prepare for an admin's change.
-func (d *Directory) prepareFor(ctx context.Context, by core.Actor, change UserChange) (Edit, error) {
+func (d *Directory) prepareFor(ctx context.Context, by audit.Actor, change UserChange) (Edit, error) {
 	if change.Password != nil {
-		if err := d.Permit(d.Store.Read(ctx), by.Credential, privilege.MakeCredential); err != nil {
+		if err := d.sessions.Permit(ctx, by.Credential, privilege.MakeCredential); err != nil {
 			return nil, err
 		}
 	}
@@ -137,7 +138,7 @@ func assign[T any](to, from *T) {
 }
 
 // AddUser makes a user inside an update.
-func (d *Directory) AddUser(tx *store.Tx, by core.Actor, name string, edit Edit) (*store.User, error) {
+func (d *Directory) AddUser(tx *store.Tx, by audit.Actor, name string, edit Edit) (*store.User, error) {
 	if err := policy.CheckUserName(name); err != nil {
 		return nil, invalid("User name", err)
 	}
@@ -145,7 +146,7 @@ func (d *Directory) AddUser(tx *store.Tx, by core.Actor, name string, edit Edit)
 	if err := absent(err, "user", name); err != nil {
 		return nil, err
 	}
-	blank := store.User{ID: uuid.NewString(), Name: name, CreatedAt: d.Now()}
+	blank := store.User{ID: uuid.NewString(), Name: name, CreatedAt: d.env.Now()}
 	user := blank
 	if err := d.apply(&blank, &user, edit); err != nil {
 		return nil, err
@@ -153,16 +154,16 @@ func (d *Directory) AddUser(tx *store.Tx, by core.Actor, name string, edit Edit)
 	if err := tx.SaveUser(nil, &user); err != nil {
 		return nil, err
 	}
-	if err := d.Audit(tx, by, "user.create", name, describeChange(&blank, &user)); err != nil {
+	if err := d.audit.Record(tx, by, "user.create", name, describeChange(&blank, &user)); err != nil {
 		return nil, err
 	}
-	return &user, d.Notify(tx, core.Notice{
-		Event: "user.create", User: name, Text: "New user: " + name, URL: d.Settings.URL + "/admin/users/" + url.PathEscape(name),
+	return &user, d.notices.Post(tx, notify.Notice{
+		Event: "user.create", User: name, Text: "New user: " + name, URL: d.env.Settings.URL + "/admin/users/" + url.PathEscape(name),
 	})
 }
 
 // EditUser changes a user inside an update, and ends their sessions if the change calls for it.
-func (d *Directory) EditUser(tx *store.Tx, by core.Actor, user *store.User, edit Edit) error {
+func (d *Directory) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edit Edit) error {
 	before := *user
 	if err := d.apply(&before, user, edit); err != nil {
 		return err
@@ -173,14 +174,14 @@ func (d *Directory) EditUser(tx *store.Tx, by core.Actor, user *store.User, edit
 	}
 	// Locking out a stolen account must always be possible from the command line,
 	// where it can also be undone; so must what a provider withdraws.
-	reversible := by == core.CommandLine && user.Disabled || user.Lapsed
-	if !IsAdmin(user) && !reversible {
+	reversible := by == audit.CommandLine && user.Disabled || user.Lapsed
+	if !session.IsAdmin(user) && !reversible {
 		if err := keepAnAdmin(tx, &before); err != nil {
 			return err
 		}
 	}
 	if user.PasswordHash != before.PasswordHash || session.CanSignIn(user) != nil {
-		if err := d.EndAll(tx, user.ID); err != nil {
+		if err := d.sessions.EndAll(tx, user.ID); err != nil {
 			return err
 		}
 	}
@@ -193,7 +194,7 @@ func (d *Directory) EditUser(tx *store.Tx, by core.Actor, user *store.User, edit
 	if err := tx.SaveUser(&before, user); err != nil {
 		return err
 	}
-	return d.Audit(tx, by, "user.update", user.Name, detail)
+	return d.audit.Record(tx, by, "user.update", user.Name, detail)
 }
 
 func (d *Directory) apply(before, user *store.User, edit Edit) error {
@@ -221,7 +222,7 @@ func (d *Directory) vetRoles(before, user *store.User) error {
 	var kept []string
 	for _, binding := range user.Names(policy.Role) {
 		_, held := slices.BinarySearch(had, binding)
-		check := d.Snapshot().KnownRole
+		check := d.env.Snapshot().KnownRole
 		if held {
 			check = policy.CheckName
 		}
@@ -244,13 +245,8 @@ func (d *Directory) vetRoles(before, user *store.User) error {
 	return nil
 }
 
-// IsAdmin reports whether a user can sign in and administer.
-func IsAdmin(user *store.User) bool {
-	return session.CanSignIn(user) == nil && slices.Contains(user.Names(policy.Role), config.AdminRole)
-}
-
 func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
-	if !IsAdmin(leaving) {
+	if !session.IsAdmin(leaving) {
 		return nil
 	}
 	others, err := tx.RoleHeldByOthers(config.AdminRole, leaving.ID)
@@ -261,12 +257,12 @@ func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
 }
 
 // DeleteUser removes a user and ends all that is theirs.
-func (d *Directory) DeleteUser(ctx context.Context, by core.Actor, ref Ref) error {
+func (d *Directory) DeleteUser(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
 		if err := keepAnAdmin(tx, user); err != nil {
 			return err
 		}
-		if err := d.EndAll(tx, user.ID); err != nil {
+		if err := d.sessions.EndAll(tx, user.ID); err != nil {
 			return err
 		}
 		if err := d.release(tx, by, UserName(user.Name)); err != nil {
@@ -275,7 +271,7 @@ func (d *Directory) DeleteUser(ctx context.Context, by core.Actor, ref Ref) erro
 		if err := tx.DeleteUser(user.ID); err != nil {
 			return err
 		}
-		return d.Audit(tx, by, "user.delete", user.Name, "")
+		return d.audit.Record(tx, by, "user.delete", user.Name, "")
 	})
 	return err
 }

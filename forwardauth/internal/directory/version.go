@@ -64,7 +64,7 @@ func AppVersion(app *registry.App) string {
 
 // definitionVersion is "" for a site, a role or an app that does not exist.
 func (d *Directory) definitionVersion(kind, name string) string {
-	snapshot := d.Snapshot()
+	snapshot := d.env.Snapshot()
 	if site := snapshot.Site(name); kind == store.SiteDefinition && site != nil {
 		return SiteVersion(site)
 	}

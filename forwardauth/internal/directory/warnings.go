@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -21,23 +22,25 @@ const (
 )
 
 // Dangling reports, in sentences, every rule that matches nobody and every role with former holders.
-func (d *Directory) Dangling(r *store.Reader) ([]string, error) {
+func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
+	r := d.store.Read(ctx)
 	// Before there are people, no rule matches anybody.
 	if exist, err := r.HasUsers(); !exist {
 		return nil, err
 	}
-	warnings, err := d.dangling(r, d.Snapshot().Uses(func(registry.Use) bool { return true }))
-	former, formerErr := d.FormerRoles(r)
+	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(registry.Use) bool { return true }))
+	former, formerErr := d.FormerRoles(ctx)
 	for _, role := range former {
 		warnings = append(warnings, fmt.Sprintf("The role %q left the config file, and has former holders (%d). It gives them nothing, "+
-			"and deny rules still stop them. Give it back or forget them at %s/admin/roles.", role.Name, role.Holders, d.Settings.URL))
+			"and deny rules still stop them. Give it back or forget them at %s/admin/roles.", role.Name, role.Holders, d.env.Settings.URL))
 	}
 	return warnings, errors.Join(err, formerErr)
 }
 
 // DanglingIn reports the rules of one site or app that match nobody.
-func (d *Directory) DanglingIn(r *store.Reader, owner registry.Name) ([]string, error) {
-	return d.dangling(r, d.Snapshot().Uses(func(use registry.Use) bool { return use.Owner == owner }))
+func (d *Directory) DanglingIn(ctx context.Context, owner registry.Name) ([]string, error) {
+	r := d.store.Read(ctx)
+	return d.dangling(r, d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Owner == owner }))
 }
 
 func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []string, err error) {
@@ -77,7 +80,7 @@ func (d *Directory) whyDangling(use registry.Use) string {
 	if use.Kind == policy.Permission {
 		why = "no role grants that permission"
 	}
-	former := d.Snapshot().Past.FormerRoles
+	former := d.env.Snapshot().Past.FormerRoles
 	if _, wasHeld := former[use.Value]; use.List == registry.Deny &&
 		(use.Kind == policy.Role && wasHeld || use.Kind == policy.Permission && len(former.Granting(use.Value)) > 0) {
 		whom = "nobody but former holders"
@@ -87,7 +90,7 @@ func (d *Directory) whyDangling(use registry.Use) string {
 
 // namesInForce lists the roles, the permissions or the apps.
 func (d *Directory) namesInForce(kind string) []string {
-	switch snapshot := d.Snapshot(); kind {
+	switch snapshot := d.env.Snapshot(); kind {
 	case policy.Role:
 		return slices.Sorted(maps.Keys(snapshot.Roles))
 	case policy.Permission:
@@ -131,16 +134,17 @@ func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error)
 }
 
 // Inherits says what something that was just made gets by its name alone.
-func (d *Directory) Inherits(r *store.Reader, name registry.Name) (warnings []string, err error) {
-	if uses := d.Snapshot().UsesOf(name); len(uses) > 0 {
+func (d *Directory) Inherits(ctx context.Context, name registry.Name) (warnings []string, err error) {
+	r := d.store.Read(ctx)
+	if uses := d.env.Snapshot().UsesOf(name); len(uses) > 0 {
 		warnings = append(warnings, fmt.Sprintf("These rules go by name, so they hold for the new %s: %s.", nounOf(name), listUses(uses)))
 	}
 	switch name.Kind {
 	case policy.User:
-		if d.Settings.ClientCertificates != nil {
+		if d.env.Settings.ClientCertificates != nil {
 			warnings = append(warnings, "A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for this user.")
 		}
-		for _, app := range d.Snapshot().AllApps() {
+		for _, app := range d.env.Snapshot().AllApps() {
 			if app.Subject == "username" && len(warnings) < maxWarnings {
 				warnings = append(warnings, fmt.Sprintf("The app %q knows people by name (subject: username), so any account that it has for an earlier %s is now theirs.", app.Name, name.Value))
 			}
@@ -164,7 +168,7 @@ func (d *Directory) IfRemoved(name registry.Name) (warnings []string) {
 		warnings = append(warnings, "These rules go with it: "+listUses(uses)+".")
 	}
 	if _, parent, _ := strings.Cut(strings.TrimPrefix(name.Value, "*."), "."); name.Kind == store.SiteDefinition {
-		if wider := d.Snapshot().FindHost("*." + parent); wider != nil {
+		if wider := d.env.Snapshot().FindHost("*." + parent); wider != nil {
 			warnings = append(warnings, fmt.Sprintf("Without this site, %s falls under the rules of %s, which may let in more people.", name.Value, wider.Host))
 		}
 	}
@@ -173,7 +177,7 @@ func (d *Directory) IfRemoved(name registry.Name) (warnings []string) {
 
 // IfGrantsOnly says which deny rules would stop holding for a role's holders if it had only these permissions.
 func (d *Directory) IfGrantsOnly(role string, kept []string) []string {
-	if uses := d.denyingLost(d.Snapshot().Roles[role], kept); len(uses) > 0 {
+	if uses := d.denyingLost(d.env.Snapshot().Roles[role], kept); len(uses) > 0 {
 		return []string{"These rules stop the role's holders only while it grants what they name: " + listUses(uses) + "."}
 	}
 	return nil

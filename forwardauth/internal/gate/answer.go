@@ -89,9 +89,9 @@ func (v *visit) logFields() []zap.Field {
 func (g *Gate) refuse(v *visit, result outcome, cause error) Decision {
 	d := v.denial(cause.Error())
 	d.page.ID = page.NewID()
-	log := g.Log.Warn
+	log := g.env.Log.Warn
 	if result == unavailable {
-		log = g.Log.Error
+		log = g.env.Log.Error
 	}
 	log("request refused", append(v.logFields(), zap.String("id", d.page.ID), zap.Error(cause))...)
 	return Decision{outcome: result, denial: d}
@@ -107,7 +107,7 @@ func (g *Gate) forbid(v *visit, verdict policy.Verdict) Decision {
 	if v.caller != nil {
 		d.page.User = v.caller.Headers.Plain(identity.UserHeader)
 	}
-	g.Log.Info("request denied", append(v.logFields(),
+	g.env.Log.Info("request denied", append(v.logFields(),
 		zap.String("id", d.page.ID), zap.String("reason", verdict.Reason), zap.String("rule", verdict.Rule))...)
 	return Decision{denial: d}
 }
@@ -138,7 +138,7 @@ func (g *Gate) Deny(w http.ResponseWriter, decision Decision, redirect bool) {
 	case d.page.Place == "":
 		g.explain(w, d, http.StatusForbidden, "Postern could not accept the proxy's description of this request. Its log says why.")
 	case d.navigation:
-		d.page.Write(w, g.Env)
+		d.page.Write(w, g.env)
 	default:
 		g.explain(w, d, http.StatusForbidden, "Forbidden: "+d.reason+".")
 	}
@@ -146,7 +146,7 @@ func (g *Gate) Deny(w http.ResponseWriter, decision Decision, redirect bool) {
 
 func (g *Gate) explain(w http.ResponseWriter, d *denial, status int, message string) {
 	if d.navigation {
-		page.WriteError(w, g.Env, status, message, d.page.ID)
+		page.WriteError(w, g.env, status, message, d.page.ID)
 	} else {
 		http.Error(w, message+" (id "+d.page.ID+")", status)
 	}

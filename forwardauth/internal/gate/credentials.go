@@ -19,7 +19,7 @@ const maxCookiesTried = 4
 // Its error means that it cannot tell.
 func (g *Gate) identify(ctx context.Context, v *visit) error {
 	var failure error
-	domain := g.Settings.CookieDomain(v.host)
+	domain := g.env.Settings.CookieDomain(v.host)
 	settled := func(channel identity.Channel, value string) bool {
 		if value == "" {
 			return false
@@ -67,7 +67,7 @@ func (g *Gate) identify(ctx context.Context, v *visit) error {
 			return failure
 		}
 	}
-	if g.Settings.ClientCertificates != nil {
+	if g.env.Settings.ClientCertificates != nil {
 		settled(identity.AsCertificate, string(v.Certificate))
 	}
 	return failure

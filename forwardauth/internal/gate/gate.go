@@ -27,9 +27,9 @@ import (
 
 // Gate is safe for concurrent use.
 type Gate struct {
-	*core.Env
 	Trust proxy.Trust
 
+	env      *core.Env
 	callers  *identity.Cache
 	codes    Redeemer // nil in a verifier
 	cookies  *cookie.Specs
@@ -38,7 +38,7 @@ type Gate struct {
 
 // New returns a gate. A verifier passes no codes.
 func New(env *core.Env, callers *identity.Cache, codes Redeemer) *Gate {
-	g := &Gate{Env: env, Trust: proxy.Trust{Settings: env.Settings}, callers: callers, codes: codes, cookies: cookie.NewSpecs(env.Settings)}
+	g := &Gate{env: env, Trust: proxy.NewTrust(env.Settings), callers: callers, codes: codes, cookies: cookie.NewSpecs(env.Settings)}
 	for outcome, name := range outcomeNames {
 		g.counters[outcome] = env.Metrics.Decisions.WithLabelValues(name)
 	}
@@ -80,10 +80,10 @@ func (g *Gate) Check(ctx context.Context, request proxy.Request) Decision {
 	if rand.Uint32()%16 == 0 { // timing every request would cost a tenth of it
 		began = time.Now()
 	}
-	decision := g.check(ctx, &visit{Request: request, now: g.Now()})
+	decision := g.check(ctx, &visit{Request: request, now: g.env.Now()})
 	g.counters[decision.outcome].Inc()
 	if !began.IsZero() {
-		g.Metrics.DecisionSeconds.Observe(time.Since(began).Seconds())
+		g.env.Metrics.DecisionSeconds.Observe(time.Since(began).Seconds())
 	}
 	return decision
 }
@@ -92,10 +92,10 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 	if err := v.vet(); err != nil {
 		return g.refuse(v, forbidden, err)
 	}
-	if !g.View.Trusted() {
+	if !g.env.View.Trusted() {
 		return g.refuse(v, unavailable, live.ErrStale)
 	}
-	v.site = g.Snapshot().Find(v.host, v.port)
+	v.site = g.env.Snapshot().Find(v.host, v.port)
 	preflight := v.site != nil && v.site.Preflight && v.isPreflight()
 	if !preflight {
 		if err := g.identify(ctx, v); err != nil {

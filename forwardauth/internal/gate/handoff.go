@@ -33,7 +33,7 @@ type Redeemer interface {
 // sendToLogin asks for a login. Only a navigation gets a redirect and a nonce,
 // so a polling script piles up nothing.
 func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
-	if entry := g.Log.Check(zap.DebugLevel, "login required"); entry != nil {
+	if entry := g.env.Log.Check(zap.DebugLevel, "login required"); entry != nil {
 		entry.Write(append(v.logFields(), zap.String("reason", reason))...)
 	}
 	d := v.denial(reason)
@@ -41,7 +41,7 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 		return Decision{outcome: unauthenticated, denial: d}
 	}
 	trip.URL, trip.Why = v.returnURL(), why(v.ignored)
-	if g.Settings.SharesCookie(v.host) {
+	if g.env.Settings.SharesCookie(v.host) {
 		trip.State = SharedState
 	} else {
 		// Two tabs share one nonce, or the second would spoil the first's login.
@@ -53,7 +53,7 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 	}
 	query := trip.Query()
 	query.Del("url")
-	d.location = g.Settings.URL + "/login?url=" + url.QueryEscape(trip.URL) + "&" + query.Encode()
+	d.location = g.env.Settings.URL + "/login?url=" + url.QueryEscape(trip.URL) + "&" + query.Encode()
 	return Decision{outcome: unauthenticated, denial: d}
 }
 

@@ -14,15 +14,15 @@ func (l load) certificate(der string) (*Caller, error) {
 	if err != nil {
 		return nil, Refused{err}
 	}
-	if l.Settings.ClientCAs != nil {
+	if l.env.Settings.ClientCAs != nil {
 		_, err := certificate.Verify(x509.VerifyOptions{
-			Roots: l.Settings.ClientCAs, CurrentTime: l.Now(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+			Roots: l.env.Settings.ClientCAs, CurrentTime: l.env.Now(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 		})
 		if err != nil {
 			return nil, Refused{err}
 		}
 	}
-	if !l.Now().Before(certificate.NotAfter) {
+	if !l.env.Now().Before(certificate.NotAfter) {
 		return nil, Refused{token.ErrExpired}
 	}
 	user, err := l.holder(certificate)
@@ -34,7 +34,7 @@ func (l load) certificate(der string) (*Caller, error) {
 }
 
 func (l load) holder(certificate *x509.Certificate) (*store.User, error) {
-	if l.Settings.ClientCertificates.UserFrom == "common_name" {
+	if l.env.Settings.ClientCertificates.UserFrom == "common_name" {
 		return l.reader.UserNamed(certificate.Subject.CommonName)
 	}
 	if len(certificate.EmailAddresses) != 1 || certificate.EmailAddresses[0] == "" {

@@ -9,6 +9,9 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/keys"
+	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -22,11 +25,22 @@ const RevokedAccessTokens store.Ticket[struct{}] = "revoked access token"
 
 // StoreLoader takes groups, roles and account state from the current record,
 // never from a token.
-type StoreLoader struct{ *session.Manager }
+type StoreLoader struct {
+	env      *core.Env
+	store    *store.Store
+	follower *live.Follower
+	keys     *keys.Current
+	sessions *session.Manager
+}
+
+// NewStoreLoader returns a loader.
+func NewStoreLoader(env *core.Env, db *store.Store, follower *live.Follower, current *keys.Current, sessions *session.Manager) *StoreLoader {
+	return &StoreLoader{env, db, follower, current, sessions}
+}
 
 // Load implements [Loader].
-func (l StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
-	job := load{l, l.Store.Read(ctx), snapshot}
+func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
+	job := load{l, l.store.Read(ctx), snapshot}
 	var read func(string) (*Caller, error)
 	switch {
 	case channel == InCookie:
@@ -44,7 +58,7 @@ func (l StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, chan
 	}
 	caller, err := read(value)
 	if err == nil {
-		err = l.Follower.Witness(job.reader)
+		err = l.follower.Witness(job.reader)
 	}
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
 		err = Refused{ErrRevoked}
@@ -56,32 +70,32 @@ func (l StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, chan
 }
 
 // Touch implements [Loader].
-func (l StoreLoader) Touch(caller *Caller, now time.Time) {
+func (l *StoreLoader) Touch(caller *Caller, now time.Time) {
 	if caller.Kind == APIToken {
-		l.Activity.TokenUsed(caller.RecordID, now)
+		l.sessions.Activity.TokenUsed(caller.RecordID, now)
 		caller.touchAt = now.Add(tokenTouchInterval).UnixMilli()
 	} else {
-		l.Activity.SessionUsed(caller.RecordID, now)
+		l.sessions.Activity.SessionUsed(caller.RecordID, now)
 		l.sessionSeen(caller, now, caller.idleAt != 0)
 	}
 }
 
-func (l StoreLoader) sessionSeen(caller *Caller, at time.Time, goesIdle bool) {
-	if caller.touchAt = at.Add(l.TouchInterval()).UnixMilli(); goesIdle {
-		caller.idleAt = at.Add(l.Settings.Session.Idle.Value()).UnixMilli()
+func (l *StoreLoader) sessionSeen(caller *Caller, at time.Time, goesIdle bool) {
+	if caller.touchAt = at.Add(l.sessions.TouchInterval()).UnixMilli(); goesIdle {
+		caller.idleAt = at.Add(l.env.Settings.Session.Idle.Value()).UnixMilli()
 	}
 }
 
 // ForLogin describes the holder of a login cookie, who is never cached.
-func (l StoreLoader) ForLogin(login *session.Login) *Caller {
-	caller := load{StoreLoader: l, snapshot: l.Snapshot()}.forLogin(LoginCookie, login)
-	caller.Subject, caller.Expires = *l.Subject(login), login.ExpiresAt.Unix()
+func (l *StoreLoader) ForLogin(login *session.Login) *Caller {
+	caller := load{StoreLoader: l, snapshot: l.env.Snapshot()}.forLogin(LoginCookie, login)
+	caller.Subject, caller.Expires = *l.sessions.Subject(login), login.ExpiresAt.Unix()
 	return caller
 }
 
 // load is one cache miss.
 type load struct {
-	StoreLoader
+	*StoreLoader
 	reader   *store.Reader
 	snapshot *registry.Snapshot
 }
@@ -95,7 +109,7 @@ func (l load) forUser(kind Kind, user *store.User) *Caller {
 func (l load) forLogin(kind Kind, login *session.Login) *Caller {
 	caller := l.forUser(kind, login.User)
 	caller.RecordID, caller.SecondFactor = login.ID, login.SecondFactor
-	l.sessionSeen(caller, login.SeenAt, l.Settings.Session.Idle > 0 && !login.Remembered)
+	l.sessionSeen(caller, login.SeenAt, l.env.Settings.Session.Idle > 0 && !login.Remembered)
 	return caller
 }
 
@@ -103,7 +117,7 @@ func (l load) forProgram(kind Kind, user *store.User, err error) (*Caller, error
 	if err != nil {
 		return nil, err
 	}
-	if stands, err := l.Stands(l.reader, user); !stands {
+	if stands, err := l.sessions.Stands(l.reader, user); !stands {
 		return nil, cmp.Or[error](err, Refused{ErrRevoked})
 	}
 	caller := l.forUser(kind, user)
@@ -113,15 +127,15 @@ func (l load) forProgram(kind Kind, user *store.User, err error) (*Caller, error
 
 func (l load) siteCookie(value string) (*Caller, error) {
 	var claims token.SiteClaims
-	if err := l.snapshot.Ring.Verify(token.Site, value, l.Now(), &claims); err != nil {
+	if err := l.keys.Ring().Verify(token.Site, value, l.env.Now(), &claims); err != nil {
 		return nil, Refused{err}
 	}
-	login, err := l.Find(l.reader, claims.Session)
+	login, err := l.sessions.Find(l.reader, claims.Session)
 	if err != nil {
 		return nil, err
 	}
 	caller := l.forLogin(SiteCookie, login)
-	caller.BindTo(&claims, l.Settings.Session.BindIP)
+	caller.BindTo(&claims, l.env.Settings.Session.BindIP)
 	// A cookie from before a step-up stays as weak as it was.
 	caller.SecondFactor = login.SecondFactor && claims.SecondFactor
 	return caller, nil
@@ -147,14 +161,14 @@ func (l load) apiToken(value string) (*Caller, error) {
 
 func (l load) xToken(value string) (*Caller, error) {
 	var claims token.XTokenClaims
-	if err := l.snapshot.Ring.Verify(token.XToken, value, l.Now(), &claims); err != nil {
+	if err := l.keys.Ring().Verify(token.XToken, value, l.env.Now(), &claims); err != nil {
 		return nil, Refused{err}
 	}
 	return l.forGrant(XToken, store.APIGrant, claims.Grant, claims.Standard)
 }
 
 func (l load) forGrant(kind Kind, grantKind, id string, claims token.Standard) (*Caller, error) {
-	grant, login, err := l.FindGrant(l.reader, grantKind, id)
+	grant, login, err := l.sessions.FindGrant(l.reader, grantKind, id)
 	if err != nil {
 		return nil, err
 	}
@@ -165,7 +179,7 @@ func (l load) forGrant(kind Kind, grantKind, id string, claims token.Standard) (
 
 func (l load) accessToken(value string) (caller *Caller, err error) {
 	var claims token.AccessClaims
-	if err := l.snapshot.Ring.Verify(token.Access, value, l.Now(), &claims); err != nil {
+	if err := l.keys.Ring().Verify(token.Access, value, l.env.Now(), &claims); err != nil {
 		return nil, Refused{err}
 	}
 	app := l.snapshot.App(claims.Audience)
@@ -186,10 +200,10 @@ func (l load) accessToken(value string) (caller *Caller, err error) {
 }
 
 func (l load) forApp(app *registry.App, claims *token.AccessClaims) (*Caller, error) {
-	if !slices.Contains(app.Grants, config.GrantClient) || claims.SecretTag != l.snapshot.SecretTag(app) {
+	if !slices.Contains(app.Grants, config.GrantClient) || claims.SecretTag != l.snapshot.SecretTag(l.keys.Vault(), app) {
 		return nil, Refused{ErrRevoked}
 	}
-	revoked, err := RevokedAccessTokens.Exists(l.reader, claims.ID, l.Now())
+	revoked, err := RevokedAccessTokens.Exists(l.reader, claims.ID, l.env.Now())
 	if err != nil {
 		return nil, err
 	}

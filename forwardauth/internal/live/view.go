@@ -38,7 +38,7 @@ type View struct {
 // NewView returns a view that is stale until Trust is called.
 func NewView() *View { return &View{started: time.Now(), seed: maphash.MakeSeed()} }
 
-// Snapshot returns the latest rules and keys, however old.
+// Snapshot returns the latest rules, however old.
 func (v *View) Snapshot() *registry.Snapshot { return v.snapshot.Load() }
 
 // Publish replaces the snapshot and outdates all that was read before.

@@ -32,8 +32,8 @@ var errWrongCode = refusal.New(http.StatusUnauthorized, "That code is wrong, or 
 // WithCode takes a one-time code or a recovery code as the second step.
 func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result, error) {
 	// Look first, so that strangers and throttled guessers never queue for the write lock.
-	reader := s.Store.Read(ctx)
-	user, _, err := s.Awaiting(reader, v)
+	reader := s.store.Read(ctx)
+	user, _, err := s.awaiting(reader, v)
 	if err == nil {
 		_, err = s.allowGuess(reader, v, codeGuesses, user.Name, user)
 	}
@@ -42,7 +42,7 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 		return Result{}, err
 	}
 	return s.attempt(ctx, "code", func(tx *store.Tx) (Result, error) {
-		user, pending, err := s.Awaiting(tx.Reader, v)
+		user, pending, err := s.awaiting(tx.Reader, v)
 		if err == nil {
 			err = s.spendCode(tx, v, user, code)
 		}
@@ -65,17 +65,17 @@ func (s *Service) spendCode(tx *store.Tx, v Visitor, user *store.User, code stri
 	}
 	for _, factor := range factors.Of(store.TOTP) {
 		var secret string
-		if err := s.Snapshot().Vault.Open(totpPurpose+user.ID, factor.Data, &secret); err != nil {
+		if err := s.keys.Vault().Open(totpPurpose+user.ID, factor.Data, &secret); err != nil {
 			return err
 		}
 		if step := s.matchingStep(secret, code); step > factor.LastStep {
-			factor.LastStep, factor.UsedAt = step, s.Now()
+			factor.LastStep, factor.UsedAt = step, s.env.Now()
 			return tx.SaveFactor(factor)
 		}
 	}
 	for _, factor := range factors.Of(store.Recovery) {
 		if token.Equal(factor.Data, s.recoveryHash(user.ID, code)) {
-			return errors.Join(tx.DeleteFactors(factor), s.Audit(tx, v.as(user.Name), "factor.recovery-used", user.Name, ""))
+			return errors.Join(tx.DeleteFactors(factor), s.audit.Record(tx, v.as(user.Name), "factor.recovery-used", user.Name, ""))
 		}
 	}
 	return s.reject(tx, v, user.Name, errWrongCode, buckets...)
@@ -83,7 +83,7 @@ func (s *Service) spendCode(tx *store.Tx, v Visitor, user *store.User, code stri
 
 // matchingStep returns the time step, within one of now, that has this code; or 0.
 func (s *Service) matchingStep(secret, code string) int64 {
-	now := s.Now().Unix() / stepSeconds
+	now := s.env.Now().Unix() / stepSeconds
 	for step := now + 1; step >= now-1; step-- {
 		if hotp.Validate(plainCode(code), uint64(step), secret) {
 			return step
@@ -100,29 +100,29 @@ func plainCode(code string) string {
 // BeginTOTP returns the key to show. It stays the same until it is confirmed,
 // so a reload does not spoil what was scanned.
 func (s *Service) BeginTOTP(ctx context.Context, login *session.Login) (key *otp.Key, err error) {
-	err = s.Update(ctx, func(tx *store.Tx) (err error) {
+	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
 		if key, err = s.enrolling(tx.Reader, login); !errors.Is(err, store.ErrNotFound) {
 			return err
 		}
 		// A colon would end the issuer in the key's label.
-		issuer, account := strings.ReplaceAll(s.Settings.Host, ":", "."), strings.ReplaceAll(login.User.Name, ":", " ")
+		issuer, account := strings.ReplaceAll(s.env.Settings.Host, ":", "."), strings.ReplaceAll(login.User.Name, ":", " ")
 		if key, err = totp.Generate(totp.GenerateOpts{Issuer: issuer, AccountName: account}); err != nil {
 			return err
 		}
-		sealed, err := s.Snapshot().Vault.Seal(string(enrolments), key.String())
+		sealed, err := s.keys.Vault().Seal(string(enrolments), key.String())
 		if err != nil {
 			return err
 		}
-		return enrolments.Put(tx, login.ID, login.UserID, sealed, s.Now().Add(enrolmentFor))
+		return enrolments.Put(tx, login.ID, login.UserID, sealed, s.env.Now().Add(enrolmentFor))
 	})
 	return key, err
 }
 
 func (s *Service) enrolling(r *store.Reader, login *session.Login) (*otp.Key, error) {
 	var address string
-	sealed, err := enrolments.Get(r, login.ID, s.Now())
+	sealed, err := enrolments.Get(r, login.ID, s.env.Now())
 	if err == nil {
-		err = s.Snapshot().Vault.Open(string(enrolments), sealed, &address)
+		err = s.keys.Vault().Open(string(enrolments), sealed, &address)
 	}
 	if err != nil {
 		return nil, err
@@ -144,7 +144,7 @@ func (s *Service) ConfirmTOTP(ctx context.Context, v Visitor, code string) (Enro
 		if factor.LastStep == 0 {
 			return nil, refusal.New(http.StatusUnauthorized, "That code is wrong. Check the clock of the device, and try the next one.")
 		}
-		if factor.Data, err = s.Snapshot().Vault.Seal(totpPurpose+v.Login.UserID, key.Secret()); err != nil {
+		if factor.Data, err = s.keys.Vault().Seal(totpPurpose+v.Login.UserID, key.Secret()); err != nil {
 			return nil, err
 		}
 		return factor, errors.Join(enrolments.DeleteOf(tx, v.Login.UserID), tx.DeleteFactors(existing.Of(store.TOTP)...))

@@ -22,8 +22,8 @@ type Enrolled struct {
 
 // changeFactors runs an update for a login that is still sure within it.
 func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*store.Tx, store.Factors) error) error {
-	return s.Update(ctx, func(tx *store.Tx) error {
-		if err := s.Permit(tx.Reader, s.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
+	return s.store.Update(ctx, func(tx *store.Tx) error {
+		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
 			return err
 		}
 		existing, err := tx.Factors(v.Login.UserID)
@@ -41,7 +41,7 @@ func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove fun
 		if err != nil {
 			return err
 		}
-		factor.UserID, factor.CreatedAt = user.ID, s.Now()
+		factor.UserID, factor.CreatedAt = user.ID, s.env.Now()
 		if err := tx.SaveFactor(factor); err != nil {
 			return err
 		}
@@ -50,10 +50,10 @@ func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove fun
 				return err
 			}
 		}
-		if enrolled.Login, enrolled.Cookie, err = s.Strengthen(tx, v.Login.ID, method); err != nil {
+		if enrolled.Login, enrolled.Cookie, err = s.starter.Strengthen(tx, v.Login.ID, method); err != nil {
 			return err
 		}
-		return s.Audit(tx, v.as(user.Name), "factor.add", user.Name, factor.Kind+": "+factor.Name)
+		return s.audit.Record(tx, v.as(user.Name), "factor.add", user.Name, factor.Kind+": "+factor.Name)
 	})
 	return enrolled, err
 }
@@ -73,7 +73,7 @@ func (s *Service) RemoveFactor(ctx context.Context, v Visitor, id string) error 
 		if err := tx.DeleteFactors(gone...); err != nil {
 			return err
 		}
-		return s.Audit(tx, v.as(v.Login.User.Name), "factor.remove", v.Login.User.Name, devices[i].Kind+": "+devices[i].Name)
+		return s.audit.Record(tx, v.as(v.Login.User.Name), "factor.remove", v.Login.User.Name, devices[i].Kind+": "+devices[i].Name)
 	})
 }
 
@@ -90,7 +90,7 @@ func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor) (codes []st
 		if codes, err = s.issueRecoveryCodes(tx, user.ID); err != nil {
 			return err
 		}
-		return s.Audit(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
+		return s.audit.Record(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
 	})
 	return codes, err
 }
@@ -100,7 +100,7 @@ func (s *Service) issueRecoveryCodes(tx *store.Tx, userID string) ([]string, err
 	for i := range codes {
 		random := strings.ToLower(token.Random())
 		codes[i] = random[:4] + "-" + random[4:8] + "-" + random[8:12] + "-" + random[12:16]
-		factor := &store.Factor{ID: token.Random(), UserID: userID, Kind: store.Recovery, Data: s.recoveryHash(userID, codes[i]), CreatedAt: s.Now()}
+		factor := &store.Factor{ID: token.Random(), UserID: userID, Kind: store.Recovery, Data: s.recoveryHash(userID, codes[i]), CreatedAt: s.env.Now()}
 		if err := tx.SaveFactor(factor); err != nil {
 			return nil, err
 		}
@@ -110,5 +110,5 @@ func (s *Service) issueRecoveryCodes(tx *store.Tx, userID string) ([]string, err
 
 // recoveryHash is keyed, since a code's 80 bits are fewer than other secrets have.
 func (s *Service) recoveryHash(userID, code string) string {
-	return s.Snapshot().Vault.MAC("recovery code "+userID, plainCode(code))
+	return s.keys.Vault().MAC("recovery code "+userID, plainCode(code))
 }

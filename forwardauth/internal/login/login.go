@@ -10,11 +10,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/keys"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/throttle"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/upstream"
 )
@@ -30,8 +33,22 @@ var ErrNoFirstStep = refusal.New(http.StatusUnauthorized, "That took too long. S
 
 // Service is safe for concurrent use.
 type Service struct {
-	*directory.Directory
-	Providers upstream.Providers
+	env       *core.Env
+	store     *store.Store
+	keys      *keys.Current
+	starter   *session.Starter
+	sessions  *session.Manager
+	directory *directory.Directory
+	audit     *audit.Log
+	limits    *throttle.Limiter
+	providers upstream.Providers
+}
+
+// New returns a Service.
+func New(env *core.Env, db *store.Store, current *keys.Current, starter *session.Starter, sessions *session.Manager,
+	users *directory.Directory, log *audit.Log, limits *throttle.Limiter, providers upstream.Providers,
+) *Service {
+	return &Service{env, db, current, starter, sessions, users, log, limits, providers}
 }
 
 // Visitor is whoever presents a credential, and the cookies that they came with.
@@ -41,7 +58,7 @@ type Visitor struct {
 	Browser, Device, Pending string
 }
 
-func (v Visitor) as(name string) core.Actor { return core.Actor{Name: name, Address: v.Address} }
+func (v Visitor) as(name string) audit.Actor { return audit.Actor{Name: name, Address: v.Address} }
 
 // Result is a session, or the value of a Pending cookie.
 type Result struct {
@@ -65,33 +82,33 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 	}
 	if proof.UserID = user.ID; len(factors) > 0 && !proof.SecondFactor {
 		pending := token.Random()
-		return Result{Pending: pending}, pendingLogins.Put(tx, pending, user.ID, proof, s.Now().Add(PendingLifetime))
+		return Result{Pending: pending}, pendingLogins.Put(tx, pending, user.ID, proof, s.env.Now().Add(PendingLifetime))
 	}
 	var result Result
-	if result.Login, result.Cookie, err = s.Start(tx, user, proof, v.Client, v.Login); err != nil {
+	if result.Login, result.Cookie, err = s.starter.Start(tx, user, proof, v.Client, v.Login); err != nil {
 		return Result{}, err
 	}
-	result.Fresh = s.IsRecent(result.Login)
+	result.Fresh = s.sessions.IsRecent(result.Login)
 	if result.Device, err = s.recognise(tx, v, user); err != nil {
 		return Result{}, err
 	}
-	return result, s.Audit(tx, v.as(user.Name), "login", user.Name, strings.TrimSpace(proof.Provider+" "+strings.Join(proof.Methods, " ")))
+	return result, s.audit.Record(tx, v.as(user.Name), "login", user.Name, strings.TrimSpace(proof.Provider+" "+strings.Join(proof.Methods, " ")))
 }
 
 // reject records a failed login, and returns why as an error that keeps the record.
 func (s *Service) reject(tx *store.Tx, v Visitor, name string, why error, spent ...store.Bucket) error {
-	if err := tx.Spend(s.Now(), spent...); err != nil {
+	if err := tx.Spend(s.env.Now(), spent...); err != nil {
 		return err
 	}
-	if err := s.Audit(tx, v.as(name), "login.failed", name, why.Error()); err != nil {
+	if err := s.audit.Record(tx, v.as(name), "login.failed", name, why.Error()); err != nil {
 		return err
 	}
-	return core.Kept{Err: why}
+	return store.Kept{Err: why}
 }
 
 // attempt runs the update of one credential, and counts how it went.
 func (s *Service) attempt(ctx context.Context, method string, check func(*store.Tx) (Result, error)) (result Result, err error) {
-	err = s.Update(ctx, func(tx *store.Tx) (err error) {
+	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
 		result, err = check(tx)
 		return err
 	})
@@ -112,13 +129,17 @@ func (s *Service) count(method string, err error) {
 	case err != nil:
 		outcome = "error"
 	}
-	s.Metrics.Logins.WithLabelValues(method, outcome).Inc()
+	s.env.Metrics.Logins.WithLabelValues(method, outcome).Inc()
 }
 
 // Awaiting returns the user whose second factor is due: that of a half-finished
 // login, or else the one signed in.
-func (s *Service) Awaiting(r *store.Reader, v Visitor) (user *store.User, pending bool, err error) {
-	proof, err := pendingLogins.Get(r, v.Pending, s.Now())
+func (s *Service) Awaiting(ctx context.Context, v Visitor) (user *store.User, pending bool, err error) {
+	return s.awaiting(s.store.Read(ctx), v)
+}
+
+func (s *Service) awaiting(r *store.Reader, v Visitor) (user *store.User, pending bool, err error) {
+	proof, err := pendingLogins.Get(r, v.Pending, s.env.Now())
 	switch {
 	case err == nil:
 		user, err = r.User(proof.UserID)
@@ -134,18 +155,18 @@ func (s *Service) Awaiting(r *store.Reader, v Visitor) (user *store.User, pendin
 // secondStep finishes a login, or steps a session up, for the user from Awaiting.
 func (s *Service) secondStep(tx *store.Tx, v Visitor, user *store.User, pending bool, method string) (result Result, err error) {
 	if pending {
-		proof, err := pendingLogins.Take(tx, v.Pending, s.Now())
+		proof, err := pendingLogins.Take(tx, v.Pending, s.env.Now())
 		if err != nil {
 			return Result{}, err
 		}
 		proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, method), true
 		return s.admit(tx, v, user, proof)
 	}
-	if result.Login, result.Cookie, err = s.Strengthen(tx, v.Login.ID, method); errors.Is(err, session.ErrEnded) {
+	if result.Login, result.Cookie, err = s.starter.Strengthen(tx, v.Login.ID, method); errors.Is(err, session.ErrEnded) {
 		return Result{}, ErrNoFirstStep
 	}
 	if err != nil {
 		return Result{}, err
 	}
-	return result, s.Audit(tx, v.as(user.Name), "login.step-up", user.Name, method)
+	return result, s.audit.Record(tx, v.as(user.Name), "login.step-up", user.Name, method)
 }

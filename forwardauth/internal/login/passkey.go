@@ -75,25 +75,25 @@ func passkeyID(credentialID []byte) string { return token.Hash(string(credential
 // PasskeysWork reports whether browsers offer passkeys at Postern's URL: they
 // need a host name, and https or localhost.
 func (s *Service) PasskeysWork() bool {
-	_, err := netip.ParseAddr(strings.Trim(s.Settings.Host, "[]"))
-	return err != nil && (s.Settings.Secure || weburl.IsLoopback(s.Settings.Host))
+	_, err := netip.ParseAddr(strings.Trim(s.env.Settings.Host, "[]"))
+	return err != nil && (s.env.Settings.Secure || weburl.IsLoopback(s.env.Settings.Host))
 }
 
 func (s *Service) relyingParty() (*webauthn.WebAuthn, error) {
 	if !s.PasskeysWork() {
 		return nil, refusal.Conflict("Passkeys need a login host with a name and https.")
 	}
-	return webauthn.New(&webauthn.Config{RPID: s.Settings.Host, RPDisplayName: "Postern", RPOrigins: []string{s.Settings.Origin}})
+	return webauthn.New(&webauthn.Config{RPID: s.env.Settings.Host, RPDisplayName: "Postern", RPOrigins: []string{s.env.Settings.Origin}})
 }
 
 func (s *Service) sealCeremony(purpose, secret string, options any, data *webauthn.SessionData) (Ceremony, error) {
-	sealed, err := s.Snapshot().Vault.Seal(purpose, ceremonyState{*data, token.Hash(secret), s.Now().Add(ceremonyLifetime)})
+	sealed, err := s.keys.Vault().Seal(purpose, ceremonyState{*data, token.Hash(secret), s.env.Now().Add(ceremonyLifetime)})
 	return Ceremony{options, sealed}, err
 }
 
 func (s *Service) openCeremony(purpose, secret, sealed string) (*webauthn.WebAuthn, webauthn.SessionData, error) {
 	var state ceremonyState
-	if s.Snapshot().Vault.Open(purpose, sealed, &state) != nil || secret == "" || state.Holder != token.Hash(secret) || s.Now().After(state.Until) {
+	if s.keys.Vault().Open(purpose, sealed, &state) != nil || secret == "" || state.Holder != token.Hash(secret) || s.env.Now().After(state.Until) {
 		return nil, state.SessionData, refusal.New(http.StatusUnauthorized, "That took too long, or began in another browser. Try again.")
 	}
 	party, err := s.relyingParty()
@@ -102,7 +102,7 @@ func (s *Service) openCeremony(purpose, secret, sealed string) (*webauthn.WebAut
 
 // spendChallenge refuses a replay, and puts the credential's new state in its factor.
 func (s *Service) spendChallenge(tx *store.Tx, data webauthn.SessionData, factor *store.Factor, credential *webauthn.Credential) error {
-	spent, err := spentChallenges.Exists(tx.Reader, data.Challenge, s.Now())
+	spent, err := spentChallenges.Exists(tx.Reader, data.Challenge, s.env.Now())
 	if err != nil {
 		return err
 	}
@@ -111,5 +111,5 @@ func (s *Service) spendChallenge(tx *store.Tx, data webauthn.SessionData, factor
 	}
 	encoded, err := json.Marshal(credential)
 	factor.Data = string(encoded)
-	return errors.Join(err, spentChallenges.Put(tx, data.Challenge, "", struct{}{}, s.Now().Add(2*ceremonyLifetime)))
+	return errors.Join(err, spentChallenges.Put(tx, data.Challenge, "", struct{}{}, s.env.Now().Add(2*ceremonyLifetime)))
 }

@@ -21,7 +21,7 @@ func (s *Service) BeginPasskeyEnrolment(ctx context.Context, login *session.Logi
 	if err != nil {
 		return Ceremony{}, err
 	}
-	h, err := holderOf(s.Store.Read(ctx), login.User)
+	h, err := holderOf(s.store.Read(ctx), login.User)
 	if err != nil {
 		return Ceremony{}, err
 	}

@@ -22,7 +22,7 @@ func (s *Service) BeginPasskey(ctx context.Context, v Visitor, second bool) (Cer
 	options, data, err := party.BeginDiscoverableLogin(webauthn.WithUserVerification(protocol.VerificationRequired))
 	if second {
 		var h holder
-		if h, _, err = s.awaitedHolder(s.Store.Read(ctx), v); err != nil {
+		if h, _, err = s.awaitedHolder(s.store.Read(ctx), v); err != nil {
 			return Ceremony{}, err
 		}
 		if len(h.credentials) == 0 {
@@ -37,7 +37,7 @@ func (s *Service) BeginPasskey(ctx context.Context, v Visitor, second bool) (Cer
 }
 
 func (s *Service) awaitedHolder(r *store.Reader, v Visitor) (h holder, pending bool, err error) {
-	user, pending, err := s.Awaiting(r, v)
+	user, pending, err := s.awaiting(r, v)
 	if err == nil {
 		h, err = holderOf(r, user)
 	}
@@ -54,7 +54,7 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 	if err != nil {
 		return Result{}, errPasskey.Because(err)
 	}
-	if err := s.Throttle(s.Store.Read(ctx), passkeyBucket(v)); err != nil {
+	if err := s.limits.Check(s.store.Read(ctx), passkeyBucket(v)); err != nil {
 		return Result{}, err
 	}
 	alone := len(data.UserID) == 0
@@ -77,7 +77,7 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 		if err := s.spendChallenge(tx, data, factor, credential); err != nil {
 			return Result{}, err
 		}
-		factor.UsedAt = s.Now()
+		factor.UsedAt = s.env.Now()
 		if err := tx.SaveFactor(factor); err != nil {
 			return Result{}, err
 		}

@@ -51,7 +51,7 @@ func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code s
 		}
 		result, err := s.admit(tx, v, user, proof)
 		if err == nil {
-			grant, err = s.Grant(tx, result.Login, store.Grant{Kind: store.APIGrant})
+			grant, err = s.sessions.Grant(tx, result.Login, store.Grant{Kind: store.APIGrant})
 		}
 		return result, err
 	})
@@ -61,13 +61,13 @@ func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code s
 // ChangePassword ends all the person's sessions, this one's copies too, and
 // gives this browser a new one.
 func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next string) (Result, error) {
-	edit, err := s.Prepare(ctx, directory.UserChange{Password: &next})
+	edit, err := s.directory.Prepare(ctx, directory.UserChange{Password: &next})
 	if err != nil {
 		return Result{}, err
 	}
 	old := v.Login
 	return s.afterPassword(ctx, v, old.User.Name, current, func(tx *store.Tx, user *store.User) (Result, error) {
-		if err := s.EditUser(tx, v.as(user.Name), user, edit); err != nil {
+		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
 			return Result{}, err
 		}
 		return s.admit(tx, v, user, session.Proof{Methods: old.Methods, SecondFactor: old.SecondFactor, Remember: old.Remembered})
@@ -77,7 +77,7 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 // afterPassword runs then in an update in which the guess is known to be the
 // user's present password.
 func (s *Service) afterPassword(ctx context.Context, v Visitor, name, guess string, then func(*store.Tx, *store.User) (Result, error)) (result Result, err error) {
-	if !s.Settings.PasswordsOn() {
+	if !s.env.Settings.PasswordsOn() {
 		return Result{}, errNoPasswords
 	}
 	name = strings.TrimSpace(name)
@@ -87,7 +87,7 @@ func (s *Service) afterPassword(ctx context.Context, v Visitor, name, guess stri
 	var user *store.User
 	var buckets []store.Bucket
 	look := func() (err error) {
-		reader := s.Store.Read(ctx)
+		reader := s.store.Read(ctx)
 		if user, err = reader.UserNamed(name); err == nil || errors.Is(err, store.ErrNotFound) {
 			buckets, err = s.allowGuess(reader, v, passwordGuesses, name, user)
 		}

@@ -26,7 +26,7 @@ const idTokenPurpose = "provider ID token"
 // NeedsToken reports that a person who may sign in could not be asked about
 // again with what is held for them.
 func (s *Service) NeedsToken(ctx context.Context, p *upstream.Provider, profile *upstream.Profile) (bool, error) {
-	link, _, err := linked(s.Store.Read(ctx), p, profile.Subject)
+	link, _, err := linked(s.store.Read(ctx), p, profile.Subject)
 	return err == nil && s.admits(p, profile) && (link == nil || link.Tokens == ""), err
 }
 
@@ -39,12 +39,12 @@ func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provi
 	}
 	if p.Logout && profile.IDToken != "" {
 		var err error
-		if proof.IDToken, err = s.Snapshot().Vault.Seal(idTokenPurpose, profile.IDToken); err != nil {
+		if proof.IDToken, err = s.keys.Vault().Seal(idTokenPurpose, profile.IDToken); err != nil {
 			return Result{}, err
 		}
 	}
 	return s.attempt(ctx, "provider", func(tx *store.Tx) (Result, error) {
-		if err := s.Ration(tx, store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}); err != nil {
+		if err := s.limits.Ration(tx, store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}); err != nil {
 			return Result{}, err
 		}
 		link, user, err := linked(tx.Reader, p, profile.Subject)
@@ -75,7 +75,7 @@ func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provi
 			return Result{}, err
 		}
 		if link.Tokens == "" && p.Recheck != config.Off {
-			s.Log.Warn(`a provider gave no refresh token, so it cannot be asked whether this person has left: let it give one, or set "recheck: off"`,
+			s.env.Log.Warn(`a provider gave no refresh token, so it cannot be asked whether this person has left: let it give one, or set "recheck: off"`,
 				zap.String("provider", p.Name), zap.String("user", user.Name))
 		}
 		return s.admit(tx, v, user, proof)

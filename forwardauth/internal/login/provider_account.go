@@ -62,7 +62,7 @@ func (s *Service) firstLogin(tx *store.Tx, v Visitor, p *upstream.Provider, prof
 	if err != nil {
 		return nil, err
 	}
-	return s.AddUser(tx, v.as(name), name, withDefaultRoles(p, profile, edit))
+	return s.directory.AddUser(tx, v.as(name), name, withDefaultRoles(p, profile, edit))
 }
 
 func withDefaultRoles(p *upstream.Provider, profile *upstream.Profile, edit directory.Edit) directory.Edit {
@@ -121,17 +121,17 @@ func (s *Service) claim(tx *store.Tx, v Visitor, p *upstream.Provider, profile *
 			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.", profile.Email, p.Label).
 			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name)))
 	}
-	if len(s.Providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
+	if len(s.providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
 		return s.reject(tx, v, profile.Email, refusal.New(http.StatusForbidden,
 			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.", profile.Email, p.Label).
 			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name)))
 	}
 	edit, err := s.profileEdit(tx.Reader, p, profile, user.ID)
 	if err == nil {
-		err = s.EditUser(tx, v.as(user.Name), user, withDefaultRoles(p, profile, edit))
+		err = s.directory.EditUser(tx, v.as(user.Name), user, withDefaultRoles(p, profile, edit))
 	}
 	if err != nil {
 		return err
 	}
-	return s.Audit(tx, v.as(user.Name), "user.link", user.Name, p.Name)
+	return s.audit.Record(tx, v.as(user.Name), "user.link", user.Name, p.Name)
 }

@@ -6,7 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/upstream"
@@ -16,10 +16,10 @@ import (
 const spentLogouts store.Ticket[struct{}] = "spent logout token"
 
 // ProviderLogout ends the sessions that a back-channel logout token names.
-func (s *Service) ProviderLogout(ctx context.Context, by core.Actor, p *upstream.Provider, logout *upstream.Logout) error {
-	return s.Update(ctx, func(tx *store.Tx) error {
+func (s *Service) ProviderLogout(ctx context.Context, by audit.Actor, p *upstream.Provider, logout *upstream.Logout) error {
+	return s.store.Update(ctx, func(tx *store.Tx) error {
 		id := p.Name + " " + logout.ID
-		if spent, err := spentLogouts.Exists(tx.Reader, id, s.Now()); spent || err != nil {
+		if spent, err := spentLogouts.Exists(tx.Reader, id, s.env.Now()); spent || err != nil {
 			return err
 		}
 		_, user, err := linked(tx.Reader, p, logout.Subject)
@@ -33,28 +33,28 @@ func (s *Service) ProviderLogout(ctx context.Context, by core.Actor, p *upstream
 		if err == nil && logout.SessionID != "" {
 			var sessions []*store.Session
 			if sessions, err = tx.SessionsFrom(p.Name, logout.SessionID); err == nil {
-				err = s.End(tx, sessions...)
+				err = s.sessions.End(tx, sessions...)
 			}
 		}
 		if err != nil {
 			return err
 		}
-		return errors.Join(spentLogouts.Put(tx, id, "", struct{}{}, logout.ExpiresAt), s.Audit(tx, by, "logout.provider", target, p.Name))
+		return errors.Join(spentLogouts.Put(tx, id, "", struct{}{}, logout.ExpiresAt), s.audit.Record(tx, by, "logout.provider", target, p.Name))
 	})
 }
 
 // ProviderLogoutURL is where a login's provider signs the person out too, or ""
 // if it is not to. State comes back to the front page.
 func (s *Service) ProviderLogoutURL(ctx context.Context, login *session.Login, state string) string {
-	p := s.Providers.Named(login.Provider)
+	p := s.providers.Named(login.Provider)
 	if p == nil || !p.Logout {
 		return ""
 	}
 	var idToken string
-	_ = s.Snapshot().Vault.Open(idTokenPurpose, login.IDToken, &idToken) // the hint is optional
+	_ = s.keys.Vault().Open(idTokenPurpose, login.IDToken, &idToken) // the hint is optional
 	address, err := p.LogoutURL(ctx, idToken, state)
 	if err != nil {
-		s.Log.Warn("signed out here, but not at the provider", zap.String("provider", p.Name), zap.Error(err))
+		s.env.Log.Warn("signed out here, but not at the provider", zap.String("provider", p.Name), zap.Error(err))
 	}
 	return address
 }

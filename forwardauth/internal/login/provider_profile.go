@@ -8,7 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/policy"
@@ -17,12 +17,12 @@ import (
 	"github.com/postern/postern/forwardauth/internal/upstream"
 )
 
-func (s *Service) renew(tx *store.Tx, by core.Actor, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
+func (s *Service) renew(tx *store.Tx, by audit.Actor, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
 	edit, err := s.profileEdit(tx.Reader, p, profile, user.ID)
 	if err != nil {
 		return err
 	}
-	return s.EditUser(tx, by, user, edit)
+	return s.directory.EditUser(tx, by, user, edit)
 }
 
 // profileEdit copies what a provider says into an account. What admins gave stays.
@@ -71,7 +71,7 @@ func (s *Service) teamNames(r *store.Reader, p *upstream.Provider, kind string, 
 				return nil, err
 			}
 			if !nested || team != nil && team.Source != p.Name {
-				s.Log.Debug(`a provider's team is ignored: name it in "allow", or set "group_prefix"`, zap.String("provider", p.Name), zap.String(kind, name))
+				s.env.Log.Debug(`a provider's team is ignored: name it in "allow", or set "group_prefix"`, zap.String("provider", p.Name), zap.String(kind, name))
 				continue
 			}
 		}

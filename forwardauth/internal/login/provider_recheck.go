@@ -11,7 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/upstream"
@@ -28,7 +28,8 @@ var errNoToken = errors.New("no token is left to ask with")
 
 // Recheck asks providers about the people whose turn has come. A refusal
 // counts at once, doubt after the provider's grace, and an outage never.
-func (s *Service) Recheck(ctx context.Context, p *upstream.Provider) error {
+func (s *Service) Recheck(ctx context.Context, provider string) error {
+	p := s.providers.Named(provider)
 	for ctx.Err() == nil {
 		due, err := s.claimDue(ctx, p)
 		if err != nil || len(due) == 0 {
@@ -44,7 +45,7 @@ func (s *Service) Recheck(ctx context.Context, p *upstream.Provider) error {
 				defer func() { <-workers }()
 				// Stopping midway could lose a rotated refresh token.
 				if err := s.recheck(context.WithoutCancel(ctx), p, link); err != nil {
-					s.Log.Warn("a provider could not be asked about a person, who stays signed in for now",
+					s.env.Log.Warn("a provider could not be asked about a person, who stays signed in for now",
 						zap.String("provider", p.Name), zap.String("subject", link.Subject), zap.Error(err))
 				}
 			})
@@ -56,14 +57,14 @@ func (s *Service) Recheck(ctx context.Context, p *upstream.Provider) error {
 
 // claimDue moves the next check forward first, so that no two replicas spend one refresh token.
 func (s *Service) claimDue(ctx context.Context, p *upstream.Provider) (due []*store.Identity, err error) {
-	idleToo := s.Settings.ClientCertificates != nil // the store does not know who holds one
-	if due, err = s.Store.Read(ctx).DueIdentities(p.Name, s.Now(), idleToo, 1); err != nil || len(due) == 0 {
+	idleToo := s.env.Settings.ClientCertificates != nil // the store does not know who holds one
+	if due, err = s.store.Read(ctx).DueIdentities(p.Name, s.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
 		return nil, err
 	}
-	err = s.Update(ctx, func(tx *store.Tx) (err error) {
-		due, err = tx.DueIdentities(p.Name, s.Now(), idleToo, recheckBatch)
+	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
+		due, err = tx.DueIdentities(p.Name, s.env.Now(), idleToo, recheckBatch)
 		for i := 0; err == nil && i < len(due); i++ {
-			due[i].CheckAt = s.Now().Add(p.Recheck.Value() + recheckLease)
+			due[i].CheckAt = s.env.Now().Add(p.Recheck.Value() + recheckLease)
 			err = tx.SaveIdentity(due[i])
 		}
 		return err
@@ -91,7 +92,7 @@ func (s *Service) recheck(ctx context.Context, p *upstream.Provider, asked *stor
 		})
 	}
 	group.Wait()
-	return s.Update(ctx, func(tx *store.Tx) error {
+	return s.store.Update(ctx, func(tx *store.Tx) error {
 		link, user, err := linked(tx.Reader, p, asked.Subject)
 		if err != nil || link == nil || link.Tokens == "" && link.DoubtAt.IsZero() { // removed or withdrawn meanwhile
 			return err
@@ -100,7 +101,7 @@ func (s *Service) recheck(ctx context.Context, p *upstream.Provider, asked *stor
 		if err != nil {
 			return err
 		}
-		link.CheckAt = s.Now().Add(p.Recheck.Value())
+		link.CheckAt = s.env.Now().Add(p.Recheck.Value())
 		if err := s.sealTokens(tx.Reader, link, kept); err != nil {
 			return err
 		}
@@ -139,7 +140,7 @@ func (s *Service) sortAnswers(tx *store.Tx, link *store.Identity, user *store.Us
 			found.refusal, found.gone = a.err, found.gone || errors.Is(a.err, upstream.ErrGone) && !one.SessionBound
 			err = s.endSessions(tx, user.ID, func(session *store.Session) bool { return one.began(link, session) })
 			if err == nil {
-				err = s.Audit(tx, core.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
+				err = s.audit.Record(tx, audit.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
 			}
 			if err != nil {
 				return nil, found, err
@@ -169,14 +170,14 @@ func (s *Service) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity
 	if err := s.doubt(tx.Reader, link, found.failure); err != nil {
 		return err
 	}
-	if !link.DoubtAt.IsZero() && s.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
+	if !link.DoubtAt.IsZero() && s.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
 		return s.withdraw(tx, link, user, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
 	switch err := tx.SaveIdentity(link); {
 	case err != nil:
 		return err
 	case found.failure != nil:
-		return core.Kept{Err: why}
+		return store.Kept{Err: why}
 	case found.refusal != nil:
 		return s.suspend(tx, link, user)
 	}
@@ -190,7 +191,7 @@ func (s *Service) doubt(r *store.Reader, link *store.Identity, failure error) (e
 	if !up {
 		up, err = r.VouchedSince(link.Provider, link.CheckedAt)
 	}
-	now := s.Now()
+	now := s.env.Now()
 	switch {
 	case up && link.DoubtAt.IsZero():
 		link.DoubtAt = now
@@ -208,7 +209,7 @@ func (s *Service) takeProfile(tx *store.Tx, p *upstream.Provider, link *store.Id
 	}
 	// If the new groups cannot be taken, the old ones must not stand in for them.
 	unchanged := *user
-	err := s.renew(tx, core.Background, p, profile, user)
+	err := s.renew(tx, audit.Background, p, profile, user)
 	if refusal.As(err) != nil {
 		return s.withdraw(tx, link, &unchanged, err.Error())
 	}

@@ -41,8 +41,8 @@ func (s *Service) openTokens(link *store.Identity) []heldToken {
 		return nil
 	}
 	var sealed sealedTokens
-	if err := s.Snapshot().Vault.Open(tokensPurpose, link.Tokens, &sealed); err != nil {
-		s.Log.Warn("a person's provider tokens cannot be read", zap.String("provider", link.Provider), zap.String("subject", link.Subject), zap.Error(err))
+	if err := s.keys.Vault().Open(tokensPurpose, link.Tokens, &sealed); err != nil {
+		s.env.Log.Warn("a person's provider tokens cannot be read", zap.String("provider", link.Provider), zap.String("subject", link.Subject), zap.Error(err))
 		return nil
 	}
 	return append([]heldToken{sealed.heldToken}, sealed.Earlier...)
@@ -56,20 +56,20 @@ func (s *Service) sealTokens(r *store.Reader, link *store.Identity, held []heldT
 	}
 	var sessions []*store.Session
 	if len(held) > 1 {
-		if sessions, err = s.LiveSessions(r, link.UserID); err != nil {
+		if sessions, err = s.sessions.LiveOf(r, link.UserID); err != nil {
 			return err
 		}
 	}
 	var kept []heldToken
 	hasSpare := false
 	for _, one := range held {
-		inUse := s.Now().Sub(one.At) < PendingLifetime ||
+		inUse := s.env.Now().Sub(one.At) < PendingLifetime ||
 			slices.ContainsFunc(sessions, func(session *store.Session) bool { return one.began(link, session) })
 		if len(kept) < maxHeldTokens && (inUse || !hasSpare) {
 			kept, hasSpare = append(kept, one), hasSpare || !inUse
 		}
 	}
-	link.Tokens, err = s.Snapshot().Vault.Seal(tokensPurpose, sealedTokens{kept[0], kept[1:]})
+	link.Tokens, err = s.keys.Vault().Seal(tokensPurpose, sealedTokens{kept[0], kept[1:]})
 	return err
 }
 
@@ -78,15 +78,15 @@ func (s *Service) sealTokens(r *store.Reader, link *store.Identity, held []heldT
 func (s *Service) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Identity, login string, fresh *upstream.Token) error {
 	held := s.openTokens(link)
 	// A login on one device must not put off the check of another.
-	if len(held) == 0 || !link.CheckAt.After(s.Now()) {
-		link.CheckAt = s.Now().Add(p.Recheck.Value())
+	if len(held) == 0 || !link.CheckAt.After(s.env.Now()) {
+		link.CheckAt = s.env.Now().Add(p.Recheck.Value())
 	}
 	if p.Recheck == config.Off {
 		held = nil
 	} else if fresh != nil {
 		// Spent twice, a token that rotates would look stolen.
 		held = slices.DeleteFunc(held, func(one heldToken) bool { return one.Token == *fresh })
-		held = slices.Insert(held, 0, heldToken{*fresh, login, s.Now()})
+		held = slices.Insert(held, 0, heldToken{*fresh, login, s.env.Now()})
 	}
 	if err := s.sealTokens(tx.Reader, link, held); err != nil {
 		return err
@@ -96,6 +96,6 @@ func (s *Service) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Ident
 }
 
 func (s *Service) vouch(p *upstream.Provider, link *store.Identity) {
-	now := s.Now()
+	now := s.env.Now()
 	link.Issuer, link.VouchedAt, link.CheckedAt, link.DoubtAt = p.Origin(), now, now, time.Time{}
 }

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -19,16 +19,16 @@ func (s *Service) withdraw(tx *store.Tx, link *store.Identity, user *store.User,
 	if err := errors.Join(tx.SaveIdentity(link), s.endSessionsFrom(tx, link.Provider, user.ID, "")); err != nil {
 		return err
 	}
-	err := s.EditUser(tx, core.Background, user, func(user *store.User) error {
+	err := s.directory.EditUser(tx, audit.Background, user, func(user *store.User) error {
 		user.Set(policy.Group, link.Provider, nil)
 		user.Set(policy.Org, link.Provider, nil)
-		user.Lapsed = !s.HasUsablePassword(user)
+		user.Lapsed = !s.sessions.HasUsablePassword(user)
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	return s.Audit(tx, core.Background, "provider.withdrawn", user.Name, link.Provider+": "+why)
+	return s.audit.Record(tx, audit.Background, "provider.withdrawn", user.Name, link.Provider+": "+why)
 }
 
 // suspend ends the sessions that rest on a link whose last token is refused,
@@ -60,15 +60,15 @@ func (s *Service) endSessions(tx *store.Tx, userID string, ends func(*store.Sess
 	if err != nil {
 		return err
 	}
-	return s.End(tx, slices.DeleteFunc(sessions, func(one *store.Session) bool { return !ends(one) })...)
+	return s.sessions.End(tx, slices.DeleteFunc(sessions, func(one *store.Session) bool { return !ends(one) })...)
 }
 
 // standsAlone reports whether a user may have a session that no provider began:
 // they have a password, or a provider that can be asked about them.
 func (s *Service) standsAlone(r *store.Reader, user *store.User) (bool, error) {
 	links, err := r.Identities(user.ID)
-	return s.HasUsablePassword(user) || slices.ContainsFunc(links, func(link *store.Identity) bool {
-		p := s.Providers.Named(link.Provider)
+	return s.sessions.HasUsablePassword(user) || slices.ContainsFunc(links, func(link *store.Identity) bool {
+		p := s.providers.Named(link.Provider)
 		return p != nil && p.Recheck != config.Off && link.Tokens != ""
 	}), err
 }

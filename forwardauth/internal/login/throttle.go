@@ -59,14 +59,14 @@ func (s *Service) buckets(r *store.Reader, v Visitor, whole store.Bucket, name s
 	account := accountKey(name, user)
 	whole.Name += account
 	var known device
-	if s.Snapshot().Vault.Open(devicePurpose, v.Device, &known) == nil && known.Password == account && s.Now().Unix() < known.Expires {
+	if s.keys.Vault().Open(devicePurpose, v.Device, &known) == nil && known.Password == account && s.env.Now().Unix() < known.Expires {
 		// All devices share one too: whoever knows the password can collect cookies.
 		whole.Name += " from devices"
 		return []store.Bucket{{Name: "device " + known.ID, Burst: 5, Refill: 2 * time.Minute}, whole}, nil
 	}
 	pair := pairBucket(v, account)
 	buckets := []store.Bucket{pair, addressBucket(v)}
-	seen, err := knownAddresses.Exists(r, pair.Name, s.Now())
+	seen, err := knownAddresses.Exists(r, pair.Name, s.env.Now())
 	if seen {
 		whole.Name += " from known addresses"
 	}
@@ -79,15 +79,15 @@ func (s *Service) allowGuess(r *store.Reader, v Visitor, whole store.Bucket, nam
 	if err != nil {
 		return nil, err
 	}
-	return buckets, s.Throttle(r, buckets...)
+	return buckets, s.limits.Check(r, buckets...)
 }
 
 // recognise follows a whole login only: a right password must not buy more
 // guesses at the second factor.
 func (s *Service) recognise(tx *store.Tx, v Visitor, user *store.User) (cookie string, err error) {
-	pair, expires := pairBucket(v, passwordTag(user)), s.Now().Add(DeviceLifetime)
+	pair, expires := pairBucket(v, passwordTag(user)), s.env.Now().Add(DeviceLifetime)
 	if err := errors.Join(tx.Refill(pair), knownAddresses.Put(tx, pair.Name, user.ID, struct{}{}, expires)); err != nil {
 		return "", err
 	}
-	return s.Snapshot().Vault.Seal(devicePurpose, device{token.Random(), passwordTag(user), expires.Unix()})
+	return s.keys.Vault().Seal(devicePurpose, device{token.Random(), passwordTag(user), expires.Unix()})
 }

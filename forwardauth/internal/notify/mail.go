@@ -15,10 +15,9 @@ import (
 	"github.com/wneessen/go-mail"
 
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/outbound"
 	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/weburl"
@@ -33,13 +32,13 @@ const (
 )
 
 func (s *Sender) recipients(ctx context.Context) ([]string, error) {
-	if to := s.Settings.Notify.SMTP.To; len(to) > 0 {
+	if to := s.env.Settings.Notify.SMTP.To; len(to) > 0 {
 		return to, nil
 	}
-	admins, err := s.Store.Read(ctx).Users(store.UserQuery{Page: store.Page{Limit: maxRecipients}, Kind: policy.Role, Name: config.AdminRole})
+	admins, err := s.store.Read(ctx).Users(store.UserQuery{Page: store.Page{Limit: maxRecipients}, Kind: policy.Role, Name: config.AdminRole})
 	var to []string
 	for _, admin := range admins {
-		if admin.Email != "" && directory.IsAdmin(admin) {
+		if admin.Email != "" && session.IsAdmin(admin) {
 			to = append(to, admin.Email)
 		}
 	}
@@ -51,7 +50,7 @@ func (s *Sender) recipients(ctx context.Context) ([]string, error) {
 
 // mailAdmins sends each recipient a message of their own, so that one whom the
 // server rejects holds up nobody else, and a retry reaches nobody twice.
-func (s *Sender) mailAdmins(ctx context.Context, notice core.Notice) error {
+func (s *Sender) mailAdmins(ctx context.Context, notice Notice) error {
 	to, err := s.recipients(ctx)
 	if err != nil {
 		return fmt.Errorf("smtp: %w", err)
@@ -66,7 +65,7 @@ func (s *Sender) mailAdmins(ctx context.Context, notice core.Notice) error {
 		}
 	}
 	err = retry(ctx, "smtp", func() error {
-		err := deliver(ctx, s.Settings.Notify.SMTP, s.Settings.Host, waiting)
+		err := deliver(ctx, s.env.Settings.Notify.SMTP, s.env.Settings.Host, waiting)
 		waiting = slices.DeleteFunc(waiting, func(message *mail.Msg) bool {
 			if failed, is := errors.AsType[*mail.SendError](message.SendError()); is && failed.Reason == mail.ErrSMTPRcptTo && failed.ErrorCode() >= permanent {
 				rejected = errors.Join(rejected, failed)
@@ -82,13 +81,13 @@ func (s *Sender) mailAdmins(ctx context.Context, notice core.Notice) error {
 	return errors.Join(err, rejected)
 }
 
-func (s *Sender) compose(to string, notice core.Notice) (*mail.Msg, error) {
+func (s *Sender) compose(to string, notice Notice) (*mail.Msg, error) {
 	message := mail.NewMsg(mail.WithNoDefaultUserAgent())
 	message.Subject(notice.Text) // encoded, so a user's text cannot add a header
-	message.SetDateWithValue(s.Now())
-	message.SetMessageIDWithValue(token.Random() + "@" + s.Settings.Host)
+	message.SetDateWithValue(s.env.Now())
+	message.SetMessageIDWithValue(token.Random() + "@" + s.env.Settings.Host)
 	message.SetBodyString(mail.TypeTextPlain, notice.Text+"\n\n"+notice.URL+"\n")
-	return message, errors.Join(message.From(s.Settings.Notify.SMTP.From), message.To(to))
+	return message, errors.Join(message.From(s.env.Settings.Notify.SMTP.From), message.To(to))
 }
 
 // deliver sends messages over one connection. Each of them records how it fared.

@@ -16,12 +16,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/openid"
 	"github.com/postern/postern/forwardauth/internal/outbound"
-	"github.com/postern/postern/forwardauth/internal/servicelogin"
+	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/web"
 )
 
 // maxInFlight bounds open calls. A dead app holds one for at most outbound.Timeout.
@@ -30,28 +28,33 @@ const maxInFlight = 256
 // retryDelays are the waits before a notice to admins is sent again.
 var retryDelays = []time.Duration{2 * time.Second, 30 * time.Second}
 
+// LogoutWriter spells a logout in the protocol that made the login.
+type LogoutWriter func(*registry.App, session.LogoutNotice) (mediaType string, body []byte, err error)
+
 // Sender empties the outbox.
 type Sender struct {
-	*session.Manager
+	env      *core.Env
+	store    *store.Store
+	logouts  map[string]LogoutWriter // by the kind of grant
 	client   *http.Client
 	inFlight atomic.Int32
 	sending  sync.WaitGroup
 }
 
 // NewSender returns a sender.
-func NewSender(sessions *session.Manager) *Sender {
-	return &Sender{Manager: sessions, client: outbound.NewClient(nil)}
+func NewSender(env *core.Env, db *store.Store, logouts map[string]LogoutWriter) *Sender {
+	return &Sender{env: env, store: db, logouts: logouts, client: outbound.NewClient(nil)}
 }
 
 // Drain starts sending the messages that wait. Each leaves the outbox first, so
 // that it is sent by one replica, at most once.
 func (s *Sender) Drain(ctx context.Context) error {
 	room := maxInFlight - int(s.inFlight.Load())
-	if waiting, err := s.Store.Read(ctx).HasMessages(); !waiting || room <= 0 {
+	if waiting, err := s.store.Read(ctx).HasMessages(); !waiting || room <= 0 {
 		return err
 	}
 	var messages []*store.Message
-	err := s.Update(ctx, func(tx *store.Tx) (err error) {
+	err := s.store.Update(ctx, func(tx *store.Tx) (err error) {
 		messages, err = tx.TakeMessages(room)
 		return err
 	})
@@ -68,9 +71,9 @@ func (s *Sender) Drain(ctx context.Context) error {
 			}
 			if err := send(ctx, []byte(message.Body)); err != nil {
 				result = "failed"
-				s.Log.Warn("a notification was not delivered", zap.String("kind", message.Kind), zap.Error(err))
+				s.env.Log.Warn("a notification was not delivered", zap.String("kind", message.Kind), zap.Error(err))
 			}
-			s.Metrics.Notifications.WithLabelValues(message.Kind, result).Inc()
+			s.env.Metrics.Notifications.WithLabelValues(message.Kind, result).Inc()
 		})
 	}
 	return nil
@@ -84,17 +87,11 @@ func (s *Sender) tellApp(ctx context.Context, body []byte) error {
 	if err := json.Unmarshal(body, &notice); err != nil {
 		return err
 	}
-	app := s.Snapshot().App(notice.App)
-	if app == nil || app.LogoutURL == "" {
+	app, write := s.env.Snapshot().App(notice.App), s.logouts[notice.Kind]
+	if app == nil || app.LogoutURL == "" || write == nil {
 		return nil
 	}
-	mediaType := servicelogin.MediaType
-	body, err := json.Marshal(map[string]string{"serviceToken": s.ServiceToken(notice.GrantID)})
-	if notice.Kind == store.OAuthGrant {
-		var signed string
-		signed, err = openid.LogoutToken(s.Env, app, notice)
-		mediaType, body = "application/x-www-form-urlencoded", []byte("logout_token="+signed)
-	}
+	mediaType, body, err := write(app, notice)
 	if err == nil {
 		err = s.post(ctx, app.LogoutURL, mediaType, body)
 	}
@@ -105,14 +102,14 @@ func (s *Sender) tellApp(ctx context.Context, body []byte) error {
 }
 
 func (s *Sender) tellAdmins(ctx context.Context, body []byte) (err error) {
-	var notice core.Notice
+	var notice Notice
 	if err := json.Unmarshal(body, &notice); err != nil {
 		return err
 	}
-	if address := s.Settings.Notify.Webhook; address != "" {
-		err = retry(ctx, "webhook", func() error { return s.post(ctx, address, web.JSON, body) })
+	if address := s.env.Settings.Notify.Webhook; address != "" {
+		err = retry(ctx, "webhook", func() error { return s.post(ctx, address, "application/json", body) })
 	}
-	if s.Settings.Notify.SMTP != nil {
+	if s.env.Settings.Notify.SMTP != nil {
 		err = errors.Join(err, s.mailAdmins(ctx, notice))
 	}
 	return err

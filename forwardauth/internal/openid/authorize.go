@@ -61,7 +61,7 @@ type AuthRequest struct {
 // ReadAuthRequest vets the client and the redirect URI. Until both are known,
 // an error must be shown to the person and sent nowhere.
 func (p *Provider) ReadAuthRequest(query url.Values) (*AuthRequest, error) {
-	app := p.Snapshot().App(query.Get("client_id"))
+	app := p.env.Snapshot().App(query.Get("client_id"))
 	switch {
 	case len(query.Encode()) > maxAuthQuery:
 		return nil, refusal.Invalid("The application's request is longer than %d bytes.", maxAuthQuery)
@@ -70,7 +70,7 @@ func (p *Provider) ReadAuthRequest(query url.Values) (*AuthRequest, error) {
 	case len(query["redirect_uri"]) != 1 || !registered(app.RedirectURIs, query.Get("redirect_uri")):
 		return nil, refusal.Invalid(`%s asked to send you to %.300q, which is not among its "redirect_uris".`, app.Name, query.Get("redirect_uri"))
 	}
-	return &AuthRequest{app, query, strings.Fields(query.Get("prompt")), p.Settings.URL}, nil
+	return &AuthRequest{app, query, strings.Fields(query.Get("prompt")), p.env.Settings.URL}, nil
 }
 
 // CaresForAge reports that the app will not take just any old login.
@@ -130,7 +130,7 @@ func (p *Provider) Decide(ctx context.Context, r *AuthRequest, login *session.Lo
 	}
 	outcome := policy.SignIn
 	if login != nil && (fresh || !p.wantsNewLogin(r, login)) {
-		outcome = r.App.Decide(p.Subject(login), address).Outcome
+		outcome = r.App.Decide(p.sessions.Subject(login), address).Outcome
 	}
 	switch silent := slices.Contains(r.prompt, oidc.PromptNone); {
 	case outcome == policy.Allow:
@@ -148,20 +148,20 @@ func (p *Provider) wantsNewLogin(r *AuthRequest, login *session.Login) bool {
 		return true
 	}
 	maxAge, err := strconv.ParseUint(r.query.Get("max_age"), 10, 32)
-	return err == nil && p.Now().Sub(login.AuthenticatedAt) >= time.Duration(maxAge)*time.Second ||
+	return err == nil && p.env.Now().Sub(login.AuthenticatedAt) >= time.Duration(maxAge)*time.Second ||
 		slices.Contains(r.prompt, oidc.PromptLogin) || slices.Contains(r.prompt, oidc.PromptSelectAccount)
 }
 
 func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session.Login, address netip.Addr) (Step, error) {
 	code := token.Random()
-	return Step{Redirect: r.answer(map[string]string{"code": code})}, p.Update(ctx, func(tx *store.Tx) error {
-		if err := p.Ration(tx, session.CodeRation(login)); err != nil {
+	return Step{Redirect: r.answer(map[string]string{"code": code})}, p.store.Update(ctx, func(tx *store.Tx) error {
+		if err := p.limits.Ration(tx, session.CodeRation(login)); err != nil {
 			return err
 		}
 		return authCodes.Put(tx, code, login.UserID, authCode{
 			App: r.App.Name, SessionID: login.ID, Address: clientaddr.Text(address), RedirectURI: r.query.Get("redirect_uri"),
 			Scopes: r.App.Grantable(strings.Fields(r.query.Get("scope"))), Nonce: r.query.Get("nonce"), Challenge: r.query.Get("code_challenge"),
 			Strength: login.Strength(),
-		}, p.Now().Add(codeLifetime))
+		}, p.env.Now().Add(codeLifetime))
 	})
 }

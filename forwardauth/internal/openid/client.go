@@ -49,11 +49,11 @@ func (p *Provider) VerifyClient(ctx context.Context, r *op.Request[op.ClientCred
 }
 
 func (p *Provider) authenticate(ctx context.Context, presented *op.ClientCredentials) (*registry.App, error) {
-	app := p.Snapshot().App(presented.ClientID)
+	app := p.env.Snapshot().App(presented.ClientID)
 	right := app != nil && presented.ClientAssertion == "" && app.HasSecret(presented.ClientSecret)
 	if app != nil && !app.Public() {
 		address, _ := ctx.Value(addressKey{}).(netip.Addr)
-		if err := p.GuardSecret(ctx, app.Name, address, presented.ClientSecret, right); err != nil {
+		if err := p.limits.GuardSecret(ctx, app.Name, address, presented.ClientSecret, right); err != nil {
 			return nil, err
 		}
 	}

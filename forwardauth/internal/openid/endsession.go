@@ -29,7 +29,7 @@ func (p *Provider) ReadEndSession(query url.Values) (EndSessionRequest, error) {
 		}
 		appName, request.SessionID = hint.Audience, hint.SessionID
 	}
-	request.App = p.Snapshot().App(appName)
+	request.App = p.env.Snapshot().App(appName)
 	if back := query.Get("post_logout_redirect_uri"); back != "" {
 		if request.App == nil || !mayReturnTo(request.App, back) {
 			return request, refusal.Invalid(`The application asked to send you to %.300q, which is not among its "post_logout_redirect_uris".`, back)
@@ -47,6 +47,25 @@ func mayReturnTo(app *registry.App, address string) bool {
 
 // readHint accepts an expired ID token: an app keeps the one from the login.
 func (p *Provider) readHint(raw string) (hint idClaims, ok bool) {
-	err := p.Snapshot().Ring.Verify(token.ID, raw, p.Now(), &hint)
+	err := p.keys.Ring().Verify(token.ID, raw, p.env.Now(), &hint)
 	return hint, err == nil || errors.Is(err, token.ErrExpired)
+}
+
+// BareHint stands in for an ID token, which holds a profile and which some apps
+// take as a credential. It is long expired, and says only what a hint is read
+// for. It is empty for a token that would be ignored.
+func (p *Provider) BareHint(posted string, withSession bool) (string, error) {
+	var hint struct {
+		token.Standard
+		SessionID string `json:"sid,omitempty"`
+	}
+	ring := p.keys.Ring()
+	err := ring.Verify(token.ID, posted, p.env.Now(), &hint)
+	if authentic := err == nil || errors.Is(err, token.ErrExpired); !authentic {
+		return "", nil
+	}
+	if hint.IssuedAt, hint.Expires = 1, 1; !withSession {
+		hint.SessionID = ""
+	}
+	return ring.Sign(token.ID, token.ES256, &hint)
 }

@@ -21,10 +21,10 @@ import (
 // returns nils for a token that does not count.
 func (p *Provider) liveAccessToken(ctx context.Context, raw string) (*identity.Caller, *token.AccessClaims, error) {
 	var claims token.AccessClaims
-	if len(raw) > token.MaxJWT || p.Snapshot().Ring.Verify(token.Access, raw, p.Now(), &claims) != nil {
+	if len(raw) > token.MaxJWT || p.keys.Ring().Verify(token.Access, raw, p.env.Now(), &claims) != nil {
 		return nil, nil, nil
 	}
-	caller, err := p.callers.Resolve(ctx, identity.AsToken, raw, p.Now())
+	caller, err := p.callers.Resolve(ctx, identity.AsToken, raw, p.env.Now())
 	if identity.IsRefused(err) {
 		return nil, nil, nil
 	}
@@ -40,7 +40,7 @@ func (p *Provider) UserInfo(ctx context.Context, r *op.Request[oidc.UserInfoRequ
 	if caller == nil || caller.UserID == "" {
 		return nil, op.NewStatusError(&oidc.Error{ErrorType: "invalid_token", Description: "the token stands for nobody, or no longer counts"}, http.StatusUnauthorized)
 	}
-	user, err := p.Store.Read(ctx).User(caller.UserID)
+	user, err := p.store.Read(ctx).User(caller.UserID)
 	if err != nil {
 		return p.respond(nil, err)
 	}
@@ -57,7 +57,7 @@ func (p *Provider) Introspect(ctx context.Context, r *op.Request[op.Introspectio
 		return p.respond(nil, err)
 	}
 	if strings.HasPrefix(r.Data.Token, token.PrefixRefresh) {
-		return p.respond(p.introspectRefresh(p.Store.Read(ctx), app, r.Data.Token))
+		return p.respond(p.introspectRefresh(p.store.Read(ctx), app, r.Data.Token))
 	}
 	caller, claims, err := p.liveAccessToken(ctx, r.Data.Token)
 	if caller == nil || claims.Audience != app.Name {
@@ -71,10 +71,10 @@ func (p *Provider) Introspect(ctx context.Context, r *op.Request[op.Introspectio
 }
 
 func (p *Provider) introspectRefresh(r *store.Reader, app *registry.App, raw string) (*oidc.IntrospectionResponse, error) {
-	grant, generation, err := p.GrantFor(r, store.OAuthGrant, app.Name, raw)
+	grant, generation, err := p.sessions.GrantFor(r, store.OAuthGrant, app.Name, raw)
 	var login *session.Login
 	if err == nil {
-		login, err = p.LoginOf(r, grant)
+		login, err = p.sessions.LoginOf(r, grant)
 	}
 	if errors.Is(err, session.ErrEnded) || err == nil && generation != grant.Generation {
 		return &oidc.IntrospectionResponse{}, nil
@@ -83,7 +83,7 @@ func (p *Provider) introspectRefresh(r *store.Reader, app *registry.App, raw str
 		return nil, err
 	}
 	return &oidc.IntrospectionResponse{
-		Active: true, ClientID: app.Name, Scope: grant.Scopes, Issuer: p.Settings.URL, Subject: grant.Subject,
+		Active: true, ClientID: app.Name, Scope: grant.Scopes, Issuer: p.env.Settings.URL, Subject: grant.Subject,
 		Username: login.User.Name, Expiration: oidc.FromTime(grant.ExpiresAt),
 	}, nil
 }
@@ -91,23 +91,23 @@ func (p *Provider) introspectRefresh(r *store.Reader, app *registry.App, raw str
 // Revocation implements op.Server. Either token of a grant ends the grant. As
 // RFC 7009 asks, a token that is unknown or another app's is no error.
 func (p *Provider) Revocation(ctx context.Context, r *op.ClientRequest[oidc.RevocationRequest]) (*op.Response, error) {
-	app, reader := appOf(r.Client), p.Store.Read(ctx)
+	app, reader := appOf(r.Client), p.store.Read(ctx)
 	var claims token.AccessClaims
-	if grant, _, err := p.GrantFor(reader, store.OAuthGrant, app.Name, r.Data.Token); err == nil {
+	if grant, _, err := p.sessions.GrantFor(reader, store.OAuthGrant, app.Name, r.Data.Token); err == nil {
 		claims.Grant = grant.ID
 	} else if !errors.Is(err, session.ErrEnded) {
 		return p.respond(nil, err)
-	} else if p.Snapshot().Ring.Verify(token.Access, r.Data.Token, p.Now(), &claims) != nil || claims.Audience != app.Name {
+	} else if p.keys.Ring().Verify(token.Access, r.Data.Token, p.env.Now(), &claims) != nil || claims.Audience != app.Name {
 		return op.NewResponse(nil), nil
 	}
-	return p.respond(nil, p.Update(ctx, func(tx *store.Tx) error {
+	return p.respond(nil, p.store.Update(ctx, func(tx *store.Tx) error {
 		if claims.Grant == "" {
 			tx.Changed(claims.ID)
 			return identity.RevokedAccessTokens.Put(tx, claims.ID, "", struct{}{}, time.Unix(claims.Expires, 0))
 		}
 		grant, err := tx.Grant(claims.Grant)
 		if err == nil {
-			return p.Revoke(tx, grant)
+			return p.sessions.Revoke(tx, grant)
 		}
 		if errors.Is(err, store.ErrNotFound) {
 			return nil

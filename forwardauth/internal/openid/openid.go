@@ -20,13 +20,18 @@ import (
 	"github.com/zitadel/oidc/v3/pkg/op"
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/identity"
+	"github.com/postern/postern/forwardauth/internal/keys"
 	"github.com/postern/postern/forwardauth/internal/live"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/throttle"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -48,13 +53,18 @@ const TokenLifetime = 15 * time.Minute
 // Provider implements op.Server.
 type Provider struct {
 	op.UnimplementedServer
-	*session.Manager
-	callers *identity.Cache
+	env      *core.Env
+	store    *store.Store
+	keys     *keys.Current
+	sessions *session.Manager
+	audit    *audit.Log
+	limits   *throttle.Limiter
+	callers  *identity.Cache
 }
 
 // New returns a provider.
-func New(sessions *session.Manager, callers *identity.Cache) *Provider {
-	return &Provider{Manager: sessions, callers: callers}
+func New(env *core.Env, db *store.Store, current *keys.Current, sessions *session.Manager, log *audit.Log, limits *throttle.Limiter, callers *identity.Cache) *Provider {
+	return &Provider{env: env, store: db, keys: current, sessions: sessions, audit: log, limits: limits, callers: callers}
 }
 
 type addressKey struct{}
@@ -76,7 +86,7 @@ func (p *Provider) Mount(router *web.Router) {
 		for method := range strings.FieldsSeq(methods + " OPTIONS") {
 			router.Program(method+" "+path, func(v *web.Visit) error {
 				v.URL.RawQuery = "" // a secret in a URL ends up in logs, so none is read there
-				if !p.View.Trusted() {
+				if !p.env.View.Trusted() {
 					return live.ErrStale
 				}
 				server().ServeHTTP(challenging{v.W, path}, v.WithContext(context.WithValue(v.Context(), addressKey{}, v.Address)))
@@ -117,13 +127,13 @@ func (p *Provider) wireError(err error) error {
 		return op.NewStatusError(oidc.ErrSlowDown().WithDescription("%s", refused.Message), refused.Status)
 	}
 	id := page.NewID()
-	p.Log.Error("failed", zap.String("id", id), zap.Error(err))
+	p.env.Log.Error("failed", zap.String("id", id), zap.Error(err))
 	return op.NewStatusError(oidc.ErrServerError().WithDescription("%s (id %s)", page.Unavailable, id), http.StatusServiceUnavailable)
 }
 
 // Discovery implements op.Server.
 func (p *Provider) Discovery(context.Context, *op.Request[struct{}]) (*op.Response, error) {
-	issuer := p.Settings.URL
+	issuer := p.env.Settings.URL
 	withSecret := []oidc.AuthMethod{oidc.AuthMethodBasic, oidc.AuthMethodPost}
 	orPublic := append(slices.Clone(withSecret), oidc.AuthMethodNone)
 	return op.NewResponse(struct {
@@ -158,7 +168,7 @@ func (p *Provider) Discovery(context.Context, *op.Request[struct{}]) (*op.Respon
 // Keys implements op.Server.
 func (p *Provider) Keys(context.Context, *op.Request[struct{}]) (*op.Response, error) {
 	var set jose.JSONWebKeySet
-	for _, key := range p.Snapshot().Ring.Live(p.Now()) {
+	for _, key := range p.keys.Ring().Live(p.env.Now()) {
 		set.Keys = append(set.Keys, jose.JSONWebKey{Key: key.Public, KeyID: key.ID, Algorithm: key.Alg, Use: "sig"})
 	}
 	// The simplest clients take the first key, and know only RS256.

@@ -9,7 +9,6 @@ import (
 	"github.com/zitadel/oidc/v3/pkg/oidc"
 
 	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
@@ -53,7 +52,7 @@ func (p *Provider) describe(user *store.User, scopes []string) (claims person) {
 		claims.Email, claims.EmailVerified = user.Email, user.Email != ""
 	}
 	if slices.Contains(scopes, "groups") {
-		who := p.Snapshot().Subject(user)
+		who := p.env.Snapshot().Subject(user)
 		claims.Groups, claims.Orgs, claims.Roles = who.Groups, who.Orgs, who.Roles
 	}
 	return claims
@@ -61,21 +60,21 @@ func (p *Provider) describe(user *store.User, scopes []string) (claims person) {
 
 func (p *Provider) accessToken(app *registry.App, scopes []string, claims token.AccessClaims) (*oidc.AccessTokenResponse, error) {
 	claims.ID, claims.ClientID, claims.Scope = token.Random(), app.Name, strings.Join(scopes, " ")
-	signed, err := p.Snapshot().Ring.Sign(token.Access, app.SigningAlg, &claims)
+	signed, err := p.keys.Ring().Sign(token.Access, app.SigningAlg, &claims)
 	return &oidc.AccessTokenResponse{
 		AccessToken: signed, TokenType: oidc.BearerToken, Scope: scopes, ExpiresIn: uint64(max(claims.Expires-claims.IssuedAt, 0)),
 	}, err
 }
 
 func (p *Provider) tokensFor(app *registry.App, grant *store.Grant, login *session.Login, scopes []string, nonce string) (*oidc.AccessTokenResponse, error) {
-	now := p.Now()
+	now := p.env.Now()
 	standard := token.NewStandard(grant.Subject, app.Name, now, now.Add(min(TokenLifetime, grant.ExpiresAt.Sub(now))))
 	answer, err := p.accessToken(app, scopes, token.AccessClaims{Standard: standard, Grant: grant.ID})
 	if slices.Contains(app.Grants, config.GrantRefresh) {
-		answer.RefreshToken = p.Manager.RefreshToken(grant)
+		answer.RefreshToken = p.sessions.RefreshToken(grant)
 	}
 	if err == nil && slices.Contains(scopes, oidc.ScopeOpenID) {
-		answer.IDToken, err = p.Snapshot().Ring.Sign(token.ID, app.SigningAlg, &idClaims{
+		answer.IDToken, err = p.keys.Ring().Sign(token.ID, app.SigningAlg, &idClaims{
 			Standard: standard, person: p.describe(login.User, scopes),
 			SessionID: login.ID, AuthTime: login.AuthenticatedAt.Unix(), Methods: login.Methods, Nonce: nonce,
 		})
@@ -83,15 +82,17 @@ func (p *Provider) tokensFor(app *registry.App, grant *store.Grant, login *sessi
 	return answer, err
 }
 
-// LogoutToken tells an app, by the back channel, that a session has ended.
-func LogoutToken(env *core.Env, app *registry.App, notice session.LogoutNotice) (string, error) {
-	return env.Snapshot().Ring.Sign(token.Logout, app.SigningAlg, &struct {
+// WriteLogout is the body that tells an app, by the back channel, that a session has ended.
+func (p *Provider) WriteLogout(app *registry.App, notice session.LogoutNotice) (mediaType string, body []byte, err error) {
+	now := p.env.Now()
+	signed, err := p.keys.Ring().Sign(token.Logout, app.SigningAlg, &struct {
 		token.Standard
 		ID        string              `json:"jti"`
 		SessionID string              `json:"sid"`
 		Events    map[string]struct{} `json:"events"`
 	}{
-		token.NewStandard(notice.Subject, app.Name, env.Now(), env.Now().Add(2*time.Minute)),
+		token.NewStandard(notice.Subject, app.Name, now, now.Add(2*time.Minute)),
 		token.Random(), notice.SessionID, map[string]struct{}{logoutEvent: {}},
 	})
+	return "application/x-www-form-urlencoded", []byte("logout_token=" + signed), err
 }

@@ -1,7 +1,6 @@
 package portal
 
 import (
-	"errors"
 	"net/url"
 
 	"github.com/postern/postern/forwardauth/internal/directory"
@@ -39,17 +38,15 @@ type account struct {
 func (p *Portal) showAccount(v *web.Visit) error { return p.account(v, "", nil) }
 
 func (p *Portal) account(v *web.Visit, newToken string, after error) error {
-	user, reader := v.Login.User, v.Read()
-	factors, factorsErr := reader.Factors(user.ID)
-	sessions, sessionsErr := p.LiveSessions(reader, user.ID)
-	tokens, tokensErr := reader.APITokensOf(user.ID)
-	if err := errors.Join(factorsErr, sessionsErr, tokensErr); err != nil {
+	user := v.Login.User
+	held, err := p.directory.HoldingsOf(v.Context(), user.ID)
+	if err != nil {
 		return err
 	}
 	data := account{
-		User: user, Who: p.Subject(v.Login), HasPassword: p.HasUsablePassword(user), PasskeysWork: p.PasskeysWork(),
-		Factors: append(factors.Of(store.Passkey), factors.Of(store.TOTP)...), RecoveryCodes: len(factors.Of(store.Recovery)),
-		CurrentID: v.Login.ID, Sessions: sessions, Tokens: tokens, NewToken: newToken,
+		User: user, Who: p.sessions.Subject(v.Login), HasPassword: p.sessions.HasUsablePassword(user), PasskeysWork: p.logins.PasskeysWork(),
+		Factors: append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...), RecoveryCodes: len(held.Factors.Of(store.Recovery)),
+		CurrentID: v.Login.ID, Sessions: held.Sessions, Tokens: held.Tokens, NewToken: newToken,
 	}
 	if after != nil {
 		data.Form = v.PostForm
@@ -66,7 +63,7 @@ func (p *Portal) backToAccount(v *web.Visit, done string, err error) error {
 }
 
 func (p *Portal) changePassword(v *web.Visit) error {
-	result, err := p.ChangePassword(v.Context(), v.Visitor(), v.PostForm.Get("current_password"), v.PostForm.Get("password"))
+	result, err := p.logins.ChangePassword(v.Context(), v.Visitor(), v.PostForm.Get("current_password"), v.PostForm.Get("password"))
 	if err == nil && result.Login == nil {
 		return p.proceedHome(v, result)
 	}
@@ -77,11 +74,11 @@ func (p *Portal) changePassword(v *web.Visit) error {
 }
 
 func (p *Portal) endOwnSession(v *web.Visit) error {
-	return p.backToAccount(v, "session", p.EndSession(v.Context(), v.Actor(), v.Login.UserID, v.PathValue("id")))
+	return p.backToAccount(v, "session", p.directory.EndSession(v.Context(), v.Actor(), v.Login.UserID, v.PathValue("id")))
 }
 
 func (p *Portal) signOutEverywhere(v *web.Visit) error {
-	if err := p.SignOutEverywhere(v.Context(), v.Actor(), directory.Named(v.Login.User.Name)); err != nil {
+	if err := p.directory.SignOutEverywhere(v.Context(), v.Actor(), directory.Named(v.Login.User.Name)); err != nil {
 		return err
 	}
 	p.clearCookies(v)
@@ -89,10 +86,14 @@ func (p *Portal) signOutEverywhere(v *web.Visit) error {
 }
 
 func (p *Portal) createOwnToken(v *web.Visit) error {
-	secret, err := v.CreateToken(directory.Named(v.Login.User.Name))
+	var secret string
+	spec, err := v.TokenSpec()
+	if err == nil {
+		_, secret, err = p.directory.CreateToken(v.Context(), v.Actor(), directory.Named(v.Login.User.Name), spec)
+	}
 	return p.account(v, secret, err)
 }
 
 func (p *Portal) revokeOwnToken(v *web.Visit) error {
-	return p.backToAccount(v, "token", p.RevokeToken(v.Context(), v.Actor(), v.Login.UserID, directory.Named(v.PathValue("id"))))
+	return p.backToAccount(v, "token", p.directory.RevokeToken(v.Context(), v.Actor(), v.Login.UserID, directory.Named(v.PathValue("id"))))
 }

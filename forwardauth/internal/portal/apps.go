@@ -15,7 +15,7 @@ var confirmPage = page.New(templates, "confirm")
 
 // here returns the page being asked for as a destination.
 func (p *Portal) here(v *web.Visit) (*destination, error) {
-	return p.destination(v, gate.Trip{URL: p.Settings.URL + v.URL.RequestURI()})
+	return p.destination(v, gate.Trip{URL: p.env.Settings.URL + v.URL.RequestURI()})
 }
 
 func (p *Portal) authorize(v *web.Visit) error {
@@ -43,7 +43,7 @@ func (p *Portal) decideAuth(v *web.Visit, to *destination, fresh bool) error {
 // openTicket returns a service login that still waits for someone. For any
 // other, its error leads back to the app.
 func (p *Portal) openTicket(v *web.Visit, id string) (*registry.App, error) {
-	ticket, app, err := p.services.Ticket(v.Read(), id)
+	ticket, app, err := p.services.Ticket(v.Context(), id)
 	if err == nil && !p.services.IsOpen(ticket) {
 		err = web.Detour(ticket.Return)
 	}
@@ -66,7 +66,7 @@ func (p *Portal) showTicket(v *web.Visit) error {
 	case app.Proof:
 		return p.completeTicket(v, to)
 	}
-	if outcome := app.Decide(p.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
+	if outcome := app.Decide(p.sessions.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
 		return p.turnAway(v, to, outcome)
 	}
 	return v.Show(confirmPage, page.View{Title: "Continue to " + app.Name, Data: map[string]any{"App": app, "User": v.Login.User.Name, "URL": to.URL}})
@@ -90,7 +90,7 @@ func (p *Portal) completeTicket(v *web.Visit, to *destination) error {
 	if err != nil {
 		return err
 	}
-	if outcome := app.Decide(p.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
+	if outcome := app.Decide(p.sessions.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
 		return p.turnAway(v, to, outcome)
 	}
 	back, err := p.services.Complete(v.Context(), to.ticketID, v.Login, v.Address)

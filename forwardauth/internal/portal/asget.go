@@ -1,11 +1,9 @@
 package portal
 
 import (
-	"errors"
 	"net/url"
 
 	"github.com/postern/postern/forwardauth/internal/refusal"
-	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
 	"github.com/postern/postern/forwardauth/internal/weburl"
 )
@@ -34,7 +32,7 @@ func (p *Portal) asGet(parameters []string, endsSession bool) func(*web.Visit) e
 		}
 		hints := v.Form["id_token_hint"]
 		for _, posted := range hints[:min(len(hints), 2)] { // two show that it was given twice
-			hint, err := p.bareHint(posted, endsSession)
+			hint, err := p.openID.BareHint(posted, endsSession)
 			if err != nil {
 				return err
 			}
@@ -46,23 +44,4 @@ func (p *Portal) asGet(parameters []string, endsSession bool) func(*web.Visit) e
 		}
 		return v.To(v.URL.Path + "?" + query)
 	}
-}
-
-// bareHint stands in for an ID token, which holds a profile and which some apps
-// take as a credential. It is long expired, and says only what a hint is read
-// for. It is empty for a token that would be ignored.
-func (p *Portal) bareHint(posted string, withSession bool) (string, error) {
-	var hint struct {
-		token.Standard
-		SessionID string `json:"sid,omitempty"`
-	}
-	ring := p.Snapshot().Ring
-	err := ring.Verify(token.ID, posted, p.Now(), &hint)
-	if authentic := err == nil || errors.Is(err, token.ErrExpired); !authentic {
-		return "", nil
-	}
-	if hint.IssuedAt, hint.Expires = 1, 1; !withSession {
-		hint.SessionID = ""
-	}
-	return ring.Sign(token.ID, token.ES256, &hint)
 }

@@ -44,22 +44,22 @@ func (p *Portal) travelling(handler func(*web.Visit, *destination) error) web.Ha
 }
 
 func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error) {
-	address := cmp.Or(trip.URL, p.Settings.URL+"/")
+	address := cmp.Or(trip.URL, p.env.Settings.URL+"/")
 	if strings.HasPrefix(address, "/") && !strings.HasPrefix(address, "//") && !strings.Contains(address, `\`) {
-		address = p.Settings.Origin + address
+		address = p.env.Settings.Origin + address
 	}
 	target, err := weburl.Parse(address)
 	if err != nil {
 		return nil, refusal.Invalid("The address to return to is not a plain http or https URL, so Postern will not send you there.")
 	}
-	to, snapshot := &destination{Trip: trip, Name: target.Host, target: target}, p.Snapshot()
-	own, _ := weburl.Parse(p.Settings.URL)
+	to, snapshot := &destination{Trip: trip, Name: target.Host, target: target}, p.env.Snapshot()
+	own, _ := weburl.Parse(p.env.Settings.URL)
 	to.isSite = snapshot.FindURL(target) != nil
 	switch app := snapshot.AppAt(target); {
 	case target.Under(own) && (!to.isSite || trip.State == ""):
 		to.Name, to.isSite = "", false
 		return to, p.recogniseOwnPage(v, to)
-	case to.isSite && p.Settings.Secure && target.Scheme != "https":
+	case to.isSite && p.env.Settings.Secure && target.Scheme != "https":
 		return nil, refusal.Invalid("%s was reached over http, where a browser drops Postern's Secure cookies, so signing in would loop. "+
 			"Open it over https. If you did, its proxy is not saying so in X-Forwarded-Proto.", target.Host)
 	case to.isSite:
@@ -73,9 +73,9 @@ func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error)
 
 // recogniseOwnPage notices the two pages that stand for an app.
 func (p *Portal) recogniseOwnPage(v *web.Visit, to *destination) (err error) {
-	path := strings.TrimPrefix(to.target.Path, p.Settings.BasePath)
-	if id, is := strings.CutPrefix(path, "/login/"); is && p.Providers.Named(id) == nil {
-		ticket, _, err := p.services.Ticket(v.Read(), id)
+	path := strings.TrimPrefix(to.target.Path, p.env.Settings.BasePath)
+	if id, is := strings.CutPrefix(path, "/login/"); is && p.providers.Named(id) == nil {
+		ticket, _, err := p.services.Ticket(v.Context(), id)
 		to.Name, to.ticketID = ticket.App, id
 		return err
 	}
@@ -96,7 +96,7 @@ func (to *destination) link(path string) string {
 // proceed follows any credential that was accepted.
 func (p *Portal) proceed(v *web.Visit, to *destination, result login.Result) error {
 	if result.Pending != "" {
-		p.Cookies.Pending.Set(v.W, result.Pending, login.PendingLifetime)
+		p.cookies.Pending.Set(v.W, result.Pending, login.PendingLifetime)
 		return v.To(to.link("/second-factor"))
 	}
 	if err := p.adopt(v, result); err != nil {
@@ -110,27 +110,27 @@ func (p *Portal) adopt(v *web.Visit, result login.Result) error {
 	v.Login = result.Login
 	var lifetime time.Duration
 	if v.Login.Remembered {
-		lifetime = v.Login.ExpiresAt.Sub(p.Now())
+		lifetime = v.Login.ExpiresAt.Sub(p.env.Now())
 	}
-	p.Cookies.Login.Set(v.W, result.Cookie, lifetime)
+	p.cookies.Login.Set(v.W, result.Cookie, lifetime)
 	if result.Device != "" {
-		p.Cookies.Device.Set(v.W, result.Device, login.DeviceLifetime)
+		p.cookies.Device.Set(v.W, result.Device, login.DeviceLifetime)
 	}
-	if p.Cookies.Pending.Get(v.Header) != "" {
-		p.Cookies.Pending.Clear(v.W)
+	if p.cookies.Pending.Get(v.Header) != "" {
+		p.cookies.Pending.Clear(v.W)
 	}
 	return p.setDomainCookie(v)
 }
 
 // setDomainCookie serves every site that shares a cookie domain with the login host.
 func (p *Portal) setDomainCookie(v *web.Visit) error {
-	domain := p.Settings.CookieDomain(p.Settings.Host)
-	spec := p.Cookies.ForSite(domain)
+	domain := p.env.Settings.CookieDomain(p.env.Settings.Host)
+	spec := p.cookies.ForSite(domain)
 	isSet := func(line string) bool { return strings.HasPrefix(line, spec.Name+"=") }
 	if domain == "" || slices.ContainsFunc(v.W.Header()["Set-Cookie"], isSet) {
 		return nil
 	}
-	issued, err := p.SiteCookie(v.Login, p.Settings.Host, v.Address, session.MaxCookie)
+	issued, err := p.sessions.SiteCookie(v.Login, p.env.Settings.Host, v.Address, session.MaxCookie)
 	if err == nil {
 		spec.Set(v.W, issued.Value, issued.Lifetime)
 	}
@@ -163,9 +163,9 @@ func (p *Portal) turnAway(v *web.Visit, to *destination, outcome policy.Outcome)
 		return v.To(to.link("/second-factor"))
 	default:
 		denied := page.Denied{ID: page.NewID(), User: v.Login.User.Name, Place: to.Name, URL: to.target.String()}
-		p.Log.Info("app denied", zap.String("id", denied.ID), zap.String("app", to.Name), zap.String("user", denied.User),
+		p.env.Log.Info("app denied", zap.String("id", denied.ID), zap.String("app", to.Name), zap.String("user", denied.User),
 			zap.String("reason", "the app's rules do not admit this person"))
-		denied.Write(v.W, p.Env)
+		denied.Write(v.W, p.env)
 		return nil
 	}
 }

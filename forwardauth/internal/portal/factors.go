@@ -23,7 +23,7 @@ var (
 func (p *Portal) showTOTP(v *web.Visit) error { return p.askToScan(v, nil) }
 
 func (p *Portal) askToScan(v *web.Visit, after error) error {
-	key, err := p.BeginTOTP(v.Context(), v.Login)
+	key, err := p.logins.BeginTOTP(v.Context(), v.Login)
 	if err != nil {
 		return err
 	}
@@ -43,7 +43,7 @@ func (p *Portal) askToScan(v *web.Visit, after error) error {
 }
 
 func (p *Portal) confirmTOTP(v *web.Visit) error {
-	enrolled, err := p.ConfirmTOTP(v.Context(), v.Visitor(), v.PostForm.Get("code"))
+	enrolled, err := p.logins.ConfirmTOTP(v.Context(), v.Visitor(), v.PostForm.Get("code"))
 	if err != nil {
 		return p.askToScan(v, err)
 	}
@@ -57,7 +57,7 @@ func (p *Portal) askForNewPasskey(v *web.Visit, after error) error {
 }
 
 func (p *Portal) addPasskey(v *web.Visit) error {
-	enrolled, err := p.AddPasskey(v.Context(), v.Visitor(), v.Field("name"), v.Field("ceremony"), v.Field("credential"))
+	enrolled, err := p.logins.AddPasskey(v.Context(), v.Visitor(), v.Field("name"), v.Field("ceremony"), v.Field("credential"))
 	if err != nil {
 		return p.askForNewPasskey(v, err)
 	}
@@ -84,7 +84,7 @@ func showRecoveryCodes(v *web.Visit, codes []string, onward string) error {
 }
 
 func (p *Portal) renewRecoveryCodes(v *web.Visit) error {
-	codes, err := p.RenewRecoveryCodes(v.Context(), v.Visitor())
+	codes, err := p.logins.RenewRecoveryCodes(v.Context(), v.Visitor())
 	if err != nil {
 		return p.account(v, "", err)
 	}
@@ -92,5 +92,5 @@ func (p *Portal) renewRecoveryCodes(v *web.Visit) error {
 }
 
 func (p *Portal) removeFactor(v *web.Visit) error {
-	return p.backToAccount(v, "factor", p.RemoveFactor(v.Context(), v.Visitor(), v.PathValue("id")))
+	return p.backToAccount(v, "factor", p.logins.RemoveFactor(v.Context(), v.Visitor(), v.PathValue("id")))
 }

@@ -31,17 +31,17 @@ func looping(host, cause string) error {
 // handOff sends someone who is signed in back to a site, or ends a loop on a page that names its cause.
 func (p *Portal) handOff(v *web.Visit, to *destination) (err error) {
 	host, code := to.target.Host, ""
-	shared := p.Settings.SharesCookie(host)
+	shared := p.env.Settings.SharesCookie(host)
 	switch {
 	case to.Failures >= maxFailedHandoffs:
 		return looping(host, cookieLost)
 	case to.State == "": // a link, not a denial
 	case shared:
-		err = p.CompleteTrip(v.Context(), v.Login, to.target)
+		err = p.sessions.CompleteTrip(v.Context(), v.Login, to.target)
 	case to.State == gate.SharedState:
 		return looping(host, `It waits for a domain cookie, and the login server's "cookie_domains" does not cover it.`)
 	default:
-		code, err = p.IssueCode(v.Context(), v.Login, to.target, to.State)
+		code, err = p.sessions.IssueCode(v.Context(), v.Login, to.target, to.State)
 	}
 	switch {
 	case errors.Is(err, session.ErrLooping):

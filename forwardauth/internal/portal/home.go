@@ -26,7 +26,7 @@ type tile struct{ Name, Detail, URL string }
 func (p *Portal) home(v *web.Visit) error {
 	// A provider's logout comes back here, with where to go on to.
 	var after string
-	if p.Snapshot().Vault.Open(afterLogoutPurpose, v.Field("state"), &after) == nil && after != "" {
+	if p.sealer.Open(afterLogoutPurpose, v.Field("state"), &after) == nil && after != "" {
 		return web.Detour(after)
 	}
 	if v.Login != nil {
@@ -46,13 +46,13 @@ func (p *Portal) home(v *web.Visit) error {
 // tiles lists what the person may open. A wildcard has no address to show.
 func (p *Portal) tiles(v *web.Visit) []tile {
 	var tiles []tile
-	snapshot, who, listed := p.Snapshot(), p.Subject(v.Login), map[string]bool{}
+	snapshot, who, listed := p.env.Snapshot(), p.sessions.Subject(v.Login), map[string]bool{}
 	for _, app := range snapshot.AllApps() {
 		if app.URL != "" && app.Decide(who, v.Address).Outcome >= policy.StepUp {
 			tiles, listed[app.Home.Host] = append(tiles, tile{app.Name, app.Home.Host, app.Home.String()}), true
 		}
 	}
-	own, _ := weburl.Parse(p.Settings.URL)
+	own, _ := weburl.Parse(p.env.Settings.URL)
 	for _, site := range snapshot.Sites {
 		rules := site.Rules
 		request := policy.Request{Method: http.MethodGet, Path: "/", Address: v.Address, Who: who}
@@ -74,11 +74,11 @@ func (p *Portal) submitAccessRequest(v *web.Visit) error { return p.accessReques
 
 func (p *Portal) accessRequest(v *web.Visit, send bool) error {
 	target, err := weburl.Parse(v.Field("url"))
-	if err != nil || p.Snapshot().FindURL(target) == nil {
+	if err != nil || p.env.Snapshot().FindURL(target) == nil {
 		return refusal.Invalid("That is not an address that Postern guards.")
 	}
 	if send {
-		err = p.AskForAccess(v.Context(), v.Actor(), v.Login.User, target, v.Field("note"))
+		err = p.directory.AskForAccess(v.Context(), v.Actor(), v.Login.User, target, v.Field("note"))
 	}
 	return v.ShowAfter(err, accessPage, page.View{Title: "Ask for access", Data: map[string]any{
 		"Host": target.Host, "URL": target.String(), "User": v.Login.User.Name, "Note": v.Field("note"), "Sent": send && err == nil,

@@ -15,16 +15,16 @@ var (
 func (p *Portal) showSetup(v *web.Visit) error { return p.askForFirstAdmin(v, nil) }
 
 func (p *Portal) askForFirstAdmin(v *web.Visit, after error) error {
-	if err := p.CheckSetupLink(v.Read(), v.Field("token")); err != nil {
+	if err := p.logins.CheckSetupLink(v.Context(), v.Field("token")); err != nil {
 		return err
 	}
 	return v.ShowAfter(after, setupPage, page.View{Title: "Create the first admin", Data: map[string]any{
-		"Token": v.Field("token"), "Username": v.Field("username"), "Email": v.Field("email"), "Passwords": p.Settings.PasswordsOn(),
+		"Token": v.Field("token"), "Username": v.Field("username"), "Email": v.Field("email"), "Passwords": p.env.Settings.PasswordsOn(),
 	}})
 }
 
 func (p *Portal) submitSetup(v *web.Visit) error {
-	result, err := p.Setup(v.Context(), v.Visitor(), v.Field("token"), v.Field("username"), v.Field("email"), v.PostForm.Get("password"))
+	result, err := p.logins.Setup(v.Context(), v.Visitor(), v.Field("token"), v.Field("username"), v.Field("email"), v.PostForm.Get("password"))
 	switch {
 	case err != nil:
 		return p.askForFirstAdmin(v, err)
@@ -45,7 +45,7 @@ func (p *Portal) proceedHome(v *web.Visit, result login.Result) error {
 func (p *Portal) showPasswordLink(v *web.Visit) error { return p.askForNewPassword(v, nil) }
 
 func (p *Portal) askForNewPassword(v *web.Visit, after error) error {
-	owner, err := p.LinkOwner(v.Read(), v.Field("token"))
+	owner, err := p.logins.LinkOwner(v.Context(), v.Field("token"))
 	if err != nil {
 		return err
 	}
@@ -53,7 +53,7 @@ func (p *Portal) askForNewPassword(v *web.Visit, after error) error {
 }
 
 func (p *Portal) submitPasswordLink(v *web.Visit) error {
-	result, err := p.WithLink(v.Context(), v.Visitor(), v.Field("token"), v.PostForm.Get("password"))
+	result, err := p.logins.WithLink(v.Context(), v.Visitor(), v.Field("token"), v.PostForm.Get("password"))
 	if err != nil {
 		return p.askForNewPassword(v, err)
 	}

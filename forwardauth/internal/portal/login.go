@@ -35,7 +35,7 @@ func (p *Portal) showLogin(v *web.Visit, to *destination) error {
 	case !p.hasNoChoice() || to.ticketID != "":
 		return p.askToSignIn(v, to, nil)
 	case v.Header.Get("Upgrade-Insecure-Requests") == "" || to.URL == "":
-		return p.startProvider(v, to, p.Providers[0])
+		return p.startProvider(v, to, p.providers[0])
 	}
 	// Only browsers send that header, and only a page can save their URL's
 	// fragment before it is lost at the provider.
@@ -44,17 +44,17 @@ func (p *Portal) showLogin(v *web.Visit, to *destination) error {
 	return v.Show(loginPage, page.View{Title: "Signing in", Data: form})
 }
 
-func (p *Portal) hasNoChoice() bool { return !p.Settings.PasswordsOn() && len(p.Providers) == 1 }
+func (p *Portal) hasNoChoice() bool { return !p.env.Settings.PasswordsOn() && len(p.providers) == 1 }
 
 func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 	form := loginForm{
 		To: to, Username: v.Field("username"), Again: v.Checked("again"),
-		Passwords: p.Settings.PasswordsOn(), Passkeys: p.PasskeysWork() && !p.hasNoChoice(), Remember: p.Settings.Session.Remember != config.Off,
+		Passwords: p.env.Settings.PasswordsOn(), Passkeys: p.logins.PasskeysWork() && !p.hasNoChoice(), Remember: p.env.Settings.Session.Remember != config.Off,
 	}
 	if v.Login != nil && v.Login.User.PasswordHash != "" {
 		form.Username = cmp.Or(form.Username, v.Login.User.Name)
 	}
-	for _, provider := range p.Providers {
+	for _, provider := range p.providers {
 		path := to.link("/login/" + provider.Name)
 		if form.Again {
 			path = weburl.AddQuery(path, map[string]string{"again": "1"})
@@ -69,17 +69,17 @@ func (p *Portal) askToSignIn(v *web.Visit, to *destination, after error) error {
 	view := page.View{Title: "Sign in", Data: p.loginForm(v, to)}
 	if v.Login != nil && after == nil {
 		view.Notice = "Confirm that it is you by signing in again."
-	} else if exist, err := p.Store.Read(v.Context()).HasUsers(); err == nil && !exist {
+	} else if exist, err := p.directory.HasUsers(v.Context()); err == nil && !exist {
 		view.Notice = "There are no accounts yet. To make the first admin, open the link that Postern printed when it started."
 	}
 	return v.ShowAfter(after, loginPage, view)
 }
 
 func (p *Portal) submitPassword(v *web.Visit, to *destination) error {
-	if v.Checked("cookie_set") && p.Cookies.Browser.Get(v.Header) == "" {
+	if v.Checked("cookie_set") && p.cookies.Browser.Get(v.Header) == "" {
 		return p.askToSignIn(v, to, p.errCookiesDropped())
 	}
-	result, err := p.WithPassword(v.Context(), v.Visitor(), v.PostForm.Get("username"), v.PostForm.Get("password"), v.Checked("remember"))
+	result, err := p.logins.WithPassword(v.Context(), v.Visitor(), v.PostForm.Get("username"), v.PostForm.Get("password"), v.Checked("remember"))
 	if err = p.presented(v, to, err); err != nil {
 		return p.askToSignIn(v, to, err)
 	}
@@ -97,13 +97,13 @@ func (p *Portal) presented(v *web.Visit, to *destination, err error) error {
 
 // markBrowser sets the cookie to which a login is bound, unless it is there.
 func (p *Portal) markBrowser(v *web.Visit) {
-	if p.Cookies.Browser.Get(v.Header) == "" {
-		p.Cookies.Browser.Set(v.W, token.Random(), 0)
+	if p.cookies.Browser.Get(v.Header) == "" {
+		p.cookies.Browser.Set(v.W, token.Random(), 0)
 	}
 }
 
 // errCookiesDropped is for a browser that came back without the cookie just set.
 func (p *Portal) errCookiesDropped() error {
 	return refusal.Invalid("This browser did not keep Postern's cookie, so it cannot stay signed in. "+
-		"Allow cookies, and open the page at exactly %s: over plain http, a Secure cookie is dropped.", p.Settings.URL)
+		"Allow cookies, and open the page at exactly %s: over plain http, a Secure cookie is dropped.", p.env.Settings.URL)
 }

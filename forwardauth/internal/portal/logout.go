@@ -30,7 +30,7 @@ func (p *Portal) askToSignOut(v *web.Visit, automatically bool) error {
 
 func (p *Portal) submitLogout(v *web.Visit) error {
 	if v.CheckOrigin() != nil {
-		known := p.Snapshot().KnowsOrigin(v.Header.Get("Origin"))
+		known := p.env.Snapshot().KnowsOrigin(v.Header.Get("Origin"))
 		// A post from another domain comes without the login cookie. For a known
 		// site the page repeats it from here, where the cookie is sent.
 		if !known || v.Login == nil {
@@ -42,40 +42,40 @@ func (p *Portal) submitLogout(v *web.Visit) error {
 
 // afterLogout returns the vetted address that the form asks for, or "".
 func (p *Portal) afterLogout(v *web.Visit) string {
-	if app := p.Snapshot().App(v.Field("app")); app != nil && app.URL != "" {
+	if app := p.env.Snapshot().App(v.Field("app")); app != nil && app.URL != "" {
 		return app.Home.String()
 	}
 	if request, err := p.openID.ReadEndSession(v.Form); err == nil && request.Return != "" {
 		return request.Return
 	}
 	if to, err := p.destination(v, gate.Trip{URL: v.Field("url")}); err == nil && to.URL != "" {
-		return p.Settings.URL + to.link("/login") + "&again=1" // to switch accounts
+		return p.env.Settings.URL + to.link("/login") + "&again=1" // to switch accounts
 	}
 	return ""
 }
 
 func (p *Portal) logOut(v *web.Visit, after string) error {
 	if v.Login != nil {
-		if err := p.Logout(v.Context(), v.Address, v.Login.ID); err != nil {
+		if err := p.sessions.Logout(v.Context(), v.Address, v.Login.ID); err != nil {
 			return err
 		}
 	}
 	p.clearCookies(v)
 	if v.Login != nil && v.Login.Provider != "" {
-		state, err := p.Snapshot().Vault.Seal(afterLogoutPurpose, after)
+		state, err := p.sealer.Seal(afterLogoutPurpose, after)
 		if err != nil {
 			return err
 		}
-		after = cmp.Or(p.ProviderLogoutURL(v.Context(), v.Login, state), after)
+		after = cmp.Or(p.logins.ProviderLogoutURL(v.Context(), v.Login, state), after)
 	}
-	return web.Detour(cmp.Or(after, p.Settings.URL+"/"))
+	return web.Detour(cmp.Or(after, p.env.Settings.URL+"/"))
 }
 
 func (p *Portal) clearCookies(v *web.Visit) {
-	p.Cookies.Login.Clear(v.W)
-	p.Cookies.Pending.Clear(v.W)
-	if domain := p.Settings.CookieDomain(p.Settings.Host); domain != "" {
-		p.Cookies.ForSite(domain).Clear(v.W)
+	p.cookies.Login.Clear(v.W)
+	p.cookies.Pending.Clear(v.W)
+	if domain := p.env.Settings.CookieDomain(p.env.Settings.Host); domain != "" {
+		p.cookies.ForSite(domain).Clear(v.W)
 	}
 }
 
@@ -92,7 +92,7 @@ func (p *Portal) endSession(v *web.Visit) error {
 		}
 		return p.askToSignOut(v, false)
 	case v.Login == nil && request.SessionID != "":
-		if err := p.Logout(v.Context(), v.Address, request.SessionID); err != nil {
+		if err := p.sessions.Logout(v.Context(), v.Address, request.SessionID); err != nil {
 			return err
 		}
 	}

@@ -7,12 +7,25 @@
 package portal
 
 import (
+	"context"
 	"embed"
+	"net/netip"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
+	"github.com/postern/postern/forwardauth/internal/cookie"
+	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/keys"
+	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/openid"
+	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/servicelogin"
+	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/upstream"
 	"github.com/postern/postern/forwardauth/internal/web"
+	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
 //go:embed templates
@@ -20,49 +33,86 @@ var templates embed.FS
 
 // Portal holds what the pages share.
 type Portal struct {
-	*web.Router
-	openID   *openid.Provider
-	services *servicelogin.Service
+	env       *core.Env
+	logins    *login.Service
+	sessions  Sessions
+	directory Directory
+	providers upstream.Providers
+	openID    *openid.Provider
+	services  *servicelogin.Service
+	sealer    keys.Sealer
+	cookies   *cookie.Specs
+}
+
+// Sessions is what the pages do with a session that package login has begun.
+type Sessions interface {
+	Subject(*session.Login) *policy.Subject
+	HasUsablePassword(*store.User) bool
+	IssueCode(ctx context.Context, login *session.Login, target weburl.URL, nonceHash string) (string, error)
+	CompleteTrip(ctx context.Context, login *session.Login, target weburl.URL) error
+	SiteCookie(login *session.Login, host string, address netip.Addr, limit int) (session.SiteCookie, error)
+	Logout(ctx context.Context, from netip.Addr, id string) error
+}
+
+// Directory is what people may see of their own records, and do to them.
+type Directory interface {
+	HasUsers(context.Context) (bool, error)
+	HoldingsOf(ctx context.Context, userID string) (directory.Holdings, error)
+	Factors(ctx context.Context, userID string) (store.Factors, error)
+	CreateToken(ctx context.Context, by audit.Actor, owner directory.Ref, spec directory.TokenSpec) (*store.APIToken, string, error)
+	RevokeToken(ctx context.Context, by audit.Actor, ownerID string, id directory.Ref) error
+	EndSession(ctx context.Context, by audit.Actor, ownerID, id string) error
+	SignOutEverywhere(ctx context.Context, by audit.Actor, user directory.Ref) error
+	AskForAccess(ctx context.Context, by audit.Actor, user *store.User, target weburl.URL, note string) error
+}
+
+// Purposes are those for which the pages seal what travels in a browser.
+var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
+
+// New returns the pages. The sealer must be for [Purposes].
+func New(env *core.Env, logins *login.Service, sessions Sessions, records Directory, providers upstream.Providers,
+	openID *openid.Provider, services *servicelogin.Service, sealer keys.Sealer,
+) *Portal {
+	return &Portal{env, logins, sessions, records, providers, openID, services, sealer, cookie.NewSpecs(env.Settings)}
 }
 
 // Mount adds the pages.
-func Mount(router *web.Router, openID *openid.Provider, services *servicelogin.Service) {
-	p := &Portal{router, openID, services}
-	p.Open("GET /{$}", p.home)
-	p.Open("GET /login", p.travelling(p.showLogin))
-	p.Open("POST /login", p.travelling(p.submitPassword))
-	p.Open("GET /login/{id}", p.providerOrTicket)
-	p.Open("POST /login/{id}", p.confirmTicket)
-	p.Open("GET /auth/{provider}", p.providerCallback)
-	p.Program("POST /auth/{provider}/logout", p.backChannelLogout)
-	p.Open("GET /second-factor", p.travelling(p.showSecondFactor))
-	p.Open("POST /second-factor", p.travelling(p.submitCode))
-	p.Program("POST /passkey/options", p.passkeyOptions)
-	p.Open("POST /passkey", p.travelling(p.submitPasskey))
-	p.Open("GET /setup", p.showSetup)
-	p.Open("POST /setup", p.submitSetup)
-	p.Open("GET /password", p.showPasswordLink)
-	p.Open("POST /password", p.submitPasswordLink)
+func (p *Portal) Mount(router *web.Router) {
+	router.Open("GET /{$}", p.home)
+	router.Open("GET /login", p.travelling(p.showLogin))
+	router.Open("POST /login", p.travelling(p.submitPassword))
+	router.Open("GET /login/{id}", p.providerOrTicket)
+	router.Open("POST /login/{id}", p.confirmTicket)
+	router.Open("GET /auth/{provider}", p.providerCallback)
+	router.Program("POST /auth/{provider}/logout", p.backChannelLogout)
+	router.Open("GET /second-factor", p.travelling(p.showSecondFactor))
+	router.Open("POST /second-factor", p.travelling(p.submitCode))
+	router.Program("POST /passkey/options", p.passkeyOptions)
+	router.Open("POST /passkey", p.travelling(p.submitPasskey))
+	router.Open("GET /setup", p.showSetup)
+	router.Open("POST /setup", p.submitSetup)
+	router.Open("GET /password", p.showPasswordLink)
+	router.Open("POST /password", p.submitPasswordLink)
 
-	p.CrossOrigin("GET /logout", p.showLogout)
-	p.CrossOrigin("POST /logout", p.submitLogout)
-	p.CrossOrigin("GET "+openid.AuthPath, p.authorize)
-	p.CrossOrigin("POST "+openid.AuthPath, p.asGet(authParameters, false))
-	p.CrossOrigin("GET "+openid.EndSessionPath, p.endSession)
-	p.CrossOrigin("POST "+openid.EndSessionPath, p.asGet(endSessionParameters, true))
+	router.CrossOrigin("GET /logout", p.showLogout)
+	router.CrossOrigin("POST /logout", p.submitLogout)
+	router.CrossOrigin("GET "+openid.AuthPath, p.authorize)
+	router.CrossOrigin("POST "+openid.AuthPath, p.asGet(authParameters, false))
+	router.CrossOrigin("GET "+openid.EndSessionPath, p.endSession)
+	router.CrossOrigin("POST "+openid.EndSessionPath, p.asGet(endSessionParameters, true))
 
-	p.SignedIn("GET /access", p.showAccessRequest)
-	p.SignedIn("POST /access", p.submitAccessRequest)
-	p.SignedIn("GET /account", p.showAccount)
-	p.SignedIn("POST /account/sessions/{id}/end", p.endOwnSession)
-	p.SignedIn("POST /account/logout", p.signOutEverywhere)
-	p.SignedIn("POST /account/tokens/{id}/revoke", p.revokeOwnToken)
-	p.SignedIn("POST /account/password", web.For(privilege.ChangeOwnLogin, p.changePassword))
-	p.SignedIn("POST /account/tokens", p.createOwnToken)
-	p.SignedIn("GET /account/totp", web.For(privilege.ChangeOwnLogin, p.showTOTP))
-	p.SignedIn("POST /account/totp", web.For(privilege.ChangeOwnLogin, p.confirmTOTP))
-	p.SignedIn("GET /account/passkey", web.For(privilege.ChangeOwnLogin, p.showNewPasskey))
-	p.SignedIn("POST /account/passkey", web.For(privilege.ChangeOwnLogin, p.addPasskey))
-	p.SignedIn("POST /account/factors/{id}/remove", web.For(privilege.ChangeOwnLogin, p.removeFactor))
-	p.SignedIn("POST /account/recovery-codes", web.For(privilege.ChangeOwnLogin, p.renewRecoveryCodes))
+	router.SignedIn("GET /access", p.showAccessRequest)
+	router.SignedIn("POST /access", p.submitAccessRequest)
+	router.SignedIn("GET /account", p.showAccount)
+	router.SignedIn("POST /account/sessions/{id}/end", p.endOwnSession)
+	router.SignedIn("POST /account/logout", p.signOutEverywhere)
+	router.SignedIn("POST /account/tokens/{id}/revoke", p.revokeOwnToken)
+	router.SignedIn("POST /account/password", web.For(privilege.ChangeOwnLogin, p.changePassword))
+	router.SignedIn("POST /account/tokens", p.createOwnToken)
+	router.SignedIn("GET /account/totp", web.For(privilege.ChangeOwnLogin, p.showTOTP))
+	router.SignedIn("POST /account/totp", web.For(privilege.ChangeOwnLogin, p.confirmTOTP))
+	router.SignedIn("GET /account/passkey", web.For(privilege.ChangeOwnLogin, p.showNewPasskey))
+	router.SignedIn("POST /account/passkey", web.For(privilege.ChangeOwnLogin, p.addPasskey))
+	router.SignedIn("POST /account/factors/{id}/remove", web.For(privilege.ChangeOwnLogin, p.removeFactor))
+	router.SignedIn("POST /account/recovery-codes", web.For(privilege.ChangeOwnLogin, p.renewRecoveryCodes))
 }

@@ -11,8 +11,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/cookie"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/plaintext"
 	"github.com/postern/postern/forwardauth/internal/refusal"
@@ -24,6 +24,8 @@ import (
 const (
 	flowLifetime = 30 * time.Minute
 	flowPurpose  = "provider flow"
+	noncePurpose = "provider nonce"
+	pkcePurpose  = "provider PKCE"
 	// Browsers keep 4 KB for a cookie, and nginx reads 8 KB for all of them.
 	maxFlowCookie  = 3900
 	maxFlowCookies = 4500
@@ -46,31 +48,30 @@ type flow struct {
 
 // secrets are derived from the state, to keep the cookie small.
 func (p *Portal) secrets(f flow) upstream.Flow {
-	vault := p.Snapshot().Vault
 	return upstream.Flow{
-		State: f.State, Nonce: vault.MAC("provider nonce", f.State), Verifier: vault.MAC("provider PKCE", f.State),
+		State: f.State, Nonce: p.sealer.MAC(noncePurpose, f.State), Verifier: p.sealer.MAC(pkcePurpose, f.State),
 		Again: f.Again, Consent: f.Consent, Omit: f.Omit,
 	}
 }
 
 func (p *Portal) flowCookie(state string) cookie.Spec {
-	spec := p.Cookies.Flow
+	spec := p.cookies.Flow
 	spec.Name += token.ShortHash(state)[:8]
 	return spec
 }
 
 func (p *Portal) saveFlow(v *web.Visit, f flow) error {
-	sealed, err := p.Snapshot().Vault.Seal(flowPurpose, f)
+	sealed, err := p.sealer.Seal(flowPurpose, f)
 	if err != nil {
 		return err
 	}
 	if len(sealed) > maxFlowCookie {
-		return refusal.Invalid("The address to return to is too long to carry through a provider. Sign in at %s first, then open it again.", p.Settings.URL)
+		return refusal.Invalid("The address to return to is too long to carry through a provider. Sign in at %s first, then open it again.", p.env.Settings.URL)
 	}
 	// Browsers list the oldest cookie first, and that is the one to give up.
 	spec, size := p.flowCookie(f.State), len(sealed)
 	for _, other := range slices.Backward(v.Cookies()) {
-		if strings.HasPrefix(other.Name, p.Cookies.Flow.Name) && other.Name != spec.Name {
+		if strings.HasPrefix(other.Name, p.cookies.Flow.Name) && other.Name != spec.Name {
 			if size += len(other.Name) + len(other.Value); size > maxFlowCookies {
 				stale := spec
 				stale.Name = other.Name
@@ -83,7 +84,7 @@ func (p *Portal) saveFlow(v *web.Visit, f flow) error {
 }
 
 func (p *Portal) providerOrTicket(v *web.Visit) error {
-	provider := p.Providers.Named(v.PathValue("id"))
+	provider := p.providers.Named(v.PathValue("id"))
 	if provider == nil {
 		return p.showTicket(v)
 	}
@@ -104,7 +105,7 @@ func (p *Portal) sendToProvider(v *web.Visit, provider *upstream.Provider, hint 
 	if f.State != "" {
 		p.flowCookie(f.State).Clear(v.W)
 	}
-	f.State, f.Expires = token.Random(), p.Now().Add(flowLifetime).Unix()
+	f.State, f.Expires = token.Random(), p.env.Now().Add(flowLifetime).Unix()
 	address, err := provider.LoginURL(v.Context(), p.secrets(f), hint)
 	if err != nil {
 		return providerFailed(provider, err)
@@ -121,13 +122,13 @@ func providerFailed(provider *upstream.Provider, cause error) error {
 }
 
 func (p *Portal) providerCallback(v *web.Visit) error {
-	provider, state := p.Providers.Named(v.PathValue("provider")), v.Form.Get("state")
+	provider, state := p.providers.Named(v.PathValue("provider")), v.Form.Get("state")
 	if provider == nil {
 		return refusal.NotFound("There is no provider %.64q.", v.PathValue("provider"))
 	}
 	var f flow
-	known := p.Snapshot().Vault.Open(flowPurpose, p.flowCookie(state).Get(v.Header), &f) == nil &&
-		token.Equal(f.State, state) && f.Provider == provider.Name && p.Now().Unix() < f.Expires
+	known := p.sealer.Open(flowPurpose, p.flowCookie(state).Get(v.Header), &f) == nil &&
+		token.Equal(f.State, state) && f.Provider == provider.Name && p.env.Now().Unix() < f.Expires
 	switch {
 	case !known && v.Login != nil: // the back button, long after
 		return v.To("/")
@@ -143,7 +144,7 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 	case f.Done: // the back button; a provider would take a second exchange for theft
 		return v.To(to.link("/login"))
 	case v.Form.Get("error") == "invalid_scope" && provider.CanOmitMore(f.Omit):
-		p.Log.Warn(`a provider refused a scope that it lists, and is asked for fewer: drop it with "scopes", as in [-groups]`, zap.String("provider", provider.Name))
+		p.env.Log.Warn(`a provider refused a scope that it lists, and is asked for fewer: drop it with "scopes", as in [-groups]`, zap.String("provider", provider.Name))
 		f.Omit++
 		return p.sendToProvider(v, provider, "", f)
 	case v.Form.Has("error"):
@@ -152,11 +153,11 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 	}
 	profile, tokens, err := provider.Exchange(v.Context(), v.Form, p.secrets(f))
 	if err != nil {
-		p.Metrics.Logins.WithLabelValues("provider", "error").Inc()
+		p.env.Metrics.Logins.WithLabelValues("provider", "error").Inc()
 		return providerFailed(provider, err)
 	}
 	if tokens == nil && provider.ConsentMayHelp(p.secrets(f)) {
-		if needed, err := p.NeedsToken(v.Context(), provider, profile); err != nil {
+		if needed, err := p.logins.NeedsToken(v.Context(), provider, profile); err != nil {
 			return err
 		} else if needed {
 			f.Consent = true
@@ -167,7 +168,7 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 	if err := p.saveFlow(v, f); err != nil {
 		return err
 	}
-	result, err := p.WithProvider(v.Context(), v.Visitor(), provider, profile, tokens)
+	result, err := p.logins.WithProvider(v.Context(), v.Visitor(), provider, profile, tokens)
 	if err = p.presented(v, to, err); err != nil {
 		v.Form.Set("again", "1") // so that the provider lets them choose another account
 		return p.askToSignIn(v, to, err)
@@ -178,7 +179,7 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 }
 
 func (p *Portal) backChannelLogout(v *web.Visit) error {
-	provider := p.Providers.Named(v.PathValue("provider"))
+	provider := p.providers.Named(v.PathValue("provider"))
 	if provider == nil {
 		return refusal.NotFound("There is no provider %.64q.", v.PathValue("provider"))
 	}
@@ -186,5 +187,5 @@ func (p *Portal) backChannelLogout(v *web.Visit) error {
 	if err != nil {
 		return refusal.New(http.StatusBadRequest, "The logout token was not accepted.").Because(fmt.Errorf("provider %s: %.500s", provider.Name, err.Error()))
 	}
-	return p.ProviderLogout(v.Context(), core.Actor{Name: "(provider " + provider.Name + ")", Address: v.Address}, provider, logout)
+	return p.logins.ProviderLogout(v.Context(), audit.Actor{Name: "(provider " + provider.Name + ")", Address: v.Address}, provider, logout)
 }

@@ -22,7 +22,7 @@ func (p *Portal) showSecondFactor(v *web.Visit, to *destination) error {
 
 // askForSecondFactor offers enrolment to someone who has none.
 func (p *Portal) askForSecondFactor(v *web.Visit, to *destination, after error) error {
-	user, pending, err := p.Awaiting(v.Read(), v.Visitor())
+	user, pending, err := p.logins.Awaiting(v.Context(), v.Visitor())
 	switch {
 	case errors.Is(err, login.ErrNoFirstStep) && after != nil:
 		return p.askToSignIn(v, to, err)
@@ -33,14 +33,14 @@ func (p *Portal) askForSecondFactor(v *web.Visit, to *destination, after error) 
 	case !pending && v.Login.SecondFactor: // another tab has done it
 		return p.arrive(v, to, false)
 	}
-	factors, err := v.Read().Factors(user.ID)
+	factors, err := p.directory.Factors(v.Context(), user.ID)
 	if err != nil {
 		return err
 	}
 	p.markBrowser(v)
 	if len(factors) == 0 {
 		return v.Show(enrolPage, page.View{Title: "A second factor is needed", Data: map[string]any{
-			"To": to, "Passkeys": p.PasskeysWork(), "TOTPPath": to.link("/account/totp"), "PasskeyPath": to.link("/account/passkey"),
+			"To": to, "Passkeys": p.logins.PasskeysWork(), "TOTPPath": to.link("/account/totp"), "PasskeyPath": to.link("/account/passkey"),
 		}})
 	}
 	return v.ShowAfter(after, secondFactorPage, page.View{Title: "One more step", Data: map[string]any{
@@ -49,7 +49,7 @@ func (p *Portal) askForSecondFactor(v *web.Visit, to *destination, after error) 
 }
 
 func (p *Portal) submitCode(v *web.Visit, to *destination) error {
-	result, err := p.WithCode(v.Context(), v.Visitor(), v.PostForm.Get("code"))
+	result, err := p.logins.WithCode(v.Context(), v.Visitor(), v.PostForm.Get("code"))
 	if !errors.Is(err, login.ErrNoFirstStep) {
 		err = p.presented(v, to, err)
 	}
@@ -67,11 +67,11 @@ func (p *Portal) passkeyOptions(v *web.Visit) (err error) {
 	var ceremony login.Ceremony
 	switch purpose := v.URL.Query().Get("for"); {
 	case purpose != "enrolment":
-		ceremony, err = p.BeginPasskey(v.Context(), v.Visitor(), purpose == "second")
+		ceremony, err = p.logins.BeginPasskey(v.Context(), v.Visitor(), purpose == "second")
 	case v.Login == nil:
 		err = login.ErrNoFirstStep
 	default:
-		ceremony, err = p.BeginPasskeyEnrolment(v.Context(), v.Login)
+		ceremony, err = p.logins.BeginPasskeyEnrolment(v.Context(), v.Login)
 	}
 	if err == nil {
 		v.Send(http.StatusOK, web.JSON, ceremony)
@@ -80,7 +80,7 @@ func (p *Portal) passkeyOptions(v *web.Visit) (err error) {
 }
 
 func (p *Portal) submitPasskey(v *web.Visit, to *destination) error {
-	result, err := p.WithPasskey(v.Context(), v.Visitor(), v.Field("ceremony"), v.Field("credential"), v.Checked("remember"))
+	result, err := p.logins.WithPasskey(v.Context(), v.Visitor(), v.Field("ceremony"), v.Field("credential"), v.Checked("remember"))
 	switch err = p.presented(v, to, err); {
 	case err == nil:
 		return p.proceed(v, to, result)

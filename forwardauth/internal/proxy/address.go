@@ -29,7 +29,7 @@ func (t Trust) peer(r *http.Request) (address netip.Addr, trusted bool) {
 }
 
 func (t Trust) isProxy(address netip.Addr) bool {
-	for _, network := range t.Proxies {
+	for _, network := range t.settings.Proxies {
 		if network.Contains(address) {
 			return true
 		}
@@ -52,7 +52,7 @@ func (t Trust) Client(r *http.Request) netip.Addr {
 }
 
 func (t Trust) reportedClient(header http.Header) (netip.Addr, error) {
-	if t.RequestHeaders == "original" {
+	if t.settings.RequestHeaders == "original" {
 		return t.lastUntrusted(header["X-Real-Ip"])
 	}
 	return t.lastUntrusted(header["X-Forwarded-For"])

@@ -32,7 +32,10 @@ type Request struct {
 }
 
 // Trust knows which peers are proxies, and how they speak.
-type Trust struct{ *config.Settings }
+type Trust struct{ settings *config.Settings }
+
+// NewTrust returns the trust that the settings give.
+func NewTrust(settings *config.Settings) Trust { return Trust{settings} }
 
 // Describe reads the description in a call to /authrequest. It reads only the
 // configured family of headers: a client can send the other.
@@ -41,13 +44,13 @@ func (t Trust) Describe(r *http.Request) (described Request, err error) {
 		return described, fmt.Errorf(`the caller %s is not in "trusted_proxies"`, address)
 	}
 	d := description{header: r.Header}
-	if described.Header = r.Header; t.RequestHeaders == "original" {
-		d.original(r, t.Secure, &described)
+	if described.Header = r.Header; t.settings.RequestHeaders == "original" {
+		d.original(r, t.settings.Secure, &described)
 	} else {
 		described.Method, described.Scheme = d.required("X-Forwarded-Method"), Scheme(d.required("X-Forwarded-Proto"))
 		described.Host, described.URI = d.required("X-Forwarded-Host"), d.required("X-Forwarded-Uri")
 	}
-	if c := t.ClientCertificates; c != nil && c.Header != "" {
+	if c := t.settings.ClientCertificates; c != nil && c.Header != "" {
 		described.Certificate = decodeCertificate(d.optional(c.Header))
 	}
 	if d.err != nil {
@@ -136,7 +139,7 @@ func (t Trust) Direct(r *http.Request, behindProxy bool) Request {
 		}
 	}
 	var listed bool
-	if described.Client, listed = t.peer(r); behindProxy || listed && t.ProxiesChosen {
+	if described.Client, listed = t.peer(r); behindProxy || listed && t.settings.ProxiesChosen {
 		if proto := r.Header["X-Forwarded-Proto"]; len(proto) > 0 {
 			described.Scheme = Scheme(proto[len(proto)-1])
 		}

@@ -111,6 +111,6 @@ func (s *Snapshot) AppAt(u weburl.URL) *App {
 
 // SecretTag changes when the app's secret does, or another app takes its name,
 // and tells nothing about the secret.
-func (s *Snapshot) SecretTag(app *App) string {
-	return s.Vault.MAC("app secret", app.SecretHash+s.Past.Apps[app.Name].Life)[:12]
+func (s *Snapshot) SecretTag(vault *token.Vault, app *App) string {
+	return vault.MAC("app secret", app.SecretHash+s.Past.Apps[app.Name].Life)[:12]
 }

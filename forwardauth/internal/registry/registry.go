@@ -13,16 +13,13 @@ import (
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/weburl"
 )
 
-// Snapshot is the rules and the keys in force.
+// Snapshot is the rules in force.
 type Snapshot struct {
 	config.Vocabulary
-	Ring  *token.Keyring
-	Vault *token.Vault // nil in a verifier
-	Sites []*Site      // by host
+	Sites []*Site // by host
 	Past  Past
 
 	byHost            policy.Sites

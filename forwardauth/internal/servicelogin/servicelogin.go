@@ -9,11 +9,14 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/clientaddr"
+	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/throttle"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/weburl"
 )
@@ -58,16 +61,31 @@ const tickets store.Ticket[Ticket] = "service login"
 func ticketID(loginToken string) string { return token.ShortHash("login URL " + loginToken) }
 
 // Service is safe for concurrent use.
-type Service struct{ *session.Manager }
+type Service struct {
+	env      *core.Env
+	store    *store.Store
+	sessions *session.Manager
+	audit    *audit.Log
+	limits   *throttle.Limiter
+}
+
+// New returns a Service.
+func New(env *core.Env, db *store.Store, sessions *session.Manager, log *audit.Log, limits *throttle.Limiter) *Service {
+	return &Service{env, db, sessions, log, limits}
+}
 
 func (s *Service) save(tx *store.Tx, id string, ticket Ticket) error {
 	return tickets.Put(tx, id, "", ticket, ticket.NotAfter.Add(wayBackMemory))
 }
 
 // Ticket finds the login behind the id in a login URL.
-func (s *Service) Ticket(r *store.Reader, id string) (Ticket, *registry.App, error) {
-	ticket, err := tickets.Get(r, id, s.Now())
-	app := s.Snapshot().App(ticket.App)
+func (s *Service) Ticket(ctx context.Context, id string) (Ticket, *registry.App, error) {
+	return s.find(s.store.Read(ctx), id)
+}
+
+func (s *Service) find(r *store.Reader, id string) (Ticket, *registry.App, error) {
+	ticket, err := tickets.Get(r, id, s.env.Now())
+	app := s.env.Snapshot().App(ticket.App)
 	if errors.Is(err, store.ErrNotFound) || err == nil && app == nil {
 		err = refusal.NotFound("This sign-in link is wrong or too old. Go back to the application and start again.")
 	}
@@ -76,14 +94,14 @@ func (s *Service) Ticket(r *store.Reader, id string) (Ticket, *registry.App, err
 
 // IsOpen reports whether a ticket still waits for someone to sign in.
 func (s *Service) IsOpen(ticket Ticket) bool {
-	return ticket.SessionID == "" && s.Now().Before(ticket.NotAfter)
+	return ticket.SessionID == "" && s.env.Now().Before(ticket.NotAfter)
 }
 
 // Renew gives an open ticket its full time again, since a credential was presented.
 func (s *Service) Renew(ctx context.Context, id string) error {
 	// Anyone with the link can ask, so it costs at most one write a second.
-	ticket, _, err := s.Ticket(s.Store.Read(ctx), id)
-	if err != nil || !s.IsOpen(ticket) || ticket.NotAfter.Sub(s.Now()) > loginTokenLifetime-time.Second {
+	ticket, _, err := s.Ticket(ctx, id)
+	if err != nil || !s.IsOpen(ticket) || ticket.NotAfter.Sub(s.env.Now()) > loginTokenLifetime-time.Second {
 		return err
 	}
 	_, err = s.changeOpen(ctx, id, func(*Ticket, *registry.App) {})
@@ -104,12 +122,12 @@ func (s *Service) Complete(ctx context.Context, id string, login *session.Login,
 }
 
 func (s *Service) changeOpen(ctx context.Context, id string, change func(*Ticket, *registry.App)) (ticket Ticket, err error) {
-	err = s.Update(ctx, func(tx *store.Tx) (err error) {
+	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
 		var app *registry.App
-		if ticket, app, err = s.Ticket(tx.Reader, id); err != nil || !s.IsOpen(ticket) {
+		if ticket, app, err = s.find(tx.Reader, id); err != nil || !s.IsOpen(ticket) {
 			return err
 		}
-		ticket.NotAfter = s.Now().Add(loginTokenLifetime)
+		ticket.NotAfter = s.env.Now().Add(loginTokenLifetime)
 		change(&ticket, app)
 		return s.save(tx, id, ticket)
 	})

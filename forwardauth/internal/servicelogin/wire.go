@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/registry"
+	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
 	"github.com/postern/postern/forwardauth/internal/web"
@@ -52,8 +53,8 @@ func (s *Service) Mount(router *web.Router) {
 func (s *Service) serve(answer func(context.Context, *registry.App, call) (any, error)) web.Handler {
 	return func(v *web.Visit) error {
 		secret := identity.Bearer(v.Header.Get("Authorization"))
-		app := s.Snapshot().AppWithSecret(secret)
-		if err := s.GuardSecret(v.Context(), "", v.Address, secret, app != nil); err != nil {
+		app := s.env.Snapshot().AppWithSecret(secret)
+		if err := s.limits.GuardSecret(v.Context(), "", v.Address, secret, app != nil); err != nil {
 			return err
 		}
 		if app == nil {
@@ -113,14 +114,20 @@ func (s *Service) begin(ctx context.Context, app *registry.App, request call) (a
 	case err != nil || app.URL == "" || !back.Under(app.Home) || len(request.Return.URL) > maxReturnURL:
 		return nil, refusal.Invalid(`return.url must lie under the app's "url" (%s), and hold at most %d bytes.`, app.URL, maxReturnURL)
 	}
-	loginToken, now := token.Random(), s.Now()
+	loginToken, now := token.Random(), s.env.Now()
 	ticket := Ticket{App: app.Name, Return: back.String(), NotAfter: now.Add(loginTokenLifetime)}
 	return map[string]any{
-			"loginToken": loginToken, "valid": validBetween(now, ticket.NotAfter, ""), "loginUrl": s.Settings.URL + "/login/" + ticketID(loginToken),
-		}, s.Update(ctx, func(tx *store.Tx) error {
-			if err := s.Ration(tx, store.Bucket{Name: "begin " + app.Name, Burst: 2000, Refill: 100 * time.Millisecond}); err != nil {
+			"loginToken": loginToken, "valid": validBetween(now, ticket.NotAfter, ""), "loginUrl": s.env.Settings.URL + "/login/" + ticketID(loginToken),
+		}, s.store.Update(ctx, func(tx *store.Tx) error {
+			if err := s.limits.Ration(tx, store.Bucket{Name: "begin " + app.Name, Burst: 2000, Refill: 100 * time.Millisecond}); err != nil {
 				return err
 			}
 			return s.save(tx, ticketID(loginToken), ticket)
 		})
+}
+
+// WriteLogout is the body that tells an app that one of its service tokens has ended.
+func (s *Service) WriteLogout(_ *registry.App, notice session.LogoutNotice) (mediaType string, body []byte, err error) {
+	body, err = json.Marshal(map[string]string{"serviceToken": s.sessions.ServiceToken(notice.GrantID)})
+	return MediaType, body, err
 }

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"net/netip"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
@@ -53,7 +53,7 @@ func (m *Manager) EndAll(tx *store.Tx, userID string) error {
 
 // Logout ends a session and, as service login promises, all its user's service tokens.
 func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error {
-	return m.Update(ctx, func(tx *store.Tx) error {
+	return m.store.Update(ctx, func(tx *store.Tx) error {
 		s, err := tx.Session(id)
 		if errors.Is(err, store.ErrNotFound) {
 			return nil
@@ -75,23 +75,23 @@ func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error 
 		if err != nil {
 			return err
 		}
-		return m.Audit(tx, core.Actor{Name: user.Name, Address: from}, "logout", user.Name, "")
+		return m.audit.Record(tx, audit.Actor{Name: user.Name, Address: from}, "logout", user.Name, "")
 	})
 }
 
 func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant) error {
 	told := map[string]bool{} // an OpenID app hears once of a session, however many grants it has
 	for _, grant := range grants {
-		wasLive := grant.Live(m.Now())
+		wasLive := grant.Live(m.env.Now())
 		if err := m.Revoke(tx, grant); err != nil {
 			return err
 		}
-		app := m.Snapshot().App(grant.App)
+		app := m.env.Snapshot().App(grant.App)
 		if !wasLive || app == nil || app.LogoutURL == "" || grant.Kind == store.OAuthGrant && told[grant.App] {
 			continue
 		}
 		told[grant.App] = told[grant.App] || grant.Kind == store.OAuthGrant
-		if err := tx.Post(LogoutMessage, LogoutNotice{grant.App, grant.Kind, grant.ID, grant.SessionID, grant.Subject}, m.Now()); err != nil {
+		if err := tx.Post(LogoutMessage, LogoutNotice{grant.App, grant.Kind, grant.ID, grant.SessionID, grant.Subject}, m.env.Now()); err != nil {
 			return err
 		}
 	}

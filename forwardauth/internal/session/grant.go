@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
@@ -31,7 +31,7 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 	if err != nil {
 		return nil, err
 	}
-	grant.ID, grant.UserID, grant.SessionID, grant.RenewedAt = token.Random(), login.UserID, login.ID, m.Now()
+	grant.ID, grant.UserID, grant.SessionID, grant.RenewedAt = token.Random(), login.UserID, login.ID, m.env.Now()
 	grant.Address, grant.Methods, grant.ProvedAt = login.Address, login.Methods, login.AuthenticatedAt
 	if grant.ExpiresAt.IsZero() || grant.ExpiresAt.After(login.ExpiresAt) {
 		grant.ExpiresAt = login.ExpiresAt
@@ -62,7 +62,7 @@ func (m *Manager) FindGrant(r *store.Reader, kind, id string) (*store.Grant, *Lo
 // LoginOf returns the login behind a grant, or ErrEnded. The app's rules are
 // asked every time, so that access does not outlive them.
 func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
-	if !grant.Live(m.Now()) {
+	if !grant.Live(m.env.Now()) {
 		return nil, ErrEnded
 	}
 	login, err := m.Find(r, grant.SessionID)
@@ -80,7 +80,7 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 // Admits applies an app's rules when the person is not there to be seen, so by
 // the address in the login.
 func (m *Manager) Admits(appName string, login *Login) bool {
-	app := m.Snapshot().App(appName)
+	app := m.env.Snapshot().App(appName)
 	address, _ := netip.ParseAddr(login.Address)
 	return app != nil && app.Decide(m.Subject(login), address).Outcome == policy.Allow
 }
@@ -90,6 +90,18 @@ func (m *Manager) RefreshToken(grant *store.Grant) string {
 	return m.grantToken(token.PrefixRefresh, grant.ID, grant.Generation)
 }
 
+// XTokenLifetime is how long an X-Token lasts.
+const XTokenLifetime = time.Minute
+
+// XToken signs a token for a grant from /api/login.
+func (m *Manager) XToken(grant *store.Grant, login *Login) (string, error) {
+	now := m.env.Now()
+	return m.keys.Ring().Sign(token.XToken, token.ES256, &token.XTokenClaims{
+		Standard: token.NewStandard(login.UserID, m.env.Settings.URL, now, now.Add(XTokenLifetime)),
+		Grant:    grant.ID, ID: login.UserID, Email: login.User.Email, Roles: m.env.Snapshot().Roles.Rights(m.Subject(login).InForce().Roles)[""].Roles,
+	})
+}
+
 // ServiceToken returns the token of a service grant.
 func (m *Manager) ServiceToken(grantID string) string {
 	return m.grantToken(token.PrefixService, grantID, 0)
@@ -97,7 +109,7 @@ func (m *Manager) ServiceToken(grantID string) string {
 
 func (m *Manager) grantToken(prefix, id string, generation int64) string {
 	body := prefix + id + "." + strconv.FormatInt(generation, 10)
-	return body + "." + m.Snapshot().Vault.MAC("grant", body)
+	return body + "." + m.keys.Vault().MAC("grant", body)
 }
 
 // GrantFor returns the grant, live or not, for which one app was issued a token,
@@ -127,10 +139,10 @@ func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store
 // been copied, so it ends the grant for both holders.
 func (m *Manager) Refresh(ctx context.Context, kind, app, presented string) (grant *store.Grant, login *Login, err error) {
 	// Look first, so that made-up tokens never queue for the write lock.
-	if _, _, err := m.GrantFor(m.Store.Read(ctx), kind, app, presented); err != nil {
+	if _, _, err := m.GrantFor(m.store.Read(ctx), kind, app, presented); err != nil {
 		return nil, nil, err
 	}
-	err = m.Update(ctx, func(tx *store.Tx) (err error) {
+	err = m.store.Update(ctx, func(tx *store.Tx) (err error) {
 		grant, login, err = m.rotate(tx, kind, app, presented)
 		return err
 	})
@@ -146,7 +158,7 @@ func (m *Manager) rotate(tx *store.Tx, kind, app, presented string) (*store.Gran
 	if err != nil {
 		return nil, nil, err
 	}
-	switch now := m.Now(); {
+	switch now := m.env.Now(); {
 	case generation == grant.Generation:
 		m.Touch(login)
 		grant.Generation, grant.RenewedAt = generation+1, now
@@ -154,8 +166,8 @@ func (m *Manager) rotate(tx *store.Tx, kind, app, presented string) (*store.Gran
 	case generation == grant.Generation-1 && now.Sub(grant.RenewedAt) <= refreshGrace:
 		return grant, login, nil
 	}
-	if err := errors.Join(m.Revoke(tx, grant), m.Audit(tx, core.Background, "grant.reuse", login.User.Name, app)); err != nil {
+	if err := errors.Join(m.Revoke(tx, grant), m.audit.Record(tx, audit.Background, "grant.reuse", login.User.Name, app)); err != nil {
 		return nil, nil, err
 	}
-	return nil, nil, core.Kept{Err: ErrEnded}
+	return nil, nil, store.Kept{Err: ErrEnded}
 }

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/clientaddr"
-	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/registry"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/token"
@@ -52,11 +51,11 @@ func completions(trip string) store.Bucket {
 // startTrip runs then, unless the trip loops or the session is making too many.
 func (m *Manager) startTrip(ctx context.Context, login *Login, target weburl.URL, nonceHash string, then func(tx *store.Tx, trip string) error) error {
 	trip := token.Hash(login.SecretHash + nonceHash + target.String())
-	return m.Update(ctx, func(tx *store.Tx) error {
-		if wait, err := tx.Wait(m.Now(), completions(trip)); wait > 0 || err != nil {
+	return m.store.Update(ctx, func(tx *store.Tx) error {
+		if wait, err := tx.Wait(m.env.Now(), completions(trip)); wait > 0 || err != nil {
 			return cmp.Or(err, ErrLooping)
 		}
-		if err := m.Ration(tx, CodeRation(login)); err != nil {
+		if err := m.limits.Ration(tx, CodeRation(login)); err != nil {
 			return err
 		}
 		return then(tx, trip)
@@ -67,38 +66,38 @@ func (m *Manager) startTrip(ctx context.Context, login *Login, target weburl.URL
 func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL, nonceHash string) (string, error) {
 	code := token.Random()
 	return code, m.startTrip(ctx, login, target, nonceHash, func(tx *store.Tx, trip string) error {
-		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, target.Host, nonceHash, trip, login.Strength()}, m.Now().Add(codeLifetime))
+		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, target.Host, nonceHash, trip, login.Strength()}, m.env.Now().Add(codeLifetime))
 	})
 }
 
 // CompleteTrip counts a trip that needs no code, since the login host sets its cookie.
 func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target weburl.URL) error {
-	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Spend(m.Now(), completions(trip)) })
+	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Spend(m.env.Now(), completions(trip)) })
 }
 
 // Redeem spends a code and returns a site cookie of at most limit bytes.
 func (m *Manager) Redeem(ctx context.Context, code, host, nonce string, address netip.Addr, limit int) (SiteCookie, error) {
 	// Look first, so that made-up codes never queue for the write lock.
-	if exists, err := handoffs.Exists(m.Store.Read(ctx), code, m.Now()); !exists {
+	if exists, err := handoffs.Exists(m.store.Read(ctx), code, m.env.Now()); !exists {
 		if err == nil {
 			err = ErrBadCode
 		}
 		return SiteCookie{}, err
 	}
 	var login *Login
-	err := m.Update(ctx, func(tx *store.Tx) error {
-		issued, err := handoffs.Take(tx, code, m.Now())
+	err := m.store.Update(ctx, func(tx *store.Tx) error {
+		issued, err := handoffs.Take(tx, code, m.env.Now())
 		if err != nil {
 			return err
 		}
 		if issued.Host != host || nonce == "" || !token.Equal(issued.NonceHash, token.ShortHash(nonce)) {
-			return core.Kept{Err: ErrBadCode}
+			return store.Kept{Err: ErrBadCode}
 		}
 		if login, err = m.Find(tx.Reader, issued.SessionID); err != nil {
 			return err
 		}
 		login.AsOf(issued.Strength)
-		return tx.Spend(m.Now(), completions(issued.Trip))
+		return tx.Spend(m.env.Now(), completions(issued.Trip))
 	})
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, ErrEnded) {
 		err = ErrBadCode
@@ -118,24 +117,24 @@ type SiteCookie struct {
 
 // SiteCookie signs a cookie for a host, or for its cookie domain if it has one.
 func (m *Manager) SiteCookie(login *Login, host string, address netip.Addr, limit int) (cookie SiteCookie, err error) {
-	now, snapshot := m.Now(), m.Snapshot()
-	lifetime := min(m.Settings.Session.CookieLifetime.Value(), login.ExpiresAt.Sub(now))
+	now, snapshot := m.env.Now(), m.env.Snapshot()
+	lifetime := min(m.env.Settings.Session.CookieLifetime.Value(), login.ExpiresAt.Sub(now))
 	claims := token.SiteClaims{
 		Standard: token.NewStandard(login.UserID, host, now, now.Add(lifetime)),
 		Session:  login.ID, SecondFactor: login.SecondFactor,
 	}
-	if m.Settings.Session.BindIP {
+	if m.env.Settings.Session.BindIP {
 		claims.Network = clientaddr.Network(address).String()
 	}
 	if login.Remembered {
 		cookie.Lifetime = lifetime
 	}
-	if cookie.Domain = m.Settings.CookieDomain(host); cookie.Domain == "" {
-		cookie.Value, err = snapshot.Ring.Sign(token.Site, token.ES256, &claims)
+	if cookie.Domain = m.env.Settings.CookieDomain(host); cookie.Domain == "" {
+		cookie.Value, err = m.keys.Ring().Sign(token.Site, token.ES256, &claims)
 		return cookie, err
 	}
 	claims.Audience = "." + cookie.Domain
-	cookie.Value, err = snapshot.Ring.SignDomainCookie(claims, ProfileOf(snapshot, login.User), min(limit, MaxCookie-len(cookie.Domain)))
+	cookie.Value, err = m.keys.Ring().SignDomainCookie(claims, ProfileOf(snapshot, login.User), min(limit, MaxCookie-len(cookie.Domain)))
 	return cookie, err
 }
 

@@ -1,6 +1,6 @@
 // Package session begins and ends logins, and all that hangs from them: site
 // cookies, hand-off codes and programs' grants. Every way to be signed in goes
-// through [Manager.Start], and every way out through [Manager.End].
+// through [Starter.Start], and every way out through [Manager.End].
 package session
 
 import (
@@ -11,19 +11,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/clientaddr"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/plaintext"
+	"github.com/postern/postern/forwardauth/internal/keys"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/throttle"
 	"github.com/postern/postern/forwardauth/internal/token"
-)
-
-const (
-	maxSessionsPerUser = 1000 // beyond it, the least recently used ends
-	maxUserAgent       = 300
 )
 
 // multiFactor is among the methods of every login that has a second factor.
@@ -34,12 +30,18 @@ var ErrEnded = errors.New("the session has ended")
 
 // Manager is safe for concurrent use.
 type Manager struct {
-	*core.Core
+	env      *core.Env
+	store    *store.Store
+	keys     *keys.Current
+	audit    *audit.Log
+	limits   *throttle.Limiter
 	Activity *Activity
 }
 
 // NewManager returns a Manager. Flush its Activity now and then.
-func NewManager(c *core.Core) *Manager { return &Manager{c, newActivity(c.Store)} }
+func NewManager(env *core.Env, db *store.Store, current *keys.Current, log *audit.Log, limits *throttle.Limiter) *Manager {
+	return &Manager{env, db, current, log, limits, newActivity(db)}
+}
 
 // Login is a live session and its user.
 type Login struct {
@@ -68,38 +70,6 @@ type Proof struct {
 	IDToken         string `json:"id_token,omitempty"` // sealed
 }
 
-// Start begins a session and returns the value of its login cookie. If the
-// browser already has a session of the same user, that one is renewed instead,
-// so its site cookies live on.
-func (m *Manager) Start(tx *store.Tx, user *store.User, proof Proof, client Client, previous *Login) (*Login, string, error) {
-	if err := CanSignIn(user); err != nil {
-		return nil, "", err
-	}
-	s, err := m.succeed(tx, user, previous)
-	if err != nil {
-		return nil, "", err
-	}
-	now, lifetime := m.Now(), m.Settings.Session.Lifetime
-	s.Remembered = (s.Remembered || proof.Remember) && m.Settings.Session.Remember != config.Off
-	if s.Remembered {
-		lifetime = max(lifetime, m.Settings.Session.Remember)
-	}
-	if proof.Provider != "" {
-		s.Provider, s.ProviderSession, s.ProviderLogin, s.IDToken = proof.Provider, proof.ProviderSession, proof.ProviderLogin, proof.IDToken
-	}
-	s.Methods, s.SecondFactor = proof.Methods, proof.SecondFactor
-	s.Address, s.UserAgent = clientaddr.Text(client.Address), plaintext.Clean(client.UserAgent, maxUserAgent)
-	if s.AuthenticatedAt, s.SeenAt = now, now; !proof.At.IsZero() && proof.At.Before(now) {
-		s.AuthenticatedAt = proof.At
-	}
-	// Never earlier: verifiers keep a revocation only until this time.
-	if expires := now.Add(lifetime.Value()); expires.After(s.ExpiresAt) {
-		s.ExpiresAt = expires
-	}
-	cookie, err := m.save(tx, s)
-	return &Login{s, user}, cookie, err
-}
-
 // CanSignIn says why a user may not begin a session.
 func CanSignIn(user *store.User) error {
 	switch {
@@ -115,7 +85,7 @@ func CanSignIn(user *store.User) error {
 
 // HasUsablePassword reports whether a user can sign in without a provider.
 func (m *Manager) HasUsablePassword(user *store.User) bool {
-	return user.PasswordHash != "" && m.Settings.PasswordsOn()
+	return user.PasswordHash != "" && m.env.Settings.PasswordsOn()
 }
 
 // Stands reports whether a user's API tokens and certificates count. They do
@@ -127,52 +97,12 @@ func (m *Manager) Stands(r *store.Reader, user *store.User) (bool, error) {
 	}
 	links, err := r.Identities(user.ID)
 	return err == nil && (len(links) == 0 ||
-		slices.ContainsFunc(links, func(link *store.Identity) bool { return m.Snapshot().KnowsSource(link.Provider) })), err
-}
-
-// succeed returns the session to go on with: the previous one, or a new one.
-func (m *Manager) succeed(tx *store.Tx, user *store.User, previous *Login) (*store.Session, error) {
-	if previous != nil {
-		switch current, err := m.Find(tx.Reader, previous.ID); {
-		case errors.Is(err, ErrEnded):
-		case err != nil:
-			return nil, err
-		case current.UserID == user.ID:
-			return current.Session, nil
-		default:
-			if err := m.End(tx, current.Session); err != nil {
-				return nil, err
-			}
-		}
-	}
-	others, err := tx.SessionsOf(user.ID)
-	if err == nil && len(others) >= maxSessionsPerUser {
-		err = m.End(tx, others[maxSessionsPerUser-1:]...)
-	}
-	return &store.Session{ID: token.Random(), UserID: user.ID, CreatedAt: m.Now()}, err
-}
-
-// Strengthen adds a second factor to a session, and returns its new login cookie.
-func (m *Manager) Strengthen(tx *store.Tx, id, method string) (*Login, string, error) {
-	login, err := m.Find(tx.Reader, id)
-	if err != nil {
-		return nil, "", err
-	}
-	login.Methods, login.SecondFactor = WithSecondFactor(login.Methods, method), true
-	cookie, err := m.save(tx, login.Session)
-	return login, cookie, err
+		slices.ContainsFunc(links, func(link *store.Identity) bool { return m.env.Snapshot().KnowsSource(link.Provider) })), err
 }
 
 // WithSecondFactor adds a method to an "amr" list.
 func WithSecondFactor(methods []string, method string) []string {
 	return slices.Compact(slices.Sorted(slices.Values(append([]string{method, multiFactor}, methods...))))
-}
-
-// save replaces the secret, so that a copy of the weaker cookie gains nothing.
-func (m *Manager) save(tx *store.Tx, s *store.Session) (cookie string, err error) {
-	secret := token.Random()
-	s.SecretHash = token.Hash(secret)
-	return s.ID + "." + secret, tx.SaveSession(s)
 }
 
 // Find returns a session that is live and whose user is active, or ErrEnded.
@@ -185,7 +115,7 @@ func (m *Manager) Find(r *store.Reader, id string) (*Login, error) {
 	if pending.After(s.SeenAt) {
 		s.SeenAt = pending
 	}
-	if !m.Now().Before(s.EndsAt(m.Settings.Session.Idle.Value())) || !m.Snapshot().KnowsSource(s.Provider) {
+	if !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value())) || !m.env.Snapshot().KnowsSource(s.Provider) {
 		return nil, ErrEnded
 	}
 	user, err := r.User(s.UserID)
@@ -211,7 +141,7 @@ func (m *Manager) FromCookie(ctx context.Context, cookie string) (*Login, error)
 	if !ok {
 		return nil, ErrEnded
 	}
-	login, err := m.Find(m.Store.Read(ctx), id)
+	login, err := m.Find(m.store.Read(ctx), id)
 	if err != nil {
 		return nil, err
 	}
@@ -224,14 +154,14 @@ func (m *Manager) FromCookie(ctx context.Context, cookie string) (*Login, error)
 
 // Touch counts as use of a session.
 func (m *Manager) Touch(login *Login) {
-	if now := m.Now(); now.Sub(login.SeenAt) >= m.TouchInterval() {
+	if now := m.env.Now(); now.Sub(login.SeenAt) >= m.TouchInterval() {
 		m.Activity.SessionUsed(login.ID, now)
 	}
 }
 
 // TouchInterval is how often the use of a session is worth a write.
 func (m *Manager) TouchInterval() time.Duration {
-	if idle := m.Settings.Session.Idle.Value(); idle > 0 {
+	if idle := m.env.Settings.Session.Idle.Value(); idle > 0 {
 		return min(idle/20, 10*time.Minute)
 	}
 	return 15 * time.Minute
@@ -239,8 +169,21 @@ func (m *Manager) TouchInterval() time.Duration {
 
 // Subject describes a login to the rules.
 func (m *Manager) Subject(login *Login) *policy.Subject {
-	who := m.Snapshot().Subject(login.User)
+	who := m.env.Snapshot().Subject(login.User)
 	who.SecondFactor = login.SecondFactor
-	who.NeedsSecondFactor = m.Settings.NeedsSecondFactor(&who)
+	who.NeedsSecondFactor = m.env.Settings.NeedsSecondFactor(&who)
 	return &who
+}
+
+// IsAdmin reports whether a user can sign in and administer.
+func IsAdmin(user *store.User) bool {
+	return CanSignIn(user) == nil && slices.Contains(user.Names(policy.Role), config.AdminRole)
+}
+
+// LiveOf lists a user's sessions that have neither expired nor gone idle.
+func (m *Manager) LiveOf(r *store.Reader, userID string) ([]*store.Session, error) {
+	sessions, err := r.SessionsOf(userID)
+	return slices.DeleteFunc(sessions, func(s *store.Session) bool {
+		return !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value()))
+	}), err
 }

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"time"
@@ -29,7 +30,7 @@ func (l *Login) AsOf(then Strength) {
 
 // IsRecent reports whether the person proved who they are just now.
 func (m *Manager) IsRecent(login *Login) bool {
-	return m.Now().Sub(login.AuthenticatedAt) <= privilege.RecentLogin
+	return m.env.Now().Sub(login.AuthenticatedAt) <= privilege.RecentLogin
 }
 
 // Credential describes the holder of a login cookie.
@@ -38,7 +39,12 @@ func (m *Manager) Credential(login *Login) privilege.Credential {
 }
 
 // Permit refuses an act that a credential may not do.
-func (m *Manager) Permit(r *store.Reader, credential privilege.Credential, act privilege.Act) error {
+func (m *Manager) Permit(ctx context.Context, credential privilege.Credential, act privilege.Act) error {
+	return m.PermitIn(m.store.Read(ctx), credential, act)
+}
+
+// PermitIn is Permit within an update.
+func (m *Manager) PermitIn(r *store.Reader, credential privilege.Credential, act privilege.Act) error {
 	return credential.May(act, func() (bool, error) {
 		login, err := m.Find(r, credential.SessionID)
 		if errors.Is(err, ErrEnded) {

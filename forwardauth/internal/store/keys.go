@@ -1,6 +1,11 @@
 package store
 
-import "time"
+import (
+	"strconv"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/token"
+)
 
 // SigningKey is a private key, sealed.
 type SigningKey struct {
@@ -43,3 +48,14 @@ func (tx *Tx) SetMeta(name, text string) error {
 	tx.Changed(Everything)
 	return tx.exec("INSERT INTO meta (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value", name, text)
 }
+
+const epochName = "epoch"
+
+// BeginEpoch follows a restore, which forgets sessions and revocations alike.
+// Verifiers then read the list afresh, and ask again about every cookie.
+func (tx *Tx) BeginEpoch(now time.Time) error {
+	return tx.SetMeta(epochName, strconv.FormatInt(now.Unix(), 10)+"."+token.Random())
+}
+
+// Epoch is "" until the first restore, and then begins with its time in Unix seconds.
+func (r *Reader) Epoch() (string, error) { return r.Meta(epochName) }

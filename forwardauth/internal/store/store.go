@@ -84,13 +84,29 @@ type Tx struct {
 }
 
 // Update runs change in a transaction, which is on disk when Update returns nil.
-// If change fails, nothing is written.
+// If change fails, nothing is written, unless its error is [Kept].
 func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
 	// A client that hangs up must not cancel the record of its failed guess.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), updateTimeout)
 	defer cancel()
-	return s.update(ctx, change)
+	var kept Kept
+	err := s.update(ctx, func(tx *Tx) error {
+		if err := change(tx); !errors.As(err, &kept) {
+			return err
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return kept.Err
 }
+
+// Kept marks an error of an update whose writes must stand all the same, such
+// as the record of a wrong guess.
+type Kept struct{ Err error }
+
+func (k Kept) Error() string { return k.Err.Error() }
 
 func (s *Store) update(ctx context.Context, change func(*Tx) error) error {
 	transaction, err := s.writer.BeginTx(ctx, nil)

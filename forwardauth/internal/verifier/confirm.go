@@ -80,7 +80,7 @@ func (v *Verifier) ask(ctx context.Context, cookie string, marks []string) *toke
 	defer cancel()
 	answer, err := v.fetch(ctx, url.Values{"mark": marks}, cookie)
 	if err != nil && v.canAsk.Swap(false) {
-		v.Log.Warn("the login server gave no verdict on a cookie, so the last list decides until the next poll", zap.Error(err))
+		v.env.Log.Warn("the login server gave no verdict on a cookie, so the last list decides until the next poll", zap.Error(err))
 	}
 	return answer
 }

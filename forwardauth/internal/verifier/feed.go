@@ -25,14 +25,6 @@ const FeedPath = "/api/revocations"
 // Cookie header out of their logs, unlike a URL.
 const askedCookie = "postern_asked"
 
-const epochName = "epoch"
-
-// BeginEpoch follows a restore, which forgets sessions and revocations alike.
-// Verifiers then read the list afresh, and ask again about every cookie.
-func BeginEpoch(tx *store.Tx, now time.Time) error {
-	return tx.SetMeta(epochName, strconv.FormatInt(now.Unix(), 10)+"."+token.Random())
-}
-
 // epochStart is in Unix seconds, and 0 if there has been no restore.
 func epochStart(epoch string) int64 {
 	seconds, _, _ := strings.Cut(epoch, ".")
@@ -47,18 +39,30 @@ const (
 	maxMarks     = 64
 )
 
-// Feed returns the keys, and either one page of revocations or the verdict on a
+// Feed is the login server's side.
+type Feed struct {
+	env   *core.Env
+	store *store.Store
+	keys  *keys.Current
+}
+
+// NewFeed returns a Feed.
+func NewFeed(env *core.Env, db *store.Store, current *keys.Current) *Feed {
+	return &Feed{env, db, current}
+}
+
+// Answer returns the keys, and either one page of revocations or the verdict on a
 // cookie. It is signed with a key that the asker already trusts, retired or not,
 // so a verifier with an old key file still catches up.
-func Feed(c *core.Core, request *http.Request) (string, error) {
+func (f *Feed) Answer(request *http.Request) (string, error) {
 	query := request.URL.Query()
-	if len(c.Settings.CookieDomains) == 0 {
+	if len(f.env.Settings.CookieDomains) == 0 {
 		return "", refusal.NotFound(`This server has no "cookie_domains", so it serves no verifiers.`)
 	}
 	if len(query.Get("nonce")) > maxNonce || len(query["key"]) > maxKnownKeys || len(query["mark"]) > maxMarks {
 		return "", refusal.Invalid("Send a nonce of at most %d bytes, at most %d keys and at most %d marks.", maxNonce, maxKnownKeys, maxMarks)
 	}
-	now, ring := c.Now(), c.Snapshot().Ring
+	now, ring := f.env.Now(), f.keys.Ring()
 	signer := sharedKey(ring, query["key"])
 	if signer == nil {
 		return "", refusal.Invalid(`None of the verifier's keys is this server's. Give it a new file from "postern key export".`)
@@ -68,15 +72,15 @@ func Feed(c *core.Core, request *http.Request) (string, error) {
 	if page.Keys, err = keys.ExportPEM(ring, now); err != nil {
 		return "", err
 	}
-	err = c.Store.ReadInstant(request.Context(), func(reader *store.Reader) error {
+	err = f.store.ReadInstant(request.Context(), func(reader *store.Reader) error {
 		if err := locate(reader, query["mark"], &page); err != nil {
 			return err
 		}
 		asked := request.CookiesNamed(askedCookie)
 		if len(asked) == 0 {
-			return list(c, reader, query, &page)
+			return f.list(reader, query, &page)
 		}
-		good, err := isCurrent(c, reader, asked[0].Value)
+		good, err := f.isCurrent(reader, asked[0].Value)
 		page.Verdict = &token.Verdict{Cookie: token.Hash(asked[0].Value), Good: good}
 		return err
 	})
@@ -117,20 +121,20 @@ func locate(reader *store.Reader, sent []string, page *token.RevocationClaims) e
 
 // providersTag is part of the epoch, since a provider that leaves the config, or
 // returns, changes which cookies count and writes nothing to the list.
-func providersTag(c *core.Core) string {
+func (f *Feed) providersTag() string {
 	var names []string
-	for _, provider := range c.Settings.Providers {
+	for _, provider := range f.env.Settings.Providers {
 		names = append(names, provider.Name)
 	}
 	slices.Sort(names)
 	return token.ShortHash(strings.Join(names, " "))
 }
 
-func list(c *core.Core, reader *store.Reader, query url.Values, page *token.RevocationClaims) (err error) {
-	if page.Epoch, err = reader.Meta(epochName); err != nil {
+func (f *Feed) list(reader *store.Reader, query url.Values, page *token.RevocationClaims) (err error) {
+	if page.Epoch, err = reader.Epoch(); err != nil {
 		return err
 	}
-	page.Epoch += "." + providersTag(c)
+	page.Epoch += "." + f.providersTag()
 	if page.Epoch == query.Get("epoch") && !page.Diverged {
 		page.Next, _ = strconv.ParseInt(query.Get("after"), 10, 64)
 	}
@@ -149,10 +153,10 @@ func list(c *core.Core, reader *store.Reader, query url.Values, page *token.Revo
 // isCurrent reports whether the store bears out all that a domain cookie claims.
 // If it does, whatever ends that later will be on the list. Idleness is no part
 // of it, since the login server never hears of a use at a verifier.
-func isCurrent(c *core.Core, reader *store.Reader, cookie string) (bool, error) {
+func (f *Feed) isCurrent(reader *store.Reader, cookie string) (bool, error) {
 	var claims token.SiteClaims
-	snapshot := c.Snapshot()
-	authentic := len(cookie) <= token.MaxJWT && snapshot.Ring.Verify(token.Site, cookie, c.Now(), &claims) == nil
+	snapshot := f.env.Snapshot()
+	authentic := len(cookie) <= token.MaxJWT && f.keys.Ring().Verify(token.Site, cookie, f.env.Now(), &claims) == nil
 	if !authentic {
 		return false, nil
 	}

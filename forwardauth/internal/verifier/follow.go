@@ -45,15 +45,15 @@ func (v *Verifier) Sync(ctx context.Context) error {
 			v.canAsk.Store(false)
 			if errors.Is(err, errRejected) {
 				// No outage, but a store that has none of our keys: none of our cookies counts there.
-				v.View.Trust(time.Now())
+				v.env.View.Trust(time.Now())
 			}
-			return fmt.Errorf("following %s: %w", v.Settings.URL, err)
+			return fmt.Errorf("following %s: %w", v.env.Settings.URL, err)
 		}
 		if more, err = v.apply(page, query["mark"]); err != nil {
 			return err
 		}
 		if !more {
-			v.View.Trust(began.Add(v.Settings.Verifier.MaxStale.Value()))
+			v.env.View.Trust(began.Add(v.env.Settings.Verifier.MaxStale.Value()))
 		}
 	}
 	return nil
@@ -62,12 +62,12 @@ func (v *Verifier) Sync(ctx context.Context) error {
 // fetch asks for the list or, given a cookie, for the verdict on it.
 func (v *Verifier) fetch(ctx context.Context, query url.Values, cookie string) (*token.RevocationClaims, error) {
 	// The nonce comes back signed, so an old answer cannot be replayed.
-	ring, nonce := v.Snapshot().Ring, token.Random()
+	ring, nonce := v.ring.Load(), token.Random()
 	query.Set("nonce", nonce)
 	for _, key := range ring.Keys[:min(len(ring.Keys), maxKnownKeys)] {
 		query.Add("key", key.ID)
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, v.Settings.URL+FeedPath+"?"+query.Encode(), nil)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, v.env.Settings.URL+FeedPath+"?"+query.Encode(), nil)
 	if err != nil {
 		return nil, err
 	}
@@ -108,12 +108,11 @@ func (v *Verifier) apply(page *token.RevocationClaims, sent []string) (more bool
 		return false, err
 	}
 	for _, revocation := range page.Revoked {
-		v.View.Forget(revocation.User)
+		v.env.View.Forget(revocation.User)
 	}
-	snapshot := *v.Snapshot()
-	if afresh || !slices.EqualFunc(keys, snapshot.Ring.Keys, func(a, b token.Key) bool { return a.ID == b.ID }) {
-		snapshot.Ring = &token.Keyring{Issuer: v.Settings.URL, Keys: keys}
-		v.View.Publish(&snapshot)
+	if afresh || !slices.EqualFunc(keys, v.ring.Load().Keys, func(a, b token.Key) bool { return a.ID == b.ID }) {
+		v.ring.Store(&token.Keyring{Issuer: v.env.Settings.URL, Keys: keys})
+		v.env.View.Publish(v.env.Snapshot()) // outdates every cached caller
 	}
 	v.epoch, v.position = page.Epoch, page.Next
 	return page.More, nil
@@ -123,7 +122,7 @@ func (v *Verifier) remember(page *token.RevocationClaims, sent []string, afresh 
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	if afresh {
-		v.View.Trust(time.Now()) // until the whole list has been read again
+		v.env.View.Trust(time.Now()) // until the whole list has been read again
 		clear(v.revoked)
 		clear(v.refused)
 		v.notBefore = epochStart(page.Epoch)
@@ -138,7 +137,7 @@ func (v *Verifier) remember(page *token.RevocationClaims, sent []string, afresh 
 	}
 	if v.canAsk.Store(page.Mark != ""); page.Mark != "" {
 		v.replaceMarks(sent, page.Mark)
-		v.View.Forget(slices.Collect(maps.Keys(v.unconfirmed))...)
+		v.env.View.Forget(slices.Collect(maps.Keys(v.unconfirmed))...)
 		clear(v.unconfirmed)
 	}
 	return nil
@@ -146,7 +145,7 @@ func (v *Verifier) remember(page *token.RevocationClaims, sent []string, afresh 
 
 // Sweep forgets revocations whose cookies have expired anyway.
 func (v *Verifier) Sweep(context.Context) error {
-	now := v.Now()
+	now := v.env.Now()
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	maps.DeleteFunc(v.revoked, func(_ revocationKey, r token.Revocation) bool { return r.Until < now.Unix() })

@@ -26,7 +26,8 @@ const forever = 100 * 365 * 24 * time.Hour
 
 // Verifier is an [identity.Loader] that needs no store.
 type Verifier struct {
-	*core.Env
+	env  *core.Env
+	ring atomic.Pointer[token.Keyring] // of public keys
 	follower
 	client *http.Client
 	turns  chan struct{} // one for each question under way
@@ -48,25 +49,26 @@ func New(env *core.Env) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	snapshot.Ring = &token.Keyring{Issuer: env.Settings.URL, Keys: env.Settings.VerifierKeys}
 	env.View.Publish(snapshot)
 	if !env.Settings.Verifier.Follow {
 		env.View.Trust(time.Now().Add(forever))
 	}
-	return &Verifier{
-		Env: env, client: outbound.NewClient(nil), turns: make(chan struct{}, maxQuestions),
+	v := &Verifier{
+		env: env, client: outbound.NewClient(nil), turns: make(chan struct{}, maxQuestions),
 		answers: answers{refused: map[string]int64{}, unconfirmed: map[string]bool{}},
 		revoked: map[revocationKey]token.Revocation{},
-	}, nil
+	}
+	v.ring.Store(&token.Keyring{Issuer: env.Settings.URL, Keys: env.Settings.VerifierKeys})
+	return v, nil
 }
 
 // Load implements [identity.Loader].
-func (v *Verifier) Load(ctx context.Context, snapshot *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, string, error) {
+func (v *Verifier) Load(ctx context.Context, _ *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, string, error) {
 	if channel != identity.InCookie {
 		return nil, "", identity.Refused{Why: identity.ErrNotOurs}
 	}
 	var claims token.SiteClaims
-	if err := snapshot.Ring.Verify(token.Site, value, v.Now(), &claims); err != nil {
+	if err := v.ring.Load().Verify(token.Site, value, v.env.Now(), &claims); err != nil {
 		return nil, "", identity.Refused{Why: err}
 	}
 	profile, err := claims.ReadProfile()
@@ -74,7 +76,7 @@ func (v *Verifier) Load(ctx context.Context, snapshot *registry.Snapshot, channe
 		return nil, "", identity.Refused{Why: errors.New("the cookie is not a domain cookie")}
 	}
 	owner := token.ShortHash(claims.Subject)
-	if v.Settings.Verifier.Follow {
+	if v.env.Settings.Verifier.Follow {
 		if err := v.confirm(ctx, value, &claims, profile.Version); err != nil {
 			return nil, "", err
 		}
@@ -85,7 +87,7 @@ func (v *Verifier) Load(ctx context.Context, snapshot *registry.Snapshot, channe
 		Groups: sorted(profile.Groups), Orgs: sorted(profile.Orgs), Roles: sorted(profile.Roles), Former: profile.Former,
 	}}
 	caller.Headers.SetProfile(profile.Name, profile.Email, profile.DisplayName)
-	caller.BindTo(&claims, v.Settings.Session.BindIP)
+	caller.BindTo(&claims, v.env.Settings.Session.BindIP)
 	return caller, owner, nil
 }
 

@@ -37,7 +37,7 @@ func (v *Visit) fail(err error, forPeople bool) {
 	refused := cmp.Or(refusal.As(err), &refusal.Refusal{Status: http.StatusServiceUnavailable, Message: page.Unavailable, Cause: err})
 	id := v.report(refused)
 	if forPeople {
-		page.WriteError(v.W, v.router.Env, refused.Status, refused.Message, id)
+		page.WriteError(v.W, v.router.env, refused.Status, refused.Message, id)
 		return
 	}
 	if refused.Status == http.StatusUnauthorized {
@@ -52,9 +52,9 @@ func (v *Visit) report(refused *refusal.Refusal) (id string) {
 		v.W.Header().Set("Retry-After", strconv.Itoa(int(refused.RetryAfter.Seconds())))
 	}
 	id = page.NewID()
-	log, message := v.router.Log.Info, "refused"
+	log, message := v.router.env.Log.Info, "refused"
 	if refused.Status >= http.StatusInternalServerError {
-		log, message = v.router.Log.Error, "failed"
+		log, message = v.router.env.Log.Error, "failed"
 	}
 	log(message, zap.String("id", id), zap.String("route", v.Pattern), zap.Int("status", refused.Status),
 		zap.String("client", clientaddr.Text(v.Address)), zap.String("reason", refused.Message), zap.Error(refused.Cause))

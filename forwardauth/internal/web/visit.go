@@ -9,15 +9,13 @@ import (
 	"path"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
-	"github.com/postern/postern/forwardauth/internal/store"
 )
 
 // Visit is one request to one of Postern's own routes.
@@ -31,7 +29,7 @@ type Visit struct {
 
 // LoadLogin reads the login cookie.
 func (v *Visit) LoadLogin() (err error) {
-	if v.Login, err = v.router.FromCookie(v.Context(), v.router.Cookies.Login.Get(v.Header)); errors.Is(err, session.ErrEnded) {
+	if v.Login, err = v.router.sessions.FromCookie(v.Context(), v.router.cookies.Login.Get(v.Header)); errors.Is(err, session.ErrEnded) {
 		return nil
 	}
 	return err
@@ -41,27 +39,24 @@ func (v *Visit) LoadLogin() (err error) {
 // another origin, a sibling subdomain too.
 func (v *Visit) CheckOrigin() error {
 	if err := v.router.origins.Check(v.Request); err != nil {
-		return refusal.New(http.StatusForbidden, "This form was sent from another site, so nothing was done. Start again at %s.", v.router.Settings.URL).
+		return refusal.New(http.StatusForbidden, "This form was sent from another site, so nothing was done. Start again at %s.", v.router.env.Settings.URL).
 			Because(fmt.Errorf("origin %.200q: %w", v.Header.Get("Origin"), err))
 	}
 	return nil
 }
 
-// Read returns a reader that stops with the request.
-func (v *Visit) Read() *store.Reader { return v.router.Store.Read(v.Context()) }
-
 // Actor is who the audit log names.
-func (v *Visit) Actor() core.Actor {
-	actor := core.Actor{Address: v.Address}
+func (v *Visit) Actor() audit.Actor {
+	actor := audit.Actor{Address: v.Address}
 	if v.Login != nil {
-		actor.Name, actor.Credential = v.Login.User.Name, v.router.Credential(v.Login)
+		actor.Name, actor.Credential = v.Login.User.Name, v.router.sessions.Credential(v.Login)
 	}
 	return actor
 }
 
 // Visitor gathers what package login needs to know.
 func (v *Visit) Visitor() login.Visitor {
-	cookies := v.router.Cookies
+	cookies := v.router.cookies
 	return login.Visitor{
 		Client: session.Client{Address: v.Address, UserAgent: v.UserAgent()}, Login: v.Login,
 		Browser: cookies.Browser.Get(v.Header), Device: cookies.Device.Get(v.Header), Pending: cookies.Pending.Get(v.Header),
@@ -94,16 +89,16 @@ type Detour string
 func (d Detour) Error() string { return "redirect" }
 
 // To returns a detour to one of Postern's own paths.
-func (v *Visit) To(path string) error { return Detour(v.router.Settings.URL + path) }
+func (v *Visit) To(path string) error { return Detour(v.router.env.Settings.URL + path) }
 
 // ToLogin returns a detour through /login and, unless the trip says otherwise,
 // back to this page or to the one that its form was on. With again, someone who
 // is signed in proves it anew.
 func (v *Visit) ToLogin(trip gate.Trip, again bool) error {
 	if trip.URL == "" && v.Method == http.MethodGet {
-		trip.URL = v.router.Settings.URL + v.URL.RequestURI()
+		trip.URL = v.router.env.Settings.URL + v.URL.RequestURI()
 	} else if trip.URL == "" {
-		trip.URL = v.router.Settings.URL + v.formPage()
+		trip.URL = v.router.env.Settings.URL + v.formPage()
 	}
 	query := trip.Query()
 	if again {
@@ -137,7 +132,7 @@ func (v *Visit) formPage() string {
 
 // Nav returns the menu for a section.
 func (v *Visit) Nav(section string) *page.Nav {
-	return &page.Nav{User: v.Login.User.Name, Admin: directory.IsAdmin(v.Login.User), Section: section}
+	return &page.Nav{User: v.Login.User.Name, Admin: session.IsAdmin(v.Login.User), Section: section}
 }
 
 // Show sends a page.
@@ -156,6 +151,6 @@ func (v *Visit) ShowAfter(err error, template page.Template, view page.View) err
 		v.report(refused)
 		view.Status, view.Error = refused.Status, refused.Message
 	}
-	template.Write(v.W, v.router.Env, view)
+	template.Write(v.W, v.router.env, view)
 	return nil
 }

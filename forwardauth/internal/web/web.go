@@ -5,18 +5,20 @@
 package web
 
 import (
+	"context"
 	"net/http"
 	"path"
 	"strings"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/cookie"
+	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/gate"
-	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/page"
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/proxy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
+	"github.com/postern/postern/forwardauth/internal/session"
 )
 
 // MaxBody bounds every request body.
@@ -31,23 +33,31 @@ type Handler func(*Visit) error
 
 // Router is an http.Handler for paths below Postern's URL.
 type Router struct {
-	*login.Service
-	Cookies *cookie.Specs
+	env      *core.Env
+	sessions Sessions
+	cookies  *cookie.Specs
 
 	mux     *http.ServeMux
 	trust   proxy.Trust
 	origins *http.CrossOriginProtection
 }
 
+// Sessions is what the router asks about the holder of a login cookie.
+type Sessions interface {
+	FromCookie(ctx context.Context, cookie string) (*session.Login, error)
+	Credential(*session.Login) privilege.Credential
+	Permit(context.Context, privilege.Credential, privilege.Act) error
+}
+
 // NewRouter returns a router with no routes.
-func NewRouter(service *login.Service) (*Router, error) {
+func NewRouter(env *core.Env, sessions Sessions) (*Router, error) {
 	r := &Router{
-		Service: service, Cookies: cookie.NewSpecs(service.Settings),
-		mux: http.NewServeMux(), trust: proxy.Trust{Settings: service.Settings}, origins: http.NewCrossOriginProtection(),
+		env: env, sessions: sessions, cookies: cookie.NewSpecs(env.Settings),
+		mux: http.NewServeMux(), trust: proxy.NewTrust(env.Settings), origins: http.NewCrossOriginProtection(),
 	}
 	r.mux.HandleFunc("GET /assets/{file}", page.ServeScript)
 	// For a proxy that changes Host, in a browser that sends no Sec-Fetch-Site.
-	return r, r.origins.AddTrustedOrigin(service.Settings.Origin)
+	return r, r.origins.AddTrustedOrigin(env.Settings.Origin)
 }
 
 func (r *Router) ServeHTTP(w http.ResponseWriter, request *http.Request) {
@@ -140,7 +150,7 @@ func (r *Router) Admin(pattern string, handler Handler) {
 // For guards a page that leads up to an act. Mount it for those who are signed in.
 func For(act privilege.Act, handler Handler) Handler {
 	return func(v *Visit) error {
-		if err := v.router.Permit(v.Read(), v.Actor().Credential, act); err != nil {
+		if err := v.router.sessions.Permit(v.Context(), v.Actor().Credential, act); err != nil {
 			return err
 		}
 		return handler(v)

@@ -19,11 +19,14 @@ import (
 	"github.com/google/uuid"
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
+	"github.com/postern/postern/forwardauth/internal/installation"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/throttle"
 )
 
 var (
@@ -45,17 +48,18 @@ func seed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c, err := core.Open(ctx, core.NewEnv(settings, zap.NewNop(), time.Now))
+	env := core.NewEnv(settings, zap.NewNop(), time.Now)
+	c, err := installation.Open(ctx, env)
 	if err != nil {
 		return err
 	}
-	sessions, out := session.NewManager(c), bufio.NewWriter(os.Stdout)
+	sessions, out := session.NewManager(env, c.Store, c.Keys, audit.NewLog(env), throttle.New(env, c.Store)), bufio.NewWriter(os.Stdout)
 	if used, err := c.Store.Read(ctx).HasUsers(); used || err != nil {
 		return cmp.Or(err, errors.New("the data directory has users already"))
 	}
 	const batch = 5000
 	for first := 0; first < *users && err == nil; first += batch {
-		err = c.Update(ctx, func(tx *store.Tx) (err error) {
+		err = c.Store.Update(ctx, func(tx *store.Tx) (err error) {
 			for i := first; i < min(first+batch, *users) && err == nil; i++ {
 				err = signIn(tx, sessions, i, out)
 			}
@@ -75,7 +79,7 @@ func signIn(tx *store.Tx, sessions *session.Manager, i int, out io.Writer) error
 	if err := tx.SaveUser(nil, user); err != nil {
 		return err
 	}
-	login, _, err := sessions.Start(tx, user, session.Proof{Methods: []string{"pwd"}}, session.Client{}, nil)
+	login, _, err := session.NewStarter(sessions).Start(tx, user, session.Proof{Methods: []string{"pwd"}}, session.Client{}, nil)
 	if err != nil {
 		return err
 	}
