@@ -16,6 +16,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/config"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/federation"
 	"github.com/postern/postern/forwardauth/internal/gate"
 	"github.com/postern/postern/forwardauth/internal/identity"
 	"github.com/postern/postern/forwardauth/internal/installation"
@@ -24,7 +25,9 @@ import (
 	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/metrics"
 	"github.com/postern/postern/forwardauth/internal/notify"
+	"github.com/postern/postern/forwardauth/internal/onetime"
 	"github.com/postern/postern/forwardauth/internal/openid"
+	"github.com/postern/postern/forwardauth/internal/passkey"
 	"github.com/postern/postern/forwardauth/internal/portal"
 	"github.com/postern/postern/forwardauth/internal/servicelogin"
 	"github.com/postern/postern/forwardauth/internal/session"
@@ -51,8 +54,10 @@ type Engine struct {
 	isReady func() bool
 	sync    func(context.Context) error // nil in a verifier that does not follow
 
-	services *services      // nil in a verifier
-	logins   *login.Service // likewise
+	// These are nil in a verifier.
+	services *services
+	logins   *login.Service
+	accounts *federation.Accounts
 	close    func() error
 }
 
@@ -147,7 +152,9 @@ func (e *Engine) startLoginServer() error {
 	if err != nil {
 		return err
 	}
-	e.logins = login.New(env, db, keys, session.NewStarter(s.sessions), s.sessions, s.directory, s.audit, s.limits, providers)
+	e.accounts = federation.New(env, db, keys.Only(federation.Purposes...), s.sessions, s.directory, s.audit, s.limits, providers)
+	e.logins = login.New(env, db, keys.Only(login.DevicePurpose), session.NewStarter(s.sessions), s.sessions, s.directory, s.audit, s.limits,
+		onetime.New(env, db, keys, s.audit), passkey.New(env, keys.Only(passkey.Purposes...)), e.accounts)
 
 	router, err := web.NewRouter(env, s.sessions)
 	if err != nil {
@@ -155,7 +162,7 @@ func (e *Engine) startLoginServer() error {
 	}
 	openID.Mount(router)
 	serviceLogin.Mount(router)
-	portal.New(env, e.logins, s.sessions, s.directory, providers, openID, serviceLogin, keys.Only(portal.Purposes...)).Mount(router)
+	portal.New(env, e.logins, e.accounts, s.sessions, s.directory, providers, openID, serviceLogin, keys.Only(portal.Purposes...)).Mount(router)
 	admin.Mount(router, env, s.directory)
 	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
 	e.gate, e.routes, e.isReady, e.sync = gate.New(env, callers, s.sessions), router, follower.Healthy, follower.Sync
@@ -175,7 +182,7 @@ func (e *Engine) startLoginServer() error {
 	for _, provider := range providers {
 		if provider.Recheck != Off {
 			e.jobs.Every(min(provider.Recheck.Value()/4, 5*time.Second), "re-checking with "+provider.Name, func(ctx context.Context) error {
-				return e.logins.Recheck(ctx, provider.Name)
+				return e.accounts.Recheck(ctx, provider.Name)
 			})
 		}
 	}

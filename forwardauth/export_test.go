@@ -6,8 +6,8 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/federation"
 	"github.com/postern/postern/forwardauth/internal/installation"
-	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/session"
 )
 
@@ -28,11 +28,11 @@ type Parts struct {
 	Installation *installation.Installation
 	Sessions     *session.Manager
 	Directory    *directory.Directory
-	Logins       *login.Service
+	Accounts     *federation.Accounts
 }
 
 // Parts returns a login server's.
 func (e *Engine) Parts() Parts {
 	s := e.services
-	return Parts{s.env, s.opened, s.sessions, s.directory, e.logins}
+	return Parts{s.env, s.opened, s.sessions, s.directory, e.accounts}
 }

@@ -240,7 +240,7 @@ func (w *world) recheck(provider string) {
 	w.Helper()
 	w.advance(15 * time.Minute)
 	parts := w.engine.Parts()
-	must(w, parts.Logins.Recheck(w.Context(), provider))
+	must(w, parts.Accounts.Recheck(w.Context(), provider))
 	// The background job may have claimed it first.
 	lease := w.now().Add(15 * time.Minute).UnixMilli()
 	eventually(w, "the re-check", func() bool {

@@ -3,15 +3,11 @@ package login
 import (
 	"context"
 	"slices"
-	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/privilege"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/token"
 )
-
-const recoveryCodes = 10
 
 // Enrolled is the outcome of adding a factor, which also steps the session up.
 type Enrolled struct {
@@ -46,7 +42,7 @@ func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove fun
 			return err
 		}
 		if len(existing) == 0 {
-			if enrolled.RecoveryCodes, err = s.issueRecoveryCodes(tx, user.ID); err != nil {
+			if enrolled.RecoveryCodes, err = s.codes.IssueRecovery(tx, user.ID); err != nil {
 				return err
 			}
 		}
@@ -87,28 +83,10 @@ func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor) (codes []st
 		if err := tx.DeleteFactors(existing.Of(store.Recovery)...); err != nil {
 			return err
 		}
-		if codes, err = s.issueRecoveryCodes(tx, user.ID); err != nil {
+		if codes, err = s.codes.IssueRecovery(tx, user.ID); err != nil {
 			return err
 		}
 		return s.audit.Record(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
 	})
 	return codes, err
-}
-
-func (s *Service) issueRecoveryCodes(tx *store.Tx, userID string) ([]string, error) {
-	codes := make([]string, recoveryCodes)
-	for i := range codes {
-		random := strings.ToLower(token.Random())
-		codes[i] = random[:4] + "-" + random[4:8] + "-" + random[8:12] + "-" + random[12:16]
-		factor := &store.Factor{ID: token.Random(), UserID: userID, Kind: store.Recovery, Data: s.recoveryHash(userID, codes[i]), CreatedAt: s.env.Now()}
-		if err := tx.SaveFactor(factor); err != nil {
-			return nil, err
-		}
-	}
-	return codes, nil
-}
-
-// recoveryHash is keyed, since a code's 80 bits are fewer than other secrets have.
-func (s *Service) recoveryHash(userID, code string) string {
-	return s.keys.Vault().MAC("recovery code "+userID, plainCode(code))
 }

@@ -1,6 +1,7 @@
-// Package login checks what people present: passwords, codes, passkeys and a
-// provider's word. Each way in ends at admit, the one place that decides between
-// a session and asking for a second factor.
+// Package login turns what people present into sessions, and is the only package
+// that can. Each way in has a file, and ends at admit, the one place that decides
+// between a session and asking for a second factor. Packages password, onetime,
+// passkey and federation say whether what was presented is good.
 package login
 
 import (
@@ -8,25 +9,20 @@ import (
 	"errors"
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/core"
 	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/federation"
 	"github.com/postern/postern/forwardauth/internal/keys"
+	"github.com/postern/postern/forwardauth/internal/onetime"
+	"github.com/postern/postern/forwardauth/internal/passkey"
 	"github.com/postern/postern/forwardauth/internal/refusal"
 	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/throttle"
 	"github.com/postern/postern/forwardauth/internal/token"
-	"github.com/postern/postern/forwardauth/internal/upstream"
 )
-
-// PendingLifetime is how long a half-finished login waits for its second factor.
-const PendingLifetime = 10 * time.Minute
-
-// pendingLogins are no sessions: nothing but the second step reads them.
-const pendingLogins store.Ticket[session.Proof] = "pending login"
 
 // ErrNoFirstStep means that a second factor came with no login to add it to.
 var ErrNoFirstStep = refusal.New(http.StatusUnauthorized, "That took too long. Sign in again.")
@@ -35,20 +31,22 @@ var ErrNoFirstStep = refusal.New(http.StatusUnauthorized, "That took too long. S
 type Service struct {
 	env       *core.Env
 	store     *store.Store
-	keys      *keys.Current
+	sealer    keys.Sealer
 	starter   *session.Starter
 	sessions  *session.Manager
 	directory *directory.Directory
 	audit     *audit.Log
 	limits    *throttle.Limiter
-	providers upstream.Providers
+	codes     *onetime.Codes
+	passkeys  *passkey.Ceremonies
+	accounts  *federation.Accounts
 }
 
-// New returns a Service.
-func New(env *core.Env, db *store.Store, current *keys.Current, starter *session.Starter, sessions *session.Manager,
-	users *directory.Directory, log *audit.Log, limits *throttle.Limiter, providers upstream.Providers,
+// New returns a Service. The sealer must be for [DevicePurpose].
+func New(env *core.Env, db *store.Store, sealer keys.Sealer, starter *session.Starter, sessions *session.Manager, users *directory.Directory,
+	log *audit.Log, limits *throttle.Limiter, codes *onetime.Codes, passkeys *passkey.Ceremonies, accounts *federation.Accounts,
 ) *Service {
-	return &Service{env, db, current, starter, sessions, users, log, limits, providers}
+	return &Service{env, db, sealer, starter, sessions, users, log, limits, codes, passkeys, accounts}
 }
 
 // Visitor is whoever presents a credential, and the cookies that they came with.
@@ -82,7 +80,7 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 	}
 	if proof.UserID = user.ID; len(factors) > 0 && !proof.SecondFactor {
 		pending := token.Random()
-		return Result{Pending: pending}, pendingLogins.Put(tx, pending, user.ID, proof, s.env.Now().Add(PendingLifetime))
+		return Result{Pending: pending}, session.PendingLogins.Put(tx, pending, user.ID, proof, s.env.Now().Add(session.PendingLifetime))
 	}
 	var result Result
 	if result.Login, result.Cookie, err = s.starter.Start(tx, user, proof, v.Client, v.Login); err != nil {
@@ -139,7 +137,7 @@ func (s *Service) Awaiting(ctx context.Context, v Visitor) (user *store.User, pe
 }
 
 func (s *Service) awaiting(r *store.Reader, v Visitor) (user *store.User, pending bool, err error) {
-	proof, err := pendingLogins.Get(r, v.Pending, s.env.Now())
+	proof, err := session.PendingLogins.Get(r, v.Pending, s.env.Now())
 	switch {
 	case err == nil:
 		user, err = r.User(proof.UserID)
@@ -155,7 +153,7 @@ func (s *Service) awaiting(r *store.Reader, v Visitor) (user *store.User, pendin
 // secondStep finishes a login, or steps a session up, for the user from Awaiting.
 func (s *Service) secondStep(tx *store.Tx, v Visitor, user *store.User, pending bool, method string) (result Result, err error) {
 	if pending {
-		proof, err := pendingLogins.Take(tx, v.Pending, s.env.Now())
+		proof, err := session.PendingLogins.Take(tx, v.Pending, s.env.Now())
 		if err != nil {
 			return Result{}, err
 		}

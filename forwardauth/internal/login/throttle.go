@@ -13,7 +13,8 @@ import (
 // DeviceLifetime is how long a browser or an address stays known after a login.
 const DeviceLifetime = 90 * 24 * time.Hour
 
-const devicePurpose = "device"
+// DevicePurpose is that for which a known browser's cookie is sealed.
+const DevicePurpose = "device"
 
 // knownAddresses go when the user's password changes or they sign out everywhere.
 const knownAddresses store.Ticket[struct{}] = "known address"
@@ -59,7 +60,7 @@ func (s *Service) buckets(r *store.Reader, v Visitor, whole store.Bucket, name s
 	account := accountKey(name, user)
 	whole.Name += account
 	var known device
-	if s.keys.Vault().Open(devicePurpose, v.Device, &known) == nil && known.Password == account && s.env.Now().Unix() < known.Expires {
+	if s.sealer.Open(DevicePurpose, v.Device, &known) == nil && known.Password == account && s.env.Now().Unix() < known.Expires {
 		// All devices share one too: whoever knows the password can collect cookies.
 		whole.Name += " from devices"
 		return []store.Bucket{{Name: "device " + known.ID, Burst: 5, Refill: 2 * time.Minute}, whole}, nil
@@ -89,5 +90,5 @@ func (s *Service) recognise(tx *store.Tx, v Visitor, user *store.User) (cookie s
 	if err := errors.Join(tx.Refill(pair), knownAddresses.Put(tx, pair.Name, user.ID, struct{}{}, expires)); err != nil {
 		return "", err
 	}
-	return s.keys.Vault().Seal(devicePurpose, device{token.Random(), passwordTag(user), expires.Unix()})
+	return s.sealer.Seal(DevicePurpose, device{token.Random(), passwordTag(user), expires.Unix()})
 }

@@ -96,7 +96,7 @@ func (to *destination) link(path string) string {
 // proceed follows any credential that was accepted.
 func (p *Portal) proceed(v *web.Visit, to *destination, result login.Result) error {
 	if result.Pending != "" {
-		p.cookies.Pending.Set(v.W, result.Pending, login.PendingLifetime)
+		p.cookies.Pending.Set(v.W, result.Pending, session.PendingLifetime)
 		return v.To(to.link("/second-factor"))
 	}
 	if err := p.adopt(v, result); err != nil {

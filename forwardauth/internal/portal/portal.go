@@ -35,6 +35,7 @@ var templates embed.FS
 type Portal struct {
 	env       *core.Env
 	logins    *login.Service
+	accounts  ProviderAccounts
 	sessions  Sessions
 	directory Directory
 	providers upstream.Providers
@@ -42,6 +43,13 @@ type Portal struct {
 	services  *servicelogin.Service
 	sealer    keys.Sealer
 	cookies   *cookie.Specs
+}
+
+// ProviderAccounts is what the pages ask about those who sign in through a provider.
+type ProviderAccounts interface {
+	NeedsToken(context.Context, *upstream.Provider, *upstream.Profile) (bool, error)
+	LogoutURL(ctx context.Context, login *session.Login, state string) string
+	Logout(context.Context, audit.Actor, *upstream.Provider, *upstream.Logout) error
 }
 
 // Sessions is what the pages do with a session that package login has begun.
@@ -70,10 +78,10 @@ type Directory interface {
 var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
 
 // New returns the pages. The sealer must be for [Purposes].
-func New(env *core.Env, logins *login.Service, sessions Sessions, records Directory, providers upstream.Providers,
+func New(env *core.Env, logins *login.Service, accounts ProviderAccounts, sessions Sessions, records Directory, providers upstream.Providers,
 	openID *openid.Provider, services *servicelogin.Service, sealer keys.Sealer,
 ) *Portal {
-	return &Portal{env, logins, sessions, records, providers, openID, services, sealer, cookie.NewSpecs(env.Settings)}
+	return &Portal{env, logins, accounts, sessions, records, providers, openID, services, sealer, cookie.NewSpecs(env.Settings)}
 }
 
 // Mount adds the pages.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/login"
 	"github.com/postern/postern/forwardauth/internal/page"
+	"github.com/postern/postern/forwardauth/internal/passkey"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/web"
 )
@@ -64,7 +65,7 @@ func (p *Portal) passkeyOptions(v *web.Visit) (err error) {
 	if err := cmp.Or(v.CheckOrigin(), v.LoadLogin()); err != nil {
 		return err
 	}
-	var ceremony login.Ceremony
+	var ceremony passkey.Ceremony
 	switch purpose := v.URL.Query().Get("for"); {
 	case purpose != "enrolment":
 		ceremony, err = p.logins.BeginPasskey(v.Context(), v.Visitor(), purpose == "second")

@@ -70,6 +70,12 @@ type Proof struct {
 	IDToken         string `json:"id_token,omitempty"` // sealed
 }
 
+// PendingLifetime is how long a half-finished login waits for its second factor.
+const PendingLifetime = 10 * time.Minute
+
+// PendingLogins are no sessions: nothing but the second step reads them.
+const PendingLogins store.Ticket[Proof] = "pending login"
+
 // CanSignIn says why a user may not begin a session.
 func CanSignIn(user *store.User) error {
 	switch {

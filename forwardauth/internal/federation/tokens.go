@@ -1,4 +1,4 @@
-package login
+package federation
 
 import (
 	"slices"
@@ -7,6 +7,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/postern/postern/forwardauth/internal/config"
+	"github.com/postern/postern/forwardauth/internal/session"
 	"github.com/postern/postern/forwardauth/internal/store"
 	"github.com/postern/postern/forwardauth/internal/upstream"
 )
@@ -36,13 +37,13 @@ type sealedTokens struct {
 }
 
 // openTokens returns a link's tokens, the newest first. What cannot be opened vouches for nobody.
-func (s *Service) openTokens(link *store.Identity) []heldToken {
+func (acc *Accounts) openTokens(link *store.Identity) []heldToken {
 	if link.Tokens == "" {
 		return nil
 	}
 	var sealed sealedTokens
-	if err := s.keys.Vault().Open(tokensPurpose, link.Tokens, &sealed); err != nil {
-		s.env.Log.Warn("a person's provider tokens cannot be read", zap.String("provider", link.Provider), zap.String("subject", link.Subject), zap.Error(err))
+	if err := acc.sealer.Open(tokensPurpose, link.Tokens, &sealed); err != nil {
+		acc.env.Log.Warn("a person's provider tokens cannot be read", zap.String("provider", link.Provider), zap.String("subject", link.Subject), zap.Error(err))
 		return nil
 	}
 	return append([]heldToken{sealed.heldToken}, sealed.Earlier...)
@@ -50,52 +51,52 @@ func (s *Service) openTokens(link *store.Identity) []heldToken {
 
 // sealTokens puts in a link the tokens of sessions that live or are about to
 // begin, and one more: API tokens and passkeys outlast every session.
-func (s *Service) sealTokens(r *store.Reader, link *store.Identity, held []heldToken) (err error) {
+func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []heldToken) (err error) {
 	if link.Tokens = ""; len(held) == 0 {
 		return nil
 	}
 	var sessions []*store.Session
 	if len(held) > 1 {
-		if sessions, err = s.sessions.LiveOf(r, link.UserID); err != nil {
+		if sessions, err = acc.sessions.LiveOf(r, link.UserID); err != nil {
 			return err
 		}
 	}
 	var kept []heldToken
 	hasSpare := false
 	for _, one := range held {
-		inUse := s.env.Now().Sub(one.At) < PendingLifetime ||
+		inUse := acc.env.Now().Sub(one.At) < session.PendingLifetime ||
 			slices.ContainsFunc(sessions, func(session *store.Session) bool { return one.began(link, session) })
 		if len(kept) < maxHeldTokens && (inUse || !hasSpare) {
 			kept, hasSpare = append(kept, one), hasSpare || !inUse
 		}
 	}
-	link.Tokens, err = s.keys.Vault().Seal(tokensPurpose, sealedTokens{kept[0], kept[1:]})
+	link.Tokens, err = acc.sealer.Seal(tokensPurpose, sealedTokens{kept[0], kept[1:]})
 	return err
 }
 
 // addLogin saves a link after a login. One that brought no token rests on those
 // that are held: Google gives one at a consent only.
-func (s *Service) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Identity, login string, fresh *upstream.Token) error {
-	held := s.openTokens(link)
+func (acc *Accounts) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Identity, login string, fresh *upstream.Token) error {
+	held := acc.openTokens(link)
 	// A login on one device must not put off the check of another.
-	if len(held) == 0 || !link.CheckAt.After(s.env.Now()) {
-		link.CheckAt = s.env.Now().Add(p.Recheck.Value())
+	if len(held) == 0 || !link.CheckAt.After(acc.env.Now()) {
+		link.CheckAt = acc.env.Now().Add(p.Recheck.Value())
 	}
 	if p.Recheck == config.Off {
 		held = nil
 	} else if fresh != nil {
 		// Spent twice, a token that rotates would look stolen.
 		held = slices.DeleteFunc(held, func(one heldToken) bool { return one.Token == *fresh })
-		held = slices.Insert(held, 0, heldToken{*fresh, login, s.env.Now()})
+		held = slices.Insert(held, 0, heldToken{*fresh, login, acc.env.Now()})
 	}
-	if err := s.sealTokens(tx.Reader, link, held); err != nil {
+	if err := acc.sealTokens(tx.Reader, link, held); err != nil {
 		return err
 	}
-	s.vouch(p, link)
+	acc.vouch(p, link)
 	return tx.SaveIdentity(link)
 }
 
-func (s *Service) vouch(p *upstream.Provider, link *store.Identity) {
-	now := s.env.Now()
+func (acc *Accounts) vouch(p *upstream.Provider, link *store.Identity) {
+	now := acc.env.Now()
 	link.Issuer, link.VouchedAt, link.CheckedAt, link.DoubtAt = p.Origin(), now, now, time.Time{}
 }

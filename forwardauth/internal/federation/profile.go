@@ -1,4 +1,4 @@
-package login
+package federation
 
 import (
 	"cmp"
@@ -17,16 +17,16 @@ import (
 	"github.com/postern/postern/forwardauth/internal/upstream"
 )
 
-func (s *Service) renew(tx *store.Tx, by audit.Actor, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
-	edit, err := s.profileEdit(tx.Reader, p, profile, user.ID)
+func (acc *Accounts) renew(tx *store.Tx, by audit.Actor, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
+	edit, err := acc.profileEdit(tx.Reader, p, profile, user.ID)
 	if err != nil {
 		return err
 	}
-	return s.directory.EditUser(tx, by, user, edit)
+	return acc.directory.EditUser(tx, by, user, edit)
 }
 
 // profileEdit copies what a provider says into an account. What admins gave stays.
-func (s *Service) profileEdit(r *store.Reader, p *upstream.Provider, profile *upstream.Profile, userID string) (directory.Edit, error) {
+func (acc *Accounts) profileEdit(r *store.Reader, p *upstream.Provider, profile *upstream.Profile, userID string) (directory.Edit, error) {
 	email, domain := ownedEmail(p, profile), profile.Domain
 	if email != "" {
 		// Applications key on the email, so nobody gets someone else's by changing their own.
@@ -38,8 +38,8 @@ func (s *Service) profileEdit(r *store.Reader, p *upstream.Provider, profile *up
 			email, domain = "", ""
 		}
 	}
-	groups, err := s.teamNames(r, p, policy.Group, profile.Groups)
-	orgs, orgsErr := s.teamNames(r, p, policy.Org, profile.Orgs)
+	groups, err := acc.teamNames(r, p, policy.Group, profile.Groups)
+	orgs, orgsErr := acc.teamNames(r, p, policy.Org, profile.Orgs)
 	return func(user *store.User) error {
 		if user.PasswordHash == "" { // or else the account is a local one, merely linked
 			user.Email, user.Domain = email, domain
@@ -55,7 +55,7 @@ func (s *Service) profileEdit(r *store.Reader, p *upstream.Provider, profile *up
 // teamNames prefixes a provider's teams. Where any stranger can found an
 // organisation called "staff", a bare name counts only if the provider's allow
 // list names it, and "org/team" only if no team from elsewhere has that name.
-func (s *Service) teamNames(r *store.Reader, p *upstream.Provider, kind string, given []string) ([]string, error) {
+func (acc *Accounts) teamNames(r *store.Reader, p *upstream.Provider, kind string, given []string) ([]string, error) {
 	if len(given) > directory.MaxMemberships {
 		return nil, refusal.Forbidden("%s lists more than %d groups for you, which is the limit.", p.Label, directory.MaxMemberships)
 	}
@@ -71,7 +71,7 @@ func (s *Service) teamNames(r *store.Reader, p *upstream.Provider, kind string, 
 				return nil, err
 			}
 			if !nested || team != nil && team.Source != p.Name {
-				s.env.Log.Debug(`a provider's team is ignored: name it in "allow", or set "group_prefix"`, zap.String("provider", p.Name), zap.String(kind, name))
+				acc.env.Log.Debug(`a provider's team is ignored: name it in "allow", or set "group_prefix"`, zap.String("provider", p.Name), zap.String(kind, name))
 				continue
 			}
 		}

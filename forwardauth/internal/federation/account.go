@@ -1,12 +1,14 @@
-package login
+package federation
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"slices"
 
+	"github.com/postern/postern/forwardauth/internal/audit"
 	"github.com/postern/postern/forwardauth/internal/directory"
 	"github.com/postern/postern/forwardauth/internal/policy"
 	"github.com/postern/postern/forwardauth/internal/refusal"
@@ -40,7 +42,7 @@ func accountName(p *upstream.Provider, profile *upstream.Profile) string {
 }
 
 // firstLogin makes an account, or claims the one with the same email.
-func (s *Service) firstLogin(tx *store.Tx, v Visitor, p *upstream.Provider, profile *upstream.Profile) (*store.User, error) {
+func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile) (*store.User, error) {
 	name := ownedEmail(p, profile)
 	if name != "" {
 		same, err := tx.UsersWithEmail(name)
@@ -48,7 +50,7 @@ func (s *Service) firstLogin(tx *store.Tx, v Visitor, p *upstream.Provider, prof
 			return nil, err
 		}
 		if len(same) > 0 {
-			return same[0], s.claim(tx, v, p, profile, same)
+			return same[0], acc.claim(tx, from, p, profile, same)
 		}
 	}
 	if policy.CheckUserName(name) != nil {
@@ -58,11 +60,11 @@ func (s *Service) firstLogin(tx *store.Tx, v Visitor, p *upstream.Provider, prof
 			name = p.Name + ":" + token.ShortHash(profile.Subject)
 		}
 	}
-	edit, err := s.profileEdit(tx.Reader, p, profile, "")
+	edit, err := acc.profileEdit(tx.Reader, p, profile, "")
 	if err != nil {
 		return nil, err
 	}
-	return s.directory.AddUser(tx, v.as(name), name, withDefaultRoles(p, profile, edit))
+	return acc.directory.AddUser(tx, audit.Actor{Name: name, Address: from}, name, withDefaultRoles(p, profile, edit))
 }
 
 func withDefaultRoles(p *upstream.Provider, profile *upstream.Profile, edit directory.Edit) directory.Edit {
@@ -83,7 +85,7 @@ func speaksFor(p *upstream.Provider, email string) bool {
 // checkOrigin keeps an account from whoever has its subject at another issuer
 // that took over the provider's name. With the account's verified email too,
 // it is the same person at an issuer that moved.
-func (s *Service) checkOrigin(tx *store.Tx, v Visitor, p *upstream.Provider, profile *upstream.Profile, link *store.Identity, user *store.User) error {
+func (acc *Accounts) checkOrigin(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile, link *store.Identity, user *store.User) error {
 	// Links that name no issuer belong to the first that was seen under this name.
 	record := "first issuer of " + p.Name
 	first, err := tx.Meta(record)
@@ -97,15 +99,15 @@ func (s *Service) checkOrigin(tx *store.Tx, v Visitor, p *upstream.Provider, pro
 	if origin == p.Origin() || email != "" && policy.Fold(email) == policy.Fold(user.Email) {
 		return nil
 	}
-	return s.reject(tx, v, accountName(p, profile), refusal.New(http.StatusForbidden,
+	return Rejected{accountName(p, profile), refusal.New(http.StatusForbidden,
 		"Your id at %s belongs to an account from an earlier provider. Ask an administrator.", p.Label).
 		Because(fmt.Errorf("provider %s: the subject %q is that of %s at %s; give a new provider a new name or, for the same person, give the account their email",
-			p.Name, profile.Subject, user.Name, origin)))
+			p.Name, profile.Subject, user.Name, origin))}
 }
 
 // claim links an account that an admin prepared and nobody has used or, if the
 // operator opted in, any person's.
-func (s *Service) claim(tx *store.Tx, v Visitor, p *upstream.Provider, profile *upstream.Profile, same []*store.User) error {
+func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, same []*store.User) error {
 	user := same[0]
 	links, err := tx.Identities(user.ID)
 	factors, factorsErr := tx.Factors(user.ID)
@@ -117,21 +119,21 @@ func (s *Service) claim(tx *store.Tx, v Visitor, p *upstream.Provider, profile *
 	// A second subject from one provider is someone who inherited the address.
 	inherited := slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == p.Name })
 	if len(same) > 1 || user.Service || inherited || !prepared && !p.LinkByEmail {
-		return s.reject(tx, v, profile.Email, refusal.New(http.StatusForbidden,
+		return Rejected{profile.Email, refusal.New(http.StatusForbidden,
 			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.", profile.Email, p.Label).
-			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name)))
+			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name))}
 	}
-	if len(s.providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
-		return s.reject(tx, v, profile.Email, refusal.New(http.StatusForbidden,
+	if len(acc.providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
+		return Rejected{profile.Email, refusal.New(http.StatusForbidden,
 			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.", profile.Email, p.Label).
-			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name)))
+			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name))}
 	}
-	edit, err := s.profileEdit(tx.Reader, p, profile, user.ID)
+	edit, err := acc.profileEdit(tx.Reader, p, profile, user.ID)
 	if err == nil {
-		err = s.directory.EditUser(tx, v.as(user.Name), user, withDefaultRoles(p, profile, edit))
+		err = acc.directory.EditUser(tx, audit.Actor{Name: user.Name, Address: from}, user, withDefaultRoles(p, profile, edit))
 	}
 	if err != nil {
 		return err
 	}
-	return s.audit.Record(tx, v.as(user.Name), "user.link", user.Name, p.Name)
+	return acc.audit.Record(tx, audit.Actor{Name: user.Name, Address: from}, "user.link", user.Name, p.Name)
 }

@@ -1,4 +1,4 @@
-package login
+package federation
 
 import (
 	"cmp"
@@ -28,10 +28,10 @@ var errNoToken = errors.New("no token is left to ask with")
 
 // Recheck asks providers about the people whose turn has come. A refusal
 // counts at once, doubt after the provider's grace, and an outage never.
-func (s *Service) Recheck(ctx context.Context, provider string) error {
-	p := s.providers.Named(provider)
+func (acc *Accounts) Recheck(ctx context.Context, provider string) error {
+	p := acc.providers.Named(provider)
 	for ctx.Err() == nil {
-		due, err := s.claimDue(ctx, p)
+		due, err := acc.claimDue(ctx, p)
 		if err != nil || len(due) == 0 {
 			return err
 		}
@@ -44,8 +44,8 @@ func (s *Service) Recheck(ctx context.Context, provider string) error {
 			group.Go(func() {
 				defer func() { <-workers }()
 				// Stopping midway could lose a rotated refresh token.
-				if err := s.recheck(context.WithoutCancel(ctx), p, link); err != nil {
-					s.env.Log.Warn("a provider could not be asked about a person, who stays signed in for now",
+				if err := acc.recheck(context.WithoutCancel(ctx), p, link); err != nil {
+					acc.env.Log.Warn("a provider could not be asked about a person, who stays signed in for now",
 						zap.String("provider", p.Name), zap.String("subject", link.Subject), zap.Error(err))
 				}
 			})
@@ -56,15 +56,15 @@ func (s *Service) Recheck(ctx context.Context, provider string) error {
 }
 
 // claimDue moves the next check forward first, so that no two replicas spend one refresh token.
-func (s *Service) claimDue(ctx context.Context, p *upstream.Provider) (due []*store.Identity, err error) {
-	idleToo := s.env.Settings.ClientCertificates != nil // the store does not know who holds one
-	if due, err = s.store.Read(ctx).DueIdentities(p.Name, s.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
+func (acc *Accounts) claimDue(ctx context.Context, p *upstream.Provider) (due []*store.Identity, err error) {
+	idleToo := acc.env.Settings.ClientCertificates != nil // the store does not know who holds one
+	if due, err = acc.store.Read(ctx).DueIdentities(p.Name, acc.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
 		return nil, err
 	}
-	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
-		due, err = tx.DueIdentities(p.Name, s.env.Now(), idleToo, recheckBatch)
+	err = acc.store.Update(ctx, func(tx *store.Tx) (err error) {
+		due, err = tx.DueIdentities(p.Name, acc.env.Now(), idleToo, recheckBatch)
 		for i := 0; err == nil && i < len(due); i++ {
-			due[i].CheckAt = s.env.Now().Add(p.Recheck.Value() + recheckLease)
+			due[i].CheckAt = acc.env.Now().Add(p.Recheck.Value() + recheckLease)
 			err = tx.SaveIdentity(due[i])
 		}
 		return err
@@ -81,8 +81,8 @@ type answer struct {
 }
 
 // recheck asks with each of a person's tokens at once, so that the lease holds for any number.
-func (s *Service) recheck(ctx context.Context, p *upstream.Provider, asked *store.Identity) error {
-	held := s.openTokens(asked)
+func (acc *Accounts) recheck(ctx context.Context, p *upstream.Provider, asked *store.Identity) error {
+	held := acc.openTokens(asked)
 	answers := make([]answer, len(held))
 	var group sync.WaitGroup
 	for i, one := range held {
@@ -92,23 +92,23 @@ func (s *Service) recheck(ctx context.Context, p *upstream.Provider, asked *stor
 		})
 	}
 	group.Wait()
-	return s.store.Update(ctx, func(tx *store.Tx) error {
+	return acc.store.Update(ctx, func(tx *store.Tx) error {
 		link, user, err := linked(tx.Reader, p, asked.Subject)
 		if err != nil || link == nil || link.Tokens == "" && link.DoubtAt.IsZero() { // removed or withdrawn meanwhile
 			return err
 		}
-		kept, found, err := s.sortAnswers(tx, link, user, answers)
+		kept, found, err := acc.sortAnswers(tx, link, user, answers)
 		if err != nil {
 			return err
 		}
-		link.CheckAt = s.env.Now().Add(p.Recheck.Value())
-		if err := s.sealTokens(tx.Reader, link, kept); err != nil {
+		link.CheckAt = acc.env.Now().Add(p.Recheck.Value())
+		if err := acc.sealTokens(tx.Reader, link, kept); err != nil {
 			return err
 		}
 		if !link.VouchedAt.Equal(asked.VouchedAt) { // they have signed in meanwhile, which is the later word
 			return tx.SaveIdentity(link)
 		}
-		return s.judge(tx, p, link, user, found)
+		return acc.judge(tx, p, link, user, found)
 	})
 }
 
@@ -123,8 +123,8 @@ type finding struct {
 }
 
 // sortAnswers ends the login of each refused token, and returns the others.
-func (s *Service) sortAnswers(tx *store.Tx, link *store.Identity, user *store.User, answers []answer) (kept []heldToken, found finding, err error) {
-	for _, one := range s.openTokens(link) {
+func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store.User, answers []answer) (kept []heldToken, found finding, err error) {
+	for _, one := range acc.openTokens(link) {
 		i := slices.IndexFunc(answers, func(a answer) bool { return a.asked.Login == one.Login && a.asked.Token == one.Token })
 		if i < 0 {
 			kept = append(kept, one)
@@ -138,9 +138,9 @@ func (s *Service) sortAnswers(tx *store.Tx, link *store.Identity, user *store.Us
 			continue // its session rests on the newer login's token
 		case errors.Is(a.err, upstream.ErrRefused):
 			found.refusal, found.gone = a.err, found.gone || errors.Is(a.err, upstream.ErrGone) && !one.SessionBound
-			err = s.endSessions(tx, user.ID, func(session *store.Session) bool { return one.began(link, session) })
+			err = acc.endSessions(tx, user.ID, func(session *store.Session) bool { return one.began(link, session) })
 			if err == nil {
-				err = s.audit.Record(tx, audit.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
+				err = acc.audit.Record(tx, audit.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
 			}
 			if err != nil {
 				return nil, found, err
@@ -155,23 +155,23 @@ func (s *Service) sortAnswers(tx *store.Tx, link *store.Identity, user *store.Us
 }
 
 // judge acts on a finding, and saves the link.
-func (s *Service) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, found finding) error {
+func (acc *Accounts) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, found finding) error {
 	if found.vouched {
-		s.vouch(p, link)
+		acc.vouch(p, link)
 		if err := tx.SaveIdentity(link); err != nil || found.profile == nil {
 			return err
 		}
-		return s.takeProfile(tx, p, link, user, found.profile)
+		return acc.takeProfile(tx, p, link, user, found.profile)
 	}
 	why := cmp.Or(found.failure, found.refusal, errNoToken)
 	if found.gone && found.failure == nil {
-		return s.withdraw(tx, link, user, why.Error())
+		return acc.withdraw(tx, link, user, why.Error())
 	}
-	if err := s.doubt(tx.Reader, link, found.failure); err != nil {
+	if err := acc.doubt(tx.Reader, link, found.failure); err != nil {
 		return err
 	}
-	if !link.DoubtAt.IsZero() && s.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
-		return s.withdraw(tx, link, user, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
+	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
+		return acc.withdraw(tx, link, user, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
 	switch err := tx.SaveIdentity(link); {
 	case err != nil:
@@ -179,19 +179,19 @@ func (s *Service) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity
 	case found.failure != nil:
 		return store.Kept{Err: why}
 	case found.refusal != nil:
-		return s.suspend(tx, link, user)
+		return acc.suspend(tx, link, user)
 	}
 	return nil
 }
 
 // doubt runs the clock of the grace, unless the failure is an outage: one that
 // may be anyone's, while the provider has served nobody else.
-func (s *Service) doubt(r *store.Reader, link *store.Identity, failure error) (err error) {
+func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error) (err error) {
 	up := failure == nil || errors.Is(failure, upstream.ErrWithheld)
 	if !up {
 		up, err = r.VouchedSince(link.Provider, link.CheckedAt)
 	}
-	now := s.env.Now()
+	now := acc.env.Now()
 	switch {
 	case up && link.DoubtAt.IsZero():
 		link.DoubtAt = now
@@ -202,16 +202,16 @@ func (s *Service) doubt(r *store.Reader, link *store.Identity, failure error) (e
 	return err
 }
 
-func (s *Service) takeProfile(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, profile *upstream.Profile) error {
+func (acc *Accounts) takeProfile(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, profile *upstream.Profile) error {
 	fillSilence(p, profile, user)
-	if p.Confine(profile); !s.admits(p, profile) {
-		return s.withdraw(tx, link, user, `"allow" no longer admits them`)
+	if p.Confine(profile); !acc.admits(p, profile) {
+		return acc.withdraw(tx, link, user, `"allow" no longer admits them`)
 	}
 	// If the new groups cannot be taken, the old ones must not stand in for them.
 	unchanged := *user
-	err := s.renew(tx, audit.Background, p, profile, user)
+	err := acc.renew(tx, audit.Background, p, profile, user)
 	if refusal.As(err) != nil {
-		return s.withdraw(tx, link, &unchanged, err.Error())
+		return acc.withdraw(tx, link, &unchanged, err.Error())
 	}
 	return err
 }

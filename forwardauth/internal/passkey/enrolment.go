@@ -1,8 +1,7 @@
-package login
+package passkey
 
 import (
 	"cmp"
-	"context"
 	"errors"
 
 	"github.com/go-webauthn/webauthn/protocol"
@@ -15,13 +14,13 @@ import (
 	"github.com/postern/postern/forwardauth/internal/store"
 )
 
-// BeginPasskeyEnrolment starts adding a passkey.
-func (s *Service) BeginPasskeyEnrolment(ctx context.Context, login *session.Login) (Ceremony, error) {
-	party, err := s.relyingParty()
+// BeginEnrolment starts adding a passkey.
+func (c *Ceremonies) BeginEnrolment(r *store.Reader, login *session.Login) (Ceremony, error) {
+	party, err := c.relyingParty()
 	if err != nil {
 		return Ceremony{}, err
 	}
-	h, err := holderOf(s.store.Read(ctx), login.User)
+	h, err := holderOf(r, login.User)
 	if err != nil {
 		return Ceremony{}, err
 	}
@@ -34,24 +33,24 @@ func (s *Service) BeginPasskeyEnrolment(ctx context.Context, login *session.Logi
 	if err != nil {
 		return Ceremony{}, err
 	}
-	return s.sealCeremony(enrolPasskey, login.ID, options.Response, data)
+	return c.sealCeremony(enrolPasskey, login.ID, options.Response, data)
 }
 
-// AddPasskey finishes what BeginPasskeyEnrolment began.
-func (s *Service) AddPasskey(ctx context.Context, v Visitor, name, sealed, answer string) (Enrolled, error) {
-	party, data, err := s.openCeremony(enrolPasskey, v.Login.ID, sealed)
+// Create checks the answer to BeginEnrolment, and returns what makes its factor within an update.
+func (c *Ceremonies) Create(login *session.Login, name, sealed, answer string) (func(*store.Tx, store.Factors) (*store.Factor, error), error) {
+	party, data, err := c.openCeremony(enrolPasskey, login.ID, sealed)
 	if err != nil {
-		return Enrolled{}, err
+		return nil, err
 	}
 	parsed, err := protocol.ParseCredentialCreationResponseBytes([]byte(answer))
 	if err != nil {
-		return Enrolled{}, errPasskey.Because(err)
+		return nil, ErrNotAccepted.Because(err)
 	}
-	credential, err := party.CreateCredential(holder{User: v.Login.User}, data, parsed)
+	credential, err := party.CreateCredential(holder{User: login.User}, data, parsed)
 	if err != nil {
-		return Enrolled{}, errPasskey.Because(err)
+		return nil, ErrNotAccepted.Because(err)
 	}
-	return s.enrol(ctx, v, passkeyMethod, func(tx *store.Tx, existing store.Factors) (*store.Factor, error) {
+	return func(tx *store.Tx, existing store.Factors) (*store.Factor, error) {
 		if len(existing.Of(store.Passkey)) >= maxPasskeys {
 			return nil, refusal.Conflict("You have %d passkeys, which is the limit. Remove one first.", maxPasskeys)
 		}
@@ -60,6 +59,6 @@ func (s *Service) AddPasskey(ctx context.Context, v Visitor, name, sealed, answe
 		if _, err := tx.Factor(factor.ID); !errors.Is(err, store.ErrNotFound) {
 			return nil, cmp.Or(err, refusal.Conflict("That passkey is registered already."))
 		}
-		return factor, s.spendChallenge(tx, data, factor, credential)
-	})
+		return factor, c.spendChallenge(tx, data, factor, credential)
+	}, nil
 }
