@@ -6,14 +6,14 @@ import (
 	"errors"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/audit"
-	"github.com/postern/postern/forwardauth/internal/backup"
-	"github.com/postern/postern/forwardauth/internal/directory"
-	"github.com/postern/postern/forwardauth/internal/installation"
-	"github.com/postern/postern/forwardauth/internal/keys"
-	"github.com/postern/postern/forwardauth/internal/openid"
-	"github.com/postern/postern/forwardauth/internal/refusal"
-	"github.com/postern/postern/forwardauth/internal/store"
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/routes/openid"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/backup"
+	"github.com/postern/postern/forwardauth/internal/state/installation"
+	"github.com/postern/postern/forwardauth/internal/state/keys"
+	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 // What [Admin] takes and returns. They are also the REST API's JSON.

@@ -15,7 +15,7 @@ func TestCheckRefusesWhatTheVectorsDo(t *testing.T) {
 		}
 		Refused map[string]json.RawMessage
 	}
-	data, err := os.ReadFile("internal/policy/testdata/cases.json")
+	data, err := os.ReadFile("internal/base/policy/testdata/cases.json")
 	must(t, err, json.Unmarshal(data, &file))
 	equal(t, "there are vectors", len(file.Vectors) > 0 && len(file.Refused) > 0, true)
 	w := newWorld(t)

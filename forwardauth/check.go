@@ -4,8 +4,8 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/postern/postern/forwardauth/internal/gate"
-	"github.com/postern/postern/forwardauth/internal/proxy"
+	"github.com/postern/postern/forwardauth/internal/guard/gate"
+	"github.com/postern/postern/forwardauth/internal/wire/proxy"
 )
 
 // Request describes a client's request to a guarded site: Method, Scheme, Host,

@@ -1,8 +1,8 @@
 package forwardauth
 
 import (
-	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/config"
 )
 
 // The settings, which docs/config.md describes key by key.

@@ -4,11 +4,11 @@ import (
 	"context"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/directory"
-	"github.com/postern/postern/forwardauth/internal/federation"
-	"github.com/postern/postern/forwardauth/internal/installation"
-	"github.com/postern/postern/forwardauth/internal/session"
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/federation"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/installation"
 )
 
 // WithClock lets a test move time.

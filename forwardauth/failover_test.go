@@ -16,9 +16,9 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/session"
-	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 const labWiki = "http://wiki.lab.localhost"

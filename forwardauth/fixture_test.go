@@ -42,7 +42,7 @@ func fixtureConfig(dir, issuer string) forwardauth.Config {
 //	go test ./forwardauth -run TestWriteFixture -new-fixture testdata/formats/N
 func TestEveryReleasedFormatOpens(t *testing.T) {
 	sources, _ := filepath.Glob("testdata/formats/*")
-	migrations, _ := filepath.Glob("internal/store/migrations/*.sql")
+	migrations, _ := filepath.Glob("internal/state/store/migrations/*.sql")
 	if len(sources) != len(migrations) {
 		t.Fatalf("%d formats have %d fixtures", len(migrations), len(sources))
 	}
@@ -137,7 +137,7 @@ func TestWriteFixture(t *testing.T) {
 	packer := gzip.NewWriter(&packed)
 	_, err = packer.Write(readFile(t, config.DataDir, "postern.db"))
 	must(t, err, packer.Close())
-	for _, match := range regexp.MustCompile(`CREATE TABLE (\w+)`).FindAllSubmatch(readFile(t, "internal/store/migrations/001_schema.sql"), -1) {
+	for _, match := range regexp.MustCompile(`CREATE TABLE (\w+)`).FindAllSubmatch(readFile(t, "internal/state/store/migrations/001_schema.sql"), -1) {
 		if w.rows(string(match[1])) == 0 {
 			t.Errorf("the fixture has no row in %s", match[1])
 		}

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/web"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
 )
 
 // Handler serves all of Postern's routes, under the path of the config's URL.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
 func sharedDomain(c *forwardauth.Config) { c.CookieDomains = []string{"example.com", "other.test"} }

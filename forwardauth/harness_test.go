@@ -21,11 +21,11 @@ import (
 	"go.uber.org/zap/zaptest/observer"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/audit"
-	"github.com/postern/postern/forwardauth/internal/directory"
-	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/storetest"
-	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/state/storetest"
 )
 
 // These tests drive a whole engine as a browser and a proxy would, without

@@ -4,7 +4,7 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/postern/postern/forwardauth/internal/policy"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
 )
 
 // The permission evaluator, which POST /api/check and the served JavaScript share.

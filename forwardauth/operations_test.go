@@ -17,7 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/storetest"
+	"github.com/postern/postern/forwardauth/internal/state/storetest"
 )
 
 // metric sums a series. Labels come as "name=value".

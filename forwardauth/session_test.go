@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/audit"
-	"github.com/postern/postern/forwardauth/internal/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
 )
 
 // onWiki returns a browser that holds a site cookie, which the engine has cached.

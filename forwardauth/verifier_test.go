@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
-	"github.com/postern/postern/forwardauth/internal/token"
+	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
 // verifier starts one with the login server's public keys, and has it guard the sites.

@@ -19,14 +19,14 @@ import (
 	"github.com/google/uuid"
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/audit"
-	"github.com/postern/postern/forwardauth/internal/config"
-	"github.com/postern/postern/forwardauth/internal/core"
-	"github.com/postern/postern/forwardauth/internal/installation"
-	"github.com/postern/postern/forwardauth/internal/policy"
-	"github.com/postern/postern/forwardauth/internal/session"
-	"github.com/postern/postern/forwardauth/internal/store"
-	"github.com/postern/postern/forwardauth/internal/throttle"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/installation"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/state/throttle"
 )
 
 var (

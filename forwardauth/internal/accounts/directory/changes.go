@@ -1,0 +1,44 @@
+package directory
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// describeChange says, for the audit log, how two records differ; "" if they do not.
+func describeChange(before, after *store.User) string {
+	var parts []string
+	note := func(changed bool, format string, args ...any) {
+		if changed {
+			parts = append(parts, fmt.Sprintf(format, args...))
+		}
+	}
+	note(before.PasswordHash != after.PasswordHash, "password set")
+	note(before.Disabled != after.Disabled, "disabled: %t", after.Disabled)
+	note(before.Service != after.Service, "service account: %t", after.Service)
+	note(before.Lapsed != after.Lapsed, "withdrawn by provider: %t", after.Lapsed)
+	note(before.Email != after.Email || before.Domain != after.Domain, "email: %q", after.Email)
+	note(before.DisplayName != after.DisplayName, "display name: %q", after.DisplayName)
+	for _, m := range missingFrom(before, after) {
+		note(true, "+%s:%s", m.Kind, m.Name)
+	}
+	for _, m := range missingFrom(after, before) {
+		note(true, "-%s:%s", m.Kind, m.Name)
+	}
+	return strings.Join(parts, ", ")
+}
+
+// missingFrom lists the memberships of other that user lacks, roles first: the
+// log cuts a long line short.
+func missingFrom(user, other *store.User) []store.Membership {
+	has := map[store.Membership]bool{}
+	for _, m := range user.Memberships {
+		has[m] = true
+	}
+	missing := slices.DeleteFunc(slices.Clone(other.Memberships), func(m store.Membership) bool { return has[m] })
+	slices.SortStableFunc(missing, func(a, b store.Membership) int { return strings.Compare(b.Kind, a.Kind) })
+	return missing
+}

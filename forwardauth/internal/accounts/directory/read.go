@@ -1,0 +1,89 @@
+package directory
+
+import (
+	"context"
+	"errors"
+
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// User finds a user by name.
+func (d *Directory) User(ctx context.Context, name string) (*store.User, error) {
+	return d.findUser(d.store.Read(ctx), name)
+}
+
+// UserName returns a user's name, or "" if they are gone.
+func (d *Directory) UserName(ctx context.Context, id string) (string, error) {
+	return d.store.Read(ctx).UserName(id)
+}
+
+// Users lists users by name.
+func (d *Directory) Users(ctx context.Context, query store.UserQuery) ([]*store.User, error) {
+	return d.store.Read(ctx).Users(query)
+}
+
+// HasUsers reports whether there is any user.
+func (d *Directory) HasUsers(ctx context.Context) (bool, error) { return d.store.Read(ctx).HasUsers() }
+
+// Holdings is all by which one user can get in, beside a password.
+type Holdings struct {
+	Sessions []*store.Session // those that are live
+	Tokens   []*store.APIToken
+	Factors  store.Factors
+	Links    []*store.Identity
+}
+
+// HoldingsOf returns a user's.
+func (d *Directory) HoldingsOf(ctx context.Context, userID string) (Holdings, error) {
+	r := d.store.Read(ctx)
+	sessions, sessionsErr := d.sessions.LiveOf(r, userID)
+	tokens, tokensErr := r.APITokensOf(userID)
+	factors, factorsErr := r.Factors(userID)
+	links, linksErr := r.Identities(userID)
+	return Holdings{sessions, tokens, factors, links}, errors.Join(sessionsErr, tokensErr, factorsErr, linksErr)
+}
+
+// Factors lists a user's second factors.
+func (d *Directory) Factors(ctx context.Context, userID string) (store.Factors, error) {
+	return d.store.Read(ctx).Factors(userID)
+}
+
+// Team finds a group or an organisation.
+func (d *Directory) Team(ctx context.Context, kind, name string) (*store.Team, error) {
+	return d.findTeam(d.store.Read(ctx), kind, name)
+}
+
+// Teams lists the teams of one kind by name.
+func (d *Directory) Teams(ctx context.Context, kind, search string, page store.Page) ([]*store.Team, error) {
+	return d.store.Read(ctx).Teams(kind, search, page)
+}
+
+// CountMembers counts a team's.
+func (d *Directory) CountMembers(ctx context.Context, kind, name string) (int, error) {
+	return d.store.Read(ctx).CountMembers(kind, name)
+}
+
+// Token finds a token and its user. Given an ownerID, it must be that user's.
+func (d *Directory) Token(ctx context.Context, ownerID, id string) (*store.APIToken, *store.User, error) {
+	return d.findToken(d.store.Read(ctx), ownerID, id)
+}
+
+// Tokens lists API tokens by id: one user's, or with no userID everyone's.
+func (d *Directory) Tokens(ctx context.Context, userID string, page store.Page) ([]*store.APIToken, error) {
+	return d.store.Read(ctx).APITokens(userID, page)
+}
+
+// Session finds a session and its user. Given an ownerID, it must be that user's.
+func (d *Directory) Session(ctx context.Context, ownerID, id string) (*store.Session, *store.User, error) {
+	return d.findSession(d.store.Read(ctx), ownerID, id)
+}
+
+// Sessions lists unexpired sessions by id: one user's, or with no userID everyone's.
+func (d *Directory) Sessions(ctx context.Context, userID string, page store.Page) ([]*store.Session, error) {
+	return d.store.Read(ctx).Sessions(userID, d.env.Now(), page)
+}
+
+// Events lists the audit log, newest first.
+func (d *Directory) Events(ctx context.Context, query store.EventQuery) ([]*store.Event, error) {
+	return d.store.Read(ctx).Events(query)
+}

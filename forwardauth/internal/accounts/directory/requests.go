@@ -1,0 +1,176 @@
+package directory
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/notify"
+	"github.com/postern/postern/forwardauth/internal/base/clientaddr"
+	"github.com/postern/postern/forwardauth/internal/base/plaintext"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const (
+	maxRequestsPerUser = 20
+	maxNote            = 500
+	maxRequestPath     = 1024
+	requestLifetime    = 30 * 24 * time.Hour
+)
+
+// AskForAccess files a request, once for each person and host.
+func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *store.User, target weburl.URL, note string) error {
+	now := d.env.Now()
+	request := &store.AccessRequest{
+		ID: uuid.NewString(), UserID: user.ID, Host: target.Host, Path: cmp.Or(target.Path, "/"), Note: plaintext.Clean(note, maxNote),
+		Address: clientaddr.Text(by.Address), CreatedAt: now, ExpiresAt: now.Add(requestLifetime),
+	}
+	if d.env.Snapshot().FindURL(target) == nil || len(request.Path) > maxRequestPath {
+		return refusal.Invalid("That is not an address that Postern guards.")
+	}
+	return d.update(ctx, func(tx *store.Tx) error {
+		open, err := tx.AccessRequests(user.ID, maxRequestsPerUser)
+		if err != nil || slices.ContainsFunc(open, func(other *store.AccessRequest) bool { return other.Host == request.Host }) {
+			return err
+		}
+		if len(open) == maxRequestsPerUser {
+			return refusal.Conflict("You have %d open requests, which is the limit.", maxRequestsPerUser)
+		}
+		if err := d.limits.Ration(tx, store.Bucket{Name: "requests " + user.ID, Burst: maxRequestsPerUser, Refill: time.Hour}); err != nil {
+			return err
+		}
+		if err := tx.AddAccessRequest(request); err != nil {
+			return err
+		}
+		if err := d.audit.Record(tx, by, "access.request", request.Host, request.Note); err != nil {
+			return err
+		}
+		return d.notices.Post(tx, notify.Notice{
+			Event: "access.request", User: user.Name, Text: user.Name + " asks for access to " + request.Host, URL: d.env.Settings.URL + "/admin/requests",
+		})
+	})
+}
+
+// OpenRequest is a request that waits for an admin.
+type OpenRequest struct {
+	*store.AccessRequest
+	User   string
+	Remedy Remedy
+}
+
+// OpenRequests lists the oldest.
+func (d *Directory) OpenRequests(ctx context.Context, limit int) ([]OpenRequest, error) {
+	r := d.store.Read(ctx)
+	requests, err := r.AccessRequests("", limit)
+	open := make([]OpenRequest, len(requests))
+	for i, request := range requests {
+		user, err := r.User(request.UserID)
+		if err != nil {
+			return nil, err
+		}
+		open[i] = OpenRequest{request, user.Name, d.remedyFor(request, user)}
+	}
+	return open, err
+}
+
+// Remedy is what granting a request would do.
+type Remedy struct {
+	Label string
+	apply func(*store.Tx, audit.Actor) error // nil if nothing here would let the person in
+}
+
+// Possible reports whether the request can be granted.
+func (r Remedy) Possible() bool { return r.apply != nil }
+
+// remedyFor finds the narrowest grant: a rule for this one person if the site is
+// stored, or else a team or a role that the file's rules admit.
+func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Remedy {
+	snapshot := d.env.Snapshot()
+	site := snapshot.FindHost(request.Host)
+	address, _ := netip.ParseAddr(request.Address)
+	verdict := site.Decide(policy.Request{Method: http.MethodGet, Path: request.Path, Address: address, Who: d.subjectOf(user)})
+	switch {
+	case verdict.Outcome > policy.SignIn:
+		return Remedy{"They have access by now", func(*store.Tx, audit.Actor) error { return nil }}
+	case verdict.Reason != policy.ReasonNoMatch:
+		return Remedy{Label: "Not possible: " + verdict.Reason}
+	case !snapshot.Site(site.Host).Declared:
+		return d.allowUser(site, verdict.Level, user)
+	}
+	if verdict.Level.Allow != nil {
+		for _, rule := range verdict.Level.Allow.Rules {
+			if rule.Kind == policy.Group || rule.Kind == policy.Org || rule.Kind == policy.Role && rule.Within == "" && rule.Value != config.AdminRole {
+				return Remedy{fmt.Sprintf("Gives them the %s %s", TeamNoun(rule.Kind), rule.Value), func(tx *store.Tx, by audit.Actor) error {
+					return d.EditUser(tx, by, user, func(user *store.User) error {
+						user.Add(rule.Kind, rule.Value)
+						return nil
+					})
+				}}
+			}
+		}
+	}
+	return Remedy{Label: "Not possible here: the config file declares this site, and names no group or role to give"}
+}
+
+func (d *Directory) allowUser(site *policy.Site, level *policy.Level, user *store.User) Remedy {
+	rule := policy.User + ":" + user.Name
+	return Remedy{fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Prefix), func(tx *store.Tx, by audit.Actor) error {
+		return d.saveSite(tx, by, Change, Named(site.Host), func(written *config.Site) error {
+			list := &written.Allow
+			if level.Prefix != "" {
+				i := slices.IndexFunc(written.Paths, func(path config.Path) bool {
+					return path.Prefix == level.Prefix && slices.Equal(path.Methods, level.Methods)
+				})
+				if i < 0 {
+					return errRulesChanged
+				}
+				list = &written.Paths[i].Allow
+			}
+			*list = append(*list, rule)
+			return nil
+		})
+	}}
+}
+
+var errRulesChanged = refusal.Conflict("The rules have changed since this page was shown. Look again.")
+
+// AnswerRequest grants or declines a request. Shown, if given, is the label of
+// the remedy that the admin agreed to.
+func (d *Directory) AnswerRequest(ctx context.Context, by audit.Actor, id string, grant bool, shown string) error {
+	return d.update(ctx, func(tx *store.Tx) error {
+		request, err := tx.AccessRequest(id)
+		if err != nil {
+			return found(err, "open request", id)
+		}
+		user, err := tx.User(request.UserID)
+		if err != nil {
+			return err
+		}
+		action := "access.decline"
+		if grant {
+			remedy := d.remedyFor(request, user)
+			if !remedy.Possible() || shown != "" && shown != remedy.Label {
+				return errRulesChanged
+			}
+			action, err = "access.grant", remedy.apply(tx, by)
+		}
+		if err == nil {
+			err = tx.DeleteAccessRequest(id)
+		}
+		if err != nil {
+			return err
+		}
+		return d.audit.Record(tx, by, action, user.Name, request.Host)
+	})
+}

@@ -1,0 +1,120 @@
+package directory
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/plaintext"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const maxDescription = 500
+
+// TeamNoun is what people call a kind of team.
+func TeamNoun(kind string) string {
+	if kind == policy.Org {
+		return "organisation"
+	}
+	return kind
+}
+
+// findTeam finds a group or an organisation.
+func (d *Directory) findTeam(r *store.Reader, kind, name string) (*store.Team, error) {
+	team, err := r.Team(kind, name)
+	return team, found(err, TeamNoun(kind), name)
+}
+
+// checkTeam refuses a team that is missing, or no longer as it was seen.
+func (d *Directory) checkTeam(r *store.Reader, kind string, ref Ref) error {
+	team, err := d.findTeam(r, kind, ref.Name)
+	return cmp.Or(err, ref.check(TeamNoun(kind), Version(team)))
+}
+
+// SaveTeam creates a team, or changes its description.
+func (d *Directory) SaveTeam(ctx context.Context, by audit.Actor, mode Mode, kind string, ref Ref, description *string) error {
+	name := ref.Name
+	if err := policy.CheckTeamName(name); err != nil {
+		return invalid("Name", err)
+	}
+	return d.update(ctx, func(tx *store.Tx) error {
+		team, err := tx.Team(kind, name)
+		if err := cmp.Or(mode.expect(err, TeamNoun(kind), name), ref.check(TeamNoun(kind), Version(team))); err != nil {
+			return err
+		}
+		team = cmp.Or(team, &store.Team{Kind: kind, Name: name})
+		assign(&team.Description, description)
+		if err := plaintext.Check(team.Description, maxDescription); err != nil {
+			return invalid("Description", err)
+		}
+		if err := tx.SaveTeam(team); err != nil {
+			return err
+		}
+		return d.audit.Record(tx, by, kind+"."+string(mode), name, team.Description)
+	})
+}
+
+// DeleteTeam removes a team, its memberships and the roles bound within it.
+func (d *Directory) DeleteTeam(ctx context.Context, by audit.Actor, kind string, ref Ref) error {
+	name := ref.Name
+	return d.update(ctx, func(tx *store.Tx) error {
+		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
+			return err
+		}
+		if err := d.release(tx, by, registry.Name{Kind: kind, Value: name}); err != nil {
+			return err
+		}
+		if err := tx.DeleteTeam(kind, name); err != nil {
+			return err
+		}
+		return d.audit.Record(tx, by, kind+".delete", name, "")
+	})
+}
+
+// SetMember puts a user in a team, with exactly these roles within it.
+func (d *Directory) SetMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string, roles []string) error {
+	name := ref.Name
+	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
+		// Giving a role to a provider's member must not make them a member for good.
+		if !slices.Contains(user.Names(kind), name) {
+			user.Add(kind, name)
+		}
+		within := kind + ":" + name
+		user.Set(policy.Role, "", slices.DeleteFunc(user.Names(policy.Role), func(binding string) bool {
+			_, boundTo, _ := strings.Cut(binding, "@")
+			return boundTo == within
+		}))
+		for _, role := range roles {
+			if err := policy.CheckName(role); err != nil {
+				return invalid("Role", err)
+			}
+			user.Add(policy.Role, policy.JoinWithin(role, within))
+		}
+		return nil
+	})
+}
+
+// RemoveMember takes a user out of a team. A provider may put them back at their next login.
+func (d *Directory) RemoveMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string) error {
+	name := ref.Name
+	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
+		user.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool {
+			return m.Kind == kind && m.Name == name
+		})
+		return nil
+	})
+}
+
+func (d *Directory) editMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string, edit Edit) error {
+	_, err := d.withUser(ctx, Named(userName), func(tx *store.Tx, user *store.User) error {
+		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
+			return err
+		}
+		return d.EditUser(tx, by, user, edit)
+	})
+	return err
+}

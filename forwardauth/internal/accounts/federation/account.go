@@ -1,0 +1,139 @@
+package federation
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// ownedEmail returns the email if the provider runs its domain, or if the
+// operator admitted that very address.
+func ownedEmail(p *upstream.Provider, profile *upstream.Profile) string {
+	if profile.Domain != "" || slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.User, Value: policy.Fold(profile.Email)}) {
+		return profile.Email
+	}
+	return ""
+}
+
+// accountName is for someone without an email. The prefix keeps a person from
+// choosing a name that a user: rule means for someone else.
+func accountName(p *upstream.Provider, profile *upstream.Profile) string {
+	candidates := []string{profile.Subject}
+	if profile.HandleIsTheirs || p.Claims.Username != "" {
+		candidates = []string{profile.Handle, profile.Subject}
+	}
+	for _, name := range candidates {
+		if name != "" && policy.CheckUserName(p.Name+":"+name) == nil {
+			return p.Name + ":" + name
+		}
+	}
+	return p.Name + ":" + token.ShortHash(profile.Subject)
+}
+
+// firstLogin makes an account, or claims the one with the same email.
+func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile) (*store.User, error) {
+	name := ownedEmail(p, profile)
+	if name != "" {
+		same, err := tx.UsersWithEmail(name)
+		if err != nil {
+			return nil, err
+		}
+		if len(same) > 0 {
+			return same[0], acc.claim(tx, from, p, profile, same)
+		}
+	}
+	if policy.CheckUserName(name) != nil {
+		name = accountName(p, profile)
+		// A handle can pass to someone else, and subjects may differ in case alone.
+		if _, err := tx.UserNamed(name); err == nil {
+			name = p.Name + ":" + token.ShortHash(profile.Subject)
+		}
+	}
+	edit, err := acc.profileEdit(tx.Reader, p, profile, "")
+	if err != nil {
+		return nil, err
+	}
+	return acc.directory.AddUser(tx, audit.Actor{Name: name, Address: from}, name, withDefaultRoles(p, profile, edit))
+}
+
+func withDefaultRoles(p *upstream.Provider, profile *upstream.Profile, edit directory.Edit) directory.Edit {
+	return func(user *store.User) error {
+		user.Set(policy.Role, "", slices.Concat(user.Names(policy.Role), p.DefaultRoles, p.DomainRoles[profile.Domain]))
+		return edit(user)
+	}
+}
+
+// speaksFor reports whether the operator tied an address, or its domain, to a provider.
+func speaksFor(p *upstream.Provider, email string) bool {
+	domain, _ := policy.EmailDomain(email)
+	return slices.Contains(p.Domains, domain) ||
+		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.Domain, Value: domain}) ||
+		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.User, Value: policy.Fold(email)})
+}
+
+// checkOrigin keeps an account from whoever has its subject at another issuer
+// that took over the provider's name. With the account's verified email too,
+// it is the same person at an issuer that moved.
+func (acc *Accounts) checkOrigin(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile, link *store.Identity, user *store.User) error {
+	// Links that name no issuer belong to the first that was seen under this name.
+	record := "first issuer of " + p.Name
+	first, err := tx.Meta(record)
+	if err == nil && first == "" {
+		first, err = p.Origin(), tx.SetMeta(record, p.Origin())
+	}
+	if err != nil || link == nil {
+		return err
+	}
+	origin, email := cmp.Or(link.Issuer, first), ownedEmail(p, profile)
+	if origin == p.Origin() || email != "" && policy.Fold(email) == policy.Fold(user.Email) {
+		return nil
+	}
+	return Rejected{accountName(p, profile), refusal.New(http.StatusForbidden,
+		"Your id at %s belongs to an account from an earlier provider. Ask an administrator.", p.Label).
+		Because(fmt.Errorf("provider %s: the subject %q is that of %s at %s; give a new provider a new name or, for the same person, give the account their email",
+			p.Name, profile.Subject, user.Name, origin))}
+}
+
+// claim links an account that an admin prepared and nobody has used or, if the
+// operator opted in, any person's.
+func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, same []*store.User) error {
+	user := same[0]
+	links, err := tx.Identities(user.ID)
+	factors, factorsErr := tx.Factors(user.ID)
+	tokens, tokensErr := tx.APITokensOf(user.ID)
+	if err := errors.Join(err, factorsErr, tokensErr); err != nil {
+		return err
+	}
+	prepared := user.PasswordHash == "" && len(links)+len(factors)+len(tokens) == 0
+	// A second subject from one provider is someone who inherited the address.
+	inherited := slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == p.Name })
+	if len(same) > 1 || user.Service || inherited || !prepared && !p.LinkByEmail {
+		return Rejected{profile.Email, refusal.New(http.StatusForbidden,
+			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.", profile.Email, p.Label).
+			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name))}
+	}
+	if len(acc.providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
+		return Rejected{profile.Email, refusal.New(http.StatusForbidden,
+			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.", profile.Email, p.Label).
+			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name))}
+	}
+	edit, err := acc.profileEdit(tx.Reader, p, profile, user.ID)
+	if err == nil {
+		err = acc.directory.EditUser(tx, audit.Actor{Name: user.Name, Address: from}, user, withDefaultRoles(p, profile, edit))
+	}
+	if err != nil {
+		return err
+	}
+	return acc.audit.Record(tx, audit.Actor{Name: user.Name, Address: from}, "user.link", user.Name, p.Name)
+}

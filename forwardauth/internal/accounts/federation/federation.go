@@ -1,0 +1,155 @@
+// Package federation keeps the accounts that rest on a provider: it makes or links
+// them, copies the profile, asks again, and withdraws. Package upstream talks to
+// the providers, and package federation begins the session.
+package federation
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/keys"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/state/throttle"
+)
+
+const idTokenPurpose = "provider ID token"
+
+// Purposes are those for which providers' tokens are sealed.
+var Purposes = []string{tokensPurpose, idTokenPurpose}
+
+// Accounts is safe for concurrent use.
+type Accounts struct {
+	env       *core.Env
+	store     *store.Store
+	sealer    keys.Sealer
+	sessions  *session.Manager
+	directory *directory.Directory
+	audit     *audit.Log
+	limits    *throttle.Limiter
+	providers upstream.Providers
+}
+
+// New returns Accounts. The sealer must be for [Purposes].
+func New(env *core.Env, db *store.Store, sealer keys.Sealer, sessions *session.Manager, users *directory.Directory,
+	log *audit.Log, limits *throttle.Limiter, providers upstream.Providers,
+) *Accounts {
+	return &Accounts{env, db, sealer, sessions, users, log, limits, providers}
+}
+
+// Rejected is a failed login, to be recorded under a name.
+type Rejected struct {
+	Name string
+	Why  error
+}
+
+func (r Rejected) Error() string { return r.Why.Error() }
+
+// NeedsToken reports that a person who may sign in could not be asked about
+// again with what is held for them.
+func (acc *Accounts) NeedsToken(ctx context.Context, p *upstream.Provider, profile *upstream.Profile) (bool, error) {
+	link, _, err := linked(acc.store.Read(ctx), p, profile.Subject)
+	return err == nil && acc.admits(p, profile) && (link == nil || link.Tokens == ""), err
+}
+
+// Proof is what a provider's profile shows.
+func (acc *Accounts) Proof(p *upstream.Provider, profile *upstream.Profile) (proof session.Proof, err error) {
+	proof = session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, ProviderLogin: token.Random(), Methods: []string{"fed"}, At: profile.AuthenticatedAt}
+	if profile.SecondFactor || p.TrustSecondFactor {
+		proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, "fed"), true
+	}
+	if p.Logout && profile.IDToken != "" {
+		proof.IDToken, err = acc.sealer.Seal(idTokenPurpose, profile.IDToken)
+	}
+	return proof, err
+}
+
+// Vouched returns the user for whom a provider vouches, and makes their account
+// if this is their first login. After [Rejected], what it wrote must stand.
+func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, proof session.Proof, fresh *upstream.Token) (*store.User, error) {
+	if err := acc.limits.Ration(tx, store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}); err != nil {
+		return nil, err
+	}
+	link, user, err := linked(tx.Reader, p, profile.Subject)
+	if err != nil {
+		return nil, err
+	}
+	if err := acc.checkOrigin(tx, p, profile, link, user); err != nil {
+		return nil, err
+	}
+	if !acc.admits(p, profile) {
+		if user != nil {
+			err = acc.withdraw(tx, link, user, `"allow" no longer admits them`)
+		}
+		name := cmp.Or(profile.Email, accountName(p, profile))
+		return nil, cmp.Or[error](err, Rejected{name, notAdmitted(p, profile, name)})
+	}
+	if user == nil {
+		link = &store.Identity{Provider: p.Name, Subject: profile.Subject}
+		user, err = acc.firstLogin(tx, from, p, profile)
+	} else {
+		err = acc.renew(tx, audit.Actor{Name: user.Name, Address: from}, p, profile, user)
+	}
+	if err != nil {
+		return nil, err
+	}
+	link.UserID = user.ID
+	if err := acc.addLogin(tx, p, link, proof.ProviderLogin, fresh); err != nil {
+		return nil, err
+	}
+	if link.Tokens == "" && p.Recheck != config.Off {
+		acc.env.Log.Warn(`a provider gave no refresh token, so it cannot be asked whether this person has left: let it give one, or set "recheck: off"`,
+			zap.String("provider", p.Name), zap.String("user", user.Name))
+	}
+	return user, nil
+}
+
+// linked returns the account of a provider's subject, or nils.
+func linked(r *store.Reader, p *upstream.Provider, subject string) (*store.Identity, *store.User, error) {
+	link, err := r.Identity(p.Name, subject)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil, nil
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	user, err := r.User(link.UserID)
+	return link, user, err
+}
+
+// admits applies the provider's allow list, to the provider's own names for things.
+func (acc *Accounts) admits(p *upstream.Provider, profile *upstream.Profile) bool {
+	who := policy.Subject{Domain: profile.Domain, Groups: profile.Groups, Orgs: profile.Orgs}
+	names := []string{profile.Subject, profile.Email}
+	// A handle of digits could pass for another's id.
+	if p.OpenToAll() && strings.Trim(profile.Handle, "0123456789") != "" {
+		names = append(names, profile.Handle)
+	}
+	return slices.ContainsFunc(names, func(name string) bool {
+		who.Name = policy.Fold(name)
+		return p.Admission.Match(&policy.Request{Who: &who}) != ""
+	})
+}
+
+func notAdmitted(p *upstream.Provider, profile *upstream.Profile, name string) error {
+	return refusal.New(http.StatusForbidden, "%s knows you as %s, and that account may not sign in here.", p.Label, name).
+		Because(fmt.Errorf(`provider %s: no rule in "allow" matches subject %q, verified email %q, domain %q or %d groups`,
+			p.Name, profile.Subject, profile.Email, profile.Domain, len(profile.Groups)))
+}

@@ -1,0 +1,217 @@
+package federation
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const (
+	recheckBatch   = 32
+	recheckWorkers = 8
+	// recheckLease outlasts a batch whose every call times out.
+	recheckLease = 3 * time.Minute
+)
+
+var errNoToken = errors.New("no token is left to ask with")
+
+// Recheck asks providers about the people whose turn has come. A refusal
+// counts at once, doubt after the provider's grace, and an outage never.
+func (acc *Accounts) Recheck(ctx context.Context, provider string) error {
+	p := acc.providers.Named(provider)
+	for ctx.Err() == nil {
+		due, err := acc.claimDue(ctx, p)
+		if err != nil || len(due) == 0 {
+			return err
+		}
+		var group sync.WaitGroup
+		workers := make(chan struct{}, recheckWorkers)
+		for _, link := range due {
+			if workers <- struct{}{}; ctx.Err() != nil {
+				break
+			}
+			group.Go(func() {
+				defer func() { <-workers }()
+				// Stopping midway could lose a rotated refresh token.
+				if err := acc.recheck(context.WithoutCancel(ctx), p, link); err != nil {
+					acc.env.Log.Warn("a provider could not be asked about a person, who stays signed in for now",
+						zap.String("provider", p.Name), zap.String("subject", link.Subject), zap.Error(err))
+				}
+			})
+		}
+		group.Wait()
+	}
+	return nil
+}
+
+// claimDue moves the next check forward first, so that no two replicas spend one refresh token.
+func (acc *Accounts) claimDue(ctx context.Context, p *upstream.Provider) (due []*store.Identity, err error) {
+	idleToo := acc.env.Settings.ClientCertificates != nil // the store does not know who holds one
+	if due, err = acc.store.Read(ctx).DueIdentities(p.Name, acc.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
+		return nil, err
+	}
+	err = acc.store.Update(ctx, func(tx *store.Tx) (err error) {
+		due, err = tx.DueIdentities(p.Name, acc.env.Now(), idleToo, recheckBatch)
+		for i := 0; err == nil && i < len(due); i++ {
+			due[i].CheckAt = acc.env.Now().Add(p.Recheck.Value() + recheckLease)
+			err = tx.SaveIdentity(due[i])
+		}
+		return err
+	})
+	return due, err
+}
+
+// answer is what a provider said to one token.
+type answer struct {
+	asked   heldToken
+	renewed upstream.Token
+	profile *upstream.Profile
+	err     error
+}
+
+// recheck asks with each of a person's tokens at once, so that the lease holds for any number.
+func (acc *Accounts) recheck(ctx context.Context, p *upstream.Provider, asked *store.Identity) error {
+	held := acc.openTokens(asked)
+	answers := make([]answer, len(held))
+	var group sync.WaitGroup
+	for i, one := range held {
+		group.Go(func() {
+			profile, renewed, err := p.Refresh(ctx, asked.Subject, one.Token)
+			answers[i] = answer{one, renewed, profile, err}
+		})
+	}
+	group.Wait()
+	return acc.store.Update(ctx, func(tx *store.Tx) error {
+		link, user, err := linked(tx.Reader, p, asked.Subject)
+		if err != nil || link == nil || link.Tokens == "" && link.DoubtAt.IsZero() { // removed or withdrawn meanwhile
+			return err
+		}
+		kept, found, err := acc.sortAnswers(tx, link, user, answers)
+		if err != nil {
+			return err
+		}
+		link.CheckAt = acc.env.Now().Add(p.Recheck.Value())
+		if err := acc.sealTokens(tx.Reader, link, kept); err != nil {
+			return err
+		}
+		if !link.VouchedAt.Equal(asked.VouchedAt) { // they have signed in meanwhile, which is the later word
+			return tx.SaveIdentity(link)
+		}
+		return acc.judge(tx, p, link, user, found)
+	})
+}
+
+// finding is what all the answers about one person come to.
+type finding struct {
+	vouched bool
+	profile *upstream.Profile // from the newest token that gave one
+	// Refusal and failure are why a token was dropped, and why one that is kept told nothing.
+	refusal, failure error
+	// gone says that a refusal was of the person, and no mere end of a session there.
+	gone bool
+}
+
+// sortAnswers ends the login of each refused token, and returns the others.
+func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store.User, answers []answer) (kept []heldToken, found finding, err error) {
+	for _, one := range acc.openTokens(link) {
+		i := slices.IndexFunc(answers, func(a answer) bool { return a.asked.Login == one.Login && a.asked.Token == one.Token })
+		if i < 0 {
+			kept = append(kept, one)
+			continue
+		}
+		a := answers[i]
+		switch one.Token = a.renewed; {
+		case a.err == nil:
+			found.vouched, found.profile = true, cmp.Or(found.profile, a.profile)
+		case errors.Is(a.err, upstream.ErrReplaced) && len(kept) > 0:
+			continue // its session rests on the newer login's token
+		case errors.Is(a.err, upstream.ErrRefused):
+			found.refusal, found.gone = a.err, found.gone || errors.Is(a.err, upstream.ErrGone) && !one.SessionBound
+			err = acc.endSessions(tx, user.ID, func(session *store.Session) bool { return one.began(link, session) })
+			if err == nil {
+				err = acc.audit.Record(tx, audit.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
+			}
+			if err != nil {
+				return nil, found, err
+			}
+			continue
+		case found.failure == nil || errors.Is(a.err, upstream.ErrWithheld):
+			found.failure = a.err
+		}
+		kept = append(kept, one)
+	}
+	return kept, found, nil
+}
+
+// judge acts on a finding, and saves the link.
+func (acc *Accounts) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, found finding) error {
+	if found.vouched {
+		acc.vouch(p, link)
+		if err := tx.SaveIdentity(link); err != nil || found.profile == nil {
+			return err
+		}
+		return acc.takeProfile(tx, p, link, user, found.profile)
+	}
+	why := cmp.Or(found.failure, found.refusal, errNoToken)
+	if found.gone && found.failure == nil {
+		return acc.withdraw(tx, link, user, why.Error())
+	}
+	if err := acc.doubt(tx.Reader, link, found.failure); err != nil {
+		return err
+	}
+	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
+		return acc.withdraw(tx, link, user, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
+	}
+	switch err := tx.SaveIdentity(link); {
+	case err != nil:
+		return err
+	case found.failure != nil:
+		return store.Kept{Err: why}
+	case found.refusal != nil:
+		return acc.suspend(tx, link, user)
+	}
+	return nil
+}
+
+// doubt runs the clock of the grace, unless the failure is an outage: one that
+// may be anyone's, while the provider has served nobody else.
+func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error) (err error) {
+	up := failure == nil || errors.Is(failure, upstream.ErrWithheld)
+	if !up {
+		up, err = r.VouchedSince(link.Provider, link.CheckedAt)
+	}
+	now := acc.env.Now()
+	switch {
+	case up && link.DoubtAt.IsZero():
+		link.DoubtAt = now
+	case !up && !link.DoubtAt.IsZero() && !link.CheckedAt.Before(link.DoubtAt):
+		link.DoubtAt = link.DoubtAt.Add(now.Sub(link.CheckedAt))
+	}
+	link.CheckedAt = now
+	return err
+}
+
+func (acc *Accounts) takeProfile(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, profile *upstream.Profile) error {
+	fillSilence(p, profile, user)
+	if p.Confine(profile); !acc.admits(p, profile) {
+		return acc.withdraw(tx, link, user, `"allow" no longer admits them`)
+	}
+	// If the new groups cannot be taken, the old ones must not stand in for them.
+	unchanged := *user
+	err := acc.renew(tx, audit.Background, p, profile, user)
+	if refusal.As(err) != nil {
+		return acc.withdraw(tx, link, &unchanged, err.Error())
+	}
+	return err
+}

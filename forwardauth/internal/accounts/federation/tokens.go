@@ -1,0 +1,102 @@
+package federation
+
+import (
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const (
+	tokensPurpose = "provider tokens"
+	// maxHeldTokens bounds the calls of one re-check. Older sessions rest on the newer ones' tokens.
+	maxHeldTokens = 10
+)
+
+// heldToken is what a provider gave for one login. Its refusal ends that login's
+// session; while any is accepted, the person is vouched for.
+type heldToken struct {
+	upstream.Token
+	Login string    `json:"login,omitempty"` // the session's ProviderLogin
+	At    time.Time `json:"at,omitzero"`
+}
+
+func (t heldToken) began(link *store.Identity, session *store.Session) bool {
+	return session.Provider == link.Provider && session.ProviderLogin == t.Login
+}
+
+// sealedTokens has the newest token where format 1 has its only one.
+type sealedTokens struct {
+	heldToken
+	Earlier []heldToken `json:"earlier,omitempty"`
+}
+
+// openTokens returns a link's tokens, the newest first. What cannot be opened vouches for nobody.
+func (acc *Accounts) openTokens(link *store.Identity) []heldToken {
+	if link.Tokens == "" {
+		return nil
+	}
+	var sealed sealedTokens
+	if err := acc.sealer.Open(tokensPurpose, link.Tokens, &sealed); err != nil {
+		acc.env.Log.Warn("a person's provider tokens cannot be read", zap.String("provider", link.Provider), zap.String("subject", link.Subject), zap.Error(err))
+		return nil
+	}
+	return append([]heldToken{sealed.heldToken}, sealed.Earlier...)
+}
+
+// sealTokens puts in a link the tokens of sessions that live or are about to
+// begin, and one more: API tokens and passkeys outlast every session.
+func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []heldToken) (err error) {
+	if link.Tokens = ""; len(held) == 0 {
+		return nil
+	}
+	var sessions []*store.Session
+	if len(held) > 1 {
+		if sessions, err = acc.sessions.LiveOf(r, link.UserID); err != nil {
+			return err
+		}
+	}
+	var kept []heldToken
+	hasSpare := false
+	for _, one := range held {
+		inUse := acc.env.Now().Sub(one.At) < session.PendingLifetime ||
+			slices.ContainsFunc(sessions, func(session *store.Session) bool { return one.began(link, session) })
+		if len(kept) < maxHeldTokens && (inUse || !hasSpare) {
+			kept, hasSpare = append(kept, one), hasSpare || !inUse
+		}
+	}
+	link.Tokens, err = acc.sealer.Seal(tokensPurpose, sealedTokens{kept[0], kept[1:]})
+	return err
+}
+
+// addLogin saves a link after a login. One that brought no token rests on those
+// that are held: Google gives one at a consent only.
+func (acc *Accounts) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Identity, login string, fresh *upstream.Token) error {
+	held := acc.openTokens(link)
+	// A login on one device must not put off the check of another.
+	if len(held) == 0 || !link.CheckAt.After(acc.env.Now()) {
+		link.CheckAt = acc.env.Now().Add(p.Recheck.Value())
+	}
+	if p.Recheck == config.Off {
+		held = nil
+	} else if fresh != nil {
+		// Spent twice, a token that rotates would look stolen.
+		held = slices.DeleteFunc(held, func(one heldToken) bool { return one.Token == *fresh })
+		held = slices.Insert(held, 0, heldToken{*fresh, login, acc.env.Now()})
+	}
+	if err := acc.sealTokens(tx.Reader, link, held); err != nil {
+		return err
+	}
+	acc.vouch(p, link)
+	return tx.SaveIdentity(link)
+}
+
+func (acc *Accounts) vouch(p *upstream.Provider, link *store.Identity) {
+	now := acc.env.Now()
+	link.Issuer, link.VouchedAt, link.CheckedAt, link.DoubtAt = p.Origin(), now, now, time.Time{}
+}

@@ -1,0 +1,92 @@
+package login
+
+import (
+	"context"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/state/privilege"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// Enrolled is the outcome of adding a factor, which also steps the session up.
+type Enrolled struct {
+	Result
+	// RecoveryCodes are shown this once, with a person's first factor.
+	RecoveryCodes []string
+}
+
+// changeFactors runs an update for a login that is still sure within it.
+func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*store.Tx, store.Factors) error) error {
+	return s.store.Update(ctx, func(tx *store.Tx) error {
+		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
+			return err
+		}
+		existing, err := tx.Factors(v.Login.UserID)
+		if err != nil {
+			return err
+		}
+		return change(tx, existing)
+	})
+}
+
+func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove func(*store.Tx, store.Factors) (*store.Factor, error)) (enrolled Enrolled, err error) {
+	user := v.Login.User
+	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
+		factor, err := prove(tx, existing)
+		if err != nil {
+			return err
+		}
+		factor.UserID, factor.CreatedAt = user.ID, s.env.Now()
+		if err := tx.SaveFactor(factor); err != nil {
+			return err
+		}
+		if len(existing) == 0 {
+			if enrolled.RecoveryCodes, err = s.codes.IssueRecovery(tx, user.ID); err != nil {
+				return err
+			}
+		}
+		if enrolled.Login, enrolled.Cookie, err = s.starter.Strengthen(tx, v.Login.ID, method); err != nil {
+			return err
+		}
+		return s.audit.Record(tx, v.as(user.Name), "factor.add", user.Name, factor.Kind+": "+factor.Name)
+	})
+	return enrolled, err
+}
+
+// RemoveFactor removes one of the person's own. The recovery codes go with the last.
+func (s *Service) RemoveFactor(ctx context.Context, v Visitor, id string) error {
+	return s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
+		devices := append(existing.Of(store.TOTP), existing.Of(store.Passkey)...)
+		i := slices.IndexFunc(devices, func(factor *store.Factor) bool { return factor.ID == id })
+		if i < 0 {
+			return refusal.NotFound("You have no such factor.")
+		}
+		gone := devices[i : i+1]
+		if len(devices) == 1 {
+			gone = existing
+		}
+		if err := tx.DeleteFactors(gone...); err != nil {
+			return err
+		}
+		return s.audit.Record(tx, v.as(v.Login.User.Name), "factor.remove", v.Login.User.Name, devices[i].Kind+": "+devices[i].Name)
+	})
+}
+
+// RenewRecoveryCodes replaces the person's recovery codes.
+func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor) (codes []string, err error) {
+	user := v.Login.User
+	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) (err error) {
+		if len(existing) == 0 {
+			return refusal.Conflict("Recovery codes stand in for a second factor. Add one first.")
+		}
+		if err := tx.DeleteFactors(existing.Of(store.Recovery)...); err != nil {
+			return err
+		}
+		if codes, err = s.codes.IssueRecovery(tx, user.ID); err != nil {
+			return err
+		}
+		return s.audit.Record(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
+	})
+	return codes, err
+}

@@ -1,0 +1,126 @@
+package login
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/password"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const passwordMethod = "pwd"
+
+// unknownUser stands in the audit log for a name that may be a mistyped password.
+const unknownUser = "(unknown user)"
+
+var (
+	errWrongPassword = refusal.New(http.StatusUnauthorized, "The user name or the password is wrong.")
+	errNoPasswords   = refusal.Forbidden("Signing in with a password is switched off.")
+)
+
+// WithPassword signs a person in.
+func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess string, remember bool) (Result, error) {
+	return s.afterPassword(ctx, v, name, guess, func(tx *store.Tx, user *store.User) (Result, error) {
+		return s.admit(tx, v, user, session.Proof{Methods: []string{passwordMethod}, Remember: remember})
+	})
+}
+
+// ForProgram is WithPassword for /api/login, where a code comes in the same
+// call. It returns a grant, and no cookie.
+func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code string) (grant *store.Grant, login *session.Login, err error) {
+	result, err := s.afterPassword(ctx, v, name, guess, func(tx *store.Tx, user *store.User) (Result, error) {
+		proof := session.Proof{Methods: []string{passwordMethod}}
+		factors, err := tx.Factors(user.ID)
+		switch {
+		case err != nil:
+		case len(factors) > 0 && code == "":
+			err = refusal.New(http.StatusUnauthorized, `This account has a second factor. Send a one-time code as "code".`)
+		case len(factors) > 0:
+			err = s.spendCode(tx, v, user, code)
+			proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, codeMethod), true
+		}
+		if err != nil {
+			return Result{}, err
+		}
+		result, err := s.admit(tx, v, user, proof)
+		if err == nil {
+			grant, err = s.sessions.Grant(tx, result.Login, store.Grant{Kind: store.APIGrant})
+		}
+		return result, err
+	})
+	return grant, result.Login, err
+}
+
+// ChangePassword ends all the person's sessions, this one's copies too, and
+// gives this browser a new one.
+func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next string) (Result, error) {
+	edit, err := s.directory.Prepare(ctx, directory.UserChange{Password: &next})
+	if err != nil {
+		return Result{}, err
+	}
+	old := v.Login
+	return s.afterPassword(ctx, v, old.User.Name, current, func(tx *store.Tx, user *store.User) (Result, error) {
+		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
+			return Result{}, err
+		}
+		return s.admit(tx, v, user, session.Proof{Methods: old.Methods, SecondFactor: old.SecondFactor, Remember: old.Remembered})
+	})
+}
+
+// afterPassword runs then in an update in which the guess is known to be the
+// user's present password.
+func (s *Service) afterPassword(ctx context.Context, v Visitor, name, guess string, then func(*store.Tx, *store.User) (Result, error)) (result Result, err error) {
+	if !s.env.Settings.PasswordsOn() {
+		return Result{}, errNoPasswords
+	}
+	name = strings.TrimSpace(name)
+	if len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
+		return Result{}, errWrongPassword
+	}
+	var user *store.User
+	var buckets []store.Bucket
+	look := func() (err error) {
+		reader := s.store.Read(ctx)
+		if user, err = reader.UserNamed(name); err == nil || errors.Is(err, store.ErrNotFound) {
+			buckets, err = s.allowGuess(reader, v, passwordGuesses, name, user)
+		}
+		if err != nil {
+			s.count("password", err)
+		}
+		return err
+	}
+	// Look before queueing, to refuse quickly; and again after, or a burst of
+	// guesses would all pass before the first was counted.
+	if err := look(); err != nil {
+		return Result{}, err
+	}
+	err = password.WithTurn(ctx, func(turn password.Turn) error {
+		if err := look(); err != nil {
+			return err
+		}
+		checked := cmp.Or(user, &store.User{Name: unknownUser})
+		right := turn.Matches(checked.PasswordHash, guess)
+		result, err = s.attempt(ctx, "password", func(tx *store.Tx) (Result, error) {
+			current, err := tx.User(checked.ID)
+			if err != nil && !errors.Is(err, store.ErrNotFound) {
+				return Result{}, err
+			}
+			if !right || current == nil || current.PasswordHash != checked.PasswordHash {
+				return Result{}, s.reject(tx, v, checked.Name, errWrongPassword, buckets...)
+			}
+			if err := session.CanSignIn(current); err != nil {
+				return Result{}, s.reject(tx, v, checked.Name, refusal.New(http.StatusUnauthorized, "%v", err), buckets...)
+			}
+			return then(tx, current)
+		})
+		return err
+	})
+	return result, err
+}

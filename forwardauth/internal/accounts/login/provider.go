@@ -1,0 +1,28 @@
+package login
+
+import (
+	"context"
+	"errors"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/federation"
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// WithProvider signs in a person for whom a provider vouches.
+func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provider, profile *upstream.Profile, fresh *upstream.Token) (Result, error) {
+	proof, err := s.accounts.Proof(p, profile)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.attempt(ctx, "provider", func(tx *store.Tx) (Result, error) {
+		user, err := s.accounts.Vouched(tx, v.Address, p, profile, proof, fresh)
+		if rejected, is := errors.AsType[federation.Rejected](err); is {
+			err = s.reject(tx, v, rejected.Name, rejected.Why)
+		}
+		if err != nil {
+			return Result{}, err
+		}
+		return s.admit(tx, v, user, proof)
+	})
+}

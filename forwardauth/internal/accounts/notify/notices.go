@@ -1,0 +1,30 @@
+package notify
+
+import (
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const noticeMessage = "notice"
+
+// Notice is news for the admins, as the webhook receives it.
+type Notice struct {
+	Event string `json:"event"`
+	User  string `json:"user"`
+	Text  string `json:"text"`
+	URL   string `json:"url"`
+}
+
+// Notices queues news for a [Sender].
+type Notices struct{ env *core.Env }
+
+// NewNotices returns the queue.
+func NewNotices(env *core.Env) *Notices { return &Notices{env} }
+
+// Post queues a notice, if there is anywhere to send it.
+func (n *Notices) Post(tx *store.Tx, notice Notice) error {
+	if to := n.env.Settings.Notify; to.Webhook == "" && to.SMTP == nil {
+		return nil
+	}
+	return tx.Post(noticeMessage, notice, n.env.Now())
+}

@@ -1,0 +1,99 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// LogoutMessage is the kind of outbox message whose body is a [LogoutNotice].
+const LogoutMessage = "logout"
+
+// LogoutNotice tells an app that one of its grants has ended.
+type LogoutNotice struct {
+	App       string `json:"app"`
+	Kind      string `json:"kind"`
+	GrantID   string `json:"grant_id"`
+	SessionID string `json:"session_id"`
+	Subject   string `json:"subject"`
+}
+
+// End ends sessions, and with them their site cookies and grants. Apps hear of
+// it later, from the outbox, so none can delay it.
+func (m *Manager) End(tx *store.Tx, sessions ...*store.Session) error {
+	for _, s := range sessions {
+		grants, err := tx.GrantsOfSession(s.ID)
+		if err == nil {
+			err = m.endGrants(tx, grants)
+		}
+		if err == nil {
+			err = tx.DeleteSession(s)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// EndAll ends all of a user's sessions, half-finished logins, codes and links.
+func (m *Manager) EndAll(tx *store.Tx, userID string) error {
+	sessions, err := tx.SessionsOf(userID)
+	if err == nil {
+		err = m.End(tx, sessions...)
+	}
+	if err != nil {
+		return err
+	}
+	return tx.DeleteTicketsOf(userID)
+}
+
+// Logout ends a session and, as service login promises, all its user's service tokens.
+func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error {
+	return m.store.Update(ctx, func(tx *store.Tx) error {
+		s, err := tx.Session(id)
+		if errors.Is(err, store.ErrNotFound) {
+			return nil
+		}
+		if err == nil {
+			err = m.End(tx, s)
+		}
+		if err != nil {
+			return err
+		}
+		grants, err := tx.GrantsOfUser(s.UserID, store.ServiceGrant)
+		if err == nil {
+			err = m.endGrants(tx, grants)
+		}
+		if err != nil {
+			return err
+		}
+		user, err := tx.User(s.UserID)
+		if err != nil {
+			return err
+		}
+		return m.audit.Record(tx, audit.Actor{Name: user.Name, Address: from}, "logout", user.Name, "")
+	})
+}
+
+func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant) error {
+	told := map[string]bool{} // an OpenID app hears once of a session, however many grants it has
+	for _, grant := range grants {
+		wasLive := grant.Live(m.env.Now())
+		if err := m.Revoke(tx, grant); err != nil {
+			return err
+		}
+		app := m.env.Snapshot().App(grant.App)
+		if !wasLive || app == nil || app.LogoutURL == "" || grant.Kind == store.OAuthGrant && told[grant.App] {
+			continue
+		}
+		told[grant.App] = told[grant.App] || grant.Kind == store.OAuthGrant
+		if err := tx.Post(LogoutMessage, LogoutNotice{grant.App, grant.Kind, grant.ID, grant.SessionID, grant.Subject}, m.env.Now()); err != nil {
+			return err
+		}
+	}
+	return nil
+}

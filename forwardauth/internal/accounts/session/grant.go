@@ -1,0 +1,173 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const (
+	// refreshGrace is how long a refresh token still answers after its rotation,
+	// for calls made in parallel.
+	refreshGrace        = 10 * time.Second
+	maxGrantsPerSession = 500 // beyond it, the least recently renewed goes
+)
+
+// Grant gives a program a hold on a session, for as long as that lasts unless
+// the grant says less.
+func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.Grant, error) {
+	others, err := tx.GrantsOfSession(login.ID)
+	if err == nil && len(others) >= maxGrantsPerSession {
+		err = tx.DeleteGrant(others[len(others)-1])
+	}
+	if err != nil {
+		return nil, err
+	}
+	grant.ID, grant.UserID, grant.SessionID, grant.RenewedAt = token.Random(), login.UserID, login.ID, m.env.Now()
+	grant.Address, grant.Methods, grant.ProvedAt = login.Address, login.Methods, login.AuthenticatedAt
+	if grant.ExpiresAt.IsZero() || grant.ExpiresAt.After(login.ExpiresAt) {
+		grant.ExpiresAt = login.ExpiresAt
+	}
+	tx.Made(grant.ID)
+	return &grant, tx.SaveGrant(&grant)
+}
+
+// Revoke ends one grant and all its tokens.
+func (m *Manager) Revoke(tx *store.Tx, grant *store.Grant) error {
+	grant.Ended = true
+	return tx.SaveGrant(grant)
+}
+
+// FindGrant returns a grant that still holds and its login, or ErrEnded.
+func (m *Manager) FindGrant(r *store.Reader, kind, id string) (*store.Grant, *Login, error) {
+	grant, err := r.Grant(id)
+	if err != nil {
+		return nil, nil, endedIfMissing(err)
+	}
+	if grant.Kind != kind {
+		return nil, nil, ErrEnded
+	}
+	login, err := m.LoginOf(r, grant)
+	return grant, login, err
+}
+
+// LoginOf returns the login behind a grant, or ErrEnded. The app's rules are
+// asked every time, so that access does not outlive them.
+func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
+	if !grant.Live(m.env.Now()) {
+		return nil, ErrEnded
+	}
+	login, err := m.Find(r, grant.SessionID)
+	if err != nil {
+		return nil, err
+	}
+	login.Address = grant.Address
+	login.AsOf(Strength{grant.Methods, grant.ProvedAt})
+	if grant.Kind != store.APIGrant && !m.Admits(grant.App, login) {
+		return nil, ErrEnded
+	}
+	return login, nil
+}
+
+// Admits applies an app's rules when the person is not there to be seen, so by
+// the address in the login.
+func (m *Manager) Admits(appName string, login *Login) bool {
+	app := m.env.Snapshot().App(appName)
+	address, _ := netip.ParseAddr(login.Address)
+	return app != nil && app.Decide(m.Subject(login), address).Outcome == policy.Allow
+}
+
+// RefreshToken returns a grant's current refresh token.
+func (m *Manager) RefreshToken(grant *store.Grant) string {
+	return m.grantToken(token.PrefixRefresh, grant.ID, grant.Generation)
+}
+
+// XTokenLifetime is how long an X-Token lasts.
+const XTokenLifetime = time.Minute
+
+// XToken signs a token for a grant from /api/login.
+func (m *Manager) XToken(grant *store.Grant, login *Login) (string, error) {
+	now := m.env.Now()
+	return m.keys.Ring().Sign(token.XToken, token.ES256, &token.XTokenClaims{
+		Standard: token.NewStandard(login.UserID, m.env.Settings.URL, now, now.Add(XTokenLifetime)),
+		Grant:    grant.ID, ID: login.UserID, Email: login.User.Email, Roles: m.env.Snapshot().Roles.Rights(m.Subject(login).InForce().Roles)[""].Roles,
+	})
+}
+
+// ServiceToken returns the token of a service grant.
+func (m *Manager) ServiceToken(grantID string) string {
+	return m.grantToken(token.PrefixService, grantID, 0)
+}
+
+func (m *Manager) grantToken(prefix, id string, generation int64) string {
+	body := prefix + id + "." + strconv.FormatInt(generation, 10)
+	return body + "." + m.keys.Vault().MAC("grant", body)
+}
+
+// GrantFor returns the grant, live or not, for which one app was issued a token,
+// and the token's generation. Any other token gives ErrEnded.
+func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store.Grant, int64, error) {
+	prefix := token.PrefixRefresh
+	if kind == store.ServiceGrant {
+		prefix = token.PrefixService
+	}
+	id, rest, _ := strings.Cut(strings.TrimPrefix(presented, prefix), ".")
+	number, _, _ := strings.Cut(rest, ".")
+	generation, err := strconv.ParseInt(number, 10, 64)
+	if err != nil || !token.Equal(presented, m.grantToken(prefix, id, generation)) {
+		return nil, 0, ErrEnded
+	}
+	grant, err := r.Grant(id)
+	if err != nil {
+		return nil, 0, endedIfMissing(err)
+	}
+	if grant.Kind != kind || grant.App != app {
+		return nil, 0, ErrEnded
+	}
+	return grant, generation, nil
+}
+
+// Refresh rotates a refresh token. An old one that turns up after its grace has
+// been copied, so it ends the grant for both holders.
+func (m *Manager) Refresh(ctx context.Context, kind, app, presented string) (grant *store.Grant, login *Login, err error) {
+	// Look first, so that made-up tokens never queue for the write lock.
+	if _, _, err := m.GrantFor(m.store.Read(ctx), kind, app, presented); err != nil {
+		return nil, nil, err
+	}
+	err = m.store.Update(ctx, func(tx *store.Tx) (err error) {
+		grant, login, err = m.rotate(tx, kind, app, presented)
+		return err
+	})
+	return grant, login, err
+}
+
+func (m *Manager) rotate(tx *store.Tx, kind, app, presented string) (*store.Grant, *Login, error) {
+	grant, generation, err := m.GrantFor(tx.Reader, kind, app, presented)
+	if err != nil {
+		return nil, nil, err
+	}
+	login, err := m.LoginOf(tx.Reader, grant)
+	if err != nil {
+		return nil, nil, err
+	}
+	switch now := m.env.Now(); {
+	case generation == grant.Generation:
+		m.Touch(login)
+		grant.Generation, grant.RenewedAt = generation+1, now
+		return grant, login, tx.SaveGrant(grant)
+	case generation == grant.Generation-1 && now.Sub(grant.RenewedAt) <= refreshGrace:
+		return grant, login, nil
+	}
+	if err := errors.Join(m.Revoke(tx, grant), m.audit.Record(tx, audit.Background, "grant.reuse", login.User.Name, app)); err != nil {
+		return nil, nil, err
+	}
+	return nil, nil, store.Kept{Err: ErrEnded}
+}

@@ -1,0 +1,94 @@
+package session
+
+import (
+	"errors"
+
+	"github.com/postern/postern/forwardauth/internal/base/clientaddr"
+	"github.com/postern/postern/forwardauth/internal/base/plaintext"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const (
+	maxSessionsPerUser = 1000 // beyond it, the least recently used ends
+	maxUserAgent       = 300
+)
+
+// Starter begins sessions and makes them stronger. Only package login is given one.
+type Starter struct{ sessions *Manager }
+
+// NewStarter returns a Starter.
+func NewStarter(sessions *Manager) *Starter { return &Starter{sessions} }
+
+// Start begins a session and returns the value of its login cookie. If the
+// browser already has a session of the same user, that one is renewed instead,
+// so its site cookies live on.
+func (st *Starter) Start(tx *store.Tx, user *store.User, proof Proof, client Client, previous *Login) (*Login, string, error) {
+	if err := CanSignIn(user); err != nil {
+		return nil, "", err
+	}
+	s, err := st.succeed(tx, user, previous)
+	if err != nil {
+		return nil, "", err
+	}
+	now, lifetime := st.sessions.env.Now(), st.sessions.env.Settings.Session.Lifetime
+	s.Remembered = (s.Remembered || proof.Remember) && st.sessions.env.Settings.Session.Remember != config.Off
+	if s.Remembered {
+		lifetime = max(lifetime, st.sessions.env.Settings.Session.Remember)
+	}
+	if proof.Provider != "" {
+		s.Provider, s.ProviderSession, s.ProviderLogin, s.IDToken = proof.Provider, proof.ProviderSession, proof.ProviderLogin, proof.IDToken
+	}
+	s.Methods, s.SecondFactor = proof.Methods, proof.SecondFactor
+	s.Address, s.UserAgent = clientaddr.Text(client.Address), plaintext.Clean(client.UserAgent, maxUserAgent)
+	if s.AuthenticatedAt, s.SeenAt = now, now; !proof.At.IsZero() && proof.At.Before(now) {
+		s.AuthenticatedAt = proof.At
+	}
+	// Never earlier: verifiers keep a revocation only until this time.
+	if expires := now.Add(lifetime.Value()); expires.After(s.ExpiresAt) {
+		s.ExpiresAt = expires
+	}
+	cookie, err := st.save(tx, s)
+	return &Login{s, user}, cookie, err
+}
+
+// succeed returns the session to go on with: the previous one, or a new one.
+func (st *Starter) succeed(tx *store.Tx, user *store.User, previous *Login) (*store.Session, error) {
+	if previous != nil {
+		switch current, err := st.sessions.Find(tx.Reader, previous.ID); {
+		case errors.Is(err, ErrEnded):
+		case err != nil:
+			return nil, err
+		case current.UserID == user.ID:
+			return current.Session, nil
+		default:
+			if err := st.sessions.End(tx, current.Session); err != nil {
+				return nil, err
+			}
+		}
+	}
+	others, err := tx.SessionsOf(user.ID)
+	if err == nil && len(others) >= maxSessionsPerUser {
+		err = st.sessions.End(tx, others[maxSessionsPerUser-1:]...)
+	}
+	return &store.Session{ID: token.Random(), UserID: user.ID, CreatedAt: st.sessions.env.Now()}, err
+}
+
+// Strengthen adds a second factor to a session, and returns its new login cookie.
+func (st *Starter) Strengthen(tx *store.Tx, id, method string) (*Login, string, error) {
+	login, err := st.sessions.Find(tx.Reader, id)
+	if err != nil {
+		return nil, "", err
+	}
+	login.Methods, login.SecondFactor = WithSecondFactor(login.Methods, method), true
+	cookie, err := st.save(tx, login.Session)
+	return login, cookie, err
+}
+
+// save replaces the secret, so that a copy of the weaker cookie gains nothing.
+func (st *Starter) save(tx *store.Tx, s *store.Session) (cookie string, err error) {
+	secret := token.Random()
+	s.SecretHash = token.Hash(secret)
+	return s.ID + "." + secret, tx.SaveSession(s)
+}

@@ -1,0 +1,133 @@
+// Package weburl reads and writes http and https URLs, in one strict way for
+// the config, for requests and for redirects.
+package weburl
+
+import (
+	"errors"
+	"net/netip"
+	"net/url"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
+
+// MaxLength bounds every URL that Postern reads.
+const MaxLength = 16 << 10
+
+// URL is an absolute http or https URL. Its path, query and fragment stay byte
+// for byte as written, which net/url does not promise.
+type URL struct {
+	Scheme   string
+	Host     string // as from policy.SplitHost
+	Port     string // empty for the scheme's default
+	Path     string
+	Query    string // with its "?"
+	Fragment string // with its "#"
+}
+
+// Parse accepts only what browsers read in one way: no user info, no control
+// characters, no backslash or escape in the host.
+func Parse(text string) (URL, error) {
+	scheme, rest, _ := strings.Cut(text, "://")
+	u := URL{Scheme: policy.Fold(scheme)}
+	cut := func(mark byte) (tail string) {
+		if i := strings.IndexByte(rest, mark); i >= 0 {
+			rest, tail = rest[:i], rest[i:]
+		}
+		return tail
+	}
+	u.Fragment = cut('#')
+	u.Query = cut('?')
+	u.Path = cut('/')
+	var ok bool
+	u.Host, u.Port, ok = policy.SplitHost(rest)
+	if !ok || u.Scheme != "http" && u.Scheme != "https" || len(text) > MaxLength || HasControl(text) {
+		return URL{}, errors.New("write a full URL, such as https://login.example.com")
+	}
+	if u.Port == DefaultPort(u.Scheme) {
+		u.Port = ""
+	}
+	return u, nil
+}
+
+// HasControl reports whether text holds a space or an ASCII control character.
+func HasControl(text string) bool {
+	for i := range len(text) {
+		if text[i] <= ' ' || text[i] == 0x7f {
+			return true
+		}
+	}
+	return false
+}
+
+// DefaultPort returns the port that goes without saying.
+func DefaultPort(scheme string) string {
+	if scheme == "https" {
+		return "443"
+	}
+	return "80"
+}
+
+// Origin returns the scheme, the host and the port.
+func (u URL) Origin() string {
+	if u.Port == "" {
+		return u.Scheme + "://" + u.Host
+	}
+	return u.Scheme + "://" + u.Host + ":" + u.Port
+}
+
+// String spells the URL in ASCII, as a Location header needs it.
+func (u URL) String() string {
+	return u.Origin() + PercentEncode(u.Path+u.Query+u.Fragment, "")
+}
+
+// Under reports whether u lies beneath base, however its path is read.
+func (u URL) Under(base URL) bool {
+	return u.Origin() == base.Origin() && policy.StaysUnder(u.Path, strings.TrimRight(base.Path, "/"))
+}
+
+// PercentEncode escapes control bytes, bytes beyond ASCII and those in also.
+func PercentEncode(text, also string) string {
+	const hex = "0123456789ABCDEF"
+	var encoded []byte
+	for i := range len(text) {
+		switch c := text[i]; {
+		case c < ' ' || c > '~' || strings.IndexByte(also, c) >= 0:
+			if encoded == nil {
+				encoded = []byte(text[:i])
+			}
+			encoded = append(encoded, '%', hex[c>>4], hex[c&15])
+		case encoded != nil:
+			encoded = append(encoded, c)
+		}
+	}
+	if encoded == nil {
+		return text
+	}
+	return string(encoded)
+}
+
+// IsLoopback reports whether a host name always means this machine.
+func IsLoopback(host string) bool {
+	address, err := netip.ParseAddr(strings.Trim(host, "[]"))
+	return err == nil && address.IsLoopback() || policy.InDomain(host, "localhost")
+}
+
+// AddQuery adds the parameters that are not empty, and leaves the rest of the address as it is.
+func AddQuery(address string, parameters map[string]string) string {
+	query := url.Values{}
+	for name, value := range parameters {
+		if value != "" {
+			query.Set(name, value)
+		}
+	}
+	if len(query) == 0 {
+		return address
+	}
+	before, _, _ := strings.Cut(address, "#")
+	separator := "?"
+	if strings.Contains(before, "?") {
+		separator = "&"
+	}
+	return before + separator + query.Encode() + address[len(before):]
+}

@@ -1,0 +1,153 @@
+package gate
+
+import (
+	"cmp"
+	"net/http"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/base/clientaddr"
+	"github.com/postern/postern/forwardauth/internal/base/plaintext"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/guard/identity"
+	"github.com/postern/postern/forwardauth/internal/wire/page"
+)
+
+type outcome uint8
+
+// The zero outcome forbids.
+const (
+	forbidden outcome = iota
+	unauthenticated
+	handedOff
+	unavailable
+	allowed
+	outcomes
+)
+
+var outcomeNames = [outcomes]string{"forbidden", "unauthenticated", "handed_off", "unavailable", "allowed"}
+
+const maxLogged = 256
+
+// Decision is the gate's answer to a request.
+type Decision struct {
+	// Caller is who was allowed; nil for nobody.
+	Caller  *identity.Caller
+	outcome outcome
+	denial  *denial
+}
+
+// denial is all that it takes to say no.
+type denial struct {
+	reason     string
+	navigation bool
+	changes    bool // the method is not one to repeat at the login host
+	location   string
+	cookie     *http.Cookie
+	page       page.Denied
+}
+
+// Allowed reports whether the request may pass.
+func (d Decision) Allowed() bool { return d.outcome == allowed }
+
+// Reason says why a request may not pass.
+func (d Decision) Reason() string {
+	if d.denial == nil {
+		return ""
+	}
+	return d.denial.reason
+}
+
+func (d Decision) headers() *identity.Headers {
+	if d.Caller == nil {
+		return new(identity.Headers)
+	}
+	return &d.Caller.Headers
+}
+
+func (v *visit) denial(reason string) *denial {
+	return &denial{
+		reason: reason, navigation: isNavigation(v.Header),
+		changes: v.Method != "" && v.Method != http.MethodGet && v.Method != http.MethodHead,
+	}
+}
+
+// logFields leaves out the query, which may hold a secret.
+func (v *visit) logFields() []zap.Field {
+	fields := []zap.Field{
+		zap.String("method", plaintext.Clean(v.Method, maxLogged)), zap.String("host", plaintext.Clean(v.Host, maxLogged)),
+		zap.String("path", plaintext.Clean(v.path, maxLogged)), zap.String("client", clientaddr.Text(v.Client)),
+		zap.NamedError("credential", v.ignored),
+	}
+	if v.caller != nil {
+		fields = append(fields, zap.String("user", v.caller.Name))
+	}
+	return fields
+}
+
+// refuse answers a request that could not be judged.
+func (g *Gate) refuse(v *visit, result outcome, cause error) Decision {
+	d := v.denial(cause.Error())
+	d.page.ID = page.NewID()
+	log := g.env.Log.Warn
+	if result == unavailable {
+		log = g.env.Log.Error
+	}
+	log("request refused", append(v.logFields(), zap.String("id", d.page.ID), zap.Error(cause))...)
+	return Decision{outcome: result, denial: d}
+}
+
+// forbid answers a request that the rules deny.
+func (g *Gate) forbid(v *visit, verdict policy.Verdict) Decision {
+	d := v.denial(verdict.Reason)
+	d.page = page.Denied{
+		ID: page.NewID(), Place: v.host, URL: v.returnURL(), Unlisted: v.site == nil,
+		MayAsk: verdict.Reason == policy.ReasonNoMatch,
+	}
+	if v.caller != nil {
+		d.page.User = v.caller.Headers.Plain(identity.UserHeader)
+	}
+	g.env.Log.Info("request denied", append(v.logFields(),
+		zap.String("id", d.page.ID), zap.String("reason", verdict.Reason), zap.String("rule", verdict.Rule))...)
+	return Decision{denial: d}
+}
+
+// Deny writes the answer to a request that may not pass. With redirect it is
+// final; without, a redirect is a 401 with a Location, for nginx to convert.
+func (g *Gate) Deny(w http.ResponseWriter, decision Decision, redirect bool) {
+	d := cmp.Or(decision.denial, &denial{})
+	w.Header().Set("Cache-Control", "no-store")
+	switch {
+	case d.location != "":
+		status := http.StatusUnauthorized
+		if redirect && d.changes {
+			status = http.StatusSeeOther
+		} else if redirect {
+			status = http.StatusFound
+		}
+		if w.Header().Set("Location", d.location); d.cookie != nil {
+			http.SetCookie(w, d.cookie)
+		}
+		w.WriteHeader(status)
+	case decision.outcome == unauthenticated:
+		w.Header().Set("WWW-Authenticate", `Bearer realm="postern"`)
+		http.Error(w, "Unauthorized: "+d.reason+".", http.StatusUnauthorized)
+	case decision.outcome == unavailable:
+		w.Header().Set("Retry-After", "5")
+		g.explain(w, d, http.StatusServiceUnavailable, page.Unavailable)
+	case d.page.Place == "":
+		g.explain(w, d, http.StatusForbidden, "Postern could not accept the proxy's description of this request. Its log says why.")
+	case d.navigation:
+		d.page.Write(w, g.env)
+	default:
+		g.explain(w, d, http.StatusForbidden, "Forbidden: "+d.reason+".")
+	}
+}
+
+func (g *Gate) explain(w http.ResponseWriter, d *denial, status int, message string) {
+	if d.navigation {
+		page.WriteError(w, g.env, status, message, d.page.ID)
+	} else {
+		http.Error(w, message+" (id "+d.page.ID+")", status)
+	}
+}

@@ -1,0 +1,132 @@
+package identity
+
+import (
+	"context"
+	"crypto/sha256"
+	"sync/atomic"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/live"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+)
+
+// The cache holds about 150,000 ordinary callers, and fewer of those with many groups.
+const (
+	maxCacheBytes = 64 << 20
+	entryOverhead = 200
+)
+
+// Loader does the slow work of a cache miss.
+type Loader interface {
+	// Load verifies a credential. Its error is [Refused], or else it cannot tell.
+	// The owner is the subject whose changes outdate the caller.
+	Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (caller *Caller, owner string, err error)
+	// Touch records a use of a caller whose time for that has come.
+	Touch(caller *Caller, now time.Time)
+}
+
+type key = [sha256.Size]byte
+
+// Cache remembers good credentials only, so no flood of bad ones can evict them.
+type Cache struct {
+	env     *core.Env
+	loader  Loader
+	entries *otter.Cache[key, entry]
+	bytes   atomic.Int64
+	limit   int64
+}
+
+// NewCache returns an empty cache.
+func NewCache(env *core.Env, loader Loader) *Cache {
+	c := &Cache{env: env, loader: loader, limit: maxCacheBytes}
+	// Not the library's own bound, which makes every hit feed an eviction policy.
+	c.entries = otter.Must(&otter.Options[key, entry]{
+		OnAtomicDeletion: func(gone otter.DeletionEvent[key, entry]) { c.bytes.Add(-gone.Value.size()) },
+	})
+	env.Metrics.Gauge("postern_cache_entries", "Credentials in the cache.", func() float64 { return float64(c.entries.EstimatedSize()) })
+	return c
+}
+
+func (e *entry) size() int64 { return int64(entryOverhead + len(e.text)) }
+
+// Resolve returns who a credential stands for. Whether it is good at a given
+// site is a question for [Caller.GoodFor].
+func (c *Cache) Resolve(ctx context.Context, channel Channel, value string, now time.Time) (*Caller, error) {
+	if len(value) > token.MaxJWT {
+		return nil, Refused{ErrNotOurs}
+	}
+	var buffer [640]byte // keeps an ordinary credential off the heap
+	hash := sha256.Sum256(append(append(buffer[:0], byte(channel)), value...))
+	if known, found := c.entries.GetIfPresent(hash); found {
+		if c.holds(&known, now) {
+			caller := known.unpack()
+			if caller.isDue(now) {
+				c.keep(hash, caller, known.stamp, now)
+			}
+			return caller, nil
+		}
+		c.entries.Invalidate(hash)
+	}
+
+	c.env.Metrics.CacheMisses.Inc()
+	stamp := c.env.View.Stamp()
+	snapshot := c.env.Snapshot()
+	caller, owner, err := c.loader.Load(ctx, snapshot, channel, value)
+	if err != nil {
+		return nil, err
+	}
+	if !caller.isLive(now) {
+		return nil, Refused{token.ErrExpired}
+	}
+	caller.NeedsSecondFactor = c.env.Settings.NeedsSecondFactor(&caller.Subject)
+	if dropped := caller.finishHeaders(snapshot); dropped > 0 {
+		c.env.Log.Warn("some groups or roles do not fit in the headers; rules still see them all",
+			zap.String("user", caller.Name), zap.Int("left_out", dropped))
+	}
+	c.keep(hash, caller, c.env.View.About(stamp, owner), now)
+	return caller, nil
+}
+
+func (c *Cache) holds(e *entry, now time.Time) bool {
+	return c.env.View.Holds(e.stamp) && e.isLive(now)
+}
+
+// keep stores a caller that has just been used. If it is out of date by now, its stamp says so.
+func (c *Cache) keep(hash key, caller *Caller, stamp live.Stamp, now time.Time) {
+	if caller.isDue(now) {
+		c.loader.Touch(caller, now)
+	}
+	if packed, ok := pack(caller, stamp); ok {
+		if c.entries.Set(hash, packed); c.bytes.Add(packed.size()) > c.limit {
+			c.evict(c.limit * 9 / 10)
+		}
+	}
+}
+
+// Sweep forgets callers that have expired or are out of date.
+func (c *Cache) Sweep(context.Context) error {
+	c.evict(c.limit)
+	return nil
+}
+
+// evict drops what is no longer of use and then, in the table's random order,
+// as much more as it takes to fit.
+func (c *Cache) evict(fit int64) {
+	now := c.env.Now()
+	for hash, known := range c.entries.All() {
+		if !c.holds(&known, now) {
+			c.entries.Invalidate(hash)
+		}
+	}
+	for hash := range c.entries.Keys() {
+		if c.bytes.Load() <= fit {
+			return
+		}
+		c.entries.Invalidate(hash)
+	}
+}

@@ -1,0 +1,70 @@
+package identity
+
+import (
+	"context"
+	"math"
+	"reflect"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+)
+
+// echoLoader makes a caller of any value, with every field set.
+type echoLoader struct{ loads int }
+
+func (l *echoLoader) Load(_ context.Context, _ *registry.Snapshot, _ Channel, value string) (*Caller, string, error) {
+	l.loads++
+	caller := &Caller{Audience: "a", UserID: "u", RecordID: "r", Hosts: []string{"h"}, Subject: policy.Subject{
+		Name: "sam", Domain: "d", Groups: strings.Split(value, ","), Orgs: []string{"o"}, Roles: []string{"r"}, Former: []string{"role:x"}, Scopes: []string{""},
+		Partial: true, Program: true, SecondFactor: true,
+	}}
+	caller.BindTo(&token.SiteClaims{Standard: token.Standard{Audience: "a", Expires: math.MaxInt32}, Network: "2001:db8::/64"}, true)
+	caller.Headers.SetProfile("Sam", "sam@example.com", "Sam\nDoe")
+	return caller, "owner", nil
+}
+
+func (*echoLoader) Touch(*Caller, time.Time) {}
+
+func newTestCache() (*Cache, *echoLoader) {
+	env, loader := core.NewEnv(&config.Settings{}, zap.NewNop(), time.Now), &echoLoader{}
+	env.View.Publish(&registry.Snapshot{})
+	return NewCache(env, loader), loader
+}
+
+func TestCachedCallerIsTheLoadedOne(t *testing.T) {
+	// A line break would shift every field after it, so such a caller is never cached.
+	for value, loads := range map[string]int{"staff": 1, "a,b,c,d,e,f": 1, "staff\nadmin": 2} {
+		cache, loader := newTestCache()
+		loaded, err := cache.Resolve(t.Context(), AsToken, value, time.Now())
+		cached, cachedErr := cache.Resolve(t.Context(), AsToken, value, time.Now())
+		if err != nil || cachedErr != nil || !reflect.DeepEqual(loaded, cached) || loader.loads != loads {
+			t.Errorf("%q after %d loads:\n%+v\n%+v", value, loader.loads, loaded, cached)
+		}
+	}
+}
+
+func TestCacheIsBounded(t *testing.T) {
+	cache, _ := newTestCache()
+	cache.limit = 30_000
+	for i := range 2000 {
+		if _, err := cache.Resolve(t.Context(), AsToken, strconv.Itoa(i%1000), time.Now()); err != nil {
+			t.Fatal(err)
+		}
+	}
+	var size int64
+	for _, kept := range cache.entries.All() {
+		size += kept.size()
+	}
+	if size != cache.bytes.Load() || size > cache.limit || size < cache.limit/2 {
+		t.Errorf("%d bytes are kept, and counted as %d", size, cache.bytes.Load())
+	}
+}

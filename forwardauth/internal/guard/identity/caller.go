@@ -1,0 +1,160 @@
+// Package identity finds who a credential stands for, and remembers the answer
+// for as long as it holds.
+//
+// [Cache.Resolve] is the way in. On a miss it asks a [Loader]: [StoreLoader], or
+// a verifier's, which has only the cookie to go on.
+package identity
+
+import (
+	"errors"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/privilege"
+)
+
+// Kind is the kind of credential that a caller showed.
+type Kind uint8
+
+// The kinds of credential.
+const (
+	SiteCookie Kind = iota
+	APIToken
+	XToken
+	AccessToken
+	Certificate
+	LoginCookie
+)
+
+func (k Kind) String() string {
+	return [...]string{"site-cookie", "api-token", "x-token", "access-token", "certificate", "login-cookie"}[k]
+}
+
+// Channel is how a credential arrived, which limits what it may be.
+type Channel byte
+
+// The channels.
+const (
+	InCookie      Channel = iota // a site cookie
+	AsToken                      // an API token, an X-Token or an access token
+	AsCertificate                // the DER of a certificate whose key the client proved
+)
+
+// Refused is an error that says why a credential does not count. Any other
+// error from this package means that it cannot tell.
+type Refused struct{ Why error }
+
+func (r Refused) Error() string { return r.Why.Error() }
+func (r Refused) Unwrap() error { return r.Why }
+
+// IsRefused reports whether err is a [Refused].
+func IsRefused(err error) bool {
+	_, refused := errors.AsType[Refused](err)
+	return refused
+}
+
+// Why a credential is refused, beyond the reasons of package token.
+var (
+	ErrNotOurs   = errors.New("the value is not a Postern credential")
+	ErrRevoked   = errors.New("the credential is unknown or revoked, or its user is disabled")
+	ErrElsewhere = errors.New("the credential is not good for this host")
+	ErrAddress   = errors.New("the cookie is bound to another address")
+)
+
+// Caller is who a credential stands for. A new field needs a place in [entry].
+type Caller struct {
+	facts
+	policy.Subject
+	Headers  Headers
+	Audience string // a host, ".domain" or an app
+	// UserID is empty for an app that acts for itself.
+	UserID string
+	// RecordID is that of the session, the API token or an app's own access token.
+	RecordID string
+	Hosts    []string // patterns to which an API token is held
+}
+
+// facts is the part of a caller that holds no pointer.
+type facts struct {
+	Expires int64 // Unix seconds; 0 for never
+	// In Unix milliseconds, and 0 for never: when a use is next worth recording,
+	// and when the session goes idle unless it is used elsewhere.
+	touchAt, idleAt int64
+	network         [16]byte
+	networkBits     uint8
+	Kind            Kind
+	BoundToNet      bool
+}
+
+func (f *facts) isLive(now time.Time) bool {
+	return (f.Expires == 0 || now.Unix() < f.Expires) && (f.idleAt == 0 || now.UnixMilli() < f.idleAt)
+}
+
+func (f *facts) isDue(now time.Time) bool { return f.touchAt != 0 && now.UnixMilli() >= f.touchAt }
+
+// BindTo applies a site cookie's claims.
+func (c *Caller) BindTo(claims *token.SiteClaims, bindIP bool) {
+	c.Kind, c.Audience, c.Expires = SiteCookie, claims.Audience, claims.Expires
+	c.BoundToNet = bindIP || claims.Network != ""
+	if network, err := netip.ParsePrefix(claims.Network); err == nil {
+		c.network, c.networkBits = network.Addr().As16(), uint8(network.Bits())
+	}
+}
+
+// Network is that to which a cookie is bound. If the cookie names none, it holds no address.
+func (c *Caller) Network() netip.Prefix {
+	if c.networkBits == 0 {
+		return netip.Prefix{}
+	}
+	return netip.PrefixFrom(netip.AddrFrom16(c.network).Unmap(), int(c.networkBits))
+}
+
+// GoodFor says why the credential does not count at a site. Domain is the
+// host's cookie domain, if it has one.
+func (c *Caller) GoodFor(site *policy.Site, host, domain string, address netip.Addr) error {
+	good := true
+	switch c.Kind {
+	case SiteCookie:
+		if c.BoundToNet && !c.Network().Contains(address) {
+			return ErrAddress
+		}
+		shared, isShared := strings.CutPrefix(c.Audience, ".")
+		good = c.Audience == host || isShared && shared == domain
+	case APIToken:
+		good = len(c.Hosts) == 0 || slices.ContainsFunc(c.Hosts, func(pattern string) bool { return policy.HostMatches(pattern, host) })
+	case AccessToken:
+		good = site != nil && slices.Contains(site.Apps, c.Audience)
+	}
+	if !good {
+		return ErrElsewhere
+	}
+	return nil
+}
+
+// Credential says what the caller may do to Postern itself.
+func (c *Caller) Credential() privilege.Credential {
+	sessionID := ""
+	if c.Kind == XToken || c.Kind == LoginCookie {
+		sessionID = c.RecordID
+	}
+	// Applications see what is sent to them, so none of that may administer Postern.
+	confined := sessionID == "" && (c.Kind != APIToken || len(c.Hosts) > 0)
+	return privilege.Of(&c.Subject, c.UserID, sessionID, confined)
+}
+
+// Identity spells the caller out for an application.
+func (c *Caller) Identity(roles policy.Roles) *policy.Identity {
+	who := c.InForce()
+	within := roles.Rights(who.Roles)
+	everywhere := within[""]
+	delete(within, "")
+	return &policy.Identity{
+		ID: c.UserID, Name: c.Headers.Plain(UserHeader), Email: c.Headers.Plain(EmailHeader), DisplayName: c.Headers.Plain(NameHeader),
+		Groups: append([]string{}, who.Groups...), Orgs: append([]string{}, who.Orgs...),
+		Roles: everywhere.Roles, Permissions: everywhere.Permissions, Within: within,
+	}
+}

@@ -1,0 +1,85 @@
+package identity
+
+import (
+	"math"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/state/live"
+)
+
+// entry is a cached caller. It holds one pointer, where a Caller holds two dozen:
+// with 100,000 of them, walking those would cost the garbage collector a sixth
+// of the server's time.
+type entry struct {
+	facts
+	stamp live.Stamp
+	// text is the caller's strings, each ended by a line break, which none can hold.
+	text   string
+	counts [6]uint16 // of the items in each list
+	flags  [4]bool
+}
+
+func (c *Caller) texts() [11]*string {
+	h := &c.Headers
+	return [...]*string{&c.Audience, &c.Name, &c.Domain, &h[0], &h[1], &h[2], &h[3], &h[4], &h[5], &c.UserID, &c.RecordID}
+}
+
+func (c *Caller) lists() [6]*[]string {
+	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts, &c.Former}
+}
+
+func (c *Caller) flags() [4]*bool {
+	return [...]*bool{&c.Partial, &c.Program, &c.SecondFactor, &c.NeedsSecondFactor}
+}
+
+// pack returns false for a caller that would not come back the same.
+func pack(c *Caller, stamp live.Stamp) (entry, bool) {
+	e := entry{facts: c.facts, stamp: stamp}
+	var all []string
+	for _, text := range c.texts() {
+		all = append(all, *text)
+	}
+	for i, list := range c.lists() {
+		all, e.counts[i] = append(all, *list...), uint16(len(*list))
+	}
+	for i, flag := range c.flags() {
+		e.flags[i] = *flag
+	}
+	e.text = strings.Join(append(all, ""), "\n")
+	return e, len(all) <= math.MaxUint16 && strings.Count(e.text, "\n") == len(all)
+}
+
+func (e *entry) unpack() *Caller {
+	// One allocation serves a caller with a few groups and roles.
+	room := &struct {
+		Caller
+		items [4]string
+	}{}
+	c, rest := &room.Caller, e.text
+	next := func() (text string) {
+		end := strings.IndexByte(rest, '\n')
+		text, rest = rest[:end], rest[end+1:]
+		return text
+	}
+	c.facts = e.facts
+	for _, text := range c.texts() {
+		*text = next()
+	}
+	items, total := room.items[:], 0
+	for _, count := range e.counts {
+		total += int(count)
+	}
+	if total > len(items) {
+		items = make([]string, total)
+	}
+	for i, list := range c.lists() {
+		*list, items = items[:e.counts[i]:e.counts[i]], items[e.counts[i]:]
+		for j := range *list {
+			(*list)[j] = next()
+		}
+	}
+	for i, flag := range c.flags() {
+		*flag = e.flags[i]
+	}
+	return c
+}

@@ -1,0 +1,216 @@
+package identity
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/keys"
+	"github.com/postern/postern/forwardauth/internal/state/live"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const tokenTouchInterval = time.Minute
+
+// RevokedAccessTokens lists, by "jti", the revoked tokens of apps that act for themselves.
+const RevokedAccessTokens store.Ticket[struct{}] = "revoked access token"
+
+// StoreLoader takes groups, roles and account state from the current record,
+// never from a token.
+type StoreLoader struct {
+	env      *core.Env
+	store    *store.Store
+	follower *live.Follower
+	keys     *keys.Current
+	sessions *session.Manager
+}
+
+// NewStoreLoader returns a loader.
+func NewStoreLoader(env *core.Env, db *store.Store, follower *live.Follower, current *keys.Current, sessions *session.Manager) *StoreLoader {
+	return &StoreLoader{env, db, follower, current, sessions}
+}
+
+// Load implements [Loader].
+func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
+	job := load{l, l.store.Read(ctx), snapshot}
+	var read func(string) (*Caller, error)
+	switch {
+	case channel == InCookie:
+		read = job.siteCookie
+	case channel == AsCertificate:
+		read = job.certificate
+	case strings.HasPrefix(value, token.PrefixAPI):
+		read = job.apiToken
+	case token.KindOf(value) == token.XToken:
+		read = job.xToken
+	case token.KindOf(value) == token.Access:
+		read = job.accessToken
+	default:
+		return nil, "", Refused{ErrNotOurs}
+	}
+	caller, err := read(value)
+	if err == nil {
+		err = l.follower.Witness(job.reader)
+	}
+	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
+		err = Refused{ErrRevoked}
+	}
+	if err != nil {
+		return nil, "", err
+	}
+	return caller, cmp.Or(caller.UserID, caller.RecordID), nil
+}
+
+// Touch implements [Loader].
+func (l *StoreLoader) Touch(caller *Caller, now time.Time) {
+	if caller.Kind == APIToken {
+		l.sessions.Activity.TokenUsed(caller.RecordID, now)
+		caller.touchAt = now.Add(tokenTouchInterval).UnixMilli()
+	} else {
+		l.sessions.Activity.SessionUsed(caller.RecordID, now)
+		l.sessionSeen(caller, now, caller.idleAt != 0)
+	}
+}
+
+func (l *StoreLoader) sessionSeen(caller *Caller, at time.Time, goesIdle bool) {
+	if caller.touchAt = at.Add(l.sessions.TouchInterval()).UnixMilli(); goesIdle {
+		caller.idleAt = at.Add(l.env.Settings.Session.Idle.Value()).UnixMilli()
+	}
+}
+
+// ForLogin describes the holder of a login cookie, who is never cached.
+func (l *StoreLoader) ForLogin(login *session.Login) *Caller {
+	caller := load{StoreLoader: l, snapshot: l.env.Snapshot()}.forLogin(LoginCookie, login)
+	caller.Subject, caller.Expires = *l.sessions.Subject(login), login.ExpiresAt.Unix()
+	return caller
+}
+
+// load is one cache miss.
+type load struct {
+	*StoreLoader
+	reader   *store.Reader
+	snapshot *registry.Snapshot
+}
+
+func (l load) forUser(kind Kind, user *store.User) *Caller {
+	caller := &Caller{facts: facts{Kind: kind}, Subject: l.snapshot.Subject(user), UserID: user.ID}
+	caller.Headers.SetProfile(user.Name, user.Email, user.DisplayName)
+	return caller
+}
+
+func (l load) forLogin(kind Kind, login *session.Login) *Caller {
+	caller := l.forUser(kind, login.User)
+	caller.RecordID, caller.SecondFactor = login.ID, login.SecondFactor
+	l.sessionSeen(caller, login.SeenAt, l.env.Settings.Session.Idle > 0 && !login.Remembered)
+	return caller
+}
+
+func (l load) forProgram(kind Kind, user *store.User, err error) (*Caller, error) {
+	if err != nil {
+		return nil, err
+	}
+	if stands, err := l.sessions.Stands(l.reader, user); !stands {
+		return nil, cmp.Or[error](err, Refused{ErrRevoked})
+	}
+	caller := l.forUser(kind, user)
+	caller.Program = true
+	return caller, nil
+}
+
+func (l load) siteCookie(value string) (*Caller, error) {
+	var claims token.SiteClaims
+	if err := l.keys.Ring().Verify(token.Site, value, l.env.Now(), &claims); err != nil {
+		return nil, Refused{err}
+	}
+	login, err := l.sessions.Find(l.reader, claims.Session)
+	if err != nil {
+		return nil, err
+	}
+	caller := l.forLogin(SiteCookie, login)
+	caller.BindTo(&claims, l.env.Settings.Session.BindIP)
+	// A cookie from before a step-up stays as weak as it was.
+	caller.SecondFactor = login.SecondFactor && claims.SecondFactor
+	return caller, nil
+}
+
+func (l load) apiToken(value string) (*Caller, error) {
+	record, err := l.reader.APITokenWithHash(token.Hash(value))
+	if err != nil {
+		return nil, err
+	}
+	user, err := l.reader.User(record.UserID)
+	caller, err := l.forProgram(APIToken, user, err)
+	if err != nil {
+		return nil, err
+	}
+	caller.RecordID, caller.Hosts = record.ID, record.Hosts
+	if !record.ExpiresAt.IsZero() {
+		caller.Expires = record.ExpiresAt.Unix()
+	}
+	caller.touchAt = record.UsedAt.Add(tokenTouchInterval).UnixMilli()
+	return caller, nil
+}
+
+func (l load) xToken(value string) (*Caller, error) {
+	var claims token.XTokenClaims
+	if err := l.keys.Ring().Verify(token.XToken, value, l.env.Now(), &claims); err != nil {
+		return nil, Refused{err}
+	}
+	return l.forGrant(XToken, store.APIGrant, claims.Grant, claims.Standard)
+}
+
+func (l load) forGrant(kind Kind, grantKind, id string, claims token.Standard) (*Caller, error) {
+	grant, login, err := l.sessions.FindGrant(l.reader, grantKind, id)
+	if err != nil {
+		return nil, err
+	}
+	caller := l.forLogin(kind, login)
+	caller.Audience, caller.Expires = claims.Audience, min(claims.Expires, grant.ExpiresAt.Unix())
+	return caller, nil
+}
+
+func (l load) accessToken(value string) (caller *Caller, err error) {
+	var claims token.AccessClaims
+	if err := l.keys.Ring().Verify(token.Access, value, l.env.Now(), &claims); err != nil {
+		return nil, Refused{err}
+	}
+	app := l.snapshot.App(claims.Audience)
+	switch {
+	case app == nil:
+		err = Refused{ErrRevoked}
+	case claims.Grant != "":
+		caller, err = l.forGrant(AccessToken, store.OAuthGrant, claims.Grant, claims.Standard)
+	default:
+		caller, err = l.forApp(app, &claims)
+	}
+	if err != nil {
+		return nil, err
+	}
+	// A scope that was taken from the app is taken from its tokens too.
+	caller.Scopes = app.Grantable(strings.Fields(claims.Scope))
+	return caller, nil
+}
+
+func (l load) forApp(app *registry.App, claims *token.AccessClaims) (*Caller, error) {
+	if !slices.Contains(app.Grants, config.GrantClient) || claims.SecretTag != l.snapshot.SecretTag(l.keys.Vault(), app) {
+		return nil, Refused{ErrRevoked}
+	}
+	revoked, err := RevokedAccessTokens.Exists(l.reader, claims.ID, l.env.Now())
+	if err != nil {
+		return nil, err
+	}
+	if revoked {
+		return nil, Refused{ErrRevoked}
+	}
+	caller := &Caller{facts: facts{Kind: AccessToken, Expires: claims.Expires}, RecordID: claims.ID, Audience: claims.Audience}
+	caller.Program = true
+	return caller, nil
+}

@@ -1,0 +1,82 @@
+package admin
+
+import (
+	"cmp"
+	"encoding/csv"
+	"net/http"
+	"regexp"
+	"strconv"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/wire/page"
+)
+
+const exportBatch = 5000
+
+var auditPage = page.New(templates, "audit")
+
+func readEventQuery(v *web.Visit) (query store.EventQuery, err error) {
+	query = store.EventQuery{Search: v.Field("q"), Action: v.Field("action")}
+	query.Before, _ = strconv.ParseInt(v.Field("after"), 10, 64)
+	for name, day := range map[string]*time.Time{"from": &query.From, "to": &query.To} {
+		if text := v.Field(name); text != "" {
+			if *day, err = time.Parse(time.DateOnly, text); err != nil {
+				return query, refusal.Invalid("%.40q is not a date such as 2026-01-31.", text)
+			}
+		}
+	}
+	if !query.To.IsZero() {
+		query.To = query.To.AddDate(0, 0, 1) // the last day counts whole
+	}
+	return query, nil
+}
+
+func (p Pages) showAudit(v *web.Visit) error {
+	var events []*store.Event
+	query, err := readEventQuery(v)
+	if query.Limit = pageSize + 1; err == nil {
+		events, err = p.directory.Events(v.Context(), query)
+	}
+	events, next := cut(v, events, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
+	return show(v, err, auditPage, "audit", "Audit log", data{"Events": events, "Next": next, "Retention": p.env.Settings.AuditRetention})
+}
+
+func (p Pages) exportAudit(v *web.Visit) error {
+	query, err := readEventQuery(v)
+	if err != nil {
+		return err
+	}
+	query.Limit = exportBatch
+	events, err := p.directory.Events(v.Context(), query)
+	if err != nil {
+		return err
+	}
+	v.W.Header().Set("Content-Type", "text/csv; charset=utf-8")
+	v.W.Header().Set("Content-Disposition", `attachment; filename="postern-audit.csv"`)
+	file := csv.NewWriter(v.W)
+	err = file.Write([]string{"time", "actor", "address", "action", "target", "detail"})
+	for err == nil && len(events) > 0 {
+		for _, e := range events {
+			err = cmp.Or(err, file.Write([]string{e.CreatedAt.Format(time.RFC3339), inert(e.Actor), e.Address, e.Action, inert(e.Target), inert(e.Detail)}))
+		}
+		if query.Before = events[len(events)-1].Seq; err == nil {
+			events, err = p.directory.Events(v.Context(), query)
+		}
+	}
+	if file.Flush(); err != nil {
+		p.env.Log.Warn("an export of the audit log broke off", zap.Error(err))
+		panic(http.ErrAbortHandler) // so that half a file does not pass for a whole one
+	}
+	return nil
+}
+
+// inert keeps a spreadsheet from running a user's text as a formula, also where
+// it splits cells at semicolons.
+func inert(text string) string { return formulaStart.ReplaceAllString(text, "$1'$2") }
+
+var formulaStart = regexp.MustCompile(`(^|;)([ "]*[=+\-@])`)

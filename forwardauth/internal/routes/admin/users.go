@@ -1,0 +1,114 @@
+package admin
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/wire/page"
+)
+
+var (
+	usersPage = page.New(templates, "users")
+	userPage  = page.New(templates, "user")
+)
+
+func (p Pages) userRoutes() map[string]web.Handler {
+	list := screen(p.listUsers)
+	one := screen(func(v *web.Visit, after error) error { return p.showUser(v, after, data{}) })
+	// stay runs an action and comes back to the user's page.
+	stay := func(done string, action func(v *web.Visit, user directory.Ref) error) web.Handler {
+		return one.post(done, func(v *web.Visit) (string, error) {
+			return pathTo("users", v.PathValue("name")), action(v, shown(v))
+		})
+	}
+	return map[string]web.Handler{
+		"GET /admin/users":         list.get,
+		"POST /admin/users":        list.post("added", p.createUser),
+		"GET /admin/users/{name}":  one.get,
+		"POST /admin/users/{name}": stay("saved", p.updateUser),
+		"POST /admin/users/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
+			return "/admin/users", p.directory.DeleteUser(v.Context(), v.Actor(), shown(v))
+		}),
+		"POST /admin/users/{name}/logout": stay("ended", func(v *web.Visit, user directory.Ref) error {
+			return p.directory.SignOutEverywhere(v.Context(), v.Actor(), user)
+		}),
+		"POST /admin/users/{name}/sessions/{id}/end": stay("ended", func(v *web.Visit, _ directory.Ref) error {
+			return p.directory.EndSession(v.Context(), v.Actor(), "", v.PathValue("id"))
+		}),
+		"POST /admin/users/{name}/tokens/{id}/revoke": stay("revoked", func(v *web.Visit, _ directory.Ref) error {
+			return p.directory.RevokeToken(v.Context(), v.Actor(), "", directory.Named(v.PathValue("id")))
+		}),
+		"POST /admin/users/{name}/reset-factors": stay("reset", func(v *web.Visit, user directory.Ref) error {
+			return p.directory.ResetFactors(v.Context(), v.Actor(), user)
+		}),
+		"POST /admin/users/{name}/tokens": func(v *web.Visit) error {
+			var secret string
+			spec, err := v.TokenSpec()
+			if err == nil {
+				_, secret, err = p.directory.CreateToken(v.Context(), v.Actor(), shown(v), spec)
+			}
+			return p.showUser(v, err, data{"NewToken": secret})
+		},
+		"POST /admin/users/{name}/password-link": func(v *web.Visit) error {
+			link, err := p.directory.PasswordLink(v.Context(), v.Actor(), shown(v))
+			return p.showUser(v, err, data{"Link": link})
+		},
+	}
+}
+
+func userName(user *store.User) string { return user.Name }
+
+func (p Pages) listUsers(v *web.Visit, after error) error {
+	users, err := p.directory.Users(v.Context(), store.UserQuery{Page: asked(v), Search: v.Field("q")})
+	if err != nil {
+		return err
+	}
+	users, next := cut(v, users, userName)
+	return show(v, after, usersPage, "users", "Users", data{"Users": users, "Next": next})
+}
+
+func (p Pages) createUser(v *web.Visit) (string, error) {
+	_, err := p.directory.CreateUser(v.Context(), v.Actor(), v.Field("name"), directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))})
+	return pathTo("users", v.Field("name")), err
+}
+
+func readUserForm(v *web.Visit) directory.UserChange {
+	return directory.UserChange{
+		Email: new(v.Field("email")), DisplayName: new(v.Field("display_name")), Disabled: new(v.Checked("disabled")),
+		Groups: web.Lines(v.Field("groups")), Orgs: web.Lines(v.Field("orgs")), Roles: web.Lines(v.Field("roles")),
+	}
+}
+
+func (p Pages) updateUser(v *web.Visit, user directory.Ref) error {
+	_, err := p.directory.UpdateUser(v.Context(), v.Actor(), user, readUserForm(v))
+	return err
+}
+
+func (p Pages) showUser(v *web.Visit, after error, content data) error {
+	user, err := p.directory.User(v.Context(), v.PathValue("name"))
+	if err != nil {
+		return err
+	}
+	held, err := p.directory.HoldingsOf(v.Context(), user.ID)
+	if err != nil {
+		return err
+	}
+	fields := directory.UserChange{
+		Email: &user.Email, DisplayName: &user.DisplayName, Disabled: &user.Disabled,
+		Groups: user.NamesFrom(policy.Group, ""), Orgs: user.NamesFrom(policy.Org, ""), Roles: user.Names(policy.Role),
+	}
+	if v.PostForm.Has("roles") {
+		fields = readUserForm(v)
+	}
+	maps.Copy(content, data{
+		"User": user, "View": directory.ViewUser(user), "Fields": fields, "Disabled": *fields.Disabled, "Path": pathTo("users", user.Name),
+		"Version":  directory.UserVersion(user),
+		"Sessions": held.Sessions, "CurrentID": v.Login.ID, "Tokens": held.Tokens, "Links": held.Links, "Passwords": p.env.Settings.PasswordsOn(),
+		"Factors": append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...), "KnownRoles": slices.Sorted(maps.Keys(p.env.Snapshot().Roles)),
+	})
+	return p.showNamed(v, after, userPage, "users", user.Name, directory.UserName(user.Name), content)
+}

@@ -1,0 +1,187 @@
+// Package api is the REST API. Each endpoint is declared once, with its access
+// and its Go types, and both the router and the OpenAPI document are made from that.
+package api
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/login"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/guard/identity"
+	"github.com/postern/postern/forwardauth/internal/guard/verifier"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/privilege"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/wire/cookie"
+)
+
+// access says who may call an endpoint.
+type access int
+
+const (
+	// admins is the zero value, so an endpoint is closed unless it says otherwise.
+	admins access = iota
+	// owners are admins, and other users for what is their own.
+	owners
+	// callers is any credential, a site cookie too. Such endpoints change nothing.
+	callers
+	// public endpoints check for themselves what they are given.
+	public
+)
+
+// endpoint is one method on one path.
+type endpoint struct {
+	route   string // "GET /api/users"
+	summary string
+	access  access
+	query   []string // the parameters that it reads
+	status  int      // of success; 200, or 204 for no body, if zero
+	handler
+}
+
+// handler is a function and the types of its bodies.
+type handler struct {
+	in, out reflect.Type
+	serve   func(*call) (any, error)
+}
+
+// none stands for no body.
+type none struct{}
+
+// with adapts a function that takes the request's body.
+func with[In, Out any](serve func(*call, In) (Out, error)) handler {
+	return handler{reflect.TypeFor[In](), reflect.TypeFor[Out](), func(c *call) (any, error) {
+		var in In
+		var err error
+		if c.body, err = c.ReadBody(); err == nil && len(c.body) > 0 {
+			err = web.DecodeStrictly(c.body, &in)
+		}
+		if err != nil {
+			return nil, err
+		}
+		return serve(c, in)
+	}}
+}
+
+// get adapts a function that takes no body.
+func get[Out any](serve func(*call) (Out, error)) handler {
+	return handler{reflect.TypeFor[none](), reflect.TypeFor[Out](), func(c *call) (any, error) { return serve(c) }}
+}
+
+// do adapts a function that neither takes a body nor returns one.
+func do(serve func(*call) error) handler {
+	return get(func(c *call) (none, error) { return none{}, serve(c) })
+}
+
+func (e endpoint) successStatus() int {
+	if e.out == reflect.TypeFor[none]() {
+		return http.StatusNoContent
+	}
+	return cmp.Or(e.status, http.StatusOK)
+}
+
+// API holds what the endpoints share.
+type API struct {
+	env       *core.Env
+	directory *directory.Directory
+	logins    Logins
+	sessions  Sessions
+	callers   *identity.Cache
+	describe  Describer
+	feed      *verifier.Feed
+	cookies   *cookie.Specs
+}
+
+// Logins signs a program in.
+type Logins interface {
+	ForProgram(ctx context.Context, v login.Visitor, name, guess, code string) (*store.Grant, *session.Login, error)
+}
+
+// Sessions is what the API asks of the session manager.
+type Sessions interface {
+	Permit(context.Context, privilege.Credential, privilege.Act) error
+	Refresh(ctx context.Context, kind, app, presented string) (*store.Grant, *session.Login, error)
+	RefreshToken(*store.Grant) string
+	XToken(*store.Grant, *session.Login) (string, error)
+}
+
+// Describer turns the holder of a login cookie into a caller.
+type Describer func(*session.Login) *identity.Caller
+
+// New returns the API.
+func New(env *core.Env, records *directory.Directory, logins Logins, sessions Sessions, callers *identity.Cache, describe Describer, feed *verifier.Feed) *API {
+	return &API{env, records, logins, sessions, callers, describe, feed, cookie.NewSpecs(env.Settings)}
+}
+
+// Mount adds the API.
+func (a *API) Mount(router *web.Router, version string) {
+	endpoints := slices.Concat(
+		a.callerEndpoints(), a.loginEndpoints(), a.userEndpoints(),
+		a.teamEndpoints(policy.Group, "/api/groups"), a.teamEndpoints(policy.Org, "/api/orgs"),
+		a.roleEndpoints(), a.siteEndpoints(), a.appEndpoints(), a.tokenEndpoints(), a.sessionEndpoints(), a.recordEndpoints(),
+	)
+	endpoints = append(endpoints, endpoint{
+		route: "GET /api/openapi.json", summary: "This document", access: public,
+		handler: get(func(*call) (map[string]any, error) { return describe(endpoints, a.env.Settings.URL, version), nil }),
+	})
+	for _, e := range endpoints {
+		router.Program(e.route, a.serve(e))
+		if _, path, _ := strings.Cut(e.route, " "); e.access == callers {
+			router.Program("OPTIONS "+path, a.preflight)
+		}
+	}
+}
+
+func (a *API) serve(e endpoint) web.Handler {
+	return func(v *web.Visit) error {
+		c := &call{Visit: v, api: a}
+		if e.access == callers {
+			a.allowOrigin(v)
+		}
+		if err := c.authorize(e.access); err != nil {
+			return err
+		}
+		body, err := e.serve(c)
+		switch status := e.successStatus(); {
+		case err != nil:
+			return asPrecondition(err)
+		case status == http.StatusNoContent:
+			v.W.WriteHeader(status)
+		default:
+			v.Send(status, web.JSON, body)
+		}
+		return nil
+	}
+}
+
+// allowOrigin lets the pages of configured sites and apps read the answer.
+func (a *API) allowOrigin(v *web.Visit) bool {
+	header, origin := v.W.Header(), v.Header.Get("Origin")
+	header.Add("Vary", "Origin")
+	// Anyone on the path can write a page that is served over http.
+	if !a.env.Snapshot().KnowsOrigin(origin) || a.env.Settings.Secure && !strings.HasPrefix(origin, "https://") {
+		return false
+	}
+	header.Set("Access-Control-Allow-Origin", origin)
+	header.Set("Access-Control-Allow-Credentials", "true")
+	return true
+}
+
+func (a *API) preflight(v *web.Visit) error {
+	if !a.allowOrigin(v) {
+		return refusal.Forbidden("That origin is not a configured site or app.")
+	}
+	v.W.Header().Set("Access-Control-Allow-Headers", "Authorization, Content-Type, X-Postern-Token, X-Token")
+	v.W.Header().Set("Access-Control-Max-Age", "600")
+	v.W.WriteHeader(http.StatusNoContent)
+	return nil
+}

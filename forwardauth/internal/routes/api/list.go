@@ -1,0 +1,60 @@
+package api
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const (
+	defaultLimit = 100
+	maxLimit     = 1000
+)
+
+var searchable = []string{"q", "after", "limit"}
+
+// list is one page. Next, if set, is the "after" of the following one.
+type list[T any] struct {
+	Items []T    `json:"items"`
+	Next  string `json:"next,omitempty"`
+}
+
+func (c *call) query(name string) string { return c.URL.Query().Get(name) }
+
+// listOf fetches one record more than the page holds, to learn whether another follows.
+func listOf[Record, View any](c *call, fetch func(store.Page) ([]Record, error), view func(Record) (v View, key string, err error)) (list[View], error) {
+	page := list[View]{Items: []View{}}
+	limit, err := strconv.Atoi(cmp.Or(c.query("limit"), strconv.Itoa(defaultLimit)))
+	if err != nil || limit < 1 || limit > maxLimit {
+		return page, refusal.Invalid(`"limit" must be a number from 1 to %d.`, maxLimit)
+	}
+	records, err := fetch(store.Page{After: c.query("after"), Limit: limit + 1})
+	if err != nil {
+		return page, err
+	}
+	for _, record := range records[:min(len(records), limit)] {
+		item, key, err := view(record)
+		if err != nil {
+			return page, err
+		}
+		if page.Items = append(page.Items, item); len(records) > limit {
+			page.Next = key
+		}
+	}
+	return page, nil
+}
+
+// listNamed pages and searches things that are in memory, sorted by name.
+func listNamed[Record, View any](c *call, records []Record, name func(Record) string, view func(Record) View) (list[View], error) {
+	search := policy.Fold(c.query("q"))
+	return listOf(c, func(page store.Page) ([]Record, error) {
+		return slices.DeleteFunc(slices.Clone(records), func(record Record) bool {
+			return name(record) <= page.After || !strings.Contains(policy.Fold(name(record)), search)
+		}), nil
+	}, func(record Record) (View, string, error) { return view(record), name(record), nil })
+}

@@ -1,0 +1,69 @@
+package api
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+type loginRequest struct {
+	Username string `json:"username"`
+	Password string `json:"password"`
+	// Code is needed by an account that has a second factor.
+	Code string `json:"code,omitempty"`
+}
+
+type refreshRequest struct {
+	RefreshToken string `json:"refresh_token,omitempty"`
+}
+
+// tokenPair repeats the headers X-Token and X-Refresh-Token.
+type tokenPair struct {
+	Token        string `json:"token"`
+	RefreshToken string `json:"refresh_token"`
+	ExpiresIn    int    `json:"expires_in"`
+}
+
+func (a *API) loginEndpoints() []endpoint {
+	return []endpoint{
+		{route: "POST /api/login", summary: "Sign in, for the headers X-Token and X-Refresh-Token", access: public, handler: with(a.login)},
+		{route: "POST /api/refresh", summary: "Trade the refresh token, in X-Refresh-Token or the body, for a new pair", access: public, handler: with(a.refresh)},
+	}
+}
+
+func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
+	// Or any page could spend its visitors' addresses on guesses.
+	if err := c.CheckOrigin(); err != nil {
+		return tokenPair{}, err
+	}
+	grant, login, err := a.logins.ForProgram(c.Context(), c.Visitor(), request.Username, request.Password, request.Code)
+	if err != nil {
+		return tokenPair{}, err
+	}
+	return a.issuePair(c, grant, login)
+}
+
+func (a *API) refresh(c *call, request refreshRequest) (tokenPair, error) {
+	grant, login, err := a.sessions.Refresh(c.Context(), store.APIGrant, "", cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")))
+	if errors.Is(err, session.ErrEnded) {
+		err = refusal.New(http.StatusUnauthorized, "The refresh token is unknown or was used before, or its session has ended. Sign in again.")
+	}
+	if err != nil {
+		return tokenPair{}, err
+	}
+	return a.issuePair(c, grant, login)
+}
+
+func (a *API) issuePair(c *call, grant *store.Grant, login *session.Login) (pair tokenPair, err error) {
+	pair = tokenPair{RefreshToken: a.sessions.RefreshToken(grant), ExpiresIn: int(session.XTokenLifetime.Seconds())}
+	pair.Token, err = a.sessions.XToken(grant, login)
+	if err == nil {
+		c.W.Header().Set("X-Token", pair.Token)
+		c.W.Header().Set("X-Refresh-Token", pair.RefreshToken)
+	}
+	return pair, err
+}

@@ -1,0 +1,48 @@
+package api
+
+import (
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+type sessionView struct {
+	ID           string    `json:"id"`
+	User         string    `json:"user"`
+	Address      string    `json:"address"`
+	UserAgent    string    `json:"user_agent"`
+	Provider     string    `json:"provider,omitempty"`
+	SecondFactor bool      `json:"second_factor"`
+	CreatedAt    time.Time `json:"created_at"`
+	SeenAt       time.Time `json:"last_used_at"`
+	ExpiresAt    time.Time `json:"expires_at"`
+}
+
+// A session is made by signing in, and has nothing to change.
+func (a *API) sessionEndpoints() []endpoint {
+	return []endpoint{
+		{route: "GET /api/sessions", summary: "List sessions", access: owners, query: byUser, handler: get(a.listSessions)},
+		{route: "GET /api/sessions/{id}", summary: "Read a session", access: owners, handler: get(a.readSession)},
+		{route: "DELETE /api/sessions/{id}", summary: "End a session", access: owners, handler: do(a.endSession)},
+	}
+}
+
+func (a *API) viewSession(s *store.Session, user string) sessionView {
+	return sessionView{s.ID, user, s.Address, s.UserAgent, s.Provider, s.SecondFactor, s.CreatedAt, s.SeenAt, s.EndsAt(a.env.Settings.Session.Idle.Value())}
+}
+
+func (a *API) listSessions(c *call) (list[sessionView], error) {
+	return listOwned(c, a.directory.Sessions, func(s *store.Session) (string, string) { return s.ID, s.UserID }, a.viewSession)
+}
+
+func (a *API) readSession(c *call) (sessionView, error) {
+	s, owner, err := a.directory.Session(c.Context(), c.ownerID(), c.PathValue("id"))
+	if err != nil {
+		return sessionView{}, err
+	}
+	return a.viewSession(s, owner.Name), nil
+}
+
+func (a *API) endSession(c *call) error {
+	return a.directory.EndSession(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"))
+}

@@ -1,0 +1,73 @@
+package api
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+type link struct {
+	URL string `json:"url"`
+}
+
+func (a *API) userEndpoints() []endpoint {
+	return []endpoint{
+		{route: "GET /api/users", summary: "List users", query: searchable, handler: get(a.listUsers)},
+		{route: "GET /api/users/{name}", summary: "Read a user", handler: get(a.readUser)},
+		{route: "PUT /api/users/{name}", summary: "Create a user", status: http.StatusCreated, handler: with(a.createUser)},
+		{route: "POST /api/users/{name}", summary: "Change the given fields of a user", handler: with(a.updateUser)},
+		{route: "DELETE /api/users/{name}", summary: "Remove a user", handler: remover(directory.UserName, a.directory.DeleteUser)},
+		{route: "DELETE /api/users/{name}/sessions", summary: "Sign a user out everywhere", handler: do(byName(a.directory.SignOutEverywhere))},
+		{route: "DELETE /api/users/{name}/factors", summary: "Reset a user's second factors", handler: do(byName(a.directory.ResetFactors))},
+		{route: "POST /api/users/{name}/password-link", summary: "Make a one-time link to set a password", status: http.StatusCreated, handler: get(a.passwordLink)},
+	}
+}
+
+// byName adapts an operation on the thing that the path names.
+func byName(operation func(context.Context, audit.Actor, directory.Ref) error) func(*call) error {
+	return func(c *call) error { return operation(c.Context(), c.Actor(), c.ref("name")) }
+}
+
+func (a *API) listUsers(c *call) (list[directory.UserView], error) {
+	return listOf(c, func(page store.Page) ([]*store.User, error) {
+		return a.directory.Users(c.Context(), store.UserQuery{Page: page, Search: c.query("q")})
+	}, func(user *store.User) (directory.UserView, string, error) {
+		return directory.ViewUser(user), user.Name, nil
+	})
+}
+
+func (a *API) readUser(c *call) (directory.UserView, error) {
+	return c.viewUser(a.directory.User(c.Context(), c.PathValue("name")))
+}
+
+func (c *call) viewUser(user *store.User, err error) (directory.UserView, error) {
+	if err != nil {
+		return directory.UserView{}, err
+	}
+	c.tag(directory.UserVersion(user))
+	return directory.ViewUser(user), nil
+}
+
+type newUser struct {
+	directory.UserView
+	warned
+}
+
+func (a *API) createUser(c *call, change directory.UserChange) (made newUser, err error) {
+	if made.UserView, err = c.viewUser(a.directory.CreateUser(c.Context(), c.Actor(), c.PathValue("name"), change)); err == nil {
+		made.warned, err = c.warnIfNew(directory.Create, directory.UserName(made.Name))
+	}
+	return made, err
+}
+
+func (a *API) updateUser(c *call, change directory.UserChange) (directory.UserView, error) {
+	return c.viewUser(a.directory.UpdateUser(c.Context(), c.Actor(), c.ref("name"), change))
+}
+
+func (a *API) passwordLink(c *call) (made link, err error) {
+	made.URL, err = a.directory.PasswordLink(c.Context(), c.Actor(), c.ref("name"))
+	return made, err
+}

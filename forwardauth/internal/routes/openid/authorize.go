@@ -1,0 +1,167 @@
+package openid
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"net/netip"
+	"net/url"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/zitadel/oidc/v3/pkg/oidc"
+	"github.com/zitadel/oidc/v3/pkg/op"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/clientaddr"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const (
+	codeLifetime = time.Minute
+	// spentCodeMemory is how long a replayed code still revokes what it gave.
+	spentCodeMemory = 24 * time.Hour
+	maxAuthQuery    = 6 << 10
+)
+
+var s256Challenge = regexp.MustCompile(`^[A-Za-z0-9_-]{43}$`)
+
+// authCode is what a code stands for.
+type authCode struct {
+	App         string   `json:"app"`
+	SessionID   string   `json:"session_id"`
+	Address     string   `json:"address"`
+	RedirectURI string   `json:"redirect_uri"`
+	Scopes      []string `json:"scopes"`
+	Nonce       string   `json:"nonce,omitempty"`
+	Challenge   string   `json:"challenge,omitempty"`
+	GrantID     string   `json:"grant_id,omitempty"` // set once it is spent
+	session.Strength
+}
+
+const authCodes store.Ticket[authCode] = "authorization code"
+
+// AuthRequest is a call to /auth whose client and redirect URI are known good.
+type AuthRequest struct {
+	App    *registry.App
+	query  url.Values
+	prompt []string
+	issuer string
+}
+
+// ReadAuthRequest vets the client and the redirect URI. Until both are known,
+// an error must be shown to the person and sent nowhere.
+func (p *Provider) ReadAuthRequest(query url.Values) (*AuthRequest, error) {
+	app := p.env.Snapshot().App(query.Get("client_id"))
+	switch {
+	case len(query.Encode()) > maxAuthQuery:
+		return nil, refusal.Invalid("The application's request is longer than %d bytes.", maxAuthQuery)
+	case app == nil || len(query["client_id"]) > 1:
+		return nil, refusal.Invalid("The application that sent you here, %.64q, is not registered.", query.Get("client_id"))
+	case len(query["redirect_uri"]) != 1 || !registered(app.RedirectURIs, query.Get("redirect_uri")):
+		return nil, refusal.Invalid(`%s asked to send you to %.300q, which is not among its "redirect_uris".`, app.Name, query.Get("redirect_uri"))
+	}
+	return &AuthRequest{app, query, strings.Fields(query.Get("prompt")), p.env.Settings.URL}, nil
+}
+
+// CaresForAge reports that the app will not take just any old login.
+func (r *AuthRequest) CaresForAge() bool {
+	return r.query.Has("max_age") || slices.Contains(r.prompt, oidc.PromptLogin)
+}
+
+func (r *AuthRequest) answer(parameters map[string]string) string {
+	parameters["state"], parameters["iss"] = r.query.Get("state"), r.issuer
+	return weburl.AddQuery(r.query.Get("redirect_uri"), parameters)
+}
+
+func (r *AuthRequest) refuse(code, description string) Step {
+	return Step{Redirect: r.answer(map[string]string{"error": code, "error_description": description})}
+}
+
+// fault returns the OAuth error for a request that nobody could sign in to, or "".
+func (r *AuthRequest) fault() (code, description string) {
+	query := r.query
+	challenge, method := query.Get("code_challenge"), query.Get("code_challenge_method")
+	_, promptErr := op.ValidateAuthReqPrompt(r.prompt, nil)
+	_, maxAgeErr := strconv.ParseUint(cmp.Or(query.Get("max_age"), "0"), 10, 32)
+	switch {
+	case slices.ContainsFunc(slices.Collect(maps.Keys(query)), func(name string) bool { return len(query[name]) > 1 && name != "resource" }):
+		return "invalid_request", "a parameter is given twice"
+	case query.Has("request"):
+		return "request_not_supported", "request objects are not supported"
+	case query.Has("request_uri"):
+		return "request_uri_not_supported", "request objects are not supported"
+	case query.Get("response_type") != "code":
+		return "unsupported_response_type", "the only response_type is code"
+	case !slices.Contains(r.App.Grants, config.GrantCode):
+		return "unauthorized_client", "the app lacks the grant authorization_code"
+	case cmp.Or(query.Get("response_mode"), "query") != "query":
+		return "invalid_request", "the only response_mode is query"
+	case challenge == "" && r.App.Public():
+		return "invalid_request", "an app without a secret must use PKCE"
+	case challenge+method != "" && (method != string(oidc.CodeChallengeMethodS256) || !s256Challenge.MatchString(challenge)):
+		return "invalid_request", "PKCE needs a code_challenge made by the method S256"
+	case promptErr != nil || maxAgeErr != nil:
+		return "invalid_request", "prompt or max_age is malformed"
+	}
+	return "", ""
+}
+
+// Step is what happens next. With no Redirect, the person must act: Outcome says how.
+type Step struct {
+	Redirect string
+	Outcome  policy.Outcome
+}
+
+// Decide judges a request. Fresh says that the person signed in for this
+// very request, which is all that prompt=login and max_age can ask.
+func (p *Provider) Decide(ctx context.Context, r *AuthRequest, login *session.Login, address netip.Addr, fresh bool) (Step, error) {
+	if code, description := r.fault(); code != "" {
+		return r.refuse(code, description), nil
+	}
+	outcome := policy.SignIn
+	if login != nil && (fresh || !p.wantsNewLogin(r, login)) {
+		outcome = r.App.Decide(p.sessions.Subject(login), address).Outcome
+	}
+	switch silent := slices.Contains(r.prompt, oidc.PromptNone); {
+	case outcome == policy.Allow:
+		return p.issueCode(ctx, r, login, address)
+	case !silent:
+		return Step{Outcome: outcome}, nil
+	case outcome == policy.Deny:
+		return r.refuse("access_denied", "this person may not use the app"), nil
+	}
+	return r.refuse("login_required", "the person must sign in"), nil
+}
+
+func (p *Provider) wantsNewLogin(r *AuthRequest, login *session.Login) bool {
+	if hint, ok := p.readHint(r.query.Get("id_token_hint")); ok && hint.Subject != subject(r.App, login.User) {
+		return true
+	}
+	maxAge, err := strconv.ParseUint(r.query.Get("max_age"), 10, 32)
+	return err == nil && p.env.Now().Sub(login.AuthenticatedAt) >= time.Duration(maxAge)*time.Second ||
+		slices.Contains(r.prompt, oidc.PromptLogin) || slices.Contains(r.prompt, oidc.PromptSelectAccount)
+}
+
+func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session.Login, address netip.Addr) (Step, error) {
+	code := token.Random()
+	return Step{Redirect: r.answer(map[string]string{"code": code})}, p.store.Update(ctx, func(tx *store.Tx) error {
+		if err := p.limits.Ration(tx, session.CodeRation(login)); err != nil {
+			return err
+		}
+		return authCodes.Put(tx, code, login.UserID, authCode{
+			App: r.App.Name, SessionID: login.ID, Address: clientaddr.Text(address), RedirectURI: r.query.Get("redirect_uri"),
+			Scopes: r.App.Grantable(strings.Fields(r.query.Get("scope"))), Nonce: r.query.Get("nonce"), Challenge: r.query.Get("code_challenge"),
+			Strength: login.Strength(),
+		}, p.env.Now().Add(codeLifetime))
+	})
+}

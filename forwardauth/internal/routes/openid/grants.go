@@ -1,0 +1,123 @@
+package openid
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/zitadel/oidc/v3/pkg/oidc"
+	"github.com/zitadel/oidc/v3/pkg/op"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+func invalidGrant(description string) error {
+	return oidc.ErrInvalidGrant().WithDescription("%s", description)
+}
+
+// CodeExchange implements op.Server.
+func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.AccessTokenRequest]) (*op.Response, error) {
+	app := appOf(r.Client)
+	var code authCode
+	var grant *store.Grant
+	var login *session.Login
+	// Look first, so that made-up codes never queue for the write lock.
+	_, err := authCodes.Get(p.store.Read(ctx), r.Data.Code, p.env.Now())
+	if err == nil {
+		err = p.store.Update(ctx, func(tx *store.Tx) (err error) {
+			if code, err = p.takeCode(tx, app, r.Data); err != nil {
+				return err
+			}
+			if login, err = p.sessions.Find(tx.Reader, code.SessionID); err != nil {
+				return err
+			}
+			login.AsOf(code.Strength)
+			if login.Address = code.Address; !p.sessions.Admits(app.Name, login) {
+				return session.ErrEnded
+			}
+			grant, err = p.sessions.Grant(tx, login, store.Grant{Kind: store.OAuthGrant, App: app.Name, Subject: subject(app, login.User), Scopes: code.Scopes})
+			if err != nil {
+				return err
+			}
+			spent := authCode{App: app.Name, GrantID: grant.ID}
+			return errors.Join(authCodes.Put(tx, r.Data.Code, login.UserID, spent, p.env.Now().Add(spentCodeMemory)),
+				p.audit.Record(tx, audit.Actor{Name: login.User.Name}, "login.app", app.Name, strings.Join(grant.Scopes, " ")))
+		})
+	}
+	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
+		err = invalidGrant("the code is unknown or has expired, or its session has ended")
+	}
+	if err != nil {
+		return p.respond(nil, err)
+	}
+	return p.respond(p.tokensFor(app, grant, login, grant.Scopes, code.Nonce))
+}
+
+// takeCode spends a code, whether or not the rest of the request is right.
+func (p *Provider) takeCode(tx *store.Tx, app *registry.App, request *oidc.AccessTokenRequest) (authCode, error) {
+	code, err := authCodes.Take(tx, request.Code, p.env.Now())
+	challenge := &oidc.CodeChallenge{Challenge: code.Challenge, Method: oidc.CodeChallengeMethodS256}
+	switch {
+	case err != nil:
+	case code.App != app.Name: // undone, so that one app cannot spoil another's code
+		err = invalidGrant("the code was issued to another client")
+	case code.GrantID != "":
+		err = p.revokeReplayed(tx, code)
+	case code.RedirectURI != request.RedirectURI:
+		err = store.Kept{Err: invalidGrant("redirect_uri differs from that of the authorization request")}
+	// A verifier with no challenge means that someone stripped the challenge.
+	case code.Challenge+request.CodeVerifier != "" && !oidc.VerifyCodeChallenge(challenge, request.CodeVerifier):
+		err = store.Kept{Err: invalidGrant("code_verifier does not match")}
+	}
+	return code, err
+}
+
+func (p *Provider) revokeReplayed(tx *store.Tx, code authCode) error {
+	grant, err := tx.Grant(code.GrantID)
+	if err == nil {
+		err = errors.Join(p.sessions.Revoke(tx, grant), p.audit.Record(tx, audit.Background, "grant.reuse", grant.Subject, code.App))
+	}
+	if err != nil {
+		return err
+	}
+	return store.Kept{Err: invalidGrant("the code was used before; the tokens that it gave are revoked")}
+}
+
+// RefreshToken implements op.Server.
+func (p *Provider) RefreshToken(ctx context.Context, r *op.ClientRequest[oidc.RefreshTokenRequest]) (*op.Response, error) {
+	app, asked := appOf(r.Client), strings.Fields(r.Data.Scopes.String())
+	grant, _, err := p.sessions.GrantFor(p.store.Read(ctx), store.OAuthGrant, app.Name, r.Data.RefreshToken)
+	var login *session.Login
+	if err == nil && slices.ContainsFunc(app.Grantable(asked), func(scope string) bool { return !slices.Contains(grant.Scopes, scope) }) {
+		err = oidc.ErrInvalidScope().WithDescription("a refresh cannot add a scope")
+	}
+	if err == nil {
+		grant, login, err = p.sessions.Refresh(ctx, store.OAuthGrant, app.Name, r.Data.RefreshToken)
+	}
+	if errors.Is(err, session.ErrEnded) {
+		err = invalidGrant("the refresh token is unknown, was used before, or its session has ended")
+	}
+	if err != nil {
+		return p.respond(nil, err)
+	}
+	if len(asked) == 0 {
+		asked = grant.Scopes
+	}
+	return p.respond(p.tokensFor(app, grant, login, app.Grantable(asked), ""))
+}
+
+// ClientCredentialsExchange implements op.Server. The token has no subject,
+// and only the app's own scopes: there is nobody for the standard ones to describe.
+func (p *Provider) ClientCredentialsExchange(_ context.Context, r *op.ClientRequest[oidc.ClientCredentialsRequest]) (*op.Response, error) {
+	app, asked := appOf(r.Client), strings.Fields(r.Data.Scope.String())
+	scopes := slices.DeleteFunc(slices.Clone(app.Scopes), func(scope string) bool { return len(asked) > 0 && !slices.Contains(asked, scope) })
+	return p.respond(p.accessToken(app, scopes, token.AccessClaims{
+		Standard:  token.NewStandard("", app.Name, p.env.Now(), p.env.Now().Add(TokenLifetime)),
+		SecretTag: p.env.Snapshot().SecretTag(p.keys.Vault(), app),
+	}))
+}

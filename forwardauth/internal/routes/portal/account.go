@@ -1,0 +1,99 @@
+package portal
+
+import (
+	"net/url"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/wire/page"
+)
+
+var accountPage = page.New(templates, "account")
+
+var accountNotices = map[string]string{
+	"password": "Your password is changed, and every other session has ended.",
+	"session":  "That session has ended.",
+	"token":    "That token is revoked.",
+	"factor":   "That factor is removed.",
+	"added":    "Your new factor is ready to use.",
+}
+
+// account is what the account page shows.
+type account struct {
+	User          *store.User
+	Who           *policy.Subject
+	HasPassword   bool
+	PasskeysWork  bool
+	Factors       store.Factors
+	RecoveryCodes int
+	CurrentID     string
+	Sessions      []*store.Session
+	Tokens        []*store.APIToken
+	NewToken      string
+	Form          url.Values
+}
+
+func (p *Portal) showAccount(v *web.Visit) error { return p.account(v, "", nil) }
+
+func (p *Portal) account(v *web.Visit, newToken string, after error) error {
+	user := v.Login.User
+	held, err := p.directory.HoldingsOf(v.Context(), user.ID)
+	if err != nil {
+		return err
+	}
+	data := account{
+		User: user, Who: p.sessions.Subject(v.Login), HasPassword: p.sessions.HasUsablePassword(user), PasskeysWork: p.logins.PasskeysWork(),
+		Factors: append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...), RecoveryCodes: len(held.Factors.Of(store.Recovery)),
+		CurrentID: v.Login.ID, Sessions: held.Sessions, Tokens: held.Tokens, NewToken: newToken,
+	}
+	if after != nil {
+		data.Form = v.PostForm
+	}
+	return v.ShowAfter(after, accountPage, page.View{Title: "Your account", Nav: v.Nav("account"), Notice: accountNotices[v.Field("done")], Data: data})
+}
+
+// backToAccount ends a form's post on the account page, with its outcome.
+func (p *Portal) backToAccount(v *web.Visit, done string, err error) error {
+	if err != nil {
+		return p.account(v, "", err)
+	}
+	return v.To("/account?done=" + done)
+}
+
+func (p *Portal) changePassword(v *web.Visit) error {
+	result, err := p.logins.ChangePassword(v.Context(), v.Visitor(), v.PostForm.Get("current_password"), v.PostForm.Get("password"))
+	if err == nil && result.Login == nil {
+		return p.proceedHome(v, result)
+	}
+	if err == nil {
+		err = p.adopt(v, result)
+	}
+	return p.backToAccount(v, "password", err)
+}
+
+func (p *Portal) endOwnSession(v *web.Visit) error {
+	return p.backToAccount(v, "session", p.directory.EndSession(v.Context(), v.Actor(), v.Login.UserID, v.PathValue("id")))
+}
+
+func (p *Portal) signOutEverywhere(v *web.Visit) error {
+	if err := p.directory.SignOutEverywhere(v.Context(), v.Actor(), directory.Named(v.Login.User.Name)); err != nil {
+		return err
+	}
+	p.clearCookies(v)
+	return v.To("/")
+}
+
+func (p *Portal) createOwnToken(v *web.Visit) error {
+	var secret string
+	spec, err := v.TokenSpec()
+	if err == nil {
+		_, secret, err = p.directory.CreateToken(v.Context(), v.Actor(), directory.Named(v.Login.User.Name), spec)
+	}
+	return p.account(v, secret, err)
+}
+
+func (p *Portal) revokeOwnToken(v *web.Visit) error {
+	return p.backToAccount(v, "token", p.directory.RevokeToken(v.Context(), v.Actor(), v.Login.UserID, directory.Named(v.PathValue("id"))))
+}

@@ -1,0 +1,171 @@
+package portal
+
+import (
+	"cmp"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/login"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/guard/gate"
+	"github.com/postern/postern/forwardauth/internal/routes/openid"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/wire/page"
+)
+
+// destination is a trip whose URL has been vetted: one of Postern's own pages,
+// a site or an app. Nothing else is ever redirected to.
+type destination struct {
+	gate.Trip
+	Name string // as shown to the person; empty for Postern's own pages
+
+	target   weburl.URL
+	isSite   bool
+	auth     *openid.AuthRequest // set for /auth
+	ticketID string              // set for a service login's URL
+}
+
+// travelling gives a handler the destination of its form.
+func (p *Portal) travelling(handler func(*web.Visit, *destination) error) web.Handler {
+	return func(v *web.Visit) error {
+		to, err := p.destination(v, gate.ParseTrip(v.Form))
+		if err != nil {
+			return err
+		}
+		return handler(v, to)
+	}
+}
+
+func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error) {
+	address := cmp.Or(trip.URL, p.env.Settings.URL+"/")
+	if strings.HasPrefix(address, "/") && !strings.HasPrefix(address, "//") && !strings.Contains(address, `\`) {
+		address = p.env.Settings.Origin + address
+	}
+	target, err := weburl.Parse(address)
+	if err != nil {
+		return nil, refusal.Invalid("The address to return to is not a plain http or https URL, so Postern will not send you there.")
+	}
+	to, snapshot := &destination{Trip: trip, Name: target.Host, target: target}, p.env.Snapshot()
+	own, _ := weburl.Parse(p.env.Settings.URL)
+	to.isSite = snapshot.FindURL(target) != nil
+	switch app := snapshot.AppAt(target); {
+	case target.Under(own) && (!to.isSite || trip.State == ""):
+		to.Name, to.isSite = "", false
+		return to, p.recogniseOwnPage(v, to)
+	case to.isSite && p.env.Settings.Secure && target.Scheme != "https":
+		return nil, refusal.Invalid("%s was reached over http, where a browser drops Postern's Secure cookies, so signing in would loop. "+
+			"Open it over https. If you did, its proxy is not saying so in X-Forwarded-Proto.", target.Host)
+	case to.isSite:
+	case app != nil:
+		to.Name = app.Name
+	default:
+		return nil, refusal.Invalid("%s is not one of the sites or apps that Postern knows, so it will not send you there.", target.Origin())
+	}
+	return to, nil
+}
+
+// recogniseOwnPage notices the two pages that stand for an app.
+func (p *Portal) recogniseOwnPage(v *web.Visit, to *destination) (err error) {
+	path := strings.TrimPrefix(to.target.Path, p.env.Settings.BasePath)
+	if id, is := strings.CutPrefix(path, "/login/"); is && p.providers.Named(id) == nil {
+		ticket, _, err := p.services.Ticket(v.Context(), id)
+		to.Name, to.ticketID = ticket.App, id
+		return err
+	}
+	if path == openid.AuthPath {
+		query, _ := url.ParseQuery(strings.TrimPrefix(to.target.Query, "?"))
+		if to.auth, err = p.openID.ReadAuthRequest(query); err == nil {
+			to.Name = to.auth.App.Name
+		}
+	}
+	return err
+}
+
+// link returns one of Postern's own paths with the trip as its query.
+func (to *destination) link(path string) string {
+	return strings.TrimSuffix(path+"?"+to.Query().Encode(), "?")
+}
+
+// proceed follows any credential that was accepted.
+func (p *Portal) proceed(v *web.Visit, to *destination, result login.Result) error {
+	if result.Pending != "" {
+		p.cookies.Pending.Set(v.W, result.Pending, session.PendingLifetime)
+		return v.To(to.link("/second-factor"))
+	}
+	if err := p.adopt(v, result); err != nil {
+		return err
+	}
+	return p.arrive(v, to, result.Fresh)
+}
+
+// adopt gives the browser the cookies of a new or stronger session.
+func (p *Portal) adopt(v *web.Visit, result login.Result) error {
+	v.Login = result.Login
+	var lifetime time.Duration
+	if v.Login.Remembered {
+		lifetime = v.Login.ExpiresAt.Sub(p.env.Now())
+	}
+	p.cookies.Login.Set(v.W, result.Cookie, lifetime)
+	if result.Device != "" {
+		p.cookies.Device.Set(v.W, result.Device, login.DeviceLifetime)
+	}
+	if p.cookies.Pending.Get(v.Header) != "" {
+		p.cookies.Pending.Clear(v.W)
+	}
+	return p.setDomainCookie(v)
+}
+
+// setDomainCookie serves every site that shares a cookie domain with the login host.
+func (p *Portal) setDomainCookie(v *web.Visit) error {
+	domain := p.env.Settings.CookieDomain(p.env.Settings.Host)
+	spec := p.cookies.ForSite(domain)
+	isSet := func(line string) bool { return strings.HasPrefix(line, spec.Name+"=") }
+	if domain == "" || slices.ContainsFunc(v.W.Header()["Set-Cookie"], isSet) {
+		return nil
+	}
+	issued, err := p.sessions.SiteCookie(v.Login, p.env.Settings.Host, v.Address, session.MaxCookie)
+	if err == nil {
+		spec.Set(v.W, issued.Value, issued.Lifetime)
+	}
+	return err
+}
+
+// arrive sends someone who is signed in to their destination. Fresh says that
+// they signed in for it just now.
+func (p *Portal) arrive(v *web.Visit, to *destination, fresh bool) error {
+	switch {
+	case to.SecondFactor && !v.Login.SecondFactor:
+		return v.To(to.link("/second-factor"))
+	case to.auth != nil:
+		return p.decideAuth(v, to, fresh)
+	case to.ticketID != "" && fresh:
+		return p.completeTicket(v, to)
+	case !to.isSite:
+		return web.Detour(to.target.String())
+	}
+	return p.handOff(v, to)
+}
+
+// turnAway answers an app's verdict other than Allow.
+func (p *Portal) turnAway(v *web.Visit, to *destination, outcome policy.Outcome) error {
+	switch outcome {
+	case policy.SignIn:
+		return v.ToLogin(to.Trip, v.Login != nil)
+	case policy.StepUp:
+		to.SecondFactor = true
+		return v.To(to.link("/second-factor"))
+	default:
+		denied := page.Denied{ID: page.NewID(), User: v.Login.User.Name, Place: to.Name, URL: to.target.String()}
+		p.env.Log.Info("app denied", zap.String("id", denied.ID), zap.String("app", to.Name), zap.String("user", denied.User),
+			zap.String("reason", "the app's rules do not admit this person"))
+		denied.Write(v.W, p.env)
+		return nil
+	}
+}

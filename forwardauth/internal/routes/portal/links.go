@@ -1,0 +1,61 @@
+package portal
+
+import (
+	"github.com/postern/postern/forwardauth/internal/accounts/login"
+	"github.com/postern/postern/forwardauth/internal/guard/gate"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/wire/page"
+)
+
+var (
+	setupPage    = page.New(templates, "setup")
+	passwordPage = page.New(templates, "password")
+)
+
+func (p *Portal) showSetup(v *web.Visit) error { return p.askForFirstAdmin(v, nil) }
+
+func (p *Portal) askForFirstAdmin(v *web.Visit, after error) error {
+	if err := p.logins.CheckSetupLink(v.Context(), v.Field("token")); err != nil {
+		return err
+	}
+	return v.ShowAfter(after, setupPage, page.View{Title: "Create the first admin", Data: map[string]any{
+		"Token": v.Field("token"), "Username": v.Field("username"), "Email": v.Field("email"), "Passwords": p.env.Settings.PasswordsOn(),
+	}})
+}
+
+func (p *Portal) submitSetup(v *web.Visit) error {
+	result, err := p.logins.Setup(v.Context(), v.Visitor(), v.Field("token"), v.Field("username"), v.Field("email"), v.PostForm.Get("password"))
+	switch {
+	case err != nil:
+		return p.askForFirstAdmin(v, err)
+	case result.Login == nil:
+		return v.To("/login")
+	}
+	return p.proceedHome(v, result)
+}
+
+func (p *Portal) proceedHome(v *web.Visit, result login.Result) error {
+	home, err := p.destination(v, gate.Trip{})
+	if err != nil {
+		return err
+	}
+	return p.proceed(v, home, result)
+}
+
+func (p *Portal) showPasswordLink(v *web.Visit) error { return p.askForNewPassword(v, nil) }
+
+func (p *Portal) askForNewPassword(v *web.Visit, after error) error {
+	owner, err := p.logins.LinkOwner(v.Context(), v.Field("token"))
+	if err != nil {
+		return err
+	}
+	return v.ShowAfter(after, passwordPage, page.View{Title: "Choose a password", Data: map[string]any{"Token": v.Field("token"), "Username": owner.Name}})
+}
+
+func (p *Portal) submitPasswordLink(v *web.Visit) error {
+	result, err := p.logins.WithLink(v.Context(), v.Visitor(), v.Field("token"), v.PostForm.Get("password"))
+	if err != nil {
+		return p.askForNewPassword(v, err)
+	}
+	return p.proceedHome(v, result)
+}

@@ -1,0 +1,126 @@
+// Package portal is the pages on which people sign in and out and look after
+// their own account.
+//
+// Every login is a trip to a destination (destination.go). However the person
+// proves who they are, the handler ends in proceed, which sets the cookies and
+// sends them there.
+package portal
+
+import (
+	"context"
+	"embed"
+	"net/netip"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/login"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/routes/openid"
+	"github.com/postern/postern/forwardauth/internal/routes/servicelogin"
+	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/keys"
+	"github.com/postern/postern/forwardauth/internal/state/privilege"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/wire/cookie"
+)
+
+//go:embed templates
+var templates embed.FS
+
+// Portal holds what the pages share.
+type Portal struct {
+	env       *core.Env
+	logins    *login.Service
+	accounts  ProviderAccounts
+	sessions  Sessions
+	directory Directory
+	providers upstream.Providers
+	openID    *openid.Provider
+	services  *servicelogin.Service
+	sealer    keys.Sealer
+	cookies   *cookie.Specs
+}
+
+// ProviderAccounts is what the pages ask about those who sign in through a provider.
+type ProviderAccounts interface {
+	NeedsToken(context.Context, *upstream.Provider, *upstream.Profile) (bool, error)
+	LogoutURL(ctx context.Context, login *session.Login, state string) string
+	Logout(context.Context, audit.Actor, *upstream.Provider, *upstream.Logout) error
+}
+
+// Sessions is what the pages do with a session that package login has begun.
+type Sessions interface {
+	Subject(*session.Login) *policy.Subject
+	HasUsablePassword(*store.User) bool
+	IssueCode(ctx context.Context, login *session.Login, target weburl.URL, nonceHash string) (string, error)
+	CompleteTrip(ctx context.Context, login *session.Login, target weburl.URL) error
+	SiteCookie(login *session.Login, host string, address netip.Addr, limit int) (session.SiteCookie, error)
+	Logout(ctx context.Context, from netip.Addr, id string) error
+}
+
+// Directory is what people may see of their own records, and do to them.
+type Directory interface {
+	HasUsers(context.Context) (bool, error)
+	HoldingsOf(ctx context.Context, userID string) (directory.Holdings, error)
+	Factors(ctx context.Context, userID string) (store.Factors, error)
+	CreateToken(ctx context.Context, by audit.Actor, owner directory.Ref, spec directory.TokenSpec) (*store.APIToken, string, error)
+	RevokeToken(ctx context.Context, by audit.Actor, ownerID string, id directory.Ref) error
+	EndSession(ctx context.Context, by audit.Actor, ownerID, id string) error
+	SignOutEverywhere(ctx context.Context, by audit.Actor, user directory.Ref) error
+	AskForAccess(ctx context.Context, by audit.Actor, user *store.User, target weburl.URL, note string) error
+}
+
+// Purposes are those for which the pages seal what travels in a browser.
+var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
+
+// New returns the pages. The sealer must be for [Purposes].
+func New(env *core.Env, logins *login.Service, accounts ProviderAccounts, sessions Sessions, records Directory, providers upstream.Providers,
+	openID *openid.Provider, services *servicelogin.Service, sealer keys.Sealer,
+) *Portal {
+	return &Portal{env, logins, accounts, sessions, records, providers, openID, services, sealer, cookie.NewSpecs(env.Settings)}
+}
+
+// Mount adds the pages.
+func (p *Portal) Mount(router *web.Router) {
+	router.Open("GET /{$}", p.home)
+	router.Open("GET /login", p.travelling(p.showLogin))
+	router.Open("POST /login", p.travelling(p.submitPassword))
+	router.Open("GET /login/{id}", p.providerOrTicket)
+	router.Open("POST /login/{id}", p.confirmTicket)
+	router.Open("GET /auth/{provider}", p.providerCallback)
+	router.Program("POST /auth/{provider}/logout", p.backChannelLogout)
+	router.Open("GET /second-factor", p.travelling(p.showSecondFactor))
+	router.Open("POST /second-factor", p.travelling(p.submitCode))
+	router.Program("POST /passkey/options", p.passkeyOptions)
+	router.Open("POST /passkey", p.travelling(p.submitPasskey))
+	router.Open("GET /setup", p.showSetup)
+	router.Open("POST /setup", p.submitSetup)
+	router.Open("GET /password", p.showPasswordLink)
+	router.Open("POST /password", p.submitPasswordLink)
+
+	router.CrossOrigin("GET /logout", p.showLogout)
+	router.CrossOrigin("POST /logout", p.submitLogout)
+	router.CrossOrigin("GET "+openid.AuthPath, p.authorize)
+	router.CrossOrigin("POST "+openid.AuthPath, p.asGet(authParameters, false))
+	router.CrossOrigin("GET "+openid.EndSessionPath, p.endSession)
+	router.CrossOrigin("POST "+openid.EndSessionPath, p.asGet(endSessionParameters, true))
+
+	router.SignedIn("GET /access", p.showAccessRequest)
+	router.SignedIn("POST /access", p.submitAccessRequest)
+	router.SignedIn("GET /account", p.showAccount)
+	router.SignedIn("POST /account/sessions/{id}/end", p.endOwnSession)
+	router.SignedIn("POST /account/logout", p.signOutEverywhere)
+	router.SignedIn("POST /account/tokens/{id}/revoke", p.revokeOwnToken)
+	router.SignedIn("POST /account/password", web.For(privilege.ChangeOwnLogin, p.changePassword))
+	router.SignedIn("POST /account/tokens", p.createOwnToken)
+	router.SignedIn("GET /account/totp", web.For(privilege.ChangeOwnLogin, p.showTOTP))
+	router.SignedIn("POST /account/totp", web.For(privilege.ChangeOwnLogin, p.confirmTOTP))
+	router.SignedIn("GET /account/passkey", web.For(privilege.ChangeOwnLogin, p.showNewPasskey))
+	router.SignedIn("POST /account/passkey", web.For(privilege.ChangeOwnLogin, p.addPasskey))
+	router.SignedIn("POST /account/factors/{id}/remove", web.For(privilege.ChangeOwnLogin, p.removeFactor))
+	router.SignedIn("POST /account/recovery-codes", web.For(privilege.ChangeOwnLogin, p.renewRecoveryCodes))
+}

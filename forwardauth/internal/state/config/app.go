@@ -1,0 +1,127 @@
+package config
+
+import (
+	"errors"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/weburl"
+)
+
+// The OAuth grants that an app may have.
+const (
+	GrantCode    = "authorization_code"
+	GrantRefresh = "refresh_token"
+	GrantClient  = "client_credentials"
+)
+
+const maxAppListLength = 100
+
+// App is a program that talks to Postern itself, by OpenID Connect or service login.
+type App struct {
+	// Name is also the OAuth client id.
+	Name string `json:"name,omitempty"`
+	// Secret is left out for a public client, which must use PKCE.
+	Secret string   `json:"secret,omitempty"`
+	URL    string   `json:"url,omitempty"`
+	Allow  []string `json:"allow,omitempty"`
+	Deny   []string `json:"deny,omitempty"`
+
+	RedirectURIs           []string `json:"redirect_uris,omitempty"`
+	PostLogoutRedirectURIs []string `json:"post_logout_redirect_uris,omitempty"`
+	// Scopes are those beyond the standard OpenID ones.
+	Scopes []string `json:"scopes,omitempty"`
+	Grants []string `json:"grants,omitempty"`
+	// Subject is what "sub" holds: id or username.
+	Subject string `json:"subject,omitempty"`
+	// SigningAlg is RS256 or ES256.
+	SigningAlg string `json:"signing_alg,omitempty"`
+	// LogoutURL hears of each logout, in the protocol that made the login.
+	LogoutURL string `json:"logout_url,omitempty"`
+	// Proof lets a service login skip the confirmation page.
+	Proof        bool `json:"proof,omitempty"`
+	SecondFactor bool `json:"second_factor,omitempty"`
+}
+
+// Clone returns a copy that shares nothing with a.
+func (a App) Clone() App {
+	for _, list := range []*[]string{&a.Allow, &a.Deny, &a.RedirectURIs, &a.PostLogoutRedirectURIs, &a.Scopes, &a.Grants} {
+		*list = slices.Clone(*list)
+	}
+	return a
+}
+
+// Admitting returns the lists of rules that let people in.
+func (a *App) Admitting() []*[]string { return []*[]string{&a.Allow} }
+
+// CompileApp vets an app, fills in its defaults and returns its rules.
+func (v Vocabulary) CompileApp(app *App, hasSecret bool) (*policy.Site, error) {
+	a := at{report: &report{}}
+	rules := v.app(a, app, hasSecret)
+	return rules, a.err()
+}
+
+func (s *Settings) vetApps(list at, v Vocabulary) {
+	list.limit(len(s.Apps), maxListLength)
+	names, secrets := map[string]bool{}, map[string]bool{}
+	for i := range s.Apps {
+		a, app := list.index(i), &s.Apps[i]
+		v.app(a, app, app.Secret != "")
+		a.key("name").unique(names, app.Name, "rename one")
+		if len(app.Allow) == 0 && slices.Contains(app.Grants, GrantCode) {
+			a.warn(`admits nobody: add "allow"`)
+		}
+		if app.Secret == "" {
+			continue
+		}
+		if secrets[app.Secret] {
+			a.key("secret").fail("is also another app's, and service login knows an app by its secret: give each its own")
+		}
+		if secrets[app.Secret] = true; len(app.Secret) < MinSecret {
+			a.key("secret").warn(`is shorter than %d characters: make one with "openssl rand -hex 32"`, MinSecret)
+		}
+	}
+}
+
+func (v Vocabulary) app(a at, app *App, hasSecret bool) *policy.Site {
+	a.key("name").check(app.Name, policy.CheckName(app.Name))
+	a.key("url").check(app.URL, checkURL(app.URL))
+	a.key("logout_url").check(app.LogoutURL, checkURL(app.LogoutURL))
+	a.key("subject").choice(&app.Subject, "id", "username")
+	a.key("signing_alg").choice(&app.SigningAlg, "RS256", "ES256")
+	vetList := func(key string, values []string, vet func(string) error) {
+		a.key(key).limit(len(values), maxAppListLength)
+		a.key(key).each(values, vet)
+	}
+	vetList("redirect_uris", app.RedirectURIs, checkRedirectURI)
+	vetList("post_logout_redirect_uris", app.PostLogoutRedirectURIs, checkRedirectURI)
+	vetList("scopes", app.Scopes, policy.CheckScope)
+	if len(app.Grants) == 0 {
+		app.Grants = []string{GrantCode}
+	}
+	for i := range app.Grants {
+		a.key("grants").index(i).choice(&app.Grants[i], GrantCode, GrantRefresh, GrantClient)
+	}
+	if !hasSecret && slices.Contains(app.Grants, GrantClient) {
+		a.key("grants").fail("client_credentials needs a secret: give the app one")
+	}
+	return &policy.Site{Host: app.Name, Level: policy.Level{
+		Allow: v.list(a.key("allow"), app.Allow), Deny: v.list(a.key("deny"), app.Deny), SecondFactor: app.SecondFactor,
+	}}
+}
+
+// checkRedirectURI also admits the private schemes of native apps (RFC 8252).
+func checkRedirectURI(text string) error {
+	parsed, err := url.Parse(text)
+	switch {
+	case err != nil || parsed.Scheme == "" || weburl.HasControl(text) || len(text) > 2048 || strings.ContainsAny(text, "#*"):
+		return errors.New("write an exact, absolute URI of at most 2048 bytes, with no fragment or wildcard")
+	case parsed.Scheme == "http" || parsed.Scheme == "https":
+		return checkURL(text)
+	case slices.Contains([]string{"javascript", "data", "vbscript", "file", "blob", "about"}, parsed.Scheme):
+		return errors.New("use https, or the app's own scheme")
+	}
+	return nil
+}

@@ -1,0 +1,43 @@
+package config
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
+
+// vetSpelling warns of the rules that the file alone shows to be doubtful. Who
+// and what exists is in the store, so a server reports the rest when it starts.
+func (s *Settings) vetSpelling(root at) {
+	teams := map[string]string{} // the first spelling of each, by its lower case
+	vet := func(level at, allow, deny []string) {
+		for i, text := range slices.Concat(allow, deny) {
+			a, denies := level.key("allow").index(i), i >= len(allow)
+			if denies {
+				a = level.key("deny").index(i - len(allow))
+			}
+			switch rule, _ := policy.ParseRule(text); rule.Kind {
+			case policy.Group, policy.Org:
+				first := cmp.Or(teams[policy.Fold(text)], text)
+				if teams[policy.Fold(text)] = first; first != text {
+					a.warn("%q is not the same as %q, which another rule names: case counts, so one may match nobody", text, first)
+				}
+			case policy.Permission:
+				if denies && len(policy.Roles(s.Roles).Granting(rule.Value)) == 0 {
+					a.warn("no role in this file grants %q, so it stops nobody unless a stored role does", rule.Value)
+				}
+			}
+		}
+	}
+	for i, site := range s.Sites {
+		a := root.key("sites").index(i)
+		vet(a, site.Allow, site.Deny)
+		for j, path := range site.Paths {
+			vet(a.key("paths").index(j), path.Allow, path.Deny)
+		}
+	}
+	for i, app := range s.Apps {
+		vet(root.key("apps").index(i), app.Allow, app.Deny)
+	}
+}

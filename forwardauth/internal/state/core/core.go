@@ -1,0 +1,31 @@
+// Package core holds what every part of an engine may know: the settings, the
+// rules in force, the log and the clock. None of it can change a record or sign anything.
+package core
+
+import (
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/base/metrics"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/live"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+)
+
+// Env is what every engine has, a verifier too.
+type Env struct {
+	Settings *config.Settings
+	View     *live.View
+	Log      *zap.Logger
+	Metrics  *metrics.Metrics
+	Now      func() time.Time
+}
+
+// NewEnv returns an Env whose view is still empty.
+func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *Env {
+	return &Env{Settings: settings, View: live.NewView(), Log: log, Metrics: metrics.New(), Now: now}
+}
+
+// Snapshot returns the rules in force.
+func (e *Env) Snapshot() *registry.Snapshot { return e.View.Snapshot() }

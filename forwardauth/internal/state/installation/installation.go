@@ -1,0 +1,78 @@
+// Package installation opens the store and the keys that a config names. The
+// engine hands each service only the parts that it needs.
+package installation
+
+import (
+	"context"
+	"errors"
+	"path/filepath"
+
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/keys"
+	"github.com/postern/postern/forwardauth/internal/state/live"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// Installation is all that gives power over the people in it.
+type Installation struct {
+	Store    *store.Store
+	Master   *keys.Master
+	Keys     *keys.Current
+	Follower *live.Follower
+}
+
+// Open opens the store, makes keys if there are none, and fills the view.
+func Open(ctx context.Context, env *core.Env) (*Installation, error) {
+	i, err := OpenStore(ctx, env.Settings)
+	if err != nil {
+		return nil, err
+	}
+	i.Keys = new(keys.Current)
+	i.Follower = live.Follow(env.View, i.Store, env.Settings.OutageGrace.Value(), func(r *store.Reader) (*registry.Snapshot, error) {
+		return i.load(r, env.Settings)
+	})
+	if err = keys.Ensure(ctx, i.Store, i.Master, env.Now()); err == nil {
+		err = i.Follower.Sync(ctx)
+	}
+	if err != nil {
+		return nil, errors.Join(err, i.Store.Close())
+	}
+	return i, nil
+}
+
+// OpenStore opens the store alone, as a restore needs it: its keys may be lost.
+func OpenStore(ctx context.Context, settings *config.Settings) (i *Installation, err error) {
+	if settings.Verifier != nil {
+		return nil, errors.New("this config is a verifier's, which has no store: use the login server's config, which answers by its own rules")
+	}
+	i = &Installation{Master: &keys.Master{Secret: settings.Secret, File: filepath.Join(settings.DataDir, "postern.key")}}
+	if settings.Database != "" {
+		i.Store, err = store.OpenPostgres(ctx, settings.Database)
+	} else {
+		i.Store, err = store.OpenSQLite(ctx, filepath.Join(settings.DataDir, "postern.db"))
+	}
+	return i, err
+}
+
+// load brings in the keys before the rules are published, which outdates all that the old keys vouched for.
+func (i *Installation) load(r *store.Reader, settings *config.Settings) (*registry.Snapshot, error) {
+	opened, err := keys.Load(r, i.Master, settings.URL)
+	if err != nil {
+		return nil, err
+	}
+	definitions, err := r.Definitions()
+	if err != nil {
+		return nil, err
+	}
+	snapshot, err := registry.Build(settings, definitions)
+	if err != nil {
+		return nil, err
+	}
+	if snapshot.Past, err = registry.ReadPast(r); err != nil {
+		return nil, err
+	}
+	i.Keys.Set(&opened)
+	return snapshot, nil
+}

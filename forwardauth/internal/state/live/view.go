@@ -1,0 +1,86 @@
+// Package live knows whether what a process remembers is still true.
+//
+// A [View] holds the current snapshot and a logical clock. Take a [Stamp]
+// before reading a record, and keep it with the result: the result holds until
+// its subject changes. A change that lands during the read leaves the stamp
+// behind, so a revocation never loses to a cache fill.
+package live
+
+import (
+	"errors"
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+)
+
+// ErrStale means that changes may have been missed for longer than is allowed.
+var ErrStale = errors.New("the source of revocations has been unreachable for too long")
+
+// Subjects share slots, so memory is fixed. A collision costs one needless read.
+const slots = 1 << 16
+
+// View is safe for concurrent use, and its readers take no lock.
+type View struct {
+	snapshot     atomic.Pointer[registry.Snapshot]
+	trustedUntil atomic.Int64 // since started, by the monotonic clock
+	started      time.Time
+	seed         maphash.Seed
+
+	writing      sync.Mutex
+	clock        atomic.Uint64
+	allChangedAt atomic.Uint64
+	changedAt    [slots]atomic.Uint64
+}
+
+// NewView returns a view that is stale until Trust is called.
+func NewView() *View { return &View{started: time.Now(), seed: maphash.MakeSeed()} }
+
+// Snapshot returns the latest rules, however old.
+func (v *View) Snapshot() *registry.Snapshot { return v.snapshot.Load() }
+
+// Publish replaces the snapshot and outdates all that was read before.
+func (v *View) Publish(snapshot *registry.Snapshot) {
+	v.writing.Lock()
+	defer v.writing.Unlock()
+	v.snapshot.Store(snapshot)
+	v.allChangedAt.Store(v.clock.Add(1))
+}
+
+// Forget outdates what was read about subjects.
+func (v *View) Forget(subjects ...string) {
+	v.writing.Lock()
+	defer v.writing.Unlock()
+	for _, subject := range subjects {
+		v.changedAt[v.slot(subject)].Store(v.clock.Add(1))
+	}
+}
+
+func (v *View) slot(subject string) uint32 { return uint32(maphash.String(v.seed, subject) % slots) }
+
+// Trust vouches for the view until a time.
+func (v *View) Trust(until time.Time) { v.trustedUntil.Store(int64(until.Sub(v.started))) }
+
+// Trusted reports whether decisions may rest on the view.
+func (v *View) Trusted() bool { return int64(time.Since(v.started)) < v.trustedUntil.Load() }
+
+// Stamp is a moment on the view's clock, and whose changes outdate it.
+type Stamp struct {
+	moment uint64
+	slot   uint32
+}
+
+// Stamp marks the present. Take it before Snapshot and before any read.
+func (v *View) Stamp() Stamp { return Stamp{moment: v.clock.Load()} }
+
+// About ties a stamp to a subject, which may be known only after the read.
+func (v *View) About(stamp Stamp, subject string) Stamp {
+	return Stamp{stamp.moment, v.slot(subject)}
+}
+
+// Holds reports that nothing which concerns the stamp has changed since.
+func (v *View) Holds(stamp Stamp) bool {
+	return v.changedAt[stamp.slot].Load() <= stamp.moment && v.allChangedAt.Load() <= stamp.moment
+}

@@ -1,0 +1,49 @@
+package registry
+
+import (
+	"encoding/json"
+	"errors"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+const pastName = "declarations"
+
+// Past is what the store remembers of the config file. The file can change
+// while no server runs, so this is how a role's or an app's end is noticed.
+type Past struct {
+	// Roles and Apps are those that the file had when a server last started.
+	Roles policy.Roles       `json:"roles"`
+	Apps  map[string]PastApp `json:"apps"`
+	// FormerRoles have former holders. Each has the permissions that it left with.
+	FormerRoles policy.Roles `json:"former_roles"`
+	// Recorded is false until a server has written this.
+	Recorded bool `json:"recorded"`
+}
+
+// PastApp tells one app of a name from another.
+type PastApp struct {
+	Secret string `json:"secret"` // a tag, which tells nothing about it
+	Life   string `json:"life,omitempty"`
+}
+
+// ReadPast returns a Past that is the caller's to change.
+func ReadPast(r *store.Reader) (Past, error) {
+	past := Past{Roles: policy.Roles{}, Apps: map[string]PastApp{}, FormerRoles: policy.Roles{}}
+	text, err := r.Meta(pastName)
+	if err == nil && text != "" {
+		err = json.Unmarshal([]byte(text), &past)
+	}
+	return past, err
+}
+
+// Save writes the past, if it differs from what is stored.
+func (p Past) Save(tx *store.Tx) error {
+	text, err := json.Marshal(p)
+	stored, readErr := tx.Meta(pastName)
+	if err := errors.Join(err, readErr); err != nil || stored == string(text) {
+		return err
+	}
+	return tx.SetMeta(pastName, string(text))
+}

@@ -1,0 +1,177 @@
+// Package registry joins the sites, roles and apps of the config file with those
+// that admins stored, into a [Snapshot] that never changes. Where both have the
+// same name or host, the file wins.
+package registry
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// Snapshot is the rules in force.
+type Snapshot struct {
+	config.Vocabulary
+	Sites []*Site // by host
+	Past  Past
+
+	byHost            policy.Sites
+	declaredHosts     map[string]bool
+	providers         []config.Provider
+	apps              map[string]*App
+	appsBySecret      map[string]*App
+	namedGroups       map[string]bool
+	deniedPermissions map[string]bool
+	owners            []owner
+	stored            map[Name]bool // roles and apps
+}
+
+// Site is a site as written and as compiled.
+type Site struct {
+	config.Site
+	Declared bool // in the config file
+	Rules    *policy.Site
+}
+
+// StoredRole is a role's stored form.
+type StoredRole struct {
+	Permissions []string `json:"permissions"`
+}
+
+// Build makes a snapshot. A stored definition that cannot be read is an error,
+// since leaving it out might open what it closed.
+func Build(settings *config.Settings, definitions []*store.Definition) (*Snapshot, error) {
+	s := &Snapshot{
+		Vocabulary: config.Vocabulary{Catalogue: settings.Permissions, Roles: policy.Roles{config.AdminRole: nil}, Apps: map[string]bool{}},
+		apps:       map[string]*App{}, appsBySecret: map[string]*App{}, namedGroups: map[string]bool{}, deniedPermissions: map[string]bool{},
+		declaredHosts: map[string]bool{}, providers: settings.Providers, stored: map[Name]bool{},
+	}
+	err := each(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
+		s.Roles[name], s.stored[Name{policy.Role, name}] = role.Permissions, true
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	maps.Copy(s.Roles, settings.Roles)
+	for _, app := range settings.Apps {
+		if err := s.addApp(declaredApp(app), true); err != nil {
+			return nil, err
+		}
+	}
+	for _, site := range settings.Sites {
+		if err := s.addSite(site.Clone(), true); err != nil {
+			return nil, err
+		}
+	}
+	if err := each(definitions, store.AppDefinition, func(_ string, app StoredApp) error { return s.addApp(app, false) }); err != nil {
+		return nil, err
+	}
+	if err := each(definitions, store.SiteDefinition, func(_ string, site config.Site) error { return s.addSite(site, false) }); err != nil {
+		return nil, err
+	}
+	slices.SortFunc(s.Sites, func(a, b *Site) int { return strings.Compare(a.Rules.Host, b.Rules.Host) })
+	return s, nil
+}
+
+func each[T any](definitions []*store.Definition, kind string, add func(name string, body T) error) error {
+	for _, definition := range definitions {
+		if definition.Kind != kind {
+			continue
+		}
+		var body T
+		err := json.Unmarshal([]byte(definition.Body), &body)
+		if err == nil {
+			err = add(definition.Name, body)
+		}
+		if err != nil {
+			return fmt.Errorf("stored %s %q: %w", kind, definition.Name, err)
+		}
+	}
+	return nil
+}
+
+// lenient compiles what was vetted when it was written, whatever has changed since.
+func (s *Snapshot) lenient() config.Vocabulary {
+	return config.Vocabulary{Roles: s.Roles, Lenient: true}
+}
+
+func (s *Snapshot) addSite(written config.Site, declared bool) error {
+	rules, err := s.lenient().CompileSite(&written)
+	if err != nil {
+		return err
+	}
+	s.addOwner(owner{Name{store.SiteDefinition, rules.Host}, declared, rules})
+	if s.declaredHosts[rules.Host] {
+		return nil
+	}
+	s.declaredHosts[rules.Host] = declared
+	s.byHost.Add(rules)
+	s.Sites = append(s.Sites, &Site{written, declared, rules})
+	return nil
+}
+
+// Find returns the rules for a host and port, or nil if no site lists them.
+func (s *Snapshot) Find(host, port string) *policy.Site {
+	site := s.FindHost(host)
+	if site != nil && site.Port != "" && site.Port != port {
+		return nil
+	}
+	return site
+}
+
+// FindHost is Find for any port.
+func (s *Snapshot) FindHost(host string) *policy.Site { return s.byHost.Find(host) }
+
+// FindURL is Find for a URL.
+func (s *Snapshot) FindURL(u weburl.URL) *policy.Site {
+	if u.Port == "" {
+		return s.Find(u.Host, weburl.DefaultPort(u.Scheme))
+	}
+	return s.Find(u.Host, u.Port)
+}
+
+// Site returns the site with exactly this host pattern, or nil.
+func (s *Snapshot) Site(pattern string) *Site {
+	i, found := slices.BinarySearchFunc(s.Sites, pattern, func(site *Site, pattern string) int {
+		return strings.Compare(site.Rules.Host, pattern)
+	})
+	if !found {
+		return nil
+	}
+	return s.Sites[i]
+}
+
+// KnowsOrigin reports whether an Origin header names a site or an app.
+func (s *Snapshot) KnowsOrigin(origin string) bool {
+	parsed, err := weburl.Parse(origin)
+	if err != nil {
+		return false
+	}
+	for _, app := range s.apps {
+		if app.URL != "" && app.Home.Origin() == parsed.Origin() {
+			return true
+		}
+	}
+	return s.FindURL(parsed) != nil
+}
+
+// NamedFirst orders groups so that those which rules name survive a cut.
+func (s *Snapshot) NamedFirst(groups []string) []string {
+	var named, others []string
+	for _, group := range groups {
+		if s.namedGroups[group] {
+			named = append(named, group)
+		} else {
+			others = append(others, group)
+		}
+	}
+	return append(named, others...)
+}

@@ -1,0 +1,149 @@
+package store
+
+import (
+	"context"
+	"database/sql"
+	"embed"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/url"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+	"github.com/pressly/goose/v3"
+	"github.com/pressly/goose/v3/lock"
+	_ "modernc.org/sqlite" // the driver
+
+	"github.com/postern/postern/forwardauth/internal/base/token"
+)
+
+//go:embed migrations/*.sql
+var migrations embed.FS
+
+// takeWriteLock gives PostgreSQL the single writer that SQLite has by nature.
+// The settings keep a commit durable, and a frozen replica from holding the lock.
+const takeWriteLock = `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
+	CASE WHEN current_setting('synchronous_commit') = 'off' THEN set_config('synchronous_commit', 'on', true) END,
+	pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema()))`
+
+// OpenSQLite opens a database file, creating and migrating it as needed. Only
+// its owner can read what it creates.
+func OpenSQLite(ctx context.Context, path string) (*Store, error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return nil, err
+	}
+	unlock, err := lockFile(ctx, path+".lock")
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
+	const durable = "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)&_pragma=journal_size_limit(16777216)"
+	s := &Store{}
+	if s.writer, err = openFile(path, durable+"&_txlock=immediate", 1); err != nil {
+		return nil, err
+	}
+	if s.readers, err = openFile(path, "_pragma=query_only(1)", 4); err != nil {
+		return nil, errors.Join(err, s.writer.Close())
+	}
+	if err := s.migrate(ctx, goose.DialectSQLite3); err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), s.Close())
+	}
+	return s, nil
+}
+
+func openFile(path, options string, connections int) (*sql.DB, error) {
+	// Never open a file that exists: closing it would drop this process's SQLite locks.
+	file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
+	if err == nil {
+		err = file.Close()
+	}
+	if err != nil && !errors.Is(err, fs.ErrExist) {
+		return nil, err
+	}
+	db, err := sql.Open("sqlite", "file:"+url.PathEscape(path)+"?_pragma=busy_timeout(15000)&"+options)
+	if err != nil {
+		return nil, err
+	}
+	db.SetMaxOpenConns(connections)
+	db.SetMaxIdleConns(connections)
+	return db, nil
+}
+
+// RenameDurably puts a finished file in its place, so that it stays there after a power cut.
+func RenameDurably(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(to))
+	if err != nil {
+		return err
+	}
+	_ = dir.Sync() // not every file system can
+	return dir.Close()
+}
+
+// lockFile keeps two processes from migrating at once. It borrows SQLite's
+// file lock, which works on every system and dies with its holder.
+func lockFile(ctx context.Context, path string) (unlock func(), err error) {
+	db, err := openFile(path, "_pragma=journal_mode(OFF)&_txlock=immediate", 1)
+	if err != nil {
+		return nil, err
+	}
+	held, err := db.BeginTx(ctx, nil)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w (run Postern as the user who owns data_dir)", path, err), db.Close())
+	}
+	return func() { _, _ = held.Rollback(), db.Close() }, nil
+}
+
+// OpenPostgres connects to a database and migrates it as needed.
+func OpenPostgres(ctx context.Context, address string) (*Store, error) {
+	config, err := pgx.ParseConfig(address)
+	if err != nil {
+		// The driver's message would quote the address, password and all.
+		return nil, errors.New("database: the URL cannot be read; percent-encode any special characters in its password")
+	}
+	if config.ConnectTimeout == 0 {
+		config.ConnectTimeout = queryTimeout
+	}
+	s := &Store{readers: stdlib.OpenDB(*config), writer: stdlib.OpenDB(*config), postgres: config, name: token.Random()}
+	for db, connections := range map[*sql.DB]int{s.readers: 8, s.writer: 2} {
+		db.SetMaxOpenConns(connections)
+		db.SetMaxIdleConns(connections)
+		db.SetConnMaxLifetime(time.Hour)
+	}
+	locker, err := lock.NewPostgresSessionLocker(lock.WithLockTimeout(1, 120))
+	if err == nil {
+		err = s.migrate(ctx, goose.DialectPostgres, goose.WithSessionLocker(locker))
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("database: %w", err), s.Close())
+	}
+	return s, nil
+}
+
+func (s *Store) migrate(ctx context.Context, dialect goose.Dialect, options ...goose.ProviderOption) error {
+	files, err := fs.Sub(migrations, "migrations")
+	if err != nil {
+		return err
+	}
+	provider, err := goose.NewProvider(dialect, s.writer, files, append(options, goose.WithDisableGlobalRegistry(true))...)
+	if err != nil {
+		return err
+	}
+	// Unlike GetVersions, this holds the lock while it creates the version table.
+	current, err := provider.GetDBVersion(ctx)
+	if err != nil {
+		return err
+	}
+	sources := provider.ListSources()
+	if known := sources[len(sources)-1].Version; current > known {
+		return fmt.Errorf("it has format %d, from a newer Postern; this one reads up to format %d and has changed nothing: upgrade Postern", current, known)
+	}
+	_, err = provider.Up(ctx)
+	return err
+}

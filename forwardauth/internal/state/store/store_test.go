@@ -1,0 +1,359 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/state/storetest"
+)
+
+var noon = time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)
+
+// opener opens one database, as many times as it is called.
+type opener func() (*Store, error)
+
+var backends = map[string]func(*testing.T) opener{
+	"sqlite": func(t *testing.T) opener {
+		path := filepath.Join(t.TempDir(), "odd ?#% name", "postern.db")
+		return func() (*Store, error) { return OpenSQLite(t.Context(), path) }
+	},
+	"postgres": func(t *testing.T) opener {
+		address := storetest.Postgres(t)
+		return func() (*Store, error) { return OpenPostgres(t.Context(), address) }
+	},
+}
+
+func (open opener) must(t *testing.T) *Store {
+	t.Helper()
+	s, err := open()
+	ok(t, err)
+	t.Cleanup(func() { ok(t, s.Close()) })
+	return s
+}
+
+// conform runs one test against both stores.
+func conform(t *testing.T, test func(*testing.T, opener)) {
+	for name, backend := range backends {
+		t.Run(name, func(t *testing.T) { test(t, backend(t)) })
+	}
+}
+
+func ok(t *testing.T, errs ...error) {
+	t.Helper()
+	if err := errors.Join(errs...); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func write(t *testing.T, s *Store, change func(*Tx) error) {
+	t.Helper()
+	ok(t, s.Update(t.Context(), change))
+}
+
+func count(t *testing.T, s *Store, table string) int {
+	t.Helper()
+	rows, err := value[int](s.Read(t.Context()), "SELECT count(*) FROM "+table)
+	ok(t, err)
+	return rows
+}
+
+const note Ticket[string] = "note"
+
+// fill writes a row of every kind, each to expire an hour after noon.
+func fill(tx *Tx) error {
+	later := noon.Add(time.Hour)
+	user := &User{ID: "u", Name: "Sam", Email: "Sam@example.com", Disabled: true, CreatedAt: noon, Memberships: []Membership{{"group", "staff", "work"}}}
+	ended := &Session{ID: "ended", UserID: "u", ExpiresAt: later}
+	return errors.Join(
+		tx.SaveUser(nil, user), tx.SetMeta("name", "value"), tx.SaveSigningKey(&SigningKey{ID: "k"}),
+		tx.SaveIdentity(&Identity{Provider: "work", Subject: "1", UserID: "u"}), tx.SaveFactor(&Factor{ID: "f", UserID: "u"}),
+		tx.SaveSession(&Session{ID: "s", UserID: "u", Methods: []string{"pwd", "otp"}, SecondFactor: true, SeenAt: noon, ExpiresAt: later}),
+		tx.SaveSession(ended), tx.DeleteSession(ended), tx.SaveGrant(&Grant{ID: "g", UserID: "u", SessionID: "s", ExpiresAt: later}),
+		tx.SaveAPIToken(&APIToken{ID: "t", UserID: "u", Hash: "h"}), tx.SaveDefinition(RoleDefinition, "r", "body"),
+		note.Put(tx, "secret", "u", "text", later), tx.Spend(noon, Bucket{"b", 1, time.Hour}),
+		tx.AddAccessRequest(&AccessRequest{ID: "a", UserID: "u", ExpiresAt: later}), tx.AddEvent(Event{CreatedAt: noon, Action: "login"}),
+		tx.Post("kind", "body", noon),
+	)
+}
+
+func TestRecordsComeBackAsWritten(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		write(t, s, fill)
+		r := open.must(t).Read(t.Context())
+		user, err := r.UserNamed("sAM")
+		session, sessionErr := r.Session("s")
+		ok(t, err, sessionErr)
+		if user.Name != "Sam" || !user.Disabled || !user.CreatedAt.Equal(noon) || !slices.Equal(user.Memberships, []Membership{{"group", "staff", "work"}}) {
+			t.Errorf("user: %+v", user)
+		}
+		if !session.SecondFactor || !slices.Equal(session.Methods, []string{"pwd", "otp"}) || !session.CreatedAt.IsZero() {
+			t.Errorf("session: %+v", session)
+		}
+		for _, garbage := range []string{"nobody", "a\x00b", "\xff", "' OR 1=1 --"} {
+			if _, err := r.UserNamed(garbage); !errors.Is(err, ErrNotFound) {
+				t.Errorf("%q: %v", garbage, err)
+			}
+		}
+	})
+}
+
+func TestFailedUpdateWritesNothing(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s, failure := open.must(t), errors.New("no")
+		s.OnChange = func(context.Context, []string) { t.Error("a change was announced") }
+		if err := s.Update(t.Context(), func(tx *Tx) error { return cmp.Or(fill(tx), failure) }); !errors.Is(err, failure) {
+			t.Fatal(err)
+		}
+		if count(t, s, "users")+count(t, s, "changes") != 0 {
+			t.Error("rows were left")
+		}
+	})
+}
+
+func TestProcessesStartAndWriteAtOnce(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		stores, errs := make([]*Store, 3), make([]error, 3)
+		var group sync.WaitGroup
+		for i := range stores {
+			group.Go(func() { stores[i], errs[i] = open() })
+		}
+		group.Wait()
+		ok(t, errs...)
+		write(t, stores[0], fill)
+
+		var taken atomic.Int32
+		bucket := Bucket{"shared", 1, time.Second}
+		for i := range 12 {
+			group.Go(func() {
+				if err := stores[i%3].Update(t.Context(), func(tx *Tx) error {
+					if _, err := note.Take(tx, "secret", noon); err == nil {
+						taken.Add(1)
+					}
+					return tx.Spend(noon, bucket)
+				}); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		group.Wait()
+		wait, err := stores[1].Read(t.Context()).Wait(noon, bucket)
+		ok(t, err, stores[0].Close(), stores[1].Close(), stores[2].Close())
+		if taken.Load() != 1 || wait != 12*time.Second {
+			t.Errorf("the ticket was taken %d times, and 12 turns cost %v", taken.Load(), wait)
+		}
+	})
+}
+
+func TestChangeLog(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		reader := s.Read(t.Context())
+		change := func(subjects ...string) Mark {
+			write(t, s, func(tx *Tx) error { tx.changed = subjects; return nil })
+			head, err := reader.Head()
+			ok(t, err)
+			return head
+		}
+		a, b, last := change("a"), change("b", "c"), change("d")
+		expect := func(after Mark, want ...string) {
+			t.Helper()
+			got, head, err := reader.ChangesAfter(after)
+			if err != nil || head != last || !slices.Equal(got, want) {
+				t.Errorf("after %v: got %q up to %v, %v", after, got, head, err)
+			}
+		}
+		descends := func(want bool, marks ...Mark) {
+			t.Helper()
+			if got, err := reader.Descends(marks); err != nil || got != want {
+				t.Errorf("descends from %v: got %v, %v", marks, got, err)
+			}
+		}
+		expect(Mark{}, "a", "b", "c", "d")
+		expect(a, "b", "c", "d")
+		expect(last)
+		descends(true, Mark{}, a, b, last)
+
+		// An older copy takes over, makes the very same change, and goes on.
+		lost := last
+		write(t, s, func(tx *Tx) error {
+			return errors.Join(tx.exec("DELETE FROM changes WHERE seq > $1", b.Seq), tx.exec("UPDATE counters SET value = $1 WHERE name = 'changes'", b.Seq))
+		})
+		last = b
+		expect(lost, Everything)
+		if last = change("d"); last.Seq != lost.Seq {
+			t.Fatalf("the counter did not repeat: %v, %v", lost, last)
+		}
+		expect(lost, Everything)
+		last = change("e")
+		expect(lost, Everything)
+		expect(b, "d", "e")
+		descends(false, a, lost, last)
+
+		write(t, s, func(tx *Tx) error { return tx.exec("DELETE FROM changes WHERE subject = 'b'") })
+		expect(a, Everything)
+	})
+}
+
+func TestListenerHearsOtherProcesses(t *testing.T) {
+	open := backends["postgres"](t)
+	writer, listener, heard := open.must(t), open.must(t), make(chan string, 1000)
+	listener.OnChange = func(_ context.Context, subjects []string) { heard <- subjects[0] }
+	go func() { _ = listener.Listen(t.Context()) }()
+	for range 1000 { // until it has connected
+		write(t, writer, func(tx *Tx) error { tx.Changed("someone"); return nil })
+		select {
+		case subject := <-heard:
+			if subject != "someone" {
+				t.Errorf("heard %q", subject)
+			}
+			return
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+	t.Error("heard nothing")
+}
+
+func TestSweep(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		write(t, s, fill)
+		expiring := []string{"sessions", "grants", "tickets", "throttles", "access_requests", "outbox", "revocations", "audit_events"}
+		for want, at := range []time.Time{noon.Add(time.Hour - time.Millisecond), noon.Add(24 * time.Hour)} {
+			ok(t, s.Sweep(t.Context(), at, time.Hour))
+			for _, table := range expiring {
+				if got := count(t, s, table); got != 1-want {
+					t.Errorf("%s at %v: %d rows", table, at, got)
+				}
+			}
+		}
+		if count(t, s, "users")+count(t, s, "api_tokens")+count(t, s, "teams") != 3 {
+			t.Error("something that does not expire was swept")
+		}
+	})
+}
+
+func TestTicketsExpireUnswept(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		write(t, s, fill)
+		r := s.Read(t.Context())
+		before, err := note.Exists(r, "secret", noon)
+		after, afterErr := note.Exists(r, "secret", noon.Add(time.Hour))
+		otherKind, otherErr := Ticket[string]("other").Exists(r, "secret", noon)
+		if ok(t, err, afterErr, otherErr); !before || after || otherKind {
+			t.Errorf("before %t, after %t, as another kind %t", before, after, otherKind)
+		}
+	})
+}
+
+func TestSearchAndPaging(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		write(t, s, func(tx *Tx) (err error) {
+			for _, name := range []string{"ann", "Bea", "cy_1", "cyx1", "dee100%"} {
+				err = errors.Join(err, tx.SaveUser(nil, &User{ID: name, Name: name, Memberships: []Membership{{"group", name[:1], ""}}}))
+			}
+			return err
+		})
+		for want, query := range map[string]UserQuery{
+			"ann Bea": {Page: Page{Limit: 2}}, "cy_1 cyx1": {Kind: "group", Name: "c"}, "cy_1": {Search: "Y_"}, "dee100%": {Search: "%"},
+			"Bea": {Page: Page{After: "ANN", Limit: 1}}, "cyx1": {Search: "x", Kind: "group", Name: "c", Page: Page{After: "b"}},
+		} {
+			query.Limit = cmp.Or(query.Limit, 10)
+			users, err := s.Read(t.Context()).Users(query)
+			var names []string
+			for _, user := range users {
+				names = append(names, user.Name)
+			}
+			if got := strings.Join(names, " "); err != nil || got != want {
+				t.Errorf("%+v: got %q, %v", query, got, err)
+			}
+		}
+	})
+}
+
+func TestDeletingATeamOrARoleTakesOnlyItsOwn(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s, user := open.must(t), &User{ID: "u", Name: "sam"}
+		user.Set("org", "", []string{"acme", "acme2"})
+		user.Set("group", "", []string{"acme"})
+		user.Set("role", "", []string{"own", "own@org:acme2", "owner", "owner@org:acme", "owner@org:acme2", "owner@group:acme"})
+		write(t, s, func(tx *Tx) error {
+			return errors.Join(tx.SaveUser(nil, user), tx.SaveSession(&Session{ID: "s", UserID: "u", ExpiresAt: noon}), tx.DeleteTeam("org", "acme"), tx.UnbindRole("own", "role"))
+		})
+		got, err := s.Read(t.Context()).User("u")
+		told, toldErr := s.Read(t.Context()).RevocationsAfter(0, 10)
+		ok(t, err, toldErr)
+		if names := slices.Concat(got.Names("org"), got.Names("group"), got.Names("role")); strings.Join(names, " ") != "acme2 acme owner owner@group:acme owner@org:acme2" {
+			t.Errorf("left: %q", names)
+		}
+		if len(told) != 2 || told[1].Version != got.Version {
+			t.Errorf("verifiers are told %+v of version %d", told, got.Version)
+		}
+	})
+}
+
+func TestCopyCarriesEveryTableBothWays(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		first, middle, last := backends["sqlite"](t).must(t), open.must(t), backends["sqlite"](t).must(t)
+		write(t, first, fill)
+		nothing := func(*Tx) error { return nil }
+		ok(t, middle.Replace(t.Context(), first, nothing, nothing), last.Replace(t.Context(), middle, nothing, nothing))
+		tables, err := column[string](first.Read(t.Context()),
+			"SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('changes', 'outbox', 'counters', 'goose_db_version', 'sqlite_sequence')")
+		ok(t, err)
+		for _, table := range tables {
+			if want, got := count(t, first, table), count(t, last, table); want == 0 || got != want {
+				t.Errorf("%s: %d rows became %d", table, want, got)
+			}
+		}
+		want, err := first.Read(t.Context()).Session("s")
+		got, gotErr := last.Read(t.Context()).Session("s")
+		if ok(t, err, gotErr); !reflect.DeepEqual(got, want) {
+			t.Errorf("got %+v, want %+v", got, want)
+		}
+	})
+}
+
+func TestNewerFormatIsRefusedUntouched(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		write(t, s, func(tx *Tx) error {
+			return tx.exec("INSERT INTO goose_db_version (version_id, is_applied) VALUES (999, true)")
+		})
+		before := count(t, s, "goose_db_version")
+		if _, err := open(); err == nil || !strings.Contains(err.Error(), "from a newer Postern") {
+			t.Errorf("got %v", err)
+		}
+		if count(t, s, "goose_db_version") != before {
+			t.Error("the version table changed")
+		}
+	})
+}
+
+func TestFullDatabaseFailsCleanly(t *testing.T) {
+	s := backends["sqlite"](t).must(t)
+	write(t, s, fill)
+	grow := func(tx *Tx) error {
+		return errors.Join(tx.DeleteUser("u"), tx.SetMeta("big", strings.Repeat("x", 1<<20)))
+	}
+	write(t, s, func(tx *Tx) error { return tx.exec("PRAGMA max_page_count = 1") })
+	if err := s.Update(t.Context(), grow); err == nil || !strings.Contains(err.Error(), "disk is full") {
+		t.Fatalf("got %v", err)
+	}
+	if verdict, err := value[string](s.Read(t.Context()), "PRAGMA integrity_check"); verdict != "ok" || count(t, s, "users") != 1 {
+		t.Errorf("damaged: %s, %v", verdict, err)
+	}
+	write(t, s, func(tx *Tx) error { return tx.exec("PRAGMA max_page_count = 100000") })
+	write(t, s, grow)
+}

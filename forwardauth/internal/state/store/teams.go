@@ -1,0 +1,82 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
+
+// Team is a group or an organisation.
+type Team struct {
+	Kind        string // policy.Group or policy.Org
+	Name        string
+	Description string
+	Source      string // the provider that first named it, or "" for an admin
+}
+
+var teams = table[Team]{"teams", "kind, name, description, source", 2, func(t *Team) []any {
+	return []any{&t.Kind, &t.Name, &t.Description, &t.Source}
+}}
+
+// Team finds a group or an organisation.
+func (r *Reader) Team(kind, name string) (*Team, error) {
+	return teams.one(r, "WHERE kind = $1 AND name = $2", kind, name)
+}
+
+// Teams lists the teams of one kind by name.
+func (r *Reader) Teams(kind, search string, page Page) ([]*Team, error) {
+	var f filter
+	f.and("kind = ?", kind)
+	f.andText("name > ?", page.After)
+	f.andContains(search, "name")
+	return teams.all(r, f.clauses("name", page.Limit), f.args...)
+}
+
+// ExistingNames returns those of some users' folded names, or of some teams' names, that exist.
+func (r *Reader) ExistingNames(kind string, names []string) (found []string, err error) {
+	for batch := range slices.Chunk(names, 500) {
+		query, args := "SELECT name_key FROM users WHERE name_key", []any{}
+		if kind != policy.User {
+			query, args = "SELECT name FROM teams WHERE kind = $1 AND name", []any{kind}
+		}
+		query += " IN (" + placeholders(len(args)+1, len(batch)) + ")"
+		for _, name := range batch {
+			args = append(args, name)
+		}
+		some, err := column[string](r, query, args...)
+		if err != nil {
+			return nil, err
+		}
+		found = append(found, some...)
+	}
+	return found, nil
+}
+
+// CountMembers counts the users who have a membership.
+func (r *Reader) CountMembers(kind, name string) (int, error) {
+	return value[int](r, "SELECT count(DISTINCT user_id) FROM memberships WHERE kind = $1 AND name = $2", kind, name)
+}
+
+// SaveTeam writes a team.
+func (tx *Tx) SaveTeam(team *Team) error { return teams.put(tx, team) }
+
+// DeleteTeam removes a team, its memberships and the roles bound within it.
+func (tx *Tx) DeleteTeam(kind, name string) error {
+	const boundWithin = "kind IN ('role', 'former-role') AND name = replace(name, $1, '') || $1"
+	if err := tx.dropMemberships("kind = $2 AND name = $3 OR "+boundWithin, "@"+kind+":"+name, kind, name); err != nil {
+		return err
+	}
+	return tx.exec("DELETE FROM teams WHERE kind = $1 AND name = $2", kind, name)
+}
+
+func (tx *Tx) dropMemberships(condition string, args ...any) error {
+	tx.Changed(Everything)
+	affected := "id IN (SELECT user_id FROM memberships WHERE " + condition + ")"
+	if err := tx.exec("UPDATE users SET version = version + 1 WHERE "+affected, args...); err != nil {
+		return err
+	}
+	if err := tx.outdateCookies(affected, args...); err != nil {
+		return err
+	}
+	return tx.exec("DELETE FROM memberships WHERE "+condition, args...)
+}

@@ -1,0 +1,68 @@
+package store
+
+import (
+	"encoding/json"
+	"errors"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/base/token"
+)
+
+// Ticket is a kind of short-lived record, with a body of type T, that is found
+// by a secret. Only the secret's hash is stored.
+type Ticket[T any] string
+
+type ticketRow struct {
+	kind, hash, userID, body string
+	expiresAt                time.Time
+}
+
+var tickets = table[ticketRow]{"tickets", "kind, hash, user_id, body, expires_at", 2, func(t *ticketRow) []any {
+	return []any{&t.kind, &t.hash, &t.userID, &t.body, millis{&t.expiresAt}}
+}}
+
+// Put writes a ticket. One with a userID goes with [Tx.DeleteTicketsOf].
+func (kind Ticket[T]) Put(tx *Tx, secret, userID string, body T, expiresAt time.Time) error {
+	encoded, err := json.Marshal(body)
+	if err != nil {
+		return err
+	}
+	return tickets.put(tx, &ticketRow{string(kind), token.Hash(secret), userID, string(encoded), expiresAt})
+}
+
+// Get reads a ticket that has not expired.
+func (kind Ticket[T]) Get(r *Reader, secret string, now time.Time) (body T, err error) {
+	row, err := tickets.one(r, "WHERE kind = $1 AND hash = $2 AND expires_at > $3", string(kind), token.Hash(secret), now)
+	if err == nil {
+		err = json.Unmarshal([]byte(row.body), &body)
+	}
+	return body, err
+}
+
+// Exists reports whether Get would find a ticket.
+func (kind Ticket[T]) Exists(r *Reader, secret string, now time.Time) (bool, error) {
+	_, err := kind.Get(r, secret, now)
+	if errors.Is(err, ErrNotFound) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// Take reads a ticket and removes it, so that it serves once.
+func (kind Ticket[T]) Take(tx *Tx, secret string, now time.Time) (T, error) {
+	body, err := kind.Get(tx.Reader, secret, now)
+	if err == nil {
+		err = tx.exec("DELETE FROM tickets WHERE kind = $1 AND hash = $2", string(kind), token.Hash(secret))
+	}
+	return body, err
+}
+
+// DeleteOf removes a user's tickets of this kind.
+func (kind Ticket[T]) DeleteOf(tx *Tx, userID string) error {
+	return tx.exec("DELETE FROM tickets WHERE kind = $1 AND user_id = $2", string(kind), userID)
+}
+
+// DeleteTicketsOf removes a user's half-finished logins, links and codes.
+func (tx *Tx) DeleteTicketsOf(userID string) error {
+	return tx.exec("DELETE FROM tickets WHERE user_id = $1", userID)
+}

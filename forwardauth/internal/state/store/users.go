@@ -1,0 +1,221 @@
+package store
+
+import (
+	"database/sql"
+	"slices"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
+
+// User is a person or a service account.
+type User struct {
+	ID           string
+	Name         string
+	Email        string // verified, or empty
+	Domain       string // what domain: rules see
+	DisplayName  string
+	PasswordHash string
+	Disabled     bool
+	Service      bool
+	Lapsed       bool // their provider no longer vouches for them
+	Version      int64
+	CreatedAt    time.Time
+	Memberships  []Membership
+}
+
+// Membership is a group, an organisation or a role that a user has.
+type Membership struct {
+	Kind   string // policy.Group, policy.Org, policy.Role or FormerRole
+	Name   string // a role may end in "@group:NAME" or "@org:NAME"
+	Source string // the provider that gave it, or "" for an admin
+}
+
+// Active reports whether the user's credentials count.
+func (u *User) Active() bool { return !u.Disabled && !u.Lapsed }
+
+// Names lists the user's memberships of one kind, sorted.
+func (u *User) Names(kind string) []string {
+	names := []string{}
+	for _, membership := range u.Memberships {
+		if membership.Kind == kind {
+			names = append(names, membership.Name)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// NamesFrom is Names for one source.
+func (u *User) NamesFrom(kind, source string) []string {
+	from := User{Memberships: slices.DeleteFunc(slices.Clone(u.Memberships), func(m Membership) bool { return m.Source != source })}
+	return from.Names(kind)
+}
+
+// Set replaces the memberships of one kind that came from source.
+func (u *User) Set(kind, source string, names []string) {
+	u.Memberships = slices.DeleteFunc(slices.Clone(u.Memberships), func(m Membership) bool { return m.Kind == kind && m.Source == source })
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+		u.Memberships = append(u.Memberships, Membership{kind, name, source})
+	}
+}
+
+// Add gives a membership as an admin does.
+func (u *User) Add(kind, name string) { u.Set(kind, "", append(u.NamesFrom(kind, ""), name)) }
+
+var users = table[User]{
+	"users", "id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at", 1,
+	func(u *User) []any {
+		nameKey, emailKey := policy.Fold(u.Name), policy.Fold(u.Email)
+		return []any{
+			&u.ID, &u.Name, &nameKey, &u.Email, &emailKey, &u.Domain, &u.DisplayName, &u.PasswordHash,
+			&u.Disabled, &u.Service, &u.Lapsed, &u.Version, millis{&u.CreatedAt},
+		}
+	},
+}
+
+// User finds a user by id.
+func (r *Reader) User(id string) (*User, error) { return r.user("WHERE id = $1", id) }
+
+// UserNamed finds a user by name, without ASCII case.
+func (r *Reader) UserNamed(name string) (*User, error) {
+	return r.user("WHERE name_key = $1", policy.Fold(name))
+}
+
+func (r *Reader) user(clauses, key string) (*User, error) {
+	user, err := users.one(r, clauses, key)
+	if err != nil {
+		return nil, err
+	}
+	return user, r.loadMemberships(user)
+}
+
+// UserName returns a user's name, or "" if they are gone.
+func (r *Reader) UserName(id string) (string, error) {
+	return value[string](r, "SELECT name FROM users WHERE id = $1", id)
+}
+
+// UsersWithEmail finds up to two users whose name or email is the address.
+func (r *Reader) UsersWithEmail(email string) ([]*User, error) {
+	return r.users("WHERE email_key = $1 OR name_key = $1 LIMIT 2", policy.Fold(email))
+}
+
+// UserQuery selects users. Its page is keyed by name.
+type UserQuery struct {
+	Page
+	Search     string
+	Kind, Name string // a membership to have
+}
+
+// Users lists users by name.
+func (r *Reader) Users(q UserQuery) ([]*User, error) {
+	var f filter
+	f.andText("name_key > ?", policy.Fold(q.After))
+	f.andContains(q.Search, "name", "email", "display_name")
+	if q.Kind != "" {
+		f.args = append(f.args, q.Kind)
+		f.and("id IN (SELECT user_id FROM memberships WHERE kind = "+placeholders(len(f.args), 1)+" AND name = ?)", q.Name)
+	}
+	return r.users(f.clauses("name_key", q.Limit), f.args...)
+}
+
+func (r *Reader) users(clauses string, args ...any) ([]*User, error) {
+	found, err := users.all(r, clauses, args...)
+	if err != nil || len(found) == 0 {
+		return nil, err
+	}
+	return found, r.loadMemberships(found...)
+}
+
+func (r *Reader) loadMemberships(owners ...*User) error {
+	ids, byID := make([]any, len(owners)), make(map[string]*User, len(owners))
+	for i, user := range owners {
+		ids[i], byID[user.ID] = user.ID, user
+	}
+	return r.query("SELECT user_id, kind, name, source FROM memberships WHERE user_id IN ("+placeholders(1, len(ids))+")", ids, func(rows *sql.Rows) error {
+		var id string
+		var m Membership
+		if err := rows.Scan(&id, &m.Kind, &m.Name, &m.Source); err != nil {
+			return err
+		}
+		byID[id].Memberships = append(byID[id].Memberships, m)
+		return nil
+	})
+}
+
+// HasUsers reports whether there is any user.
+func (r *Reader) HasUsers() (bool, error) {
+	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM users)")
+}
+
+// RoleHeldByOthers reports whether an enabled person other than one user holds a role everywhere.
+func (r *Reader) RoleHeldByOthers(role, userID string) (bool, error) {
+	return value[bool](r, `SELECT EXISTS (SELECT 1 FROM memberships m JOIN users u ON u.id = m.user_id
+		WHERE m.kind = 'role' AND m.name = $1 AND u.id <> $2 AND NOT u.disabled AND NOT u.service AND NOT u.lapsed)`, role, userID)
+}
+
+// SaveUser writes a user. Before is the record as it was read in this update,
+// or nil for a new user.
+func (tx *Tx) SaveUser(before, user *User) error {
+	user.Version++
+	if err := users.put(tx, user); err != nil {
+		return err
+	}
+	if before == nil {
+		tx.Made(user.ID)
+		return tx.saveMemberships(user.ID, nil, user.Memberships)
+	}
+	if err := tx.saveMemberships(user.ID, before.Memberships, user.Memberships); err != nil {
+		return err
+	}
+	tx.Changed(user.ID)
+	return tx.outdateCookies("id = $1", user.ID)
+}
+
+// outdateCookies tells verifiers the present version of the users selected.
+func (tx *Tx) outdateCookies(condition string, args ...any) error {
+	var outdated []Revocation
+	err := tx.query(`SELECT u.id, u.version, max(s.expires_at) FROM (SELECT id, version FROM users WHERE `+condition+`) u
+		JOIN sessions s ON s.user_id = u.id GROUP BY u.id, u.version`, args, func(rows *sql.Rows) error {
+		var r Revocation
+		err := rows.Scan(&r.UserID, &r.Version, millis{&r.ExpiresAt})
+		outdated = append(outdated, r)
+		return err
+	})
+	for i := 0; err == nil && i < len(outdated); i++ {
+		err = tx.revoke(outdated[i])
+	}
+	return err
+}
+
+func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
+	gone := map[Membership]bool{}
+	for _, m := range before {
+		gone[m] = true
+	}
+	for _, m := range after {
+		if gone[m] {
+			delete(gone, m)
+			continue
+		}
+		err := tx.exec("INSERT INTO memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4)", userID, m.Kind, m.Name, m.Source)
+		if err == nil && (m.Kind == policy.Group || m.Kind == policy.Org) {
+			err = tx.exec("INSERT INTO teams (kind, name, description, source) VALUES ($1, $2, '', $3) ON CONFLICT DO NOTHING", m.Kind, m.Name, m.Source)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for m := range gone {
+		if err := tx.exec("DELETE FROM memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", userID, m.Kind, m.Name, m.Source); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// DeleteUser removes a user and all that is theirs. End their sessions first.
+func (tx *Tx) DeleteUser(id string) error {
+	tx.Changed(id)
+	return tx.exec("DELETE FROM users WHERE id = $1", id)
+}

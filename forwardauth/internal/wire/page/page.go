@@ -1,0 +1,126 @@
+// Package page draws Postern's pages: one layout, one style sheet and one strict
+// content security policy. Each package that has pages keeps its own templates.
+package page
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"embed"
+	"encoding/base64"
+	"html/template"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/postern/postern/forwardauth/internal/state/core"
+)
+
+var (
+	//go:embed templates
+	templates embed.FS
+	//go:embed assets/*.js
+	scripts embed.FS
+	// The style sheet is inlined, since a denial is shown on the site's own host.
+	//go:embed assets/style.css
+	style string
+)
+
+var contentPolicy = func() string {
+	sum := sha256.Sum256([]byte(style))
+	// No form-action: browsers would apply it to the redirects after a login.
+	return "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'; " +
+		"img-src data:; base-uri 'none'; frame-ancestors 'none'"
+}()
+
+var functions = template.FuncMap{
+	"style":   func() template.CSS { return template.CSS(style) },
+	"join":    func(separator string, items []string) string { return strings.Join(items, separator) },
+	"lines":   func(items []string) string { return strings.Join(items, "\n") },
+	"device":  device,
+	"segment": url.PathEscape,
+	"list":    func(items ...any) []any { return items },
+	"initial": func(name string) string { return strings.ToUpper(string([]rune(name + " ")[0])) },
+	"stamp":   func(t time.Time) string { return t.UTC().Format(time.RFC3339) },
+	"minute":  func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04 UTC") },
+}
+
+// Template is one page, parsed on first use.
+type Template struct{ parsed func() *template.Template }
+
+// New returns the page in templates/NAME.html, which defines "content".
+func New(files fs.FS, name string) Template {
+	return Template{sync.OnceValue(func() *template.Template {
+		layout := template.Must(template.New("layout.html").Funcs(functions).ParseFS(templates, "templates/layout.html", "templates/parts.html"))
+		return template.Must(layout.ParseFS(files, "templates/"+name+".html"))
+	})}
+}
+
+// View is what the layout shows around a page.
+type View struct {
+	Title  string
+	Status int // 200 if zero
+	Error  string
+	Notice string
+	// Warnings are on what was accepted, and may not be what was meant.
+	Warnings []string
+	// Nav puts the page in the wide layout with a menu.
+	Nav *Nav
+	// Scriptless is for a page that may be shown on another host.
+	Scriptless bool
+	Data       any
+
+	// Base is Postern's URL, filled in by Write.
+	Base string
+}
+
+// Nav is the menu of a signed-in person.
+type Nav struct {
+	User    string
+	Admin   bool
+	Section string
+}
+
+// Write sends a page.
+func (t Template) Write(w http.ResponseWriter, env *core.Env, view View) {
+	policy := contentPolicy
+	if view.Base = env.Settings.URL; !view.Scriptless {
+		// Relative links keep working when "url" is mistyped, so the page can say so.
+		view.Base, policy = env.Settings.BasePath, policy+"; script-src 'self'; connect-src 'self'"
+	}
+	var body bytes.Buffer
+	if err := t.parsed().Execute(&body, view); err != nil {
+		env.Log.Error("a page cannot be drawn", zap.Error(err))
+		http.Error(w, "The page cannot be drawn.", http.StatusInternalServerError)
+		return
+	}
+	header := w.Header()
+	header.Set("Content-Type", "text/html; charset=utf-8")
+	header.Set("Content-Security-Policy", policy)
+	header.Set("X-Frame-Options", "DENY")
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Cache-Control", "no-store")
+	// Not no-referrer, under which a form's Origin is "null".
+	header.Set("Referrer-Policy", "strict-origin")
+	w.WriteHeader(max(view.Status, http.StatusOK))
+	_, _ = body.WriteTo(w)
+}
+
+// ServeScript serves /assets/{file}.
+func ServeScript(w http.ResponseWriter, r *http.Request) {
+	script, err := scripts.ReadFile("assets/" + r.PathValue("file"))
+	if err != nil {
+		http.NotFound(w, r)
+		return
+	}
+	sum := sha256.Sum256(script)
+	w.Header().Set("Content-Type", "text/javascript; charset=utf-8")
+	w.Header().Set("Cache-Control", "no-cache")
+	w.Header().Set("ETag", `"`+base64.RawURLEncoding.EncodeToString(sum[:12])+`"`)
+	w.Header().Set("Access-Control-Allow-Origin", "*") // a module is fetched with CORS
+	http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(script))
+}

@@ -1,0 +1,48 @@
+package page
+
+import (
+	"net/http"
+
+	"github.com/postern/postern/forwardauth/internal/base/token"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+)
+
+// Unavailable is all that a visitor learns of something broken.
+const Unavailable = "Postern cannot answer just now, so it lets nobody through. Try again in a moment."
+
+var (
+	errorPage  = New(templates, "error")
+	deniedPage = New(templates, "denied")
+)
+
+// NewID returns an id to show on a page and to write in the matching log line.
+func NewID() string { return token.Random()[:10] }
+
+// WriteError sends a page that says what went wrong.
+func WriteError(w http.ResponseWriter, env *core.Env, status int, message, id string) {
+	title := "That did not work"
+	switch status {
+	case http.StatusForbidden:
+		title = "Not allowed"
+	case http.StatusNotFound:
+		title = "Not found"
+	case http.StatusServiceUnavailable:
+		title = "Temporarily unavailable"
+	}
+	errorPage.Write(w, env, View{Title: title, Status: status, Scriptless: true, Data: struct{ Message, ID string }{message, id}})
+}
+
+// Denied is the page that names the account, the place and the way out.
+type Denied struct {
+	ID       string
+	User     string // empty for nobody
+	Place    string
+	URL      string // to come back to as someone else
+	Unlisted bool
+	MayAsk   bool
+}
+
+// Write sends the page, with status 403.
+func (d Denied) Write(w http.ResponseWriter, env *core.Env) {
+	deniedPage.Write(w, env, View{Title: "No access", Status: http.StatusForbidden, Scriptless: true, Data: d})
+}

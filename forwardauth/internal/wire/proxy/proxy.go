@@ -1,0 +1,151 @@
+// Package proxy reads what a trusted proxy says about a request. Nothing else
+// in Postern reads a forwarding header.
+package proxy
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/config"
+)
+
+// Request describes a client's request to a guarded site.
+type Request struct {
+	// Method is in capitals.
+	Method string
+	// Scheme is http or https.
+	Scheme string
+	// Host may have a port.
+	Host string
+	// URI is the path and the query as the client spelt them.
+	URI string
+	// Client is the client's address; zero if unknown.
+	Client netip.Addr
+	// Header is the client's headers. They are only read.
+	Header http.Header
+	// Certificate is the DER of a client certificate whose chain and key were verified.
+	Certificate []byte
+}
+
+// Trust knows which peers are proxies, and how they speak.
+type Trust struct{ settings *config.Settings }
+
+// NewTrust returns the trust that the settings give.
+func NewTrust(settings *config.Settings) Trust { return Trust{settings} }
+
+// Describe reads the description in a call to /authrequest. It reads only the
+// configured family of headers: a client can send the other.
+func (t Trust) Describe(r *http.Request) (described Request, err error) {
+	if address, trusted := t.peer(r); !trusted {
+		return described, fmt.Errorf(`the caller %s is not in "trusted_proxies"`, address)
+	}
+	d := description{header: r.Header}
+	if described.Header = r.Header; t.settings.RequestHeaders == "original" {
+		d.original(r, t.settings.Secure, &described)
+	} else {
+		described.Method, described.Scheme = d.required("X-Forwarded-Method"), Scheme(d.required("X-Forwarded-Proto"))
+		described.Host, described.URI = d.required("X-Forwarded-Host"), d.required("X-Forwarded-Uri")
+	}
+	if c := t.settings.ClientCertificates; c != nil && c.Header != "" {
+		described.Certificate = decodeCertificate(d.optional(c.Header))
+	}
+	if d.err != nil {
+		return described, d.err
+	}
+	described.Client, err = t.reportedClient(r.Header)
+	return described, err
+}
+
+// description reads headers that must each have one value, and keeps an error.
+type description struct {
+	header http.Header
+	err    error
+}
+
+func (d *description) optional(name string) string {
+	values := d.header[name]
+	if len(values) > 1 {
+		d.err = fmt.Errorf("%s was sent more than once", name)
+	}
+	if len(values) == 0 {
+		return ""
+	}
+	return values[0]
+}
+
+func (d *description) required(name string) string {
+	value := d.optional(name)
+	if value == "" {
+		d.err = fmt.Errorf(`the proxy did not send %s: check its config, and "request_headers"`, name)
+	}
+	return value
+}
+
+func (d *description) original(r *http.Request, secure bool, described *Request) {
+	described.Method = d.optional("X-Original-Method")
+	full := d.optional("X-Original-Url")
+	if full == "" {
+		described.Scheme, described.Host, described.URI = "http", r.Host, d.required("X-Original-Uri")
+		if secure {
+			described.Scheme = "https"
+		}
+		return
+	}
+	scheme, rest, _ := strings.Cut(full, "://")
+	host, _, _ := strings.Cut(rest, "/")
+	described.Scheme, described.Host, described.URI = Scheme(scheme), host, rest[len(host):]
+	if described.URI == "" {
+		described.URI = "/"
+	}
+	// A proxy that sets only X-Original-URI passes on a client's X-Original-URL.
+	if uri := d.optional("X-Original-Uri"); uri != "" && (uri != described.URI || !sameHost(host, r.Host)) {
+		d.err = errors.New("X-Original-URL disagrees with X-Original-URI and Host: have the proxy set one and clear the other")
+	}
+}
+
+func sameHost(a, b string) bool {
+	a, _, _ = policy.SplitHost(a)
+	b, _, _ = policy.SplitHost(b)
+	return a == b
+}
+
+// Scheme reads X-Forwarded-Proto, in which Traefik marks a WebSocket.
+func Scheme(proto string) string {
+	switch proto = policy.Fold(proto); proto {
+	case "wss":
+		return "https"
+	case "ws":
+		return "http"
+	}
+	return proto
+}
+
+// Direct describes a request that is guarded in process. Forwarding headers
+// count if the host server vouches for its peer, or the operator lists it. The
+// default list does not: it is there for callers of /authrequest.
+func (t Trust) Direct(r *http.Request, behindProxy bool) Request {
+	described := Request{Method: r.Method, Scheme: "http", Host: r.Host, URI: r.RequestURI, Header: r.Header}
+	if !strings.HasPrefix(described.URI, "/") { // the absolute form, or a request made by hand
+		described.URI = r.URL.RequestURI()
+	}
+	if r.TLS != nil {
+		described.Scheme = "https"
+		if len(r.TLS.VerifiedChains) > 0 {
+			described.Certificate = r.TLS.VerifiedChains[0][0].Raw
+		}
+	}
+	var listed bool
+	if described.Client, listed = t.peer(r); behindProxy || listed && t.settings.ProxiesChosen {
+		if proto := r.Header["X-Forwarded-Proto"]; len(proto) > 0 {
+			described.Scheme = Scheme(proto[len(proto)-1])
+		}
+		if hops := r.Header["X-Forwarded-For"]; len(hops) > 0 {
+			described.Client, _ = t.lastUntrusted(hops) // unknown if malformed
+		}
+	}
+	return described
+}
