@@ -21,7 +21,7 @@ var reach = map[string]string{
 	"session.Starter":           "login",
 	"keys.Master":               "installation backup",
 	"installation.Installation": "backup",
-	"keys.Current":              "installation session onetime identity verifier openid",
+	"keys.Current":              "installation session identity verifier openid",
 	"token.Keyring":             "keys session identity verifier openid",
 	"token.Vault":               "keys registry session onetime identity openid",
 	"store.Store":               storeUsers,

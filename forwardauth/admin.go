@@ -41,11 +41,11 @@ type Admin struct{ services *services }
 
 // OpenAdmin opens a config's store. Close it when done.
 func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
-	env, err := newEnv(c, nil)
+	settings, env, err := newEnv(c, nil)
 	if err != nil {
 		return nil, err
 	}
-	opened, err := openServices(ctx, env)
+	opened, err := openServices(ctx, settings, env)
 	if err != nil {
 		return nil, err
 	}
@@ -189,11 +189,11 @@ func (a *Admin) Backup(ctx context.Context, file string) error {
 // Restore fills a config's store, of either kind, from a backup. Without
 // overwrite it refuses one that is in use, with [ErrNotEmpty].
 func Restore(ctx context.Context, c Config, file string, overwrite bool) error {
-	env, err := newEnv(c, nil)
+	settings, env, err := newEnv(c, nil)
 	if err != nil {
 		return err
 	}
-	target, err := installation.OpenStore(ctx, env.Settings)
+	target, err := installation.OpenStore(ctx, settings)
 	if err != nil {
 		return err
 	}

@@ -72,22 +72,22 @@ type options struct {
 // WithLogger gives the engine a log. Without one it is silent.
 func WithLogger(log *zap.Logger) Option { return func(o *options) { o.log = log } }
 
-func newEnv(c Config, given []Option) (*core.Env, error) {
+func newEnv(c Config, given []Option) (*config.Settings, *core.Env, error) {
 	o := options{log: zap.NewNop(), now: time.Now}
 	for _, option := range given {
 		option(&o)
 	}
 	settings, err := config.Compile(c)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return core.NewEnv(settings, o.log, o.now), nil
+	return settings, core.NewEnv(settings, o.log, o.now), nil
 }
 
 // New opens the store, makes keys at first start, and begins the background
 // work. It contacts no provider. Close the engine when done.
 func New(c Config, options ...Option) (*Engine, error) {
-	env, err := newEnv(c, options)
+	settings, env, err := newEnv(c, options)
 	if err != nil {
 		return nil, err
 	}
@@ -95,11 +95,12 @@ func New(c Config, options ...Option) (*Engine, error) {
 		env.Log.Warn("config: " + warning.String())
 	}
 	e := &Engine{env: env, jobs: jobs.NewGroup(env.Log)}
-	start := e.startLoginServer
-	if env.Settings.Verifier != nil {
-		start = e.startVerifier
+	if settings.Verifier != nil {
+		err = e.startVerifier()
+	} else {
+		err = e.startLoginServer(settings)
 	}
-	if err := start(); err != nil {
+	if err != nil {
 		return nil, errors.Join(err, e.Close())
 	}
 	env.Metrics.Gauge("postern_store_up", "Whether the store, or a verifier's login server, answered last time.",
@@ -118,8 +119,8 @@ type services struct {
 	directory *directory.Directory
 }
 
-func openServices(ctx context.Context, env *core.Env) (*services, error) {
-	opened, err := installation.Open(ctx, env)
+func openServices(ctx context.Context, settings *config.Settings, env *core.Env) (*services, error) {
+	opened, err := installation.Open(ctx, settings, env)
 	if err != nil {
 		return nil, err
 	}
@@ -129,9 +130,9 @@ func openServices(ctx context.Context, env *core.Env) (*services, error) {
 	return s, nil
 }
 
-func (e *Engine) startLoginServer() error {
+func (e *Engine) startLoginServer(settings *config.Settings) error {
 	ctx, env := context.Background(), e.env
-	s, err := openServices(ctx, env)
+	s, err := openServices(ctx, settings, env)
 	if err != nil {
 		return err
 	}
@@ -154,7 +155,7 @@ func (e *Engine) startLoginServer() error {
 	}
 	e.accounts = federation.New(env, db, keys.Only(federation.Purposes...), s.sessions, s.directory, s.audit, s.limits, providers)
 	e.logins = login.New(env, db, keys.Only(login.DevicePurpose), session.NewStarter(s.sessions), s.sessions, s.directory, s.audit, s.limits,
-		onetime.New(env, db, keys, s.audit), passkey.New(env, keys.Only(passkey.Purposes...)), e.accounts)
+		onetime.New(env, db, keys.Vault, s.audit), passkey.New(env, keys.Only(passkey.Purposes...)), e.accounts)
 
 	router, err := web.NewRouter(env, s.sessions)
 	if err != nil {
@@ -171,7 +172,7 @@ func (e *Engine) startLoginServer() error {
 	}
 
 	e.jobs.Every(live.PollInterval, "reading the store's changes", e.sync)
-	if env.Settings.Database != "" {
+	if db.CanListen() {
 		e.jobs.Every(live.PollInterval, "listening for changes", db.Listen)
 	}
 	e.jobs.Every(live.PollInterval, "recording use", s.sessions.Activity.Flush)
@@ -241,7 +242,7 @@ func (e *Engine) Metrics() prometheus.Collector { return e.env.Metrics }
 // engine hears of no revocation, so it refuses every request.
 func (e *Engine) Close() error {
 	e.jobs.Stop()
-	e.env.View.Trust(time.Now())
+	e.env.View.Distrust()
 	if e.close == nil {
 		return nil
 	}

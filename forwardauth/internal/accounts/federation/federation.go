@@ -1,6 +1,6 @@
 // Package federation keeps the accounts that rest on a provider: it makes or links
 // them, copies the profile, asks again, and withdraws. Package upstream talks to
-// the providers, and package federation begins the session.
+// the providers, and package login begins the session.
 package federation
 
 import (
@@ -40,15 +40,28 @@ type Accounts struct {
 	env       *core.Env
 	store     *store.Store
 	sealer    keys.Sealer
-	sessions  *session.Manager
-	directory *directory.Directory
+	sessions  Sessions
+	directory Users
 	audit     *audit.Log
 	limits    *throttle.Limiter
 	providers upstream.Providers
 }
 
+// Sessions is how a provider's word ends sessions.
+type Sessions interface {
+	End(*store.Tx, ...*store.Session) error
+	LiveOf(r *store.Reader, userID string) ([]*store.Session, error)
+	HasUsablePassword(*store.User) bool
+}
+
+// Users is how it makes and changes accounts.
+type Users interface {
+	AddUser(tx *store.Tx, by audit.Actor, name string, edit directory.Edit) (*store.User, error)
+	EditUser(*store.Tx, audit.Actor, *store.User, directory.Edit) error
+}
+
 // New returns Accounts. The sealer must be for [Purposes].
-func New(env *core.Env, db *store.Store, sealer keys.Sealer, sessions *session.Manager, users *directory.Directory,
+func New(env *core.Env, db *store.Store, sealer keys.Sealer, sessions Sessions, users Users,
 	log *audit.Log, limits *throttle.Limiter, providers upstream.Providers,
 ) *Accounts {
 	return &Accounts{env, db, sealer, sessions, users, log, limits, providers}
@@ -65,6 +78,7 @@ func (r Rejected) Error() string { return r.Why.Error() }
 // NeedsToken reports that a person who may sign in could not be asked about
 // again with what is held for them.
 func (acc *Accounts) NeedsToken(ctx context.Context, p *upstream.Provider, profile *upstream.Profile) (bool, error) {
+	p.Confine(profile)
 	link, _, err := linked(acc.store.Read(ctx), p, profile.Subject)
 	return err == nil && acc.admits(p, profile) && (link == nil || link.Tokens == ""), err
 }
@@ -84,6 +98,7 @@ func (acc *Accounts) Proof(p *upstream.Provider, profile *upstream.Profile) (pro
 // Vouched returns the user for whom a provider vouches, and makes their account
 // if this is their first login. After [Rejected], what it wrote must stand.
 func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, proof session.Proof, fresh *upstream.Token) (*store.User, error) {
+	p.Confine(profile)
 	if err := acc.limits.Ration(tx, store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}); err != nil {
 		return nil, err
 	}

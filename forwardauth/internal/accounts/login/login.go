@@ -29,21 +29,28 @@ var ErrNoFirstStep = refusal.New(http.StatusUnauthorized, "That took too long. S
 
 // Service is safe for concurrent use.
 type Service struct {
-	env       *core.Env
-	store     *store.Store
-	sealer    keys.Sealer
-	starter   *session.Starter
-	sessions  *session.Manager
-	directory *directory.Directory
-	audit     *audit.Log
-	limits    *throttle.Limiter
-	codes     *onetime.Codes
-	passkeys  *passkey.Ceremonies
-	accounts  *federation.Accounts
+	env        *core.Env
+	store      *store.Store
+	sealer     keys.Sealer
+	starter    *session.Starter
+	sessions   *session.Manager
+	directory  Users
+	audit      *audit.Log
+	limits     *throttle.Limiter
+	codes      *onetime.Codes
+	passkeys   *passkey.Ceremonies
+	federation *federation.Accounts
+}
+
+// Users is how a login makes the first admin, and sets passwords.
+type Users interface {
+	Prepare(context.Context, directory.UserChange) (directory.Edit, error)
+	AddUser(tx *store.Tx, by audit.Actor, name string, edit directory.Edit) (*store.User, error)
+	EditUser(*store.Tx, audit.Actor, *store.User, directory.Edit) error
 }
 
 // New returns a Service. The sealer must be for [DevicePurpose].
-func New(env *core.Env, db *store.Store, sealer keys.Sealer, starter *session.Starter, sessions *session.Manager, users *directory.Directory,
+func New(env *core.Env, db *store.Store, sealer keys.Sealer, starter *session.Starter, sessions *session.Manager, users Users,
 	log *audit.Log, limits *throttle.Limiter, codes *onetime.Codes, passkeys *passkey.Ceremonies, accounts *federation.Accounts,
 ) *Service {
 	return &Service{env, db, sealer, starter, sessions, users, log, limits, codes, passkeys, accounts}

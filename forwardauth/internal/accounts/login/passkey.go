@@ -55,7 +55,7 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 		if !assertion.Alone {
 			return s.secondStep(tx, v, user, pending, passkeyMethod)
 		}
-		if err := s.accounts.CheckPasskeyAlone(tx.Reader, user); err != nil {
+		if err := s.federation.CheckPasskeyAlone(tx.Reader, user); err != nil {
 			return Result{}, err
 		}
 		return s.admit(tx, v, user, session.Proof{Methods: session.WithSecondFactor(nil, passkeyMethod), SecondFactor: true, Remember: remember})

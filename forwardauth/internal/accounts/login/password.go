@@ -27,7 +27,7 @@ var (
 
 // WithPassword signs a person in.
 func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess string, remember bool) (Result, error) {
-	return s.afterPassword(ctx, v, name, guess, func(tx *store.Tx, user *store.User) (Result, error) {
+	return s.checkPasswordThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User) (Result, error) {
 		return s.admit(tx, v, user, session.Proof{Methods: []string{passwordMethod}, Remember: remember})
 	})
 }
@@ -35,7 +35,7 @@ func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess strin
 // ForProgram is WithPassword for /api/login, where a code comes in the same
 // call. It returns a grant, and no cookie.
 func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code string) (grant *store.Grant, login *session.Login, err error) {
-	result, err := s.afterPassword(ctx, v, name, guess, func(tx *store.Tx, user *store.User) (Result, error) {
+	result, err := s.checkPasswordThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User) (Result, error) {
 		proof := session.Proof{Methods: []string{passwordMethod}}
 		factors, err := tx.Factors(user.ID)
 		switch {
@@ -66,7 +66,7 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 		return Result{}, err
 	}
 	old := v.Login
-	return s.afterPassword(ctx, v, old.User.Name, current, func(tx *store.Tx, user *store.User) (Result, error) {
+	return s.checkPasswordThen(ctx, v, old.User.Name, current, func(tx *store.Tx, user *store.User) (Result, error) {
 		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
 			return Result{}, err
 		}
@@ -74,9 +74,9 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 	})
 }
 
-// afterPassword runs then in an update in which the guess is known to be the
+// checkPasswordThen runs then in an update in which the guess is known to be the
 // user's present password.
-func (s *Service) afterPassword(ctx context.Context, v Visitor, name, guess string, then func(*store.Tx, *store.User) (Result, error)) (result Result, err error) {
+func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess string, then func(*store.Tx, *store.User) (Result, error)) (result Result, err error) {
 	if !s.env.Settings.PasswordsOn() {
 		return Result{}, errNoPasswords
 	}

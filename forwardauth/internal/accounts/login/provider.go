@@ -11,12 +11,12 @@ import (
 
 // WithProvider signs in a person for whom a provider vouches.
 func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provider, profile *upstream.Profile, fresh *upstream.Token) (Result, error) {
-	proof, err := s.accounts.Proof(p, profile)
+	proof, err := s.federation.Proof(p, profile)
 	if err != nil {
 		return Result{}, err
 	}
 	return s.attempt(ctx, "provider", func(tx *store.Tx) (Result, error) {
-		user, err := s.accounts.Vouched(tx, v.Address, p, profile, proof, fresh)
+		user, err := s.federation.Vouched(tx, v.Address, p, profile, proof, fresh)
 		if rejected, is := errors.AsType[federation.Rejected](err); is {
 			err = s.reject(tx, v, rejected.Name, rejected.Why)
 		}

@@ -18,7 +18,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/core"
-	"github.com/postern/postern/forwardauth/internal/state/keys"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -36,13 +35,13 @@ const enrolments store.Ticket[string] = "totp enrolment"
 type Codes struct {
 	env   *core.Env
 	store *store.Store
-	keys  *keys.Current
+	vault func() *token.Vault
 	audit *audit.Log
 }
 
 // New returns Codes.
-func New(env *core.Env, db *store.Store, current *keys.Current, log *audit.Log) *Codes {
-	return &Codes{env, db, current, log}
+func New(env *core.Env, db *store.Store, vault func() *token.Vault, log *audit.Log) *Codes {
+	return &Codes{env, db, vault, log}
 }
 
 // Spend accepts one of a user's codes, once.
@@ -53,7 +52,7 @@ func (c *Codes) Spend(tx *store.Tx, by audit.Actor, user *store.User, code strin
 	}
 	for _, factor := range factors.Of(store.TOTP) {
 		var secret string
-		if err := c.keys.Vault().Open(totpPurpose+user.ID, factor.Data, &secret); err != nil {
+		if err := c.vault().Open(totpPurpose+user.ID, factor.Data, &secret); err != nil {
 			return false, err
 		}
 		if step := c.matchingStep(secret, code); step > factor.LastStep {
@@ -97,7 +96,7 @@ func (c *Codes) Begin(ctx context.Context, login *session.Login) (key *otp.Key, 
 		if key, err = totp.Generate(totp.GenerateOpts{Issuer: issuer, AccountName: account}); err != nil {
 			return err
 		}
-		sealed, err := c.keys.Vault().Seal(string(enrolments), key.String())
+		sealed, err := c.vault().Seal(string(enrolments), key.String())
 		if err != nil {
 			return err
 		}
@@ -110,7 +109,7 @@ func (c *Codes) enrolling(r *store.Reader, login *session.Login) (*otp.Key, erro
 	var address string
 	sealed, err := enrolments.Get(r, login.ID, c.env.Now())
 	if err == nil {
-		err = c.keys.Vault().Open(string(enrolments), sealed, &address)
+		err = c.vault().Open(string(enrolments), sealed, &address)
 	}
 	if err != nil {
 		return nil, err
@@ -131,7 +130,7 @@ func (c *Codes) Confirm(tx *store.Tx, login *session.Login, existing store.Facto
 	if factor.LastStep == 0 {
 		return nil, refusal.New(http.StatusUnauthorized, "That code is wrong. Check the clock of the device, and try the next one.")
 	}
-	if factor.Data, err = c.keys.Vault().Seal(totpPurpose+login.UserID, key.Secret()); err != nil {
+	if factor.Data, err = c.vault().Seal(totpPurpose+login.UserID, key.Secret()); err != nil {
 		return nil, err
 	}
 	return factor, errors.Join(enrolments.DeleteOf(tx, login.UserID), tx.DeleteFactors(existing.Of(store.TOTP)...))
@@ -153,5 +152,5 @@ func (c *Codes) IssueRecovery(tx *store.Tx, userID string) ([]string, error) {
 
 // recoveryHash is keyed, since a code's 80 bits are fewer than other secrets have.
 func (c *Codes) recoveryHash(userID, code string) string {
-	return c.keys.Vault().MAC("recovery code "+userID, plainCode(code))
+	return c.vault().MAC("recovery code "+userID, plainCode(code))
 }

@@ -13,7 +13,6 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
-	"github.com/postern/postern/forwardauth/internal/state/config"
 )
 
 const maxSubject = 512
@@ -92,9 +91,9 @@ func (p *Provider) readClaims(c claims) (profile *Profile, err error) {
 		Subject: c.text(cmp.Or(p.Claims.Subject, "sub")), Handle: c.text(cmp.Or(p.Claims.Username, "preferred_username")),
 		DisplayName: c.text(cmp.Or(p.Claims.Name, "name")), SessionID: c.text("sid"),
 		SaysEmail: c.get(p.emailClaim()) != nil, SaysGroups: c.get(p.groupsClaim()) != nil,
-		HandleIsTheirs: p.Type == config.GitLab || p.Type == config.Entra,
+		HandleIsTheirs: p.uniqueHandles,
 	}
-	if p.Type == config.OAuth2 && p.Claims.Subject == "" {
+	if p.freeFormProfile && p.Claims.Subject == "" {
 		profile.Subject = cmp.Or(profile.Subject, c.text("id"))
 	}
 	if profile.Subject == "" || plaintext.Check(profile.Subject, maxSubject) != nil {

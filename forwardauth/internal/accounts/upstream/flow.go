@@ -76,7 +76,7 @@ func (p *Provider) LoginURL(ctx context.Context, flow Flow, hint string) (string
 // one with prompt=consent, as OpenID Connect Core §11 and Google have it.
 func (p *Provider) ConsentMayHelp(flow Flow) bool {
 	return !flow.Consent && p.Recheck != config.Off && !strings.Contains(p.AuthParams["prompt"], promptConsent) &&
-		(p.Type == config.Google || p.endpoint == nil && slices.Contains(p.scopesFor(flow), offlineAccess))
+		(p.offlineByConsent || p.endpoint == nil && slices.Contains(p.scopesFor(flow), offlineAccess))
 }
 
 // Exchange finishes a login from the callback's query. The token is nil if the
@@ -85,7 +85,7 @@ func (p *Provider) Exchange(ctx context.Context, callback url.Values, flow Flow)
 	ctx, cancel := p.bounded(ctx)
 	defer cancel()
 	// RFC 9207: a code from another provider must not be sent to this one.
-	if issuer := callback.Get("iss"); issuer != "" && p.Type == config.OIDC && issuer != p.Issuer {
+	if issuer := callback.Get("iss"); issuer != "" && p.checksCallbackIssuer && issuer != p.Issuer {
 		return nil, nil, fmt.Errorf("the callback names the issuer %.200q", issuer)
 	}
 	tokens, err := p.requestTokens(ctx, func(client *oauth2.Config) (*oauth2.Token, error) {
@@ -98,7 +98,6 @@ func (p *Provider) Exchange(ctx context.Context, callback url.Values, flow Flow)
 	if err != nil {
 		return nil, nil, err
 	}
-	p.Confine(profile)
 	if p.again != promptLogin { // it cannot be made to ask anew, so an old time would be a dead end
 		profile.AuthenticatedAt = time.Time{}
 	}
@@ -108,7 +107,7 @@ func (p *Provider) Exchange(ctx context.Context, callback url.Values, flow Flow)
 	switch {
 	case tokens.RefreshToken != "":
 		return profile, &Token{Refresh: tokens.RefreshToken, SessionBound: p.sessionBound(flow, tokens)}, nil
-	case p.Type == config.GitHub: // its access tokens never expire, so they serve for asking again
+	case p.lastingAccessTokens:
 		return profile, &Token{Access: tokens.AccessToken}, nil
 	}
 	return profile, nil, nil

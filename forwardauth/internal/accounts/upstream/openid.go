@@ -14,7 +14,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
-	"github.com/postern/postern/forwardauth/internal/state/config"
 )
 
 const (
@@ -39,7 +38,7 @@ func (p *Provider) discover(ctx context.Context) (*discovery, error) {
 	if known != nil && time.Since(known.fetchedAt) < discoveryLifetime {
 		return known, nil
 	}
-	if p.Type == config.Entra { // its issuer is a template, checked in each token
+	if p.perTenant {
 		ctx = oidc.InsecureIssuerURLContext(ctx, p.Issuer)
 	}
 	provider, err := oidc.NewProvider(ctx, p.Issuer)
@@ -97,7 +96,7 @@ func (p *Provider) openIDProfile(ctx context.Context, tokens *oauth2.Token, nonc
 	}
 	all := claims{}
 	raw, _ := tokens.Extra("id_token").(string)
-	hasUserinfo := found.UserInfoEndpoint() != "" && p.Type != config.Entra && p.Type != config.Google
+	hasUserinfo := found.UserInfoEndpoint() != "" && !p.skipsUserinfo
 	switch {
 	case raw != "":
 		all, err = p.readIDToken(ctx, found, raw, nonce)
@@ -107,7 +106,7 @@ func (p *Provider) openIDProfile(ctx context.Context, tokens *oauth2.Token, nonc
 		return nil, nil
 	}
 	// GitLab's ID token lacks inherited groups, whatever else it holds.
-	incomplete := all.get(p.emailClaim()) == nil || all.get(p.verifiedClaim()) == nil || all.get(p.groupsClaim()) == nil || p.Type == config.GitLab
+	incomplete := all.get(p.emailClaim()) == nil || all.get(p.verifiedClaim()) == nil || all.get(p.groupsClaim()) == nil || p.needsUserinfo
 	if err == nil && hasUserinfo && incomplete {
 		err = p.addUserinfo(ctx, found, tokens, all)
 	}

@@ -57,7 +57,7 @@ func (p *Provider) scopesFor(flow Flow) []string {
 func (p *Provider) sessionBound(flow Flow, tokens *oauth2.Token) bool {
 	granted := p.scopesFor(flow)
 	// Entra leaves it out of the scopes that it says it granted.
-	if text, _ := tokens.Extra("scope").(string); text != "" && p.Type != config.Entra {
+	if text, _ := tokens.Extra("scope").(string); text != "" && !p.hidesOfflineAccess {
 		granted = strings.Fields(text)
 	}
 	return p.lists(offlineAccess) && !slices.Contains(granted, offlineAccess)

@@ -1,7 +1,8 @@
 // Package upstream speaks to identity providers, and reduces all their answers
 // to a [Profile]. It knows nothing of accounts or sessions.
 //
-// What differs between types of provider lives in a dialect, one to a file.
+// What differs between types of provider is listed in types.go: some traits, and a
+// dialect, one to a file.
 package upstream
 
 import (
@@ -15,7 +16,6 @@ import (
 
 	"github.com/coreos/go-oidc/v3/oidc"
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/oauth2"
 
 	"github.com/postern/postern/forwardauth/internal/base/metrics"
 	"github.com/postern/postern/forwardauth/internal/base/outbound"
@@ -47,27 +47,13 @@ type Profile struct {
 	SessionID, IDToken string
 }
 
-// dialect is how one type of provider differs.
-type dialect struct {
-	scopes []string
-	params map[string]string
-	// again asks the provider to let the person choose or prove their account anew.
-	again string
-	// endpoint is set for providers without discovery.
-	endpoint *oauth2.Endpoint
-	profile  func(ctx context.Context, tokens *oauth2.Token, nonce string) (*Profile, error)
-	// adjust corrects what the standard claims gave.
-	adjust func(ctx context.Context, tokens *oauth2.Token, claims claims, profile *Profile) error
-	// issuerOf returns the "iss" that a token with these claims must have.
-	issuerOf func(discovered string, claims claims) (string, error)
-}
-
 // Provider is one configured provider. It contacts nothing until first used.
 type Provider struct {
 	*config.Provider
 	Admission *policy.List
 
 	dialect
+	traits
 	env          *core.Env
 	client       *http.Client
 	prober       *http.Client // leaves the health gauge alone
@@ -91,11 +77,8 @@ func New(env *core.Env) (Providers, error) {
 		p := &Provider{Provider: settings, Admission: settings.Admission(), env: env, client: outbound.NewClient(authorities)}
 		p.prober = new(*p.client)
 		p.client.Transport = watched{p.client.Transport, env.Metrics.ProviderUp, p.Name}
-		p.dialect = map[string]func() dialect{
-			config.OIDC: p.openID, config.Google: p.google, config.GitLab: p.openID,
-			config.Entra: p.entra, config.GitHub: p.github, config.OAuth2: p.plainOAuth2,
-		}[p.Type]()
-		p.usesParams.Store(p.ClientSecret == "" || p.Type == config.GitHub)
+		p.traits, p.dialect = types[p.Type].traits, types[p.Type].dialect(p)
+		p.usesParams.Store(p.ClientSecret == "" || p.secretInBody)
 		all = append(all, p)
 	}
 	return all, nil
@@ -112,13 +95,13 @@ func (all Providers) Named(name string) *Provider {
 }
 
 // OpenToAll reports that any stranger can found a group there, with any name.
-func (p *Provider) OpenToAll() bool { return p.Type == config.GitHub || p.Type == config.GitLab }
+func (p *Provider) OpenToAll() bool { return p.openToAll }
 
 // Origin names whose subjects these are. Entra's hold their tenant, and its
 // issuer changes with the number of tenants.
 func (p *Provider) Origin() string {
-	if p.Type == config.Entra {
-		return config.Entra
+	if p.perTenant {
+		return p.Type
 	}
 	return strings.TrimRight(cmp.Or(p.TokenURL, p.Issuer), "/")
 }

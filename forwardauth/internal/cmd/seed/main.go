@@ -49,7 +49,7 @@ func seed(ctx context.Context) error {
 		return err
 	}
 	env := core.NewEnv(settings, zap.NewNop(), time.Now)
-	c, err := installation.Open(ctx, env)
+	c, err := installation.Open(ctx, settings, env)
 	if err != nil {
 		return err
 	}

@@ -74,7 +74,8 @@ type visit struct {
 	ignored error // why a credential of ours did not count
 }
 
-// Check judges a request. For a known credential it does no I/O and takes no lock.
+// Check judges a request. For a known credential it does no I/O and takes no
+// lock, unless the request brings a hand-off code.
 func (g *Gate) Check(ctx context.Context, request proxy.Request) Decision {
 	var began time.Time
 	if rand.Uint32()%16 == 0 { // timing every request would cost a tenth of it

@@ -45,7 +45,7 @@ func (v *Verifier) Sync(ctx context.Context) error {
 			v.canAsk.Store(false)
 			if errors.Is(err, errRejected) {
 				// No outage, but a store that has none of our keys: none of our cookies counts there.
-				v.env.View.Trust(time.Now())
+				v.env.View.Distrust()
 			}
 			return fmt.Errorf("following %s: %w", v.env.Settings.URL, err)
 		}
@@ -122,7 +122,7 @@ func (v *Verifier) remember(page *token.RevocationClaims, sent []string, afresh 
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	if afresh {
-		v.env.View.Trust(time.Now()) // until the whole list has been read again
+		v.env.View.Distrust() // until the whole list has been read again
 		clear(v.revoked)
 		clear(v.refused)
 		v.notBefore = epochStart(page.Epoch)

@@ -43,8 +43,8 @@ func (p *Portal) decideAuth(v *web.Visit, to *destination, fresh bool) error {
 // openTicket returns a service login that still waits for someone. For any
 // other, its error leads back to the app.
 func (p *Portal) openTicket(v *web.Visit, id string) (*registry.App, error) {
-	ticket, app, err := p.services.Ticket(v.Context(), id)
-	if err == nil && !p.services.IsOpen(ticket) {
+	ticket, app, err := p.serviceLogin.Ticket(v.Context(), id)
+	if err == nil && !p.serviceLogin.IsOpen(ticket) {
 		err = web.Detour(ticket.Return)
 	}
 	return app, err
@@ -93,6 +93,6 @@ func (p *Portal) completeTicket(v *web.Visit, to *destination) error {
 	if outcome := app.Decide(p.sessions.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
 		return p.turnAway(v, to, outcome)
 	}
-	back, err := p.services.Complete(v.Context(), to.ticketID, v.Login, v.Address)
+	back, err := p.serviceLogin.Complete(v.Context(), to.ticketID, v.Login, v.Address)
 	return cmp.Or[error](err, web.Detour(back))
 }

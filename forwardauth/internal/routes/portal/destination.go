@@ -75,7 +75,7 @@ func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error)
 func (p *Portal) recogniseOwnPage(v *web.Visit, to *destination) (err error) {
 	path := strings.TrimPrefix(to.target.Path, p.env.Settings.BasePath)
 	if id, is := strings.CutPrefix(path, "/login/"); is && p.providers.Named(id) == nil {
-		ticket, _, err := p.services.Ticket(v.Context(), id)
+		ticket, _, err := p.serviceLogin.Ticket(v.Context(), id)
 		to.Name, to.ticketID = ticket.App, id
 		return err
 	}

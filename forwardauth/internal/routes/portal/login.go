@@ -80,19 +80,19 @@ func (p *Portal) submitPassword(v *web.Visit, to *destination) error {
 		return p.askToSignIn(v, to, p.errCookiesDropped())
 	}
 	result, err := p.logins.WithPassword(v.Context(), v.Visitor(), v.PostForm.Get("username"), v.PostForm.Get("password"), v.Checked("remember"))
-	if err = p.presented(v, to, err); err != nil {
+	if err = p.renewTicket(v, to, err); err != nil {
 		return p.askToSignIn(v, to, err)
 	}
 	return p.proceed(v, to, result)
 }
 
-// presented renews a service login after any credential that was looked at,
+// renewTicket renews a service login after any credential that was looked at,
 // right or wrong, and passes on the credential's error.
-func (p *Portal) presented(v *web.Visit, to *destination, err error) error {
+func (p *Portal) renewTicket(v *web.Visit, to *destination, err error) error {
 	if refused := refusal.As(err); to.ticketID == "" || err != nil && (refused == nil || refused.RetryAfter > 0) {
 		return err
 	}
-	return cmp.Or(p.services.Renew(v.Context(), to.ticketID), err)
+	return cmp.Or(p.serviceLogin.Renew(v.Context(), to.ticketID), err)
 }
 
 // markBrowser sets the cookie to which a login is bound, unless it is there.

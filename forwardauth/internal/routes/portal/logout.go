@@ -66,7 +66,7 @@ func (p *Portal) logOut(v *web.Visit, after string) error {
 		if err != nil {
 			return err
 		}
-		after = cmp.Or(p.accounts.LogoutURL(v.Context(), v.Login, state), after)
+		after = cmp.Or(p.federation.LogoutURL(v.Context(), v.Login, state), after)
 	}
 	return web.Detour(cmp.Or(after, p.env.Settings.URL+"/"))
 }

@@ -33,16 +33,16 @@ var templates embed.FS
 
 // Portal holds what the pages share.
 type Portal struct {
-	env       *core.Env
-	logins    *login.Service
-	accounts  ProviderAccounts
-	sessions  Sessions
-	directory Directory
-	providers upstream.Providers
-	openID    *openid.Provider
-	services  *servicelogin.Service
-	sealer    keys.Sealer
-	cookies   *cookie.Specs
+	env          *core.Env
+	logins       *login.Service
+	federation   ProviderAccounts
+	sessions     Sessions
+	directory    Directory
+	providers    upstream.Providers
+	openID       *openid.Provider
+	serviceLogin *servicelogin.Service
+	sealer       keys.Sealer
+	cookies      *cookie.Specs
 }
 
 // ProviderAccounts is what the pages ask about those who sign in through a provider.
@@ -78,10 +78,10 @@ type Directory interface {
 var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
 
 // New returns the pages. The sealer must be for [Purposes].
-func New(env *core.Env, logins *login.Service, accounts ProviderAccounts, sessions Sessions, records Directory, providers upstream.Providers,
-	openID *openid.Provider, services *servicelogin.Service, sealer keys.Sealer,
+func New(env *core.Env, logins *login.Service, federation ProviderAccounts, sessions Sessions, records Directory, providers upstream.Providers,
+	openID *openid.Provider, serviceLogin *servicelogin.Service, sealer keys.Sealer,
 ) *Portal {
-	return &Portal{env, logins, accounts, sessions, records, providers, openID, services, sealer, cookie.NewSpecs(env.Settings)}
+	return &Portal{env, logins, federation, sessions, records, providers, openID, serviceLogin, sealer, cookie.NewSpecs(env.Settings)}
 }
 
 // Mount adds the pages.

@@ -157,7 +157,7 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 		return providerFailed(provider, err)
 	}
 	if tokens == nil && provider.ConsentMayHelp(p.secrets(f)) {
-		if needed, err := p.accounts.NeedsToken(v.Context(), provider, profile); err != nil {
+		if needed, err := p.federation.NeedsToken(v.Context(), provider, profile); err != nil {
 			return err
 		} else if needed {
 			f.Consent = true
@@ -169,7 +169,7 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 		return err
 	}
 	result, err := p.logins.WithProvider(v.Context(), v.Visitor(), provider, profile, tokens)
-	if err = p.presented(v, to, err); err != nil {
+	if err = p.renewTicket(v, to, err); err != nil {
 		v.Form.Set("again", "1") // so that the provider lets them choose another account
 		return p.askToSignIn(v, to, err)
 	}
@@ -187,5 +187,5 @@ func (p *Portal) backChannelLogout(v *web.Visit) error {
 	if err != nil {
 		return refusal.New(http.StatusBadRequest, "The logout token was not accepted.").Because(fmt.Errorf("provider %s: %.500s", provider.Name, err.Error()))
 	}
-	return p.accounts.Logout(v.Context(), audit.Actor{Name: "(provider " + provider.Name + ")", Address: v.Address}, provider, logout)
+	return p.federation.Logout(v.Context(), audit.Actor{Name: "(provider " + provider.Name + ")", Address: v.Address}, provider, logout)
 }

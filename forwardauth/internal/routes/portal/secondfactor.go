@@ -52,7 +52,7 @@ func (p *Portal) askForSecondFactor(v *web.Visit, to *destination, after error) 
 func (p *Portal) submitCode(v *web.Visit, to *destination) error {
 	result, err := p.logins.WithCode(v.Context(), v.Visitor(), v.PostForm.Get("code"))
 	if !errors.Is(err, login.ErrNoFirstStep) {
-		err = p.presented(v, to, err)
+		err = p.renewTicket(v, to, err)
 	}
 	if err != nil {
 		return p.askForSecondFactor(v, to, err)
@@ -82,7 +82,7 @@ func (p *Portal) passkeyOptions(v *web.Visit) (err error) {
 
 func (p *Portal) submitPasskey(v *web.Visit, to *destination) error {
 	result, err := p.logins.WithPasskey(v.Context(), v.Visitor(), v.Field("ceremony"), v.Field("credential"), v.Checked("remember"))
-	switch err = p.presented(v, to, err); {
+	switch err = p.renewTicket(v, to, err); {
 	case err == nil:
 		return p.proceed(v, to, result)
 	case v.Checked("second"):

@@ -24,7 +24,9 @@ type Env struct {
 
 // NewEnv returns an Env whose view is still empty.
 func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *Env {
-	return &Env{Settings: settings, View: live.NewView(), Log: log, Metrics: metrics.New(), Now: now}
+	shared := *settings
+	shared.Secret, shared.Database = "", "" // they open the store and the master key
+	return &Env{Settings: &shared, View: live.NewView(), Log: log, Metrics: metrics.New(), Now: now}
 }
 
 // Snapshot returns the rules in force.

@@ -24,8 +24,9 @@ type Installation struct {
 }
 
 // Open opens the store, makes keys if there are none, and fills the view.
-func Open(ctx context.Context, env *core.Env) (*Installation, error) {
-	i, err := OpenStore(ctx, env.Settings)
+// The settings are the whole ones, of which the Env has a copy without the secrets.
+func Open(ctx context.Context, settings *config.Settings, env *core.Env) (*Installation, error) {
+	i, err := OpenStore(ctx, settings)
 	if err != nil {
 		return nil, err
 	}

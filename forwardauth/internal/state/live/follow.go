@@ -43,7 +43,7 @@ func Follow(view *View, db *store.Store, grace time.Duration, load func(*store.R
 		view.Forget(subjects...)
 		if slices.Contains(subjects, store.Everything) && f.Sync(ctx) != nil {
 			// The rules are known to have changed, so the old ones get no grace.
-			view.Trust(time.Now())
+			view.Distrust()
 		}
 	}
 	return f

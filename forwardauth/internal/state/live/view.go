@@ -63,6 +63,9 @@ func (v *View) slot(subject string) uint32 { return uint32(maphash.String(v.seed
 // Trust vouches for the view until a time.
 func (v *View) Trust(until time.Time) { v.trustedUntil.Store(int64(until.Sub(v.started))) }
 
+// Distrust takes back all trust, at once.
+func (v *View) Distrust() { v.Trust(time.Now()) }
+
 // Trusted reports whether decisions may rest on the view.
 func (v *View) Trusted() bool { return int64(time.Since(v.started)) < v.trustedUntil.Load() }
 

@@ -9,6 +9,9 @@ import (
 
 const changesChannel = "postern_changes"
 
+// CanListen reports whether the store tells of changes as they happen.
+func (s *Store) CanListen() bool { return s.postgres != nil }
+
 // Listen passes other processes' changes to OnChange as they commit, until ctx
 // ends or the connection fails. The change log would bring them at the next
 // poll, unless the database went down first; this closes that gap, and nothing
