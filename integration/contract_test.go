@@ -196,24 +196,64 @@ var contract = map[string]func(s *setup){
 	},
 }
 
-func TestContract(t *testing.T) {
-	everySetup(t, nil, func(t *testing.T, shared *setup) {
-		for name, check := range contract {
-			t.Run(name, func(t *testing.T) {
-				s := *shared
-				s.t, s.Rig = t, &rig.Rig{T: t, Dir: shared.Dir}
-				check(&s)
-			})
+// cannot names the cases of the contract that a set-up cannot meet, each with the reason.
+type cannot map[string]string
+
+type signatory struct {
+	start  recipe
+	cannot cannot
+}
+
+var signatories = map[string]signatory{}
+
+// addToContract has TestContract run a further set-up. Call it from the init of that set-up's file.
+func addToContract(name string, start recipe, exceptions cannot) {
+	if _, taken := signatories[name]; taken {
+		panic("two set-ups are named " + name)
+	}
+	for excepted, reason := range exceptions {
+		if contract[excepted] == nil || reason == "" {
+			panic(fmt.Sprintf("%s: %q must be a case of the contract, and have a reason", name, excepted))
 		}
-		t.Run("with Postern stopped, nothing passes", func(t *testing.T) {
-			alice := shared.signedIn("alice")
-			shared.postern.Stop(syscall.SIGTERM)
-			for _, path := range []string{"/", "/public"} {
-				if answer, err := alice.Try("GET", shared.app+path, ""); err == nil && answer.Status < 500 {
-					t.Errorf("%s: %d %s", path, answer.Status, answer.Body)
-				}
+	}
+	signatories[name] = signatory{start, exceptions}
+}
+
+func init() {
+	for name, start := range setups {
+		addToContract(name, start, nil)
+	}
+}
+
+func TestContract(t *testing.T) {
+	for name, signatory := range signatories {
+		if wanted(name) {
+			t.Run(name, signatory.test)
+		}
+	}
+}
+
+func (signatory signatory) test(t *testing.T) {
+	t.Parallel()
+	shared := startSetup(t, signatory.start, nil)
+	for name, check := range contract {
+		t.Run(name, func(t *testing.T) {
+			if reason, excepted := signatory.cannot[name]; excepted {
+				t.Skip(reason)
 			}
+			s := *shared
+			s.t, s.Rig = t, &rig.Rig{T: t, Dir: shared.Dir}
+			check(&s)
 		})
+	}
+	t.Run("with Postern stopped, nothing passes", func(t *testing.T) {
+		alice := shared.signedIn("alice")
+		shared.postern.Stop(syscall.SIGTERM)
+		for _, path := range []string{"/", "/public"} {
+			if answer, err := alice.Try("GET", shared.app+path, ""); err == nil && answer.Status < 500 {
+				t.Errorf("%s: %d %s", path, answer.Status, answer.Body)
+			}
+		}
 	})
 }
 

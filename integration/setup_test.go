@@ -49,6 +49,7 @@ type settings func(s *setup) (yaml, caddyfile string)
 // recipe starts a proxy at front, and Postern, to guard an application.
 type recipe func(s *setup, front, application string, more settings)
 
+// setups are the main ones, which Chromium visits too. Others join the contract by addToContract.
 var setups = map[string]recipe{
 	"nginx": func(s *setup, front, application string, more settings) {
 		s.startNginx(front, s.startStandalone(more), application)
@@ -73,10 +74,13 @@ var setups = map[string]recipe{
 	},
 }
 
-// everySetup runs a test against each set-up.
+// wanted leaves out the set-ups that are named for Traefik, unless they were asked for.
+func wanted(name string) bool { return *withTraefik || !strings.HasPrefix(name, "traefik") }
+
+// everySetup runs a test against each of setups.
 func everySetup(t *testing.T, more settings, test func(*testing.T, *setup)) {
 	for name := range setups {
-		if name != "traefik" || *withTraefik {
+		if wanted(name) {
 			t.Run(name, func(t *testing.T) { test(t, newSetup(t, name, more)) })
 		}
 	}
