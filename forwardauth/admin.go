@@ -41,7 +41,7 @@ type Admin struct{ services *services }
 
 // OpenAdmin opens a config's store. Close it when done.
 func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
-	settings, env, err := newEnv(c, nil)
+	settings, env, err := newEnv(c, collect(nil))
 	if err != nil {
 		return nil, err
 	}
@@ -189,7 +189,7 @@ func (a *Admin) Backup(ctx context.Context, file string) error {
 // Restore fills a config's store, of either kind, from a backup. Without
 // overwrite it refuses one that is in use, with [ErrNotEmpty].
 func Restore(ctx context.Context, c Config, file string, overwrite bool) error {
-	settings, env, err := newEnv(c, nil)
+	settings, env, err := newEnv(c, collect(nil))
 	if err != nil {
 		return err
 	}

@@ -11,57 +11,58 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // TestEveryEndpointIsDocumentedAndGuarded holds the served OpenAPI document
 // against the routes: each operation exists, nothing else does on its path, and
 // all but the public ones refuse a missing or a lesser credential.
 func TestEveryEndpointIsDocumentedAndGuarded(t *testing.T) {
-	w := newWorld(t, sharedDomain)
+	w := NewWorld(t, SharedDomain)
 	var document struct {
 		Paths map[string]map[string]struct {
 			Description string
 			Security    *[]any
 		}
 	}
-	must(t, json.Unmarshal([]byte(w.api("", "GET /api/openapi.json", "").expect(200).body), &document))
-	b := w.onWiki("alice")
-	user, held, siteCookie, access := w.token("bob"), w.token("alice", "wiki.example.com"), b.cookie(wikiURL, "postern_domain"), b.oauthTokens("openid").field("access_token")
+	Must(t, json.Unmarshal([]byte(w.API("", "GET /api/openapi.json", "").Expect(200).Content), &document))
+	b := w.OnWiki("alice")
+	user, held, siteCookie, access := w.Token("bob"), w.Token("alice", "wiki.example.com"), b.Cookie(WikiURL, "postern_domain"), b.OAuthTokens("openid").Field("access_token")
 	var open []string
 	for path, operations := range document.Paths {
 		concrete := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(path, "x")
 		for _, method := range []string{"GET", "PUT", "POST", "DELETE", "PATCH"} {
 			route := method + " " + concrete
 			operation, documented := operations[strings.ToLower(method)]
-			anonymous := w.api("", route, "")
-			if equal(t, route+" exists", anonymous.StatusCode != 405 && anonymous.StatusCode != 404, documented); !documented {
+			anonymous := w.API("", route, "")
+			if Equal(t, route+" exists", anonymous.StatusCode != 405 && anonymous.StatusCode != 404, documented); !documented {
 				continue
 			}
 			if operation.Security != nil {
 				open = append(open, route)
 				continue
 			}
-			equal(t, route, anonymous.expect(401, `"status":401`).Header.Get("Content-Type"), "application/problem+json")
+			Equal(t, route, anonymous.Expect(401, `"status":401`).Header.Get("Content-Type"), "application/problem+json")
 			if strings.HasPrefix(operation.Description, "For admins") {
-				w.api(held, route, "").expect(403)
-				w.api(access, route, "").expect(403)
-				w.api(siteCookie, route, "").expect(401)
-				w.browser().send(method, concrete, "", "Cookie", "__Secure-postern_domain="+siteCookie).expect(401)
+				w.API(held, route, "").Expect(403)
+				w.API(access, route, "").Expect(403)
+				w.API(siteCookie, route, "").Expect(401)
+				w.Browser().Send(method, concrete, "", "Cookie", "__Secure-postern_domain="+siteCookie).Expect(401)
 			}
 			if operation.Description == "For admins." {
-				w.api(user, route, "").expect(403)
+				w.API(user, route, "").Expect(403)
 			}
 		}
 	}
 	slices.Sort(open)
-	equal(t, "the public endpoints", strings.Join(open, ", "),
+	Equal(t, "the public endpoints", strings.Join(open, ", "),
 		"GET /api/openapi.json, GET /api/revocations, GET /api/validate, POST /api/login, POST /api/refresh, POST /api/validate")
-	w.api(user, "GET /api/nothing", "").expect(404, `"status":404`)
+	w.API(user, "GET /api/nothing", "").Expect(404, `"status":404`)
 }
 
 func TestUsersAPI(t *testing.T) {
-	w := newWorld(t)
-	admin := w.token("alice")
+	w := NewWorld(t)
+	admin := w.Token("alice")
 	for _, step := range []struct {
 		route, body string
 		status      int
@@ -99,25 +100,25 @@ func TestUsersAPI(t *testing.T) {
 		{"DELETE /api/users/alice", "", 409, "last admin"},
 		{"DELETE /api/roles/admin", "", 409, "built in"},
 	} {
-		lacks(t, step.route, w.api(admin, step.route, step.body).expect(step.status, step.want).body, "argon2")
+		Lacks(t, step.route, w.API(admin, step.route, step.body).Expect(step.status, step.want).Content, "argon2")
 	}
-	w.api(w.token("bob"), "GET /api/users", "").expect(403) // an admin within a group is none
+	w.API(w.Token("bob"), "GET /api/users", "").Expect(403) // an admin within a group is none
 }
 
 func TestTwoAdminsCannotRemoveEachOther(t *testing.T) {
-	w := newWorld(t)
-	w.change("bob", forwardauth.UserChange{Roles: []string{"admin"}})
+	w := NewWorld(t)
+	w.Change("bob", forwardauth.UserChange{Roles: []string{"admin"}})
 	var group sync.WaitGroup
-	for bearer, other := range map[string]string{w.token("alice"): "bob", w.token("bob"): "alice"} {
-		group.Go(func() { w.api(bearer, "POST /api/users/"+other, `{"roles": []}`) })
+	for bearer, other := range map[string]string{w.Token("alice"): "bob", w.Token("bob"): "alice"} {
+		group.Go(func() { w.API(bearer, "POST /api/users/"+other, `{"roles": []}`) })
 	}
 	group.Wait()
-	equal(t, "admins left", w.rows("memberships WHERE name = 'admin'"), 1)
+	Equal(t, "admins left", w.Rows("memberships WHERE name = 'admin'"), 1)
 }
 
 func TestRolesTeamsAndSitesAPI(t *testing.T) {
-	w := newWorld(t)
-	admin, bob := w.token("alice"), w.token("bob")
+	w := NewWorld(t)
+	admin, bob := w.Token("alice"), w.Token("bob")
 	const acme, globex = "GET https://billing.test/acme", "GET https://billing.test/globex"
 	for _, step := range []struct {
 		bearer, route, body string
@@ -158,106 +159,106 @@ func TestRolesTeamsAndSitesAPI(t *testing.T) {
 		{admin, "PUT /api/roles/payer", "", 201, ""},
 		{admin, "GET /api/users/bob", "", 200, `"roles":[]`},
 	} {
-		w.api(step.bearer, step.route, step.body).expect(step.status, step.want)
+		w.API(step.bearer, step.route, step.body).Expect(step.status, step.want)
 	}
 }
 
 func TestConfigWinsOverWhatWasStored(t *testing.T) {
-	w := newWorld(t)
-	w.api(w.token("alice"), "PUT /api/sites/a.late.test", `{"allow": ["anyone"]}`).expect(201)
-	w.api(w.token("alice"), "PUT /api/sites/hr.late.test", `{"allow": ["group:hr"]}`).expect(201)
-	later := w.replica(func(c *forwardauth.Config) {
+	w := NewWorld(t)
+	w.API(w.Token("alice"), "PUT /api/sites/a.late.test", `{"allow": ["anyone"]}`).Expect(201)
+	w.API(w.Token("alice"), "PUT /api/sites/hr.late.test", `{"allow": ["group:hr"]}`).Expect(201)
+	later := w.Replica(func(c *forwardauth.Config) {
 		c.Sites = []forwardauth.Site{{Host: "a.late.test", Allow: []string{"role:admin"}}, {Host: "*.late.test", Allow: []string{"anyone"}}}
 	})
-	later.api("", "GET https://a.late.test/", "").expect(401)
-	later.api("", "GET https://hr.late.test/", "").expect(401) // an exact host still wins over a wildcard
+	later.API("", "GET https://a.late.test/", "").Expect(401)
+	later.API("", "GET https://hr.late.test/", "").Expect(401) // an exact host still wins over a wildcard
 }
 
 func TestAppsAPI(t *testing.T) {
-	w := newWorld(t)
-	admin := w.token("alice")
+	w := NewWorld(t)
+	admin := w.Token("alice")
 	const settings = `{"grants": ["client_credentials"], "scopes": ["foo"]}`
-	tokenWith := func(secret string) *answer {
-		return w.browser().post("/token", form("grant_type", "client_credentials", "client_id", "job", "client_secret", secret))
+	tokenWith := func(secret string) *Answer {
+		return w.Browser().Post("/token", Form("grant_type", "client_credentials", "client_id", "job", "client_secret", secret))
 	}
-	first := w.api(admin, "PUT /api/apps/job", settings).expect(201).field("secret")
-	lacks(t, "the apps", w.api(admin, "GET /api/apps", "").expect(200, `"job"`, `"grafana"`).body, "secret")
-	w.api(admin, "POST /api/apps/job", `{"url": "https://job.test"}`).expect(200, "client_credentials")
-	access := tokenWith(first).expect(200).field("access_token")
-	w.api(access, "GET /api/me", "").expect(200)
+	first := w.API(admin, "PUT /api/apps/job", settings).Expect(201).Field("secret")
+	Lacks(t, "the apps", w.API(admin, "GET /api/apps", "").Expect(200, `"job"`, `"grafana"`).Content, "secret")
+	w.API(admin, "POST /api/apps/job", `{"url": "https://job.test"}`).Expect(200, "client_credentials")
+	access := tokenWith(first).Expect(200).Field("access_token")
+	w.API(access, "GET /api/me", "").Expect(200)
 
-	second := w.api(admin, "POST /api/apps/job/secret", "").expect(200).field("secret")
-	tokenWith(first).expect(401)
-	w.api(access, "GET /api/me", "").expect(401)
-	w.api(admin, "DELETE /api/apps/job", "").expect(204)
-	tokenWith(second).expect(401)
-	equal(t, "a public app's secret", w.api(admin, "PUT /api/apps/spa", `{"public": true}`).expect(201).field("secret"), "")
-	w.api(admin, "PUT /api/apps/own", `{"secret": "chosen"}`).expect(400, "Postern makes its secret")
-	w.api(admin, "POST /api/apps/grafana/secret", "").expect(409, "config file")
+	second := w.API(admin, "POST /api/apps/job/secret", "").Expect(200).Field("secret")
+	tokenWith(first).Expect(401)
+	w.API(access, "GET /api/me", "").Expect(401)
+	w.API(admin, "DELETE /api/apps/job", "").Expect(204)
+	tokenWith(second).Expect(401)
+	Equal(t, "a public app's secret", w.API(admin, "PUT /api/apps/spa", `{"public": true}`).Expect(201).Field("secret"), "")
+	w.API(admin, "PUT /api/apps/own", `{"secret": "chosen"}`).Expect(400, "Postern makes its secret")
+	w.API(admin, "POST /api/apps/grafana/secret", "").Expect(409, "config file")
 }
 
 func TestAPITokens(t *testing.T) {
-	w := newWorld(t)
-	admin := w.token("alice")
-	made := w.api(admin, "POST /api/tokens", `{"user": "bob", "name": "hook", "hosts": ["*.Other.test"], "expires": "30d"}`).expect(201)
-	secret, path := made.field("token"), "/api/tokens/"+made.field("id")
+	w := NewWorld(t)
+	admin := w.Token("alice")
+	made := w.API(admin, "POST /api/tokens", `{"user": "bob", "name": "hook", "hosts": ["*.Other.test"], "expires": "30d"}`).Expect(201)
+	secret, path := made.Field("token"), "/api/tokens/"+made.Field("id")
 	if !regexp.MustCompile(`^pst_\w{26}$`).MatchString(secret) {
 		t.Errorf("the token is %q", secret)
 	}
-	w.api(admin, "POST /api/tokens", `{"user": "bob", "name": "hook"}`).expect(409)
-	w.api(secret, "GET "+otherURL, "").expect(200, "hello bob")
-	w.api(secret, "GET "+wikiURL, "").expect(401)
-	eventually(t, "the record of its use", func() bool { return w.api(admin, "GET "+path, "").field("last_used_at") != "" })
-	lacks(t, "the list", w.api(admin, "GET /api/tokens?user=bob", "").expect(200, `"hook"`).body, secret)
+	w.API(admin, "POST /api/tokens", `{"user": "bob", "name": "hook"}`).Expect(409)
+	w.API(secret, "GET "+OtherURL, "").Expect(200, "hello bob")
+	w.API(secret, "GET "+WikiURL, "").Expect(401)
+	Eventually(t, "the record of its use", func() bool { return w.API(admin, "GET "+path, "").Field("last_used_at") != "" })
+	Lacks(t, "the list", w.API(admin, "GET /api/tokens?user=bob", "").Expect(200, `"hook"`).Content, secret)
 
-	guest := w.token("guest")
-	w.api(guest, "GET "+path, "").expect(404)
-	w.api(guest, "DELETE "+path, "").expect(404)
-	w.api(guest, "GET /api/tokens?user=bob", "").expect(403)
-	lacks(t, "another's list", w.api(guest, "GET /api/tokens", "").expect(200).body, "hook")
-	w.api(guest, "POST /api/tokens", `{"name": "child"}`).expect(403)
-	w.signedIn("guest").send("POST", "/api/tokens", `{"user": "alice", "name": "x"}`).expect(403)
+	guest := w.Token("guest")
+	w.API(guest, "GET "+path, "").Expect(404)
+	w.API(guest, "DELETE "+path, "").Expect(404)
+	w.API(guest, "GET /api/tokens?user=bob", "").Expect(403)
+	Lacks(t, "another's list", w.API(guest, "GET /api/tokens", "").Expect(200).Content, "hook")
+	w.API(guest, "POST /api/tokens", `{"name": "child"}`).Expect(403)
+	w.SignedIn("guest").Send("POST", "/api/tokens", `{"user": "alice", "name": "x"}`).Expect(403)
 
-	w.api(admin, "POST "+path, `{"hosts": ["wiki.example.com"]}`).expect(200, `"name":"hook"`)
-	w.api(secret, "GET "+otherURL, "").expect(401)
-	w.api(secret, "GET "+wikiURL, "").expect(200)
-	w.advance(30 * 24 * time.Hour)
-	w.api(secret, "GET "+wikiURL, "").expect(401)
+	w.API(admin, "POST "+path, `{"hosts": ["wiki.example.com"]}`).Expect(200, `"name":"hook"`)
+	w.API(secret, "GET "+OtherURL, "").Expect(401)
+	w.API(secret, "GET "+WikiURL, "").Expect(200)
+	w.Advance(30 * 24 * time.Hour)
+	w.API(secret, "GET "+WikiURL, "").Expect(401)
 
-	stolen := w.token("bob")
-	w.api(stolen, "GET "+wikiURL, "").expect(200)
+	stolen := w.Token("bob")
+	w.API(stolen, "GET "+WikiURL, "").Expect(200)
 	for _, disabled := range []bool{true, false} {
-		w.change("bob", forwardauth.UserChange{Disabled: &disabled})
-		w.api(stolen, "GET "+wikiURL, "").expect(401)
+		w.Change("bob", forwardauth.UserChange{Disabled: &disabled})
+		w.API(stolen, "GET "+WikiURL, "").Expect(401)
 	}
-	w.api(guest, "GET "+otherURL, "").expect(200) // no expiry unless asked
-	w.api(guest, "DELETE /api/tokens/"+w.api(guest, "GET /api/tokens", "").find(`"id":"([^"]+)"`), "").expect(204)
-	w.api(guest, "GET "+otherURL, "").expect(401)
+	w.API(guest, "GET "+OtherURL, "").Expect(200) // no expiry unless asked
+	w.API(guest, "DELETE /api/tokens/"+w.API(guest, "GET /api/tokens", "").Find(`"id":"([^"]+)"`), "").Expect(204)
+	w.API(guest, "GET "+OtherURL, "").Expect(401)
 }
 
 func TestSessionsAPI(t *testing.T) {
-	w := newWorld(t)
-	b, admin, guest := w.onWiki("bob"), w.token("alice"), w.token("guest")
-	path := "/api/sessions/" + w.api(admin, "GET /api/sessions?user=bob", "").expect(200, `"address":"192.0.2.1"`).find(`"id":"(\w+)"`)
-	w.api(guest, "GET /api/sessions", "").expect(200, `"items":[]`)
-	w.api(guest, "DELETE "+path, "").expect(404)
-	b.fetch(path).expect(200, `"user":"bob"`)
-	w.api(admin, "DELETE "+path, "").expect(204)
-	b.fetch(wikiURL).expect(401)
+	w := NewWorld(t)
+	b, admin, guest := w.OnWiki("bob"), w.Token("alice"), w.Token("guest")
+	path := "/api/sessions/" + w.API(admin, "GET /api/sessions?user=bob", "").Expect(200, `"address":"192.0.2.1"`).Find(`"id":"(\w+)"`)
+	w.API(guest, "GET /api/sessions", "").Expect(200, `"items":[]`)
+	w.API(guest, "DELETE "+path, "").Expect(404)
+	b.Fetch(path).Expect(200, `"user":"bob"`)
+	w.API(admin, "DELETE "+path, "").Expect(204)
+	b.Fetch(WikiURL).Expect(401)
 }
 
 func TestMeCheckAndValidate(t *testing.T) {
-	w := newWorld(t, func(c *forwardauth.Config) { c.Permissions.Resources = []string{"post", "org"} })
-	w.change("bob", forwardauth.UserChange{Orgs: []string{"acme", "globex"}, Roles: []string{"reader", "owner@org:acme"}})
-	b := w.onWiki("bob")
-	siteCookie := b.cookie(wikiURL, "postern_site")
-	me := b.fetch("/api/me", "Origin", wikiURL).expect(200, `"permissions":["post:content/viewer/view"]`, `"org:acme":{"roles":["owner"]`)
-	equal(t, "CORS", me.Header.Get("Access-Control-Allow-Origin")+me.Header.Get("Access-Control-Allow-Credentials"), wikiURL+"true")
-	b.send("OPTIONS", "/api/check", "", "Origin", otherURL).expect(204)
+	w := NewWorld(t, func(c *forwardauth.Config) { c.Permissions.Resources = []string{"post", "org"} })
+	w.Change("bob", forwardauth.UserChange{Orgs: []string{"acme", "globex"}, Roles: []string{"reader", "owner@org:acme"}})
+	b := w.OnWiki("bob")
+	siteCookie := b.Cookie(WikiURL, "postern_site")
+	me := b.Fetch("/api/me", "Origin", WikiURL).Expect(200, `"permissions":["post:content/viewer/view"]`, `"org:acme":{"roles":["owner"]`)
+	Equal(t, "CORS", me.Header.Get("Access-Control-Allow-Origin")+me.Header.Get("Access-Control-Allow-Credentials"), WikiURL+"true")
+	b.Send("OPTIONS", "/api/check", "", "Origin", OtherURL).Expect(204)
 	for _, origin := range []string{"https://evil.test", "null", "http://wiki.example.com"} {
-		equal(t, origin, b.fetch("/api/me", "Origin", origin).Header.Get("Access-Control-Allow-Origin"), "")
+		Equal(t, origin, b.Fetch("/api/me", "Origin", origin).Header.Get("Access-Control-Allow-Origin"), "")
 	}
-	equal(t, "CORS for the admin API", b.fetch("/api/tokens", "Origin", wikiURL).Header.Get("Access-Control-Allow-Origin"), "")
+	Equal(t, "CORS for the admin API", b.Fetch("/api/tokens", "Origin", WikiURL).Header.Get("Access-Control-Allow-Origin"), "")
 
 	const update = `"permissions": ["org:billing/owner/update"]`
 	for body, want := range map[string]string{
@@ -265,40 +266,40 @@ func TestMeCheckAndValidate(t *testing.T) {
 		`{"org": "acme", "cases": [{` + update + `}]}`:                                                    `"allowed":true`,
 		`{"cases": [{` + update + `}, {"deny": true}]}`:                                                   `{"allowed":false,"case":1,"permission":""}`,
 	} {
-		w.api(siteCookie, "POST /api/check", body).expect(200, want)
+		w.API(siteCookie, "POST /api/check", body).Expect(200, want)
 	}
-	w.api(siteCookie, "POST /api/check", `{"cases": [{"permissions": ["psot/viewer/view"]}]}`).expect(400, "psot")
-	w.api(siteCookie, "POST /api/check", `{"cases": [{"permission": ["post/viewer/view"]}]}`).expect(400, "unknown field")
+	w.API(siteCookie, "POST /api/check", `{"cases": [{"permissions": ["psot/viewer/view"]}]}`).Expect(400, "psot")
+	w.API(siteCookie, "POST /api/check", `{"cases": [{"permission": ["post/viewer/view"]}]}`).Expect(400, "unknown field")
 
-	w.api("", "POST /api/validate", `{"token": "`+siteCookie+`"}`).expect(200, `"name":"bob"`, `"kind":"site-cookie","audience":"wiki.example.com"`)
-	w.api(w.token("bob", "a.test"), "GET /api/validate", "").expect(200, `"kind":"api-token"`, `"hosts":["a.test"]`)
-	w.api(b.cookie(loginURL, "postern_login"), "GET /api/validate", "").expect(401)
-	b.fetch("/api/validate").expect(401)
-	b.post("/logout", nil)
-	w.api(siteCookie, "GET /api/validate", "").expect(401)
+	w.API("", "POST /api/validate", `{"token": "`+siteCookie+`"}`).Expect(200, `"name":"bob"`, `"kind":"site-cookie","audience":"wiki.example.com"`)
+	w.API(w.Token("bob", "a.test"), "GET /api/validate", "").Expect(200, `"kind":"api-token"`, `"hosts":["a.test"]`)
+	w.API(b.Cookie(LoginURL, "postern_login"), "GET /api/validate", "").Expect(401)
+	b.Fetch("/api/validate").Expect(401)
+	b.Post("/logout", nil)
+	w.API(siteCookie, "GET /api/validate", "").Expect(401)
 }
 
 func TestAPILogin(t *testing.T) {
-	w := newWorld(t)
-	refresh := func(from *answer) *answer {
-		return w.browser().send("POST", "/api/refresh", "", "X-Refresh-Token", from.Header.Get("X-Refresh-Token"))
+	w := NewWorld(t)
+	refresh := func(from *Answer) *Answer {
+		return w.Browser().Send("POST", "/api/refresh", "", "X-Refresh-Token", from.Header.Get("X-Refresh-Token"))
 	}
-	first := w.api("", "POST /api/login", `{"username": "bob", "password": "`+goodPassword+`"}`).expect(200)
+	first := w.API("", "POST /api/login", `{"username": "bob", "password": "`+GoodPassword+`"}`).Expect(200)
 	xToken := first.Header.Get("X-Token")
-	claims := claimsOf(t, xToken)
-	equal(t, "the claims", fmt.Sprintln(claims["id"] == claims["sub"], claims["email"], claims["roles"], claims["exp"].(float64)-claims["iat"].(float64), len(first.Cookies())),
+	claims := ClaimsOf(t, xToken)
+	Equal(t, "the claims", fmt.Sprintln(claims["id"] == claims["sub"], claims["email"], claims["roles"], claims["exp"].(float64)-claims["iat"].(float64), len(first.Cookies())),
 		"true bob+x@example.com [] 60 0\n")
-	w.browser().fetch(wikiURL, "X-Token", xToken).expect(200, "hello bob")
-	w.api(xToken, "GET /api/validate", "").expect(200, `"kind":"x-token"`)
-	w.advance(time.Minute)
-	w.browser().fetch(wikiURL, "X-Token", xToken).expect(401)
+	w.Browser().Fetch(WikiURL, "X-Token", xToken).Expect(200, "hello bob")
+	w.API(xToken, "GET /api/validate", "").Expect(200, `"kind":"x-token"`)
+	w.Advance(time.Minute)
+	w.Browser().Fetch(WikiURL, "X-Token", xToken).Expect(401)
 
-	w.change("bob", forwardauth.UserChange{Roles: []string{"reader"}})
-	second := refresh(first).expect(200)
-	equal(t, "renewed roles", fmt.Sprint(claimsOf(t, second.Header.Get("X-Token"))["roles"]), "[reader]")
-	refresh(first).expect(200) // a call in parallel
-	third := refresh(second).expect(200)
-	w.change("bob", forwardauth.UserChange{Password: new("something new")})
-	w.browser().fetch(wikiURL, "X-Token", third.Header.Get("X-Token")).expect(401)
-	refresh(third).expect(401)
+	w.Change("bob", forwardauth.UserChange{Roles: []string{"reader"}})
+	second := refresh(first).Expect(200)
+	Equal(t, "renewed roles", fmt.Sprint(ClaimsOf(t, second.Header.Get("X-Token"))["roles"]), "[reader]")
+	refresh(first).Expect(200) // a call in parallel
+	third := refresh(second).Expect(200)
+	w.Change("bob", forwardauth.UserChange{Password: new("something new")})
+	w.Browser().Fetch(WikiURL, "X-Token", third.Header.Get("X-Token")).Expect(401)
+	refresh(third).Expect(401)
 }

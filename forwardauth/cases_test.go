@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"os"
 	"testing"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // The served JavaScript throws for the same vectors, in integration/node.
@@ -16,17 +18,17 @@ func TestCheckRefusesWhatTheVectorsDo(t *testing.T) {
 		Refused map[string]json.RawMessage
 	}
 	data, err := os.ReadFile("internal/base/policy/testdata/cases.json")
-	must(t, err, json.Unmarshal(data, &file))
-	equal(t, "there are vectors", len(file.Vectors) > 0 && len(file.Refused) > 0, true)
-	w := newWorld(t)
-	bearer := w.token("bob")
+	Must(t, err, json.Unmarshal(data, &file))
+	Equal(t, "there are vectors", len(file.Vectors) > 0 && len(file.Refused) > 0, true)
+	w := NewWorld(t)
+	bearer := w.Token("bob")
 	status := func(cases json.RawMessage) int {
-		return w.api(bearer, "POST /api/check", `{"cases": `+string(cases)+`}`).StatusCode
+		return w.API(bearer, "POST /api/check", `{"cases": `+string(cases)+`}`).StatusCode
 	}
 	for _, vector := range file.Vectors {
-		equal(t, vector.Name, status(vector.Cases), 200)
+		Equal(t, vector.Name, status(vector.Cases), 200)
 	}
 	for name, cases := range file.Refused {
-		equal(t, name, status(cases), 400)
+		Equal(t, name, status(cases), 400)
 	}
 }

@@ -7,19 +7,20 @@ import (
 	"testing"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // knownRequest is a browser's request with a site cookie, among 1,000 sites.
 func knownRequest(t testing.TB) (*forwardauth.Engine, forwardauth.Request) {
-	w := newWorld(t, func(c *forwardauth.Config) {
+	w := NewWorld(t, func(c *forwardauth.Config) {
 		for i := range 1000 {
 			c.Sites = append(c.Sites, forwardauth.Site{Host: fmt.Sprintf("site%d.example.com", i), Allow: []string{"signed-in"}})
 		}
 	})
-	header := http.Header{"Cookie": {"theme=dark; __Host-postern_site=" + w.onWiki("bob").cookie(wikiURL, "postern_site")}}
-	engine, err := forwardauth.New(w.config) // with the real clock, which costs its share
-	must(t, err)
-	t.Cleanup(func() { must(t, engine.Close()) })
+	header := http.Header{"Cookie": {"theme=dark; __Host-postern_site=" + w.OnWiki("bob").Cookie(WikiURL, "postern_site")}}
+	engine, err := forwardauth.New(w.Config) // with the real clock, which costs its share
+	Must(t, err)
+	t.Cleanup(func() { Must(t, engine.Close()) })
 	return engine, forwardauth.Request{
 		Method: "GET", Scheme: "https", Host: "wiki.example.com", URI: "/pages/Home?rev=3", Client: netip.MustParseAddr("192.0.2.1"), Header: header,
 	}

@@ -62,32 +62,32 @@ type Engine struct {
 }
 
 // Option adjusts an engine.
-type Option func(*options)
-
-type options struct {
-	log *zap.Logger
-	now func() time.Time
-}
+type Option func(*core.Options)
 
 // WithLogger gives the engine a log. Without one it is silent.
-func WithLogger(log *zap.Logger) Option { return func(o *options) { o.log = log } }
+func WithLogger(log *zap.Logger) Option { return func(o *core.Options) { o.Log = log } }
 
-func newEnv(c Config, given []Option) (*config.Settings, *core.Env, error) {
-	o := options{log: zap.NewNop(), now: time.Now}
+func collect(given []Option) core.Options {
+	o := core.Options{Log: zap.NewNop(), Now: time.Now}
 	for _, option := range given {
 		option(&o)
 	}
+	return o
+}
+
+func newEnv(c Config, o core.Options) (*config.Settings, *core.Env, error) {
 	settings, err := config.Compile(c)
 	if err != nil {
 		return nil, nil, err
 	}
-	return settings, core.NewEnv(settings, o.log, o.now), nil
+	return settings, core.NewEnv(settings, o.Log, o.Now), nil
 }
 
 // New opens the store, makes keys at first start, and begins the background
 // work. It contacts no provider. Close the engine when done.
 func New(c Config, options ...Option) (*Engine, error) {
-	settings, env, err := newEnv(c, options)
+	o := collect(options)
+	settings, env, err := newEnv(c, o)
 	if err != nil {
 		return nil, err
 	}
@@ -105,7 +105,18 @@ func New(c Config, options ...Option) (*Engine, error) {
 	}
 	env.Metrics.Gauge("postern_store_up", "Whether the store, or a verifier's login server, answered last time.",
 		func() float64 { return metrics.Truth(e.isReady()) })
+	if o.Inspect != nil {
+		o.Inspect(e.sync, e.parts()...)
+	}
 	return e, nil
+}
+
+// parts are what tests may reach, for what no route shows.
+func (e *Engine) parts() []any {
+	if s := e.services; s != nil {
+		return []any{s.env, s.opened, s.sessions, s.directory, e.accounts}
+	}
+	return nil
 }
 
 // services are those that the command line needs too. This file is the one place

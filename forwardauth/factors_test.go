@@ -3,252 +3,211 @@ package forwardauth_test
 import (
 	"context"
 	"fmt"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/pquerna/otp/totp"
-
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
-// authenticatorApp makes one-time codes by a world's clock.
-type authenticatorApp struct {
-	*world
-	secret string
-}
-
-// scan reads the secret from the enrolment page.
-func scan(page *answer) authenticatorApp {
-	page.browser.Helper()
-	return authenticatorApp{page.browser.world, page.find(`otpauth://totp/[^"]*secret=(\w+)`)}
-}
-
-func (a authenticatorApp) codeAt(offset time.Duration) string {
-	code, err := totp.GenerateCode(a.secret, a.now().Add(offset))
-	must(a, err)
-	return code
-}
-
-// code waits for the next one, since each works once.
-func (a authenticatorApp) code() string {
-	a.advance(30 * time.Second)
-	return a.codeAt(0)
-}
-
-var recoveryCode = regexp.MustCompile(`\w{4}-\w{4}-\w{4}-\w{4}`)
-
-func (b *browser) addTOTP() (app authenticatorApp, recoveryCodes []string) {
-	b.Helper()
-	page := b.open("/account/totp").expect(200)
-	app = scan(page)
-	return app, recoveryCode.FindAllString(page.submit("Confirm", "code", app.code()).expect(200, "recovery codes").text(), -1)
-}
-
-// halfSignedIn returns the page that asks bob for his second factor.
-func (w *world) halfSignedIn() *answer {
-	w.Helper()
-	return w.browser().open(wikiURL+"/page").signIn("bob").expect(200, "One more step")
-}
-
 func TestTOTPEnrolment(t *testing.T) {
-	w := newWorld(t)
-	b := w.signedIn("bob")
-	page := b.open("/account/totp")
-	app := scan(page)
-	contains(t, "the page", page.body, `src="data:image/png;base64,`, "<code>"+app.secret+"</code>")
-	w.onWiki("bob") // nothing counts until it is confirmed
-	page = page.submit("Confirm", "code", app.codeAt(time.Hour)).expect(401, "wrong")
-	equal(t, "the secret after a wrong code", scan(page).secret, app.secret)
-	code := app.code()
-	equal(t, "recovery codes", len(recoveryCode.FindAllString(page.submit("Confirm", "code", code).text(), -1)), 10)
-	w.halfSignedIn().submit("Continue", "code", code).expect(401)
+	w := NewWorld(t)
+	b := w.SignedIn("bob")
+	page := b.Open("/account/totp")
+	app := Scan(page)
+	Contains(t, "the page", page.Content, `src="data:image/png;base64,`, "<code>"+app.Secret+"</code>")
+	w.OnWiki("bob") // nothing counts until it is confirmed
+	page = page.Submit("Confirm", "code", app.CodeAt(time.Hour)).Expect(401, "wrong")
+	Equal(t, "the secret after a wrong code", Scan(page).Secret, app.Secret)
+	code := app.Code()
+	Equal(t, "recovery codes", len(RecoveryCode.FindAllString(page.Submit("Confirm", "code", code).Text(), -1)), 10)
+	w.HalfSignedIn().Submit("Continue", "code", code).Expect(401)
 
-	b.open("/account").submit("Remove").expect(200, "is removed")
-	w.onWiki("bob")
-	equal(t, "factors left", w.rows("factors"), 0)
-	w.expectAudit("bob factor.add bob totp", "bob factor.remove bob totp")
+	b.Open("/account").Submit("Remove").Expect(200, "is removed")
+	w.OnWiki("bob")
+	Equal(t, "factors left", w.Rows("factors"), 0)
+	w.ExpectAudit("bob factor.add bob totp", "bob factor.remove bob totp")
 }
 
 func TestCodesWorkOnceAndNearly(t *testing.T) {
-	w := newWorld(t)
-	app, recovery := w.signedIn("bob").addTOTP()
-	w.advance(10 * time.Minute)
+	w := NewWorld(t)
+	app, recovery := w.SignedIn("bob").AddTOTP()
+	w.Advance(10 * time.Minute)
 	for _, c := range []struct {
 		code   string
 		status int
 	}{
-		{app.codeAt(-time.Minute), 401},
-		{app.codeAt(time.Minute), 401},
-		{app.codeAt(-30 * time.Second), 200},
-		{app.codeAt(0)[:3] + " " + app.codeAt(0)[3:], 200},
-		{app.codeAt(0), 401},
-		{app.codeAt(30 * time.Second), 200},
+		{app.CodeAt(-time.Minute), 401},
+		{app.CodeAt(time.Minute), 401},
+		{app.CodeAt(-30 * time.Second), 200},
+		{app.CodeAt(0)[:3] + " " + app.CodeAt(0)[3:], 200},
+		{app.CodeAt(0), 401},
+		{app.CodeAt(30 * time.Second), 200},
 		{"", 401},
 		{strings.ToUpper(recovery[0]), 200},
 		{recovery[0], 401},
 	} {
-		equal(t, c.code, w.halfSignedIn().submit("Continue", "code", c.code).StatusCode, c.status)
+		Equal(t, c.code, w.HalfSignedIn().Submit("Continue", "code", c.code).StatusCode, c.status)
 	}
-	b := w.halfSignedIn().submit("Continue", "code", recovery[1]).expect(200, "hello bob").expectAt(wikiURL + "/page").browser
-	b.open("/account").expect(200, "8 left").submit("New recovery codes").expect(200)
-	w.halfSignedIn().submit("Continue", "code", recovery[2]).expect(401)
+	b := w.HalfSignedIn().Submit("Continue", "code", recovery[1]).Expect(200, "hello bob").ExpectAt(WikiURL + "/page").Browser
+	b.Open("/account").Expect(200, "8 left").Submit("New recovery codes").Expect(200)
+	w.HalfSignedIn().Submit("Continue", "code", recovery[2]).Expect(401)
 }
 
 func TestCodeGuessesShareTheLoginThrottle(t *testing.T) {
-	w := newWorld(t)
-	app, _ := w.signedIn("bob").addTOTP()
+	w := NewWorld(t)
+	app, _ := w.SignedIn("bob").AddTOTP()
 	for range 4 { // knowing the password does not start the count again
-		w.halfSignedIn().submit("Continue", "code", "000000").expect(401)
+		w.HalfSignedIn().Submit("Continue", "code", "000000").Expect(401)
 	}
-	page := w.halfSignedIn()
-	w.browser().guess("bob", "wrong").expect(401)
-	page.submit("Continue", "code", app.code()).expect(429)
+	page := w.HalfSignedIn()
+	w.Browser().Guess("bob", "wrong").Expect(401)
+	page.Submit("Continue", "code", app.Code()).Expect(429)
 }
 
 func TestCodeThrottleIsNeitherDodgedNorAbused(t *testing.T) {
-	w := newWorld(t)
-	var collected []*browser
+	w := NewWorld(t)
+	var collected []*Browser
 	for range 5 {
-		collected = append(collected, w.signedIn("bob"))
+		collected = append(collected, w.SignedIn("bob"))
 	}
-	app, _ := w.signedIn("bob").addTOTP()
+	app, _ := w.SignedIn("bob").AddTOTP()
 	judged := 0
 	for _, b := range collected {
 		for range 5 {
-			if b.post("/second-factor", form("code", "000000")).StatusCode == 401 {
+			if b.Post("/second-factor", Form("code", "000000")).StatusCode == 401 {
 				judged++
 			}
 		}
 	}
-	equal(t, "guesses judged across device cookies", judged, 20)
+	Equal(t, "guesses judged across device cookies", judged, 20)
 
-	page := w.from("198.51.100.1").open(wikiURL).signIn("bob")
+	page := w.From("198.51.100.1").Open(WikiURL).SignIn("bob")
 	for i := range 20 {
-		w.from(fmt.Sprint("203.0.113.", i)).guess("bob", "wrong").expect(401)
+		w.From(fmt.Sprint("203.0.113.", i)).Guess("bob", "wrong").Expect(401)
 	}
-	page.submit("Continue", "code", app.code()).expect(200, "hello bob")
+	page.Submit("Continue", "code", app.Code()).Expect(200, "hello bob")
 }
 
 func TestGrantsStayAsWeakAsTheyWereMade(t *testing.T) {
-	w := newWorld(t, func(c *forwardauth.Config) { c.Sites[2].SecondFactor = true })
-	b := w.signedIn("bob")
-	before := b.oauthTokens("openid foo")
-	b.addTOTP()
-	after := w.refresh(before.field("refresh_token")).expect(200)
-	equal(t, "amr", fmt.Sprint(claimsOf(t, after.field("id_token"))["amr"]), "[pwd]")
-	w.api(after.field("access_token"), "GET https://api.example.com/", "").expect(401)
-	w.api(b.oauthTokens("openid foo").field("access_token"), "GET https://api.example.com/", "").expect(200)
+	w := NewWorld(t, func(c *forwardauth.Config) { c.Sites[2].SecondFactor = true })
+	b := w.SignedIn("bob")
+	before := b.OAuthTokens("openid foo")
+	b.AddTOTP()
+	after := w.Refresh(before.Field("refresh_token")).Expect(200)
+	Equal(t, "amr", fmt.Sprint(ClaimsOf(t, after.Field("id_token"))["amr"]), "[pwd]")
+	w.API(after.Field("access_token"), "GET https://api.example.com/", "").Expect(401)
+	w.API(b.OAuthTokens("openid foo").Field("access_token"), "GET https://api.example.com/", "").Expect(200)
 }
 
 func TestHalfALoginOpensNothing(t *testing.T) {
-	w := newWorld(t, sharedDomain)
-	app, _ := w.signedIn("bob").addTOTP()
-	sessions, page := w.rows("sessions"), w.halfSignedIn()
-	b := page.browser
-	loginToken, address := w.beginAuth()
-	for _, target := range []string{wikiURL, otherURL, authURL(), address, "/account", "/account/totp"} {
-		b.open(target).expect(200, "User name", "Password")
+	w := NewWorld(t, SharedDomain)
+	app, _ := w.SignedIn("bob").AddTOTP()
+	sessions, page := w.Rows("sessions"), w.HalfSignedIn()
+	b := page.Browser
+	loginToken, address := w.BeginAuth()
+	for _, target := range []string{WikiURL, OtherURL, AuthURL(), address, "/account", "/account/totp"} {
+		b.Open(target).Expect(200, "User name", "Password")
 	}
-	b.post(address, nil)
-	w.expectRefusal("loginToken", loginToken, "pending")
-	b.fetch("/api/me").expect(401)
-	b.send("POST", "/passkey/options?for=enrolment", "").expect(401)
-	w.browser().fetch("/api/me", "Cookie", "__Host-postern_login="+b.cookie(loginURL, "postern_pending")).expect(401)
-	w.browser().post("/second-factor", form("code", app.code())).expect(401)
-	login := `{"username": "bob", "password": "` + goodPassword + `"`
-	equal(t, "X-Token", w.api("", "POST /api/login", login+"}").expect(401, "second factor").Header.Get("X-Token"), "")
-	w.api("", "POST /api/login", login+`, "code": "000000"}`).expect(401)
-	equal(t, "sessions", w.rows("sessions"), sessions)
+	b.Post(address, nil)
+	w.ExpectRefusal("loginToken", loginToken, "pending")
+	b.Fetch("/api/me").Expect(401)
+	b.Send("POST", "/passkey/options?for=enrolment", "").Expect(401)
+	w.Browser().Fetch("/api/me", "Cookie", "__Host-postern_login="+b.Cookie(LoginURL, "postern_pending")).Expect(401)
+	w.Browser().Post("/second-factor", Form("code", app.Code())).Expect(401)
+	login := `{"username": "bob", "password": "` + GoodPassword + `"`
+	Equal(t, "X-Token", w.API("", "POST /api/login", login+"}").Expect(401, "second factor").Header.Get("X-Token"), "")
+	w.API("", "POST /api/login", login+`, "code": "000000"}`).Expect(401)
+	Equal(t, "sessions", w.Rows("sessions"), sessions)
 
-	w.api(w.api("", "POST /api/login", login+`, "code": "`+app.code()+`"}`).expect(200).field("token"), "GET "+wikiURL+"/vault", "").expect(200)
-	w.advance(10 * time.Minute)
-	page.submit("Continue", "code", app.code()).expect(401, "took too long")
-	page = w.halfSignedIn()
-	w.change("bob", forwardauth.UserChange{Password: new("changed meanwhile")})
-	page.submit("Continue", "code", app.code()).expect(401, "took too long")
+	w.API(w.API("", "POST /api/login", login+`, "code": "`+app.Code()+`"}`).Expect(200).Field("token"), "GET "+WikiURL+"/vault", "").Expect(200)
+	w.Advance(10 * time.Minute)
+	page.Submit("Continue", "code", app.Code()).Expect(401, "took too long")
+	page = w.HalfSignedIn()
+	w.Change("bob", forwardauth.UserChange{Password: new("changed meanwhile")})
+	page.Submit("Continue", "code", app.Code()).Expect(401, "took too long")
 
-	link := w.api(w.token("alice"), "POST /api/users/bob/password-link", "").field("url")
-	w.browser().open(link).submit("Set it", "password", goodPassword).expect(200, "One more step")
+	link := w.API(w.Token("alice"), "POST /api/users/bob/password-link", "").Field("url")
+	w.Browser().Open(link).Submit("Set it", "password", GoodPassword).Expect(200, "One more step")
 }
 
 func TestStepUp(t *testing.T) {
-	w := newWorld(t, func(c *forwardauth.Config) {
+	w := NewWorld(t, func(c *forwardauth.Config) {
 		c.Apps[0].SecondFactor = true
 		c.Sites[0].Paths = append(c.Sites[0].Paths, forwardauth.Path{Prefix: "/hooks", SecondFactor: true, TokensSkipSecondFactor: true})
 	})
-	b, forApp, forService := w.onWiki("bob"), w.signedIn("bob"), w.signedIn("bob")
-	stolen := []string{"Cookie", "__Host-postern_site=" + b.cookie(wikiURL, "postern_site") + "; __Host-postern_login=" + b.cookie(loginURL, "postern_login")}
-	b.fetch(wikiURL + "/vault").expect(401)
-	page := b.open(wikiURL+"/vault?a=1").expect(200, "A second factor is needed").click("Add an authenticator app")
-	app := scan(page)
-	page.submit("Confirm", "code", app.code()).click("I have saved them").expect(200, "hello bob").expectAt(wikiURL + "/vault?a=1")
-	w.browser().fetch(wikiURL+"/vault", stolen...).expect(401)
-	w.browser().fetch("/api/me", "Cookie", strings.Split(stolen[1], "; ")[1]).expect(401)
+	b, forApp, forService := w.OnWiki("bob"), w.SignedIn("bob"), w.SignedIn("bob")
+	stolen := []string{"Cookie", "__Host-postern_site=" + b.Cookie(WikiURL, "postern_site") + "; __Host-postern_login=" + b.Cookie(LoginURL, "postern_login")}
+	b.Fetch(WikiURL + "/vault").Expect(401)
+	page := b.Open(WikiURL+"/vault?a=1").Expect(200, "A second factor is needed").Click("Add an authenticator app")
+	app := Scan(page)
+	page.Submit("Confirm", "code", app.Code()).Click("I have saved them").Expect(200, "hello bob").ExpectAt(WikiURL + "/vault?a=1")
+	w.Browser().Fetch(WikiURL+"/vault", stolen...).Expect(401)
+	w.Browser().Fetch("/api/me", "Cookie", strings.Split(stolen[1], "; ")[1]).Expect(401)
 
-	forApp.open("/account/totp").expect(200, "signing in again") // a weak session cannot replace the factor
-	equal(t, "silently", forApp.open(authURL("prompt", "none")).query("error"), "login_required")
-	code := forApp.open(authURL()).expect(200, "One more step").submit("Continue", "code", app.code()).query("code")
-	equal(t, "amr", fmt.Sprint(claimsOf(t, w.exchange(code).field("id_token"))["amr"]), "[mfa otp pwd]")
-	_, address := w.beginAuth()
-	forService.open(address).submit("Continue", "code", app.code()).submit("Continue").expectAt(returnURL)
+	forApp.Open("/account/totp").Expect(200, "signing in again") // a weak session cannot replace the factor
+	Equal(t, "silently", forApp.Open(AuthURL("prompt", "none")).Query("error"), "login_required")
+	code := forApp.Open(AuthURL()).Expect(200, "One more step").Submit("Continue", "code", app.Code()).Query("code")
+	Equal(t, "amr", fmt.Sprint(ClaimsOf(t, w.Exchange(code).Field("id_token"))["amr"]), "[mfa otp pwd]")
+	_, address := w.BeginAuth()
+	forService.Open(address).Submit("Continue", "code", app.Code()).Submit("Continue").ExpectAt(ReturnURL)
 
-	w.api(w.token("bob"), "GET "+wikiURL+"/vault", "").expect(403, "second factor")
-	w.api(w.token("bob"), "GET "+wikiURL+"/hooks", "").expect(200)
+	w.API(w.Token("bob"), "GET "+WikiURL+"/vault", "").Expect(403, "second factor")
+	w.API(w.Token("bob"), "GET "+WikiURL+"/hooks", "").Expect(200)
 }
 
 func TestSecondFactorForAdmins(t *testing.T) {
-	w := newWorld(t, func(c *forwardauth.Config) { c.Admins.SecondFactor = true })
-	w.onWiki("bob")
-	b := w.signedIn("alice")
-	b.fetch("/api/users").expect(403, "second factor")
-	b.post("/admin/users", form("name", "eve")).expect(303)
-	b.open(wikiURL).expect(200, "A second factor is needed")
-	b.open("/admin/users").expect(200, "A second factor is needed")
-	w.api(w.token("alice"), "GET "+wikiURL+"/feed", "").expect(200, "hello .")
-	b.addTOTP()
-	lacks(t, "the list", b.open("/admin/users").expect(200, "mallory").text(), "eve ")
-	w.api(w.token("alice"), "GET /api/users", "").expect(403)
-	w.replica(func(c *forwardauth.Config) { c.Admins.TokensSkipSecondFactor = true }).api(w.token("alice"), "GET /api/users", "").expect(200)
+	w := NewWorld(t, func(c *forwardauth.Config) { c.Admins.SecondFactor = true })
+	w.OnWiki("bob")
+	b := w.SignedIn("alice")
+	b.Fetch("/api/users").Expect(403, "second factor")
+	b.Post("/admin/users", Form("name", "eve")).Expect(303)
+	b.Open(WikiURL).Expect(200, "A second factor is needed")
+	b.Open("/admin/users").Expect(200, "A second factor is needed")
+	w.API(w.Token("alice"), "GET "+WikiURL+"/feed", "").Expect(200, "hello .")
+	b.AddTOTP()
+	Lacks(t, "the list", b.Open("/admin/users").Expect(200, "mallory").Text(), "eve ")
+	w.API(w.Token("alice"), "GET /api/users", "").Expect(403)
+	w.Replica(func(c *forwardauth.Config) { c.Admins.TokensSkipSecondFactor = true }).API(w.Token("alice"), "GET /api/users", "").Expect(200)
 }
 
 func TestCredentialsChangeOnlyAfterARecentLogin(t *testing.T) {
-	w := newWorld(t)
-	b := w.signedIn("alice")
-	app, _ := b.addTOTP()
-	account := b.open("/account")
-	w.advance(11 * time.Minute)
-	factors := w.rows("factors")
+	w := NewWorld(t)
+	b := w.SignedIn("alice")
+	app, _ := b.AddTOTP()
+	account := b.Open("/account")
+	w.Advance(11 * time.Minute)
+	factors := w.Rows("factors")
 	for _, path := range []string{
-		"/account/password", "/account/tokens", "/account/totp", "/account/passkey", "/account/recovery-codes", account.find(`action="(/account/factors/[^"]+)"`),
+		"/account/password", "/account/tokens", "/account/totp", "/account/passkey", "/account/recovery-codes", account.Find(`action="(/account/factors/[^"]+)"`),
 		"/admin/users/bob/tokens", "/admin/users/bob/password-link", "/admin/users/alice/reset-factors",
 	} {
-		contains(t, path, b.post(path, form("name", "x", "current_password", goodPassword, "password", "something new")).expect(303).location(), "/login?again=1")
+		Contains(t, path, b.Post(path, Form("name", "x", "current_password", GoodPassword, "password", "something new")).Expect(303).Location(), "/login?again=1")
 	}
-	b.send("POST", "/api/tokens", `{"name": "x"}`).expect(403, "Sign in again")
-	b.send("POST", "/api/users/bob", `{"password": "something new"}`).expect(403)
-	equal(t, "factors and tokens", w.rows("factors", "api_tokens"), factors)
-	account.submit("Create token", "name", "x").signIn("alice").submit("Continue", "code", app.code()).expectAt(loginURL+"/account").
-		submit("Create token", "name", "x").expect(200, "pst_")
+	b.Send("POST", "/api/tokens", `{"name": "x"}`).Expect(403, "Sign in again")
+	b.Send("POST", "/api/users/bob", `{"password": "something new"}`).Expect(403)
+	Equal(t, "factors and tokens", w.Rows("factors", "api_tokens"), factors)
+	account.Submit("Create token", "name", "x").SignIn("alice").Submit("Continue", "code", app.Code()).ExpectAt(LoginURL+"/account").
+		Submit("Create token", "name", "x").Expect(200, "pst_")
 }
 
 func TestResetFactors(t *testing.T) {
-	w := newWorld(t)
+	w := NewWorld(t)
 	for _, reset := range []func(){
 		func() {
-			w.signedIn("alice").open("/admin/users/bob").submit("Reset second factors").expect(200, "are removed")
+			w.SignedIn("alice").Open("/admin/users/bob").Submit("Reset second factors").Expect(200, "are removed")
 		},
-		func() { w.api(w.token("alice"), "DELETE /api/users/bob/factors", "").expect(204) },
+		func() { w.API(w.Token("alice"), "DELETE /api/users/bob/factors", "").Expect(204) },
 		func() {
-			w.cli(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ResetFactors(ctx, "bob") })
+			w.CLI(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ResetFactors(ctx, "bob") })
 		},
 	} {
-		b := w.signedIn("bob")
-		b.addTOTP()
+		b := w.SignedIn("bob")
+		b.AddTOTP()
 		reset()
-		b.fetch("/api/me").expect(401)
+		b.Fetch("/api/me").Expect(401)
 	}
-	w.onWiki("bob")
-	w.expectAudit("alice factor.reset bob", "(command line) factor.reset bob")
+	w.OnWiki("bob")
+	w.ExpectAudit("alice factor.reset bob", "(command line) factor.reset bob")
 }

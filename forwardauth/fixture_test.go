@@ -16,6 +16,7 @@ import (
 	"testing"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 var newFixture = flag.String("new-fixture", "", "write a fixture of today's format to this directory")
@@ -30,7 +31,7 @@ type fixture struct {
 }
 
 func fixtureConfig(dir, issuer string) forwardauth.Config {
-	config := baseConfig()
+	config := BaseConfig()
 	config.DataDir, config.Notify.Webhook = dir, issuer
 	config.Providers = []forwardauth.Provider{{Name: "work", Issuer: issuer, ClientID: "postern", ClientSecret: "fake-client-secret", Allow: []string{"anyone"}}}
 	return config
@@ -49,43 +50,43 @@ func TestEveryReleasedFormatOpens(t *testing.T) {
 	for _, source := range sources {
 		t.Run(filepath.Base(source), func(t *testing.T) {
 			dir, held := t.TempDir(), fixture{}
-			must(t, os.CopyFS(dir, os.DirFS(source)))
-			must(t, json.Unmarshal(readFile(t, dir, "held.json"), &held))
+			Must(t, os.CopyFS(dir, os.DirFS(source)))
+			Must(t, json.Unmarshal(readFile(t, dir, "held.json"), &held))
 			unpacked, err := gzip.NewReader(bytes.NewReader(readFile(t, dir, "postern.db.gz")))
-			must(t, err)
+			Must(t, err)
 			database, err := io.ReadAll(unpacked)
-			must(t, err, os.WriteFile(filepath.Join(dir, "postern.db"), database, 0o600))
-			clock, hook := new(atomic.Int64), newInbox(t, func(http.ResponseWriter, *http.Request) {})
+			Must(t, err, os.WriteFile(filepath.Join(dir, "postern.db"), database, 0o600))
+			clock, hook := new(atomic.Int64), NewInbox(t, func(http.ResponseWriter, *http.Request) {})
 			clock.Store(held.Clock)
-			w := startWorld(t, fixtureConfig(dir, hook.URL), clock)
+			w := StartWorld(t, fixtureConfig(dir, hook.URL), clock)
 
-			contains(t, "the outbox", hook.await(t, 1)[0], `"user":"late"`)
-			w.browser().fetch(wikiURL+"/vault", "Cookie", "__Host-postern_site="+held.SiteCookie).expect(200, "hello bob")
-			w.browser().fetch(wikiURL, "Cookie", "__Host-postern_site="+held.EndedCookie).expect(401)
-			w.browser().fetch("/account", "Cookie", "__Host-postern_login="+held.LoginCookie).expect(200, "Laptop", "editor@org:acme")
-			w.browser().fetch("/api/me", "Cookie", "__Host-postern_login="+held.ProviderCookie).expect(200, `"groups":["staff"]`, "Sam Doe")
-			w.api(held.APIToken, "GET https://blog.test/drafts", "").expect(200, "hello bob")
-			w.refresh(held.RefreshToken).expect(200)
-			w.verify("serviceToken", held.ServiceToken).expect(200, `"bob"`)
-			w.browser().post("/token", form("grant_type", "client_credentials", "client_id", "job", "client_secret", held.StoredAppSecret)).expect(200)
-			w.from("203.0.113.1").guess("mallory", goodPassword).expect(429)
-			w.halfSignedIn().submit("Continue", "code", authenticatorApp{w, held.TOTPSecret}.code()).expect(200, "hello bob")
-			w.halfSignedIn().submit("Continue", "code", held.RecoveryCode).expect(200, "hello bob")
+			Contains(t, "the outbox", hook.Await(t, 1)[0], `"user":"late"`)
+			w.Browser().Fetch(WikiURL+"/vault", "Cookie", "__Host-postern_site="+held.SiteCookie).Expect(200, "hello bob")
+			w.Browser().Fetch(WikiURL, "Cookie", "__Host-postern_site="+held.EndedCookie).Expect(401)
+			w.Browser().Fetch("/account", "Cookie", "__Host-postern_login="+held.LoginCookie).Expect(200, "Laptop", "editor@org:acme")
+			w.Browser().Fetch("/api/me", "Cookie", "__Host-postern_login="+held.ProviderCookie).Expect(200, `"groups":["staff"]`, "Sam Doe")
+			w.API(held.APIToken, "GET https://blog.test/drafts", "").Expect(200, "hello bob")
+			w.Refresh(held.RefreshToken).Expect(200)
+			w.Verify("serviceToken", held.ServiceToken).Expect(200, `"bob"`)
+			w.Browser().Post("/token", Form("grant_type", "client_credentials", "client_id", "job", "client_secret", held.StoredAppSecret)).Expect(200)
+			w.From("203.0.113.1").Guess("mallory", GoodPassword).Expect(429)
+			w.HalfSignedIn().Submit("Continue", "code", AuthenticatorApp{World: w, Secret: held.TOTPSecret}.Code()).Expect(200, "hello bob")
+			w.HalfSignedIn().Submit("Continue", "code", held.RecoveryCode).Expect(200, "hello bob")
 			private, err := x509.ParseECPrivateKey(held.PasskeyKey)
-			must(t, err)
-			(&securityKey{private: private, id: held.PasskeyID, handle: held.PasskeyHandle, counter: 100, origin: loginURL}).signIn(w).expect(200, "hello bob")
-			w.browser().open(held.PasswordLink).expect(200, "Choose a password")
-			admin := w.signedIn("alice")
-			admin.open("/admin/requests").expect(200, "guest", "please")
-			admin.open("/admin/orgs").expect(200, "Acme Ltd")
-			w.expectAudit("alice role.create editor", "bob logout bob")
+			Must(t, err)
+			(&SecurityKey{Private: private, Id: held.PasskeyID, Handle: held.PasskeyHandle, Counter: 100, Origin: LoginURL}).SignIn(w).Expect(200, "hello bob")
+			w.Browser().Open(held.PasswordLink).Expect(200, "Choose a password")
+			admin := w.SignedIn("alice")
+			admin.Open("/admin/requests").Expect(200, "guest", "please")
+			admin.Open("/admin/orgs").Expect(200, "Acme Ltd")
+			w.ExpectAudit("alice role.create editor", "bob logout bob")
 			// The provider's token opens: it is sent, and its refusal ends the session.
-			idp := newFakeProvider(t)
-			must(t, w.engine.Close())
-			w = startWorld(t, fixtureConfig(dir, idp.URL), clock)
-			w.recheck("work")
-			w.expectAudit("provider.refused Sam@Example.com")
-			w.browser().fetch("/api/me", "Cookie", "__Host-postern_login="+held.ProviderCookie).expect(401)
+			idp := NewFakeProvider(t)
+			Must(t, w.Engine.Close())
+			w = StartWorld(t, fixtureConfig(dir, idp.URL), clock)
+			w.Recheck("work")
+			w.ExpectAudit("provider.refused Sam@Example.com")
+			w.Browser().Fetch("/api/me", "Cookie", "__Host-postern_login="+held.ProviderCookie).Expect(401)
 		})
 	}
 }
@@ -93,59 +94,59 @@ func TestEveryReleasedFormatOpens(t *testing.T) {
 func readFile(t testing.TB, path ...string) []byte {
 	t.Helper()
 	data, err := os.ReadFile(filepath.Join(path...))
-	must(t, err)
+	Must(t, err)
 	return data
 }
 
 // TestWriteFixture builds an installation with every kind of row and, if asked, keeps it.
 func TestWriteFixture(t *testing.T) {
-	config := fixtureConfig(t.TempDir(), newFakeProvider(t).URL)
-	must(t, forwardauth.Restore(t.Context(), config, seed, false))
+	config := fixtureConfig(t.TempDir(), NewFakeProvider(t).URL)
+	Must(t, forwardauth.Restore(t.Context(), config, SeedFile(t), false))
 	quiet := config
 	quiet.Notify = forwardauth.Notify{}
-	w := startWorld(t, quiet, nil)
-	admin := w.token("alice")
-	w.api(admin, "PUT /api/roles/editor", `{"permissions": ["post/editor/update"]}`).expect(201)
-	w.api(admin, "PUT /api/orgs/acme", `{"description": "Acme Ltd"}`).expect(201)
-	w.api(admin, "PUT /api/orgs/acme/members/bob", `{"roles": ["editor"]}`).expect(200)
-	w.api(admin, "PUT /api/sites/blog.test", `{"paths": [{"prefix": "/drafts", "allow": ["permission:post/editor/update@org:acme"]}]}`).expect(201)
-	w.signedIn("guest").open(wikiURL).click("Ask for access").submit("Send", "note", "please")
-	ended, b, key := w.onWiki("bob"), w.signedIn("bob"), newSecurityKey()
-	ended.post("/logout", nil)
-	app, recovery := b.addTOTP()
-	key.enrol(b).expect(200)
-	b.open(wikiURL + "/vault").expect(200)
+	w := StartWorld(t, quiet, nil)
+	admin := w.Token("alice")
+	w.API(admin, "PUT /api/roles/editor", `{"permissions": ["post/editor/update"]}`).Expect(201)
+	w.API(admin, "PUT /api/orgs/acme", `{"description": "Acme Ltd"}`).Expect(201)
+	w.API(admin, "PUT /api/orgs/acme/members/bob", `{"roles": ["editor"]}`).Expect(200)
+	w.API(admin, "PUT /api/sites/blog.test", `{"paths": [{"prefix": "/drafts", "allow": ["permission:post/editor/update@org:acme"]}]}`).Expect(201)
+	w.SignedIn("guest").Open(WikiURL).Click("Ask for access").Submit("Send", "note", "please")
+	ended, b, key := w.OnWiki("bob"), w.SignedIn("bob"), NewSecurityKey()
+	ended.Post("/logout", nil)
+	app, recovery := b.AddTOTP()
+	key.Enrol(b).Expect(200)
+	b.Open(WikiURL + "/vault").Expect(200)
 	for range 5 {
-		w.from("203.0.113.1").guess("mallory", rand.Text())
+		w.From("203.0.113.1").Guess("mallory", rand.Text())
 	}
-	passkey, err := x509.MarshalECPrivateKey(key.private)
-	must(t, err)
+	passkey, err := x509.MarshalECPrivateKey(key.Private)
+	Must(t, err)
 	held, err := json.MarshalIndent(fixture{
-		Clock: w.clock.Load(), LoginCookie: b.cookie(loginURL, "postern_login"), SiteCookie: b.cookie(wikiURL, "postern_site"),
-		EndedCookie: ended.cookie(wikiURL, "postern_site"), ProviderCookie: w.through("work").browser.cookie(loginURL, "postern_login"),
-		APIToken: w.token("bob", "blog.test"), RefreshToken: b.oauthTokens("openid").field("refresh_token"), ServiceToken: b.serviceLogin(),
-		StoredAppSecret: w.api(admin, "PUT /api/apps/job", `{"grants": ["client_credentials"]}`).field("secret"),
-		TOTPSecret:      app.secret, RecoveryCode: recovery[0], PasswordLink: w.api(admin, "POST /api/users/guest/password-link", "").field("url"),
-		PasskeyID: key.id, PasskeyHandle: key.handle, PasskeyKey: passkey,
+		Clock: w.Clock.Load(), LoginCookie: b.Cookie(LoginURL, "postern_login"), SiteCookie: b.Cookie(WikiURL, "postern_site"),
+		EndedCookie: ended.Cookie(WikiURL, "postern_site"), ProviderCookie: w.Through("work").Browser.Cookie(LoginURL, "postern_login"),
+		APIToken: w.Token("bob", "blog.test"), RefreshToken: b.OAuthTokens("openid").Field("refresh_token"), ServiceToken: b.ServiceLogin(),
+		StoredAppSecret: w.API(admin, "PUT /api/apps/job", `{"grants": ["client_credentials"]}`).Field("secret"),
+		TOTPSecret:      app.Secret, RecoveryCode: recovery[0], PasswordLink: w.API(admin, "POST /api/users/guest/password-link", "").Field("url"),
+		PasskeyID: key.Id, PasskeyHandle: key.Handle, PasskeyKey: passkey,
 	}, "", "  ")
-	must(t, err, w.engine.Close())
+	Must(t, err, w.Engine.Close())
 	cli, err := forwardauth.OpenAdmin(t.Context(), config)
-	must(t, err)
-	must(t, cli.AddUser(t.Context(), "late", forwardauth.UserChange{}), cli.Close())
+	Must(t, err)
+	Must(t, cli.AddUser(t.Context(), "late", forwardauth.UserChange{}), cli.Close())
 
 	var packed bytes.Buffer
 	packer := gzip.NewWriter(&packed)
 	_, err = packer.Write(readFile(t, config.DataDir, "postern.db"))
-	must(t, err, packer.Close())
+	Must(t, err, packer.Close())
 	for _, match := range regexp.MustCompile(`CREATE TABLE (\w+)`).FindAllSubmatch(readFile(t, "internal/state/store/migrations/001_schema.sql"), -1) {
-		if w.rows(string(match[1])) == 0 {
+		if w.Rows(string(match[1])) == 0 {
 			t.Errorf("the fixture has no row in %s", match[1])
 		}
 	}
 	if *newFixture != "" {
-		must(t, os.Mkdir(*newFixture, 0o755))
+		Must(t, os.Mkdir(*newFixture, 0o755))
 		for name, data := range map[string][]byte{"postern.db.gz": packed.Bytes(), "postern.key": readFile(t, config.DataDir, "postern.key"), "held.json": append(held, '\n')} {
-			must(t, os.WriteFile(filepath.Join(*newFixture, name), data, 0o644))
+			Must(t, os.WriteFile(filepath.Join(*newFixture, name), data, 0o644))
 		}
 	}
 }

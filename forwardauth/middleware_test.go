@@ -19,59 +19,53 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
-// guarded sends a request through the middleware. It returns the request as the application sees it, or nil.
-func (w *world) guarded(request *http.Request) (seen *http.Request, status int) {
-	recorder := httptest.NewRecorder()
-	w.engine.Middleware(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { seen = r })).ServeHTTP(recorder, request)
-	return seen, recorder.Code
-}
-
 func TestMiddleware(t *testing.T) {
-	w := newWorld(t)
-	w.change("bob", forwardauth.UserChange{Roles: []string{"reader"}})
-	secret := w.token("bob")
-	request := httptest.NewRequest("GET", otherURL+"/?a=%26&postern_token="+secret+"&b", nil)
+	w := NewWorld(t)
+	w.Change("bob", forwardauth.UserChange{Roles: []string{"reader"}})
+	secret := w.Token("bob")
+	request := httptest.NewRequest("GET", OtherURL+"/?a=%26&postern_token="+secret+"&b", nil)
 	request.Header = http.Header{
 		"Remote-User": {"alice"}, "Remote_user": {"alice"}, "remote.groups": {"admins"}, "Remote-Addr": {"kept"},
 		"Connection": {"Upgrade, remote-user", "Remote-Roles"}, "Authorization": {"Basic kept"}, "X-Token": {secret, "kept"}, "X-Postern-Token": {"x"},
 		"Cookie": {"__Host-postern_site=x; app=kept", "__Secure-postern_domain=y"},
 	}
-	seen, _ := w.guarded(request)
-	equal(t, "the headers", seen.Header, http.Header{
+	seen, _ := w.Guarded(request)
+	Equal(t, "the headers", seen.Header, http.Header{
 		"Remote-User": {"bob"}, "Remote-Email": {"bob+x@example.com"}, "Remote-Name": {""}, "Remote-Groups": {"staff"}, "Remote-Roles": {"reader"}, "Remote-Expiry": {""},
 		"Remote-Addr": {"kept"}, "Connection": {"Upgrade"}, "Authorization": {"Basic kept"}, "X-Token": {"kept"}, "Cookie": {"app=kept"},
 	})
-	equal(t, "the query", seen.URL.RawQuery, "a=%26&b")
+	Equal(t, "the query", seen.URL.RawQuery, "a=%26&b")
 	canRead := forwardauth.Case{Permissions: []string{"post:content/viewer/view"}}
-	equal(t, "the identity", forwardauth.IdentityFrom(seen.Context()).Evaluate(canRead).Allowed, true)
+	Equal(t, "the identity", forwardauth.IdentityFrom(seen.Context()).Evaluate(canRead).Allowed, true)
 
 	seen.Header["Remote-User"][0] = "changed by the application"
-	seen, _ = w.guarded(request)
-	equal(t, "the next request", seen.Header.Get("Remote-User"), "bob")
+	seen, _ = w.Guarded(request)
+	Equal(t, "the next request", seen.Header.Get("Remote-User"), "bob")
 
-	seen, _ = w.guarded(httptest.NewRequest("GET", wikiURL+"/feed", nil))
-	equal(t, "nobody", forwardauth.IdentityFrom(seen.Context()).Evaluate(forwardauth.Case{}).Allowed, false)
-	claiming := httptest.NewRequest("GET", wikiURL+"/office", nil)
+	seen, _ = w.Guarded(httptest.NewRequest("GET", WikiURL+"/feed", nil))
+	Equal(t, "nobody", forwardauth.IdentityFrom(seen.Context()).Evaluate(forwardauth.Case{}).Allowed, false)
+	claiming := httptest.NewRequest("GET", WikiURL+"/office", nil)
 	claiming.Header.Set("X-Forwarded-For", "10.0.0.1")
-	_, status := w.guarded(claiming)
-	equal(t, "a client's claim to an address", status, 401)
+	_, status := w.Guarded(claiming)
+	Equal(t, "a client's claim to an address", status, 401)
 }
 
 // issue makes a client certificate, or with no issuer an authority.
 func issue(t *testing.T, name string, issuer *tls.Certificate) *tls.Certificate {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	must(t, err)
+	Must(t, err)
 	fields := &x509.Certificate{
 		Subject: pkix.Name{CommonName: name}, EmailAddresses: []string{name + "@example.com"}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
 		IsCA: issuer == nil, BasicConstraintsValid: true, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
 	issuer = cmp.Or(issuer, &tls.Certificate{Leaf: fields, PrivateKey: key})
 	der, err := x509.CreateCertificate(rand.Reader, fields, issuer.Leaf, key.Public(), issuer.PrivateKey)
-	must(t, err)
+	Must(t, err)
 	leaf, err := x509.ParseCertificate(der)
-	must(t, err)
+	Must(t, err)
 	return &tls.Certificate{Leaf: leaf, PrivateKey: key}
 }
 
@@ -81,29 +75,29 @@ func TestClientCertificates(t *testing.T) {
 		return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: c.Leaf.Raw})
 	}
 	file := filepath.Join(t.TempDir(), "ca.pem")
-	must(t, os.WriteFile(file, asPEM(authority), 0o600))
-	off := newWorld(t)
-	w := off.replica(func(c *forwardauth.Config) {
+	Must(t, os.WriteFile(file, asPEM(authority), 0o600))
+	off := NewWorld(t)
+	w := off.Replica(func(c *forwardauth.Config) {
 		c.ClientCertificates = &forwardauth.ClientCertificates{Header: "x-client-cert", CA: file}
 	})
 	bob := issue(t, "bob", authority)
-	send := func(w *world, value string) int { return w.ask("/authrequest", "X-Client-Cert", value).Code }
+	send := func(w *World, value string) int { return w.Ask("/authrequest", "X-Client-Cert", value).Code }
 	fromNginx := url.PathEscape(string(asPEM(bob)))
-	equal(t, "from nginx", send(w, fromNginx), 200)
-	equal(t, "from Caddy or Traefik", send(w, base64.StdEncoding.EncodeToString(bob.Leaf.Raw)+",issuer"), 200)
-	equal(t, "not opted in", send(off, fromNginx), 401)
-	equal(t, "self-signed", send(w, url.PathEscape(string(asPEM(issue(t, "bob", nil))))), 401)
-	equal(t, "no such user", send(w, url.PathEscape(string(asPEM(issue(t, "eve", authority))))), 401)
+	Equal(t, "from nginx", send(w, fromNginx), 200)
+	Equal(t, "from Caddy or Traefik", send(w, base64.StdEncoding.EncodeToString(bob.Leaf.Raw)+",issuer"), 200)
+	Equal(t, "not opted in", send(off, fromNginx), 401)
+	Equal(t, "self-signed", send(w, url.PathEscape(string(asPEM(issue(t, "bob", nil))))), 401)
+	Equal(t, "no such user", send(w, url.PathEscape(string(asPEM(issue(t, "eve", authority))))), 401)
 
-	direct := httptest.NewRequest("GET", wikiURL, nil)
+	direct := httptest.NewRequest("GET", WikiURL, nil)
 	direct.Header.Set("X-Client-Cert", fromNginx)
 	direct.TLS.PeerCertificates = []*x509.Certificate{bob.Leaf}
-	_, status := w.guarded(direct)
-	equal(t, "in process, from a header or unverified", status, 401)
-	byEmail := off.replica(func(c *forwardauth.Config) { c.ClientCertificates = &forwardauth.ClientCertificates{UserFrom: "email"} })
+	_, status := w.Guarded(direct)
+	Equal(t, "in process, from a header or unverified", status, 401)
+	byEmail := off.Replica(func(c *forwardauth.Config) { c.ClientCertificates = &forwardauth.ClientCertificates{UserFrom: "email"} })
 	direct.TLS.VerifiedChains = [][]*x509.Certificate{{issue(t, "alice", authority).Leaf}}
-	seen, _ := byEmail.guarded(direct)
-	equal(t, "in process, verified", seen.Header.Get("Remote-User"), "alice")
-	w.advance(2 * time.Hour)
-	equal(t, "expired", send(w, fromNginx), 401)
+	seen, _ := byEmail.Guarded(direct)
+	Equal(t, "in process, verified", seen.Header.Get("Remote-User"), "alice")
+	w.Advance(2 * time.Hour)
+	Equal(t, "expired", send(w, fromNginx), 401)
 }

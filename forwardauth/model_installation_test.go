@@ -17,6 +17,7 @@ import (
 	"golang.org/x/crypto/argon2"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // The names are few, so that steps meet.
@@ -55,16 +56,16 @@ type installation struct {
 	file     modelFile
 	base     forwardauth.Config
 	clock    *atomic.Int64
-	engines  [2]*world
-	follower *world
-	provider *fakeProvider
+	engines  [2]*World
+	follower *World
+	provider *FakeProvider
 	store    *sql.DB
 	// feed answers the verifier, and is nil while that is cut off.
 	feed atomic.Pointer[http.Handler]
 }
 
 func install(t testing.TB, file modelFile) *installation {
-	in := &installation{tb: t, provider: newFakeProvider(t), clock: new(atomic.Int64)}
+	in := &installation{tb: t, provider: NewFakeProvider(t), clock: new(atomic.Int64)}
 	in.clock.Store(time.Now().Truncate(time.Second).UnixMilli())
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if feed := in.feed.Load(); feed != nil {
@@ -75,10 +76,10 @@ func install(t testing.TB, file modelFile) *installation {
 	}))
 	t.Cleanup(server.Close)
 	in.base = forwardauth.Config{URL: strings.Replace(server.URL, "127.0.0.1", "login."+labDomain, 1), CookieDomains: []string{labDomain}}
-	emptyStore(t, &in.base)
-	must(t, forwardauth.Restore(t.Context(), in.base, seed, false))
+	EmptyStore(t, &in.base)
+	Must(t, forwardauth.Restore(t.Context(), in.base, SeedFile(t), false))
 	in.load(file)
-	in.store = in.engines[0].db()
+	in.store = in.engines[0].DB()
 	return in
 }
 
@@ -99,7 +100,7 @@ func (site *modelSite) asConfig(host string) forwardauth.Site {
 func (app *modelApp) asConfig(name string) forwardauth.App {
 	return forwardauth.App{
 		Name: name, Secret: app.Secret, Allow: slices.Clone(app.Allow), Deny: slices.Clone(app.Deny), SecondFactor: app.SecondFactor,
-		URL: "https://grafana.example.com/app", RedirectURIs: []string{callbackURL}, Scopes: []string{ownScope},
+		URL: "https://grafana.example.com/app", RedirectURIs: []string{CallbackURL}, Scopes: []string{ownScope},
 		Grants: []string{"authorization_code", "refresh_token", "client_credentials"},
 	}
 }
@@ -124,12 +125,12 @@ func (in *installation) load(file modelFile) {
 	}
 	if file.Provider {
 		// A re-check runs in the background, at a moment that no seed decides.
-		in.provider.as("work", func(p *forwardauth.Provider) { p.Recheck = forwardauth.Off })(&config)
+		in.provider.As("work", func(p *forwardauth.Provider) { p.Recheck = forwardauth.Off })(&config)
 	}
 	for i, old := range in.engines {
-		if in.engines[i] = startWorld(in.tb, config, in.clock); old != nil {
+		if in.engines[i] = StartWorld(in.tb, config, in.clock); old != nil {
 			in.connectVerifier(in.feed.Load() != nil)
-			must(in.tb, old.engine.Close())
+			Must(in.tb, old.Engine.Close())
 		}
 	}
 	if in.follower == nil || before.AdminsNeedFactor != file.AdminsNeedFactor {
@@ -139,7 +140,7 @@ func (in *installation) load(file modelFile) {
 
 func (in *installation) connectVerifier(connected bool) {
 	if connected {
-		in.feed.Store(&in.engines[1].handler)
+		in.feed.Store(&in.engines[1].Handler)
 	} else {
 		in.feed.Store(nil)
 	}
@@ -147,41 +148,41 @@ func (in *installation) connectVerifier(connected bool) {
 
 func (in *installation) startVerifier() {
 	if in.follower != nil {
-		must(in.tb, in.follower.engine.Close())
+		Must(in.tb, in.follower.Engine.Close())
 	}
 	in.connectVerifier(true)
-	in.follower = in.engines[0].verifier(in.admins, func(c *forwardauth.Config) {
+	in.follower = in.engines[0].Verifier(in.admins, func(c *forwardauth.Config) {
 		c.Verifier.Follow, c.Sites, c.Roles = true, []forwardauth.Site{verifierSite.asConfig(wikiHost)}, map[string][]string{}
 		for _, role := range modelRoles {
 			c.Roles[role] = nil
 		}
 	})
-	in.engines[0].guard = nil
+	in.engines[0].Guard = nil
 }
 
 // sync stands for the second within which every engine hears of a change.
 func (in *installation) sync() {
 	for _, w := range in.engines {
-		must(in.tb, w.engine.Sync(in.tb.Context()))
+		Must(in.tb, w.CatchUp(in.tb.Context()))
 	}
 }
 
 // command makes a change as the command line does. No engine has heard of it yet.
 func (in *installation) command(change func(context.Context, *forwardauth.Admin) error) {
-	admin, err := forwardauth.OpenAdmin(in.tb.Context(), in.engines[0].config)
-	must(in.tb, err)
-	must(in.tb, change(in.tb.Context(), admin), admin.Close())
+	admin, err := forwardauth.OpenAdmin(in.tb.Context(), in.engines[0].Config)
+	Must(in.tb, err)
+	Must(in.tb, change(in.tb.Context(), admin), admin.Close())
 }
 
 // cheapHash is goodPassword at Argon2's least cost. A hash records its own.
 var cheapHash = sync.OnceValue(func() string {
 	salt, encode := []byte("the model's salt"), base64.RawStdEncoding.EncodeToString
-	return "$argon2id$v=19$m=8,t=1,p=1$" + encode(salt) + "$" + encode(argon2.IDKey([]byte(goodPassword), salt, 1, 8, 1, 32))
+	return "$argon2id$v=19$m=8,t=1,p=1$" + encode(salt) + "$" + encode(argon2.IDKey([]byte(GoodPassword), salt, 1, 8, 1, 32))
 })
 
 func (in *installation) giveCheapPassword(user string) {
 	_, err := in.store.Exec("UPDATE users SET password_hash = $1 WHERE name = $2", cheapHash(), user)
-	must(in.tb, err)
+	Must(in.tb, err)
 }
 
 func (in *installation) backUp() string {

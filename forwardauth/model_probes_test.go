@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 type modelProbe = func(*scenario, *credential)
@@ -32,7 +33,7 @@ var modelProbes = map[credentialKind][]modelProbe{
 func (s *scenario) probe() {
 	s.tally["steps"]++
 	s.sync()
-	must(s.tb, s.follower.engine.Sync(s.tb.Context()))
+	Must(s.tb, s.follower.CatchUp(s.tb.Context()))
 	s.probeStoredRules()
 	s.renewDomainCookies()
 	for _, c := range s.credentials {
@@ -43,12 +44,12 @@ func (s *scenario) probe() {
 }
 
 // either takes the engines in turn, so that both see, and cache, each credential.
-func (s *scenario) either() *world {
+func (s *scenario) either() *World {
 	s.turn++
 	return s.engines[s.turn%2]
 }
 
-func (s *scenario) compare(c *credential, where string, got *answer, worked, should bool) bool {
+func (s *scenario) compare(c *credential, where string, got *Answer, worked, should bool) bool {
 	s.tally[fmt.Sprintf("%s: passed %t", c.kind, worked)]++
 	return s.agree(c.String()+" at "+where, got, worked, should)
 }
@@ -61,24 +62,24 @@ func (c *credential) header() []string {
 	return []string{"Authorization", "Bearer " + c.value}
 }
 
-func (s *scenario) compareAtSite(c *credential, where string, got *answer, should bool) {
+func (s *scenario) compareAtSite(c *credential, where string, got *Answer, should bool) {
 	if s.compare(c, where, got, got.StatusCode == 200, should) {
-		equal(s.tb, c.String()+" at "+where, got.Header.Get("Remote-User"), s.callerOf(c, s.now()).name)
+		Equal(s.tb, c.String()+" at "+where, got.Header.Get("Remote-User"), s.callerOf(c, s.now()).name)
 	}
 }
 
 func (s *scenario) probeSites(c *credential) {
 	for _, host := range modelHosts {
 		for _, path := range []string{"/", innerPath} {
-			s.compareAtSite(c, host+path, s.either().browser().fetch("http://"+host+path, c.header()...), s.passes(c, s.Sites[host], host, path, s.now()))
+			s.compareAtSite(c, host+path, s.either().Browser().Fetch("http://"+host+path, c.header()...), s.passes(c, s.Sites[host], host, path, s.now()))
 		}
 	}
 }
 
-func (s *scenario) atVerifier(c *credential, path string) *answer {
-	b := s.engines[0].browser()
-	b.world = s.follower
-	return b.fetch("http://"+wikiHost+path, c.header()...)
+func (s *scenario) atVerifier(c *credential, path string) *Answer {
+	b := s.engines[0].Browser()
+	b.World = s.follower
+	return b.Fetch("http://"+wikiHost+path, c.header()...)
 }
 
 // latestDomainCookie is the one that a session's browser holds, if any.
@@ -99,10 +100,10 @@ func (s *scenario) renewDomainCookies() {
 			continue
 		}
 		w := *s.either()
-		w.guard = s.follower
+		w.Guard = s.follower
 		b, address := s.browserOf(&w, id), fmt.Sprint("http://", wikiHost, "/?", s.turn)
-		b.open(address).expect(200, "hello "+who.name)
-		s.say("  session %d gets %v", id, s.keep(credential{kind: domainCookieKind, value: b.cookie(address, "postern_domain"), session: id, strong: who.strong}))
+		b.Open(address).Expect(200, "hello "+who.name)
+		s.say("  session %d gets %v", id, s.keep(credential{kind: domainCookieKind, value: b.Cookie(address, "postern_domain"), session: id, strong: who.strong}))
 	}
 }
 
@@ -122,36 +123,36 @@ func (s *scenario) probeAPI(c *credential) {
 	if c.kind == domainCookieKind || c.kind == siteCookieKind {
 		header = []string{"X-Postern-Token", c.value}
 	}
-	got := s.either().browser().fetch("/api/users/guest", header...)
+	got := s.either().Browser().Fetch("/api/users/guest", header...)
 	s.compare(c, "the admin API", got, got.StatusCode == 200, s.administers(c, s.now()))
-	if got = s.either().browser().fetch("/api/me", header...); !s.compare(c, "/api/me", got, got.StatusCode == 200, who != nil) {
+	if got = s.either().Browser().Fetch("/api/me", header...); !s.compare(c, "/api/me", got, got.StatusCode == 200, who != nil) {
 		return
 	}
 	s.compareIdentity(c, got, who)
 	if c.kind != loginCookieKind && c.app == "" {
-		got = s.either().browser().fetch("/api/validate", header...).expect(200)
+		got = s.either().Browser().Fetch("/api/validate", header...).Expect(200)
 		s.compareIdentity(c, got, who)
 		if !who.program {
-			s.agree(c.String()+" having a second factor", got, got.json()["second_factor"] == true, who.strong)
+			s.agree(c.String()+" having a second factor", got, got.JSON()["second_factor"] == true, who.strong)
 		}
 	}
 	_, _, permissions := s.rights(who)
-	got = s.either().browser().callAPI("POST /api/check", object{"cases": []object{{"permissions": modelPermissions}}}, header...).expect(200)
-	s.compare(c, "/api/check", got, got.json()["allowed"] == true, len(permissions) > 0)
+	got = s.either().Browser().CallAPI("POST /api/check", Object{"cases": []Object{{"permissions": modelPermissions}}}, header...).Expect(200)
+	s.compare(c, "/api/check", got, got.JSON()["allowed"] == true, len(permissions) > 0)
 }
 
-func (s *scenario) compareIdentity(c *credential, got *answer, who *modelCaller) {
+func (s *scenario) compareIdentity(c *credential, got *Answer, who *modelCaller) {
 	var shown forwardauth.Identity
-	must(s.tb, json.Unmarshal([]byte(got.body), &shown))
+	Must(s.tb, json.Unmarshal([]byte(got.Content), &shown))
 	teams, roles, permissions := s.rights(who)
-	equal(s.tb, c.String()+" at "+got.url,
+	Equal(s.tb, c.String()+" at "+got.URL,
 		fmt.Sprint(shown.Name, unionOf(shown.Groups), unionOf(shown.Orgs), unionOf(shown.Roles), unionOf(shown.Permissions)),
 		fmt.Sprint(who.name, namesOfKind("group", teams), namesOfKind("org", teams), roles, permissions))
 }
 
 func (s *scenario) probeLoginAtApps(c *credential) {
 	for _, app := range modelApps {
-		got := s.either().browser().fetch(modelAuthURL(app), c.header()...)
+		got := s.either().Browser().Fetch(modelAuthURL(app), c.header()...)
 		s.compare(c, app, got, codeIn(got) != "", s.appAdmits(app, s.callerOf(c, s.now())))
 	}
 }
@@ -159,15 +160,15 @@ func (s *scenario) probeLoginAtApps(c *credential) {
 func (s *scenario) probeIntrospection(c *credential) {
 	live := s.callerOf(c, s.now()) != nil && (c.kind != refreshKind || c.generation == s.Grants[c.grant].Generation)
 	for _, app := range sortedKeys(s.Apps) {
-		got := s.asApp(s.either(), app, "/introspect", "token", c.value).expect(200)
-		s.compare(c, app, got, got.json()["active"] == true, live && app == c.app)
+		got := s.asApp(s.either(), app, "/introspect", "token", c.value).Expect(200)
+		s.compare(c, app, got, got.JSON()["active"] == true, live && app == c.app)
 	}
 }
 
 // probeServiceToken extends it, as each verification does.
 func (s *scenario) probeServiceToken(c *credential) {
 	for _, app := range sortedKeys(s.Apps) {
-		got := s.either().api(s.secretOf(app), "POST /verify", jsonText(object{"serviceToken": c.value}))
+		got := s.either().API(s.secretOf(app), "POST /verify", JsonText(Object{"serviceToken": c.value}))
 		if s.compare(c, app, got, got.StatusCode == 200, app == c.app && s.callerOf(c, s.now()) != nil) {
 			s.Grants[c.grant].Ends = s.now().Add(time.Hour)
 		}
@@ -175,7 +176,7 @@ func (s *scenario) probeServiceToken(c *credential) {
 }
 
 func (s *scenario) probeSecret(c *credential) {
-	got := s.either().browser().post("/introspect", form("client_id", c.app, "client_secret", c.value, "token", "none"))
+	got := s.either().Browser().Post("/introspect", Form("client_id", c.app, "client_secret", c.value, "token", "none"))
 	s.compare(c, c.app, got, got.StatusCode == 200, s.Apps[c.app] != nil && s.Apps[c.app].Secret == c.value)
 }
 
@@ -199,13 +200,13 @@ func (s *scenario) probeStoredRules() {
 	b := s.operator(s.either())
 	read := func(path string) string {
 		var shown forwardauth.Site // an app spells its rules alike
-		must(s.tb, json.Unmarshal([]byte(b.fetch(path).expect(200).body), &shown))
+		Must(s.tb, json.Unmarshal([]byte(b.Fetch(path).Expect(200).Content), &shown))
 		return describe(shown)
 	}
 	for _, host := range sortedKeys(s.Sites) {
-		equal(s.tb, "the site "+host, read("/api/sites/"+host), describe(s.Sites[host].asConfig(host)))
+		Equal(s.tb, "the site "+host, read("/api/sites/"+host), describe(s.Sites[host].asConfig(host)))
 	}
 	for _, name := range sortedKeys(s.Apps) {
-		equal(s.tb, "the app "+name, read("/api/apps/"+name), describe(forwardauth.Site{Allow: s.Apps[name].Allow, Deny: s.Apps[name].Deny}))
+		Equal(s.tb, "the app "+name, read("/api/apps/"+name), describe(forwardauth.Site{Allow: s.Apps[name].Allow, Deny: s.Apps[name].Deny}))
 	}
 }

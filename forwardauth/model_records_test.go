@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // model is what the docs say an installation holds. It uses none of the engine's code.
@@ -106,16 +108,8 @@ func newModel() *model {
 	}
 }
 
-func jsonText(value any) string {
-	text, err := json.Marshal(value)
-	if err != nil {
-		panic(err)
-	}
-	return string(text)
-}
-
 func deepCopy[T any](value T) (copied T) {
-	if err := json.Unmarshal([]byte(jsonText(value)), &copied); err != nil {
+	if err := json.Unmarshal([]byte(JsonText(value)), &copied); err != nil {
 		panic(err)
 	}
 	return copied

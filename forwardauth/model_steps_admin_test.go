@@ -5,12 +5,14 @@ import (
 	"net/http"
 	"strings"
 	"time"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // How the steps reach Postern as its admin: by the API or by a page, at either engine.
 
 // engine is whichever the balancer chooses.
-func (s *scenario) engine() *world {
+func (s *scenario) engine() *World {
 	s.sync()
 	return pick(s, "engine", s.engines[:]...)
 }
@@ -23,7 +25,7 @@ func (s *scenario) appointOperator() {
 }
 
 // operator is her browser, with a login that is recent and strong.
-func (s *scenario) operator(at *world) *browser {
+func (s *scenario) operator(at *World) *Browser {
 	fresh := keysWhere(s.Sessions, func(session *modelSession) bool {
 		return session.User == operatorName && s.now().Sub(session.ProvedAt) < 9*time.Minute
 	})
@@ -33,23 +35,15 @@ func (s *scenario) operator(at *world) *browser {
 	return s.browserOf(at, fresh[0])
 }
 
-// callAPI sends JSON, or nothing for nil.
-func (b *browser) callAPI(route string, body any, headers ...string) *answer {
-	method, path, _ := strings.Cut(route, " ")
-	text := ""
-	if body != nil {
-		text = jsonText(body)
-	}
-	return b.send(method, path, text, append(headers, "Content-Type", "application/json")...)
-}
-
 // adminRecord is a record as the API and the pages know it.
 type adminRecord struct{ section, noun, name string }
 
 func (r adminRecord) apiPath() string { return "/api/" + r.section + "/" + r.name }
+
 func (r adminRecord) listPage() string {
 	return "/admin/" + strings.Replace(r.section, "sites", "domains", 1)
 }
+
 func (r adminRecord) page() string { return r.listPage() + "/" + r.name }
 
 // adminChange is one change in both spellings.
@@ -62,16 +56,16 @@ type adminChange struct {
 type openTab struct {
 	content string
 	etag    string
-	page    *answer // nil if it was read from the API
+	page    *Answer // nil if it was read from the API
 }
 
-func (s *scenario) expectOutcome(got *answer, refusal int) bool {
+func (s *scenario) expectOutcome(got *Answer, refusal int) bool {
 	if refusal != 0 {
 		s.say("  which is refused")
-		got.expect(refusal)
+		got.Expect(refusal)
 		return false
 	}
-	return s.agree("the change", got, got.StatusCode < 400 && !strings.Contains(got.location(), "/login?"), true)
+	return s.agree("the change", got, got.StatusCode < 400 && !strings.Contains(got.Location(), "/login?"), true)
 }
 
 func conflictIf(refused bool) int {
@@ -81,13 +75,13 @@ func conflictIf(refused bool) int {
 	return 0
 }
 
-func (s *scenario) create(r adminRecord, change adminChange) (got *answer, byPage bool) {
+func (s *scenario) create(r adminRecord, change adminChange) (got *Answer, byPage bool) {
 	b, byPage := s.operator(s.engine()), s.oneIn(3, "by page")
-	s.say("add %s %s (by page: %t) %s", r.noun, r.name, byPage, jsonText(change.body))
+	s.say("add %s %s (by page: %t) %s", r.noun, r.name, byPage, JsonText(change.body))
 	if byPage {
-		got = b.open(r.listPage()).press("Add "+r.noun, append(change.fields, "name", r.name, "host", r.name)...)
+		got = b.Open(r.listPage()).Press("Add "+r.noun, append(change.fields, "name", r.name, "host", r.name)...)
 	} else {
-		got = b.callAPI("PUT "+r.apiPath(), change.body)
+		got = b.CallAPI("PUT "+r.apiPath(), change.body)
 	}
 	s.expectOutcome(got, 0)
 	return got, byPage
@@ -98,33 +92,33 @@ func (s *scenario) create(r adminRecord, change adminChange) (got *answer, byPag
 func (s *scenario) edit(r adminRecord, content any, change adminChange, refused bool) bool {
 	b, refusal := s.operator(s.engine()), conflictIf(refused)
 	tab, opened := s.tabs[r.apiPath()]
-	stale := opened && !refused && tab.content != jsonText(content) && !s.oneIn(3, "from a new tab")
+	stale := opened && !refused && tab.content != JsonText(content) && !s.oneIn(3, "from a new tab")
 	if !stale {
-		if tab = (openTab{content: jsonText(content)}); change.fields != nil && s.oneIn(2, "by page") {
-			tab.page = b.open(r.page()).expect(200)
+		if tab = (openTab{content: JsonText(content)}); change.fields != nil && s.oneIn(2, "by page") {
+			tab.page = b.Open(r.page()).Expect(200)
 		} else {
-			tab.etag = cmp.Or(b.fetch(r.apiPath()).expect(200).Header.Get("ETag"), `"missing"`)
+			tab.etag = cmp.Or(b.Fetch(r.apiPath()).Expect(200).Header.Get("ETag"), `"missing"`)
 		}
 		s.tabs[r.apiPath()] = tab
 	}
-	s.say("change %s %s (by page: %t, from an old tab: %t) to %s", r.noun, r.name, tab.page != nil, stale, jsonText(change.body))
+	s.say("change %s %s (by page: %t, from an old tab: %t) to %s", r.noun, r.name, tab.page != nil, stale, JsonText(change.body))
 	if tab.page != nil {
-		tab.page.browser = b
-		return s.expectOutcome(tab.page.press("Save", change.fields...), conflictIf(refused || stale))
+		tab.page.Browser = b
+		return s.expectOutcome(tab.page.Press("Save", change.fields...), conflictIf(refused || stale))
 	}
 	if stale {
 		refusal = http.StatusPreconditionFailed
 	}
-	return s.expectOutcome(b.callAPI("POST "+r.apiPath(), change.body, "If-Match", tab.etag), refusal)
+	return s.expectOutcome(b.CallAPI("POST "+r.apiPath(), change.body, "If-Match", tab.etag), refusal)
 }
 
 func (s *scenario) remove(r adminRecord, refused bool) bool {
 	b, byPage := s.operator(s.engine()), s.oneIn(3, "by page")
 	s.say("remove %s %s (by page: %t)", r.noun, r.name, byPage)
 	if byPage {
-		return s.expectOutcome(b.open(r.page()).press("Remove this"), conflictIf(refused))
+		return s.expectOutcome(b.Open(r.page()).Press("Remove this"), conflictIf(refused))
 	}
-	return s.expectOutcome(b.callAPI("DELETE "+r.apiPath(), nil), conflictIf(refused))
+	return s.expectOutcome(b.CallAPI("DELETE "+r.apiPath(), nil), conflictIf(refused))
 }
 
 // perhaps follows a step with one that it invites, such as using a name again.

@@ -6,19 +6,21 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // Steps on codes, and on the tokens that they give.
 
 // modelRedeemers spend the credentials that a use changes. Each compares the outcome with the model.
-var modelRedeemers = map[credentialKind]func(*scenario, *world, *credential){
+var modelRedeemers = map[credentialKind]func(*scenario, *World, *credential){
 	handoffKind: (*scenario).redeemHandoff, codeKind: (*scenario).redeemCode, loginTokenKind: (*scenario).redeemLoginToken,
 	refreshKind: (*scenario).redeemRefresh, xRefreshKind: (*scenario).redeemRefresh,
 }
 
 // asApp posts to an OAuth endpoint as whichever app has the name now.
-func (s *scenario) asApp(at *world, name, path string, pairs ...string) *answer {
-	return at.browser().post(path, form(append(pairs, "client_id", name, "client_secret", s.secretOf(name))...))
+func (s *scenario) asApp(at *World, name, path string, pairs ...string) *Answer {
+	return at.Browser().Post(path, Form(append(pairs, "client_id", name, "client_secret", s.secretOf(name))...))
 }
 
 // secretOf returns the last that an app had, if it is gone.
@@ -44,13 +46,13 @@ func (s *scenario) keepCode(c credential, session int, lifetime time.Duration) *
 	return kept
 }
 
-func codeIn(got *answer) string {
-	target, _ := url.Parse(got.location())
+func codeIn(got *Answer) string {
+	target, _ := url.Parse(got.Location())
 	return target.Query().Get("code")
 }
 
 func modelAuthURL(app string) string {
-	return authURL("client_id", app, "scope", "openid profile email groups")
+	return AuthURL("client_id", app, "scope", "openid profile email groups")
 }
 
 var codeKinds = []credentialKind{codeKind, loginTokenKind, handoffKind}
@@ -64,24 +66,24 @@ func (s *scenario) beginGrantOf(kind credentialKind, session int, app string) *c
 	b, who := s.browserOf(s.engine(), session), s.signedInAs(session, true, s.now())
 	switch kind {
 	case codeKind:
-		if got := b.step(modelAuthURL(app)); s.agree("asking for a code", got, codeIn(got) != "", s.appAdmits(app, who)) {
+		if got := b.Step(modelAuthURL(app)); s.agree("asking for a code", got, codeIn(got) != "", s.appAdmits(app, who)) {
 			return s.keepCode(credential{kind: codeKind, app: app, value: codeIn(got)}, session, time.Minute)
 		}
 	case loginTokenKind:
-		begun := b.api(s.secretOf(app), "POST /begin-auth", jsonText(object{"return": object{"url": returnURL, "via": "redirect"}})).expect(200)
-		if got := b.post(begun.field("loginUrl"), nil); s.agree("confirming a service login", got, got.location() == returnURL, s.appAdmits(app, who)) {
-			return s.keepCode(credential{kind: loginTokenKind, app: app, value: begun.field("loginToken")}, session, 5*time.Minute)
+		begun := b.API(s.secretOf(app), "POST /begin-auth", JsonText(Object{"return": Object{"url": ReturnURL, "via": "redirect"}})).Expect(200)
+		if got := b.Post(begun.Field("loginUrl"), nil); s.agree("confirming a service login", got, got.Location() == ReturnURL, s.appAdmits(app, who)) {
+			return s.keepCode(credential{kind: loginTokenKind, app: app, value: begun.Field("loginToken")}, session, 5*time.Minute)
 		}
 	default:
 		shop := fmt.Sprint("http://", shopHost, "/?", s.nextID())
-		got := b.step(shop).followUntil("postern_code=")
-		if strings.Contains(got.location(), "postern_code=") {
+		got := b.Step(shop).FollowUntil("postern_code=")
+		if strings.Contains(got.Location(), "postern_code=") {
 			var cookies []string
 			address, _ := url.Parse(shop)
-			for _, cookie := range b.jar.Cookies(address) {
+			for _, cookie := range b.Jar.Cookies(address) {
 				cookies = append(cookies, cookie.String())
 			}
-			return s.keepCode(credential{kind: handoffKind, value: got.location(), beside: strings.Join(cookies, "; ")}, session, time.Minute)
+			return s.keepCode(credential{kind: handoffKind, value: got.Location(), beside: strings.Join(cookies, "; ")}, session, time.Minute)
 		}
 		// Someone whom the site would refuse may be stopped before the hand-off, or after it.
 		s.agree("a hand-off", got, false, s.Sites[shopHost] != nil && s.admits(who, &s.Sites[shopHost].modelRules))
@@ -116,14 +118,14 @@ func (s *scenario) grantToApp(name string) {
 	got, app := s.asApp(s.engine(), name, "/token", "grant_type", "client_credentials"), s.Apps[name]
 	if s.agree("client credentials", got, got.StatusCode == 200, app.ActsAlone) {
 		s.say("%s gets %v", name, s.keep(credential{
-			kind: appTokenKind, value: got.field("access_token"), app: name, life: app.Life, beside: app.Secret, ends: s.now().Add(15 * time.Minute),
+			kind: appTokenKind, value: got.Field("access_token"), app: name, life: app.Life, beside: app.Secret, ends: s.now().Add(15 * time.Minute),
 		}))
 	}
 }
 
 func (s *scenario) grantToProgram() {
 	name := pick(s, "user", localUsers...)
-	user, body := s.Users[name], object{"username": name, "password": goodPassword}
+	user, body := s.Users[name], Object{"username": name, "password": GoodPassword}
 	if user == nil || user.Disabled {
 		return
 	}
@@ -131,20 +133,20 @@ func (s *scenario) grantToProgram() {
 		body["code"] = s.nextCode(user)
 	}
 	s.say("%s signs in at /api/login", name)
-	got := s.engine().browser().callAPI("POST /api/login", body).expect(200)
+	got := s.engine().Browser().CallAPI("POST /api/login", body).Expect(200)
 	session := s.beginSession(modelSession{User: name, Strong: user.TOTP != ""})
 	s.keepPair(s.addGrant(modelGrant{Kind: xRefreshKind, Session: session, Strong: user.TOTP != ""}), got)
 }
 
 // keepPair notes a grant's short-lived token and its refresh token.
-func (s *scenario) keepPair(id int, got *answer) {
+func (s *scenario) keepPair(id int, got *Answer) {
 	grant := s.Grants[id]
-	short := credential{kind: accessKind, value: got.field("access_token"), grant: id, app: grant.App, ends: s.now().Add(15 * time.Minute)}
+	short := credential{kind: accessKind, value: got.Field("access_token"), grant: id, app: grant.App, ends: s.now().Add(15 * time.Minute)}
 	if grant.Kind == xRefreshKind {
-		short.kind, short.value, short.ends = xTokenKind, got.field("token"), s.now().Add(time.Minute)
+		short.kind, short.value, short.ends = xTokenKind, got.Field("token"), s.now().Add(time.Minute)
 	}
 	s.say("  which gives %v and %v", s.keep(short),
-		s.keep(credential{kind: grant.Kind, value: got.field("refresh_token"), grant: id, app: grant.App, generation: grant.Generation}))
+		s.keep(credential{kind: grant.Kind, value: got.Field("refresh_token"), grant: id, app: grant.App, generation: grant.Generation}))
 }
 
 // redeemLater lets something happen between a code and its use.
@@ -212,23 +214,23 @@ func (s *scenario) redeem(c *credential) {
 	modelRedeemers[c.kind](s, s.engine(), c)
 }
 
-func (s *scenario) redeemHandoff(at *world, c *credential) {
-	b, who := at.browser(), s.callerOf(c, s.now())
-	got := b.fetch(c.value, "Sec-Fetch-Mode", "navigate", "Cookie", c.beside)
-	if value := b.cookie(c.value, "postern_site"); s.agree(c.String(), got, value != "", who != nil && s.Sites[shopHost] != nil) {
+func (s *scenario) redeemHandoff(at *World, c *credential) {
+	b, who := at.Browser(), s.callerOf(c, s.now())
+	got := b.Fetch(c.value, "Sec-Fetch-Mode", "navigate", "Cookie", c.beside)
+	if value := b.Cookie(c.value, "postern_site"); s.agree(c.String(), got, value != "", who != nil && s.Sites[shopHost] != nil) {
 		s.say("  which gives %v", s.keep(credential{kind: siteCookieKind, value: value, session: s.Grants[c.grant].Session, strong: who.strong}))
 		delete(s.Grants, c.grant)
 	}
 }
 
-func (s *scenario) redeemCode(at *world, c *credential) {
+func (s *scenario) redeemCode(at *World, c *credential) {
 	code, who := s.Grants[c.grant], s.callerOf(c, s.now())
 	if code != nil && code.Gave != 0 && who == nil && !s.grantIsGone(code.Gave, s.now()) {
 		return // the docs do not say for how long a replay revokes
 	}
-	got := s.asApp(at, c.app, "/token", "grant_type", "authorization_code", "code", c.value, "redirect_uri", callbackURL)
+	got := s.asApp(at, c.app, "/token", "grant_type", "authorization_code", "code", c.value, "redirect_uri", CallbackURL)
 	if s.agree(c.String(), got, got.StatusCode == 200, who != nil && code.Gave == 0) {
-		s.agree("claiming a second factor", got, strings.Contains(fmt.Sprint(claimsOf(s.tb, got.field("id_token"))["amr"]), "mfa"), who.strong)
+		s.agree("claiming a second factor", got, strings.Contains(fmt.Sprint(ClaimsOf(s.tb, got.Field("id_token"))["amr"]), "mfa"), who.strong)
 		code.Gave = s.addGrant(modelGrant{Kind: refreshKind, Session: code.Session, App: c.app, Strong: who.strong})
 		s.keepPair(code.Gave, got)
 	} else if who != nil {
@@ -236,26 +238,26 @@ func (s *scenario) redeemCode(at *world, c *credential) {
 	}
 }
 
-func (s *scenario) redeemLoginToken(at *world, c *credential) {
+func (s *scenario) redeemLoginToken(at *World, c *credential) {
 	ticket, who := s.Grants[c.grant], s.callerOf(c, s.now())
-	got := at.api(s.secretOf(c.app), "POST /verify", jsonText(object{"loginToken": c.value}))
+	got := at.API(s.secretOf(c.app), "POST /verify", JsonText(Object{"loginToken": c.value}))
 	if s.agree(c.String(), got, got.StatusCode == 200, who != nil && (ticket.Gave == 0 || s.Grants[ticket.Gave] != nil)) && ticket.Gave == 0 {
 		ticket.Ends = s.now().Add(30 * time.Second)
 		ticket.Gave = s.addGrant(modelGrant{Kind: serviceTokenKind, Session: ticket.Session, App: c.app, Strong: who.strong, Ends: s.now().Add(time.Hour)})
-		s.say("  which gives %v", s.keep(credential{kind: serviceTokenKind, value: got.field("serviceToken"), grant: ticket.Gave, app: c.app}))
+		s.say("  which gives %v", s.keep(credential{kind: serviceTokenKind, value: got.Field("serviceToken"), grant: ticket.Gave, app: c.app}))
 	}
 }
 
-func (s *scenario) redeemRefresh(at *world, c *credential) {
+func (s *scenario) redeemRefresh(at *World, c *credential) {
 	grant, live := s.Grants[c.grant], s.callerOf(c, s.now()) != nil
 	if live && c.generation > grant.Generation {
 		return // it comes from a future that a restore undid, of which the docs say nothing
 	}
-	var got *answer
+	var got *Answer
 	if c.kind == refreshKind {
 		got = s.asApp(at, c.app, "/token", "grant_type", "refresh_token", "refresh_token", c.value)
 	} else {
-		got = at.browser().callAPI("POST /api/refresh", nil, "X-Refresh-Token", c.value)
+		got = at.Browser().CallAPI("POST /api/refresh", nil, "X-Refresh-Token", c.value)
 	}
 	current := live && c.generation == grant.Generation
 	parallel := live && c.generation == grant.Generation-1 && s.now().Sub(grant.RotatedAt) < 10*time.Second
@@ -279,7 +281,7 @@ func (s *scenario) revokeGrant() {
 	}
 	c := pick(s, "credential", live...)
 	s.say("%s revokes %v", c.app, c)
-	s.asApp(s.engine(), c.app, "/revoke", "token", c.value).expect(200)
+	s.asApp(s.engine(), c.app, "/revoke", "token", c.value).Expect(200)
 	s.Revoked[c.id] = true
 	delete(s.Grants, c.grant)
 }

@@ -5,6 +5,8 @@ import (
 	"net/url"
 	"strings"
 	"time"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // Steps on sessions and second factors.
@@ -21,20 +23,20 @@ func (s *scenario) keep(c credential) *credential {
 }
 
 // browserOf holds a session's login cookie, and no other.
-func (s *scenario) browserOf(at *world, session int) *browser {
-	b := at.browser()
-	address, _ := url.Parse(at.config.URL)
-	b.jar.SetCookies(address, []*http.Cookie{{Name: "postern_login", Value: s.Sessions[session].Cookie, Path: "/"}})
+func (s *scenario) browserOf(at *World, session int) *Browser {
+	b := at.Browser()
+	address, _ := url.Parse(at.Config.URL)
+	b.Jar.SetCookies(address, []*http.Cookie{{Name: "postern_login", Value: s.Sessions[session].Cookie, Path: "/"}})
 	return b
 }
 
 // nextCode waits for one if need be, since each works once.
 func (s *scenario) nextCode(user *modelUser) string {
 	if s.now().Sub(user.TOTPUsedAt) < 30*time.Second {
-		s.engines[0].advance(30 * time.Second)
+		s.engines[0].Advance(30 * time.Second)
 	}
 	user.TOTPUsedAt = s.now()
-	return authenticatorApp{s.engines[0], user.TOTP}.codeAt(0)
+	return AuthenticatorApp{World: s.engines[0], Secret: user.TOTP}.CodeAt(0)
 }
 
 func (s *scenario) beginSession(session modelSession) int {
@@ -45,27 +47,27 @@ func (s *scenario) beginSession(session modelSession) int {
 }
 
 // finishLogin gives the second factor if the account has one, and returns the session, or 0 if it is refused.
-func (s *scenario) finishLogin(page *answer, session modelSession) int {
-	b, user := page.browser, s.Users[session.User]
+func (s *scenario) finishLogin(page *Answer, session modelSession) int {
+	b, user := page.Browser, s.Users[session.User]
 	if user.TOTP != "" && !session.Strong && !user.Disabled {
-		s.agree("half a login", page, b.cookie(b.config.URL, "postern_login") != "", false)
-		page, session.Strong = page.follow().press("Continue", "code", s.nextCode(user)), true
+		s.agree("half a login", page, b.Cookie(b.Config.URL, "postern_login") != "", false)
+		page, session.Strong = page.Follow().Press("Continue", "code", s.nextCode(user)), true
 	}
-	if session.Cookie = b.cookie(b.config.URL, "postern_login"); !s.agree("the login", page, session.Cookie != "", !user.Disabled) {
+	if session.Cookie = b.Cookie(b.Config.URL, "postern_login"); !s.agree("the login", page, session.Cookie != "", !user.Disabled) {
 		return 0
 	}
 	return s.beginSession(session)
 }
 
-func (s *scenario) logIn(at *world, name string) int {
-	return s.finishLogin(at.browser().post("/login", form("username", name, "password", goodPassword)), modelSession{User: name})
+func (s *scenario) logIn(at *World, name string) int {
+	return s.finishLogin(at.Browser().Post("/login", Form("username", name, "password", GoodPassword)), modelSession{User: name})
 }
 
-func (s *scenario) logInAtProvider(at *world) int {
+func (s *scenario) logInAtProvider(at *World) int {
 	teams, methods := s.some("the provider lists", "group:red", "group:blue"), pick(s, "amr", "pwd", "mfa")
 	s.say("  the provider says %v and %s", teams, methods)
-	s.provider.says(object{"sub": "pat", "email": nil, "groups": namesOfKind("group", teams), "amr": []string{methods}})
-	page := at.through("work")
+	s.provider.Says(Object{"sub": "pat", "email": nil, "groups": namesOfKind("group", teams), "amr": []string{methods}})
+	page := at.Through("work")
 	if s.Users[providerUser] == nil {
 		s.Users[providerUser] = &modelUser{ID: s.nextID(), NoPassword: true}
 	}
@@ -91,7 +93,7 @@ func (s *scenario) signInAs(name string) (session int) {
 	case s.Users[name] != nil && !s.Users[name].NoPassword:
 		session = s.logIn(s.engine(), name)
 	default:
-		s.engine().through("work").expect(404)
+		s.engine().Through("work").Expect(404)
 	}
 	if session != 0 {
 		s.keepLoginCookie(session)
@@ -123,7 +125,7 @@ func (s *scenario) someSession() int {
 			s.saveUserNamed(name)
 		} else {
 			s.say("enable %s", name)
-			s.operator(s.engine()).callAPI("POST /api/users/"+name, object{"disabled": false}).expect(200)
+			s.operator(s.engine()).CallAPI("POST /api/users/"+name, Object{"disabled": false}).Expect(200)
 			user.Disabled = false
 			s.edited(user)
 			s.signInAs(name)
@@ -133,17 +135,17 @@ func (s *scenario) someSession() int {
 }
 
 // strengthened notes a session's new login cookie. The old one is dead.
-func (s *scenario) strengthened(session int, b *browser) {
-	s.Sessions[session].Strong, s.Sessions[session].Cookie = true, b.cookie(b.config.URL, "postern_login")
+func (s *scenario) strengthened(session int, b *Browser) {
+	s.Sessions[session].Strong, s.Sessions[session].Cookie = true, b.Cookie(b.Config.URL, "postern_login")
 	s.keepLoginCookie(session)
 }
 
 func (s *scenario) enrol(session int) {
 	b, who := s.browserOf(s.engine(), session), s.signedInAs(session, true, s.now())
-	page := b.step("/account/totp")
+	page := b.Step("/account/totp")
 	if s.agree("beginning to enrol", page, page.StatusCode == 200, who.isSure(s.now())) {
-		who.user.TOTP, who.user.TOTPUsedAt = scan(page).secret, time.Time{}
-		page.press("Confirm", "code", s.nextCode(who.user)).expect(200, "recovery codes")
+		who.user.TOTP, who.user.TOTPUsedAt = Scan(page).Secret, time.Time{}
+		page.Press("Confirm", "code", s.nextCode(who.user)).Expect(200, "recovery codes")
 		s.strengthened(session, b)
 	}
 }
@@ -158,7 +160,7 @@ func (s *scenario) stepUpIn(session int) {
 	case !who.strong:
 		s.say("%s steps session %d up", who.name, session)
 		b := s.browserOf(s.engine(), session)
-		b.open("/second-factor").press("Continue", "code", s.nextCode(who.user)).expect(303)
+		b.Open("/second-factor").Press("Continue", "code", s.nextCode(who.user)).Expect(303)
 		s.strengthened(session, b)
 	}
 }
@@ -171,8 +173,8 @@ func (s *scenario) removeFactor() {
 		return
 	}
 	s.say("%s removes their authenticator in session %d", who.name, session)
-	got := s.browserOf(s.engine(), session).open("/account").press("Remove")
-	if s.agree("removing a factor", got, strings.Contains(got.location(), "/account?done="), who.isSure(s.now())) {
+	got := s.browserOf(s.engine(), session).Open("/account").Press("Remove")
+	if s.agree("removing a factor", got, strings.Contains(got.Location(), "/account?done="), who.isSure(s.now())) {
 		who.user.TOTP = ""
 	}
 }
@@ -182,10 +184,10 @@ func (s *scenario) signOut() { s.signOutOf(s.someSession()) }
 func (s *scenario) signOutOf(session int) {
 	b, everywhere := s.browserOf(s.engine(), session), s.oneIn(3, "everywhere")
 	if s.say("session %d signs out (everywhere: %t)", session, everywhere); everywhere {
-		b.post("/account/logout", nil).expect(303)
+		b.Post("/account/logout", nil).Expect(303)
 		s.endSessions(s.Sessions[session].User)
 	} else {
-		b.post("/logout", nil).expect(303)
+		b.Post("/logout", nil).Expect(303)
 		s.logOut(session)
 	}
 }

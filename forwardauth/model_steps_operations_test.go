@@ -8,6 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // Steps on the config file, the store as a whole, the verifier and the clock.
@@ -116,7 +117,7 @@ func (s *scenario) reloadWith(file modelFile) {
 
 // readFile has the model follow the engines' start.
 func (s *scenario) readFile() {
-	s.say("start with the file %s", jsonText(s.file))
+	s.say("start with the file %s", JsonText(s.file))
 	s.start(s.file, s.nextID)
 	for _, name := range sortedKeys(s.file.Apps) {
 		if secret := s.Apps[name].Secret; !slices.ContainsFunc(s.credentials, func(c *credential) bool { return c.value == secret }) {
@@ -140,7 +141,7 @@ func (s *scenario) takeCopyAs(backup bool) {
 	if s.say("take copy %d (a backup: %t)", len(s.copies), backup); backup {
 		copied.backup = s.backUp()
 	} else {
-		copied.promote = s.engines[0].standby()
+		copied.promote = s.engines[0].Standby()
 	}
 	s.copies = append(s.copies, copied)
 }
@@ -165,14 +166,14 @@ func (s *scenario) loseSomething() {
 func (s *scenario) goBackTo(i int) {
 	copied := s.copies[i]
 	if s.say("go back to copy %d", i); copied.backup != "" {
-		must(s.tb, forwardauth.Restore(s.tb.Context(), s.engines[0].config, copied.backup, true))
+		Must(s.tb, forwardauth.Restore(s.tb.Context(), s.engines[0].Config, copied.backup, true))
 	} else {
 		copied.promote()
 	}
 	s.model = deepCopy(copied.model)
 	// What has left the file or come into it is noticed at a start, so one follows.
 	switch {
-	case jsonText(copied.file) == jsonText(s.file):
+	case JsonText(copied.file) == JsonText(s.file):
 	case s.hidesStored(s.file) || s.oneIn(3, "with the file of that time"):
 		s.reloadWith(copied.file)
 	default:
@@ -208,5 +209,5 @@ func (s *scenario) wait() {
 
 func (s *scenario) waitFor(span time.Duration) {
 	s.say("wait %v", span)
-	s.engines[0].advance(span)
+	s.engines[0].Advance(span)
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // Steps on users, teams and roles.
@@ -72,7 +73,7 @@ func (s *scenario) saveUserNamed(name string) {
 		return
 	}
 	teams, change := s.drawUser(user != nil && s.oneIn(8, "disabled"))
-	body := object{"groups": change.Groups, "orgs": change.Orgs, "roles": change.Roles, "disabled": change.Disabled}
+	body := Object{"groups": change.Groups, "orgs": change.Orgs, "roles": change.Roles, "disabled": change.Disabled}
 	if user != nil {
 		fields := []string{"groups", onLines(change.Groups), "orgs", onLines(change.Orgs), "roles", onLines(change.Roles), "disabled", checkbox(*change.Disabled)}
 		if s.edit(record, []any{user.ID, unionOf(user.Teams), unionOf(user.Roles), user.Disabled}, adminChange{body, fields}, false) {
@@ -81,10 +82,10 @@ func (s *scenario) saveUserNamed(name string) {
 		return
 	}
 	if s.oneIn(4, "by command") {
-		s.say("add user %s by command: %s", name, jsonText(body))
+		s.say("add user %s by command: %s", name, JsonText(body))
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.AddUser(ctx, name, change) })
 	} else if _, byPage := s.create(record, adminChange{body: body}); byPage { // that form takes only the name
-		s.operator(s.engine()).callAPI("POST "+record.apiPath(), body).expect(200)
+		s.operator(s.engine()).CallAPI("POST "+record.apiPath(), body).Expect(200)
 	}
 	s.Users[name] = &modelUser{ID: s.nextID()}
 	s.applyUser(name, teams, change)
@@ -94,7 +95,7 @@ func (s *scenario) saveUserNamed(name string) {
 
 func (s *scenario) changeUserByCommand(name string) {
 	teams, change := s.drawUser(s.oneIn(6, "disabled"))
-	s.say("change user %s by command to %s", name, jsonText(change))
+	s.say("change user %s by command to %s", name, JsonText(change))
 	s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ChangeUser(ctx, name, change) })
 	s.applyUser(name, teams, change)
 }
@@ -123,7 +124,7 @@ func (s *scenario) shutOut() {
 	s.say("end the sessions of %s by %s", name, how)
 	switch {
 	case how == "the API":
-		s.operator(s.engine()).callAPI("DELETE /api/users/"+name+"/sessions", nil).expect(204)
+		s.operator(s.engine()).CallAPI("DELETE /api/users/"+name+"/sessions", nil).Expect(204)
 	case how == "a reset of factors":
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ResetFactors(ctx, name) })
 		s.resetFactors(name)
@@ -137,7 +138,7 @@ func (s *scenario) shutOut() {
 
 func (s *scenario) setPassword(name string) {
 	s.say("set the password of %s", name)
-	s.operator(s.engine()).callAPI("POST /api/users/"+name, object{"password": goodPassword}).expect(200)
+	s.operator(s.engine()).CallAPI("POST /api/users/"+name, Object{"password": GoodPassword}).Expect(200)
 	s.giveCheapPassword(name)
 	s.Users[name].NoPassword = false
 	s.edited(s.Users[name])
@@ -153,7 +154,7 @@ func (s *scenario) saveTeam() { s.saveTeamNamed(pick(s, "team", modelTeams...)) 
 
 func (s *scenario) saveTeamNamed(team string) {
 	description := pick(s, "description", "one", "two", "three")
-	change := adminChange{object{"description": description}, []string{"description", description}}
+	change := adminChange{Object{"description": description}, []string{"description", description}}
 	if before, exists := s.Teams[team]; !exists {
 		s.create(teamRecord(team), change)
 	} else if !s.edit(teamRecord(team), before, change, false) {
@@ -176,14 +177,14 @@ func (s *scenario) changeMember() {
 	member := slices.Contains(unionOf(user.Teams, user.ProviderTeams), team)
 	if member && s.oneIn(2, "leaves") {
 		s.say("take %s out of %s", name, team)
-		s.operator(s.engine()).callAPI("DELETE "+path, nil).expect(204)
+		s.operator(s.engine()).CallAPI("DELETE "+path, nil).Expect(204)
 		s.leave(user, team)
 		s.edited(user)
 		return
 	}
 	roles := s.some("holds", sortedKeys(s.Roles)...)
 	s.say("put %s in %s, with the roles %v", name, team, roles)
-	s.operator(s.engine()).callAPI("PUT "+path, object{"roles": roles}).expect(200)
+	s.operator(s.engine()).CallAPI("PUT "+path, Object{"roles": roles}).Expect(200)
 	if !member {
 		user.Teams = append(user.Teams, team)
 	}
@@ -218,13 +219,13 @@ func (s *scenario) roleAtStake() string {
 
 func (s *scenario) saveRoleNamed(name string) {
 	record, role, permissions := adminRecord{"roles", "role", name}, s.Roles[name], s.some("grants", modelPermissions...)
-	change := adminChange{object{"permissions": permissions}, []string{"permissions", onLines(permissions)}}
+	change := adminChange{Object{"permissions": permissions}, []string{"permissions", onLines(permissions)}}
 	switch {
 	case role == nil:
 		s.create(record, change)
 		s.addRole(name, &modelRole{Permissions: permissions})
 	case role.Declared:
-		s.operator(s.engine()).callAPI("POST "+record.apiPath(), change.body).expect(409)
+		s.operator(s.engine()).CallAPI("POST "+record.apiPath(), change.body).Expect(409)
 	case s.edit(record, role, change, !s.mayChangeRole(name, permissions)):
 		role.Permissions = permissions
 	}
@@ -240,7 +241,7 @@ func (s *scenario) narrowRole() {
 	name := pick(s, "role", stored...)
 	role, kept := s.Roles[name], s.Roles[name].Permissions[1:]
 	s.denyAtBlog("permission:" + role.Permissions[0])
-	change := adminChange{object{"permissions": kept}, []string{"permissions", onLines(kept)}}
+	change := adminChange{Object{"permissions": kept}, []string{"permissions", onLines(kept)}}
 	if s.edit(adminRecord{"roles", "role", name}, role, change, !s.mayChangeRole(name, kept)) {
 		role.Permissions = kept
 	}
@@ -279,6 +280,6 @@ func (s *scenario) settleFormerHolders() {
 		method = "POST"
 	}
 	s.say("%s the former holders of %s", method, name)
-	s.expectOutcome(s.operator(s.engine()).callAPI(method+" /api/roles/"+name+"/former-holders", nil), 0)
+	s.expectOutcome(s.operator(s.engine()).CallAPI(method+" /api/roles/"+name+"/former-holders", nil), 0)
 	s.clearFormerHolders(name, method == "POST")
 }

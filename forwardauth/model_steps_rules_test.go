@@ -3,6 +3,8 @@ package forwardauth_test
 import (
 	"regexp"
 	"slices"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // Steps on sites, apps and access requests.
@@ -57,8 +59,8 @@ func (r *modelRules) asFields(suffix string) []string {
 	}
 }
 
-func (r *modelRules) asBody() object {
-	return object{"allow": r.Allow, "deny": r.Deny, "second_factor": r.SecondFactor}
+func (r *modelRules) asBody() Object {
+	return Object{"allow": r.Allow, "deny": r.Deny, "second_factor": r.SecondFactor}
 }
 
 func (s *scenario) saveSite() {
@@ -70,7 +72,7 @@ func (s *scenario) saveSite() {
 func (s *scenario) saveSiteAt(host string) {
 	record, site := adminRecord{"sites", "site", host}, s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
 	change := adminChange{
-		with(site.asBody(), object{"apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "paths": site.asConfig(host).Paths}),
+		With(site.asBody(), Object{"apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "paths": site.asConfig(host).Paths}),
 		slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{"prefix.0", innerPath, "apps", onLines(site.Apps)}),
 	}
 	if s.Sites[host] == nil {
@@ -87,7 +89,7 @@ func (s *scenario) denyAtBlog(rule string) {
 		s.saveSiteAt(blogHost)
 	}
 	site, rules := s.Sites[blogHost], modelRules{Allow: []string{"signed-in"}, Deny: []string{rule}}
-	if s.edit(adminRecord{"sites", "site", blogHost}, site, adminChange{body: with(rules.asBody(), object{"tokens_skip_second_factor": false})}, false) {
+	if s.edit(adminRecord{"sites", "site", blogHost}, site, adminChange{body: With(rules.asBody(), Object{"tokens_skip_second_factor": false})}, false) {
 		site.modelRules = rules
 	}
 }
@@ -119,19 +121,19 @@ func (s *scenario) requestAccess() {
 		if len(wanted) > 0 {
 			s.Request = new(pick(s, "request", wanted...))
 			s.say("%s asks for %s%s", who.name, s.Request.Host, s.Request.Path)
-			s.expectOutcome(s.browserOf(s.engine(), session).post("/access", form("url", "http://"+s.Request.Host+s.Request.Path)), 0)
+			s.expectOutcome(s.browserOf(s.engine(), session).Post("/access", Form("url", "http://"+s.Request.Host+s.Request.Path)), 0)
 			s.perhaps("answered", s.requestAccess)
 		}
 		return
 	}
-	page, remedy := s.operator(s.engine()).open("/admin/requests").expect(200, s.Request.User), s.remedy()
-	if s.agree("offering to grant", page, regexp.MustCompile(`/grant"`).MatchString(page.body), remedy != nil) && !s.oneIn(4, "declined") {
+	page, remedy := s.operator(s.engine()).Open("/admin/requests").Expect(200, s.Request.User), s.remedy()
+	if s.agree("offering to grant", page, regexp.MustCompile(`/grant"`).MatchString(page.Content), remedy != nil) && !s.oneIn(4, "declined") {
 		s.say("grant the request")
-		s.expectOutcome(page.press("Grant"), 0)
+		s.expectOutcome(page.Press("Grant"), 0)
 		remedy()
 	} else {
 		s.say("decline the request")
-		s.expectOutcome(page.press("Decline"), 0)
+		s.expectOutcome(page.Press("Decline"), 0)
 	}
 	s.Request = nil
 }
@@ -146,12 +148,12 @@ func (s *scenario) saveAppNamed(name string) {
 	case app == nil:
 		app = &modelApp{modelRules: rules, Life: s.nextID()}
 		written := app.asConfig(name)
-		got, byPage := s.create(record, adminChange{written, append(rules.asFields(""), "url", written.URL, "redirect_uris", callbackURL, "scopes", ownScope)})
+		got, byPage := s.create(record, adminChange{written, append(rules.asFields(""), "url", written.URL, "redirect_uris", CallbackURL, "scopes", ownScope)})
 		app.ActsAlone = !byPage
 		s.addApp(name, app)
-		s.noteSecret(name, appSecretPattern.FindString(got.body))
+		s.noteSecret(name, appSecretPattern.FindString(got.Content))
 	case app.Declared:
-		s.operator(s.engine()).callAPI("POST "+record.apiPath(), rules.asBody()).expect(409)
+		s.operator(s.engine()).CallAPI("POST "+record.apiPath(), rules.asBody()).Expect(409)
 	case s.edit(record, app.modelRules, adminChange{rules.asBody(), rules.asFields("")}, false):
 		app.modelRules = rules
 	}
@@ -162,7 +164,7 @@ func (s *scenario) requireFactorAt(name string) {
 		file := deepCopy(s.file)
 		file.Apps[name].SecondFactor = true
 		s.reloadWith(file)
-	} else if s.edit(adminRecord{"apps", "app", name}, app.modelRules, adminChange{body: object{"second_factor": true}}, false) {
+	} else if s.edit(adminRecord{"apps", "app", name}, app.modelRules, adminChange{body: Object{"second_factor": true}}, false) {
 		app.SecondFactor = true
 	}
 }
@@ -226,5 +228,5 @@ func (s *scenario) replaceSecretOf(name string) {
 		return
 	}
 	s.say("replace the secret of %s", name)
-	s.noteSecret(name, s.operator(s.engine()).callAPI("POST /api/apps/"+name+"/secret", nil).expect(200).field("secret"))
+	s.noteSecret(name, s.operator(s.engine()).CallAPI("POST /api/apps/"+name+"/secret", nil).Expect(200).Field("secret"))
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // Steps on API tokens, and on who may make a credential.
@@ -23,7 +24,7 @@ func (s *scenario) credentialsWhere(wanted func(*credential) bool) []*credential
 
 func (s *scenario) keepAPIToken(id int, value string, token *modelToken) {
 	s.Tokens[id] = token
-	s.say("  %s has %v: %s", token.User, s.keep(credential{kind: apiTokenKind, id: id, value: value}), jsonText(token.Hosts))
+	s.say("  %s has %v: %s", token.User, s.keep(credential{kind: apiTokenKind, id: id, value: value}), JsonText(token.Hosts))
 }
 
 func (s *scenario) drawHosts() []string {
@@ -44,8 +45,8 @@ func (s *scenario) issueAPIToken() {
 		})
 	} else {
 		s.say("make a token for an hour")
-		body := object{"user": token.User, "name": modelTokenName(id), "hosts": token.Hosts, "expires": "1h"}
-		value = s.operator(s.engine()).callAPI("POST /api/tokens", body).expect(201).field("token")
+		body := Object{"user": token.User, "name": modelTokenName(id), "hosts": token.Hosts, "expires": "1h"}
+		value = s.operator(s.engine()).CallAPI("POST /api/tokens", body).Expect(201).Field("token")
 		token.Ends = s.now().Add(time.Hour)
 	}
 	s.keepAPIToken(id, value, token)
@@ -59,16 +60,16 @@ func (s *scenario) changeAPIToken() {
 	}
 	id := pick(s, "token", live...)
 	token := s.Tokens[id]
-	listed := s.operator(s.engine()).fetch("/api/tokens?user=" + token.User)
-	record := adminRecord{"tokens", modelTokenName(id), listed.find(`"id":"([^"]+)"[^}]*"name":"` + modelTokenName(id) + `"`)}
+	listed := s.operator(s.engine()).Fetch("/api/tokens?user=" + token.User)
+	record := adminRecord{"tokens", modelTokenName(id), listed.Find(`"id":"([^"]+)"[^}]*"name":"` + modelTokenName(id) + `"`)}
 	switch pick(s, "how", "hosts", "hosts", "API", "command") {
 	case "hosts":
-		if hosts := s.drawHosts(); s.edit(record, token.Hosts, adminChange{body: object{"hosts": hosts}}, false) {
+		if hosts := s.drawHosts(); s.edit(record, token.Hosts, adminChange{body: Object{"hosts": hosts}}, false) {
 			token.Hosts = hosts
 		}
 		return
 	case "API":
-		s.operator(s.engine()).callAPI("DELETE "+record.apiPath(), nil).expect(204)
+		s.operator(s.engine()).CallAPI("DELETE "+record.apiPath(), nil).Expect(204)
 	default:
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error {
 			return admin.RevokeToken(ctx, token.User, modelTokenName(id))
@@ -96,26 +97,26 @@ func (s *scenario) makeCredential() {
 	c := pick(s, "credential", holders...)
 	who, byPage := s.callerOf(c, s.now()), c.kind == loginCookieKind && s.oneIn(2, "by page")
 	s.say("%s tries to make credentials with %v (by page: %t)", who.name, c, byPage)
-	try := func(route string, body any, page string, fields ...string) *answer {
+	try := func(route string, body any, page string, fields ...string) *Answer {
 		if byPage {
-			return s.engine().browser().post(page, form(fields...), c.header()...)
+			return s.engine().Browser().Post(page, Form(fields...), c.header()...)
 		}
-		return s.engine().browser().callAPI(route, body, c.header()...)
+		return s.engine().Browser().CallAPI(route, body, c.header()...)
 	}
 
 	id := s.nextID()
-	got := try("POST /api/tokens", object{"name": modelTokenName(id)}, "/account/tokens", "name", modelTokenName(id))
-	if value := apiTokenPattern.FindString(got.body); s.agree("making a token", got, value != "", s.makesTokens(c, s.now()) && who.isSure(s.now())) {
+	got := try("POST /api/tokens", Object{"name": modelTokenName(id)}, "/account/tokens", "name", modelTokenName(id))
+	if value := apiTokenPattern.FindString(got.Content); s.agree("making a token", got, value != "", s.makesTokens(c, s.now()) && who.isSure(s.now())) {
 		s.keepAPIToken(id, value, &modelToken{User: who.name, Hosts: []string{}})
 	}
 
 	may := s.administers(c, s.now()) && who.isSure(s.now())
 	got = try("POST /api/users/guest/password-link", nil, "/admin/users/guest/password-link")
-	s.agree("making a password link", got, strings.Contains(got.body, "/password?"), may)
+	s.agree("making a password link", got, strings.Contains(got.Content, "/password?"), may)
 	got = try("DELETE /api/users/guest/factors", nil, "/admin/users/guest/reset-factors")
-	s.agree("resetting factors", got, got.StatusCode == 204 || strings.Contains(got.location(), "guest?done="), may)
+	s.agree("resetting factors", got, got.StatusCode == 204 || strings.Contains(got.Location(), "guest?done="), may)
 	if !may && !byPage { // where it is allowed, it costs a hash
-		got = try("POST /api/users/guest", object{"password": goodPassword}, "")
+		got = try("POST /api/users/guest", Object{"password": GoodPassword}, "")
 		s.agree("setting a password", got, got.StatusCode == 200, false)
 	}
 
@@ -123,15 +124,15 @@ func (s *scenario) makeCredential() {
 	case s.Apps[name] == nil:
 		app := &modelApp{modelRules: modelRules{Allow: []string{"signed-in"}}, Life: s.nextID(), ActsAlone: !byPage}
 		written := app.asConfig(name)
-		got = try("PUT /api/apps/"+name, written, "/admin/apps", "name", name, "allow", "signed-in", "url", written.URL, "redirect_uris", callbackURL)
-		if secret := appSecretPattern.FindString(got.body); s.agree("making an app", got, secret != "", may) {
+		got = try("PUT /api/apps/"+name, written, "/admin/apps", "name", name, "allow", "signed-in", "url", written.URL, "redirect_uris", CallbackURL)
+		if secret := appSecretPattern.FindString(got.Content); s.agree("making an app", got, secret != "", may) {
 			s.say("  and adds the app %s", name)
 			s.addApp(name, app)
 			s.noteSecret(name, secret)
 		}
 	case !s.Apps[name].Declared:
 		got = try("POST /api/apps/"+name+"/secret", nil, "/admin/apps/"+name+"/secret")
-		if secret := appSecretPattern.FindString(got.body); s.agree("replacing a secret", got, secret != "", may) {
+		if secret := appSecretPattern.FindString(got.Content); s.agree("replacing a secret", got, secret != "", may) {
 			s.say("  and replaces the secret of %s", name)
 			s.noteSecret(name, secret)
 		}

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"pgregory.net/rapid"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // TestModel takes random steps against two engines on one store and a following
@@ -50,7 +52,7 @@ func TestModel(t *testing.T) {
 	}
 	flag.Visit(func(given *flag.Flag) { delete(defaults, given.Name) })
 	for name, value := range defaults {
-		must(t, flag.Lookup(name).Value.Set(value))
+		Must(t, flag.Lookup(name).Value.Set(value))
 	}
 	tally := map[string]int{}
 	for began, more := time.Now(), true; more; more = time.Since(began) < *modelDuration {
@@ -124,9 +126,9 @@ func (s *scenario) fail(format string, values ...any) {
 }
 
 // agree compares whether something worked with whether it should have, and returns that.
-func (s *scenario) agree(what string, got *answer, worked, should bool) bool {
+func (s *scenario) agree(what string, got *Answer, worked, should bool) bool {
 	if worked != should || got.StatusCode >= 500 {
-		s.fail("%s: worked is %t, and the model says %t\n%s: %d %s%s", what, worked, should, got.url, got.StatusCode, got.location(), got.text())
+		s.fail("%s: worked is %t, and the model says %t\n%s: %d %s%s", what, worked, should, got.URL, got.StatusCode, got.Location(), got.Text())
 	}
 	return worked
 }
@@ -158,17 +160,23 @@ type scenarioTB struct {
 	s *scenario
 }
 
-func (scenarioTB) Helper()                               {}
-func (t scenarioTB) Cleanup(f func())                    { t.s.random.Cleanup(f) }
-func (t scenarioTB) Context() context.Context            { return t.s.random.Context() }
-func (t scenarioTB) Error(values ...any)                 { t.s.fail("%s", fmt.Sprint(values...)) }
-func (t scenarioTB) Fatal(values ...any)                 { t.s.fail("%s", fmt.Sprint(values...)) }
+func (scenarioTB) Helper() {}
+
+func (t scenarioTB) Cleanup(f func()) { t.s.random.Cleanup(f) }
+
+func (t scenarioTB) Context() context.Context { return t.s.random.Context() }
+
+func (t scenarioTB) Error(values ...any) { t.s.fail("%s", fmt.Sprint(values...)) }
+
+func (t scenarioTB) Fatal(values ...any) { t.s.fail("%s", fmt.Sprint(values...)) }
+
 func (t scenarioTB) Errorf(format string, values ...any) { t.s.fail(format, values...) }
+
 func (t scenarioTB) Fatalf(format string, values ...any) { t.s.fail(format, values...) }
 
 func (t scenarioTB) TempDir() string {
 	dir, err := os.MkdirTemp("", "postern-model")
-	must(t, err)
-	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
+	Must(t, err)
+	t.Cleanup(func() { Must(t, os.RemoveAll(dir)) })
 	return dir
 }

@@ -12,77 +12,67 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
-func (b *browser) guess(user, password string) *answer {
-	b.Helper()
-	return b.post("/login", form("username", user, "password", password))
-}
-
-func (w *world) from(address string) *browser {
-	b := w.browser()
-	b.address = address
-	return b
-}
-
 func TestUnknownUserGetsTheSameAnswers(t *testing.T) {
-	w := newWorld(t)
+	w := NewWorld(t)
 	for i, status := range []int{401, 401, 401, 401, 401, 429} {
-		known, unknown := w.from("192.0.2.1").guess("bob", "wrong").expect(status), w.from("192.0.2.2").guess("b0b", "wrong").expect(status)
-		equal(t, fmt.Sprint("answer ", i), strings.ReplaceAll(unknown.body, "b0b", "bob"), known.body)
-		equal(t, "Retry-After", unknown.Header.Get("Retry-After"), known.Header.Get("Retry-After"))
+		known, unknown := w.From("192.0.2.1").Guess("bob", "wrong").Expect(status), w.From("192.0.2.2").Guess("b0b", "wrong").Expect(status)
+		Equal(t, fmt.Sprint("answer ", i), strings.ReplaceAll(unknown.Content, "b0b", "bob"), known.Content)
+		Equal(t, "Retry-After", unknown.Header.Get("Retry-After"), known.Header.Get("Retry-After"))
 	}
-	w.expectAudit("bob login.failed bob", "(unknown user) login.failed")
-	lacks(t, "the log", w.logText(), "b0b")
+	w.ExpectAudit("bob login.failed bob", "(unknown user) login.failed")
+	Lacks(t, "the log", w.LogText(), "b0b")
 }
 
 func TestThrottleByAccountAndAddress(t *testing.T) {
-	w := newWorld(t)
-	guesser := w.from("2001:db8::1")
+	w := NewWorld(t)
+	guesser := w.From("2001:db8::1")
 	for _, spelling := range []string{"bob", "BOB", " Bob ", "bOb"} {
-		guesser.guess(spelling, "wrong").expect(401)
+		guesser.Guess(spelling, "wrong").Expect(401)
 	}
-	guesser.send("POST", "/api/login", `{"username": "bob", "password": "wrong"}`).expect(401)
-	guesser.guess("bob", goodPassword).expect(429, "Try again in 2m")
-	w.from("2001:db8::2").at(w.replica()).guess("bob", goodPassword).expect(429)
-	w.from("198.51.100.1").guess("bob", goodPassword).expect(303)
-	w.advance(2 * time.Minute)
-	guesser.guess("bob", goodPassword).expect(303)
+	guesser.Send("POST", "/api/login", `{"username": "bob", "password": "wrong"}`).Expect(401)
+	guesser.Guess("bob", GoodPassword).Expect(429, "Try again in 2m")
+	w.From("2001:db8::2").At(w.Replica()).Guess("bob", GoodPassword).Expect(429)
+	w.From("198.51.100.1").Guess("bob", GoodPassword).Expect(303)
+	w.Advance(2 * time.Minute)
+	guesser.Guess("bob", GoodPassword).Expect(303)
 
-	sprayer := w.from("203.0.113.1")
+	sprayer := w.From("203.0.113.1")
 	for i := range 30 {
-		sprayer.guess(fmt.Sprint("user", i), "wrong").expect(401)
+		sprayer.Guess(fmt.Sprint("user", i), "wrong").Expect(401)
 	}
-	sprayer.guess("alice", goodPassword).expect(429)
+	sprayer.Guess("alice", GoodPassword).Expect(429)
 }
 
 func TestStrangersCannotLockTheOwnerOut(t *testing.T) {
-	w := newWorld(t)
-	laptop := w.signedIn("bob")
-	laptop.post("/logout", nil)
+	w := NewWorld(t)
+	laptop := w.SignedIn("bob")
+	laptop.Post("/logout", nil)
 	for i := range 20 {
-		w.from(fmt.Sprint("203.0.113.", i)).guess("bob", "wrong").expect(401)
+		w.From(fmt.Sprint("203.0.113.", i)).Guess("bob", "wrong").Expect(401)
 	}
-	w.from("203.0.113.99").guess("bob", goodPassword).expect(429)
-	w.from(laptop.address).guess("bob", goodPassword).expect(303)
-	laptop.address = "203.0.113.99"
-	laptop.guess("bob", goodPassword).expect(303)
+	w.From("203.0.113.99").Guess("bob", GoodPassword).Expect(429)
+	w.From(laptop.Address).Guess("bob", GoodPassword).Expect(303)
+	laptop.Address = "203.0.113.99"
+	laptop.Guess("bob", GoodPassword).Expect(303)
 
 	// One's own device cookie buys no guesses at another's account.
-	insider := w.signedIn("guest")
-	insider.address = "203.0.113.100"
-	insider.guess("bob", "wrong").expect(429)
-	w.advance(time.Minute)
-	w.from("203.0.113.101").guess("bob", goodPassword).expect(303)
+	insider := w.SignedIn("guest")
+	insider.Address = "203.0.113.100"
+	insider.Guess("bob", "wrong").Expect(429)
+	w.Advance(time.Minute)
+	w.From("203.0.113.101").Guess("bob", GoodPassword).Expect(303)
 }
 
 func TestParallelGuessesAreCounted(t *testing.T) {
-	w := newWorld(t)
+	w := NewWorld(t)
 	var judged atomic.Int32
 	var group sync.WaitGroup
 	for range 40 {
 		group.Go(func() {
-			if w.browser().guess("bob", "wrong").StatusCode == 401 {
+			if w.Browser().Guess("bob", "wrong").StatusCode == 401 {
 				judged.Add(1)
 			}
 		})
@@ -93,69 +83,69 @@ func TestParallelGuessesAreCounted(t *testing.T) {
 }
 
 func TestWhoCannotSignIn(t *testing.T) {
-	w := newWorld(t)
-	w.change("bob", forwardauth.UserChange{Disabled: new(true)})
-	w.change("guest", forwardauth.UserChange{Service: new(true)})
-	w.api(w.token("alice"), "PUT /api/users/prepared", "{}").expect(201)
-	w.browser().guess("bob", goodPassword).expect(401, "disabled")
-	w.browser().guess("guest", goodPassword).expect(401, "service account")
-	w.browser().guess("prepared", "").expect(401, "is wrong")
-	w.browser().guess("alice", strings.Repeat("x", 2000)).expect(401)
-	w.browser().guess("alice", strings.Repeat("x", 2<<20)).expect(413)
-	w.browser().post("/login?username=alice&password="+url.QueryEscape(goodPassword), nil).expect(401)
-	w.browser().fetch(otherURL, "X-Token", w.token("guest")).expect(200, "hello guest")
+	w := NewWorld(t)
+	w.Change("bob", forwardauth.UserChange{Disabled: new(true)})
+	w.Change("guest", forwardauth.UserChange{Service: new(true)})
+	w.API(w.Token("alice"), "PUT /api/users/prepared", "{}").Expect(201)
+	w.Browser().Guess("bob", GoodPassword).Expect(401, "disabled")
+	w.Browser().Guess("guest", GoodPassword).Expect(401, "service account")
+	w.Browser().Guess("prepared", "").Expect(401, "is wrong")
+	w.Browser().Guess("alice", strings.Repeat("x", 2000)).Expect(401)
+	w.Browser().Guess("alice", strings.Repeat("x", 2<<20)).Expect(413)
+	w.Browser().Post("/login?username=alice&password="+url.QueryEscape(GoodPassword), nil).Expect(401)
+	w.Browser().Fetch(OtherURL, "X-Token", w.Token("guest")).Expect(200, "hello guest")
 }
 
 func TestPasswordChange(t *testing.T) {
-	w := newWorld(t)
-	b := w.signedIn("bob")
-	b.open("/account").submit("Change password", "current_password", "wrong", "password", "something new").expect(401)
-	b.open("/account").submit("Change password", "current_password", goodPassword, "password", "short").expect(400, "at least 8")
-	b.open("/account").submit("Change password", "current_password", goodPassword, "password", "cafe\u0301 au lait").expect(200, "is changed")
-	w.browser().guess("bob", goodPassword).expect(401)
-	w.browser().guess("bob", "caf\u00e9 au lait").expect(303)
+	w := NewWorld(t)
+	b := w.SignedIn("bob")
+	b.Open("/account").Submit("Change password", "current_password", "wrong", "password", "something new").Expect(401)
+	b.Open("/account").Submit("Change password", "current_password", GoodPassword, "password", "short").Expect(400, "at least 8")
+	b.Open("/account").Submit("Change password", "current_password", GoodPassword, "password", "cafe\u0301 au lait").Expect(200, "is changed")
+	w.Browser().Guess("bob", GoodPassword).Expect(401)
+	w.Browser().Guess("bob", "caf\u00e9 au lait").Expect(303)
 }
 
 func TestSetupLink(t *testing.T) {
-	config := baseConfig()
-	emptyStore(t, &config)
-	w := startWorld(t, config, nil)
-	link, err := w.engine.SetupLink(t.Context())
-	other, otherErr := w.replica().engine.SetupLink(t.Context())
-	must(t, err, otherErr)
-	b := w.browser()
-	b.open("/login").expect(200, "There are no accounts yet")
-	b.open("/setup").expect(404)
-	b.post("/setup", form("token", "wrong", "username", "eve", "password", goodPassword)).expect(404)
-	refused := b.open(link).submit("Create the admin", "username", "root", "password", "short").expect(400, "at least 8")
-	refused.submit("Create the admin", "password", goodPassword).expect(200, "Your sites").click("Admin").expect(200, "root")
-	w.browser().open(link).expect(404)
-	w.browser().open(other).expect(404)
-	link, err = w.engine.SetupLink(t.Context())
-	equal(t, "a link once there are users", fmt.Sprint(link, err), "<nil>")
+	config := BaseConfig()
+	EmptyStore(t, &config)
+	w := StartWorld(t, config, nil)
+	link, err := w.Engine.SetupLink(t.Context())
+	other, otherErr := w.Replica().Engine.SetupLink(t.Context())
+	Must(t, err, otherErr)
+	b := w.Browser()
+	b.Open("/login").Expect(200, "There are no accounts yet")
+	b.Open("/setup").Expect(404)
+	b.Post("/setup", Form("token", "wrong", "username", "eve", "password", GoodPassword)).Expect(404)
+	refused := b.Open(link).Submit("Create the admin", "username", "root", "password", "short").Expect(400, "at least 8")
+	refused.Submit("Create the admin", "password", GoodPassword).Expect(200, "Your sites").Click("Admin").Expect(200, "root")
+	w.Browser().Open(link).Expect(404)
+	w.Browser().Open(other).Expect(404)
+	link, err = w.Engine.SetupLink(t.Context())
+	Equal(t, "a link once there are users", fmt.Sprint(link, err), "<nil>")
 
 	files, _ := filepath.Glob(filepath.Join(config.DataDir, "*"))
 	for _, file := range files {
 		info, err := os.Stat(file)
-		must(t, err)
-		equal(t, file, info.Mode().Perm(), 0o600)
+		Must(t, err)
+		Equal(t, file, info.Mode().Perm(), 0o600)
 	}
 }
 
 func TestPasswordLink(t *testing.T) {
-	w := newWorld(t)
-	admin := w.signedIn("alice")
+	w := NewWorld(t)
+	admin := w.SignedIn("alice")
 	makeLink := func() string {
-		return admin.open("/admin/users/bob").submit("Make a link").expect(200).find(`<code>(https://\S+)</code>`)
+		return admin.Open("/admin/users/bob").Submit("Make a link").Expect(200).Find(`<code>(https://\S+)</code>`)
 	}
-	replaced, link, before := makeLink(), makeLink(), w.onWiki("bob")
-	w.browser().open(replaced).expect(404)
-	w.browser().open(link).expect(200) // a mail scanner's visit spends nothing
-	w.browser().open(link).submit("Set it", "password", "chosen by bob").expect(200, "Your sites", "bob")
-	w.browser().open(link).expect(404)
-	before.fetch(wikiURL).expect(401)
+	replaced, link, before := makeLink(), makeLink(), w.OnWiki("bob")
+	w.Browser().Open(replaced).Expect(404)
+	w.Browser().Open(link).Expect(200) // a mail scanner's visit spends nothing
+	w.Browser().Open(link).Submit("Set it", "password", "chosen by bob").Expect(200, "Your sites", "bob")
+	w.Browser().Open(link).Expect(404)
+	before.Fetch(WikiURL).Expect(401)
 
 	link = makeLink()
-	w.advance(72 * time.Hour)
-	w.browser().open(link).expect(404)
+	w.Advance(72 * time.Hour)
+	w.Browser().Open(link).Expect(404)
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 // How soon something stops working.
@@ -18,15 +19,15 @@ func graceOf(grace time.Duration) func(*forwardauth.Provider) {
 	return func(p *forwardauth.Provider) { p.RecheckGrace = forwardauth.Duration(grace) }
 }
 
-func refusing(status int, code string) func(*fakeProvider) {
-	return func(p *fakeProvider) { p.refuseWith, p.refuseRefresh = status, code }
+func refusing(status int, code string) func(*FakeProvider) {
+	return func(p *FakeProvider) { p.RefuseWith, p.RefuseRefresh = status, code }
 }
 
 // TestWhenARemovedPersonIsOut holds the table in docs/providers.md.
 func TestWhenARemovedPersonIsOut(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
-		spoil               func(*fakeProvider)
+		spoil               func(*FakeProvider)
 		sessions, apiTokens string
 	}{
 		"invalid_grant":            {refusing(400, "invalid_grant"), atOnce, atOnce},
@@ -37,127 +38,127 @@ func TestWhenARemovedPersonIsOut(t *testing.T) {
 		"words of its own":         {refusing(400, "user_left"), atOnce, afterGrace},
 		"500 from the refresh":     {refusing(500, "server_error"), afterGrace, afterGrace},
 		"temporarily_unavailable":  {refusing(400, "temporarily_unavailable"), afterGrace, afterGrace},
-		"401 from user info":       {func(p *fakeProvider) { p.refreshSendsNoID, p.userinfoStatus = true, 401 }, afterGrace, afterGrace},
-		"an ID token for another":  {func(p *fakeProvider) { p.idToken["aud"] = "another" }, afterGrace, afterGrace},
-		"down":                     {func(p *fakeProvider) { p.down = true }, never, never},
+		"401 from user info":       {func(p *FakeProvider) { p.RefreshSendsNoID, p.UserinfoStatus = true, 401 }, afterGrace, afterGrace},
+		"an ID token for another":  {func(p *FakeProvider) { p.IDToken["aud"] = "another" }, afterGrace, afterGrace},
+		"down":                     {func(p *FakeProvider) { p.Down = true }, never, never},
 		"our secret":               {refusing(401, "invalid_client"), never, never},
 		"our secret, as Auth0 has": {refusing(401, "access_denied"), never, never},
 		"our rate":                 {refusing(429, "too_many_requests"), never, never},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			idp, key := newFakeProvider(t), newSecurityKey()
-			w := newWorld(t, idp.as("work", graceOf(time.Hour)))
-			b, apiToken := w.through("work").browser, w.token("sam@example.com")
-			key.enrol(b).expect(200)
-			byPasskey := key.signIn(w).expect(200).browser
-			idp.set(func() { c.spoil(idp) })
+			idp, key := NewFakeProvider(t), NewSecurityKey()
+			w := NewWorld(t, idp.As("work", graceOf(time.Hour)))
+			b, apiToken := w.Through("work").Browser, w.Token("sam@example.com")
+			key.Enrol(b).Expect(200)
+			byPasskey := key.SignIn(w).Expect(200).Browser
+			idp.Set(func() { c.spoil(idp) })
 			for check := range 6 {
-				w.recheck("work")
+				w.Recheck("work")
 				works := map[string]bool{afterGrace: check < 4, never: true}
-				equal(t, "the session", b.fetch("/api/me").StatusCode == 200, works[c.sessions])
-				equal(t, "the passkey's session", byPasskey.fetch("/api/me").StatusCode == 200, works[c.sessions])
-				equal(t, "the passkey", key.signIn(w).StatusCode == 200, works[c.sessions])
-				equal(t, "the API token", w.api(apiToken, "GET /api/me", "").StatusCode == 200, works[c.apiTokens])
+				Equal(t, "the session", b.Fetch("/api/me").StatusCode == 200, works[c.sessions])
+				Equal(t, "the passkey's session", byPasskey.Fetch("/api/me").StatusCode == 200, works[c.sessions])
+				Equal(t, "the passkey", key.SignIn(w).StatusCode == 200, works[c.sessions])
+				Equal(t, "the API token", w.API(apiToken, "GET /api/me", "").StatusCode == 200, works[c.apiTokens])
 			}
 		})
 	}
 }
 
 func TestGraceCountsOnlyWhileTheProviderIsUp(t *testing.T) {
-	idp := newFakeProvider(t)
-	w := newWorld(t, idp.as("work", graceOf(30*time.Minute)))
-	w.through("work")
-	apiToken := w.token("sam@example.com")
-	after := func(checks int, change func(*fakeProvider)) *answer {
-		idp.set(func() { change(idp) })
+	idp := NewFakeProvider(t)
+	w := NewWorld(t, idp.As("work", graceOf(30*time.Minute)))
+	w.Through("work")
+	apiToken := w.Token("sam@example.com")
+	after := func(checks int, change func(*FakeProvider)) *Answer {
+		idp.Set(func() { change(idp) })
 		for range checks {
-			w.recheck("work")
+			w.Recheck("work")
 		}
-		return w.api(apiToken, "GET /api/me", "")
+		return w.API(apiToken, "GET /api/me", "")
 	}
-	after(2, refusing(500, "server_error")).expect(200)
-	after(1, refusing(0, "")).expect(200) // a yes starts it over
-	after(1, refusing(500, "server_error")).expect(200)
-	after(5, func(p *fakeProvider) { p.down = true }).expect(200)
-	after(1, func(p *fakeProvider) { p.down = false }).expect(200)
-	after(1, func(*fakeProvider) {}).expect(401)
-	w.expectAudit("provider.withdrawn Sam@Example.com work: not vouched for in 30m")
+	after(2, refusing(500, "server_error")).Expect(200)
+	after(1, refusing(0, "")).Expect(200) // a yes starts it over
+	after(1, refusing(500, "server_error")).Expect(200)
+	after(5, func(p *FakeProvider) { p.Down = true }).Expect(200)
+	after(1, func(p *FakeProvider) { p.Down = false }).Expect(200)
+	after(1, func(*FakeProvider) {}).Expect(401)
+	w.ExpectAudit("provider.withdrawn Sam@Example.com work: not vouched for in 30m")
 }
 
 func TestRateLimitThatHitsOnePersonOnly(t *testing.T) {
-	idp := newFakeProvider(t)
-	w := newWorld(t, idp.as("work", graceOf(15*time.Minute)))
-	sam := w.through("work").browser
-	idp.says(object{"sub": "kim-1", "email": "kim@example.com"})
-	idp.set(func() { refusing(429, "too_many_requests")(idp) })
+	idp := NewFakeProvider(t)
+	w := NewWorld(t, idp.As("work", graceOf(15*time.Minute)))
+	sam := w.Through("work").Browser
+	idp.Says(Object{"sub": "kim-1", "email": "kim@example.com"})
+	idp.Set(func() { refusing(429, "too_many_requests")(idp) })
 	for _, want := range []int{200, 401} {
-		w.advance(time.Second)
-		w.through("work").expect(200)
-		w.recheck("work")
-		sam.fetch("/api/me").expect(want)
+		w.Advance(time.Second)
+		w.Through("work").Expect(200)
+		w.Recheck("work")
+		sam.Fetch("/api/me").Expect(want)
 	}
 }
 
 func TestOneDeviceSignsOutAtTheProvider(t *testing.T) {
 	for _, leaves := range []string{"first", "second"} {
 		t.Run(leaves, func(t *testing.T) {
-			idp, devices := newFakeProvider(t), map[string]*browser{}
-			w := newWorld(t, idp.as("work"))
-			idp.says(object{"sid": "first"})
-			devices["first"] = w.through("work").browser
-			app, _ := devices["first"].addTOTP()
-			idp.says(object{"sid": "second"})
-			devices["second"] = w.through("work").submit("Continue", "code", app.code()).expect(200, "Your sites").browser
-			apiToken := w.token("sam@example.com")
-			w.recheck("work")
-			idp.ends("sid", leaves)
+			idp, devices := NewFakeProvider(t), map[string]*Browser{}
+			w := NewWorld(t, idp.As("work"))
+			idp.Says(Object{"sid": "first"})
+			devices["first"] = w.Through("work").Browser
+			app, _ := devices["first"].AddTOTP()
+			idp.Says(Object{"sid": "second"})
+			devices["second"] = w.Through("work").Submit("Continue", "code", app.Code()).Expect(200, "Your sites").Browser
+			apiToken := w.Token("sam@example.com")
+			w.Recheck("work")
+			idp.Ends("sid", leaves)
 			for range 2 {
-				w.recheck("work")
+				w.Recheck("work")
 				for name, b := range devices {
-					equal(t, "the "+name+" device is out", b.fetch("/api/me").StatusCode == 401, name == leaves)
+					Equal(t, "the "+name+" device is out", b.Fetch("/api/me").StatusCode == 401, name == leaves)
 				}
 			}
-			w.advance(48 * time.Hour) // no session is left
-			w.recheck("work")
-			w.api(apiToken, "GET /api/me", "").expect(200)
-			idp.ends("sub", "sam-1")
-			w.recheck("work")
-			w.api(apiToken, "GET /api/me", "").expect(401)
+			w.Advance(48 * time.Hour) // no session is left
+			w.Recheck("work")
+			w.API(apiToken, "GET /api/me", "").Expect(200)
+			idp.Ends("sub", "sam-1")
+			w.Recheck("work")
+			w.API(apiToken, "GET /api/me", "").Expect(401)
 		})
 	}
 }
 
 func TestNewLoginReplacesTheTokenAtDex(t *testing.T) {
-	idp := newFakeProvider(t)
-	idp.oneToken = true
-	w := newWorld(t, idp.as("work"))
-	laptop, phone := w.through("work").browser, w.through("work").browser
+	idp := NewFakeProvider(t)
+	idp.OneToken = true
+	w := NewWorld(t, idp.As("work"))
+	laptop, phone := w.Through("work").Browser, w.Through("work").Browser
 	for _, want := range []int{200, 401} {
-		w.recheck("work")
-		laptop.fetch("/api/me").expect(want)
-		phone.fetch("/api/me").expect(want)
-		idp.ends("sub", "sam-1")
+		w.Recheck("work")
+		laptop.Fetch("/api/me").Expect(want)
+		phone.Fetch("/api/me").Expect(want)
+		idp.Ends("sub", "sam-1")
 	}
 }
 
 func TestHeldTokensAreBounded(t *testing.T) {
-	idp := newFakeProvider(t)
-	w := newWorld(t, idp.as("work"))
-	oldest := w.through("work").browser
+	idp := NewFakeProvider(t)
+	w := NewWorld(t, idp.As("work"))
+	oldest := w.Through("work").Browser
 	for range 12 {
-		w.through("work")
+		w.Through("work")
 	}
 	rotated := func() (count int) {
 		before := map[string]bool{}
-		idp.set(func() {
-			for token := range idp.refresh {
+		idp.Set(func() {
+			for token := range idp.Refresh {
 				before[token] = true
 			}
 		})
-		w.recheck("work")
-		idp.set(func() {
-			for token := range idp.refresh {
+		w.Recheck("work")
+		idp.Set(func() {
+			for token := range idp.Refresh {
 				if !before[token] {
 					count++
 				}
@@ -165,10 +166,10 @@ func TestHeldTokensAreBounded(t *testing.T) {
 		})
 		return count
 	}
-	equal(t, "calls for 13 sessions", rotated(), 10)
-	oldest.fetch("/api/me").expect(200)
-	w.token("sam@example.com")
-	w.advance(48 * time.Hour)
+	Equal(t, "calls for 13 sessions", rotated(), 10)
+	oldest.Fetch("/api/me").Expect(200)
+	w.Token("sam@example.com")
+	w.Advance(48 * time.Hour)
 	rotated()
-	equal(t, "calls for none", rotated(), 1)
+	Equal(t, "calls for none", rotated(), 1)
 }

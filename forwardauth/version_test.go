@@ -4,11 +4,12 @@ import (
 	"testing"
 
 	"github.com/postern/postern/forwardauth"
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 func TestAnOldFormChangesNothing(t *testing.T) {
-	w := newWorld(t)
-	b, admin := w.signedIn("alice"), w.token("alice")
+	w := NewWorld(t)
+	b, admin := w.SignedIn("alice"), w.Token("alice")
 	for _, c := range []struct{ api, page, field, value, remove string }{
 		{"/api/sites/blog.test", "/admin/domains/blog.test", "deny", "user:mallory", "Remove this site"},
 		{"/api/apps/job", "/admin/apps/job", "deny", "user:mallory", "Remove this app"},
@@ -17,57 +18,57 @@ func TestAnOldFormChangesNothing(t *testing.T) {
 		{"/api/orgs/acme", "/admin/orgs/acme", "description", "Acme Ltd", "Remove this organisation"},
 		{"/api/users/kim", "/admin/users/kim", "groups", "kids", "Remove this user"},
 	} {
-		w.api(admin, "PUT "+c.api, "{}").expect(201)
-		old := b.open(c.page)
-		b.open(c.page).submit("Save", c.field, c.value).expect(200, "Saved")
-		conflict := old.submit("Save").expect(409, "has changed since")
-		old.submit(c.remove).expect(409, "has changed since")
-		w.api(admin, "GET "+c.api, "").expect(200, c.value)
-		conflict.submit("Save").expect(200, "Saved")
+		w.API(admin, "PUT "+c.api, "{}").Expect(201)
+		old := b.Open(c.page)
+		b.Open(c.page).Submit("Save", c.field, c.value).Expect(200, "Saved")
+		conflict := old.Submit("Save").Expect(409, "has changed since")
+		old.Submit(c.remove).Expect(409, "has changed since")
+		w.API(admin, "GET "+c.api, "").Expect(200, c.value)
+		conflict.Submit("Save").Expect(200, "Saved")
 	}
 }
 
 func TestATypoIsNoWayRoundAConflict(t *testing.T) {
-	w := newWorld(t)
-	old := w.signedIn("alice").open("/admin/users/bob")
-	w.change("bob", forwardauth.UserChange{Disabled: new(true)})
-	old.submit("Save", "email", "bob").expect(400).submit("Save", "email", "").expect(409)
+	w := NewWorld(t)
+	old := w.SignedIn("alice").Open("/admin/users/bob")
+	w.Change("bob", forwardauth.UserChange{Disabled: new(true)})
+	old.Submit("Save", "email", "bob").Expect(400).Submit("Save", "email", "").Expect(409)
 }
 
 func TestAnOldPageDoesNotActOnANamesake(t *testing.T) {
-	w := newWorld(t)
-	b, admin := w.signedIn("alice"), w.token("alice")
-	w.api(admin, "PUT /api/users/kim", "{}").expect(201)
-	old := b.open("/admin/users/kim")
-	w.api(admin, "DELETE /api/users/kim", "").expect(204)
-	w.api(admin, "PUT /api/users/kim", "{}").expect(201)
+	w := NewWorld(t)
+	b, admin := w.SignedIn("alice"), w.Token("alice")
+	w.API(admin, "PUT /api/users/kim", "{}").Expect(201)
+	old := b.Open("/admin/users/kim")
+	w.API(admin, "DELETE /api/users/kim", "").Expect(204)
+	w.API(admin, "PUT /api/users/kim", "{}").Expect(201)
 	for _, button := range []string{"Save", "Make a link", "Create token", "Remove this user"} {
-		old.submit(button, "name", "x").expect(409, "has changed since")
+		old.Submit(button, "name", "x").Expect(409, "has changed since")
 	}
 }
 
 func TestIfMatch(t *testing.T) {
-	w := newWorld(t)
-	admin, other := w.token("alice"), w.replica()
+	w := NewWorld(t)
+	admin, other := w.Token("alice"), w.Replica()
 	changes := map[string]string{
 		"/api/sites/blog.test": `{"deny": ["user:bob"]}`, "/api/apps/job": `{"scopes": ["x"]}`, "/api/roles/editor": `{"permissions": ["a/b/c"]}`,
 		"/api/groups/ops": `{"description": "x"}`, "/api/users/kim": `{"disabled": true}`,
 	}
 	for path := range changes {
-		w.api(admin, "PUT "+path, "{}").expect(201)
+		w.API(admin, "PUT "+path, "{}").Expect(201)
 	}
-	changes["/api/tokens/"+w.api(admin, "POST /api/tokens", `{"name": "x"}`).field("id")] = `{"hosts": ["a.test"]}`
+	changes["/api/tokens/"+w.API(admin, "POST /api/tokens", `{"name": "x"}`).Field("id")] = `{"hosts": ["a.test"]}`
 	for path, change := range changes {
-		send := func(to *world, method, body, tag string) *answer {
-			return to.browser().send(method, path, body, "Authorization", "Bearer "+admin, "If-Match", tag)
+		send := func(to *World, method, body, tag string) *Answer {
+			return to.Browser().Send(method, path, body, "Authorization", "Bearer "+admin, "If-Match", tag)
 		}
-		old := w.api(admin, "GET "+path, "").expect(200).Header.Get("ETag")
-		fresh := send(w, "POST", change, `"another", W/`+old).expect(200).Header.Get("ETag")
+		old := w.API(admin, "GET "+path, "").Expect(200).Header.Get("ETag")
+		fresh := send(w, "POST", change, `"another", W/`+old).Expect(200).Header.Get("ETag")
 		// At once, so before the other server would have heard of it.
-		send(other, "POST", "{}", old).expect(412, "has changed since")
-		send(other, "DELETE", "", old).expect(412)
-		send(other, "POST", "{}", "").expect(412)
-		send(other, "POST", "{}", "*").expect(200)
-		send(other, "DELETE", "", fresh).expect(204)
+		send(other, "POST", "{}", old).Expect(412, "has changed since")
+		send(other, "DELETE", "", old).Expect(412)
+		send(other, "POST", "{}", "").Expect(412)
+		send(other, "POST", "{}", "*").Expect(200)
+		send(other, "DELETE", "", fresh).Expect(204)
 	}
 }

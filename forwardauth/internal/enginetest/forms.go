@@ -1,0 +1,98 @@
+package enginetest
+
+import (
+	"cmp"
+	"maps"
+	"net/url"
+	"strings"
+
+	dom "golang.org/x/net/html"
+)
+
+func Form(pairs ...string) url.Values {
+	fields := url.Values{}
+	for i := 0; i < len(pairs); i += 2 {
+		fields.Add(pairs[i], pairs[i+1])
+	}
+	return fields
+}
+
+func attribute(node *dom.Node, name string) (value string, has bool) {
+	for _, attribute := range node.Attr {
+		if attribute.Key == name {
+			return attribute.Val, true
+		}
+	}
+	return "", false
+}
+
+// pressable finds the link or the button whose text holds a label.
+func (a *Answer) pressable(tag, label string) *dom.Node {
+	a.Browser.Helper()
+	root, err := dom.Parse(strings.NewReader(a.Content))
+	Must(a.Browser, err)
+	for node := range root.Descendants() {
+		if node.Data == tag && node.FirstChild != nil && strings.Contains(node.FirstChild.Data, label) {
+			return node
+		}
+	}
+	a.Browser.Fatalf("%s has no %s %q:\n%s", a.URL, tag, label, a.Text())
+	return nil
+}
+
+func (a *Answer) resolve(node *dom.Node, name string) string {
+	reference, _ := attribute(node, name)
+	base, _ := url.Parse(a.URL)
+	target, err := base.Parse(reference)
+	Must(a.Browser, err)
+	return target.String()
+}
+
+func (a *Answer) Link(label string) string {
+	a.Browser.Helper()
+	return a.resolve(a.pressable("a", label), "href")
+}
+
+func (a *Answer) Click(label string) *Answer {
+	a.Browser.Helper()
+	return a.Browser.Open(a.Link(label))
+}
+
+// Press submits the form of a button, with some fields filled in, and follows no redirect.
+func (a *Answer) Press(label string, pairs ...string) *Answer {
+	a.Browser.Helper()
+	element := a.pressable("button", label)
+	for element.Data != "form" {
+		element = element.Parent
+	}
+	fields := url.Values{}
+	for node := range element.Descendants() {
+		name, named := attribute(node, "name")
+		value, _ := attribute(node, "value")
+		kind, _ := attribute(node, "type")
+		if _, checked := attribute(node, "checked"); kind == "checkbox" {
+			named, value = checked, cmp.Or(value, "on")
+		} else if node.Data == "textarea" && node.FirstChild != nil {
+			value = node.FirstChild.Data
+		}
+		if named {
+			fields.Add(name, value)
+		}
+	}
+	maps.Copy(fields, Form(pairs...))
+	if method, _ := attribute(element, "method"); method != "post" {
+		return a.Browser.Step(a.resolve(element, "action") + "?" + fields.Encode())
+	}
+	base, _ := url.Parse(a.URL)
+	return a.Browser.Post(a.resolve(element, "action"), fields, "Origin", base.Scheme+"://"+base.Host)
+}
+
+func (a *Answer) Submit(label string, pairs ...string) *Answer {
+	a.Browser.Helper()
+	return a.Press(label, pairs...).Follow()
+}
+
+func (a *Answer) SignIn(user string, pairs ...string) *Answer {
+	a.Browser.Helper()
+	return a.Submit("Sign in", append(pairs, "username", user, "password", GoodPassword)...)
+}

@@ -1,0 +1,46 @@
+package enginetest
+
+import (
+	"context"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/federation"
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/installation"
+)
+
+// Parts are a login server's inside, for what no route shows.
+type Parts struct {
+	Env          *core.Env
+	Installation *installation.Installation
+	Sessions     *session.Manager
+	Directory    *directory.Directory
+	Accounts     *federation.Accounts
+}
+
+func (w *World) inspect(poll func(context.Context) error, services ...any) {
+	w.poll = poll
+	for _, service := range services {
+		switch service := service.(type) {
+		case *core.Env:
+			w.Parts.Env = service
+		case *installation.Installation:
+			w.Parts.Installation = service
+		case *session.Manager:
+			w.Parts.Sessions = service
+		case *directory.Directory:
+			w.Parts.Directory = service
+		case *federation.Accounts:
+			w.Parts.Accounts = service
+		}
+	}
+}
+
+// CatchUp does at once what the next poll would: of the store, or of a verifier's login server.
+func (w *World) CatchUp(ctx context.Context) error {
+	if w.poll == nil {
+		return nil
+	}
+	return w.poll(ctx)
+}
