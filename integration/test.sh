@@ -90,7 +90,7 @@ run_tests() {
 	step "The engine, with the race detector"
 	CGO_ENABLED=1 go test -count=1 -race -timeout 30m ./forwardauth/...
 	step "The engine on PostgreSQL"
-	POSTERN_TEST_STORE=postgres go test -count=1 ./forwardauth
+	POSTERN_TEST_STORE=postgres go test -count=1 -p 2 ./forwardauth/... # two packages at a time stay within its connections
 	step "The wrappers"
 	go test -count=1 . ./standalone/... ./caddyplugin/... ./internal/...
 	step "Real proxies, Chromium and faults"

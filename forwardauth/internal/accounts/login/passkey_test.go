@@ -1,4 +1,4 @@
-package forwardauth_test
+package login_test
 
 import (
 	"math"

@@ -1,4 +1,4 @@
-package forwardauth_test
+package directory_test
 
 import (
 	"testing"

@@ -1,4 +1,4 @@
-package forwardauth_test
+package session_test
 
 import (
 	"net/http"

@@ -1,4 +1,4 @@
-package forwardauth_test
+package upstream_test
 
 import (
 	"cmp"

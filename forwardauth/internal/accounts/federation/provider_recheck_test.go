@@ -1,4 +1,4 @@
-package forwardauth_test
+package federation_test
 
 import (
 	"testing"
