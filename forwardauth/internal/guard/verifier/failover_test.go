@@ -1,4 +1,4 @@
-package forwardauth_test
+package verifier_test
 
 import (
 	"cmp"

@@ -1,4 +1,4 @@
-package forwardauth_test
+package gate_test
 
 import (
 	"context"
