@@ -1,4 +1,4 @@
-package forwardauth_test
+package api_test
 
 import (
 	"encoding/json"
@@ -17,7 +17,7 @@ func TestCheckRefusesWhatTheVectorsDo(t *testing.T) {
 		}
 		Refused map[string]json.RawMessage
 	}
-	data, err := os.ReadFile("internal/base/policy/testdata/cases.json")
+	data, err := os.ReadFile("../../base/policy/testdata/cases.json")
 	Must(t, err, json.Unmarshal(data, &file))
 	Equal(t, "there are vectors", len(file.Vectors) > 0 && len(file.Refused) > 0, true)
 	w := NewWorld(t)

@@ -1,4 +1,4 @@
-package forwardauth_test
+package servicelogin_test
 
 import (
 	"fmt"

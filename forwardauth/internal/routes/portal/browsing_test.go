@@ -1,4 +1,4 @@
-package forwardauth_test
+package portal_test
 
 import (
 	"testing"

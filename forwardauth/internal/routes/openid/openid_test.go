@@ -1,4 +1,4 @@
-package forwardauth_test
+package openid_test
 
 import (
 	"fmt"

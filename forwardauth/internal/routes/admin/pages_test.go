@@ -1,4 +1,4 @@
-package forwardauth_test
+package admin_test
 
 import (
 	"encoding/csv"

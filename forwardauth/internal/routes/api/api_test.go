@@ -1,4 +1,4 @@
-package forwardauth_test
+package api_test
 
 import (
 	"encoding/json"
