@@ -48,7 +48,7 @@ func (d Decision) Identity() *Identity {
 
 // Admit readies an allowed request for the application. It removes every
 // spelling of the identity headers and Postern's own credentials, then sets the
-// Remote-* headers.
+// Remote-* headers and the site's own.
 func (d Decision) Admit(r *http.Request) { d.made.Admit(r) }
 
 // Deny answers a request that may not pass: a redirect to sign in, 401, 403 or 503.

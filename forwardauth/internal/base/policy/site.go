@@ -29,6 +29,8 @@ type Site struct {
 	Apps       []string
 	Preflight  bool
 	QueryToken bool
+	Basic      bool
+	Extra      *Extra   // nil for none
 	Paths      []*Level // fill it with AddPath
 
 	byPrefix, byFoldedPrefix map[string][]*Level

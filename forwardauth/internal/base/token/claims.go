@@ -85,6 +85,18 @@ type AccessClaims struct {
 	SecretTag string `json:"tag,omitempty"`
 }
 
+// AssertionClaims tells an application who came. Its audience is the host. Nothing
+// in Postern accepts one.
+type AssertionClaims struct {
+	Standard
+	Username string   `json:"preferred_username"`
+	Email    string   `json:"email"`
+	Groups   []string `json:"groups"`
+	Roles    []string `json:"roles"`
+	// Incomplete marks that some groups or roles did not fit.
+	Incomplete bool `json:"incomplete,omitempty"`
+}
+
 // RevocationClaims is one page of what a following verifier must know. Its
 // audience is the nonce that the verifier sent.
 type RevocationClaims struct {

@@ -22,6 +22,7 @@ const (
 	Access      Kind = "at+jwt"
 	ID          Kind = "JWT"
 	Logout      Kind = "logout+jwt"
+	Assertion   Kind = "assertion+jwt"
 	Revocations Kind = "revocations+jwt"
 )
 

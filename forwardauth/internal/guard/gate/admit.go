@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
 	"github.com/postern/postern/forwardauth/internal/wire/cookie"
@@ -27,21 +28,23 @@ func (d Decision) Admit(r *http.Request) {
 		case "X-Token":
 			keep(r.Header, name, slices.DeleteFunc(values, d.isOurs))
 		case "Authorization":
-			keep(r.Header, name, slices.DeleteFunc(values, func(value string) bool { return d.isOurs(identity.Bearer(value)) }))
+			keep(r.Header, name, slices.DeleteFunc(values, func(value string) bool {
+				return d.isOurs(identity.Bearer(value)) || identity.BasicToken(value) != ""
+			}))
 		case "Connection":
 			// A proxy would drop the headers named here, ours among them.
 			for i, line := range values {
-				values[i] = strings.Join(slices.DeleteFunc(strings.Split(line, ","), isIdentityHeader), ",")
+				values[i] = strings.Join(slices.DeleteFunc(strings.Split(line, ","), d.isIdentityHeader), ",")
 			}
 			keep(r.Header, name, slices.DeleteFunc(values, func(line string) bool { return line == "" }))
 		default:
-			if isIdentityHeader(name) {
+			if d.isIdentityHeader(name) {
 				delete(r.Header, name)
 			}
 		}
 	}
 	for name := range r.Trailer {
-		if isIdentityHeader(name) {
+		if d.isIdentityHeader(name) {
 			r.Trailer = nil // or net/http would fill it in again after the body
 		}
 	}
@@ -52,6 +55,7 @@ func (d Decision) Admit(r *http.Request) {
 	}
 	own := *d.headers() // the application may change them, and Identity must not follow
 	own.Set(r.Header)
+	d.setExtra(r.Header)
 }
 
 func keep(header http.Header, name string, values []string) {
@@ -69,13 +73,14 @@ func (d Decision) isOurs(value string) bool {
 
 // isIdentityHeader takes any case and any separator: CGI reads Remote_User and
 // Remote.User as Remote-User.
-func isIdentityHeader(name string) bool {
+func (d Decision) isIdentityHeader(name string) bool {
 	const separator = len("Remote")
-	name = strings.TrimSpace(name)
+	if name = strings.TrimSpace(name); d.extra.Names(name) {
+		return true
+	}
 	if len(name) <= separator || !strings.EqualFold(name[:separator], "Remote") {
 		return false
 	}
-	return slices.ContainsFunc(identity.HeaderNames[:], func(ours string) bool {
-		return strings.EqualFold(name[separator+1:], ours[separator+1:])
-	})
+	spells := func(ours string) bool { return strings.EqualFold(name[separator+1:], ours[separator+1:]) }
+	return slices.ContainsFunc(identity.HeaderNames[:], spells) || spells(policy.AssertionHeader)
 }

@@ -2,6 +2,7 @@ package gate
 
 import (
 	"cmp"
+	"errors"
 	"net/http"
 
 	"go.uber.org/zap"
@@ -35,6 +36,9 @@ type Decision struct {
 	Caller  *identity.Caller
 	outcome outcome
 	denial  *denial
+
+	extra     *policy.Extra // the site's own headers; nil for none
+	assertion string
 }
 
 // denial is all that it takes to say no.
@@ -42,6 +46,8 @@ type denial struct {
 	reason     string
 	navigation bool
 	changes    bool // the method is not one to repeat at the login host
+	basic      bool // ask for Basic
+	oversized  bool // the rules allow it, but the answer would not fit
 	location   string
 	cookie     *http.Cookie
 	page       page.Denied
@@ -65,11 +71,38 @@ func (d Decision) headers() *identity.Headers {
 	return &d.Caller.Headers
 }
 
+func (d Decision) setExtra(to http.Header) {
+	if d.extra != nil {
+		identity.SetExtra(to, d.extra, d.Caller, d.assertion)
+	}
+}
+
+// allow answers a request that the rules admit.
+func (g *Gate) allow(v *visit) Decision {
+	decision := Decision{outcome: allowed, Caller: v.caller, extra: v.site.Extra}
+	if decision.extra == nil || v.caller == nil {
+		return decision
+	}
+	var err error
+	if decision.assertion, err = g.callers.Fit(v.caller, decision.extra, v.host, v.now); errors.Is(err, identity.ErrOversized) {
+		decision = g.refuse(v, forbidden, err)
+		decision.denial.oversized = true
+	} else if err != nil {
+		decision = g.refuse(v, unavailable, err)
+	}
+	return decision
+}
+
 func (v *visit) denial(reason string) *denial {
-	return &denial{
+	d := &denial{
 		reason: reason, navigation: isNavigation(v.Header),
 		changes: v.Method != "" && v.Method != http.MethodGet && v.Method != http.MethodHead,
 	}
+	// Some WebDAV clients accept HTML, but no browser navigates with their methods.
+	if d.basic = v.wantsBasic(); d.basic && d.changes && v.Method != http.MethodPost {
+		d.navigation = false
+	}
+	return d
 }
 
 // logFields leaves out the query, which may hold a secret.
@@ -129,12 +162,17 @@ func (g *Gate) Deny(w http.ResponseWriter, decision Decision, redirect bool) {
 			http.SetCookie(w, d.cookie)
 		}
 		w.WriteHeader(status)
+	case decision.outcome == unauthenticated && d.basic:
+		w.Header().Set("WWW-Authenticate", `Basic realm="postern"`)
+		http.Error(w, "Unauthorized: "+d.reason+". Give an API token as the password, with any user name.", http.StatusUnauthorized)
 	case decision.outcome == unauthenticated:
 		w.Header().Set("WWW-Authenticate", `Bearer realm="postern"`)
 		http.Error(w, "Unauthorized: "+d.reason+".", http.StatusUnauthorized)
 	case decision.outcome == unavailable:
 		w.Header().Set("Retry-After", "5")
 		g.explain(w, d, http.StatusServiceUnavailable, page.Unavailable)
+	case d.oversized:
+		g.explain(w, d, http.StatusForbidden, "Forbidden: "+d.reason+".")
 	case d.page.Place == "":
 		g.explain(w, d, http.StatusForbidden, "Postern could not accept the proxy's description of this request. Its log says why.")
 	case d.navigation:

@@ -62,6 +62,9 @@ func (g *Gate) identify(ctx context.Context, v *visit) error {
 			return failure
 		}
 	}
+	if settled(identity.AsToken, identity.BasicToken(v.Header.Get("Authorization"))) {
+		return failure
+	}
 	if v.site != nil && v.site.QueryToken {
 		if _, value, _ := cutParameter(v.URI, TokenParameter); settled(identity.AsToken, value) {
 			return failure
@@ -71,6 +74,12 @@ func (g *Gate) identify(ctx context.Context, v *visit) error {
 		settled(identity.AsCertificate, string(v.Certificate))
 	}
 	return failure
+}
+
+// wantsBasic spares a browser the challenge, at which it would open a password box
+// over the page.
+func (v *visit) wantsBasic() bool {
+	return v.site != nil && v.site.Basic && v.Header.Get("Sec-Fetch-Mode") == ""
 }
 
 // cutParameter removes every use of a query parameter, leaves all else byte for

@@ -60,6 +60,7 @@ func (g *Gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	// No body, or nginx and Caddy would drop the connection.
 	decision.headers().Set(w.Header())
+	decision.setExtra(w.Header())
 }
 
 // visit is a request whose description has been vetted.
@@ -119,7 +120,7 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 		if v.caller != nil && v.caller.OwesFactor() {
 			v.caller = nil
 		}
-		return Decision{outcome: allowed, Caller: v.caller}
+		return g.allow(v)
 	case policy.SignIn, policy.StepUp:
 		return g.sendToLogin(v, Trip{SecondFactor: verdict.Outcome == policy.StepUp}, verdict.Reason)
 	default:

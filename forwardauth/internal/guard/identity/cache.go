@@ -39,11 +39,14 @@ type Cache struct {
 	entries *otter.Cache[key, entry]
 	bytes   atomic.Int64
 	limit   int64
+
+	loads    atomic.Uint64
+	fittings *fittings
 }
 
 // NewCache returns an empty cache.
 func NewCache(env *core.Env, loader Loader) *Cache {
-	c := &Cache{env: env, loader: loader, limit: maxCacheBytes}
+	c := &Cache{env: env, loader: loader, limit: maxCacheBytes, fittings: newFittings()}
 	// Not the library's own bound, which makes every hit feed an eviction policy.
 	c.entries = otter.Must(&otter.Options[key, entry]{
 		OnAtomicDeletion: func(gone otter.DeletionEvent[key, entry]) { c.bytes.Add(-gone.Value.size()) },
@@ -83,6 +86,7 @@ func (c *Cache) Resolve(ctx context.Context, channel Channel, value string, now 
 	if !caller.isLive(now) {
 		return nil, Refused{token.ErrExpired}
 	}
+	caller.load = c.loads.Add(1)
 	caller.NeedsSecondFactor = c.env.Settings.NeedsSecondFactor(&caller.Subject)
 	if dropped := caller.finishHeaders(snapshot); dropped > 0 {
 		c.env.Log.Warn("some groups or roles do not fit in the headers; rules still see them all",
@@ -108,9 +112,10 @@ func (c *Cache) keep(hash key, caller *Caller, stamp live.Stamp, now time.Time) 
 	}
 }
 
-// Sweep forgets callers that have expired or are out of date.
+// Sweep forgets callers and assertions that have expired or are out of date.
 func (c *Cache) Sweep(context.Context) error {
 	c.evict(c.limit)
+	c.fittings.evict(c.fittings.limit, c.env.Now())
 	return nil
 }
 

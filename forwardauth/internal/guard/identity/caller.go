@@ -84,6 +84,7 @@ type facts struct {
 	// In Unix milliseconds, and 0 for never: when a use is next worth recording,
 	// and when the session goes idle unless it is used elsewhere.
 	touchAt, idleAt int64
+	load            uint64 // tells this reading of the credential from every other
 	network         [16]byte
 	networkBits     uint8
 	Kind            Kind

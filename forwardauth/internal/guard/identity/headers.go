@@ -60,14 +60,17 @@ func (c *Caller) finishHeaders(snapshot *registry.Snapshot) (dropped int) {
 	if c.Expires != 0 {
 		h[ExpiryHeader] = strconv.FormatInt(c.Expires, 10)
 	}
-	everywhere := slices.DeleteFunc(slices.Clone(c.Roles), func(role string) bool { return strings.Contains(role, "@") })
-	h[RolesHeader], dropped = joinWithin(maxRolesHeader, everywhere)
+	h[RolesHeader], dropped = joinWithin(maxRolesHeader, c.rolesEverywhere())
 	budget := maxHeaderValues - len(strings.Join(h[:], ""))
 	var droppedGroups int
 	if h[GroupsHeader], droppedGroups = joinWithin(budget, c.Groups); droppedGroups > 0 {
 		h[GroupsHeader], droppedGroups = joinWithin(budget, snapshot.NamedFirst(c.Groups))
 	}
 	return dropped + droppedGroups
+}
+
+func (c *Caller) rolesEverywhere() []string {
+	return slices.DeleteFunc(slices.Clone(c.Roles), func(role string) bool { return strings.Contains(role, "@") })
 }
 
 func joinWithin(budget int, items []string) (joined string, dropped int) {

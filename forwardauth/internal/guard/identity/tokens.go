@@ -1,8 +1,11 @@
 package identity
 
 import (
+	"encoding/base64"
 	"net/http"
 	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
 // Tokens returns what a request offers as a token, in the order to try it.
@@ -18,4 +21,20 @@ func Bearer(authorization string) string {
 		return ""
 	}
 	return strings.TrimSpace(value)
+}
+
+// BasicToken returns the API token that an Authorization value gives as a Basic
+// password, or "". Any other password is the application's. It is not among
+// [Tokens]: a browser repeats Basic by itself, as it does a cookie, so another
+// site could have it call the API.
+func BasicToken(authorization string) string {
+	scheme, value, _ := strings.Cut(authorization, " ")
+	if !strings.EqualFold(scheme, "Basic") {
+		return ""
+	}
+	pair, err := base64.StdEncoding.DecodeString(strings.TrimSpace(value))
+	if _, password, _ := strings.Cut(string(pair), ":"); err == nil && strings.HasPrefix(password, token.PrefixAPI) {
+		return password
+	}
+	return ""
 }

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"strconv"
+	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
@@ -45,6 +46,7 @@ func readSiteForm(v *web.Visit) config.Site {
 		Allow: web.Lines(v.Field("allow")), Deny: web.Lines(v.Field("deny")), Apps: web.Words(v.Field("apps")),
 		Preflight: v.Checked("preflight"), QueryToken: v.Checked("query_token"),
 		SecondFactor: v.Checked("second_factor"), TokensSkipSecondFactor: v.Checked("tokens_skip"),
+		Basic: v.Checked("basic"), Assertion: v.Checked("assertion"), Headers: readHeaders(v.Field("headers")),
 	}
 	for i := 0; v.PostForm.Has("prefix." + strconv.Itoa(i)); i++ {
 		n := "." + strconv.Itoa(i)
@@ -62,6 +64,18 @@ func readSiteForm(v *web.Visit) config.Site {
 		}
 	}
 	return site
+}
+
+// readHeaders reads lines of "NAME: FIELD". A name that comes twice keeps both
+// fields, so that it is refused and neither is lost.
+func readHeaders(text string) map[string]string {
+	headers := map[string]string{}
+	for _, line := range web.Lines(text) {
+		name, field, _ := strings.Cut(line, ":")
+		name = strings.TrimSpace(name)
+		headers[name] = strings.TrimSpace(headers[name] + " " + strings.TrimSpace(field))
+	}
+	return headers
 }
 
 func (p Pages) listSites(v *web.Visit, after error) error {

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -24,6 +25,12 @@ type Site struct {
 	QueryToken             bool `json:"query_token,omitempty"`
 	SecondFactor           bool `json:"second_factor,omitempty"`
 	TokensSkipSecondFactor bool `json:"tokens_skip_second_factor,omitempty"`
+	// Basic asks clients that are not browsers for Basic, with an API token as the password.
+	Basic bool `json:"basic,omitempty"`
+	// Headers maps the names of more identity headers to user, id, email, name, groups, roles or assertion.
+	Headers map[string]string `json:"headers,omitempty"`
+	// Assertion adds Remote-Assertion, a signed statement of who came.
+	Assertion bool `json:"assertion,omitempty"`
 }
 
 // Path gives part of a site rules of its own.
@@ -39,6 +46,7 @@ type Path struct {
 
 // Clone returns a copy that shares nothing with s.
 func (s Site) Clone() Site {
+	s.Headers = maps.Clone(s.Headers)
 	s.Allow, s.Deny, s.Apps, s.Paths = slices.Clone(s.Allow), slices.Clone(s.Deny), slices.Clone(s.Apps), slices.Clone(s.Paths)
 	for i := range s.Paths {
 		path := &s.Paths[i]
@@ -86,6 +94,7 @@ func (v Vocabulary) site(a at, written *Site) *policy.Site {
 			SecondFactor: written.SecondFactor, TokensSkipSecondFactor: written.TokensSkipSecondFactor,
 		},
 		Apps: written.Apps, Preflight: written.Preflight, QueryToken: written.QueryToken,
+		Basic: written.Basic, Extra: extra(a, written),
 	}
 	var err error
 	if site.Host, site.Port, err = policy.ParseHostPattern(written.Host); a.key("host").check(written.Host, err) {

@@ -54,6 +54,7 @@ func (s *Settings) vetVerifierSite(a at, site Site) {
 	case domain != s.CookieDomain(s.Host):
 		a.key("host").warn("does not share a cookie domain with the login host, so a visit cannot start here: move the login host into %s", domain)
 	}
+	vetVerifierHeaders(a, site)
 	if site.QueryToken {
 		a.key("query_token").fail("a verifier cannot judge API tokens: remove it")
 	}

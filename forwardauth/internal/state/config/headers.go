@@ -1,0 +1,97 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/textproto"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
+
+const (
+	maxHeaders    = 16
+	maxHeaderName = 64
+)
+
+// No underscore: proxies differ on whether they pass one.
+var headerName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9]*(-[A-Za-z0-9]+)*$`)
+
+// reservedHeaders mean something else, in Postern's answer to the proxy or in the
+// request to the application. A star stands for any ending.
+var reservedHeaders = []struct{ why, names string }{
+	{"it belongs to one connection", "connection keep-alive proxy proxy-* te trailer transfer-encoding upgrade http2-settings"},
+	{"it frames the message", "host content-* expect range status"},
+	{"it carries cookies or credentials", "cookie cookie2 set-cookie set-cookie2 authorization www-authenticate x-token x-postern-* postern-*"},
+	{"proxies describe the request with it", "forwarded via x-forwarded x-forwarded-* x-original-* x-real-ip x-client-ip true-client-ip cf-connecting-ip " +
+		"remote-addr remote-host remote-port x-scheme x-rewrite-url x-http-method x-http-method-override x-method-override"},
+	{"proxies take it as an order", "x-accel-* x-envoy-* x-sendfile location refresh"},
+	{"HTTP gives it a meaning", "accept accept-* access-control-* age alt-svc cache-control date etag expires if-* last-modified " +
+		"origin pragma referer sec-* server user-agent vary"},
+	{"Postern sets it already", "remote-user remote-email remote-name remote-groups remote-roles remote-expiry remote-assertion"},
+}
+
+// forwardedIdentity is those of X-Forwarded-* in which applications look for a person.
+var forwardedIdentity = regexp.MustCompile(`^x-forwarded-(user|username|user-id|preferred-username|email|name|groups|roles)$`)
+
+func checkHeaderName(name string) error {
+	if len(name) > maxHeaderName || !headerName.MatchString(name) {
+		return fmt.Errorf("write at most %d letters, digits and hyphens, as in X-WEBAUTH-USER", maxHeaderName)
+	}
+	if name = policy.Fold(name); forwardedIdentity.MatchString(name) {
+		return nil
+	}
+	for _, reserved := range reservedHeaders {
+		for pattern := range strings.FieldsSeq(reserved.names) {
+			if prefix, open := strings.CutSuffix(pattern, "*"); name == pattern || open && strings.HasPrefix(name, prefix) {
+				return errors.New(reserved.why + "; choose another name")
+			}
+		}
+	}
+	return nil
+}
+
+// extra compiles a site's "headers" and "assertion". It is nil if there are none.
+func extra(site at, written *Site) *policy.Extra {
+	var headers []policy.Header
+	if written.Assertion {
+		headers = append(headers, policy.Header{Name: policy.AssertionHeader, Field: policy.AssertionField})
+	}
+	site.key("headers").limit(len(written.Headers), maxHeaders)
+	seen := map[string]bool{}
+	for _, name := range slices.Sorted(maps.Keys(written.Headers)) {
+		a, field := site.key("headers").key(name), written.Headers[name]
+		canonical := textproto.CanonicalMIMEHeaderKey(name)
+		a.check(name, checkHeaderName(name))
+		a.unique(seen, canonical, "case does not count, so keep one")
+		if position := slices.Index(policy.FieldNames, field); position >= 0 {
+			headers = append(headers, policy.Header{Name: canonical, Field: policy.Field(position)})
+		} else {
+			a.check(field, errors.New("write one of "+strings.Join(policy.FieldNames, ", ")))
+		}
+	}
+	if headers == nil {
+		return nil
+	}
+	signed := slices.ContainsFunc(headers, func(header policy.Header) bool { return header.Field == policy.AssertionField })
+	return &policy.Extra{Headers: headers, Signed: signed}
+}
+
+// vetVerifierHeaders refuses what takes a store or a private key.
+func vetVerifierHeaders(a at, site Site) {
+	const cannotSign = "a verifier has no key to sign with: remove it, or guard this site from the login server"
+	if site.Basic {
+		a.key("basic").fail("a verifier cannot judge API tokens: remove it")
+	}
+	if site.Assertion {
+		a.key("assertion").fail(cannotSign)
+	}
+	for _, name := range slices.Sorted(maps.Keys(site.Headers)) {
+		if site.Headers[name] == policy.FieldNames[policy.AssertionField] {
+			a.key("headers").key(name).fail(cannotSign)
+		}
+	}
+}
