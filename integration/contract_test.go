@@ -86,6 +86,14 @@ var contract = map[string]func(s *setup){
 			s.expect(s.Client().Send(route[0], route[1], "", claims...), 401)
 		}
 	},
+	"a network rule sees the client's own address": func(s *setup) {
+		s.api("PUT /api/sites/"+unlistedHost, `{"allow": ["network:`+lan+`"]}`)
+		defer s.api("DELETE /api/sites/"+unlistedHost, "")
+		s.seen(s.ClientAt(insider).Send("GET", s.unlisted+"/", ""))
+		for _, claims := range [][]string{nil, {"X-Forwarded-For", insider, "X-Real-IP", insider}} {
+			s.equal("an outsider is refused", s.ClientAt(outsider).Send("GET", s.unlisted+"/", "", claims...).Status/100, 4)
+		}
+	},
 	"the application sees only Postern's identity": func(s *setup) {
 		forged := []string{"Remote-User", "eve", "remote-groups", "eve", "Remote_User", "eve", "Remote.Email", "eve", "Remote-Name", "eve", "REMOTE-ROLES", "eve"}
 		bob := s.signedIn("bob")

@@ -41,6 +41,8 @@ type setup struct {
 	// inProcess says that no proxy stands between Postern and the application.
 	inProcess bool
 	admin     string // an API token
+	// behindTunnel is the address of the proxy, if a tunnel stands before it.
+	behindTunnel string
 }
 
 // settings returns more settings for Postern, given its URL.
@@ -55,10 +57,11 @@ var setups = map[string]recipe{
 		s.startNginx(front, s.startStandalone(more), application)
 	},
 	"caddy forward_auth": func(s *setup, front, application string, more settings) {
-		s.startStockCaddy(front, s.startStandalone(more), application, "Caddyfile.forward_auth.example")
+		s.startStockCaddy(front, s.startStandalone(more), application)
 	},
 	"traefik": func(s *setup, front, application string, more settings) {
-		s.startTraefik(front, s.startStandalone(more), application, "traefik.yml.example")
+		certificate, key := s.Certificate()
+		s.Start(front, rig.Traefik, s.traefikFile("traefik.yml.example", s.startStandalone(more), application), front, certificate, key)
 	},
 	"caddy module": func(s *setup, front, application string, more settings) {
 		s.at("http", "localhost", front)
@@ -132,7 +135,11 @@ func (s *setup) startStandalone(more settings, replacements ...string) string {
 
 func (s *setup) startModule(listen string, more settings, blocks string, replacements ...string) {
 	_, options := more(s)
-	s.config = s.Write("Caddyfile", s.Example("Caddyfile.example", append(replacements, "data_dir postern-data", "data_dir postern-data\n"+options)...)+blocks)
+	s.runModule(listen, s.Example("Caddyfile.example", append(replacements, "data_dir postern-data", "data_dir postern-data\n"+options)...)+blocks)
+}
+
+func (s *setup) runModule(listen, caddyfile string) {
+	s.config = s.Write("Caddyfile", caddyfile)
 	s.cli, s.postern = []string{rig.CaddyModule, "postern"}, s.Start(listen, rig.CaddyModule, "run", "--config", s.config)
 	s.postern.AwaitLog("serving initial configuration", 1)
 }
@@ -141,9 +148,9 @@ func (s *setup) startNginx(front, postern, application string) {
 	s.Nginx(front, s.NginxExample(front, postern, application, "server_name app.example.com", "server_name app.example.com "+notesHost+" "+unlistedHost))
 }
 
-func (s *setup) startStockCaddy(front, postern, application, file string, replacements ...string) {
-	example := s.Example(file, append(replacements, "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
-		"https://login.example.com", s.login, "https://app.example.com", s.app+", "+s.notes+", "+s.unlisted)...)
+func (s *setup) startStockCaddy(front, postern, application string) {
+	example := s.Example("Caddyfile.forward_auth.example", "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
+		"https://login.example.com", s.login, "https://app.example.com", s.app+", "+s.notes+", "+s.unlisted)
 	options := "{\nadmin off\nlocal_certs\nskip_install_trust\nauto_https disable_redirects\ndefault_bind 127.0.0.1\n}\n"
 	caddy := s.Start(front, "caddy", "run", "--config", s.Write("Caddyfile", options+example))
 	caddy.AwaitLog("certificate obtained successfully", 4)
@@ -152,11 +159,10 @@ func (s *setup) startStockCaddy(front, postern, application, file string, replac
 	}
 }
 
-func (s *setup) startTraefik(front, postern, application, file string, trustedIPs ...string) {
-	example := s.Example(file, "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
-		"Host(`app.example.com`)", "(Host(`app.example.com`) || Host(`"+notesHost+"`) || Host(`"+unlistedHost+"`))")
-	certificate, key := s.Certificate()
-	s.Start(front, rig.Traefik, append([]string{s.Write("traefik.yml", example), front, certificate, key}, trustedIPs...)...)
+// traefikFile writes a shipped file for these addresses, and returns its path.
+func (s *setup) traefikFile(file, postern, application string) string {
+	return s.Write("traefik.yml", s.Example(file, "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
+		"Host(`app.example.com`)", "(Host(`app.example.com`) || Host(`"+notesHost+"`) || Host(`"+unlistedHost+"`))"))
 }
 
 // run runs a Postern command, with the test password on its input.

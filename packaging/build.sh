@@ -35,7 +35,7 @@ package_deb() {
 	install -Dm644 "$from/completions/zsh" "$root/usr/share/zsh/vendor-completions/_postern"
 	install -Dm644 "$from/completions/fish" "$root/usr/share/fish/vendor_completions.d/postern.fish"
 	install -Dm644 LICENSE "$root/usr/share/doc/postern/copyright"
-	cp -r README.md docs ./*.example "$root/usr/share/doc/postern"
+	cp -r README.md docs recipes ./*.example "$root/usr/share/doc/postern"
 	install -D -t "$root/DEBIAN" packaging/debian/{postinst,prerm,postrm}
 	sed "s/@VERSION@/$version/; s/@ARCH@/$1/" packaging/debian/control >"$root/DEBIAN/control"
 	echo /etc/postern/postern.yaml >"$root/DEBIAN/conffiles"
@@ -52,7 +52,7 @@ for platform in "${platforms[@]}"; do
 	name=postern_${version}_${os}_$arch
 	mkdir "$work/$name"
 	GOOS=$os GOARCH=$arch build "$work/$name/postern"
-	cp -r LICENSE README.md SECURITY.md docs ./*.example "$work/completions" "$work/$name"
+	cp -r LICENSE README.md SECURITY.md docs recipes ./*.example "$work/completions" "$work/$name"
 	tar -C "$work" --owner=0 --group=0 -czf "dist/$name.tar.gz" "$name"
 	if [ "$os" = linux ]; then
 		package_deb "$arch" "$work/$name"

@@ -4,6 +4,8 @@
 // module of its own.
 //
 //	traefik FILE.yml ADDRESS CERTIFICATE KEY [TRUSTED_IP]...
+//
+// With an empty CERTIFICATE it speaks plain HTTP.
 package main
 
 import (
@@ -35,6 +37,9 @@ func main() {
 		log.Fatal(err)
 	}
 	server := &http.Server{Addr: os.Args[2], Handler: handler, ReadHeaderTimeout: 10 * time.Second}
+	if os.Args[3] == "" {
+		log.Fatal(server.ListenAndServe())
+	}
 	log.Fatal(server.ListenAndServeTLS(os.Args[3], os.Args[4]))
 }
 

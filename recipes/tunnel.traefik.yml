@@ -1,9 +1,10 @@
-# traefik.yml.example, for a Traefik behind a tunnel or a load balancer.
+# traefik.yml.example, for a Traefik behind a tunnel or a load balancer that ends TLS.
 # Put the tunnel's own address, and no wider range, in "trusted_proxies" in
 # postern.yaml, and in Traefik's static configuration:
 #
 #   entryPoints:
-#     websecure:
+#     tunnel:
+#       address: ":80"
 #       forwardedHeaders:
 #         trustedIPs: [192.168.1.2]
 http:
@@ -22,10 +23,10 @@ http:
     postern:
       forwardAuth:
         address: http://127.0.0.1:9090/authrequest?redirect=1
-        # Passes on the tunnel's X-Forwarded-For. Safe only after forget-claims.
+        # Passes on the tunnel's X-Forwarded-For and -Proto. Safe only after forget-claims.
         trustForwardHeader: true
         # Removes the client's own, in any spelling, and then copies Postern's.
-        authResponseHeadersRegex: (?i)^(Remote.(User|Email|Name|Groups|Roles|Expiry)|X-Postern-Token)$
+        authResponseHeadersRegex: (?i)^(Remote.(User|Email|Name|Groups|Roles|Expiry|Assertion)|X-Postern-Token)$
         maxResponseBodySize: 65536
 
   routers:
@@ -33,13 +34,13 @@ http:
       # Through the proxy, anyone's call to /authrequest would come from a trusted address.
       rule: Host(`login.example.com`) && !Path(`/authrequest`)
       service: postern
-      tls: {}
+      entryPoints: [tunnel]
     app:
       # After an upgrade to h2c, requests would pass unjudged.
       rule: Host(`app.example.com`) && !HeaderRegexp(`Upgrade`, `(?i)h2`)
       middlewares: [forget-claims, postern]
       service: app
-      tls: {}
+      entryPoints: [tunnel]
 
   services:
     postern:
