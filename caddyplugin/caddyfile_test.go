@@ -155,3 +155,10 @@ func spell(v reflect.Value) string {
 	v.SetString("word")
 	return "word"
 }
+
+func TestTheStandaloneServersTLSIsIgnored(t *testing.T) {
+	const text = "{\npostern {\nurl https://login.example.com\ntls {\ncert none.pem\nkey none.key\n}\n}\n}\n"
+	if config := loadSample(t, t.TempDir(), "Caddyfile", text); config.TLS != nil {
+		t.Errorf("got %+v", config.TLS)
+	}
+}

@@ -44,5 +44,6 @@ func complete(written forwardauth.Config, sites []forwardauth.Site) (config forw
 	}
 	config.DataDir = cmp.Or(config.DataDir, filepath.Join(caddy.AppDataDir(), appName))
 	_, warnings, err = forwardauth.Validate(config)
+	config.TLS = nil // Caddy has its own, so "check" must not ask for these files
 	return config, warnings, err
 }

@@ -9,6 +9,8 @@ import (
 type (
 	// Config is all of Postern's settings. Only URL is required.
 	Config = config.Config
+	// TLS has the standalone server speak TLS and HTTP/2.
+	TLS = config.TLS
 	// Session says how long a login lasts.
 	Session = config.Session
 	// Admins holds what is asked of everyone with the role admin.
@@ -47,7 +49,7 @@ const Off = config.Off
 
 // Validate returns the config with its defaults filled in, and what is unwise
 // in it. Its error is [Problems], all of them at once. It reads the files that
-// the config names, and changes and contacts nothing.
+// the config names, but for those of [TLS], and changes and contacts nothing.
 func Validate(c Config) (complete Config, warnings Problems, err error) {
 	settings, err := config.Compile(c)
 	if err != nil {

@@ -2,6 +2,7 @@ package standalone
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -38,6 +39,9 @@ func (c *cli) checkCommand() *cobra.Command {
 		if err == nil {
 			config, _, err = forwardauth.Validate(config)
 		}
+		if err == nil {
+			err = checkPair(config.TLS)
+		}
 		return result(cmd, fmt.Sprintf("ok: %s (sites: %d, providers: %d, apps: %d)", config.URL, len(config.Sites), len(config.Providers), len(config.Apps)), err)
 	})
 }
@@ -56,8 +60,14 @@ func (c *cli) healthCommand() *cobra.Command {
 				network, where := splitAddress(config.Listen)
 				return new(net.Dialer).DialContext(ctx, network, where)
 			},
+			// The question holds no secret, and the pair in use may be older than the files.
+			TLSClientConfig: &tls.Config{InsecureSkipVerify: true},
 		}}
-		response, err := client.Get("http://postern/readyz")
+		scheme := "http"
+		if config.TLS != nil {
+			scheme = "https"
+		}
+		response, err := client.Get(scheme + "://postern/readyz")
 		if err != nil {
 			return errors.Unwrap(err)
 		}

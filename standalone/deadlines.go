@@ -13,7 +13,8 @@ const deadlineTick = 500 * time.Millisecond
 
 // coarseListener gives its connections read deadlines that cost nothing to set.
 // net/http moves the deadline five times a request, and re-arming a timer each
-// time would cost as much as judging the request does.
+// time would cost as much as judging the request does. TLS goes on top, where
+// net/http can see it.
 type coarseListener struct {
 	net.Listener
 	open sync.Map // of *coarseConn

@@ -2,7 +2,9 @@ package standalone
 
 import (
 	"io"
+	"log"
 	"os"
+	"strings"
 	"time"
 
 	"go.uber.org/zap"
@@ -26,4 +28,15 @@ func newLog(out io.Writer, level zap.AtomicLevel) *zap.Logger {
 	}
 	lines := zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(out)), level)
 	return zap.New(zapcore.NewSamplerWithOptions(lines, time.Second, linesPerSecond, thenOneIn))
+}
+
+// newServerLog gives net/http's complaints one message, so that a flood of
+// failed handshakes, each with its own address, is thinned like any other.
+func newServerLog(to *zap.Logger) *log.Logger { return log.New(complaints{to}, "", 0) }
+
+type complaints struct{ log *zap.Logger }
+
+func (c complaints) Write(line []byte) (int, error) {
+	c.log.Info("a connection failed", zap.String("error", strings.TrimSpace(string(line))))
+	return len(line), nil
 }

@@ -2,6 +2,7 @@ package standalone
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"io"
 	"net/http"
@@ -24,6 +25,8 @@ import (
 // Limits on connections.
 const (
 	readTimeout = 10 * time.Second
+	// writeTimeout holds only with TLS: see speakTLS.
+	writeTimeout = time.Minute
 	// idleTimeout outlasts that of every proxy, which should be the one to hang up.
 	idleTimeout    = 150 * time.Second
 	maxHeaderBytes = 64 << 10
@@ -40,6 +43,7 @@ type server struct {
 	started forwardauth.Config
 
 	engine   atomic.Pointer[lease.Engine]
+	pair     atomic.Pointer[tls.Certificate]
 	retiring sync.WaitGroup
 }
 
@@ -73,9 +77,16 @@ func Serve(ctx context.Context, load func() (forwardauth.Config, error), out io.
 	for i, listener := range listeners {
 		running := s.newHTTPServer([]http.Handler{s, s.metricsHandler()}[i])
 		servers = append(servers, running)
-		go func() { failed <- running.Serve(withCoarseDeadlines(serving, listener)) }()
+		listener = withCoarseDeadlines(serving, listener)
+		if i == 0 && s.started.TLS != nil {
+			speakTLS(running, s.pair.Load, writeTimeout)
+			go func() { failed <- running.ServeTLS(listener, "", "") }()
+		} else {
+			go func() { failed <- running.Serve(listener) }()
+		}
 	}
-	s.log.Info("serving", zap.String("url", s.started.URL), zap.Stringer("listen", listeners[0].Addr()), zap.String("version", forwardauth.Version()))
+	s.log.Info("serving", zap.String("url", s.started.URL), zap.Stringer("listen", listeners[0].Addr()),
+		zap.Bool("tls", s.started.TLS != nil), zap.String("version", forwardauth.Version()))
 	for {
 		select {
 		case <-hangups:
@@ -105,7 +116,7 @@ func (s *server) newHTTPServer(handler http.Handler) *http.Server {
 	// Routes that take a body or time set deadlines of their own.
 	return &http.Server{
 		Handler: handler, ReadTimeout: readTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
-		ErrorLog: zap.NewStdLog(s.log),
+		ErrorLog: newServerLog(s.log),
 	}
 }
 
@@ -125,10 +136,15 @@ func (s *server) completeConfig() (forwardauth.Config, error) {
 
 // adopt starts an engine and sends all new requests to it.
 func (s *server) adopt(ctx context.Context, config forwardauth.Config) error {
+	pair, err := s.nextPair(config.TLS)
+	if err != nil {
+		return err
+	}
 	engine, err := lease.Start(ctx, config, s.log, s.out)
 	if err != nil {
 		return err
 	}
+	s.pair.Store(pair)
 	if old := s.engine.Swap(engine); old != nil {
 		s.metrics.Unregister(old.Metrics())
 		s.retiring.Go(func() {
@@ -151,6 +167,9 @@ func (s *server) reload(ctx context.Context) {
 	}
 	if config.Listen != s.started.Listen || config.MetricsListen != s.started.MetricsListen {
 		s.log.Warn(`"listen" and "metrics_listen" change only at a restart`)
+	}
+	if (config.TLS == nil) != (s.started.TLS == nil) {
+		s.log.Warn(`"tls" goes on or off only at a restart`)
 	}
 	s.log.Info("reloaded")
 }

@@ -13,8 +13,6 @@ import (
 	"fmt"
 	"log"
 	"net/http"
-	"net/http/httputil"
-	"net/url"
 	"os"
 	"slices"
 	"time"
@@ -69,8 +67,7 @@ func entryPoint(path string, trusted []string) (http.Handler, error) {
 }
 
 func chain(config *dynamic.HTTPConfiguration, router *dynamic.Router) (handler http.Handler, err error) {
-	target, err := url.Parse(config.Services[router.Service].LoadBalancer.Servers[0].URL)
-	handler = httputil.NewSingleHostReverseProxy(target)
+	handler, err = service(config, router.Service)
 	for _, name := range slices.Backward(router.Middlewares) {
 		switch middleware := config.Middlewares[name]; {
 		case err != nil:

@@ -63,7 +63,10 @@ func NewRouter(env *core.Env, sessions Sessions) (*Router, error) {
 func (r *Router) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	controller, deadline := http.NewResponseController(w), time.Now().Add(requestTimeout)
 	_, _ = controller.SetReadDeadline(deadline), controller.SetWriteDeadline(deadline) // a host server may not allow it
-	defer func() { _ = controller.SetWriteDeadline(time.Time{}) }()
+	// A server that limits writes needs the deadline for the answer's last bytes, and sets the next itself.
+	if host, _ := request.Context().Value(http.ServerContextKey).(*http.Server); host == nil || host.WriteTimeout == 0 {
+		defer func() { _ = controller.SetWriteDeadline(time.Time{}) }()
+	}
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	request.Body = http.MaxBytesReader(w, request.Body, MaxBody)

@@ -15,6 +15,8 @@ type Config struct {
 	URL string `json:"url,omitempty"`
 	// Listen is where the standalone server listens: HOST:PORT or unix:PATH.
 	Listen string `json:"listen,omitempty"`
+	// TLS has the standalone server speak TLS and HTTP/2 there.
+	TLS *TLS `json:"tls,omitempty"`
 	// MetricsListen is where the standalone server offers /metrics, if anywhere.
 	MetricsListen string `json:"metrics_listen,omitempty"`
 	// LogLevel is the standalone server's: debug, info, warn or error.

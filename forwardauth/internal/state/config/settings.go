@@ -60,6 +60,7 @@ func Compile(written Config) (*Settings, error) {
 	root := at{report: &report{}}
 	s.vetURL(root.key("url"))
 	s.vetServer(root)
+	s.vetTLS(root.key("tls"))
 	s.vetStore(root)
 	s.vetCookieDomains(root.key("cookie_domains"))
 	s.vetSession(root.key("session"))
