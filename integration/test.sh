@@ -45,6 +45,11 @@ build() {
 	./xcaddy.sh
 }
 
+build_traefik() {
+	step "Building Traefik's middleware"
+	go -C integration/traefik build -o "$tools/traefik" .
+}
+
 lint() {
 	step Linting
 	[ -x "$tools/golangci-lint" ] || GOBIN=$tools go install "$golangci"
@@ -80,8 +85,7 @@ run_tests() {
 	build
 	go -C integration build -o "$tools/" ./exampleapp
 	if [ $# -gt 0 ]; then
-		step "Building Traefik's middleware"
-		go -C integration/traefik build -o "$tools/traefik" .
+		build_traefik
 		modules+=(integration/traefik)
 	fi
 	lint "${modules[@]}"
@@ -123,6 +127,7 @@ case "${1:-}" in
 --bench)
 	install nginx wrk
 	build
+	[[ $* == *-only* && $* != *traefik* ]] || build_traefik
 	go test ./forwardauth -run '^$' -bench Check
 	go -C integration build -o "$tools/" ./bench
 	"$tools/bench" "${@:2}"

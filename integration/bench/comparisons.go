@@ -43,16 +43,21 @@ type server struct {
 
 // serve starts Postern on a seeded directory, with default settings and the same rules for each site.
 func (b bench) serve(name, rules string) server {
-	s := server{address: b.Address()}
+	return b.serveAt(b.Address(), name, "", rules)
+}
+
+// serveAt is serve with an address and more settings.
+func (b bench) serveAt(address, name, settings, rules string) server {
+	s := server{address: address}
 	var config strings.Builder
-	fmt.Fprintf(&config, "url: %s\nlisten: %s\ndata_dir: %s\nsites:\n", loginURL, s.address, name)
+	fmt.Fprintf(&config, "url: %s\nlisten: %s\ndata_dir: %s\n%ssites:\n", loginURL, s.address, name, settings)
 	for i := range sites {
 		fmt.Fprintf(&config, "  - host: site%d.example.com\n%s", i, strings.ReplaceAll(rules, "N", fmt.Sprint(i)))
 	}
-	s.config = b.Write(name+".yaml", config.String())
+	s.config = b.Write(filepath.Base(address)+".yaml", config.String())
 	began := time.Now()
-	s.Process = b.Start(s.address, rig.Postern, "serve", "--config", s.config)
-	b.Client().Send("GET", "http://"+s.address+"/readyz", "")
+	s.Process = b.Start(strings.TrimPrefix(address, "unix:"), rig.Postern, "serve", "--config", s.config)
+	s.AwaitLog("serving", 1)
 	s.ready = time.Since(began)
 	return s
 }
@@ -138,57 +143,4 @@ func scale(b bench) {
 		}
 		note(path, "%d ms", time.Since(began).Milliseconds())
 	}
-}
-
-func caddy(b bench) {
-	cookies, address, application := cookieOf(b.seed("one", 1)[0]), b.Address(), b.startBaseline()
-	second := b.Address()
-	b.Start(address, rig.CaddyModule, "run", "--config", b.Write("Caddyfile", fmt.Sprintf(`{
-		admin off
-		default_bind 127.0.0.1
-		postern {
-			url %s
-			data_dir one
-			site %[2]s {
-				allow group:staff
-			}
-		}
-	}
-	http://%[2]s%[3]s {
-		postern
-		respond ok
-	}
-	http://bare0.example.com%[3]s {
-		respond ok
-	}
-	http://%[2]s%[4]s {
-		postern
-		reverse_proxy %[5]s
-	}
-	http://bare0.example.com%[4]s {
-		reverse_proxy %[5]s
-	}`, loginURL, firstHost, rig.Port(address), rig.Port(second), application)))
-	for _, site := range [][2]string{{"respond", address}, {"reverse_proxy", second}} {
-		at := func(name, host string) target {
-			return aim(site[0]+", "+name, "http://"+site[1]+"/pages/home", "Host", host, "Cookie", cookies)
-		}
-		b.compare(at("unguarded", "bare0.example.com"), at("guarded", firstHost))
-	}
-}
-
-func nginx(b bench) {
-	cookies, application := cookieOf(b.seed("one", 1)[0]), b.startBaseline()
-	var targets []target
-	for _, asked := range [][2]string{{"nothing", ""}, {"an empty handler", b.startBaseline()}, {"Postern", b.serve("one", oneRule).address}} {
-		own, front := rig.New(b.T), b.Address()
-		// A new connection to the application for each request would drown the rest, and use up the ports.
-		changes := []string{"app.example.com", firstHost, "http://" + application, "http://application"}
-		if asked[1] == "" {
-			asked[1], changes = application, append(changes, "auth_request /.postern;", "")
-		}
-		own.Nginx(front, "keepalive_requests 1000000; upstream application { server "+application+"; keepalive 32; }\n"+
-			own.NginxExample(front, asked[1], application, changes...))
-		targets = append(targets, aim("nginx asking "+asked[0], "https://"+front+"/pages/home", "Host", firstHost, "Cookie", cookies))
-	}
-	b.compare(targets...)
 }

@@ -18,8 +18,10 @@ import (
 var (
 	rounds   = flag.Int("rounds", 11, "rounds of each comparison")
 	seconds  = flag.Int("seconds", 2, "length of each run")
-	only     = flag.String("only", "standalone,scale,caddy,nginx", "which comparisons to run")
+	only     = flag.String("only", "standalone,scale,caddy,nginx,traefik", "which comparisons to run")
 	baseline = flag.String("baseline", "", "serve the baselines at this address, and measure nothing")
+	certFile = flag.String("cert", "", "with -baseline, a certificate: speak TLS and HTTP/2")
+	keyFile  = flag.String("key", "", "the key of -cert")
 )
 
 // run stands in for a test, which is what a rig expects.
@@ -43,10 +45,13 @@ func (r *run) finish() {
 
 func main() {
 	flag.Parse()
+	if *baseline != "" && *certFile != "" {
+		log.Fatal(http.ListenAndServeTLS(*baseline, *certFile, *keyFile, http.HandlerFunc(serveBaseline)))
+	}
 	if *baseline != "" {
 		log.Fatal(http.ListenAndServe(*baseline, http.HandlerFunc(serveBaseline)))
 	}
-	comparisons := map[string]func(bench){"standalone": standalone, "scale": scale, "caddy": caddy, "nginx": nginx}
+	comparisons := map[string]func(bench){"standalone": standalone, "scale": scale, "caddy": caddy, "nginx": nginx, "traefik": traefik}
 	for name := range strings.SplitSeq(*only, ",") {
 		if comparisons[name] == nil {
 			log.Fatalf("there is no comparison %q", name)
@@ -72,10 +77,10 @@ func serveBaseline(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (b bench) startBaseline() string {
+func (b bench) startBaseline(flags ...string) string {
 	self, err := os.Executable()
 	b.Must(err)
 	address := b.Address()
-	b.Start(address, self, "-baseline", address)
+	b.Start(address, self, append(flags, "-baseline", address)...)
 	return address
 }
