@@ -16,7 +16,7 @@ const (
 )
 
 // layers are the folders of forwardauth/internal. Each may import from those before it.
-var layers = []string{"base", "state", "accounts", "wire", "guard", "routes"}
+var layers = []string{"base", "state", "accounts", "wire", "guard", "routes", "tools"}
 
 // listed is a package as "go list" describes it.
 type listed struct {

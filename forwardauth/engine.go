@@ -22,6 +22,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/metrics"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
+	"github.com/postern/postern/forwardauth/internal/guard/probe"
 	"github.com/postern/postern/forwardauth/internal/guard/verifier"
 	"github.com/postern/postern/forwardauth/internal/routes/admin"
 	"github.com/postern/postern/forwardauth/internal/routes/api"
@@ -135,10 +136,14 @@ func openServices(ctx context.Context, settings *config.Settings, env *core.Env)
 	if err != nil {
 		return nil, err
 	}
+	return newServices(env, opened), nil
+}
+
+func newServices(env *core.Env, opened *installation.Installation) *services {
 	s := &services{env: env, opened: opened, audit: audit.NewLog(env), limits: throttle.New(env, opened.Store)}
 	s.sessions = session.NewManager(env, opened.Store, opened.Keys, s.audit, s.limits)
 	s.directory = directory.New(env, opened.Store, opened.Follower, opened.Keys.Only(directory.TagPurpose), s.sessions, s.audit, s.limits, notify.NewNotices(env))
-	return s, nil
+	return s
 }
 
 func (e *Engine) startLoginServer(settings *config.Settings) error {
@@ -177,7 +182,8 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	portal.New(env, e.logins, e.accounts, s.sessions, s.directory, providers, openID, serviceLogin, keys.Only(portal.Purposes...)).Mount(router)
 	admin.Mount(router, env, s.directory)
 	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
-	e.gate, e.routes, e.isReady, e.sync = gate.New(env, callers, s.sessions), router, follower.Healthy, follower.Sync
+	witness := probe.NewWitness(env, keys.Verify)
+	e.gate, e.routes, e.isReady, e.sync = gate.New(env, callers, s.sessions, witness), witness.Before(router), follower.Healthy, follower.Sync
 	if err := s.reconcile(ctx); err != nil {
 		return err
 	}
@@ -218,7 +224,7 @@ func (e *Engine) startVerifier() error {
 	if err != nil {
 		return err
 	}
-	e.gate, e.routes, e.isReady = gate.New(e.env, e.newCache(v), nil), http.NotFoundHandler(), e.env.View.Trusted
+	e.gate, e.routes, e.isReady = gate.New(e.env, e.newCache(v), nil, probe.NewWitness(e.env, v.Verify)), http.NotFoundHandler(), e.env.View.Trusted
 	if e.env.Settings.Verifier.Follow {
 		// A short wait spares the first requests a 503; a login server that is down holds up nothing.
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)

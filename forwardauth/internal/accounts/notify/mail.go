@@ -90,6 +90,11 @@ func (s *Sender) compose(to string, notice Notice) (*mail.Msg, error) {
 	return message, errors.Join(message.From(s.env.Settings.Notify.SMTP.From), message.To(to))
 }
 
+// TryMail connects and signs in to the mail server as a notice would, and sends nothing.
+func TryMail(ctx context.Context, settings *config.Settings) error {
+	return deliver(ctx, settings.Notify.SMTP, settings.Host, nil)
+}
+
 // deliver sends messages over one connection. Each of them records how it fared.
 func deliver(ctx context.Context, server *config.SMTP, ownHost string, messages []*mail.Msg) error {
 	ctx, cancel := context.WithTimeout(ctx, mailBudget)

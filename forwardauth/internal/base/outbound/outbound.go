@@ -28,7 +28,7 @@ func NewClient(authorities *x509.CertPool) *http.Client {
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: limited{&http.Transport{
 			Proxy:                  http.ProxyFromEnvironment,
-			DialContext:            dial,
+			DialContext:            Dial,
 			TLSClientConfig:        &tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12},
 			ForceAttemptHTTP2:      true,
 			IdleConnTimeout:        30 * time.Second,
@@ -37,8 +37,8 @@ func NewClient(authorities *x509.CertPool) *http.Client {
 	}
 }
 
-// dial reads *.localhost as browsers do (RFC 6761), which most resolvers do not.
-func dial(ctx context.Context, network, address string) (net.Conn, error) {
+// Dial reads *.localhost as browsers do (RFC 6761), which most resolvers do not.
+func Dial(ctx context.Context, network, address string) (net.Conn, error) {
 	if host, port, err := net.SplitHostPort(address); err == nil && strings.HasSuffix(host, ".localhost") {
 		address = net.JoinHostPort("localhost", port)
 	}

@@ -24,6 +24,7 @@ const (
 	Logout      Kind = "logout+jwt"
 	Assertion   Kind = "assertion+jwt"
 	Revocations Kind = "revocations+jwt"
+	Doctor      Kind = "doctor+jwt"
 )
 
 // Why a token is refused.

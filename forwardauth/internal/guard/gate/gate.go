@@ -19,6 +19,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
+	"github.com/postern/postern/forwardauth/internal/guard/probe"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/wire/cookie"
@@ -32,13 +33,14 @@ type Gate struct {
 	env      *core.Env
 	callers  *identity.Cache
 	codes    Redeemer // nil in a verifier
+	witness  *probe.Witness
 	cookies  *cookie.Specs
 	counters [outcomes]prometheus.Counter
 }
 
 // New returns a gate. A verifier passes no codes.
-func New(env *core.Env, callers *identity.Cache, codes Redeemer) *Gate {
-	g := &Gate{env: env, Trust: proxy.NewTrust(env.Settings), callers: callers, codes: codes, cookies: cookie.NewSpecs(env.Settings)}
+func New(env *core.Env, callers *identity.Cache, codes Redeemer, witness *probe.Witness) *Gate {
+	g := &Gate{env: env, Trust: proxy.NewTrust(env.Settings), callers: callers, codes: codes, witness: witness, cookies: cookie.NewSpecs(env.Settings)}
 	for outcome, name := range outcomeNames {
 		g.counters[outcome] = env.Metrics.Decisions.WithLabelValues(name)
 	}
@@ -48,13 +50,14 @@ func New(env *core.Env, callers *identity.Cache, codes Redeemer) *Gate {
 // ServeHTTP answers /authrequest.
 func (g *Gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	var decision Decision
-	if request, err := g.Trust.Describe(r); err != nil {
+	request, err := g.Trust.Describe(r)
+	if err != nil {
 		decision = g.refuse(&visit{Request: request}, forbidden, err)
 		g.counters[forbidden].Inc()
 	} else {
 		decision = g.Check(r.Context(), request)
 	}
-	if !decision.Allowed() {
+	if decision = g.ForDoctor(decision, &request, r); !decision.Allowed() {
 		g.Deny(w, decision, r.URL.Query().Get("redirect") == "1")
 		return
 	}

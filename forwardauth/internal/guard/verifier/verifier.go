@@ -91,6 +91,11 @@ func (v *Verifier) Load(ctx context.Context, _ *registry.Snapshot, channel ident
 	return caller, owner, nil
 }
 
+// Verify is [token.Keyring.Verify] with the keys in force.
+func (v *Verifier) Verify(kind token.Kind, raw string, now time.Time, into token.Payload) error {
+	return v.ring.Load().Verify(kind, raw, now, into)
+}
+
 // Touch implements [identity.Loader]. A verifier has nowhere to record a use,
 // and its callers never ask for it.
 func (*Verifier) Touch(*identity.Caller, time.Time) {}

@@ -30,10 +30,7 @@ func Open(ctx context.Context, settings *config.Settings, env *core.Env) (*Insta
 	if err != nil {
 		return nil, err
 	}
-	i.Keys = new(keys.Current)
-	i.Follower = live.Follow(env.View, i.Store, env.Settings.OutageGrace.Value(), func(r *store.Reader) (*registry.Snapshot, error) {
-		return i.load(r, env.Settings)
-	})
+	i.follow(env)
 	if err = keys.Ensure(ctx, i.Store, i.Master, env.Now()); err == nil {
 		err = i.Follower.Sync(ctx)
 	}
@@ -43,16 +40,50 @@ func Open(ctx context.Context, settings *config.Settings, env *core.Env) (*Insta
 	return i, nil
 }
 
+// Inspect is [Open] for reading: it creates, migrates and writes nothing.
+// Even with an error, place says where it looked.
+func Inspect(ctx context.Context, settings *config.Settings, env *core.Env) (i *Installation, place string, err error) {
+	i = &Installation{Master: masterOf(settings)}
+	if settings.Database != "" {
+		place = "The PostgreSQL database"
+		i.Store, err = store.InspectPostgres(ctx, settings.Database)
+	} else {
+		place = fileOf(settings)
+		i.Store, err = store.InspectSQLite(ctx, place)
+	}
+	if err != nil {
+		return nil, place, err
+	}
+	i.follow(env)
+	if err := i.Follower.Sync(ctx); err != nil {
+		return nil, place, errors.Join(err, i.Store.Close())
+	}
+	return i, place, nil
+}
+
+func (i *Installation) follow(env *core.Env) {
+	i.Keys = new(keys.Current)
+	i.Follower = live.Follow(env.View, i.Store, env.Settings.OutageGrace.Value(), func(r *store.Reader) (*registry.Snapshot, error) {
+		return i.load(r, env.Settings)
+	})
+}
+
+func masterOf(settings *config.Settings) *keys.Master {
+	return &keys.Master{Secret: settings.Secret, File: filepath.Join(settings.DataDir, "postern.key")}
+}
+
+func fileOf(settings *config.Settings) string { return filepath.Join(settings.DataDir, "postern.db") }
+
 // OpenStore opens the store alone, as a restore needs it: its keys may be lost.
 func OpenStore(ctx context.Context, settings *config.Settings) (i *Installation, err error) {
 	if settings.Verifier != nil {
 		return nil, errors.New("this config is a verifier's, which has no store: use the login server's config, which answers by its own rules")
 	}
-	i = &Installation{Master: &keys.Master{Secret: settings.Secret, File: filepath.Join(settings.DataDir, "postern.key")}}
+	i = &Installation{Master: masterOf(settings)}
 	if settings.Database != "" {
 		i.Store, err = store.OpenPostgres(ctx, settings.Database)
 	} else {
-		i.Store, err = store.OpenSQLite(ctx, filepath.Join(settings.DataDir, "postern.db"))
+		i.Store, err = store.OpenSQLite(ctx, fileOf(settings))
 	}
 	return i, err
 }

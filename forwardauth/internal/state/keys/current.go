@@ -3,6 +3,7 @@ package keys
 import (
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
@@ -16,6 +17,11 @@ func (c *Current) Set(keys *Keys) { c.keys.Store(keys) }
 
 // Ring returns the signing keys.
 func (c *Current) Ring() *token.Keyring { return c.keys.Load().Ring }
+
+// Verify is [token.Keyring.Verify] with the keys in force.
+func (c *Current) Verify(kind token.Kind, raw string, now time.Time, into token.Payload) error {
+	return c.Ring().Verify(kind, raw, now, into)
+}
 
 // Vault returns the key that seals and tags.
 func (c *Current) Vault() *token.Vault { return c.keys.Load().Vault }

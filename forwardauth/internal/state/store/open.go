@@ -100,8 +100,7 @@ func lockFile(ctx context.Context, path string) (unlock func(), err error) {
 	return func() { _, _ = held.Rollback(), db.Close() }, nil
 }
 
-// OpenPostgres connects to a database and migrates it as needed.
-func OpenPostgres(ctx context.Context, address string) (*Store, error) {
+func parsePostgres(address string) (*pgx.ConnConfig, error) {
 	config, err := pgx.ParseConfig(address)
 	if err != nil {
 		// The driver's message would quote the address, password and all.
@@ -109,6 +108,15 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	}
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = queryTimeout
+	}
+	return config, nil
+}
+
+// OpenPostgres connects to a database and migrates it as needed.
+func OpenPostgres(ctx context.Context, address string) (*Store, error) {
+	config, err := parsePostgres(address)
+	if err != nil {
+		return nil, err
 	}
 	s := &Store{readers: stdlib.OpenDB(*config), writer: stdlib.OpenDB(*config), postgres: config, name: token.Random()}
 	for db, connections := range map[*sql.DB]int{s.readers: 8, s.writer: 2} {

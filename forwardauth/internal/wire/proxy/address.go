@@ -52,10 +52,20 @@ func (t Trust) Client(r *http.Request) netip.Addr {
 }
 
 func (t Trust) reportedClient(header http.Header) (netip.Addr, error) {
+	return t.lastUntrusted(t.hops(header))
+}
+
+func (t Trust) hops(header http.Header) []string {
 	if t.settings.RequestHeaders == "original" {
-		return t.lastUntrusted(header["X-Real-Ip"])
+		return header["X-Real-Ip"]
 	}
-	return t.lastUntrusted(header["X-Forwarded-For"])
+	return header["X-Forwarded-For"]
+}
+
+// LastHop returns, unchecked, whom the nearest proxy names as its client.
+func (t Trust) LastHop(header http.Header) string {
+	all := strings.Join(t.hops(header), ",")
+	return strings.TrimSpace(all[strings.LastIndexByte(all, ',')+1:])
 }
 
 // lastUntrusted reads from the right, past trusted proxies: all further left is
