@@ -144,7 +144,7 @@ func TestDoctorKnowsASitesOwnHeaders(t *testing.T) {
 }
 
 func TestDoctorWhereNothingIsPassedOn(t *testing.T) {
-	tryBreakages(t, "", onlyRedirects, broken("without cookie_domains", "FAIL cookie"))
+	tryBreakages(t, "", onlyRedirects, broken("without cookie_domains", "FAIL redirect The proxy makes up its own"))
 	tryBreakages(t, "cookie_domains: [example.com]\n", onlyRedirects,
 		broken("with cookie_domains", ""),
 		broken("the client is still seen", "FAIL forging .*client address", without("X-Forwarded-For")...),

@@ -52,7 +52,7 @@ func (d *Doctor) claims(target weburl.URL) []claim {
 		{"path", "X-Forwarded-Prefix", strangePath, path, true},
 		{"method", "X-Forwarded-Method", strangeMethod, method, false},
 	}
-	if d.env.Settings.RequestHeaders == "original" {
+	if d.env.Settings.RequestHeaders != "forwarded" {
 		claims = []claim{
 			{"scheme", "X-Original-URL", other.String(), scheme, true},
 			{"path", "X-Original-URI", strangePath, path, true},
@@ -83,7 +83,7 @@ func (d *Doctor) checkClient(s *section, a *answer) {
 }
 
 func (d *Doctor) clientHeader() string {
-	if d.env.Settings.RequestHeaders == "original" {
+	if d.env.Settings.RequestHeaders != "forwarded" {
 		return "X-Real-IP"
 	}
 	return "X-Forwarded-For"

@@ -158,7 +158,7 @@ func (e *examination) checkTold() bool {
 	case !known:
 		e.add(skip, check, "The answer does not show which scheme, host and path Postern was told.", e.whyNoReport())
 	case fault != "":
-		if e.env.Settings.RequestHeaders == "original" {
+		if e.env.Settings.RequestHeaders != "forwarded" {
 			fix = "Have the proxy send the browser's whole URL, before any rewrite, in X-Original-URL."
 		}
 		e.add(fail, check, fmt.Sprintf("For %s, Postern was told that %s.", marked(e.target), fault), fix)
@@ -252,12 +252,17 @@ func (e *examination) checkRedirect(ctx context.Context) {
 		e.add(fail, check, fmt.Sprintf("A browser is sent to %s://%s%s.", a.location.Scheme, a.location.Host, a.location.Path), "Have the proxy pass on Postern's Location, or redirect to "+e.env.Settings.URL+"/login?url=….")
 		return
 	}
+	shared, name := e.env.Settings.SharesCookie(page.Host), cookie.NewSpecs(e.env.Settings).Nonce.Name
+	if !shared && !strings.Contains(a.location.RawQuery, "state") {
+		e.add(fail, check, "The proxy makes up its own redirect and drops Postern's, so no login can finish.",
+			`Pass on Postern's Location and Set-Cookie, as the proxy's guide does, or cover this host and the login host with "cookie_domains".`)
+		return
+	}
 	e.add(ok, check, "A browser is sent to the login page.", "")
-	nonce := cookie.NewSpecs(e.env.Settings).Nonce.Name
 	switch {
-	case e.env.Settings.SharesCookie(page.Host):
+	case shared:
 		e.add(ok, "cookie", `None needs to pass the proxy: with "cookie_domains", the login host sets it.`, "")
-	case slices.ContainsFunc(a.cookies, func(c *http.Cookie) bool { return c.Name == nonce && c.Value != "" }):
+	case slices.ContainsFunc(a.cookies, func(c *http.Cookie) bool { return c.Name == name && c.Value != "" }):
 		e.add(ok, "cookie", "Postern's cookie arrives with the redirect.", "")
 	default:
 		e.add(fail, "cookie", "Postern's cookie does not arrive with the redirect, so no login can finish.",
