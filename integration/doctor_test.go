@@ -153,7 +153,7 @@ func TestDoctorWhereNothingIsPassedOn(t *testing.T) {
 
 func TestDoctorBehindStockCaddy(t *testing.T) {
 	tryBreakages(t, "", func(s *setup, front, postern, application string, edits []string) {
-		s.startStockCaddy(front, postern, application, "Caddyfile.forward_auth.example", edits...)
+		s.startStockCaddy(front, postern, application, edits...)
 	},
 		broken("whole", ""),
 		broken("no guard", "FAIL guarded", "\t\timport postern\n", ""),

@@ -148,9 +148,9 @@ func (s *setup) startNginx(front, postern, application string) {
 	s.Nginx(front, s.NginxExample(front, postern, application, "server_name app.example.com", "server_name app.example.com "+notesHost+" "+unlistedHost))
 }
 
-func (s *setup) startStockCaddy(front, postern, application string) {
-	example := s.Example("Caddyfile.forward_auth.example", "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
-		"https://login.example.com", s.login, "https://app.example.com", s.app+", "+s.notes+", "+s.unlisted)
+func (s *setup) startStockCaddy(front, postern, application string, edits ...string) {
+	example := s.Example("Caddyfile.forward_auth.example", append(edits, "127.0.0.1:9090", postern, "127.0.0.1:3000", application,
+		"https://login.example.com", s.login, "https://app.example.com", s.app+", "+s.notes+", "+s.unlisted)...)
 	options := "{\nadmin off\nlocal_certs\nskip_install_trust\nauto_https disable_redirects\ndefault_bind 127.0.0.1\n}\n"
 	caddy := s.Start(front, "caddy", "run", "--config", s.Write("Caddyfile", options+example))
 	caddy.AwaitLog("certificate obtained successfully", 4)
