@@ -86,6 +86,17 @@ func standalone(b bench) {
 	note("median on one connection", "%s", b.figure(b.wrk(ours, 1), `50%\s+(\S+)`))
 }
 
+// assertion asks Postern directly, where no proxy's work hides the difference.
+func assertion(b bench) {
+	headers := described(firstHost, cookieOf(b.seed("one", 1)[0]))
+	plain := "http://" + b.serve("one", oneRule).address + "/authrequest"
+	extra := "http://" + b.serve("one", oneRule+"    assertion: true\n    headers: {X-WEBAUTH-USER: user}\n").address + "/authrequest"
+	if got := b.Client().Send("GET", extra, "", headers...).Header; got.Get("Remote-Assertion") == "" || got.Get("X-Webauth-User") == "" {
+		b.Fatalf("the site's own headers are missing: %v", got)
+	}
+	b.compare(aim("a site with neither", plain, headers...), aim("with assertion and headers", extra, headers...))
+}
+
 // oauth2Proxy signs in with a password file, since its check costs the same however the session began.
 func (b bench) oauth2Proxy(nowhere string) target {
 	address := b.Address()

@@ -18,7 +18,7 @@ import (
 var (
 	rounds   = flag.Int("rounds", 11, "rounds of each comparison")
 	seconds  = flag.Int("seconds", 2, "length of each run")
-	only     = flag.String("only", "standalone,scale,caddy,nginx,traefik", "which comparisons to run")
+	only     = flag.String("only", "standalone,assertion,scale,caddy,nginx,traefik", "which comparisons to run")
 	baseline = flag.String("baseline", "", "serve the baselines at this address, and measure nothing")
 	certFile = flag.String("cert", "", "with -baseline, a certificate: speak TLS and HTTP/2")
 	keyFile  = flag.String("key", "", "the key of -cert")
@@ -51,7 +51,9 @@ func main() {
 	if *baseline != "" {
 		log.Fatal(http.ListenAndServe(*baseline, http.HandlerFunc(serveBaseline)))
 	}
-	comparisons := map[string]func(bench){"standalone": standalone, "scale": scale, "caddy": caddy, "nginx": nginx, "traefik": traefik}
+	comparisons := map[string]func(bench){
+		"standalone": standalone, "assertion": assertion, "scale": scale, "caddy": caddy, "nginx": nginx, "traefik": traefik,
+	}
 	for name := range strings.SplitSeq(*only, ",") {
 		if comparisons[name] == nil {
 			log.Fatalf("there is no comparison %q", name)
