@@ -107,6 +107,20 @@ var contract = map[string]func(s *setup){
 			s.equal("despite Connection", s.seen(answer).Header.Get("Remote-User"), "bob")
 		}
 	},
+	"the application sees only Postern's assertion": func(s *setup) {
+		forged := []string{"Remote-Assertion", "eyJ.forged", "Remote_Assertion", "eyJ.forged", "remote.assertion", "eyJ.forged"}
+		s.api("PUT /api/sites/"+unlistedHost, `{"allow": ["anyone"], "assertion": true}`)
+		defer s.api("DELETE /api/sites/"+unlistedHost, "")
+		for _, c := range []struct {
+			address, token string
+			signed         bool
+		}{{s.unlisted, s.admin, true}, {s.unlisted, "", false}, {s.app, s.admin, false}} {
+			answer := s.Client().Send("GET", c.address+"/public", "", append(forged, "X-Postern-Token", c.token)...)
+			if s.equal("it got one", s.seen(answer).Header.Get("Remote-Assertion") != "", c.signed); strings.Contains(answer.Body, "forged") {
+				s.t.Errorf("the application saw %s", answer.Body)
+			}
+		}
+	},
 	"the application keeps its own credentials and its body": func(s *setup) {
 		body := strings.Repeat("x", 200_000)
 		got := s.seen(s.signedIn("bob").Send("PUT", s.app+"/", body, "Authorization", "Basic YTpi", "Cookie", "app=1"))

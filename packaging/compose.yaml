@@ -26,7 +26,7 @@ services:
       traefik.http.routers.login.rule: Host(`login.localhost`) && !Path(`/authrequest`)
       traefik.http.middlewares.postern.forwardauth.address: http://postern:9090/authrequest?redirect=1
       traefik.http.middlewares.postern.forwardauth.trustForwardHeader: "false"
-      traefik.http.middlewares.postern.forwardauth.authResponseHeadersRegex: (?i)^(Remote.(User|Email|Name|Groups|Roles|Expiry)|X-Postern-Token)$$
+      traefik.http.middlewares.postern.forwardauth.authResponseHeadersRegex: (?i)^(Remote.(User|Email|Name|Groups|Roles|Expiry|Assertion)|X-Postern-Token)$$
 
   app:
     image: traefik/whoami

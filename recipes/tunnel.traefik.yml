@@ -26,6 +26,7 @@ http:
         # Passes on the tunnel's X-Forwarded-For and -Proto. Safe only after forget-claims.
         trustForwardHeader: true
         # Removes the client's own, in any spelling, and then copies Postern's.
+        # Add each of a site's "headers", with dots for hyphens: …|X-Postern-Token|X.WEBAUTH.USER)$
         authResponseHeadersRegex: (?i)^(Remote.(User|Email|Name|Groups|Roles|Expiry|Assertion)|X-Postern-Token)$
         maxResponseBodySize: 65536
 
