@@ -3,6 +3,7 @@ package forwardauth_test
 import (
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"net/netip"
 	"testing"
 
@@ -11,12 +12,12 @@ import (
 )
 
 // knownRequest is a browser's request with a site cookie, among 1,000 sites.
-func knownRequest(t testing.TB) (*forwardauth.Engine, forwardauth.Request) {
-	w := NewWorld(t, func(c *forwardauth.Config) {
+func knownRequest(t testing.TB, tweaks ...Tweak) (*forwardauth.Engine, forwardauth.Request) {
+	w := NewWorld(t, append(tweaks, func(c *forwardauth.Config) {
 		for i := range 1000 {
 			c.Sites = append(c.Sites, forwardauth.Site{Host: fmt.Sprintf("site%d.example.com", i), Allow: []string{"signed-in"}})
 		}
-	})
+	})...)
 	header := http.Header{"Cookie": {"theme=dark; __Host-postern_site=" + w.OnWiki("bob").Cookie(WikiURL, "postern_site")}}
 	engine, err := forwardauth.New(w.Config) // with the real clock, which costs its share
 	Must(t, err)
@@ -35,6 +36,56 @@ func TestKnownSessionAllocatesLittle(t *testing.T) {
 	})
 	if allocations > 2 {
 		t.Errorf("%v allocations", allocations)
+	}
+}
+
+func withAssertion(c *forwardauth.Config) {
+	c.Sites[0].Assertion, c.Sites[0].Headers = true, map[string]string{"X-WEBAUTH-USER": "user", "X-WEBAUTH-EMAIL": "email"}
+}
+
+func TestAssertionAddsNoAllocation(t *testing.T) {
+	count := func(tweaks ...Tweak) float64 {
+		engine, request := knownRequest(t, tweaks...)
+		return testing.AllocsPerRun(2000, func() {
+			if !engine.Check(t.Context(), request).Allowed() {
+				t.Fatal("denied")
+			}
+		})
+	}
+	Equal(t, "allocations", count(withAssertion), count())
+}
+
+func BenchmarkCheckWithAssertion(b *testing.B) {
+	engine, request := knownRequest(b, withAssertion)
+	b.ReportAllocs()
+	for b.Loop() {
+		if !engine.Check(b.Context(), request).Allowed() {
+			b.Fatal("denied")
+		}
+	}
+}
+
+// BenchmarkCheckOverHTTP includes writing and reading the larger answer, on loopback.
+func BenchmarkCheckOverHTTP(b *testing.B) {
+	for name, tweaks := range map[string][]Tweak{"plain": nil, "assertion": {withAssertion}} {
+		b.Run(name, func(b *testing.B) {
+			engine, known := knownRequest(b, tweaks...)
+			server := httptest.NewServer(engine.Handler())
+			defer server.Close()
+			request, err := http.NewRequest(http.MethodGet, server.URL+"/authrequest", nil)
+			Must(b, err)
+			request.Header = known.Header
+			for name, value := range map[string]string{"Method": known.Method, "Proto": known.Scheme, "Host": known.Host, "Uri": known.URI} {
+				request.Header.Set("X-Forwarded-"+name, value)
+			}
+			b.ReportAllocs()
+			for b.Loop() {
+				response, err := server.Client().Do(request)
+				if err != nil || response.Body.Close() != nil || response.StatusCode != http.StatusOK {
+					b.Fatal(response, err)
+				}
+			}
+		})
 	}
 }
 

@@ -11,8 +11,8 @@ import (
 // An assertion is replaced while it still has a minute left, for the way to the
 // application and for a clock that runs ahead there.
 const (
-	AssertionLifetime = 5 * time.Minute
-	assertionReuse    = AssertionLifetime - time.Minute
+	assertionLifetime = 5 * time.Minute
+	assertionReuse    = assertionLifetime - time.Minute
 )
 
 // asserter is a [Loader] that holds a private key.
@@ -28,7 +28,7 @@ func (l *StoreLoader) assert(claims *token.AssertionClaims) (string, error) {
 func (c *Caller) assertionClaims(host string, now time.Time) *token.AssertionClaims {
 	h := &c.Headers
 	claims := &token.AssertionClaims{
-		Standard: token.NewStandard(c.UserID, host, now, now.Add(AssertionLifetime)),
+		Standard: token.NewStandard(c.UserID, host, now, now.Add(assertionLifetime)),
 		Username: h.Plain(UserHeader), Email: h.Plain(EmailHeader), Groups: h.plainList(GroupsHeader), Roles: h.plainList(RolesHeader),
 	}
 	if c.Expires != 0 {

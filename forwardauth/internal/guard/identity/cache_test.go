@@ -46,7 +46,10 @@ func TestCachedCallerIsTheLoadedOne(t *testing.T) {
 		cache, loader := newTestCache()
 		loaded, err := cache.Resolve(t.Context(), AsToken, value, time.Now())
 		cached, cachedErr := cache.Resolve(t.Context(), AsToken, value, time.Now())
-		if err != nil || cachedErr != nil || !reflect.DeepEqual(loaded, cached) || loader.loads != loads {
+		if err != nil || cachedErr != nil {
+			t.Fatal(err, cachedErr)
+		}
+		if loaded.load = uint64(loads); !reflect.DeepEqual(loaded, cached) || loader.loads != loads {
 			t.Errorf("%q after %d loads:\n%+v\n%+v", value, loader.loads, loaded, cached)
 		}
 	}
@@ -66,5 +69,36 @@ func TestCacheIsBounded(t *testing.T) {
 	}
 	if size != cache.bytes.Load() || size > cache.limit || size < cache.limit/2 {
 		t.Errorf("%d bytes are kept, and counted as %d", size, cache.bytes.Load())
+	}
+}
+
+func (*echoLoader) assert(claims *token.AssertionClaims) (string, error) {
+	return "for " + claims.Audience, nil
+}
+
+// Under a wildcard site, one caller can name any number of hosts.
+func TestAssertionsAreBounded(t *testing.T) {
+	cache, _ := newTestCache()
+	kept, extra := cache.fittings, &policy.Extra{Signed: true}
+	kept.limit = 30_000
+	caller, err := cache.Resolve(t.Context(), AsToken, "staff", time.Now())
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i := range 2000 {
+		host := strconv.Itoa(i%1000) + ".example.com"
+		if got, err := cache.Fit(caller, extra, host, time.Now()); err != nil || got != "for "+host {
+			t.Fatal(got, err)
+		}
+	}
+	var size int64
+	for key, one := range kept.entries.All() {
+		size += one.size(key)
+	}
+	if size != kept.bytes.Load() || size > kept.limit || size < kept.limit/2 {
+		t.Errorf("%d bytes are kept, and counted as %d", size, kept.bytes.Load())
+	}
+	if kept.evict(kept.limit, time.Now().Add(assertionLifetime)); kept.bytes.Load() != 0 {
+		t.Errorf("%d bytes outlive their use", kept.bytes.Load())
 	}
 }
