@@ -76,6 +76,17 @@ func TestRulesGoToTheHostsOfTheirRoutes(t *testing.T) {
 	}
 }
 
+func TestASitesOwnHeaders(t *testing.T) {
+	adapted, err := adapt([]byte("{\npostern {\nurl https://login.example.com\n}\n}\n" +
+		"a.test {\npostern {\nallow signed-in\nbasic\nassertion\nheader X-WEBAUTH-USER user\nheaders {\nX-Id id\n}\n}\n}"))
+	if want := `"headers":{"X-Id":"id","X-WEBAUTH-USER":"user"}`; err != nil || !bytes.Contains(adapted, []byte(want)) {
+		t.Fatalf("got %s, %v", adapted, err)
+	}
+	if config, _, err := readCaddyJSON(adapted); err != nil || !config.Sites[0].Basic || !config.Sites[0].Assertion || len(config.Sites[0].Headers) != 2 {
+		t.Errorf("got %+v, %v", config.Sites, err)
+	}
+}
+
 func TestErrorsComeTogetherWithTheirLines(t *testing.T) {
 	const global = "{\npostern {\nurl https://login.example.com\n"
 	for text, wanted := range map[string][]string{
@@ -86,9 +97,10 @@ func TestErrorsComeTogetherWithTheirLines(t *testing.T) {
 		global + "}\n}\na.test {\npostern {\nallow group:a, group:b\npath admin {\ndeny usr:bob\n}\n}\n}": {
 			"Caddyfile:8: allow: has a comma", "Caddyfile:9: paths[0].prefix", "Caddyfile:10: paths[0].deny[0]",
 		},
-		global + "}\n}\na.test {\npostern signed-in\n}":      {"Caddyfile:7: takes a block"},
-		global + "}\n}\na.test {\npostern_portal {\nx\n}\n}": {"takes no settings"},
-		"a.test {\npostern\n}":                               {"global options"},
+		global + "}\n}\na.test {\npostern signed-in\n}":                {"Caddyfile:7: takes a block"},
+		global + "}\n}\na.test {\npostern_portal {\nx\n}\n}":           {"takes no settings"},
+		global + "}\n}\na.test {\npostern {\nheader Cookie user\n}\n}": {"Caddyfile:8: headers.Cookie"},
+		"a.test {\npostern\n}":                                         {"global options"},
 	} {
 		_, err := adapt([]byte(text))
 		for _, want := range wanted {
