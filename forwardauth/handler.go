@@ -10,7 +10,8 @@ import (
 
 // Handler serves all of Postern's routes, under the path of the config's URL.
 // /authrequest and the operators' routes are also answered without that path,
-// since proxies and probes call them directly. A verifier has no others.
+// since proxies and probes call them directly, and Envoy's /ext-authz/PATH only
+// without it. A verifier has no others.
 func (e *Engine) Handler() http.Handler {
 	base := e.env.Settings.BasePath
 	routes := http.StripPrefix(base, e.routes)
@@ -18,6 +19,8 @@ func (e *Engine) Handler() http.Handler {
 		switch path := strings.TrimPrefix(r.URL.Path, base); {
 		case path == "/authrequest" || r.URL.Path == "/authrequest":
 			e.gate.ServeHTTP(w, r)
+		case e.gate.Trust.IsExtAuthz(r):
+			e.gate.ServeExtAuthz(w, r)
 		case path == "":
 			http.Redirect(w, r, e.env.Settings.URL+"/", http.StatusFound)
 		case e.serveStatus(w, path) || e.serveStatus(w, r.URL.Path):

@@ -215,6 +215,7 @@ var contract = map[string]func(s *setup){
 	"the login host does not answer /authrequest for strangers": func(s *setup) {
 		answer := s.Client().Send("GET", s.login+"/authrequest", "")
 		s.equal("refused", answer.Status == 404 || answer.Status == 403, true)
+		s.expect(s.Client().Send("GET", s.login+"/ext-authz/public", "", "X-Forwarded-Proto", "https", "X-Forwarded-Host", hostOf(s.app)), 404)
 	},
 }
 

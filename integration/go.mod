@@ -4,6 +4,7 @@ go 1.26.0
 
 require (
 	github.com/go-rod/rod v0.116.2
+	github.com/goccy/go-yaml v1.19.2
 	github.com/pquerna/otp v1.5.0
 	golang.org/x/net v0.62.0
 )

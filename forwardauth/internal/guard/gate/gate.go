@@ -10,6 +10,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -49,8 +50,18 @@ func New(env *core.Env, callers *identity.Cache, codes Redeemer, witness *probe.
 
 // ServeHTTP answers /authrequest.
 func (g *Gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	g.answer(w, r, g.Trust.Describe, r.URL.RawQuery)
+}
+
+// ServeExtAuthz answers /ext-authz/PATH. Its query is the client's, so it holds
+// no options, and Envoy hands every refusal on as it is.
+func (g *Gate) ServeExtAuthz(w http.ResponseWriter, r *http.Request) {
+	g.answer(w, r, g.Trust.DescribeExtAuthz, "redirect=1")
+}
+
+func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*http.Request) (proxy.Request, error), proxyQuery string) {
 	var decision Decision
-	request, err := g.Trust.Describe(r)
+	request, err := describe(r)
 	if err != nil {
 		decision = g.refuse(&visit{Request: request}, forbidden, err)
 		g.counters[forbidden].Inc()
@@ -58,7 +69,8 @@ func (g *Gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		decision = g.Check(r.Context(), request)
 	}
 	if decision = g.ForDoctor(decision, &request, r); !decision.Allowed() {
-		g.Deny(w, decision, r.URL.Query().Get("redirect") == "1")
+		options, _ := url.ParseQuery(proxyQuery) // what is malformed is left out
+		g.Deny(w, decision, options.Get("redirect") == "1")
 		return
 	}
 	// No body, or nginx and Caddy would drop the connection.

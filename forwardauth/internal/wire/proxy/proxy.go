@@ -40,8 +40,8 @@ func NewTrust(settings *config.Settings) Trust { return Trust{settings} }
 // Describe reads the description in a call to /authrequest. It reads only the
 // configured family of headers: a client can send the other.
 func (t Trust) Describe(r *http.Request) (described Request, err error) {
-	if address, trusted := t.peer(r); !trusted {
-		return described, fmt.Errorf(`the caller %s is not in "trusted_proxies"`, address)
+	if err := t.vetCaller(r); err != nil {
+		return described, err
 	}
 	d := description{header: r.Header}
 	if described.Header = r.Header; t.settings.RequestHeaders == "original" {
@@ -50,14 +50,34 @@ func (t Trust) Describe(r *http.Request) (described Request, err error) {
 		described.Method, described.Scheme = d.required("X-Forwarded-Method"), Scheme(d.required("X-Forwarded-Proto"))
 		described.Host, described.URI = d.required("X-Forwarded-Host"), d.required("X-Forwarded-Uri")
 	}
-	if c := t.settings.ClientCertificates; c != nil && c.Header != "" {
-		described.Certificate = decodeCertificate(d.optional(c.Header))
-	}
+	described.Certificate = t.reportedCertificate(&d)
 	if d.err != nil {
 		return described, d.err
 	}
 	described.Client, err = t.reportedClient(r.Header)
 	return described, err
+}
+
+func (t Trust) vetCaller(r *http.Request) error {
+	if address, trusted := t.peer(r); !trusted {
+		return fmt.Errorf(`the caller %s is not in "trusted_proxies"`, address)
+	}
+	return nil
+}
+
+func (t Trust) reportedCertificate(d *description) []byte {
+	if c := t.settings.ClientCertificates; c != nil && c.Header != "" {
+		return decodeCertificate(d.optional(c.Header))
+	}
+	return nil
+}
+
+// requestURI returns the path and the query as they were spelt.
+func requestURI(r *http.Request) string {
+	if strings.HasPrefix(r.RequestURI, "/") {
+		return r.RequestURI
+	}
+	return r.URL.RequestURI() // the absolute form, or a request made by hand
 }
 
 // description reads headers that must each have one value, and keeps an error.
@@ -128,10 +148,7 @@ func Scheme(proto string) string {
 // count if the host server vouches for its peer, or the operator lists it. The
 // default list does not: it is there for callers of /authrequest.
 func (t Trust) Direct(r *http.Request, behindProxy bool) Request {
-	described := Request{Method: r.Method, Scheme: "http", Host: r.Host, URI: r.RequestURI, Header: r.Header}
-	if !strings.HasPrefix(described.URI, "/") { // the absolute form, or a request made by hand
-		described.URI = r.URL.RequestURI()
-	}
+	described := Request{Method: r.Method, Scheme: "http", Host: r.Host, URI: requestURI(r), Header: r.Header}
 	if r.TLS != nil {
 		described.Scheme = "https"
 		if len(r.TLS.VerifiedChains) > 0 {
