@@ -86,7 +86,8 @@ func listed(err error) error { return fmt.Errorf("\n%w", err) }
 //	postern [<matcher>] {
 //		allow <rules…>
 //		deny <rules…>
-//		path <prefix> {
+//		require <rules…>
+//		path [exact|regex] <path> {
 //			methods <methods…>
 //			allow <rules…>
 //		}

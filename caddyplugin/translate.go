@@ -83,7 +83,12 @@ func (e entry) translateBlock(t reflect.Type) *configtree.Node {
 		list := e.node(configtree.List, "")
 		for _, line := range e.block {
 			// The line's first word is the first setting: a site's host, an app's name.
-			line.block = append([]entry{{Position: line.Position, key: configtree.Key(t.Elem().Field(0)), args: []string{line.key}}}, line.block...)
+			first := entry{Position: line.Position, key: configtree.Key(t.Elem().Field(0)), args: []string{line.key}}
+			// A path may say how it matches: "path exact /", "path regex /s/.+".
+			if first.key == "prefix" && (line.key == "exact" || line.key == "regex") {
+				first.key, first.args, line.args = line.key, line.args, nil
+			}
+			line.block = append([]entry{first}, line.block...)
 			list.Items = append(list.Items, line.translate(t.Elem()))
 		}
 		return list

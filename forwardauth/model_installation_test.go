@@ -48,6 +48,7 @@ var verifierSite = &modelSite{modelRules: modelRules{Allow: []string{"signed-in"
 	"/red": {Allow: []string{"group:red"}}, "/not-red": {Deny: []string{"group:red"}},
 	"/clerk": {Allow: []string{"role:clerk"}}, "/not-clerk": {Deny: []string{"role:clerk"}},
 	"/acme": {Allow: []string{"org:acme"}, Deny: []string{"role:temp@org:acme"}}, "/vault": {SecondFactor: true},
+	"/and-red": {Require: []string{"group:red"}, SecondFactor: true, Unless: []string{"org:acme"}, Match: "regex"},
 }}
 
 // installation is two engines on one store, a provider and a following verifier.
@@ -86,11 +87,23 @@ func install(t testing.TB, file modelFile) *installation {
 func (in *installation) now() time.Time { return time.UnixMilli(in.clock.Load()) }
 
 func (r *modelRules) asPath(prefix string) forwardauth.Path {
-	return forwardauth.Path{Prefix: prefix, Allow: r.Allow, Deny: r.Deny, SecondFactor: r.SecondFactor, TokensSkipSecondFactor: r.TokensSkip}
+	path := forwardauth.Path{
+		Allow: r.Allow, Deny: r.Deny, Require: r.Require, SecondFactor: r.SecondFactor, TokensSkipSecondFactor: r.TokensSkip, SecondFactorUnless: r.Unless,
+	}
+	switch r.Match {
+	case "exact":
+		path.Exact = prefix
+	case "regex":
+		path.Regex = prefix + "(/[0-9]+)?"
+	default:
+		path.Prefix = prefix
+	}
+	return path
 }
 
 func (site *modelSite) asConfig(host string) forwardauth.Site {
 	written := forwardauth.Site{Host: host, Allow: site.Allow, Deny: site.Deny, Apps: site.Apps, SecondFactor: site.SecondFactor, TokensSkipSecondFactor: site.TokensSkip}
+	written.Require, written.SecondFactorUnless = site.Require, site.Unless
 	for _, prefix := range sortedKeys(site.Paths) {
 		written.Paths = append(written.Paths, site.Paths[prefix].asPath(prefix))
 	}
@@ -99,7 +112,7 @@ func (site *modelSite) asConfig(host string) forwardauth.Site {
 
 func (app *modelApp) asConfig(name string) forwardauth.App {
 	return forwardauth.App{
-		Name: name, Secret: app.Secret, Allow: slices.Clone(app.Allow), Deny: slices.Clone(app.Deny), SecondFactor: app.SecondFactor,
+		Name: name, Secret: app.Secret, Allow: slices.Clone(app.Allow), Deny: slices.Clone(app.Deny), Require: slices.Clone(app.Require), SecondFactor: app.SecondFactor,
 		URL: "https://grafana.example.com/app", RedirectURIs: []string{CallbackURL}, Scopes: []string{ownScope},
 		Grants: []string{"authorization_code", "refresh_token", "client_credentials"},
 	}

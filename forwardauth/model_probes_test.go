@@ -70,7 +70,7 @@ func (s *scenario) compareAtSite(c *credential, where string, got *Answer, shoul
 
 func (s *scenario) probeSites(c *credential) {
 	for _, host := range modelHosts {
-		for _, path := range []string{"/", innerPath} {
+		for _, path := range []string{"/", innerPath, innerPath + deeper} {
 			s.compareAtSite(c, host+path, s.either().Browser().Fetch("http://"+host+path, c.header()...), s.passes(c, s.Sites[host], host, path, s.now()))
 		}
 	}
@@ -191,9 +191,11 @@ func (s *scenario) probeGone(c *credential) {
 // probeStoredRules finds a name that should have been struck, before anyone comes to use it.
 func (s *scenario) probeStoredRules() {
 	describe := func(site forwardauth.Site) string {
-		text := fmt.Sprint(unionOf(site.Allow), " but not ", unionOf(site.Deny), " for the apps ", unionOf(site.Apps))
+		text := fmt.Sprint(unionOf(site.Allow), " but not ", unionOf(site.Deny), " for the apps ", unionOf(site.Apps),
+			" and ", site.Require == nil, unionOf(site.Require), " unless ", unionOf(site.SecondFactorUnless))
 		for _, path := range site.Paths {
-			text += fmt.Sprint("; ", path.Prefix, " ", path.Allow == nil, unionOf(path.Allow), " but not ", unionOf(path.Deny))
+			text += fmt.Sprint("; ", path.Prefix, " =", path.Exact, " ~", path.Regex, " ", path.Allow == nil, unionOf(path.Allow), " but not ", unionOf(path.Deny),
+				" and ", path.Require == nil, unionOf(path.Require), " unless ", unionOf(path.SecondFactorUnless))
 		}
 		return text
 	}
@@ -207,6 +209,6 @@ func (s *scenario) probeStoredRules() {
 		Equal(s.tb, "the site "+host, read("/api/sites/"+host), describe(s.Sites[host].asConfig(host)))
 	}
 	for _, name := range sortedKeys(s.Apps) {
-		Equal(s.tb, "the app "+name, read("/api/apps/"+name), describe(forwardauth.Site{Allow: s.Apps[name].Allow, Deny: s.Apps[name].Deny}))
+		Equal(s.tb, "the app "+name, read("/api/apps/"+name), describe(forwardauth.Site{Allow: s.Apps[name].Allow, Deny: s.Apps[name].Deny, Require: s.Apps[name].Require}))
 	}
 }

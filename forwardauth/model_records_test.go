@@ -57,7 +57,9 @@ type modelRole struct {
 // modelRules are those of a site, a path or an app.
 type modelRules struct {
 	Allow, Deny              []string
+	Require, Unless          []string // a nil Require asks for nothing
 	SecondFactor, TokensSkip bool
+	Match                    string // of a path: exact or regex, or else it is a prefix
 }
 
 type modelSite struct {
@@ -151,7 +153,7 @@ func (m *model) eachRules(visit func(rules *modelRules, declared bool)) {
 func (m *model) named(thing string) (byAllow, byDeny bool) {
 	names := func(rule string) bool { return ruleNames(rule, thing) }
 	m.eachRules(func(rules *modelRules, _ bool) {
-		byAllow, byDeny = byAllow || slices.ContainsFunc(rules.Allow, names), byDeny || slices.ContainsFunc(rules.Deny, names)
+		byAllow, byDeny = byAllow || slices.ContainsFunc(slices.Concat(rules.Allow, rules.Require, rules.Unless), names), byDeny || slices.ContainsFunc(rules.Deny, names)
 	})
 	return byAllow, byDeny
 }
@@ -161,11 +163,13 @@ func (m *model) denyNames(thing string) bool {
 	return byDeny
 }
 
-// strike takes a name out of the stored allow lists.
+// strike takes a name out of the stored lists that admit.
 func (m *model) strike(thing string) {
 	m.eachRules(func(rules *modelRules, declared bool) {
 		if !declared {
-			rules.Allow = slices.DeleteFunc(rules.Allow, func(rule string) bool { return ruleNames(rule, thing) })
+			for _, list := range []*[]string{&rules.Allow, &rules.Require, &rules.Unless} {
+				*list = slices.DeleteFunc(*list, func(rule string) bool { return ruleNames(rule, thing) })
+			}
 		}
 	})
 }

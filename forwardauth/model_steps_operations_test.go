@@ -59,6 +59,7 @@ func (file modelFile) withoutRole(name string) modelFile {
 	names := func(rule string) bool { return ruleNames(rule, "role:"+name) }
 	(&model{Sites: file.Sites, Apps: file.Apps}).eachRules(func(rules *modelRules, _ bool) {
 		rules.Allow, rules.Deny = slices.DeleteFunc(rules.Allow, names), slices.DeleteFunc(rules.Deny, names)
+		rules.Require, rules.Unless = slices.DeleteFunc(rules.Require, names), slices.DeleteFunc(rules.Unless, names)
 		if rules.Allow == nil && len(rules.Deny) == 0 {
 			rules.Allow = []string{}
 		}

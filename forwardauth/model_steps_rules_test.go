@@ -35,6 +35,9 @@ func (s *scenario) drawRules(roles []string) modelRules {
 	if s.oneIn(2, "denies") {
 		rules.Deny = append(rules.Deny, s.drawRule(roles))
 	}
+	if s.oneIn(4, "requires") {
+		rules.Require = unionOf([]string{s.drawRule(roles), s.drawRule(roles)})
+	}
 	return rules
 }
 
@@ -48,19 +51,27 @@ func (s *scenario) drawSite(roles, apps []string) *modelSite {
 	} else {
 		inner.Deny = []string{s.drawRule(roles)}
 	}
+	if inner.Match = pick(s, "match", "prefix", "exact", "regex"); s.oneIn(3, "the path requires") {
+		inner.Require = []string{s.drawRule(roles)}
+	}
+	for _, rules := range []*modelRules{&site.modelRules, inner} {
+		if rules.SecondFactor && s.oneIn(2, "unless") {
+			rules.Unless = []string{s.drawRule(roles)}
+		}
+	}
 	site.Paths[innerPath] = inner
 	return site
 }
 
 func (r *modelRules) asFields(suffix string) []string {
 	return []string{
-		"allow" + suffix, onLines(r.Allow), "deny" + suffix, onLines(r.Deny),
+		"allow" + suffix, onLines(r.Allow), "deny" + suffix, onLines(r.Deny), "require" + suffix, onLines(r.Require), "unless" + suffix, onLines(r.Unless),
 		"second_factor" + suffix, checkbox(r.SecondFactor), "tokens_skip" + suffix, checkbox(r.TokensSkip),
 	}
 }
 
 func (r *modelRules) asBody() Object {
-	return Object{"allow": r.Allow, "deny": r.Deny, "second_factor": r.SecondFactor}
+	return Object{"allow": r.Allow, "deny": r.Deny, "require": r.Require, "second_factor": r.SecondFactor}
 }
 
 func (s *scenario) saveSite() {
@@ -71,9 +82,12 @@ func (s *scenario) saveSite() {
 
 func (s *scenario) saveSiteAt(host string) {
 	record, site := adminRecord{"sites", "site", host}, s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
+	inner := site.Paths[innerPath].asPath(innerPath)
 	change := adminChange{
-		With(site.asBody(), Object{"apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "paths": site.asConfig(host).Paths}),
-		slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{"prefix.0", innerPath, "apps", onLines(site.Apps)}),
+		With(site.asBody(), Object{"apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "second_factor_unless": site.Unless, "paths": site.asConfig(host).Paths}),
+		slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{
+			"prefix.0", inner.Prefix + inner.Exact + inner.Regex, "match.0", site.Paths[innerPath].Match, "apps", onLines(site.Apps),
+		}),
 	}
 	if s.Sites[host] == nil {
 		s.create(record, change)
@@ -89,7 +103,7 @@ func (s *scenario) denyAtBlog(rule string) {
 		s.saveSiteAt(blogHost)
 	}
 	site, rules := s.Sites[blogHost], modelRules{Allow: []string{"signed-in"}, Deny: []string{rule}}
-	if s.edit(adminRecord{"sites", "site", blogHost}, site, adminChange{body: With(rules.asBody(), Object{"tokens_skip_second_factor": false})}, false) {
+	if s.edit(adminRecord{"sites", "site", blogHost}, site, adminChange{body: With(rules.asBody(), Object{"tokens_skip_second_factor": false, "second_factor_unless": nil})}, false) {
 		site.modelRules = rules
 	}
 }

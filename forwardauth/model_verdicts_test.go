@@ -149,8 +149,12 @@ func (m *model) matches(who *modelCaller, rules []string, against bool) bool {
 	})
 }
 
+// deeper follows a path. A prefix covers it, and so does the model's regex.
+const deeper = "/7"
+
 func (site *modelSite) levels(path string) []*modelRules {
-	if inner := site.Paths[path]; inner != nil {
+	entry, beneath := strings.CutSuffix(path, deeper)
+	if inner := site.Paths[entry]; inner != nil && (!beneath || inner.Match != "exact") {
 		return []*modelRules{&site.modelRules, inner}
 	}
 	return []*modelRules{&site.modelRules}
@@ -164,7 +168,9 @@ func decidingRules(levels []*modelRules) *modelRules {
 }
 
 func (m *model) denied(who *modelCaller, levels []*modelRules) bool {
-	return slices.ContainsFunc(levels, func(level *modelRules) bool { return m.matches(who, level.Deny, true) })
+	return slices.ContainsFunc(levels, func(level *modelRules) bool {
+		return m.matches(who, level.Deny, true) || level.Require != nil && !m.matches(who, level.Require, false)
+	})
 }
 
 func (who *modelCaller) isAdmin() bool {
@@ -181,7 +187,7 @@ func (m *model) admits(who *modelCaller, levels ...*modelRules) bool {
 		return false
 	}
 	tooWeak := func(level *modelRules) bool {
-		return level.SecondFactor && !who.strong && (!who.program || !level.TokensSkip)
+		return level.SecondFactor && !who.strong && (!who.program || !level.TokensSkip) && !m.matches(who, level.Unless, false)
 	}
 	return m.matches(who, decidingRules(levels).Allow, false) && !slices.ContainsFunc(levels, tooWeak)
 }

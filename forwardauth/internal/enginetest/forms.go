@@ -74,6 +74,8 @@ func (a *Answer) Press(label string, pairs ...string) *Answer {
 			named, value = checked, cmp.Or(value, "on")
 		} else if node.Data == "textarea" && node.FirstChild != nil {
 			value = node.FirstChild.Data
+		} else if node.Data == "select" {
+			value = chosen(node)
 		}
 		if named {
 			fields.Add(name, value)
@@ -95,4 +97,19 @@ func (a *Answer) Submit(label string, pairs ...string) *Answer {
 func (a *Answer) SignIn(user string, pairs ...string) *Answer {
 	a.Browser.Helper()
 	return a.Submit("Sign in", append(pairs, "username", user, "password", GoodPassword)...)
+}
+
+// chosen is the value that a browser sends for a select.
+func chosen(list *dom.Node) (value string) {
+	first := true
+	for option := range list.Descendants() {
+		if _, selected := attribute(option, "selected"); option.Data == "option" && (first || selected) {
+			var has bool
+			if value, has = attribute(option, "value"); !has {
+				value = option.FirstChild.Data
+			}
+			first = false
+		}
+	}
+	return value
 }

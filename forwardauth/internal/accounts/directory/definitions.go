@@ -49,7 +49,7 @@ func vetted(err error) error {
 func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
 	var body T
 	name := ref.Name
-	if err := cmp.Or(mode.expect(tx.Definition(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
+	if err := cmp.Or(mode.expect(registry.ReadDefinition(tx.Reader, kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
 		return err
 	}
 	count, err := tx.CountDefinitions(kind)
@@ -68,7 +68,7 @@ func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind s
 		err = d.claim(tx, by, registry.Name{Kind: kind, Value: name})
 	}
 	if err == nil {
-		err = tx.SaveDefinition(kind, name, body)
+		err = registry.SaveDefinition(tx, kind, name, &body)
 	}
 	if err != nil {
 		return err

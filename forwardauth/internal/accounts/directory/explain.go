@@ -34,6 +34,8 @@ type Explanation struct {
 	Reason       string
 	// Site, Prefix and Rule locate the rule that decided, as far as one did.
 	Site, Prefix, Rule string
+	// Exact or Regex is set in place of Prefix, if such an entry decided.
+	Exact, Regex string
 	// Reading is how the path was read, if not as written.
 	Reading string
 	// Has lists the user's groups, organisations and roles, as rules would name them.
@@ -75,7 +77,8 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 		explanation.Allowed, explanation.SecondFactor = true, true
 	}
 	if site != nil {
-		explanation.Site, explanation.Prefix = site.Host, verdict.Level.Prefix
+		explanation.Site = site.Host
+		explanation.Prefix, explanation.Exact, explanation.Regex = verdict.Level.Entry()
 	}
 	if who := request.Who; who != nil {
 		for kind, names := range map[string][]string{policy.Group: who.Groups, policy.Org: who.Orgs, policy.Role: who.Roles} {
@@ -111,7 +114,8 @@ func (e Explanation) String() string {
 		text = "allowed: " + e.Reason
 	}
 	for _, line := range [][2]string{
-		{"site", e.Site}, {"path", e.Prefix}, {"rule", e.Rule}, {"read as", e.Reading}, {"user has", strings.Join(e.Has, ", ")},
+		{"site", e.Site}, {"path", e.Prefix}, {"exact", e.Exact}, {"regex", e.Regex},
+		{"rule", e.Rule}, {"read as", e.Reading}, {"user has", strings.Join(e.Has, ", ")},
 	} {
 		if line[1] != "" {
 			text += "\n" + line[0] + ": " + plaintext.Clean(line[1], weburl.MaxLength)

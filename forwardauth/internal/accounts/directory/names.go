@@ -102,7 +102,7 @@ func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) err
 		if use.Owner.Kind == store.AppDefinition {
 			body = &app
 		}
-		if err := tx.Definition(use.Owner.Kind, use.Owner.Value, body); err != nil {
+		if err := registry.ReadDefinition(tx.Reader, use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
 		lists := body.Admitting()
@@ -112,7 +112,7 @@ func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) err
 		for _, list := range lists { // one that becomes empty stays, and admits nobody
 			*list = slices.DeleteFunc(*list, func(rule string) bool { return rule == use.Rule })
 		}
-		if err := tx.SaveDefinition(use.Owner.Kind, use.Owner.Value, body); err != nil {
+		if err := registry.SaveDefinition(tx, use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
 		if err := d.audit.Record(tx, by, use.Owner.Kind+".update", use.Owner.Value, fmt.Sprintf("the %s has ended, and with it: %s", nounOf(name), use)); err != nil {

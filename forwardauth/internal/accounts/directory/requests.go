@@ -125,12 +125,13 @@ func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Re
 
 func (d *Directory) allowUser(site *policy.Site, level *policy.Level, user *store.User) Remedy {
 	rule := policy.User + ":" + user.Name
-	return Remedy{fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Prefix), func(tx *store.Tx, by audit.Actor) error {
+	return Remedy{fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Place()), func(tx *store.Tx, by audit.Actor) error {
 		return d.saveSite(tx, by, Change, Named(site.Host), func(written *config.Site) error {
 			list := &written.Allow
-			if level.Prefix != "" {
+			if level != &site.Level {
+				prefix, exact, regex := level.Entry()
 				i := slices.IndexFunc(written.Paths, func(path config.Path) bool {
-					return path.Prefix == level.Prefix && slices.Equal(path.Methods, level.Methods)
+					return path.Prefix == prefix && path.Exact == exact && path.Regex == regex && slices.Equal(path.Methods, level.Methods)
 				})
 				if i < 0 {
 					return errRulesChanged

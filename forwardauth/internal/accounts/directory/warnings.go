@@ -11,6 +11,7 @@ import (
 	"github.com/agnivade/levenshtein"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -37,10 +38,17 @@ func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
 	return warnings, errors.Join(err, formerErr)
 }
 
-// DanglingIn reports the rules of one site or app that match nobody.
+// DanglingIn reports the rules of one site or app that match nobody, and its keys that do nothing.
 func (d *Directory) DanglingIn(ctx context.Context, owner registry.Name) ([]string, error) {
 	r := d.store.Read(ctx)
-	return d.dangling(r, d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Owner == owner }))
+	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Owner == owner }))
+	if site := d.env.Snapshot().Site(owner.Value); site != nil && owner.Kind == store.SiteDefinition {
+		idle := config.IdleKeys(&site.Site)
+		for _, problem := range idle[:min(len(idle), maxWarnings)] {
+			warnings = append(warnings, problem.String()+".")
+		}
+	}
+	return warnings, err
 }
 
 func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []string, err error) {

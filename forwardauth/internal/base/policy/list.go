@@ -23,7 +23,7 @@ func (r Roles) Granting(permission string) []string {
 	return names
 }
 
-// List is an allow or deny list, indexed so that its length hardly matters.
+// List is a list of rules, indexed so that its length hardly matters.
 // The nil List matches nothing.
 type List struct {
 	anyone, signedIn bool
@@ -134,6 +134,20 @@ func (l *List) Match(req *Request) string {
 		return rule
 	}
 	return cmp.Or(l.find(User, who.Name), l.find(Role, who.Roles...), l.find(Org, who.Orgs...), l.find(Domain, who.Domain), l.find(Scope, who.Scopes...))
+}
+
+// admitsAnybody reports a match that owes nothing to who is asking.
+func (l *List) admitsAnybody(req *Request) bool { return l.Match(&Request{Address: req.Address}) != "" }
+
+// asksWho reports that signing in could bring a match.
+func (l *List) asksWho() bool { return len(l.Rules) > len(l.networks) }
+
+// exempts is Match for a list that lifts a second factor. Nothing of a subject counts while it owes one.
+func (l *List) exempts(req *Request) bool {
+	if req.Who != nil && req.Who.OwesFactor() {
+		return l.admitsAnybody(req)
+	}
+	return l.Match(req) != ""
 }
 
 // forbids is Match for a deny list: what is unknown counts against the request.

@@ -36,6 +36,17 @@ func ParsePrefix(text string) (string, error) {
 	return strings.TrimSuffix(prefix, "/"), nil
 }
 
+// ParseExact reads an exact path as an operator writes it. A final slash stays.
+func ParseExact(text string) (string, error) {
+	if strings.Contains(text, "*") {
+		return "", errors.New(`leave out the *, or use "prefix" or "regex"`)
+	}
+	if _, err := ParsePrefix(text); err != nil {
+		return "", err
+	}
+	return url.PathUnescape(text)
+}
+
 // FoldPath folds case as widely as any server does: some read "ſ" as "s".
 func FoldPath(path string) string {
 	for i := range len(path) {

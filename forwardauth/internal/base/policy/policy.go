@@ -52,6 +52,7 @@ type Request struct {
 	Address   netip.Addr // zero when unknown
 	Preflight bool
 	Who       *Subject // nil for nobody
+	Require   []*List  // the proxy's own: each must match, beside the site's
 }
 
 // Outcome is the answer to a request, from the worst to the best.
@@ -80,9 +81,34 @@ const (
 	ReasonNoMatch  = "no allow rule matches"
 )
 
+// demands is how a request fares with the require lists.
+type demands struct {
+	personal bool // one is met only by who is asking, so the path is not public
+	unmet    bool
+	hopeless bool   // and signing in would not help
+	level    *Level // whose list is unmet; nil for the proxy's
+}
+
+func (d *demands) weigh(list *List, level *Level, req *Request) {
+	if d.hopeless || list.admitsAnybody(req) {
+		return
+	}
+	if d.personal = true; list.Match(req) == "" {
+		d.unmet, d.hopeless, d.level = true, !list.asksWho(), level
+	}
+}
+
+func (d *demands) refusal(site *Level) Verdict {
+	if d.level == nil {
+		return Verdict{Reason: "no rule that the proxy requires matches", Level: site}
+	}
+	return Verdict{Reason: "no require rule matches", Level: d.level}
+}
+
 // judge applies the levels that cover one reading of a path, innermost first.
 func judge(levels []*Level, req *Request) Verdict {
 	var granting *Level
+	var required demands
 	var needsFactor, needsFactorEvenIfPublic, programsExempt = false, false, true
 	for _, level := range levels {
 		if rule, doubt := level.Deny.forbids(req); rule != "" {
@@ -92,10 +118,13 @@ func judge(levels []*Level, req *Request) Verdict {
 			}
 			return Verdict{Reason: reason, Rule: rule, Level: level}
 		}
-		if level.SecondFactor {
+		if level.Require != nil {
+			required.weigh(level.Require, level, req)
+		}
+		if level.SecondFactor && !level.SecondFactorUnless.exempts(req) {
 			needsFactor = true
 			// A public path beneath a guarded site stays public.
-			needsFactorEvenIfPublic = needsFactorEvenIfPublic || granting == nil
+			needsFactorEvenIfPublic = needsFactorEvenIfPublic || granting == nil || !granting.liesBeneath(level)
 			programsExempt = programsExempt && level.TokensSkipSecondFactor
 		}
 		if granting == nil && level.Allow != nil {
@@ -103,12 +132,18 @@ func judge(levels []*Level, req *Request) Verdict {
 		}
 	}
 
-	verdict := Verdict{Level: levels[len(levels)-1]}
-	if granting != nil {
+	for _, list := range req.Require {
+		required.weigh(list, nil, req)
+	}
+
+	verdict, who := Verdict{Level: levels[len(levels)-1]}, req.Who
+	if required.hopeless || required.unmet && who != nil {
+		return required.refusal(verdict.Level)
+	}
+	if granting != nil && !required.unmet {
 		verdict.Level, verdict.Rule = granting, granting.Allow.Match(req)
 	}
-	who := req.Who
-	if verdict.Rule == Anyone {
+	if verdict.Rule == Anyone && !required.personal {
 		needsFactor = needsFactorEvenIfPublic
 	} else if who != nil && who.NeedsSecondFactor {
 		needsFactor, programsExempt = true, false

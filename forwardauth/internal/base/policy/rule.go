@@ -29,7 +29,7 @@ const ruleForms = "write anyone, signed-in, user:NAME, group:NAME, org:NAME, rol
 // commas, so they would pass as one, and in a deny list stop nobody.
 var secondRule = regexp.MustCompile(`(?i)[\s,;](signed-in$|(user|group|org|role|domain|permission|scope|network):)`)
 
-// Rule is one entry of an allow or deny list.
+// Rule is one entry of a [List].
 type Rule struct {
 	Kind   string
 	Value  string

@@ -140,15 +140,22 @@ func TestNoSpellingGetsPastARule(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	site := wiki(t)
-	rapid.Check(t, func(t *rapid.T) {
-		path := rapid.OneOf(spellings("admin"), spellings("a", "b"), spellings("secret")).Draw(t, "path")
-		for _, who := range []*Subject{nil, bob} {
-			if got := site.Decide(Request{Method: "GET", Path: path, Who: who}); got.Outcome == Allow {
-				t.Fatalf("%q lets %v in: %+v", path, who, got)
+	closed := func(site *Site, paths ...*rapid.Generator[string]) {
+		rapid.Check(t, func(t *rapid.T) {
+			path := rapid.OneOf(paths...).Draw(t, "path")
+			for _, who := range []*Subject{nil, bob} {
+				if got := site.Decide(Request{Method: "GET", Path: path, Who: who}); got.Outcome == Allow {
+					t.Fatalf("%q lets %v in: %+v", path, who, got)
+				}
 			}
-		}
-	})
+		})
+	}
+	closed(wiki(t), spellings("admin"), spellings("a", "b"), spellings("secret"))
+	// An exact entry or a regex does not cover what lies beneath.
+	page := func(segments ...string) *rapid.Generator[string] {
+		return spellings(segments...).Filter(func(path string) bool { return !strings.HasSuffix(path, "/page") })
+	}
+	closed(forge(t), spellings("admin"), spellings("secret"), page("setup"), page("a", "b"), page("s", "keys"), page("u", "kim", "edit"), page("db.sql"), page("ops"))
 }
 
 // FuzzPath holds the rules against the standard library's reading of a path.

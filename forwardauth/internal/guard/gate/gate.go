@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"net/url"
@@ -66,7 +67,7 @@ func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*htt
 		decision = g.refuse(&visit{Request: request}, forbidden, err)
 		g.counters[forbidden].Inc()
 	} else {
-		decision = g.Check(r.Context(), request)
+		decision = g.judge(r.Context(), request, r.URL.RawQuery)
 	}
 	if decision = g.ForDoctor(decision, &request, r); !decision.Allowed() {
 		options, _ := url.ParseQuery(proxyQuery) // what is malformed is left out
@@ -83,6 +84,7 @@ type visit struct {
 	proxy.Request
 	host, port  string
 	path, query string
+	proxyQuery  string       // that of /authrequest
 	site        *policy.Site // nil for an unlisted host
 	now         time.Time
 
@@ -93,11 +95,15 @@ type visit struct {
 // Check judges a request. For a known credential it does no I/O and takes no
 // lock, unless the request brings a hand-off code.
 func (g *Gate) Check(ctx context.Context, request proxy.Request) Decision {
+	return g.judge(ctx, request, "")
+}
+
+func (g *Gate) judge(ctx context.Context, request proxy.Request, proxyQuery string) Decision {
 	var began time.Time
 	if rand.Uint32()%16 == 0 { // timing every request would cost a tenth of it
 		began = time.Now()
 	}
-	decision := g.check(ctx, &visit{Request: request, now: g.env.Now()})
+	decision := g.check(ctx, &visit{Request: request, proxyQuery: proxyQuery, now: g.env.Now()})
 	g.counters[decision.outcome].Inc()
 	if !began.IsZero() {
 		g.env.Metrics.DecisionSeconds.Observe(time.Since(began).Seconds())
@@ -112,6 +118,10 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 	if !g.env.View.Trusted() {
 		return g.refuse(v, unavailable, live.ErrStale)
 	}
+	required, err := g.required(v)
+	if err != nil {
+		return g.refuse(v, forbidden, fmt.Errorf("?require= in the call to /authrequest will not do: %w", err))
+	}
 	v.site = g.env.Snapshot().Find(v.host, v.port)
 	preflight := v.site != nil && v.site.Preflight && v.isPreflight()
 	if !preflight {
@@ -125,7 +135,7 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 		}
 	}
 
-	asked := policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Preflight: preflight}
+	asked := policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Preflight: preflight, Require: required}
 	if v.caller != nil {
 		asked.Who = &v.caller.Subject
 	}

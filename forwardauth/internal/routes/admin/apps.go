@@ -26,7 +26,7 @@ func (p Pages) appRoutes() map[string]web.Handler {
 		"GET /admin/apps/{name}": one.get,
 		"POST /admin/apps/{name}": one.post("saved", func(v *web.Visit) (string, error) {
 			_, err := p.directory.SaveApp(v.Context(), v.Actor(), directory.Change, shown(v), false, func(app *config.App) error {
-				*app = readAppForm(v)
+				readAppForm(v, app)
 				return nil
 			})
 			return pathTo("apps", v.PathValue("name")), err
@@ -44,13 +44,17 @@ func (p Pages) appRoutes() map[string]web.Handler {
 	}
 }
 
-func readAppForm(v *web.Visit) config.App {
-	return config.App{
-		URL: v.Field("url"), Allow: web.Lines(v.Field("allow")), Deny: web.Lines(v.Field("deny")),
-		RedirectURIs: web.Lines(v.Field("redirect_uris")), PostLogoutRedirectURIs: web.Lines(v.Field("post_logout_redirect_uris")),
-		Scopes: strings.Fields(v.Field("scopes")), Grants: slices.Clone(v.PostForm["grants"]), Subject: v.Field("subject"), SigningAlg: v.Field("signing_alg"),
-		LogoutURL: v.Field("logout_url"), Proof: v.Checked("proof"), SecondFactor: v.Checked("second_factor"),
+// readAppForm sets what the form shows, and leaves the rest of the app alone.
+func readAppForm(v *web.Visit, app *config.App) {
+	app.URL, app.LogoutURL = v.Field("url"), v.Field("logout_url")
+	app.Allow, app.Deny = web.Lines(v.Field("allow")), web.Lines(v.Field("deny"))
+	if v.PostForm.Has("require") {
+		app.Require = optionalList(v.Field("require"))
 	}
+	app.RedirectURIs, app.PostLogoutRedirectURIs = web.Lines(v.Field("redirect_uris")), web.Lines(v.Field("post_logout_redirect_uris"))
+	app.Scopes, app.Grants = strings.Fields(v.Field("scopes")), slices.Clone(v.PostForm["grants"])
+	app.Subject, app.SigningAlg = v.Field("subject"), v.Field("signing_alg")
+	app.Proof, app.SecondFactor = v.Checked("proof"), v.Checked("second_factor")
 }
 
 func (p Pages) listApps(v *web.Visit, after error) error {
@@ -60,7 +64,7 @@ func (p Pages) listApps(v *web.Visit, after error) error {
 
 func (p Pages) createApp(v *web.Visit) error {
 	secret, err := p.directory.SaveApp(v.Context(), v.Actor(), directory.Create, typed(v, "name"), !v.Checked("public"), func(app *config.App) error {
-		*app = readAppForm(v)
+		readAppForm(v, app)
 		app.Grants = []string{config.GrantCode, config.GrantRefresh}
 		return nil
 	})
@@ -77,8 +81,9 @@ func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
 	}
 	app := found.App
 	if after != nil && v.PostForm.Has("allow") {
-		app = readAppForm(v)
+		readAppForm(v, &app)
 	}
+	app.Require = spellEmpty(app.Require)
 	grants := map[string]bool{}
 	for _, grant := range []string{config.GrantCode, config.GrantRefresh, config.GrantClient} {
 		grants[grant] = slices.Contains(app.Grants, grant)

@@ -17,7 +17,7 @@ var (
 	sitePage  = page.New(templates, "site")
 )
 
-// nobody is how a form spells a path's empty allow list; a blank one keeps the site's.
+// nobody is how a form spells a list that is empty, where a blank one is a list that is left out.
 const nobody = "nobody"
 
 func (p Pages) siteRoutes() map[string]web.Handler {
@@ -25,7 +25,7 @@ func (p Pages) siteRoutes() map[string]web.Handler {
 	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
 		pattern, _, _ := policy.ParseHostPattern(ref.Name)
 		return pathTo("domains", pattern), p.directory.SaveSite(v.Context(), v.Actor(), mode, ref, func(site *config.Site) error {
-			*site = readSiteForm(v)
+			readSiteForm(v, site)
 			return nil
 		})
 	}
@@ -40,30 +40,62 @@ func (p Pages) siteRoutes() map[string]web.Handler {
 	}
 }
 
-// readSiteForm passes over the blank path that the form always offers.
-func readSiteForm(v *web.Visit) config.Site {
-	site := config.Site{
-		Allow: web.Lines(v.Field("allow")), Deny: web.Lines(v.Field("deny")), Apps: web.Words(v.Field("apps")),
-		Preflight: v.Checked("preflight"), QueryToken: v.Checked("query_token"),
-		SecondFactor: v.Checked("second_factor"), TokensSkipSecondFactor: v.Checked("tokens_skip"),
-		Basic: v.Checked("basic"), Assertion: v.Checked("assertion"), Headers: readHeaders(v.Field("headers")),
+// optionalList reads a list that closes what it guards if it is empty.
+func optionalList(text string) []string {
+	switch text {
+	case "":
+		return nil
+	case nobody:
+		return []string{}
 	}
+	return web.Lines(text)
+}
+
+// spellEmpty is how a form shows what optionalList reads.
+func spellEmpty(list []string) []string {
+	if list != nil && len(list) == 0 {
+		return []string{nobody}
+	}
+	return list
+}
+
+// readSiteForm sets what the form shows, and leaves the rest of the site alone.
+func readSiteForm(v *web.Visit, site *config.Site) {
+	site.Allow, site.Deny, site.Apps = web.Lines(v.Field("allow")), web.Lines(v.Field("deny")), web.Words(v.Field("apps"))
+	site.Preflight, site.QueryToken = v.Checked("preflight"), v.Checked("query_token")
+	site.SecondFactor, site.TokensSkipSecondFactor = v.Checked("second_factor"), v.Checked("tokens_skip")
+	if v.PostForm.Has("headers") {
+		site.Basic, site.Assertion, site.Headers = v.Checked("basic"), v.Checked("assertion"), readHeaders(v.Field("headers"))
+	}
+	if v.PostForm.Has("require") {
+		site.Require, site.SecondFactorUnless = optionalList(v.Field("require")), web.Lines(v.Field("unless"))
+	}
+	site.Paths = nil
 	for i := 0; v.PostForm.Has("prefix." + strconv.Itoa(i)); i++ {
 		n := "." + strconv.Itoa(i)
-		path := config.Path{
-			Prefix: v.Field("prefix" + n), Methods: web.Words(v.Field("methods" + n)), Deny: web.Lines(v.Field("deny" + n)),
-			SecondFactor: v.Checked("second_factor" + n), TokensSkipSecondFactor: v.Checked("tokens_skip" + n),
-		}
-		if allow := v.Field("allow" + n); allow == nobody {
-			path.Allow = []string{}
-		} else if allow != "" {
-			path.Allow = web.Lines(allow)
-		}
-		if !v.Checked("remove"+n) && (path.Prefix != "" || path.Allow != nil || len(path.Deny) > 0) {
-			site.Paths = append(site.Paths, path)
+		// The form always offers a blank path.
+		blank := v.Field("prefix"+n)+v.Field("allow"+n)+v.Field("deny"+n)+v.Field("require"+n)+v.Field("second_factor"+n) == ""
+		if !blank && !v.Checked("remove"+n) {
+			site.Paths = append(site.Paths, readPathForm(v, n))
 		}
 	}
-	return site
+}
+
+func readPathForm(v *web.Visit, n string) config.Path {
+	path := config.Path{
+		Methods: web.Words(v.Field("methods" + n)),
+		Allow:   optionalList(v.Field("allow" + n)), Deny: web.Lines(v.Field("deny" + n)), Require: optionalList(v.Field("require" + n)),
+		SecondFactor: v.Checked("second_factor" + n), TokensSkipSecondFactor: v.Checked("tokens_skip" + n), SecondFactorUnless: web.Lines(v.Field("unless" + n)),
+	}
+	switch text := v.Field("prefix" + n); v.Field("match" + n) {
+	case "exact":
+		path.Exact = text
+	case "regex":
+		path.Regex = text
+	default:
+		path.Prefix = text
+	}
+	return path
 }
 
 // readHeaders reads lines of "NAME: FIELD". A name that comes twice keeps both
@@ -98,12 +130,11 @@ func (p Pages) showSite(v *web.Visit, after error) error {
 	}
 	site := found.Clone()
 	if v.PostForm.Has("allow") {
-		site = readSiteForm(v)
+		readSiteForm(v, &site)
 	}
+	site.Require = spellEmpty(site.Require)
 	for i, path := range site.Paths {
-		if path.Allow != nil && len(path.Allow) == 0 {
-			site.Paths[i].Allow = []string{nobody}
-		}
+		site.Paths[i].Allow, site.Paths[i].Require = spellEmpty(path.Allow), spellEmpty(path.Require)
 	}
 	if !found.Declared {
 		site.Paths = append(site.Paths, config.Path{})

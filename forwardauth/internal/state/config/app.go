@@ -28,6 +28,8 @@ type App struct {
 	URL    string   `json:"url,omitempty"`
 	Allow  []string `json:"allow,omitempty"`
 	Deny   []string `json:"deny,omitempty"`
+	// Require must match too. Nil asks for nothing; empty admits nobody.
+	Require []string `json:"require,omitzero"`
 
 	RedirectURIs           []string `json:"redirect_uris,omitempty"`
 	PostLogoutRedirectURIs []string `json:"post_logout_redirect_uris,omitempty"`
@@ -47,14 +49,14 @@ type App struct {
 
 // Clone returns a copy that shares nothing with a.
 func (a App) Clone() App {
-	for _, list := range []*[]string{&a.Allow, &a.Deny, &a.RedirectURIs, &a.PostLogoutRedirectURIs, &a.Scopes, &a.Grants} {
+	for _, list := range []*[]string{&a.Allow, &a.Deny, &a.Require, &a.RedirectURIs, &a.PostLogoutRedirectURIs, &a.Scopes, &a.Grants} {
 		*list = slices.Clone(*list)
 	}
 	return a
 }
 
 // Admitting returns the lists of rules that let people in.
-func (a *App) Admitting() []*[]string { return []*[]string{&a.Allow} }
+func (a *App) Admitting() []*[]string { return []*[]string{&a.Allow, &a.Require} }
 
 // CompileApp vets an app, fills in its defaults and returns its rules.
 func (v Vocabulary) CompileApp(app *App, hasSecret bool) (*policy.Site, error) {
@@ -107,9 +109,12 @@ func (v Vocabulary) app(a at, app *App, hasSecret bool) *policy.Site {
 	if !hasSecret && slices.Contains(app.Grants, GrantClient) {
 		a.key("grants").fail("client_credentials needs a secret: give the app one")
 	}
-	return &policy.Site{Host: app.Name, Level: policy.Level{
-		Allow: v.list(a.key("allow"), app.Allow), Deny: v.list(a.key("deny"), app.Deny), SecondFactor: app.SecondFactor,
-	}}
+	return &policy.Site{Host: app.Name, Level: v.level(a, app.own())}
+}
+
+// own returns the app's rules, as those of a path.
+func (a *App) own() *Path {
+	return &Path{Allow: a.Allow, Deny: a.Deny, Require: a.Require, SecondFactor: a.SecondFactor}
 }
 
 // checkRedirectURI also admits the private schemes of native apps (RFC 8252).

@@ -2,7 +2,6 @@ package config
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -16,7 +15,9 @@ type Site struct {
 	Host  string   `json:"host,omitempty"`
 	Allow []string `json:"allow,omitzero"`
 	Deny  []string `json:"deny,omitempty"`
-	Paths []Path   `json:"paths,omitempty"`
+	// Require must match too, on every path. Nil asks for nothing; empty admits nobody.
+	Require []string `json:"require,omitzero"`
+	Paths   []Path   `json:"paths,omitempty"`
 	// Apps names the apps whose OAuth access tokens count here.
 	Apps []string `json:"apps,omitempty"`
 	// Preflight passes CORS preflights with no identity.
@@ -25,6 +26,8 @@ type Site struct {
 	QueryToken             bool `json:"query_token,omitempty"`
 	SecondFactor           bool `json:"second_factor,omitempty"`
 	TokensSkipSecondFactor bool `json:"tokens_skip_second_factor,omitempty"`
+	// SecondFactorUnless lifts SecondFactor for those whom it matches.
+	SecondFactorUnless []string `json:"second_factor_unless,omitempty"`
 	// Basic asks clients that are not browsers for Basic, with an API token as the password.
 	Basic bool `json:"basic,omitempty"`
 	// Headers maps the names of more identity headers to user, id, email, name, groups, roles or assertion.
@@ -33,33 +36,25 @@ type Site struct {
 	Assertion bool `json:"assertion,omitempty"`
 }
 
-// Path gives part of a site rules of its own.
-type Path struct {
-	Prefix  string   `json:"prefix,omitempty"`
-	Methods []string `json:"methods,omitempty"`
-	// Allow replaces the site's. Nil keeps it; empty admits nobody.
-	Allow                  []string `json:"allow,omitzero"`
-	Deny                   []string `json:"deny,omitempty"`
-	SecondFactor           bool     `json:"second_factor,omitempty"`
-	TokensSkipSecondFactor bool     `json:"tokens_skip_second_factor,omitempty"`
-}
-
 // Clone returns a copy that shares nothing with s.
 func (s Site) Clone() Site {
 	s.Headers = maps.Clone(s.Headers)
 	s.Allow, s.Deny, s.Apps, s.Paths = slices.Clone(s.Allow), slices.Clone(s.Deny), slices.Clone(s.Apps), slices.Clone(s.Paths)
+	s.Require, s.SecondFactorUnless = slices.Clone(s.Require), slices.Clone(s.SecondFactorUnless)
 	for i := range s.Paths {
 		path := &s.Paths[i]
-		path.Methods, path.Allow, path.Deny = slices.Clone(path.Methods), slices.Clone(path.Allow), slices.Clone(path.Deny)
+		for _, list := range []*[]string{&path.Methods, &path.Allow, &path.Deny, &path.Require, &path.SecondFactorUnless} {
+			*list = slices.Clone(*list)
+		}
 	}
 	return s
 }
 
 // Admitting returns the lists of rules that let people in.
 func (s *Site) Admitting() []*[]string {
-	lists := []*[]string{&s.Allow}
+	lists := []*[]string{&s.Allow, &s.Require, &s.SecondFactorUnless}
 	for i := range s.Paths {
-		lists = append(lists, &s.Paths[i].Allow)
+		lists = append(lists, &s.Paths[i].Allow, &s.Paths[i].Require, &s.Paths[i].SecondFactorUnless)
 	}
 	return lists
 }
@@ -81,6 +76,7 @@ func (s *Settings) vetSites(list at, v Vocabulary) {
 		if site.Host == s.Host && s.Host != "" && s.BasePath == "" {
 			a.key("host").warn("is also the login host, so its application can see the login cookie: give the login host a name of its own")
 		}
+		warnOfIdleKeys(a, &s.Sites[i])
 		if site.Allow == nil && len(site.Paths) == 0 {
 			a.warn(`admits nobody: add "allow"`)
 		}
@@ -89,11 +85,8 @@ func (s *Settings) vetSites(list at, v Vocabulary) {
 
 func (v Vocabulary) site(a at, written *Site) *policy.Site {
 	site := &policy.Site{
-		Level: policy.Level{
-			Allow: v.list(a.key("allow"), written.Allow), Deny: v.list(a.key("deny"), written.Deny),
-			SecondFactor: written.SecondFactor, TokensSkipSecondFactor: written.TokensSkipSecondFactor,
-		},
-		Apps: written.Apps, Preflight: written.Preflight, QueryToken: written.QueryToken,
+		Level: v.level(a, written.own()),
+		Apps:  written.Apps, Preflight: written.Preflight, QueryToken: written.QueryToken,
 		Basic: written.Basic, Extra: extra(a, written),
 	}
 	var err error
@@ -106,42 +99,22 @@ func (v Vocabulary) site(a at, written *Site) *policy.Site {
 		}
 		return errors.New(`declare the app under "apps"`)
 	})
-	a.key("paths").limit(len(written.Paths), maxListLength)
-	seen := map[string]bool{}
-	for i := range written.Paths {
-		site.AddPath(v.path(a.key("paths").index(i), &written.Paths[i], seen))
-	}
+	v.paths(a.key("paths"), written.Paths, site)
 	return site
 }
 
-func (v Vocabulary) path(a at, written *Path, seen map[string]bool) *policy.Level {
-	prefix, err := policy.ParsePrefix(written.Prefix)
-	if a.key("prefix").check(written.Prefix, err) {
-		written.Prefix = prefix
+// own returns the site's own rules, as those of a path that covers all.
+func (s *Site) own() *Path {
+	return &Path{
+		Allow: s.Allow, Deny: s.Deny, Require: s.Require,
+		SecondFactor: s.SecondFactor, TokensSkipSecondFactor: s.TokensSkipSecondFactor, SecondFactorUnless: s.SecondFactorUnless,
 	}
-	for i, method := range written.Methods {
-		written.Methods[i] = strings.ToUpper(method)
-		if !policy.IsMethod(written.Methods[i]) {
-			a.key("methods").index(i).fail("%q is not a method: write GET, POST and the like", method)
-		}
-	}
-	methods := slices.Clone(written.Methods)
-	if len(methods) == 0 {
-		methods = []string{""}
-	} else if slices.Contains(methods, "GET") && !slices.Contains(methods, "HEAD") {
-		methods = append(methods, "HEAD")
-	}
-	for _, method := range methods {
-		if err == nil {
-			a.key("prefix").unique(seen, strings.TrimSpace(fmt.Sprint(method, " ", policy.FoldPath(prefix))), "merge the two")
-		}
-	}
-	if written.Allow == nil && len(written.Deny) == 0 && !written.SecondFactor {
-		a.fail(`changes nothing: add "allow", "deny" or "second_factor"`)
-	}
-	return &policy.Level{
-		Prefix: prefix, Methods: written.Methods,
-		Allow: v.list(a.key("allow"), written.Allow), Deny: v.list(a.key("deny"), written.Deny),
-		SecondFactor: written.SecondFactor, TokensSkipSecondFactor: written.TokensSkipSecondFactor,
+}
+
+// eachLevel visits the site's own rules, and then each path's.
+func (s *Site) eachLevel(a at, visit func(at, *Path)) {
+	visit(a, s.own())
+	for i := range s.Paths {
+		visit(a.key("paths").index(i), &s.Paths[i])
 	}
 }

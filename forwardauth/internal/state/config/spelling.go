@@ -2,7 +2,6 @@ package config
 
 import (
 	"cmp"
-	"slices"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 )
@@ -11,12 +10,8 @@ import (
 // and what exists is in the store, so a server reports the rest when it starts.
 func (s *Settings) vetSpelling(root at) {
 	teams := map[string]string{} // the first spelling of each, by its lower case
-	vet := func(level at, allow, deny []string) {
-		for i, text := range slices.Concat(allow, deny) {
-			a, denies := level.key("allow").index(i), i >= len(allow)
-			if denies {
-				a = level.key("deny").index(i - len(allow))
-			}
+	vet := func(a at, level *Path) {
+		level.eachRule(a, func(a at, text string, denies bool) {
 			switch rule, _ := policy.ParseRule(text); rule.Kind {
 			case policy.Group, policy.Org:
 				first := cmp.Or(teams[policy.Fold(text)], text)
@@ -28,16 +23,12 @@ func (s *Settings) vetSpelling(root at) {
 					a.warn("no role in this file grants %q, so it stops nobody unless a stored role does", rule.Value)
 				}
 			}
-		}
+		})
 	}
 	for i, site := range s.Sites {
-		a := root.key("sites").index(i)
-		vet(a, site.Allow, site.Deny)
-		for j, path := range site.Paths {
-			vet(a.key("paths").index(j), path.Allow, path.Deny)
-		}
+		site.eachLevel(root.key("sites").index(i), vet)
 	}
 	for i, app := range s.Apps {
-		vet(root.key("apps").index(i), app.Allow, app.Deny)
+		vet(root.key("apps").index(i), app.own())
 	}
 }

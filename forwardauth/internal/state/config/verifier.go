@@ -58,14 +58,9 @@ func (s *Settings) vetVerifierSite(a at, site Site) {
 	if site.QueryToken {
 		a.key("query_token").fail("a verifier cannot judge API tokens: remove it")
 	}
-	vet := func(level at, allow, deny []string) {
-		level.key("allow").each(allow, func(rule string) error { return s.judgeable(rule, false) })
-		level.key("deny").each(deny, func(rule string) error { return s.judgeable(rule, true) })
-	}
-	vet(a, site.Allow, site.Deny)
-	for i, path := range site.Paths {
-		vet(a.key("paths").index(i), path.Allow, path.Deny)
-	}
+	site.eachLevel(a, func(a at, level *Path) {
+		level.eachRule(a, func(a at, rule string, denies bool) { a.check(rule, s.judgeable(rule, denies)) })
+	})
 }
 
 func (s *Settings) judgeable(text string, denies bool) error {

@@ -43,6 +43,13 @@ func (v Vocabulary) KnownRole(name string) error {
 	return fmt.Errorf(`there is no role %q; declare it under "roles", or use one of %s`, name, strings.Join(names[:min(len(names), 20)], ", "))
 }
 
+// CompileRequire vets the rules that a proxy requires, and rewrites them in their plain spelling.
+func (v Vocabulary) CompileRequire(texts []string) (*policy.List, error) {
+	a := at{&report{}, "require"}
+	list := v.list(a, texts)
+	return list, a.err()
+}
+
 // list compiles rules and rewrites them in their plain spelling. Nil stays nil.
 func (v Vocabulary) list(a at, texts []string) *policy.List {
 	if texts == nil {

@@ -4,7 +4,6 @@
 package registry
 
 import (
-	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
@@ -87,7 +86,7 @@ func each[T any](definitions []*store.Definition, kind string, add func(name str
 			continue
 		}
 		var body T
-		err := json.Unmarshal([]byte(definition.Body), &body)
+		err := decode([]byte(definition.Body), &body)
 		if err == nil {
 			err = add(definition.Name, body)
 		}

@@ -17,23 +17,25 @@ type List string
 
 // The lists.
 const (
-	Allow List = "allow"
-	Deny  List = "deny"
-	Apps  List = "apps"
+	Allow   List = "allow"
+	Deny    List = "deny"
+	Require List = "require"
+	Unless  List = "second_factor_unless"
+	Apps    List = "apps"
 )
 
 // Use is one mention of a name in the rules of a site or an app.
 type Use struct {
 	Name
 	Owner    Name
-	Declared bool // the owner is in the config file
-	Prefix   string
+	Declared bool   // the owner is in the config file
+	Place    string // within the owner
 	List     List
 	Rule     string
 }
 
 func (u Use) String() string {
-	text := fmt.Sprintf("%s %s in the %s %s%s", u.List, u.Rule, u.Owner.Kind, u.Owner.Value, u.Prefix)
+	text := fmt.Sprintf("%s %s in the %s %s%s", u.List, u.Rule, u.Owner.Kind, u.Owner.Value, u.Place)
 	if u.Declared {
 		text += " (config file)"
 	}
@@ -69,11 +71,11 @@ func (o owner) uses(yield func(Use) bool) {
 		for _, list := range []struct {
 			part  List
 			rules *policy.List
-		}{{Allow, level.Allow}, {Deny, level.Deny}} {
+		}{{Allow, level.Allow}, {Deny, level.Deny}, {Require, level.Require}, {Unless, level.SecondFactorUnless}} {
 			for i := 0; list.rules != nil && i < len(list.rules.Rules); i++ {
 				rule := list.rules.Rules[i]
 				for _, name := range namesIn(rule) {
-					if !yield(Use{name, o.Name, o.declared, level.Prefix, list.part, rule.String()}) {
+					if !yield(Use{name, o.Name, o.declared, level.Place(), list.part, rule.String()}) {
 						return
 					}
 				}

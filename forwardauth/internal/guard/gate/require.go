@@ -1,0 +1,64 @@
+package gate
+
+import (
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
+
+// requireParameter, in the query of /authrequest, names rules of which one must match.
+const requireParameter = "require"
+
+// Limits on those rules.
+const (
+	maxRequired    = 32
+	maxRequiredLen = 512
+)
+
+// required compiles the rules in the proxy's query. A proxy may add the client's
+// query to its own, where "require=anyone" would be one more way in. So if the
+// client wrote any of the rules, all of them must match.
+func (g *Gate) required(v *visit) ([]*policy.List, error) {
+	texts, err := requireValues(v.proxyQuery)
+	if err != nil || len(texts) == 0 {
+		return nil, err
+	}
+	if len(texts) > maxRequired || slices.ContainsFunc(texts, func(text string) bool { return len(text) > maxRequiredLen }) {
+		return nil, fmt.Errorf("use at most %d rules, of %d bytes each", maxRequired, maxRequiredLen)
+	}
+	perList := len(texts)
+	if clients, _ := requireValues(v.query); slices.ContainsFunc(texts, func(text string) bool { return slices.Contains(clients, text) }) {
+		perList = 1
+	}
+	var lists []*policy.List
+	for rules := range slices.Chunk(texts, perList) {
+		list, err := g.env.Snapshot().CompileRequire(rules)
+		if err != nil {
+			return nil, err
+		}
+		lists = append(lists, list)
+	}
+	return lists, nil
+}
+
+// requireValues returns the values that it can read, and an error if there may be
+// more. url.ParseQuery would drop those, and so open what they were to close.
+func requireValues(query string) (values []string, err error) {
+	for pair := range strings.SplitSeq(query, "&") {
+		key, value, _ := strings.Cut(pair, "=")
+		if key, _ = url.QueryUnescape(key); strings.EqualFold(key, requireParameter) {
+			if value, bad := url.QueryUnescape(value); bad != nil {
+				err = bad
+			} else {
+				values = append(values, value)
+			}
+		} else if strings.Contains(pair, ";"+requireParameter+"=") || strings.Contains(pair, "?"+requireParameter+"=") {
+			err = errors.New("put a plain & before it")
+		}
+	}
+	return values, err
+}

@@ -1,0 +1,129 @@
+package config
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
+
+// Path gives part of a site rules of its own. It has one of Prefix, Exact and Regex.
+type Path struct {
+	Prefix string `json:"prefix,omitempty"`
+	Exact  string `json:"exact,omitempty"`
+	// Regex is RE2, and must match the whole path.
+	Regex   string   `json:"regex,omitempty"`
+	Methods []string `json:"methods,omitempty"`
+	// Allow replaces the site's. Nil keeps it; empty admits nobody.
+	Allow []string `json:"allow,omitzero"`
+	Deny  []string `json:"deny,omitempty"`
+	// Require must match too, beside the site's. Nil asks for nothing; empty admits nobody.
+	Require                []string `json:"require,omitzero"`
+	SecondFactor           bool     `json:"second_factor,omitempty"`
+	TokensSkipSecondFactor bool     `json:"tokens_skip_second_factor,omitempty"`
+	// SecondFactorUnless lifts this path's SecondFactor for those whom it matches.
+	SecondFactorUnless []string `json:"second_factor_unless,omitempty"`
+}
+
+// level compiles the rules that sites, paths and apps have in common.
+func (v Vocabulary) level(a at, written *Path) policy.Level {
+	if len(written.SecondFactorUnless) > 0 && !written.SecondFactor {
+		a.key("second_factor_unless").fail(`lifts only a "second_factor" that stands beside it: set that here, or remove this`)
+	}
+	if written.Require != nil && len(written.Require) == 0 {
+		a.key("require").warn("is empty, so it admits nobody: add a rule, or remove it")
+	}
+	return policy.Level{
+		Allow: v.list(a.key("allow"), written.Allow), Deny: v.list(a.key("deny"), written.Deny), Require: v.list(a.key("require"), written.Require),
+		SecondFactor: written.SecondFactor, TokensSkipSecondFactor: written.TokensSkipSecondFactor,
+		SecondFactorUnless: v.list(a.key("second_factor_unless"), written.SecondFactorUnless),
+	}
+}
+
+func (v Vocabulary) paths(list at, written []Path, site *policy.Site) {
+	list.limit(len(written), maxListLength)
+	seen, regexes, size := map[string]map[string]bool{"prefix": {}, "exact": {}, "regex": {}}, 0, 0
+	for i := range written {
+		if written[i].Regex != "" {
+			regexes++
+		}
+		level := v.path(list.index(i), &written[i], seen)
+		if site.AddPath(level); level.Regex != nil {
+			size += level.Regex.Size
+		}
+		if regexes > policy.MaxRegexes || size > policy.MaxRegexSize {
+			list.index(i).key("regex").fail(`is too much: a site may have %d regexes, of %d instructions in all; use "prefix" or "exact", and + or * in place of long counts`,
+				policy.MaxRegexes, policy.MaxRegexSize)
+			return
+		}
+	}
+}
+
+func (v Vocabulary) path(a at, written *Path, seen map[string]map[string]bool) *policy.Level {
+	level := v.level(a, written)
+	key, covered := vetEntry(a, written, &level)
+	for i, method := range written.Methods {
+		written.Methods[i] = strings.ToUpper(method)
+		if !policy.IsMethod(written.Methods[i]) {
+			a.key("methods").index(i).fail("%q is not a method: write GET, POST and the like", method)
+		}
+	}
+	level.Methods = written.Methods
+	methods := slices.Clone(written.Methods)
+	if len(methods) == 0 {
+		methods = []string{""}
+	} else if slices.Contains(methods, "GET") && !slices.Contains(methods, "HEAD") {
+		methods = append(methods, "HEAD")
+	}
+	for _, method := range methods {
+		if covered != "" {
+			a.key(key).unique(seen[key], strings.TrimSpace(method+" "+covered), "merge the two")
+		}
+	}
+	switch {
+	case written.Allow != nil || len(written.Deny) > 0 || written.Require != nil || written.SecondFactor:
+	case written.TokensSkipSecondFactor:
+		a.key("tokens_skip_second_factor").fail(skipsNothing)
+	default:
+		a.fail(`changes nothing: add "allow", "deny", "require" or "second_factor"`)
+	}
+	return &level
+}
+
+// vetEntry reads what a path covers. It returns the key that says so and, unless
+// that is wrong, a text that is the same for entries that cannot be told apart.
+func vetEntry(a at, written *Path, level *policy.Level) (key, covered string) {
+	var err error
+	switch {
+	case written.Prefix+written.Exact+written.Regex != cmp.Or(written.Prefix, written.Exact, written.Regex):
+		a.fail(`has more than one of "prefix", "exact" and "regex": give each an entry of its own`)
+	case written.Regex != "":
+		if level.Regex, err = policy.ParseRegex(written.Regex); a.key("regex").check(written.Regex, err) {
+			return "regex", written.Regex
+		}
+	case written.Exact != "":
+		if level.Exact, err = policy.ParseExact(written.Exact); a.key("exact").check(written.Exact, err) {
+			written.Exact = level.Exact
+			return "exact", cmp.Or(policy.ExactKey(level.Exact), "/")
+		}
+	default:
+		if level.Prefix, err = policy.ParsePrefix(written.Prefix); a.key("prefix").check(written.Prefix, err) {
+			written.Prefix = level.Prefix
+			return "prefix", policy.FoldPath(level.Prefix)
+		}
+	}
+	return "", ""
+}
+
+// eachRule visits the rules of every list.
+func (p *Path) eachRule(a at, visit func(a at, rule string, denies bool)) {
+	for _, list := range []struct {
+		key   string
+		rules []string
+	}{{"allow", p.Allow}, {"deny", p.Deny}, {"require", p.Require}, {"second_factor_unless", p.SecondFactorUnless}} {
+		for i, rule := range list.rules {
+			visit(a.key(list.key).index(i), rule, list.key == "deny")
+		}
+	}
+}
