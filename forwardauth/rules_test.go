@@ -144,3 +144,18 @@ func TestAVerifierJudgesRequireAndPatterns(t *testing.T) {
 	bob.Open(WikiURL + "/ops/").Expect(403)
 	w.SignedIn("guest").Open(WikiURL + "/s/1").Expect(403)
 }
+
+func TestAnAccessRequestKnowsItsMethodAndEntry(t *testing.T) {
+	w := NewWorld(t)
+	w.Administer(`201 PUT /api/sites/blog.test {"allow": ["signed-in"], "paths": [
+		{"exact": "/new", "methods": ["POST"], "allow": []}, {"regex": "/p/[0-9]+", "methods": ["POST"], "allow": []}]}`)
+	guest, admin := w.SignedIn("guest"), w.SignedIn("alice")
+	guest.Open("https://blog.test/").Expect(200)
+	for path, entry := range map[string]string{"/new": "(exact /new)", "/p/1": "(regex /p/[0-9]+)"} {
+		post := func() *Answer { return guest.Send("POST", "https://blog.test"+path, "", "Sec-Fetch-Mode", "navigate") }
+		post().Expect(403).Click("Ask for access").Submit("Send").Expect(200)
+		admin.Open("/admin/requests").Expect(200, "POST", "Adds user:guest to blog.test "+entry).Submit("Grant").Expect(200, "Granted")
+		post().Expect(200)
+	}
+	guest.Post("/access", Form("url", "https://blog.test/", "method", "<b>")).Expect(400, "not a method")
+}

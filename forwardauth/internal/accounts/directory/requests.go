@@ -30,14 +30,17 @@ const (
 )
 
 // AskForAccess files a request, once for each person and host.
-func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *store.User, target weburl.URL, note string) error {
+func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *store.User, method string, target weburl.URL, note string) error {
 	now := d.env.Now()
 	request := &store.AccessRequest{
-		ID: uuid.NewString(), UserID: user.ID, Host: target.Host, Path: cmp.Or(target.Path, "/"), Note: plaintext.Clean(note, maxNote),
+		ID: uuid.NewString(), UserID: user.ID, Method: cmp.Or(method, http.MethodGet), Host: target.Host, Path: cmp.Or(target.Path, "/"), Note: plaintext.Clean(note, maxNote),
 		Address: clientaddr.Text(by.Address), CreatedAt: now, ExpiresAt: now.Add(requestLifetime),
 	}
 	if d.env.Snapshot().FindURL(target) == nil || len(request.Path) > maxRequestPath {
 		return refusal.Invalid("That is not an address that Postern guards.")
+	}
+	if !policy.IsMethod(request.Method) {
+		return refusal.Invalid("%.40q is not a method such as GET.", method)
 	}
 	return d.update(ctx, func(tx *store.Tx) error {
 		open, err := tx.AccessRequests(user.ID, maxRequestsPerUser)
@@ -99,7 +102,7 @@ func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Re
 	snapshot := d.env.Snapshot()
 	site := snapshot.FindHost(request.Host)
 	address, _ := netip.ParseAddr(request.Address)
-	verdict := site.Decide(policy.Request{Method: http.MethodGet, Path: request.Path, Address: address, Who: d.subjectOf(user)})
+	verdict := site.Decide(policy.Request{Method: request.Method, Path: request.Path, Address: address, Who: d.subjectOf(user)})
 	switch {
 	case verdict.Outcome > policy.SignIn:
 		return Remedy{"They have access by now", func(*store.Tx, audit.Actor) error { return nil }}

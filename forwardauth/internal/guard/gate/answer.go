@@ -137,6 +137,9 @@ func (g *Gate) forbid(v *visit, verdict policy.Verdict) Decision {
 		ID: page.NewID(), Place: v.host, URL: v.returnURL(), Unlisted: v.site == nil,
 		MayAsk: verdict.Reason == policy.ReasonNoMatch,
 	}
+	if d.changes {
+		d.page.Method = v.Method
+	}
 	if v.caller != nil {
 		d.page.User = v.caller.Headers.Plain(identity.UserHeader)
 	}

@@ -78,9 +78,9 @@ func (p *Portal) accessRequest(v *web.Visit, send bool) error {
 		return refusal.Invalid("That is not an address that Postern guards.")
 	}
 	if send {
-		err = p.directory.AskForAccess(v.Context(), v.Actor(), v.Login.User, target, v.Field("note"))
+		err = p.directory.AskForAccess(v.Context(), v.Actor(), v.Login.User, v.Field("method"), target, v.Field("note"))
 	}
 	return v.ShowAfter(err, accessPage, page.View{Title: "Ask for access", Data: map[string]any{
-		"Host": target.Host, "URL": target.String(), "User": v.Login.User.Name, "Note": v.Field("note"), "Sent": send && err == nil,
+		"Host": target.Host, "URL": target.String(), "Method": v.Field("method"), "User": v.Login.User.Name, "Note": v.Field("note"), "Sent": send && err == nil,
 	}})
 }

@@ -71,7 +71,7 @@ type Directory interface {
 	RevokeToken(ctx context.Context, by audit.Actor, ownerID string, id directory.Ref) error
 	EndSession(ctx context.Context, by audit.Actor, ownerID, id string) error
 	SignOutEverywhere(ctx context.Context, by audit.Actor, user directory.Ref) error
-	AskForAccess(ctx context.Context, by audit.Actor, user *store.User, target weburl.URL, note string) error
+	AskForAccess(ctx context.Context, by audit.Actor, user *store.User, method string, target weburl.URL, note string) error
 }
 
 // Purposes are those for which the pages seal what travels in a browser.

@@ -6,6 +6,7 @@ import "time"
 type AccessRequest struct {
 	ID        string
 	UserID    string
+	Method    string
 	Host      string
 	Path      string
 	Note      string
@@ -15,9 +16,9 @@ type AccessRequest struct {
 }
 
 var accessRequests = table[AccessRequest]{
-	"access_requests", "id, user_id, host, path, note, address, created_at, expires_at", 1,
+	"access_requests", "id, user_id, method, host, path, note, address, created_at, expires_at", 1,
 	func(a *AccessRequest) []any {
-		return []any{&a.ID, &a.UserID, &a.Host, &a.Path, &a.Note, &a.Address, millis{&a.CreatedAt}, millis{&a.ExpiresAt}}
+		return []any{&a.ID, &a.UserID, &a.Method, &a.Host, &a.Path, &a.Note, &a.Address, millis{&a.CreatedAt}, millis{&a.ExpiresAt}}
 	},
 }
 

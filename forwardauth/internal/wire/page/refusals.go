@@ -38,6 +38,7 @@ type Denied struct {
 	User     string // empty for nobody
 	Place    string
 	URL      string // to come back to as someone else
+	Method   string // of the request, if it was neither GET nor HEAD
 	Unlisted bool
 	MayAsk   bool
 }

@@ -9,3 +9,5 @@ CREATE INDEX identities_vouched ON identities (provider, vouched_at);
 UPDATE identities SET doubt_at = 0 WHERE tokens = '' AND doubt_at <> 0;
 
 ALTER TABLE sessions ADD COLUMN provider_login TEXT NOT NULL DEFAULT '';
+
+ALTER TABLE access_requests ADD COLUMN method TEXT NOT NULL DEFAULT 'GET';
