@@ -67,7 +67,7 @@ var contract = map[string]func(s *setup){
 		} {
 			for _, header := range []string{"X-Nobody: 1", cookies} {
 				// An escaped "#" is part of the name, so that is another path.
-				if status, body := s.raw("GET "+target, "Host: "+hostOf(s.app), header); status < 400 && !strings.Contains(body, "%23") {
+				if status, body := s.raw("GET "+target, "Host: "+hostOf(s.app), header); status < 400 && (status != 302 || !s.redirectsAll) && !strings.Contains(body, "%23") {
 					s.t.Errorf("%q: %d %s", target, status, body)
 				}
 			}
@@ -75,7 +75,7 @@ var contract = map[string]func(s *setup){
 	},
 	"the request line's host is the one judged": func(s *setup) {
 		status, _ := s.raw("GET "+s.notes+"/public", "Host: "+hostOf(s.app))
-		s.equal("refused", status >= 400, true)
+		s.equal("refused", status >= 400 || s.redirectsAll && status == 302, true)
 	},
 	"a client's description of its own request is not believed": func(s *setup) {
 		claims := []string{
@@ -91,7 +91,8 @@ var contract = map[string]func(s *setup){
 		defer s.api("DELETE /api/sites/"+unlistedHost, "")
 		s.seen(s.ClientAt(insider).Send("GET", s.unlisted+"/", ""))
 		for _, claims := range [][]string{nil, {"X-Forwarded-For", insider, "X-Real-IP", insider}} {
-			s.equal("an outsider is refused", s.ClientAt(outsider).Send("GET", s.unlisted+"/", "", claims...).Status/100, 4)
+			status := s.ClientAt(outsider).Send("GET", s.unlisted+"/", "", claims...).Status
+			s.equal("an outsider is refused", status/100 == 4 || s.redirectsAll && status == 302, true)
 		}
 	},
 	"the application sees only Postern's identity": func(s *setup) {
@@ -150,7 +151,8 @@ var contract = map[string]func(s *setup){
 		s.run("user", "add", "carol", "--password-stdin")
 		carol := s.signedIn("carol")
 		s.run("user", "disable", "carol")
-		s.Eventually("the refusal", func() bool { return carol.Send("GET", s.app+"/", "").Status == 401 })
+		s.Eventually("the refusal", func() bool { return carol.Send("GET", s.app+"/", "").Status != 200 })
+		s.expect(carol.Send("GET", s.app+"/", ""), 401)
 	},
 	"preflights pass where they are asked for": func(s *setup) {
 		preflight := []string{"Origin", s.app, "Access-Control-Request-Method", "PUT"}
@@ -195,11 +197,22 @@ var contract = map[string]func(s *setup){
 		sent := strings.Split(s.seen(dana.Open(s.unlisted+"/ops")).Header.Get("Remote-Groups"), ",")
 		s.equal("the groups that rules name", sent[:2], []string{"cn=ops%2Cdc=example", groups[152]})
 	},
-	"a long URL survives, and a huge one loses its query": func(s *setup) {
-		for query, kept := range map[string]bool{strings.Repeat("a", 2500): true, strings.Repeat("%20", 2000): false} {
+	"a link of up to 8 KB comes through the login whole": func(s *setup) {
+		for _, query := range []string{strings.Repeat("a", 2700), strings.Repeat("&state=%20", 800)} {
 			client := s.Client()
-			got := s.seen(client.SignIn(client.Open(s.app+"/long?"+query), "bob"))
-			s.equal("the URI", got.URI, map[bool]string{true: "/long?" + query, false: "/long"}[kept])
+			s.equal("the URI", s.seen(client.SignIn(client.Open(s.app+"/long?"+query), "bob")).URI, "/long?"+query)
+			s.equal("at a second site", s.seen(client.Open(s.notes+"/long?"+query)).URI, "/long?"+query)
+		}
+	},
+	"five tabs that wait at the login page all arrive": func(s *setup) {
+		client := s.Client()
+		var tabs []rig.Answer
+		for range 5 {
+			tabs = append(tabs, client.Open(s.app+"/tab"))
+		}
+		s.seen(client.SignIn(tabs[0], "bob"))
+		for _, tab := range tabs[1:] {
+			s.equal("the URI", s.seen(client.Open(tab.URL)).URI, "/tab")
 		}
 	},
 	"two tabs each arrive at their own URL": func(s *setup) {

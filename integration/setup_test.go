@@ -41,6 +41,8 @@ type setup struct {
 	// inProcess says that no proxy stands between Postern and the application.
 	inProcess bool
 	admin     string // an API token
+	// redirectsAll says that the proxy turns every 401 into a redirect to the login host.
+	redirectsAll bool
 	// behindTunnel is the address of the proxy, if a tunnel stands before it.
 	behindTunnel string
 }
@@ -230,6 +232,9 @@ func withoutStyle(page string) string { return page[strings.LastIndex(page, "</s
 func (s *setup) expect(answer rig.Answer, status int, texts ...string) rig.Answer {
 	s.Helper()
 	matches := answer.Status == status
+	if s.redirectsAll && status == http.StatusUnauthorized {
+		matches = answer.Status == http.StatusFound && strings.HasPrefix(answer.Header.Get("Location"), s.login+"/login?")
+	}
 	for _, text := range texts {
 		matches = matches && strings.Contains(answer.Body, text)
 	}

@@ -26,6 +26,8 @@ type Browser struct {
 	Address string
 	// DropCookie, if set, makes the browser lose some cookies.
 	DropCookie func(name string) bool
+	// Proxy, if set, changes what a site answers.
+	Proxy func(site *url.URL, answer *http.Response)
 }
 
 func (w *World) Browser() *Browser {
@@ -72,7 +74,11 @@ func (b *Browser) serve(r *http.Request) *http.Response {
 	if cmp.Or(b.Guard, b.World).Handler.ServeHTTP(recorder, asked); recorder.Code == http.StatusOK {
 		_, _ = fmt.Fprintf(recorder, "hello %s.", recorder.Header().Get("Remote-User"))
 	}
-	return recorder.Result()
+	answer := recorder.Result()
+	if b.Proxy != nil {
+		b.Proxy(r.URL, answer)
+	}
+	return answer
 }
 
 // testAuthorities trusts the certificate that all of httptest's TLS servers share.

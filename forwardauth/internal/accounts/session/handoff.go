@@ -43,9 +43,9 @@ func CodeRation(login *Login) store.Bucket {
 }
 
 // completions counts the cookies given out for one trip. A browser gives up
-// after 20 redirects and explains nothing; this stops a loop well before.
+// after 20 redirects and explains nothing; this suspects a loop well before.
 func completions(trip string) store.Bucket {
-	return store.Bucket{Name: "trip " + trip, Burst: 3, Refill: 10 * time.Second}
+	return store.Bucket{Name: "trip " + trip, Burst: 2, Refill: 10 * time.Second}
 }
 
 // startTrip runs then, unless the trip loops or the session is making too many.
@@ -73,6 +73,28 @@ func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL
 // CompleteTrip counts a trip that needs no code, since the login host sets its cookie.
 func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target weburl.URL) error {
 	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Spend(m.env.Now(), completions(trip)) })
+}
+
+// CountProbe counts a question to a site whether a trip loops. Each is a tab, unless the site errs.
+func (m *Manager) CountProbe(ctx context.Context, login *Login, target weburl.URL) error {
+	return m.count(ctx, login, store.Bucket{Name: "probe " + login.SecretHash + target.String(), Burst: 100, Refill: time.Second})
+}
+
+// CountLink counts a trip that no site is known to have asked for, and may repeat so often at once.
+func (m *Manager) CountLink(ctx context.Context, login *Login, target weburl.URL, repeats int) error {
+	return m.count(ctx, login, store.Bucket{Name: "link " + login.SecretHash + target.String(), Burst: repeats, Refill: 5 * time.Second})
+}
+
+func (m *Manager) count(ctx context.Context, login *Login, bucket store.Bucket) error {
+	return m.store.Update(ctx, func(tx *store.Tx) error {
+		if wait, err := tx.Wait(m.env.Now(), bucket); wait > 0 || err != nil {
+			return cmp.Or(err, ErrLooping)
+		}
+		if err := m.limits.Ration(tx, CodeRation(login)); err != nil {
+			return err
+		}
+		return tx.Spend(m.env.Now(), bucket)
+	})
 }
 
 // Redeem spends a code and returns a site cookie of at most limit bytes.

@@ -49,6 +49,7 @@ type denial struct {
 	basic      bool // ask for Basic
 	oversized  bool // the rules allow it, but the answer would not fit
 	location   string
+	advice     string // shown in place of a pointer to the log
 	cookie     *http.Cookie
 	page       page.Denied
 }
@@ -177,7 +178,7 @@ func (g *Gate) Deny(w http.ResponseWriter, decision Decision, redirect bool) {
 	case d.oversized:
 		g.explain(w, d, http.StatusForbidden, "Forbidden: "+d.reason+".")
 	case d.page.Place == "":
-		g.explain(w, d, http.StatusForbidden, "Postern could not accept the proxy's description of this request. Its log says why.")
+		g.explain(w, d, http.StatusForbidden, cmp.Or(d.advice, "Postern could not accept the proxy's description of this request. Its log says why."))
 	case d.navigation:
 		d.page.Write(w, g.env)
 	default:

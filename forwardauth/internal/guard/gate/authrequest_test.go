@@ -157,7 +157,7 @@ func TestHeadersFitNginx(t *testing.T) {
 	}
 	w.ExpectLog("do not fit in the headers")
 
-	for uri, want := range map[string]string{"/page?q=" + strings.Repeat("&", 1000): "/page", "/" + strings.Repeat("é", 1000): "/"} {
+	for uri, want := range map[string]string{"/page?q=" + strings.Repeat("&", 3000): "/page", "/" + strings.Repeat("é", 1000): "/"} {
 		denied := w.Ask("/authrequest", "Sec-Fetch-Mode", "navigate", "X-Forwarded-Uri", uri)
 		location, _ := url.Parse(denied.Header().Get("Location"))
 		Equal(t, "a long return URL", location.Query().Get("url"), WikiURL+want)

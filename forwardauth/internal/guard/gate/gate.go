@@ -64,7 +64,7 @@ func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*htt
 	var decision Decision
 	request, err := describe(r)
 	if err != nil {
-		decision = g.refuse(&visit{Request: request}, forbidden, err)
+		decision = g.refuseDescription(request, err)
 		g.counters[forbidden].Inc()
 	} else {
 		decision = g.judge(r.Context(), request, r.URL.RawQuery)
@@ -188,7 +188,9 @@ func (v *visit) isPreflight() bool {
 
 // isNavigation reports that a person would see the answer, so a redirect helps.
 func isNavigation(header http.Header) bool {
-	if mode := header.Get("Sec-Fetch-Mode"); mode != "" {
+	mode := header.Get("Sec-Fetch-Mode")
+	// A service worker that repeats a page load with options of its own changes the mode, and nothing else.
+	if mode != "" && (mode != "same-origin" || header.Get("Upgrade-Insecure-Requests") != "1") {
 		return mode == "navigate"
 	}
 	return strings.Contains(policy.Fold(strings.Join(header["Accept"], ",")), "text/html")

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"net/url"
 	"strconv"
 	"strings"
 	"time"
@@ -12,16 +11,13 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/token"
-	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/wire/proxy"
 )
 
-// Budgets that keep an answer's headers within nginx's default 4 KB.
-const (
-	maxLocationAndCookie = 3550
-	// maxReturnURL, escaped, leaves room for a domain cookie with a bare profile.
-	maxReturnURL = 2700
-)
+// maxLocationAndCookie keeps an answer's headers within nginx's default 4 KB.
+const maxLocationAndCookie = 3550
 
 const nonceLifetime = time.Hour
 
@@ -40,7 +36,13 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 	if !d.navigation {
 		return Decision{outcome: unauthenticated, denial: d}
 	}
-	trip.URL, trip.Why = v.returnURL(), why(v.ignored)
+	if g.isLoginPage(v) {
+		decision := g.refuse(v, forbidden, errors.New("the proxy guards Postern's own login page"))
+		decision.denial.advice = "The proxy asks for a login on Postern's own login page, so nobody can sign in. Take the guard off that host or path: " +
+			`"auth_request off;" in nginx, or the annotation enable-global-auth: "false" in ingress-nginx.`
+		return decision
+	}
+	trip.URL, trip.Why = g.tripURL(v), why(v.ignored)
 	if g.env.Settings.SharesCookie(v.host) {
 		trip.State = SharedState
 	} else {
@@ -51,9 +53,7 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 		}
 		trip.State, d.cookie = token.ShortHash(nonce), g.cookies.Nonce.With(nonce, nonceLifetime)
 	}
-	query := trip.Query()
-	query.Del("url")
-	d.location = g.env.Settings.URL + "/login?url=" + url.QueryEscape(trip.URL) + "&" + query.Encode()
+	d.location = g.env.Settings.URL + "/login?" + trip.Link()
 	return Decision{outcome: unauthenticated, denial: d}
 }
 
@@ -68,12 +68,16 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, 
 		return g.sendToLogin(v, Trip{}, "only a navigation may carry "+CodeParameter), true
 	}
 	d := v.denial("the hand-off is complete")
-	d.location = v.returnURL()
+	d.location = g.tripURL(v)
+	room := maxLocationAndCookie - len(d.location)
+	if v.LongAnswers && len(d.location) > MaxCarriedURL { // an nginx may stand before the proxy, so only at need
+		room = session.MaxCookie
+	}
 	failures, err := strconv.Atoi(value[:min(len(value), 1)])
 	counted := err == nil
 	if err = session.ErrBadCode; counted && g.codes != nil {
 		var issued session.SiteCookie
-		issued, err = g.codes.Redeem(ctx, value[1:], v.host, g.cookies.Nonce.Get(v.Header), v.Client, maxLocationAndCookie-len(d.location))
+		issued, err = g.codes.Redeem(ctx, value[1:], v.host, g.cookies.Nonce.Get(v.Header), v.Client, room)
 		if err == nil {
 			d.cookie = g.cookies.ForSite(issued.Domain).With(issued.Value, issued.Lifetime)
 		}
@@ -81,7 +85,7 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, 
 	switch {
 	case err != nil && !errors.Is(err, session.ErrBadCode):
 		return g.refuse(v, unavailable, err), true
-	case err == nil || v.caller != nil: // the back button, or a second tab
+	case err == nil || v.caller != nil && !v.wantsLogin(): // the back button, or a second tab
 		return Decision{outcome: handedOff, denial: d}, true
 	case counted:
 		failures++
@@ -89,19 +93,22 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, 
 	return g.sendToLogin(v, Trip{Failures: min(failures, 7)}, err.Error()), true
 }
 
-// returnURL is the request's URL without Postern's parameters. One that is too
-// long loses its query, and then its path.
-func (v *visit) returnURL() string {
-	uri, _, _ := cutParameter(v.URI, CodeParameter)
-	uri, _, _ = cutParameter(uri, TokenParameter)
-	target := weburl.URL{Scheme: v.Scheme, Host: v.host}
-	if v.port != weburl.DefaultPort(v.Scheme) {
-		target.Port = v.port
+// wantsLogin reports that the request's credential, good as it is, would be sent to the login host again.
+func (v *visit) wantsLogin() bool {
+	outcome := v.site.Decide(policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Who: &v.caller.Subject}).Outcome
+	return outcome == policy.SignIn || outcome == policy.StepUp
+}
+
+func (g *Gate) isLoginPage(v *visit) bool {
+	return v.path == g.env.Settings.BasePath+"/login" && v.ownURL().Origin() == g.env.Settings.Origin
+}
+
+// refuseDescription answers a call that does not say what to judge. ingress-nginx
+// shows no page for a 403, so a browser that it names two hosts for is sent to one.
+func (g *Gate) refuseDescription(request proxy.Request, cause error) Decision {
+	decision := g.refuse(&visit{Request: request}, forbidden, cause)
+	if errors.Is(cause, proxy.ErrTwoHosts) && decision.denial.navigation {
+		decision.denial.location = g.env.Settings.URL + "/login?" + Trip{Why: WhyTwoHosts}.Link()
 	}
-	for _, target.Path = range []string{uri, v.path, "/"} {
-		if len(url.QueryEscape(target.String())) <= maxReturnURL {
-			break
-		}
-	}
-	return target.String()
+	return decision
 }

@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"errors"
 	"net/url"
 	"strconv"
@@ -22,6 +23,9 @@ const SharedState = "domain"
 // askForNonce is sent in place of a code when a login did not begin at the site.
 const askForNonce = "start"
 
+// MaxFailures is the number of failed hand-offs at which the login host gives up.
+const MaxFailures = 2
+
 const maxState = 64
 
 // Why a browser was sent to sign in, for the page that ends a loop.
@@ -30,6 +34,8 @@ const (
 	WhyKey     = "key"
 	WhyExpired = "expired"
 	WhyRefused = "refused"
+	// WhyTwoHosts is for [proxy.ErrTwoHosts].
+	WhyTwoHosts = "hosts"
 )
 
 // Trip is the query of /login: a browser's way there and back. The browser can
@@ -46,7 +52,7 @@ type Trip struct {
 func ParseTrip(query url.Values) Trip {
 	short := func(name string) string { return query.Get(name)[:min(len(query.Get(name)), maxState)] }
 	failures, _ := strconv.ParseUint(query.Get("retry"), 10, 3)
-	return Trip{query.Get("url"), short("state"), short("why"), int(failures), query.Get("factor") == "1"}
+	return Trip{cmp.Or(query.Get("url"), query.Get("rd")), short("state"), short("why"), int(failures), query.Get("factor") == "1"}
 }
 
 // Query spells the trip for a URL.
@@ -78,6 +84,12 @@ func (t Trip) Return(target weburl.URL, code string) string {
 	}
 	target.Query += separator + CodeParameter + "=" + value
 	return target.String()
+}
+
+// Probe is where to send a browser that may be looping. It holds a last try that
+// must fail: a browser with a good cookie goes on, and any other comes back with MaxFailures.
+func Probe(target weburl.URL) string {
+	return Trip{Failures: MaxFailures - 1}.Return(target, "probe")
 }
 
 func why(ignored error) string {

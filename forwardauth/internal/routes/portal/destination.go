@@ -90,7 +90,16 @@ func (p *Portal) recogniseOwnPage(v *web.Visit, to *destination) (err error) {
 
 // link returns one of Postern's own paths with the trip as its query.
 func (to *destination) link(path string) string {
-	return strings.TrimSuffix(path+"?"+to.Query().Encode(), "?")
+	return strings.TrimSuffix(path+"?"+to.Link(), "?")
+}
+
+// carried is the trip with a site's URL cut to what a cookie can hold, for a login at a provider.
+func (to *destination) carried() gate.Trip {
+	trip := to.Trip
+	if address, _, _ := strings.Cut(trip.URL, "#"); to.isSite && !gate.FitsEscaped(address) {
+		trip.URL = gate.Shorten(to.target, gate.FitsEscaped)
+	}
+	return trip
 }
 
 // proceed follows any credential that was accepted.
@@ -150,7 +159,7 @@ func (p *Portal) arrive(v *web.Visit, to *destination, fresh bool) error {
 	case !to.isSite:
 		return web.Detour(to.target.String())
 	}
-	return p.handOff(v, to)
+	return p.handOff(v, to, fresh)
 }
 
 // turnAway answers an app's verdict other than Allow.

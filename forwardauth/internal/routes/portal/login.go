@@ -2,10 +2,12 @@ package portal
 
 import (
 	"cmp"
+	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/guard/gate"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
@@ -27,6 +29,17 @@ type loginForm struct {
 }
 
 type providerButton struct{ Label, Path string }
+
+// enter is where every proxy sends a browser.
+func (p *Portal) enter(v *web.Visit) error {
+	switch {
+	case v.Form.Has(gate.RelayParameter):
+		return p.relay(v)
+	case v.Field("why") == gate.WhyTwoHosts:
+		return refusal.Invalid("The site's proxy names one host in X-Original-URL and another in Host, so Postern lets nobody through.\n\n%s", twoHostsAdvice)
+	}
+	return p.travelling(p.showLogin)(v)
+}
 
 func (p *Portal) showLogin(v *web.Visit, to *destination) error {
 	switch {
@@ -55,7 +68,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 		form.Username = cmp.Or(form.Username, v.Login.User.Name)
 	}
 	for _, provider := range p.providers {
-		path := to.link("/login/" + provider.Name)
+		path := strings.TrimSuffix("/login/"+provider.Name+"?"+to.carried().Query().Encode(), "?")
 		if form.Again {
 			path = weburl.AddQuery(path, map[string]string{"again": "1"})
 		}

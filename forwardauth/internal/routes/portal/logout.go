@@ -25,6 +25,9 @@ func (p *Portal) askToSignOut(v *web.Visit, automatically bool) error {
 			fields[name] = value
 		}
 	}
+	if site := p.siteAfterLogout(v); site != "" {
+		fields["return"] = site
+	}
 	return v.Show(logoutPage, page.View{Title: "Sign out", Data: map[string]any{"User": v.Actor().Name, "Fields": fields, "Automatic": automatically}})
 }
 
@@ -48,8 +51,21 @@ func (p *Portal) afterLogout(v *web.Visit) string {
 	if request, err := p.openID.ReadEndSession(v.Form); err == nil && request.Return != "" {
 		return request.Return
 	}
+	if site := p.siteAfterLogout(v); site != "" {
+		return site
+	}
 	if to, err := p.destination(v, gate.Trip{URL: v.Field("url")}); err == nil && to.URL != "" {
-		return p.env.Settings.URL + to.link("/login") + "&again=1" // to switch accounts
+		return p.env.Settings.URL + "/login?" + to.Query().Encode() + "&again=1" // to switch accounts
+	}
+	return ""
+}
+
+// siteAfterLogout returns the configured site that the address names, or "". A
+// posted "url" is another thing: it asks to go there as someone else.
+func (p *Portal) siteAfterLogout(v *web.Visit) string {
+	address := cmp.Or(v.PostForm.Get("return"), gate.ParseTrip(v.URL.Query()).URL)
+	if to, err := p.destination(v, gate.Trip{URL: address}); err == nil && to.isSite {
+		return to.target.String()
 	}
 	return ""
 }

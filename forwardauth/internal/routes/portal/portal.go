@@ -58,6 +58,8 @@ type Sessions interface {
 	HasUsablePassword(*store.User) bool
 	IssueCode(ctx context.Context, login *session.Login, target weburl.URL, nonceHash string) (string, error)
 	CompleteTrip(ctx context.Context, login *session.Login, target weburl.URL) error
+	CountProbe(ctx context.Context, login *session.Login, target weburl.URL) error
+	CountLink(ctx context.Context, login *session.Login, target weburl.URL, repeats int) error
 	SiteCookie(login *session.Login, host string, address netip.Addr, limit int) (session.SiteCookie, error)
 	Logout(ctx context.Context, from netip.Addr, id string) error
 }
@@ -87,7 +89,7 @@ func New(env *core.Env, logins *login.Service, federation ProviderAccounts, sess
 // Mount adds the pages.
 func (p *Portal) Mount(router *web.Router) {
 	router.Open("GET /{$}", p.home)
-	router.Open("GET /login", p.travelling(p.showLogin))
+	router.Open("GET /login", p.enter)
 	router.Open("POST /login", p.travelling(p.submitPassword))
 	router.Open("GET /login/{id}", p.providerOrTicket)
 	router.Open("POST /login/{id}", p.confirmTicket)

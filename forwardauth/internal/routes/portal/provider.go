@@ -95,7 +95,7 @@ func (p *Portal) startProvider(v *web.Visit, to *destination, provider *upstream
 	rest := to.Trip
 	rest.URL = ""
 	return p.sendToProvider(v, provider, "", flow{
-		Provider: provider.Name, Trip: rest.Query().Encode(), URL: to.URL,
+		Provider: provider.Name, Trip: rest.Query().Encode(), URL: to.carried().URL,
 		Again: v.Checked("again") || to.auth != nil && to.auth.CaresForAge(),
 	})
 }

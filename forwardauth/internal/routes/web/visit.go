@@ -35,6 +35,14 @@ func (v *Visit) LoadLogin() (err error) {
 	return err
 }
 
+// escapeQuery lets a page's query end in a URL that was not escaped.
+func (v *Visit) escapeQuery() {
+	if query := gate.EscapeQuery(v.URL.RawQuery); query != v.URL.RawQuery {
+		v.Request = v.Clone(v.Context())
+		v.URL.RawQuery = query
+	}
+}
+
 // CheckOrigin refuses a request that changes something and comes from a page of
 // another origin, a sibling subdomain too.
 func (v *Visit) CheckOrigin() error {

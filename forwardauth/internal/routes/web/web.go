@@ -115,6 +115,7 @@ func (r *Router) Program(pattern string, handler Handler) { r.mount(pattern, fal
 // change nothing on such a post's word alone.
 func (r *Router) CrossOrigin(pattern string, handler Handler) {
 	r.mount(pattern, true, func(v *Visit) error {
+		v.escapeQuery()
 		if err := v.ParseForm(); err != nil {
 			return BadBody(err)
 		}

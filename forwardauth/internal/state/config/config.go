@@ -35,7 +35,7 @@ type Config struct {
 
 	// TrustedProxies may call /authrequest and say who the client is.
 	TrustedProxies []string `json:"trusted_proxies,omitzero"`
-	// RequestHeaders is the family that describes a request: forwarded or original.
+	// RequestHeaders is the family that describes a request: forwarded, original or original_url.
 	RequestHeaders string `json:"request_headers,omitempty"`
 	// CookieDomains each share one site cookie among all their hosts.
 	CookieDomains []string `json:"cookie_domains,omitempty"`

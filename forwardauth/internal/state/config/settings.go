@@ -134,7 +134,7 @@ func (s *Settings) vetServer(root at) {
 		}
 	}
 	root.key("log_level").choice(&s.LogLevel, "info", "debug", "warn", "error")
-	root.key("request_headers").choice(&s.RequestHeaders, "forwarded", "original")
+	root.key("request_headers").choice(&s.RequestHeaders, "forwarded", "original", "original_url")
 	if s.ProxiesChosen = s.TrustedProxies != nil; !s.ProxiesChosen {
 		s.TrustedProxies = []string{"127.0.0.1", "::1"}
 	}

@@ -56,7 +56,7 @@ func (t Trust) reportedClient(header http.Header) (netip.Addr, error) {
 }
 
 func (t Trust) hops(header http.Header) []string {
-	if t.settings.RequestHeaders == "original" {
+	if strings.HasPrefix(t.settings.RequestHeaders, "original") {
 		return header["X-Real-Ip"]
 	}
 	return header["X-Forwarded-For"]

@@ -3,6 +3,7 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -29,7 +30,14 @@ type Request struct {
 	Header http.Header
 	// Certificate is the DER of a client certificate whose chain and key were verified.
 	Certificate []byte
+	// LongAnswers says that the proxy takes 16 KB of headers in an answer, not only nginx's default 4 KB.
+	LongAnswers bool
 }
+
+// ErrTwoHosts is what ingress-nginx sends with auth-method. A client can have a
+// proxy that sets only X-Original-URI send the very same, so it takes the operator's word.
+var ErrTwoHosts = errors.New(`X-Original-URL disagrees with Host: for ingress-nginx set "request_headers: original_url"; ` +
+	"any other proxy must set one of X-Original-URL and X-Original-URI, and clear the other")
 
 // Trust knows which peers are proxies, and how they speak.
 type Trust struct{ settings *config.Settings }
@@ -44,15 +52,27 @@ func (t Trust) Describe(r *http.Request) (described Request, err error) {
 		return described, err
 	}
 	d := description{header: r.Header}
-	if described.Header = r.Header; t.settings.RequestHeaders == "original" {
+	described.Header = r.Header
+	described.LongAnswers = strings.Contains(r.URL.RawQuery, "redirect=1") || strings.Contains(r.URL.RawQuery, "long=1")
+	switch t.settings.RequestHeaders {
+	case "original":
 		d.original(r, t.settings.Secure, &described)
-	} else {
+	case "original_url":
+		described.Method = d.optional("X-Original-Method")
+		described.setURL(d.required("X-Original-Url"))
+	default:
 		described.Method, described.Scheme = d.required("X-Forwarded-Method"), Scheme(d.required("X-Forwarded-Proto"))
 		described.Host, described.URI = d.required("X-Forwarded-Host"), d.required("X-Forwarded-Uri")
 	}
 	described.Certificate = t.reportedCertificate(&d)
 	if d.err != nil {
 		return described, d.err
+	}
+	// For a proxy that routes by the request line's host, and reports the Host header.
+	if strings.Contains(r.URL.RawQuery, "postern_host=") {
+		if query := r.URL.Query(); query.Has("postern_host") && !sameHost(query.Get("postern_host"), described.Host) {
+			return described, errors.New("the request was routed by one host and names another")
+		}
 	}
 	described.Client, err = t.reportedClient(r.Header)
 	return described, err
@@ -115,16 +135,19 @@ func (d *description) original(r *http.Request, secure bool, described *Request)
 		}
 		return
 	}
+	described.setURL(full)
+	// A proxy that sets only X-Original-URI passes on a client's X-Original-URL.
+	if uri := d.optional("X-Original-Uri"); uri != "" && uri != described.URI {
+		d.err = errors.New("X-Original-URL disagrees with X-Original-URI and Host: have the proxy set one and clear the other")
+	} else if uri != "" && !sameHost(described.Host, r.Host) {
+		d.err = ErrTwoHosts
+	}
+}
+
+func (r *Request) setURL(full string) {
 	scheme, rest, _ := strings.Cut(full, "://")
 	host, _, _ := strings.Cut(rest, "/")
-	described.Scheme, described.Host, described.URI = Scheme(scheme), host, rest[len(host):]
-	if described.URI == "" {
-		described.URI = "/"
-	}
-	// A proxy that sets only X-Original-URI passes on a client's X-Original-URL.
-	if uri := d.optional("X-Original-Uri"); uri != "" && (uri != described.URI || !sameHost(host, r.Host)) {
-		d.err = errors.New("X-Original-URL disagrees with X-Original-URI and Host: have the proxy set one and clear the other")
-	}
+	r.Scheme, r.Host, r.URI = Scheme(scheme), host, cmp.Or(rest[len(host):], "/")
 }
 
 func sameHost(a, b string) bool {
@@ -148,7 +171,7 @@ func Scheme(proto string) string {
 // count if the host server vouches for its peer, or the operator lists it. The
 // default list does not: it is there for callers of /authrequest.
 func (t Trust) Direct(r *http.Request, behindProxy bool) Request {
-	described := Request{Method: r.Method, Scheme: "http", Host: r.Host, URI: requestURI(r), Header: r.Header}
+	described := Request{Method: r.Method, Scheme: "http", Host: r.Host, URI: requestURI(r), Header: r.Header, LongAnswers: true}
 	if r.TLS != nil {
 		described.Scheme = "https"
 		if len(r.TLS.VerifiedChains) > 0 {

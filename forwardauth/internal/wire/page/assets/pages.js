@@ -18,7 +18,9 @@ for (const link of document.querySelectorAll("a")) {
   if ("trip" in link.dataset) {
     const next = new URL(link.href);
     const target = next.searchParams.get("url");
-    if (target) next.searchParams.set("url", withFragment(target));
+    // A long return URL is not escaped, and must stay as it is.
+    if (/[?&]url=https?:/.test(next.search)) next.hash ||= location.hash;
+    else if (target) next.searchParams.set("url", withFragment(target));
     link.href = next.href;
   }
   if ("follow" in link.dataset) location.replace(link.href);
