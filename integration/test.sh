@@ -80,7 +80,7 @@ start_postgres() {
 
 run_tests() {
 	local modules=(. integration)
-	install nginx caddy haproxy chromium postgresql shellcheck gcc npm python3-aiosmtpd
+	install nginx caddy haproxy chromium postgresql shellcheck gcc git curl npm python3-aiosmtpd
 	(cd integration/node && npm ci --no-audit --no-fund --loglevel=error)
 	build
 	go -C integration build -o "$tools/" ./exampleapp
