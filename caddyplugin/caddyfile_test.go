@@ -82,8 +82,8 @@ func TestASitesOwnHeaders(t *testing.T) {
 	if want := `"headers":{"X-Id":"id","X-WEBAUTH-USER":"user"}`; err != nil || !bytes.Contains(adapted, []byte(want)) {
 		t.Fatalf("got %s, %v", adapted, err)
 	}
-	if config, _, err := readCaddyJSON(adapted); err != nil || !config.Sites[0].Basic || !config.Sites[0].Assertion || len(config.Sites[0].Headers) != 2 {
-		t.Errorf("got %+v, %v", config.Sites, err)
+	if _, sites, err := readCaddyJSON(adapted); err != nil || len(sites) != 1 || !sites[0].Basic || !sites[0].Assertion || len(sites[0].Headers) != 2 {
+		t.Errorf("got %+v, %v", sites, err)
 	}
 }
 
