@@ -187,7 +187,7 @@ func (e *examination) checkPaths(ctx context.Context) {
 	const check = "paths"
 	pages := []weburl.URL{e.target}
 	for _, level := range cmp.Or(e.site, &policy.Site{}).Paths {
-		page, err := weburl.Parse(e.target.Origin() + weburl.PercentEncode(level.Prefix, "% ?#"))
+		page, err := weburl.Parse(e.target.Origin() + weburl.PercentEncode(cmp.Or(level.Prefix, level.Exact), "% ?#"))
 		if err == nil && page.Path != "" && len(pages) <= maxPaths && !slices.Contains(pages, page) {
 			pages = append(pages, page)
 		}
