@@ -211,3 +211,18 @@ func TestDoctorGreetsTheMailServer(t *testing.T) {
 		s.equal("mails", strings.Count(relay.Log(), " got "), 0)
 	}
 }
+
+func TestDoctorPassesEveryRecipe(t *testing.T) {
+	for name, signatory := range signatories {
+		if !wanted(name) {
+			continue
+		}
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := startSetup(t, signatory.start, nil)
+			if output := s.doctor("127.0.0.1"+rig.Port(s.login), s.app); strings.Contains(output, "FAIL") || !strings.Contains(output, "ok    cookie") {
+				t.Error(output)
+			}
+		})
+	}
+}
