@@ -101,6 +101,7 @@ func TestDoctorBehindNginx(t *testing.T) {
 		broken("no Upgrade maps", "FAIL upgrade", "Upgrade $postern_upgrade", "Upgrade $http_upgrade", "Connection $postern_connection", "Connection $http_connection"),
 		broken("no keepalive, which it cannot see", "", "keepalive 32;", ""),
 		broken("an open authrequest", "FAIL authrequest", "location = /authrequest", "location = /elsewhere"),
+		broken("an open ext-authz", "FAIL authrequest /ext-authz", "\"\";\n        proxy_set_header Host $postern_host;\n        proxy_set_header X-Forwarded-For", "\"\";\nproxy_set_header X-Forwarded-For"),
 		broken("Postern is down", "FAIL guarded It answers 500", "proxy_pass http://postern/authrequest", "return 500; #"),
 	)
 }

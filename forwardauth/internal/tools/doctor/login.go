@@ -43,7 +43,17 @@ func (d *Doctor) checkLogin(ctx context.Context) *section {
 		d.checkGreeting(ctx, s)
 	}
 	d.checkAuthRequest(ctx, s)
+	d.checkExtAuthz(ctx, s)
 	return s
+}
+
+// checkExtAuthz speaks only of a fault. Postern hides that route by the Host header, which a proxy may replace.
+func (d *Doctor) checkExtAuthz(ctx context.Context, s *section) {
+	target := d.login
+	target.Path = "/ext-authz/"
+	if a, err := d.ask(ctx, target, "X-Forwarded-Proto", d.login.Scheme); err == nil && a.report != nil && a.report.URI == "/" {
+		s.add(fail, "authrequest", "/ext-authz is open from outside, so anyone can ask Postern from a trusted address.", "Have the proxy pass on the browser's Host header to the login host.")
+	}
 }
 
 // checkGreeting checks the client's address, on which the login throttle and apps' rules rest.
