@@ -59,6 +59,13 @@ func TestAHealthyInstallationIsLeftAsItWas(t *testing.T) {
 	Equal(t, "rows", w.Rows(tables...), before)
 }
 
+func TestAPublicFrontPage(t *testing.T) {
+	w := NewWorld(t, overHTTP, func(c *forwardauth.Config) {
+		c.Sites[0].Paths = []forwardauth.Path{{Exact: "/", Allow: []string{"anyone"}}, {Exact: "/keys", Allow: []string{"user:alice"}}}
+	})
+	Contains(t, "output", examine(t, w.Config, front(w), "http://wiki.example.com"), "also asked about /postern-doctor and /keys", "ok redirect")
+}
+
 func TestClocksThatDiffer(t *testing.T) {
 	w := NewWorld(t, overHTTP)
 	w.Advance(-90 * time.Second)

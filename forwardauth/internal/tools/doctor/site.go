@@ -185,7 +185,11 @@ func (e *examination) whyNoReport() string {
 // checkPaths visits the paths that have rules of their own, since a proxy may route them apart.
 func (e *examination) checkPaths(ctx context.Context) {
 	const check = "paths"
-	pages := []weburl.URL{e.target}
+	pages, other := []weburl.URL{e.target}, e.target
+	// Only the front page may be public.
+	if other.Path, other.Query = "/postern-doctor", ""; e.isOpen(e.target) && !e.isOpen(other) {
+		pages = append(pages, other)
+	}
 	for _, level := range cmp.Or(e.site, &policy.Site{}).Paths {
 		page, err := weburl.Parse(e.target.Origin() + weburl.PercentEncode(cmp.Or(level.Prefix, level.Exact), "% ?#"))
 		if err == nil && page.Path != "" && len(pages) <= maxPaths && !slices.Contains(pages, page) {
