@@ -67,7 +67,7 @@ func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*htt
 		decision = g.refuseDescription(request, err)
 		g.counters[forbidden].Inc()
 	} else {
-		decision = g.judge(r.Context(), request, r.URL.RawQuery)
+		decision = g.judge(r.Context(), request, proxyQuery)
 	}
 	if decision = g.ForDoctor(decision, &request, r); !decision.Allowed() {
 		options, _ := url.ParseQuery(proxyQuery) // what is malformed is left out
