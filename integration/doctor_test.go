@@ -221,7 +221,12 @@ func TestDoctorPassesEveryRecipe(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s := startSetup(t, signatory.start, nil)
-			if output := s.doctor("127.0.0.1"+rig.Port(s.login), s.app); strings.Contains(output, "FAIL") || !strings.Contains(output, "ok    cookie") {
+			output, failures := s.doctor("127.0.0.1"+rig.Port(s.login), s.app), 0
+			if strings.HasPrefix(name, "ingress-nginx") { // it passes on any Upgrade, as its guide says
+				s.diagnosed(output, "FAIL upgrade")
+				failures++
+			}
+			if strings.Count(output, "FAIL") != failures || !strings.Contains(output, "ok    cookie") {
 				t.Error(output)
 			}
 		})
