@@ -18,8 +18,6 @@ import (
 	"github.com/postern/postern/internal/configtree"
 )
 
-const maxDepth = 32
-
 // A variable's braces mean something to YAML, and its value must mean nothing.
 // So it hides behind private-use characters while the file is parsed.
 var (
@@ -31,18 +29,31 @@ var (
 type yamlReader struct {
 	file      string
 	variables []string
-	anchors   map[string]*configtree.Node
+	anchors   map[string]anchor
+
+	values              int // so far, with aliases spelt out
+	aliased, maxAliased int
+	tooMany             error
+}
+
+type anchor struct {
+	node   *configtree.Node
+	values int
 }
 
 func readYAML(file, text string) (*configtree.Node, error) {
 	if err := checkCharacters(file, text); err != nil {
 		return nil, err
 	}
-	r := &yamlReader{file: file, anchors: map[string]*configtree.Node{}}
-	parsed, err := parser.ParseBytes([]byte(variable.ReplaceAllStringFunc(text, func(written string) string {
+	r := &yamlReader{file: file, anchors: map[string]anchor{}, maxAliased: freeAliased + aliasedPerByte*len(text)}
+	text = variable.ReplaceAllStringFunc(text, func(written string) string {
 		r.variables = append(r.variables, written)
 		return "\ue000" + strconv.Itoa(len(r.variables)-1) + "\ue001"
-	})), 0, parser.AllowDuplicateMapKey())
+	})
+	if err := checkShape(file, text); err != nil {
+		return nil, err
+	}
+	parsed, err := parser.ParseBytes([]byte(text), 0, parser.AllowDuplicateMapKey())
 	if err != nil {
 		// The library's own text quotes the lines around, secrets and all.
 		line, message := 1, "it cannot be parsed"
@@ -54,6 +65,9 @@ func readYAML(file, text string) (*configtree.Node, error) {
 	root := &configtree.Node{Position: configtree.Position{File: file, Line: 1}}
 	for _, document := range parsed.Docs {
 		node := r.read(document.Body, root.Position, 0)
+		if r.tooMany != nil {
+			return nil, r.tooMany
+		}
 		if node.Kind != configtree.Null && root.Kind != configtree.Null {
 			return nil, fmt.Errorf(`%s:%d: a second document begins here: remove the "---" above it`, file, node.Line)
 		}
@@ -91,7 +105,7 @@ func (r *yamlReader) read(from ast.Node, at configtree.Position, depth int) *con
 		at.Line = from.GetToken().Position.Line
 	}
 	node := &configtree.Node{Position: at}
-	if depth > maxDepth {
+	if r.values++; depth > maxDepth {
 		return broken(node, "is nested too deeply")
 	}
 	switch from := from.(type) {
@@ -106,14 +120,15 @@ func (r *yamlReader) read(from ast.Node, at configtree.Position, depth int) *con
 			node.Items = append(node.Items, r.read(item, at, depth+1))
 		}
 	case *ast.AnchorNode:
+		before := r.values
 		node = r.read(from.Value, at, depth+1)
-		r.anchors[from.Name.GetToken().Value] = node
+		r.anchors[from.Name.GetToken().Value] = anchor{node, r.values - before}
 	case *ast.AliasNode:
 		name := from.Value.GetToken().Value
 		if strings.HasPrefix(name, ".") { // *.example.com without quotes
 			return r.expand(node, "*"+name)
 		}
-		return cmp.Or(r.anchors[name], broken(node, "refers to no anchor: put quotes around a value that starts with *"))
+		return r.alias(node, name)
 	case *ast.TagNode:
 		return broken(node, "has a YAML tag: put quotes around a value that starts with !")
 	case *ast.LiteralNode:
@@ -122,6 +137,21 @@ func (r *yamlReader) read(from ast.Node, at configtree.Position, depth int) *con
 		return r.expand(node, from.GetToken().Value)
 	}
 	return node
+}
+
+func (r *yamlReader) alias(node *configtree.Node, name string) *configtree.Node {
+	named, known := r.anchors[name]
+	if !known {
+		return broken(node, "refers to no anchor: put quotes around a value that starts with *")
+	}
+	if r.tooMany == nil && r.aliased+named.values > r.maxAliased {
+		r.tooMany = fmt.Errorf("%s:%d: the aliases stand for more than %d values, the limit for a file of this size: use fewer aliases within anchors", r.file, node.Line, r.maxAliased)
+	}
+	if r.tooMany != nil {
+		return node
+	}
+	r.values, r.aliased = r.values+named.values, r.aliased+named.values
+	return named.node
 }
 
 func (r *yamlReader) readFields(node *configtree.Node, pairs []*ast.MappingValueNode, depth int) {
@@ -175,7 +205,7 @@ func (r *yamlReader) expand(node *configtree.Node, text string) *configtree.Node
 		}
 		return value
 	})
-	if failure != "" {
+	if r.values += len(node.Value) / bytesPerValue; failure != "" {
 		return broken(node, failure)
 	}
 	return node

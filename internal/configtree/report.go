@@ -10,6 +10,9 @@ import (
 	"github.com/postern/postern/forwardauth"
 )
 
+// maxErrors is how many are listed: one mistake in an anchor repeats at each alias.
+const maxErrors = 100
+
 // Report gathers a config's errors, each with its line.
 type Report struct {
 	positions map[string]Position
@@ -49,13 +52,16 @@ func (r *Report) locate(problem forwardauth.Problem) (found located, excused boo
 }
 
 // Conclude adds what forwardauth.Validate found, and returns the warnings and
-// all the errors, in the order of their lines.
+// the errors, in the order of their lines.
 func (r *Report) Conclude(warnings forwardauth.Problems, invalid error) ([]string, error) {
 	problems, ok := errors.AsType[forwardauth.Problems](invalid)
 	if !ok && invalid != nil {
 		return nil, invalid
 	}
 	if lines := r.spell(r.errors, problems); len(lines) > 0 {
+		if len(lines) > maxErrors {
+			lines = append(lines[:maxErrors], fmt.Sprintf("and %d more errors", len(lines)-maxErrors))
+		}
 		return nil, errors.New(strings.Join(lines, "\n"))
 	}
 	return r.spell(nil, warnings), nil
