@@ -197,6 +197,7 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {
 		return db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value())
 	})
+	e.startUpkeep(settings)
 	for _, provider := range providers {
 		if provider.Recheck != Off {
 			e.jobs.Every(min(provider.Recheck.Value()/4, 5*time.Second), "re-checking with "+provider.Name, func(ctx context.Context) error {

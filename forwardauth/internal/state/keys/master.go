@@ -3,11 +3,7 @@ package keys
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
-	"strings"
+	"sync/atomic"
 
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/store"
@@ -26,41 +22,51 @@ type Master struct {
 	// Secret is the operator's. Without it, File is used, and made if need be.
 	Secret string
 	File   string
+
+	last atomic.Pointer[openedKey]
 }
 
-func (m *Master) vault() (*token.Vault, error) {
-	if m.Secret != "" {
-		return token.NewVault(m.Secret)
-	}
-	text, err := os.ReadFile(m.File)
-	if err != nil {
-		return nil, fmt.Errorf(`the stored keys need their key file, or the "secret" used before: %w`, err)
-	}
-	return token.NewVault(strings.TrimSpace(string(text)))
-}
+// openedKey keeps a running server going when its key file is lost.
+type openedKey struct{ sealed, dataKey string }
 
 func (m *Master) open(r *store.Reader) (dataKey string, err error) {
 	sealed, err := r.Meta(dataKeyName)
 	if err != nil {
 		return "", err
 	}
-	vault, err := m.vault()
-	if err != nil {
-		return "", err
+	if last := m.last.Load(); last != nil && last.sealed == sealed {
+		return last.dataKey, nil
 	}
-	if vault.Open(dataKeyName, sealed, &dataKey) != nil {
-		return "", errWrongSecret
+	if dataKey, err = m.unseal(sealed); err == nil {
+		m.last.Store(&openedKey{sealed, dataKey})
 	}
-	return dataKey, nil
+	return dataKey, err
 }
 
-func (m *Master) seal(tx *store.Tx, dataKey string) error {
-	vault, err := m.vault()
-	if errors.Is(err, fs.ErrNotExist) {
-		if err = m.createFile(); err == nil {
-			vault, err = m.vault()
+func (m *Master) unseal(sealed string) (string, error) {
+	if m.Secret == "" {
+		return m.unsealWithFile(sealed)
+	}
+	if dataKey, opens := unsealWith(m.Secret, sealed); opens {
+		return dataKey, nil
+	}
+	return "", errWrongSecret
+}
+
+func unsealWith(secret, sealed string) (dataKey string, opens bool) {
+	vault, err := token.NewVault(secret)
+	opens = err == nil && vault.Open(dataKeyName, sealed, &dataKey) == nil
+	return dataKey, opens
+}
+
+func (m *Master) seal(tx *store.Tx, dataKey string) (err error) {
+	secret := m.Secret
+	if secret == "" {
+		if secret, err = m.readOrCreateFile(); err != nil {
+			return err
 		}
 	}
+	vault, err := token.NewVault(secret)
 	if err != nil {
 		return err
 	}
@@ -69,20 +75,6 @@ func (m *Master) seal(tx *store.Tx, dataKey string) error {
 		return err
 	}
 	return tx.SetMeta(dataKeyName, sealed)
-}
-
-// createFile runs inside an update, so no other process does the same. The file
-// is whole and on disk before anything depends on it.
-func (m *Master) createFile() error {
-	file, err := os.CreateTemp(filepath.Dir(m.File), ".key-*")
-	if err != nil {
-		return err
-	}
-	_, err = file.WriteString(token.Random() + token.Random() + "\n")
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return errors.Join(err, os.Remove(file.Name()))
-	}
-	return store.RenameDurably(file.Name(), m.File)
 }
 
 // adoptSecret moves an installation from its key file to a newly set "secret".

@@ -1,0 +1,18 @@
+package forwardauth
+
+import (
+	"context"
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/state/config"
+)
+
+// startUpkeep begins the background work that serves the operator, and no request.
+func (e *Engine) startUpkeep(settings *config.Settings) {
+	opened := e.services.opened
+	if settings.Secret == "" {
+		e.jobs.Every(time.Minute, "checking the key file, which the next start needs,", func(ctx context.Context) error {
+			return opened.Master.CheckFile(ctx, opened.Store)
+		})
+	}
+}
