@@ -181,6 +181,22 @@ func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
 	})
 }
 
+// Reseal moves the stored keys from the config's PreviousSecret to its Secret,
+// and reports whether they had yet to move. Every engine must have the new one by then.
+func (a *Admin) Reseal(ctx context.Context) (moved bool, err error) {
+	s := a.services
+	if s.opened.Master.Previous == "" {
+		return false, errors.New(`the config has no "previous_secret": put the old secret there and the new one in "secret", on every replica`)
+	}
+	err = s.opened.Store.Update(ctx, func(tx *store.Tx) (err error) {
+		if moved, err = s.opened.Master.Reseal(tx); !moved || err != nil {
+			return err
+		}
+		return s.audit.Record(tx, audit.CommandLine, "key.reseal", "", "")
+	})
+	return moved && err == nil, err
+}
+
 // Backup writes the installation, keys included, to a new file. Engines may be serving.
 func (a *Admin) Backup(ctx context.Context, file string) error {
 	return backup.Write(ctx, a.services.opened, file)

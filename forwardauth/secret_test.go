@@ -1,6 +1,7 @@
 package forwardauth_test
 
 import (
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -36,5 +37,49 @@ func TestLostKeyFile(t *testing.T) {
 				t.Errorf("the keys are now sealed under %q: %v", key, err)
 			}
 		})
+	}
+}
+
+func TestRollingANewSecret(t *testing.T) {
+	const first, second = "the secret that came first", "the secret that came second"
+	secrets := func(now, previous string) Tweak {
+		return func(c *forwardauth.Config) { c.Secret, c.PreviousSecret = now, previous }
+	}
+	old := NewWorld(t, secrets(first, ""))
+	b, file := old.OnWiki("bob"), filepath.Join(t.TempDir(), "backup")
+	old.CLI(func(ctx context.Context, admin *forwardauth.Admin) error {
+		_, err := admin.Reseal(ctx)
+		Contains(t, "with one secret", fmt.Sprint(err), `no "previous_secret"`)
+		return admin.Backup(ctx, file)
+	})
+
+	both := old.Replica(secrets(second, first))
+	both.ExpectLog("postern key reseal")
+	Equal(t, "what every service can read", both.Parts.Env.Settings.PreviousSecret, "")
+	old.Replica() // starting with both has moved nothing
+	for _, want := range []bool{true, false} {
+		both.CLI(func(ctx context.Context, admin *forwardauth.Admin) error {
+			moved, err := admin.Reseal(ctx)
+			Equal(t, "moved", moved, want)
+			return err
+		})
+	}
+	both.ExpectAudit("(command line) key.reseal")
+	Must(t, both.CatchUp(t.Context()))
+	b.At(both).Fetch(WikiURL).Expect(200)
+	both.Replica().ExpectLog("remove it")
+	Contains(t, "a replica that was left out", fmt.Sprint(old.CatchUp(t.Context())), "another secret")
+	_, err := forwardauth.New(old.Config)
+	Contains(t, "the old secret alone", fmt.Sprint(err), "another secret")
+
+	after := old.Replica(secrets(second, ""))
+	b.At(after).Fetch(WikiURL).Expect(200)
+	Contains(t, "an old backup", fmt.Sprint(forwardauth.Restore(t.Context(), after.Config, file, true)), "previous_secret")
+	Must(t, forwardauth.Restore(t.Context(), both.Config, file, true), after.CatchUp(t.Context()))
+	b.At(after.Replica()).Fetch(WikiURL).Expect(200)
+
+	for _, secret := range []string{"", first} {
+		_, _, err := forwardauth.Validate(forwardauth.Config{URL: LoginURL, Secret: secret, PreviousSecret: first})
+		Contains(t, "with no new secret", fmt.Sprint(err), `previous_secret: needs a new "secret"`)
 	}
 }

@@ -15,4 +15,11 @@ func (e *Engine) startUpkeep(settings *config.Settings) {
 			return opened.Master.CheckFile(ctx, opened.Store)
 		})
 	}
+	if settings.PreviousSecret != "" {
+		if needed, err := opened.Master.NeedsPrevious(opened.Store.Read(context.Background())); needed {
+			e.env.Log.Warn(`the stored keys are still under "previous_secret": once every replica has the new "secret", run "postern key reseal"`)
+		} else if err == nil {
+			e.env.Log.Warn(`the stored keys no longer need "previous_secret": remove it`)
+		}
+	}
 }

@@ -36,7 +36,7 @@ func Command(load Loader) *cobra.Command {
 		c.serveCommand(), c.checkCommand(), c.healthCommand(), c.doctorCommand(), c.explainCommand(), versionCommand(),
 		group("user", "Manage users", c.userCommands()...),
 		group("token", "Manage API tokens", c.tokenCommands()...),
-		group("key", "Manage signing keys", c.keyCommands()...),
+		group("key", "Manage keys", c.keyCommands()...),
 		c.backupCommand(), c.restoreCommand(),
 	)
 	return root

@@ -23,7 +23,15 @@ func (c *cli) keyCommands() []*cobra.Command {
 		return done(cmd, admin.RotateKeys(cmd.Context(), emergency), "%s", then)
 	})
 	rotate.Flags().BoolVar(&emergency, "emergency", false, "retire the old keys at once, and all that they signed")
-	return []*cobra.Command{export, rotate}
+	reseal := c.adminCommand("reseal", `Move the stored keys from "previous_secret" to "secret"`, func(cmd *cobra.Command, admin *forwardauth.Admin, _ []string) error {
+		moved, err := admin.Reseal(cmd.Context())
+		outcome := "Resealed."
+		if !moved {
+			outcome = `The keys are already under "secret".`
+		}
+		return done(cmd, err, `%s Remove "previous_secret" from the config, but keep its value for as long as the backups made under it.`, outcome)
+	})
+	return []*cobra.Command{export, rotate, reseal}
 }
 
 func (c *cli) backupCommand() *cobra.Command {

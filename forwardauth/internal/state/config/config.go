@@ -28,6 +28,8 @@ type Config struct {
 	Database string `json:"database,omitempty"`
 	// Secret encrypts the keys in the store. Database requires it.
 	Secret string `json:"secret,omitempty"`
+	// PreviousSecret opens keys that "postern key reseal" has yet to move to Secret.
+	PreviousSecret string `json:"previous_secret,omitempty"`
 	// OutageGrace is how long known sessions pass while the store is unreachable.
 	OutageGrace Duration `json:"outage_grace,omitempty"`
 	// AuditRetention is how long audit events are kept.

@@ -172,6 +172,9 @@ func (s *Settings) vetStore(root at) {
 	if s.Secret != "" && len(s.Secret) < MinSecret {
 		root.key("secret").fail(`is shorter than %d characters: make one with "openssl rand -hex 32"`, MinSecret)
 	}
+	if s.PreviousSecret != "" && (s.Secret == "" || s.Secret == s.PreviousSecret) {
+		root.key("previous_secret").fail(`needs a new "secret" to move the keys to: make one with "openssl rand -hex 32"`)
+	}
 }
 
 func (s *Settings) vetCookieDomains(list at) {

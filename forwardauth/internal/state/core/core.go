@@ -25,7 +25,7 @@ type Env struct {
 // NewEnv returns an Env whose view is still empty.
 func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *Env {
 	shared := *settings
-	shared.Secret, shared.Database = "", "" // they open the store and the master key
+	shared.Secret, shared.PreviousSecret, shared.Database = "", "", "" // they open the store and the master key
 	return &Env{Settings: &shared, View: live.NewView(), Log: log, Metrics: metrics.New(), Now: now}
 }
 

@@ -69,7 +69,7 @@ func (i *Installation) follow(env *core.Env) {
 }
 
 func masterOf(settings *config.Settings) *keys.Master {
-	return &keys.Master{Secret: settings.Secret, File: filepath.Join(settings.DataDir, "postern.key")}
+	return &keys.Master{Secret: settings.Secret, Previous: settings.PreviousSecret, File: filepath.Join(settings.DataDir, "postern.key")}
 }
 
 func fileOf(settings *config.Settings) string { return filepath.Join(settings.DataDir, "postern.db") }

@@ -15,13 +15,15 @@ const (
 	plainDataKeyName = "plain data key"
 )
 
-var errWrongSecret = errors.New(`the stored keys were encrypted under another secret: set "secret" to the one used before`)
+var errWrongSecret = errors.New(`the stored keys were encrypted under another secret: set "secret" to the one used before or, to change it, "previous_secret"`)
 
 // Master is the secret that seals the data key.
 type Master struct {
 	// Secret is the operator's. Without it, File is used, and made if need be.
 	Secret string
 	File   string
+	// Previous opens what it sealed, and seals nothing.
+	Previous string
 
 	last atomic.Pointer[openedKey]
 }
@@ -48,6 +50,9 @@ func (m *Master) unseal(sealed string) (string, error) {
 		return m.unsealWithFile(sealed)
 	}
 	if dataKey, opens := unsealWith(m.Secret, sealed); opens {
+		return dataKey, nil
+	}
+	if dataKey, opens := unsealWith(m.Previous, sealed); opens && m.Previous != "" {
 		return dataKey, nil
 	}
 	return "", errWrongSecret
@@ -89,6 +94,26 @@ func (m *Master) adoptSecret(ctx context.Context, db *store.Store) error {
 	return db.Update(ctx, func(tx *store.Tx) error { return m.seal(tx, dataKey) })
 }
 
+// NeedsPrevious reports whether the store is still sealed under the previous secret.
+func (m *Master) NeedsPrevious(r *store.Reader) (bool, error) {
+	sealed, err := r.Meta(dataKeyName)
+	_, opens := unsealWith(m.Previous, sealed)
+	return opens && m.Previous != "", err
+}
+
+// Reseal moves the data key from the previous secret to the present one, unless
+// it is there. The data key stays the same, and so does all that rests on it.
+func (m *Master) Reseal(tx *store.Tx) (moved bool, err error) {
+	dataKey, err := m.open(tx.Reader)
+	if err != nil {
+		return false, err
+	}
+	if needed, err := m.NeedsPrevious(tx.Reader); !needed || err != nil {
+		return false, err
+	}
+	return true, m.seal(tx, dataKey)
+}
+
 // Export finishes a backup. A key file stays behind on the machine, so the data
 // key goes along in its place; an operator's secret is needed again to restore.
 func (m *Master) Export(backup *store.Tx) error {
@@ -109,7 +134,8 @@ func (m *Master) Import(tx *store.Tx) error {
 		if _, err := m.open(tx.Reader); err != nil {
 			return errWrongSecret
 		}
-		return nil
+		_, err := m.Reseal(tx) // the replicas may no longer know the backup's secret
+		return err
 	}
 	if err := m.seal(tx, dataKey); err != nil {
 		return err
