@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/base/progress"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
-	"github.com/postern/postern/forwardauth/internal/state/backup"
-	"github.com/postern/postern/forwardauth/internal/state/installation"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -31,9 +31,6 @@ type (
 	// Explanation is a verdict and its grounds.
 	Explanation = directory.Explanation
 )
-
-// ErrNotEmpty means that [Restore] would overwrite an installation.
-var ErrNotEmpty = backup.ErrNotEmpty
 
 // Admin changes an installation directly in its store. Running engines see each
 // change within a second, and the audit log credits it to the command line.
@@ -85,12 +82,15 @@ func (a *Admin) RemoveUser(ctx context.Context, name string) error {
 
 // Users returns every user, by name.
 func (a *Admin) Users(ctx context.Context) ([]User, error) {
+	var read atomic.Int64
+	defer progress.Begin(ctx, Step{Name: "Reading users", Done: read.Load})()
 	all, query := []User{}, store.UserQuery{Page: store.Page{Limit: 500}}
 	for {
 		users, err := a.services.directory.Users(ctx, query)
 		if err != nil || len(users) == 0 {
 			return all, err
 		}
+		read.Add(int64(len(users)))
 		for _, user := range users {
 			all, query.After = append(all, directory.ViewUser(user)), user.Name
 		}
@@ -195,23 +195,4 @@ func (a *Admin) Reseal(ctx context.Context) (moved bool, err error) {
 		return s.audit.Record(tx, audit.CommandLine, "key.reseal", "", "")
 	})
 	return moved && err == nil, err
-}
-
-// Backup writes the installation, keys included, to a new file. Engines may be serving.
-func (a *Admin) Backup(ctx context.Context, file string) error {
-	return backup.Write(ctx, a.services.opened, file)
-}
-
-// Restore fills a config's store, of either kind, from a backup. Without
-// overwrite it refuses one that is in use, with [ErrNotEmpty].
-func Restore(ctx context.Context, c Config, file string, overwrite bool) error {
-	settings, env, err := newEnv(c, collect(nil))
-	if err != nil {
-		return err
-	}
-	target, err := installation.OpenStore(ctx, settings)
-	if err != nil {
-		return err
-	}
-	return errors.Join(backup.Restore(ctx, env, target, file, overwrite), target.Store.Close())
 }

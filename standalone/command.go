@@ -49,9 +49,15 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	return parent
 }
 
-// command takes exactly the arguments that its usage names.
+// command takes exactly the arguments that its usage names, and shows its progress on a terminal.
 func command(usage, short string, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
-	return &cobra.Command{Use: usage, Short: short, RunE: run, SilenceUsage: true, Args: func(cmd *cobra.Command, args []string) error {
+	watched := func(cmd *cobra.Command, args []string) error {
+		if isTerminal(cmd.ErrOrStderr()) {
+			cmd.SetContext(forwardauth.WithProgress(cmd.Context(), watchOn(cmd.ErrOrStderr())))
+		}
+		return run(cmd, args)
+	}
+	return &cobra.Command{Use: usage, Short: short, RunE: watched, SilenceUsage: true, Args: func(cmd *cobra.Command, args []string) error {
 		if len(args) != strings.Count(usage, " ") {
 			return fmt.Errorf("usage: %s", cmd.UseLine())
 		}

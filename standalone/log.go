@@ -3,13 +3,11 @@ package standalone
 import (
 	"io"
 	"log"
-	"os"
 	"strings"
 	"time"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
-	"golang.org/x/term"
 )
 
 // A flood of one message is thinned, so that it cannot fill a disk.
@@ -23,7 +21,7 @@ func newLog(out io.Writer, level zap.AtomicLevel) *zap.Logger {
 	format := zap.NewProductionEncoderConfig()
 	format.EncodeTime = zapcore.ISO8601TimeEncoder
 	encoder := zapcore.NewJSONEncoder(format)
-	if file, is := out.(*os.File); is && term.IsTerminal(int(file.Fd())) {
+	if isTerminal(out) {
 		encoder = zapcore.NewConsoleEncoder(format)
 	}
 	lines := zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(out)), level)

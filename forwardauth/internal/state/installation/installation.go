@@ -7,6 +7,7 @@ import (
 	"errors"
 	"path/filepath"
 
+	"github.com/postern/postern/forwardauth/internal/base/progress"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
@@ -79,6 +80,7 @@ func OpenStore(ctx context.Context, settings *config.Settings) (i *Installation,
 	if settings.Verifier != nil {
 		return nil, errors.New("this config is a verifier's, which has no store: use the login server's config, which answers by its own rules")
 	}
+	defer progress.Begin(ctx, progress.Step{Name: "Opening the store"})() // a migration can take minutes
 	i = &Installation{Master: masterOf(settings)}
 	if settings.Database != "" {
 		i.Store, err = store.OpenPostgres(ctx, settings.Database)

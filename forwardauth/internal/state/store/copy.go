@@ -3,10 +3,12 @@ package store
 import (
 	"context"
 	"database/sql"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
+
+	"github.com/postern/postern/forwardauth/internal/base/progress"
 )
 
 // copied lists the tables of a backup, each after those that it refers to. The
@@ -28,6 +30,12 @@ func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx
 		return err
 	}
 	defer func() { _ = snapshot.Rollback() }()
+	var done atomic.Int64
+	end, err := beginCopying(ctx, snapshot, &done)
+	if err != nil {
+		return err
+	}
+	defer end()
 	return s.update(ctx, func(tx *Tx) error {
 		if err := first(tx); err != nil {
 			return err
@@ -42,7 +50,7 @@ func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx
 			}
 		}
 		for _, name := range copied {
-			if err := tx.copyTable(snapshot, name); err != nil {
+			if err := tx.copyTable(snapshot, name, &done); err != nil {
 				return err
 			}
 		}
@@ -55,18 +63,21 @@ func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx
 	})
 }
 
-// Consolidate moves all of a SQLite store into its main file. Close does so
-// too, but says nothing if the disk is full.
-func (s *Store) Consolidate(ctx context.Context) error {
-	var busy, logged, moved int
-	err := s.writer.QueryRowContext(ctx, "PRAGMA wal_checkpoint(TRUNCATE)").Scan(&busy, &logged, &moved)
-	if err == nil && busy != 0 {
-		err = errors.New("the file is in use")
+// beginCopying counts the rows only if somebody is watching.
+func beginCopying(ctx context.Context, source *sql.Tx, done *atomic.Int64) (end func(), err error) {
+	step := progress.Step{Name: "Copying records", Done: done.Load}
+	for i := 0; i < len(copied) && progress.Watched(ctx); i++ {
+		var rows int64
+		if err := source.QueryRowContext(ctx, "SELECT count(*) FROM "+copied[i]).Scan(&rows); err != nil {
+			return nil, fmt.Errorf("store: %w", err)
+		}
+		step.Total += rows
 	}
-	return err
+	return progress.Begin(ctx, step), nil
 }
 
-func (tx *Tx) copyTable(source database, name string) error {
+func (tx *Tx) copyTable(source *sql.Tx, name string, done *atomic.Int64) error {
+	var types []*sql.ColumnType
 	var columns, tuples []string
 	var values []any
 	flush := func() error {
@@ -74,18 +85,21 @@ func (tx *Tx) copyTable(source database, name string) error {
 			return nil
 		}
 		err := tx.exec(fmt.Sprintf("INSERT INTO %s (%s) VALUES %s", name, strings.Join(columns, ", "), strings.Join(tuples, ", ")), values...)
+		done.Add(int64(len(tuples)))
 		tuples, values = nil, nil
 		return err
 	}
-	err := eachRow(tx.ctx, source, "SELECT * FROM "+name, nil, func(rows *sql.Rows) error {
-		types, err := rows.ColumnTypes()
-		if err != nil {
-			return err
+	err := eachRow(tx.ctx, source, "SELECT * FROM "+name, nil, func(rows *sql.Rows) (err error) {
+		if types == nil {
+			if types, err = rows.ColumnTypes(); err != nil {
+				return err
+			}
+			for _, column := range types {
+				columns = append(columns, `"`+strings.ReplaceAll(column.Name(), `"`, `""`)+`"`)
+			}
 		}
 		row := make([]any, len(types))
-		columns = columns[:0]
 		for i, column := range types {
-			columns = append(columns, `"`+strings.ReplaceAll(column.Name(), `"`, `""`)+`"`)
 			switch column.DatabaseTypeName() {
 			case "BOOLEAN", "BOOL": // SQLite would hand over 0 and 1
 				row[i] = new(bool)

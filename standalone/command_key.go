@@ -1,9 +1,6 @@
 package standalone
 
 import (
-	"errors"
-	"fmt"
-
 	"github.com/spf13/cobra"
 
 	"github.com/postern/postern/forwardauth"
@@ -32,26 +29,4 @@ func (c *cli) keyCommands() []*cobra.Command {
 		return done(cmd, err, `%s Remove "previous_secret" from the config, but keep its value for as long as the backups made under it.`, outcome)
 	})
 	return []*cobra.Command{export, rotate, reseal}
-}
-
-func (c *cli) backupCommand() *cobra.Command {
-	return c.adminCommand("backup FILE", "Write everything, keys included, to a new file", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-		return done(cmd, admin.Backup(cmd.Context(), args[0]), "Wrote %s. It holds the keys, so guard it like them.", args[0])
-	})
-}
-
-func (c *cli) restoreCommand() *cobra.Command {
-	var overwrite bool
-	cmd := command("restore FILE", "Fill the config's store, SQLite or PostgreSQL, from a backup", func(cmd *cobra.Command, args []string) error {
-		config, err := c.config(cmd, false)
-		if err == nil {
-			err = forwardauth.Restore(cmd.Context(), config, args[0], overwrite)
-		}
-		if errors.Is(err, forwardauth.ErrNotEmpty) {
-			err = fmt.Errorf("%w: add --force to replace them", err)
-		}
-		return done(cmd, err, "Restored %s.", args[0])
-	})
-	cmd.Flags().BoolVar(&overwrite, "force", false, "replace an installation that is in use")
-	return cmd
 }

@@ -1,0 +1,73 @@
+package standalone
+
+import (
+	"io"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"golang.org/x/term"
+
+	"github.com/postern/postern/forwardauth"
+)
+
+// redraw is also how long a step may take without being shown.
+const redraw = 300 * time.Millisecond
+
+func isTerminal(stream any) bool {
+	file, is := stream.(*os.File)
+	return is && term.IsTerminal(int(file.Fd()))
+}
+
+// watchOn shows each step on one line of a terminal, and wipes that when the step ends.
+func watchOn(terminal io.Writer) func(forwardauth.Step) (end func()) {
+	return func(step forwardauth.Step) func() {
+		ticker, ended := time.NewTicker(redraw), make(chan struct{})
+		var drawing sync.WaitGroup
+		drawing.Go(func() { draw(terminal, step, ticker.C, ended) })
+		return func() {
+			ticker.Stop()
+			close(ended)
+			drawing.Wait()
+		}
+	}
+}
+
+// draw drops its errors: a terminal that has gone is no reason to stop the work.
+func draw(terminal io.Writer, step forwardauth.Step, ticks <-chan time.Time, ended <-chan struct{}) {
+	total := step.Total
+	if total == 0 {
+		total = -1 // a spinner
+	}
+	options := []progressbar.Option{
+		progressbar.OptionSetWriter(terminal), progressbar.OptionSetDescription(step.Name), progressbar.OptionShowBytes(step.InBytes),
+		progressbar.OptionSetWidth(15), progressbar.OptionSetSpinnerChangeInterval(0),
+	}
+	if step.Done != nil {
+		options = append(options, progressbar.OptionShowCount())
+	}
+	var bar *progressbar.ProgressBar
+	for {
+		select {
+		case <-ended:
+			if bar != nil {
+				_ = bar.Clear()
+			}
+			return
+		case <-ticks:
+		}
+		if bar == nil {
+			bar = progressbar.NewOptions64(total, options...)
+		}
+		if step.Done == nil {
+			_ = bar.Add(1) // turns the spinner
+			continue
+		}
+		done := step.Done()
+		if total > 0 {
+			done = min(done, total-1) // the total is a guess, and a full bar is never wiped
+		}
+		_ = bar.Set64(done)
+	}
+}
