@@ -11,6 +11,8 @@ type (
 	Config = config.Config
 	// TLS has the standalone server speak TLS and HTTP/2.
 	TLS = config.TLS
+	// Backup has a running server write backups.
+	Backup = config.Backup
 	// Session says how long a login lasts.
 	Session = config.Session
 	// Admins holds what is asked of everyone with the role admin.

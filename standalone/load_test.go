@@ -128,6 +128,7 @@ func TestUnreadableFiles(t *testing.T) {
 		"url: x\nsecret: hunter2\nsites: [\n":       ":3: this is not YAML",
 		"url: x\n---\nsites: []":                    ":3: a second document",
 		"url: https://a.test\nsites:\n  host: a":    ":2: sites: needs a list",
+		"url: https://a.test\nbackup: {keep: all}":  `:2: backup.keep: "all" is not a whole number`,
 		"url: https://a.test\nsecret: *hunter2":     ":2: secret: refers to no anchor",
 		"url: https://a.test\nsecret: ${file:none}": "/etc/postern/none: no such file",
 	} {

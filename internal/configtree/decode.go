@@ -4,6 +4,7 @@ import (
 	"encoding"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
@@ -123,6 +124,11 @@ func (r *Report) decodeScalar(node *Node, at Position, path string, into reflect
 		value, known := booleans[strings.ToLower(node.Value)]
 		if into.SetBool(value); !known {
 			r.fail(at, path, "%q is not a switch: write true or false", node.Value)
+		}
+	case into.Kind() == reflect.Int:
+		number, err := strconv.Atoi(node.Value)
+		if into.SetInt(int64(number)); err != nil {
+			r.fail(at, path, "%q is not a whole number", node.Value)
 		}
 	default:
 		into.SetString(node.Value)

@@ -34,6 +34,8 @@ type Config struct {
 	OutageGrace Duration `json:"outage_grace,omitempty"`
 	// AuditRetention is how long audit events are kept.
 	AuditRetention Duration `json:"audit_retention,omitempty"`
+	// Backup has a running server write backups.
+	Backup *Backup `json:"backup,omitempty"`
 
 	// TrustedProxies may call /authrequest and say who the client is.
 	TrustedProxies []string `json:"trusted_proxies,omitzero"`

@@ -62,6 +62,7 @@ func Compile(written Config) (*Settings, error) {
 	s.vetServer(root)
 	s.vetTLS(root.key("tls"))
 	s.vetStore(root)
+	s.vetBackup(root.key("backup"))
 	s.vetCookieDomains(root.key("cookie_domains"))
 	s.vetSession(root.key("session"))
 	s.vetCertificates(root.key("client_certificates"))
