@@ -12,6 +12,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/installation"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -42,9 +43,13 @@ func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
 	if err != nil {
 		return nil, err
 	}
+	handOver := installation.Entrust(settings)
 	opened, err := openServices(ctx, settings, env)
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, handOver())
+	}
+	if err := handOver(); err != nil {
+		return nil, errors.Join(err, opened.opened.Store.Close())
 	}
 	return &Admin{opened}, nil
 }

@@ -45,9 +45,10 @@ func restore(ctx context.Context, c Config, name string, from io.Reader, overwri
 	if err != nil {
 		return err
 	}
+	handOver := installation.Entrust(settings)
 	target, err := installation.OpenStore(ctx, settings)
 	if err != nil {
-		return err
+		return errors.Join(err, handOver())
 	}
-	return errors.Join(backup.Restore(ctx, env, target, name, from, overwrite), target.Store.Close())
+	return errors.Join(backup.Restore(ctx, env, target, name, from, overwrite), target.Store.Close(), handOver())
 }

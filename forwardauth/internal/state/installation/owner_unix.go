@@ -1,0 +1,14 @@
+//go:build unix
+
+package installation
+
+import "syscall"
+
+// ownerOf says root if it cannot tell.
+func ownerOf(path string) (user, group int) {
+	var status syscall.Stat_t
+	if syscall.Stat(path, &status) != nil {
+		return 0, 0
+	}
+	return int(status.Uid), int(status.Gid)
+}
