@@ -65,6 +65,9 @@ type Engine struct {
 // Option adjusts an engine.
 type Option func(*core.Options)
 
+// AuditLogger is the name, beneath the engine's log, of that which gets audit events.
+const AuditLogger = audit.LoggerName
+
 // WithLogger gives the engine a log. Without one it is silent.
 func WithLogger(log *zap.Logger) Option { return func(o *core.Options) { o.Log = log } }
 

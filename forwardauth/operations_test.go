@@ -15,6 +15,7 @@ import (
 
 	"github.com/postern/postern/forwardauth"
 	. "github.com/postern/postern/forwardauth/internal/enginetest"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/storetest"
 )
 
@@ -193,6 +194,7 @@ func TestOperatorsSecret(t *testing.T) {
 func TestNoSecretIsStoredOrLogged(t *testing.T) {
 	idp := NewFakeProvider(t)
 	w := NewWorld(t, idp.As("work"))
+	logEvents := audit.Stream(w.Parts.Env, w.Parts.Installation.Store)
 	admin, b := w.Token("alice"), w.OnWiki("bob")
 	app, codes := b.AddTOTP()
 	oauth, service := b.OAuthTokens("openid"), b.ServiceLogin()
@@ -211,6 +213,9 @@ func TestNoSecretIsStoredOrLogged(t *testing.T) {
 	stored, err := os.ReadFile(file)
 	Must(t, err)
 	Contains(t, "the store", string(stored), "$argon2id$")
+	w.Browser().Guess(GoodPassword, "typed in the wrong field")
+	Must(t, logEvents(t.Context()))
+	w.ExpectLog("action:login.failed", "action:app.create", "action:token.create")
 	for _, secret := range secrets {
 		if bytes.Contains(stored, []byte(secret)) || strings.Contains(w.LogText(), secret) {
 			t.Errorf("%q is in the store or the log", secret)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/backup"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 )
@@ -14,6 +15,9 @@ func (e *Engine) startUpkeep(settings *config.Settings) {
 	if plan := settings.Backup; plan != nil {
 		schedule := backup.NewSchedule(e.env, opened, opened.Keys.Only(backup.TagPurpose))
 		e.jobs.Every(min(plan.Every.Value()/4, 5*time.Second), "the scheduled backup", schedule.Run)
+	}
+	if settings.LogAudit {
+		e.jobs.Every(time.Second, "logging audit events", audit.Stream(e.env, opened.Store))
 	}
 	if settings.Secret == "" {
 		e.jobs.Every(time.Minute, "checking the key file, which the next start needs,", func(ctx context.Context) error {

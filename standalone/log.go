@@ -8,6 +8,8 @@ import (
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+
+	"github.com/postern/postern/forwardauth"
 )
 
 // A flood of one message is thinned, so that it cannot fill a disk.
@@ -25,7 +27,23 @@ func newLog(out io.Writer, level zap.AtomicLevel) *zap.Logger {
 		encoder = zapcore.NewConsoleEncoder(format)
 	}
 	lines := zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(out)), level)
-	return zap.New(zapcore.NewSamplerWithOptions(lines, time.Second, linesPerSecond, thenOneIn))
+	return zap.New(sparingAudit{zapcore.NewSamplerWithOptions(lines, time.Second, linesPerSecond, thenOneIn)})
+}
+
+// sparingAudit writes every audit event, whatever the level and however many there are.
+type sparingAudit struct{ zapcore.Core }
+
+func (s sparingAudit) Enabled(level zapcore.Level) bool {
+	return level == zap.InfoLevel || s.Core.Enabled(level)
+}
+
+func (s sparingAudit) With(fields []zap.Field) zapcore.Core { return sparingAudit{s.Core.With(fields)} }
+
+func (s sparingAudit) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
+	if entry.LoggerName == forwardauth.AuditLogger {
+		return checked.AddCore(entry, s.Core)
+	}
+	return s.Core.Check(entry, checked)
 }
 
 // newServerLog gives net/http's complaints one message, so that a flood of

@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"strconv"
+	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/guard/verifier"
@@ -17,6 +18,7 @@ type revocationList struct {
 func (a *API) recordEndpoints() []endpoint {
 	return []endpoint{
 		{route: "GET /api/audit", summary: "List audit events, newest first", query: append([]string{"action"}, searchable...), handler: get(a.listEvents)},
+		{route: "GET /api/audit/feed", summary: "Read audit events forwards from a position", query: []string{"after", "limit"}, handler: get(a.followEvents)},
 		{
 			route: "GET " + verifier.FeedPath, summary: "Signed keys and revocations, for verifiers that follow", access: public,
 			query: []string{"key", "nonce", "epoch", "after", "mark"}, handler: get(a.revocations),
@@ -34,6 +36,24 @@ func (a *API) listEvents(c *call) (list[*store.Event], error) {
 	}, func(event *store.Event) (*store.Event, string, error) {
 		return event, strconv.FormatInt(event.Seq, 10), nil
 	})
+}
+
+// followEvents always gives a "next", since more events will come.
+func (a *API) followEvents(c *call) (list[*store.Event], error) {
+	position := cmp.Or(c.query("after"), "0")
+	page, err := listOf(c, func(page store.Page) ([]*store.Event, error) {
+		id, seal, _ := strings.Cut(position, ".")
+		seq, err := strconv.ParseInt(id, 10, 64)
+		if err != nil || seq < 0 {
+			return nil, refusal.Invalid(`"after" must be the "next" of an earlier page, or an event's id.`)
+		}
+		return a.directory.EventsAfter(c.Context(), store.Mark{Seq: seq, Seal: seal}, page.Limit)
+	}, func(event *store.Event) (*store.Event, string, error) {
+		position = strconv.FormatInt(event.Seq, 10) + "." + event.Mark().Seal
+		return event, "", nil
+	})
+	page.Next = position
+	return page, err
 }
 
 func (a *API) revocations(c *call) (revocationList, error) {

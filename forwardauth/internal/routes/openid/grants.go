@@ -46,7 +46,7 @@ func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.Ac
 			}
 			spent := authCode{App: app.Name, GrantID: grant.ID}
 			return errors.Join(authCodes.Put(tx, r.Data.Code, login.UserID, spent, p.env.Now().Add(spentCodeMemory)),
-				p.audit.Record(tx, audit.Actor{Name: login.User.Name}, "login.app", app.Name, strings.Join(grant.Scopes, " ")))
+				p.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", app.Name, strings.Join(grant.Scopes, " ")))
 		})
 	}
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {

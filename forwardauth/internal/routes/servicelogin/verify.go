@@ -81,7 +81,7 @@ func (s *Service) redeem(tx *store.Tx, id string, ticket *Ticket, login *session
 		return err
 	}
 	ticket.GrantID, ticket.Verified, ticket.NotAfter = grant.ID, s.describe(grant, login), s.env.Now().Add(finalRenewal)
-	return errors.Join(s.save(tx, id, *ticket), s.audit.Record(tx, audit.Actor{Name: login.User.Name}, "login.app", ticket.App, "service login"))
+	return errors.Join(s.save(tx, id, *ticket), s.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", ticket.App, "service login"))
 }
 
 // extend writes at most once a second for a token, however often it is asked:

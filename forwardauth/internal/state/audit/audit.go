@@ -28,6 +28,12 @@ var (
 	Background  = Actor{Name: "(Postern itself)"}
 )
 
+// At is a user at an address that was stored as text, and may be unknown.
+func At(name, address string) Actor {
+	parsed, _ := netip.ParseAddr(address)
+	return Actor{Name: name, Address: parsed}
+}
+
 // Log writes events. It can write only within an update that it is handed.
 type Log struct{ env *core.Env }
 

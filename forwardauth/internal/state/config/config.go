@@ -34,6 +34,8 @@ type Config struct {
 	OutageGrace Duration `json:"outage_grace,omitempty"`
 	// AuditRetention is how long audit events are kept.
 	AuditRetention Duration `json:"audit_retention,omitempty"`
+	// LogAudit copies audit events to the log.
+	LogAudit bool `json:"log_audit,omitempty"`
 	// Backup has a running server write backups.
 	Backup *Backup `json:"backup,omitempty"`
 

@@ -35,7 +35,7 @@ func (s *Settings) vetVerifier(root at) {
 	for key, set := range map[string]bool{
 		"database": s.Database != "", "secret": s.Secret != "", "providers": len(s.Providers) > 0, "apps": len(s.Apps) > 0,
 		"client_certificates": s.ClientCertificates != nil, "notify": s.Notify != Notify{}, "session.idle": s.Session.Idle > 0,
-		"backup": s.Backup != nil,
+		"backup": s.Backup != nil, "log_audit": s.LogAudit,
 	} {
 		if set {
 			root.key(key).fail("needs a store, and a verifier has none: remove it")
