@@ -39,8 +39,8 @@ func (e *Engine) serveStatus(w http.ResponseWriter, path string) (served bool) {
 	case "/version":
 		body = map[string]string{"version": version}
 	case "/readyz":
-		if !e.isReady() || !e.env.View.Trusted() {
-			status, body["status"] = http.StatusServiceUnavailable, "cannot reach the store or, in a verifier, the login server; the log says why"
+		if why := e.whyNotReady(); why != "" {
+			status, body["status"] = http.StatusServiceUnavailable, why
 		}
 	default:
 		return false

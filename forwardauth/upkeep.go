@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/base/metrics"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/backup"
 	"github.com/postern/postern/forwardauth/internal/state/config"
@@ -12,6 +13,9 @@ import (
 // startUpkeep begins the background work that serves the operator, and no request.
 func (e *Engine) startUpkeep(settings *config.Settings) {
 	opened := e.services.opened
+	e.jobs.Every(time.Second, "writing to the store", opened.Store.CheckWritable)
+	e.env.Metrics.Gauge("postern_store_writable", "Whether the store takes writes: 0 while it is read-only, or its disk is full.",
+		func() float64 { return metrics.Truth(opened.Store.Unwritable() == "") })
 	if plan := settings.Backup; plan != nil {
 		schedule := backup.NewSchedule(e.env, opened, opened.Keys.Only(backup.TagPurpose))
 		e.jobs.Every(min(plan.Every.Value()/4, 5*time.Second), "the scheduled backup", schedule.Run)
@@ -31,4 +35,17 @@ func (e *Engine) startUpkeep(settings *config.Settings) {
 			e.env.Log.Warn(`the stored keys no longer need "previous_secret": remove it`)
 		}
 	}
+}
+
+// whyNotReady is what /readyz says, or "".
+func (e *Engine) whyNotReady() string {
+	if !e.isReady() || !e.env.View.Trusted() {
+		return "cannot reach the store or, in a verifier, the login server; the log says why"
+	}
+	if e.services != nil {
+		if fault := e.services.opened.Store.Unwritable(); fault != "" {
+			return fault + ", so nobody can sign in"
+		}
+	}
+	return ""
 }

@@ -234,6 +234,7 @@ func TestFullDisk(t *testing.T) {
 	}
 	s.expect(s.Client().Send("PUT", s.login+"/api/users/late", "{}", "X-Token", s.admin), 503, `"id"`)
 	s.equal("the log names the cause", regexp.MustCompile(`disk (is full|I/O error)`).MatchString(s.postern.Log()), true)
+	s.expect(s.Client().Send("GET", s.login+"/readyz", ""), 503, "disk is full")
 	s.equal("requests are still judged", s.ask("X-Token", s.admin).Status, 200)
 	s.postern.Stop(syscall.SIGKILL)
 

@@ -3,8 +3,10 @@ package standalone
 import (
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
@@ -71,8 +73,11 @@ func (c *cli) healthCommand() *cobra.Command {
 		if err != nil {
 			return errors.Unwrap(err)
 		}
-		if _ = response.Body.Close(); response.StatusCode != http.StatusOK {
-			return fmt.Errorf("not ready: /readyz answers %s", response.Status)
+		defer func() { _ = response.Body.Close() }()
+		if response.StatusCode != http.StatusOK {
+			why := struct{ Status string }{"no reason given"}
+			_ = json.NewDecoder(io.LimitReader(response.Body, 4096)).Decode(&why)
+			return fmt.Errorf("not ready: /readyz answers %s: %q", response.Status, why.Status)
 		}
 		return result(cmd, "ready", nil)
 	})

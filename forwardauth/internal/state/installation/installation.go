@@ -87,7 +87,7 @@ func OpenStore(ctx context.Context, settings *config.Settings) (i *Installation,
 	} else {
 		i.Store, err = store.OpenSQLite(ctx, fileOf(settings))
 	}
-	return i, err
+	return i, store.Explain(err)
 }
 
 // load brings in the keys before the rules are published, which outdates all that the old keys vouched for.

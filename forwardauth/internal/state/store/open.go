@@ -10,7 +10,6 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -109,6 +108,7 @@ func parsePostgres(address string) (*pgx.ConnConfig, error) {
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = queryTimeout
 	}
+	seekPrimary(config, address)
 	return config, nil
 }
 
@@ -122,7 +122,7 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	for db, connections := range map[*sql.DB]int{s.readers: 8, s.writer: 2} {
 		db.SetMaxOpenConns(connections)
 		db.SetMaxIdleConns(connections)
-		db.SetConnMaxLifetime(time.Hour)
+		db.SetConnMaxLifetime(connectionLife)
 	}
 	locker, err := lock.NewPostgresSessionLocker(lock.WithLockTimeout(1, 120))
 	if err == nil {

@@ -30,6 +30,7 @@ type Store struct {
 	readers, writer *sql.DB
 	postgres        *pgx.ConnConfig // nil for SQLite
 	name            string          // tells this store's announcements from others'
+	writes          writability
 
 	// OnChange hears the subjects that an Update touched, before Update returns.
 	// Set it before first use.
@@ -97,7 +98,7 @@ func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
 		return nil
 	})
 	if err != nil {
-		return err
+		return s.noted(err)
 	}
 	return kept.Err
 }

@@ -23,7 +23,7 @@ func (d *Doctor) checkLogin(ctx context.Context) *section {
 		d.metClock("the login host", date)
 	}
 	if ready.status == http.StatusServiceUnavailable && strings.Contains(ready.body, `"status"`) {
-		s.add(fail, "ready", "Postern runs, and cannot reach its store.", "Its log says why.")
+		s.add(fail, "ready", "Postern runs, and cannot reach its store, or write to it.", "Its log says why.")
 	}
 	// A proxy may keep /readyz to itself, so the page decides.
 	page, err := d.visit(ctx, d.onLoginHost("/login"))
