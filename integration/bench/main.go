@@ -53,6 +53,7 @@ func main() {
 	}
 	comparisons := map[string]func(bench){
 		"standalone": standalone, "assertion": assertion, "scale": scale, "caddy": caddy, "nginx": nginx, "traefik": traefik,
+		"backup": backup,
 	}
 	for name := range strings.SplitSeq(*only, ",") {
 		if comparisons[name] == nil {
