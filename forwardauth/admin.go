@@ -80,6 +80,12 @@ func (a *Admin) ChangeUser(ctx context.Context, name string, change UserChange) 
 	return err
 }
 
+// RenameUser gives a user a new name, in the stored rules too, and ends their
+// sessions. It returns, in sentences, what goes by name and could not follow.
+func (a *Admin) RenameUser(ctx context.Context, name, newName string) (warnings []string, err error) {
+	return a.services.directory.RenameUser(ctx, audit.CommandLine, directory.Named(name), newName)
+}
+
 // RemoveUser removes a user, unless they are the last admin.
 func (a *Admin) RemoveUser(ctx context.Context, name string) error {
 	return a.services.directory.DeleteUser(ctx, audit.CommandLine, directory.Named(name))

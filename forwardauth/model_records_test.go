@@ -237,6 +237,45 @@ func (m *model) dropUser(user string) {
 	}
 }
 
+// mayRename says no if a denial in the file would lapse, or a stored rule for another would admit them.
+func (m *model) mayRename(from, to string) bool {
+	may := m.Users[to] == nil
+	alone := func(list []string, name, other string) bool {
+		return slices.Contains(list, "user:"+name) && !slices.Contains(list, "user:"+other)
+	}
+	m.eachRules(func(rules *modelRules, declared bool) {
+		if declared && alone(rules.Deny, from, to) ||
+			!declared && (alone(rules.Allow, to, from) || alone(rules.Require, to, from) || alone(rules.Unless, to, from)) {
+			may = false
+		}
+	})
+	return may
+}
+
+func (m *model) rename(from, to string) {
+	m.endSessions(from)
+	m.Users[to] = m.Users[from]
+	delete(m.Users, from)
+	for _, token := range m.Tokens {
+		if token.User == from {
+			token.User = to
+		}
+	}
+	if m.Request != nil && m.Request.User == from {
+		m.Request.User = to
+	}
+	m.eachRules(func(rules *modelRules, declared bool) {
+		for _, list := range []*[]string{&rules.Allow, &rules.Deny, &rules.Require, &rules.Unless} {
+			if i := slices.Index(*list, "user:"+from); i >= 0 && !declared {
+				if !slices.Contains(*list, "user:"+to) {
+					(*list)[i] = "user:" + to
+				}
+				*list = without(*list, "user:"+from)
+			}
+		}
+	})
+}
+
 func (m *model) dropTeam(team string) {
 	for _, user := range m.Users {
 		m.leave(user, team)

@@ -118,6 +118,36 @@ func (s *scenario) removeUser() {
 	})
 }
 
+// renameUser gives one local user the other's name, which may have to be freed first.
+func (s *scenario) renameUser() {
+	from := pick(s, "user", localUsers...)
+	to := without(slices.Clone(localUsers), from)[0]
+	if s.Users[from] == nil {
+		s.saveUserNamed(from)
+	}
+	if s.Users[to] != nil && !s.oneIn(4, "taken") {
+		s.remove(adminRecord{"users", "user", to}, false)
+		s.dropUser(to)
+	}
+	if s.oneIn(2, "denied") {
+		s.denyAtBlog("user:" + from)
+	}
+	s.say("rename user %s to %s", from, to)
+	var refused error
+	s.command(func(ctx context.Context, admin *forwardauth.Admin) error {
+		_, refused = admin.RenameUser(ctx, from, to)
+		return nil
+	})
+	if may := s.mayRename(from, to); may != (refused == nil) {
+		s.fail("the rename: %v, and the model says %t", refused, may)
+	}
+	if refused == nil {
+		s.rename(from, to)
+		s.signInAs(to)
+		s.perhaps("again", func() { s.saveUserNamed(from) })
+	}
+}
+
 // shutOut ends a user's sessions in one of the ways that leave their API tokens.
 func (s *scenario) shutOut() {
 	name, how := s.someUser(), pick(s, "how", "the API", "the command line", "a reset of factors", "a new password")

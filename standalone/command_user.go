@@ -30,7 +30,7 @@ func (c *cli) userCommands() []*cobra.Command {
 		}
 	}
 	return []*cobra.Command{
-		c.addUserCommand(), c.setUserCommand(), c.passwdCommand(),
+		c.addUserCommand(), c.setUserCommand(), c.passwdCommand(), c.renameUserCommand(),
 		listCommand(c, "list", "List users", "NAME\tEMAIL\tGROUPS\tROLES\tSTATE",
 			func(ctx context.Context, admin *forwardauth.Admin, _ []string) ([]forwardauth.User, error) {
 				return admin.Users(ctx)
@@ -124,6 +124,17 @@ func (c *cli) setUserCommand() *cobra.Command {
 		})
 	given = userFlags(cmd)
 	return cmd
+}
+
+func (c *cli) renameUserCommand() *cobra.Command {
+	return c.adminCommand("rename OLD NEW", "Rename a user, in the stored rules too, and end their sessions", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+		warnings, err := admin.RenameUser(cmd.Context(), args[0], args[1])
+		err = done(cmd, err, "Renamed %s to %s, and signed them out.", args[0], args[1])
+		for _, warning := range warnings {
+			cmd.PrintErrln("warning:", warning)
+		}
+		return err
+	})
 }
 
 func (c *cli) passwdCommand() *cobra.Command {

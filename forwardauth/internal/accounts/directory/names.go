@@ -15,7 +15,7 @@ import (
 
 // A name has a lifetime. Whatever removes a user, a team, a role or an app calls
 // release, so that nobody gains by the removal, and nothing that takes the name
-// later inherits. What leaves the config file is in declared.go.
+// later inherits. What leaves the config file is in declared.go, and a new name in rename.go.
 
 // maxUsesNamed keeps a message readable.
 const maxUsesNamed = 5

@@ -58,6 +58,9 @@ func (a App) Clone() App {
 // Admitting returns the lists of rules that let people in.
 func (a *App) Admitting() []*[]string { return []*[]string{&a.Allow, &a.Require} }
 
+// Denying returns the lists of rules that keep people out.
+func (a *App) Denying() []*[]string { return []*[]string{&a.Deny} }
+
 // CompileApp vets an app, fills in its defaults and returns its rules.
 func (v Vocabulary) CompileApp(app *App, hasSecret bool) (*policy.Site, error) {
 	a := at{report: &report{}}

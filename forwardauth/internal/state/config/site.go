@@ -59,6 +59,15 @@ func (s *Site) Admitting() []*[]string {
 	return lists
 }
 
+// Denying returns the lists of rules that keep people out.
+func (s *Site) Denying() []*[]string {
+	lists := []*[]string{&s.Deny}
+	for i := range s.Paths {
+		lists = append(lists, &s.Paths[i].Deny)
+	}
+	return lists
+}
+
 // CompileSite vets a site and rewrites it in its plain spelling.
 func (v Vocabulary) CompileSite(site *Site) (*policy.Site, error) {
 	a := at{report: &report{}}
