@@ -79,6 +79,7 @@ func TestEveryReleasedFormatOpens(t *testing.T) {
 			admin := w.SignedIn("alice")
 			admin.Open("/admin/requests").Expect(200, "guest", "please")
 			admin.Open("/admin/orgs").Expect(200, "Acme Ltd")
+			admin.Fetch("/api/groups/staff").Expect(200, `"members":4`)
 			w.ExpectAudit("alice role.create editor", "bob logout bob")
 			// The provider's token opens: it is sent, and its refusal ends the session.
 			idp := NewFakeProvider(t)

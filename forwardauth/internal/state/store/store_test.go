@@ -310,12 +310,15 @@ func TestCopyCarriesEveryTableBothWays(t *testing.T) {
 		nothing := func(*Tx) error { return nil }
 		ok(t, middle.Replace(t.Context(), first, nothing, nothing), last.Replace(t.Context(), middle, nothing, nothing))
 		tables, err := column[string](first.Read(t.Context()),
-			"SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('changes', 'outbox', 'counters', 'goose_db_version', 'sqlite_sequence')")
+			"SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('changes', 'outbox', 'counters', 'member_counts', 'goose_db_version', 'sqlite_sequence')")
 		ok(t, err)
 		for _, table := range tables {
 			if want, got := count(t, first, table), count(t, last, table); want == 0 || got != want {
 				t.Errorf("%s: %d rows became %d", table, want, got)
 			}
+		}
+		for _, s := range []*Store{middle, last} {
+			expectCounts(t, s.Read(t.Context()), []Membership{{"group", "staff", ""}})
 		}
 		want, err := first.Read(t.Context()).Session("s")
 		got, gotErr := last.Read(t.Context()).Session("s")

@@ -50,5 +50,5 @@ func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Du
 			}
 		}
 	}
-	return nil
+	return s.foldCounts(ctx)
 }

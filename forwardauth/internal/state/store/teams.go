@@ -52,11 +52,6 @@ func (r *Reader) ExistingNames(kind string, names []string) (found []string, err
 	return found, nil
 }
 
-// CountMembers counts the users who have a membership.
-func (r *Reader) CountMembers(kind, name string) (int, error) {
-	return value[int](r, "SELECT count(DISTINCT user_id) FROM memberships WHERE kind = $1 AND name = $2", kind, name)
-}
-
 // SaveTeam writes a team.
 func (tx *Tx) SaveTeam(team *Team) error { return teams.put(tx, team) }
 

@@ -1,0 +1,70 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// The writes are bare SQL, as they come from a replica that knows of no counts.
+func TestCountsFollowWhoeverWrites(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s, random := open.must(t), rand.New(rand.NewPCG(1, 2))
+		some := []Membership{
+			{"group", "a", ""}, {"group", "a", "work"}, {"group", "a@b", ""}, {"org", "a", ""}, {"role", "a", ""},
+			{"role", "a@org:a", ""}, {"role", "a@group:a@b", ""}, {"role", "ab", ""}, {FormerRole, "a@org:a", ""},
+		}
+		for step := range 150 {
+			id, m := fmt.Sprint(random.IntN(4)), some[random.IntN(len(some))]
+			write(t, s, func(tx *Tx) error {
+				switch random.IntN(16) {
+				case 0:
+					return tx.exec("DELETE FROM users WHERE id <= $1", id)
+				case 1:
+					return tx.DeleteTeam("org", "a")
+				case 2:
+					return tx.RebindRole("a", "role", FormerRole)
+				case 3:
+					return tx.RebindRole("a", FormerRole, "role")
+				case 4, 5:
+					return tx.exec("DELETE FROM memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", id, m.Kind, m.Name, m.Source)
+				}
+				return errors.Join(users.put(tx, &User{ID: id, Name: id}),
+					tx.exec("INSERT INTO memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING", id, m.Kind, m.Name, m.Source))
+			})
+			if step%25 == 24 {
+				ok(t, s.Sweep(t.Context(), noon, 0))
+				if rows := count(t, s, "member_counts"); rows > 6 {
+					t.Errorf("%d rows for six names", rows)
+				}
+			}
+			expectCounts(t, s.Read(t.Context()), some)
+		}
+	})
+}
+
+func expectCounts(t *testing.T, r *Reader, some []Membership) {
+	t.Helper()
+	var roles []string
+	for _, m := range some {
+		condition := "kind = $2 AND name = $1"
+		if strings.HasSuffix(m.Kind, "role") {
+			m.Name, _, _ = strings.Cut(m.Name, "@")
+			condition = holdsRole
+		}
+		want, err := value[int](r, "SELECT count(DISTINCT user_id) FROM memberships WHERE "+condition, m.Name, m.Kind)
+		got, gotErr := r.CountMembers(m.Kind, m.Name)
+		if ok(t, err, gotErr); got != want {
+			t.Fatalf("%s %s: counted %d of %d", m.Kind, m.Name, got, want)
+		}
+		if m.Kind == "role" && want > 0 {
+			roles = append(roles, m.Name)
+		}
+	}
+	if held, err := r.HeldRoles(); err != nil || !slices.Equal(held, slices.Compact(roles)) {
+		t.Fatalf("held: %q, not %q: %v", held, roles, err)
+	}
+}
