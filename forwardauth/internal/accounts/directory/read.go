@@ -22,6 +22,20 @@ func (d *Directory) Users(ctx context.Context, query store.UserQuery) ([]*store.
 	return d.store.Read(ctx).Users(query)
 }
 
+// SearchUsers is Users that looks through no more than [store.ScanLimit].
+func (d *Directory) SearchUsers(ctx context.Context, query store.UserQuery) (store.Found[*store.User], error) {
+	return d.store.Read(ctx).SearchUsers(query)
+}
+
+// UsersAhead finds the likeliest matches beyond where a search's first page stopped, if it did.
+func (d *Directory) UsersAhead(ctx context.Context, query store.UserQuery, stoppedAt string) ([]*store.User, error) {
+	if query.After != "" || stoppedAt == "" {
+		return nil, nil
+	}
+	query.After = stoppedAt
+	return d.store.Read(ctx).UsersAhead(query)
+}
+
 // HasUsers reports whether there is any user.
 func (d *Directory) HasUsers(ctx context.Context) (bool, error) { return d.store.Read(ctx).HasUsers() }
 
@@ -54,7 +68,7 @@ func (d *Directory) Team(ctx context.Context, kind, name string) (*store.Team, e
 }
 
 // Teams lists the teams of one kind by name.
-func (d *Directory) Teams(ctx context.Context, kind, search string, page store.Page) ([]*store.Team, error) {
+func (d *Directory) Teams(ctx context.Context, kind, search string, page store.Page) (store.Found[*store.Team], error) {
 	return d.store.Read(ctx).Teams(kind, search, page)
 }
 
@@ -84,6 +98,6 @@ func (d *Directory) Sessions(ctx context.Context, userID string, page store.Page
 }
 
 // Events lists the audit log, newest first.
-func (d *Directory) Events(ctx context.Context, query store.EventQuery) ([]*store.Event, error) {
-	return d.store.Read(ctx).Events(query)
+func (d *Directory) Events(ctx context.Context, query store.EventQuery) (store.Found[*store.Event], error) {
+	return d.store.Read(ctx).SearchEvents(query)
 }

@@ -127,7 +127,7 @@ func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error)
 			if err != nil {
 				return "", err
 			}
-			for _, team := range teams {
+			for _, team := range teams.Records {
 				candidates = append(candidates, team.Name)
 			}
 		}

@@ -124,10 +124,30 @@ func cut[T any](v *web.Visit, records []T, key func(T) string) (page []T, next s
 	if len(records) <= pageSize {
 		return records, ""
 	}
+	return records[:pageSize], linkAfter(v, key(records[pageSize-1]))
+}
+
+func linkAfter(v *web.Visit, key string) string {
 	query := v.URL.Query()
 	query.Del("done")
-	query.Set("after", key(records[pageSize-1]))
-	return records[:pageSize], "?" + query.Encode()
+	query.Set("after", key)
+	return "?" + query.Encode()
+}
+
+// onward is how a search goes on, for the template of that name.
+type onward struct {
+	Link    string
+	Stopped bool // at its limit, before the page was full
+	Ahead   bool // the page also has matches from beyond there
+}
+
+// cutFound is cut for a search, which may have stopped early.
+func cutFound[T any](v *web.Visit, found store.Found[T], key func(T) string) ([]T, onward) {
+	if found.StoppedAt != "" {
+		return found.Records, onward{Link: linkAfter(v, found.StoppedAt), Stopped: true}
+	}
+	records, link := cut(v, found.Records, key)
+	return records, onward{Link: link}
 }
 
 // cutNamed is cut for things that are in memory, sorted by name.

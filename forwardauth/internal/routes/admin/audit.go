@@ -37,12 +37,12 @@ func readEventQuery(v *web.Visit) (query store.EventQuery, err error) {
 }
 
 func (p Pages) showAudit(v *web.Visit) error {
-	var events []*store.Event
+	var found store.Found[*store.Event]
 	query, err := readEventQuery(v)
 	if query.Limit = pageSize + 1; err == nil {
-		events, err = p.directory.Events(v.Context(), query)
+		found, err = p.directory.Events(v.Context(), query)
 	}
-	events, next := cut(v, events, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
+	events, next := cutFound(v, found, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
 	return show(v, err, auditPage, "audit", "Audit log", data{"Events": events, "Next": next, "Retention": p.env.Settings.AuditRetention})
 }
 
@@ -52,7 +52,7 @@ func (p Pages) exportAudit(v *web.Visit) error {
 		return err
 	}
 	query.Limit = exportBatch
-	events, err := p.directory.Events(v.Context(), query)
+	found, err := p.directory.Events(v.Context(), query)
 	if err != nil {
 		return err
 	}
@@ -60,12 +60,16 @@ func (p Pages) exportAudit(v *web.Visit) error {
 	v.W.Header().Set("Content-Disposition", `attachment; filename="postern-audit.csv"`)
 	file := csv.NewWriter(v.W)
 	err = file.Write([]string{"time", "actor", "address", "action", "target", "detail"})
-	for err == nil && len(events) > 0 {
-		for _, e := range events {
+	for err == nil && (len(found.Records) > 0 || found.StoppedAt != "") {
+		for _, e := range found.Records {
+			query.Before = e.Seq
 			err = cmp.Or(err, file.Write([]string{e.CreatedAt.Format(time.RFC3339), inert(e.Actor), e.Address, e.Action, inert(e.Target), inert(e.Detail)}))
 		}
-		if query.Before = events[len(events)-1].Seq; err == nil {
-			events, err = p.directory.Events(v.Context(), query)
+		if found.StoppedAt != "" && err == nil {
+			query.Before, err = strconv.ParseInt(found.StoppedAt, 10, 64)
+		}
+		if err == nil {
+			found, err = p.directory.Events(v.Context(), query)
 		}
 	}
 	if file.Flush(); err != nil {

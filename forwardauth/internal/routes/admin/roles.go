@@ -7,7 +7,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
-	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
@@ -66,11 +65,10 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 	if v.PostForm.Has("permissions") {
 		permissions = web.Words(v.Field("permissions"))
 	}
-	users, err := p.directory.Users(v.Context(), store.UserQuery{Page: asked(v), Kind: policy.Role, Name: name})
+	users, next, err := p.findUsers(v, policy.Role, name)
 	if err != nil {
 		return err
 	}
-	users, next := cut(v, users, userName)
 	return p.showNamed(v, after, rolePage, "roles", name, directory.RoleName(name), data{
 		"Role": roleRow{name, permissions, p.directory.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
 		"Denied": p.directory.IfGrantsOnly(name, nil),

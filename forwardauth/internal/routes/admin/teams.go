@@ -44,8 +44,8 @@ func (t teamPages) routes() map[string]web.Handler {
 }
 
 func (t teamPages) list(v *web.Visit, after error) error {
-	teams, err := t.directory.Teams(v.Context(), t.kind, v.Field("q"), asked(v))
-	teams, next := cut(v, teams, func(team *store.Team) string { return team.Name })
+	found, err := t.directory.Teams(v.Context(), t.kind, v.Field("q"), asked(v))
+	teams, next := cutFound(v, found, func(team *store.Team) string { return team.Name })
 	members := make([]int, len(teams))
 	for i := 0; err == nil && i < len(teams); i++ {
 		members[i], err = t.directory.CountMembers(v.Context(), t.kind, teams[i].Name)
@@ -64,11 +64,10 @@ func (t teamPages) showOne(v *web.Visit, after error) error {
 	if err != nil {
 		return err
 	}
-	users, err := t.directory.Users(v.Context(), store.UserQuery{Page: asked(v), Search: v.Field("q"), Kind: t.kind, Name: team.Name})
+	users, next, err := t.findUsers(v, t.kind, team.Name)
 	if err != nil {
 		return err
 	}
-	users, next := cut(v, users, userName)
 	roles := make([][]string, len(users))
 	for i, user := range users {
 		roles[i] = directory.RolesWithin(user, t.kind, team.Name)

@@ -62,12 +62,24 @@ func (p Pages) userRoutes() map[string]web.Handler {
 
 func userName(user *store.User) string { return user.Name }
 
+// findUsers returns the page that a visit asks for: of all users, or of those with a membership.
+func (p Pages) findUsers(v *web.Visit, kind, name string) ([]*store.User, onward, error) {
+	query := store.UserQuery{Page: asked(v), Search: v.Field("q"), Kind: kind, Name: name}
+	found, err := p.directory.SearchUsers(v.Context(), query)
+	if err != nil {
+		return nil, onward{}, err
+	}
+	users, next := cutFound(v, found, userName)
+	ahead, err := p.directory.UsersAhead(v.Context(), query, found.StoppedAt)
+	next.Ahead = len(ahead) > 0
+	return append(users, ahead...), next, err
+}
+
 func (p Pages) listUsers(v *web.Visit, after error) error {
-	users, err := p.directory.Users(v.Context(), store.UserQuery{Page: asked(v), Search: v.Field("q")})
+	users, next, err := p.findUsers(v, "", "")
 	if err != nil {
 		return err
 	}
-	users, next := cut(v, users, userName)
 	return show(v, after, usersPage, "users", "Users", data{"Users": users, "Next": next})
 }
 

@@ -22,21 +22,33 @@ var searchable = []string{"q", "after", "limit"}
 type list[T any] struct {
 	Items []T    `json:"items"`
 	Next  string `json:"next,omitempty"`
+	// Partial says that the page is short because the search stopped at its limit.
+	Partial bool `json:"partial,omitempty"`
 }
 
 func (c *call) query(name string) string { return c.URL.Query().Get(name) }
 
-// listOf fetches one record more than the page holds, to learn whether another follows.
+// listOf is searchOf for a list that never stops early.
 func listOf[Record, View any](c *call, fetch func(store.Page) ([]Record, error), view func(Record) (v View, key string, err error)) (list[View], error) {
+	return searchOf(c, func(page store.Page) (store.Found[Record], error) {
+		records, err := fetch(page)
+		return store.Found[Record]{Records: records}, err
+	}, view)
+}
+
+// searchOf fetches one record more than the page holds, to learn whether another follows.
+func searchOf[Record, View any](c *call, fetch func(store.Page) (store.Found[Record], error), view func(Record) (v View, key string, err error)) (list[View], error) {
 	page := list[View]{Items: []View{}}
 	limit, err := strconv.Atoi(cmp.Or(c.query("limit"), strconv.Itoa(defaultLimit)))
 	if err != nil || limit < 1 || limit > maxLimit {
 		return page, refusal.Invalid(`"limit" must be a number from 1 to %d.`, maxLimit)
 	}
-	records, err := fetch(store.Page{After: c.query("after"), Limit: limit + 1})
+	found, err := fetch(store.Page{After: c.query("after"), Limit: limit + 1})
 	if err != nil {
 		return page, err
 	}
+	records := found.Records
+	page.Next, page.Partial = found.StoppedAt, found.StoppedAt != ""
 	for _, record := range records[:min(len(records), limit)] {
 		item, key, err := view(record)
 		if err != nil {

@@ -27,10 +27,10 @@ func (a *API) recordEndpoints() []endpoint {
 }
 
 func (a *API) listEvents(c *call) (list[*store.Event], error) {
-	return listOf(c, func(page store.Page) ([]*store.Event, error) {
+	return searchOf(c, func(page store.Page) (store.Found[*store.Event], error) {
 		before, err := strconv.ParseInt(cmp.Or(page.After, "0"), 10, 64)
 		if err != nil {
-			return nil, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
+			return store.Found[*store.Event]{}, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
 		}
 		return a.directory.Events(c.Context(), store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit})
 	}, func(event *store.Event) (*store.Event, string, error) {

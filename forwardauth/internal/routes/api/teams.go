@@ -57,7 +57,7 @@ func (t teams) view(c *call, record *store.Team) (team, error) {
 }
 
 func (t teams) list(c *call) (list[team], error) {
-	return listOf(c, func(page store.Page) ([]*store.Team, error) {
+	return searchOf(c, func(page store.Page) (store.Found[*store.Team], error) {
 		return t.directory.Teams(c.Context(), t.kind, c.query("q"), page)
 	}, func(record *store.Team) (team, string, error) {
 		view, err := t.view(c, record)
@@ -95,11 +95,11 @@ func (t teams) remove(ctx context.Context, by audit.Actor, ref directory.Ref) er
 
 func (t teams) members(c *call) (list[member], error) {
 	name := c.PathValue("name")
-	return listOf(c, func(page store.Page) ([]*store.User, error) {
+	return searchOf(c, func(page store.Page) (store.Found[*store.User], error) {
 		if _, err := t.directory.Team(c.Context(), t.kind, name); err != nil {
-			return nil, err
+			return store.Found[*store.User]{}, err
 		}
-		return t.directory.Users(c.Context(), store.UserQuery{Page: page, Search: c.query("q"), Kind: t.kind, Name: name})
+		return t.directory.SearchUsers(c.Context(), store.UserQuery{Page: page, Search: c.query("q"), Kind: t.kind, Name: name})
 	}, func(user *store.User) (member, string, error) {
 		return member{user.Name, directory.RolesWithin(user, t.kind, name)}, user.Name, nil
 	})

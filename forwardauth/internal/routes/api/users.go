@@ -31,12 +31,29 @@ func byName(operation func(context.Context, audit.Actor, directory.Ref) error) f
 	return func(c *call) error { return operation(c.Context(), c.Actor(), c.ref("name")) }
 }
 
-func (a *API) listUsers(c *call) (list[directory.UserView], error) {
-	return listOf(c, func(page store.Page) ([]*store.User, error) {
-		return a.directory.Users(c.Context(), store.UserQuery{Page: page, Search: c.query("q")})
+type userList struct {
+	list[directory.UserView]
+	// Ahead shows, on a partial first page, the likeliest matches of the later ones.
+	Ahead []directory.UserView `json:"ahead,omitempty"`
+}
+
+func (a *API) listUsers(c *call) (users userList, err error) {
+	users.list, err = searchOf(c, func(page store.Page) (store.Found[*store.User], error) {
+		query := store.UserQuery{Page: page, Search: c.query("q")}
+		found, err := a.directory.SearchUsers(c.Context(), query)
+		if err != nil {
+			return found, err
+		}
+		query.Limit--
+		ahead, err := a.directory.UsersAhead(c.Context(), query, found.StoppedAt)
+		for _, user := range ahead {
+			users.Ahead = append(users.Ahead, directory.ViewUser(user))
+		}
+		return found, err
 	}, func(user *store.User) (directory.UserView, string, error) {
 		return directory.ViewUser(user), user.Name, nil
 	})
+	return users, err
 }
 
 func (a *API) readUser(c *call) (directory.UserView, error) {

@@ -23,15 +23,6 @@ func (r *Reader) Team(kind, name string) (*Team, error) {
 	return teams.one(r, "WHERE kind = $1 AND name = $2", kind, name)
 }
 
-// Teams lists the teams of one kind by name.
-func (r *Reader) Teams(kind, search string, page Page) ([]*Team, error) {
-	var f filter
-	f.and("kind = ?", kind)
-	f.andText("name > ?", page.After)
-	f.andContains(search, "name")
-	return teams.all(r, f.clauses("name", page.Limit), f.args...)
-}
-
 // ExistingNames returns those of some users' folded names, or of some teams' names, that exist.
 func (r *Reader) ExistingNames(kind string, names []string) (found []string, err error) {
 	for batch := range slices.Chunk(names, 500) {

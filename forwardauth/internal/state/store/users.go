@@ -100,25 +100,6 @@ func (r *Reader) UsersWithEmail(email string) ([]*User, error) {
 	return r.users("WHERE email_key = $1 OR name_key = $1 LIMIT 2", policy.Fold(email))
 }
 
-// UserQuery selects users. Its page is keyed by name.
-type UserQuery struct {
-	Page
-	Search     string
-	Kind, Name string // a membership to have
-}
-
-// Users lists users by name.
-func (r *Reader) Users(q UserQuery) ([]*User, error) {
-	var f filter
-	f.andText("name_key > ?", policy.Fold(q.After))
-	f.andContains(q.Search, "name", "email", "display_name")
-	if q.Kind != "" {
-		f.args = append(f.args, q.Kind)
-		f.and("id IN (SELECT user_id FROM memberships WHERE kind = "+placeholders(len(f.args), 1)+" AND name = ?)", q.Name)
-	}
-	return r.users(f.clauses("name_key", q.Limit), f.args...)
-}
-
 func (r *Reader) users(clauses string, args ...any) ([]*User, error) {
 	found, err := users.all(r, clauses, args...)
 	if err != nil || len(found) == 0 {

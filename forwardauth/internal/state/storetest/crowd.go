@@ -1,0 +1,50 @@
+package storetest
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// Crowd adds users to a store of either kind, in a few statements. They are named
+// user0000000 and up, and stored in another order than that. Each has a session that no
+// cookie opens and an audit event, one a second up to now. All are in the group "staff", and in
+// one of "team00000" and up, by hundreds. Every tenth has the role "reader", and an API token.
+func Crowd(ctx context.Context, db *sql.DB, users int, now time.Time) error {
+	tx, err := db.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = tx.Rollback() }()
+	expand := strings.NewReplacer("USERS", fmt.Sprint(users), "NOW", fmt.Sprint(now.UnixMilli()), "TEAMS", fmt.Sprint(max(users/100, 1)))
+	for _, statement := range []string{
+		// 7919 is prime, so each number comes once unless it divides the count.
+		`CREATE TEMPORARY TABLE crowd AS WITH RECURSIVE n (i) AS (SELECT CAST(0 AS BIGINT) UNION ALL SELECT i + 1 FROM n WHERE i + 1 < USERS)
+			SELECT i, '00000000-0000-4000-8000-' || (100000000000 + i) AS id, substr(CAST(10000000 + i * 7919 % USERS AS TEXT), 2) AS number,
+				'team' || substr(CAST(100000 + i % TEAMS AS TEXT), 2) AS team FROM n`,
+		`INSERT INTO users (id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at)
+			SELECT id, 'user' || number, 'user' || number, 'mail' || number || '@example.com', 'mail' || number || '@example.com', 'example.com',
+				'Person ' || number, '', false, false, false, 1, NOW FROM crowd`,
+		`INSERT INTO teams (kind, name, description, source) SELECT 'group', team, '', '' FROM crowd WHERE i < TEAMS
+			UNION ALL SELECT 'group', 'staff', '', '' WHERE true ON CONFLICT DO NOTHING`,
+		`INSERT INTO memberships (user_id, kind, name, source) SELECT id, 'group', 'staff', '' FROM crowd`,
+		`INSERT INTO memberships (user_id, kind, name, source) SELECT id, 'group', team, '' FROM crowd`,
+		`INSERT INTO memberships (user_id, kind, name, source) SELECT id, 'role', 'reader', '' FROM crowd WHERE i % 10 = 0`,
+		`INSERT INTO sessions (id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, provider, provider_session, id_token,
+				created_at, authenticated_at, seen_at, expires_at)
+			SELECT 's' || (10000000 + i), id, '', 'pwd', false, false, '192.0.2.1', '', '', '', '', NOW, NOW, NOW, NOW + 86400000 FROM crowd`,
+		`INSERT INTO api_tokens (id, user_id, name, hash, hosts, created_at, used_at, expires_at)
+			SELECT 't' || (10000000 + i), id, 'script', id, '', NOW, 0, 0 FROM crowd WHERE i % 10 = 0`,
+		`INSERT INTO counters (name, value) VALUES ('audit', USERS) ON CONFLICT (name) DO UPDATE SET value = counters.value + USERS`,
+		`INSERT INTO audit_events (seq, created_at, actor, address, action, target, detail)
+			SELECT (SELECT value FROM counters WHERE name = 'audit') - USERS + 1 + i, NOW - (USERS - i) * 1000, 'user' || number, '192.0.2.1', 'login', 'user' || number, 'pwd' FROM crowd`,
+		`DROP TABLE crowd`,
+	} {
+		if _, err := tx.ExecContext(ctx, expand.Replace(statement)); err != nil {
+			return fmt.Errorf("%.40s: %w", statement, err)
+		}
+	}
+	return tx.Commit()
+}
