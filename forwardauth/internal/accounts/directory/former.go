@@ -28,7 +28,7 @@ type FormerRole struct {
 
 // FormerRoles lists those that still have former holders, by name.
 func (d *Directory) FormerRoles(ctx context.Context) (roles []FormerRole, err error) {
-	r := d.store.Read(ctx)
+	r := d.store.Browse(ctx)
 	snapshot := d.env.Snapshot()
 	for _, name := range slices.Sorted(maps.Keys(snapshot.Past.FormerRoles)) {
 		role := FormerRole{Name: name, Denied: listUses(d.denyingFormer(name)), Lifted: listUses(d.liftedByReturn(name))}

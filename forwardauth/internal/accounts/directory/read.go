@@ -14,17 +14,17 @@ func (d *Directory) User(ctx context.Context, name string) (*store.User, error) 
 
 // UserName returns a user's name, or "" if they are gone.
 func (d *Directory) UserName(ctx context.Context, id string) (string, error) {
-	return d.store.Read(ctx).UserName(id)
+	return d.store.Browse(ctx).UserName(id)
 }
 
 // Users lists users by name.
 func (d *Directory) Users(ctx context.Context, query store.UserQuery) ([]*store.User, error) {
-	return d.store.Read(ctx).Users(query)
+	return d.store.Browse(ctx).Users(query)
 }
 
 // SearchUsers is Users that looks through no more than [store.ScanLimit].
 func (d *Directory) SearchUsers(ctx context.Context, query store.UserQuery) (store.Found[*store.User], error) {
-	return d.store.Read(ctx).SearchUsers(query)
+	return d.store.Browse(ctx).SearchUsers(query)
 }
 
 // UsersAhead finds the likeliest matches beyond where a search's first page stopped, if it did.
@@ -33,7 +33,7 @@ func (d *Directory) UsersAhead(ctx context.Context, query store.UserQuery, stopp
 		return nil, nil
 	}
 	query.After = stoppedAt
-	return d.store.Read(ctx).UsersAhead(query)
+	return d.store.Browse(ctx).UsersAhead(query)
 }
 
 // HasUsers reports whether there is any user.
@@ -69,12 +69,12 @@ func (d *Directory) Team(ctx context.Context, kind, name string) (*store.Team, e
 
 // Teams lists the teams of one kind by name.
 func (d *Directory) Teams(ctx context.Context, kind, search string, page store.Page) (store.Found[*store.Team], error) {
-	return d.store.Read(ctx).Teams(kind, search, page)
+	return d.store.Browse(ctx).Teams(kind, search, page)
 }
 
 // CountMembers counts a team's.
 func (d *Directory) CountMembers(ctx context.Context, kind, name string) (int, error) {
-	return d.store.Read(ctx).CountMembers(kind, name)
+	return d.store.Browse(ctx).CountMembers(kind, name)
 }
 
 // Token finds a token and its user. Given an ownerID, it must be that user's.
@@ -84,7 +84,7 @@ func (d *Directory) Token(ctx context.Context, ownerID, id string) (*store.APITo
 
 // Tokens lists API tokens by id: one user's, or with no userID everyone's.
 func (d *Directory) Tokens(ctx context.Context, userID string, page store.Page) ([]*store.APIToken, error) {
-	return d.store.Read(ctx).APITokens(userID, page)
+	return d.store.Browse(ctx).APITokens(userID, page)
 }
 
 // Session finds a session and its user. Given an ownerID, it must be that user's.
@@ -94,10 +94,10 @@ func (d *Directory) Session(ctx context.Context, ownerID, id string) (*store.Ses
 
 // Sessions lists unexpired sessions by id: one user's, or with no userID everyone's.
 func (d *Directory) Sessions(ctx context.Context, userID string, page store.Page) ([]*store.Session, error) {
-	return d.store.Read(ctx).Sessions(userID, d.env.Now(), page)
+	return d.store.Browse(ctx).Sessions(userID, d.env.Now(), page)
 }
 
 // Events lists the audit log, newest first.
 func (d *Directory) Events(ctx context.Context, query store.EventQuery) (store.Found[*store.Event], error) {
-	return d.store.Read(ctx).SearchEvents(query)
+	return d.store.Browse(ctx).SearchEvents(query)
 }

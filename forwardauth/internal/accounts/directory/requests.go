@@ -74,7 +74,7 @@ type OpenRequest struct {
 
 // OpenRequests lists the oldest.
 func (d *Directory) OpenRequests(ctx context.Context, limit int) ([]OpenRequest, error) {
-	r := d.store.Read(ctx)
+	r := d.store.Browse(ctx)
 	requests, err := r.AccessRequests("", limit)
 	open := make([]OpenRequest, len(requests))
 	for i, request := range requests {

@@ -24,7 +24,7 @@ const (
 
 // Dangling reports, in sentences, every rule that matches nobody and every role with former holders.
 func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
-	r := d.store.Read(ctx)
+	r := d.store.Browse(ctx)
 	// Before there are people, no rule matches anybody.
 	if exist, err := r.HasUsers(); !exist {
 		return nil, err
@@ -40,7 +40,7 @@ func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
 
 // DanglingIn reports the rules of one site or app that match nobody, and its keys that do nothing.
 func (d *Directory) DanglingIn(ctx context.Context, owner registry.Name) ([]string, error) {
-	r := d.store.Read(ctx)
+	r := d.store.Browse(ctx)
 	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Owner == owner }))
 	if site := d.env.Snapshot().Site(owner.Value); site != nil && owner.Kind == store.SiteDefinition {
 		idle := config.IdleKeys(&site.Site)
@@ -143,7 +143,7 @@ func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error)
 
 // Inherits says what something that was just made gets by its name alone.
 func (d *Directory) Inherits(ctx context.Context, name registry.Name) (warnings []string, err error) {
-	r := d.store.Read(ctx)
+	r := d.store.Browse(ctx)
 	if uses := d.env.Snapshot().UsesOf(name); len(uses) > 0 {
 		warnings = append(warnings, fmt.Sprintf("These rules go by name, so they hold for the new %s: %s.", nounOf(name), listUses(uses)))
 	}

@@ -48,6 +48,9 @@ func OpenSQLite(ctx context.Context, path string) (*Store, error) {
 	if s.readers, err = openFile(path, "_pragma=query_only(1)", 4); err != nil {
 		return nil, errors.Join(err, s.writer.Close())
 	}
+	if s.browsers, err = openFile(path, "_pragma=query_only(1)", browsingConnections); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	if err := s.migrate(ctx, goose.DialectSQLite3); err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), s.Close())
 	}
@@ -119,7 +122,8 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{readers: stdlib.OpenDB(*config), writer: stdlib.OpenDB(*config), postgres: config, name: token.Random()}
-	for db, connections := range map[*sql.DB]int{s.readers: 8, s.writer: 2} {
+	s.browsers = stdlib.OpenDB(*config)
+	for db, connections := range map[*sql.DB]int{s.browsers: browsingConnections, s.readers: 8, s.writer: 2} {
 		db.SetMaxOpenConns(connections)
 		db.SetMaxIdleConns(connections)
 		db.SetConnMaxLifetime(connectionLife)

@@ -28,6 +28,7 @@ const (
 // Store is an open database.
 type Store struct {
 	readers, writer *sql.DB
+	browsers        *sql.DB         // nil in a store that is only inspected
 	postgres        *pgx.ConnConfig // nil for SQLite
 	name            string          // tells this store's announcements from others'
 	writes          writability
@@ -38,7 +39,12 @@ type Store struct {
 }
 
 // Close closes the database.
-func (s *Store) Close() error { return errors.Join(s.readers.Close(), s.writer.Close()) }
+func (s *Store) Close() (err error) {
+	if s.browsers != nil {
+		err = s.browsers.Close()
+	}
+	return errors.Join(err, s.readers.Close(), s.writer.Close())
+}
 
 type database interface {
 	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)

@@ -1,0 +1,44 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"testing"
+)
+
+func TestReadsDoNotWaitForBrowsing(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		write(t, s, fill)
+		// Rows that are left open hold their connection, as a long search does.
+		for range browsingConnections {
+			rows, err := s.Browse(t.Context()).db.QueryContext(context.Background(), "SELECT id FROM users")
+			ok(t, err)
+			t.Cleanup(func() { ok(t, rows.Err(), rows.Close()) })
+		}
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		waited := make(chan error)
+		go func() {
+			_, err := s.Browse(ctx).Users(UserQuery{Page: Page{Limit: 1}})
+			waited <- err
+		}()
+		for s.browsers.Stats().WaitCount == 0 {
+			select {
+			case err := <-waited:
+				t.Fatalf("one more search did not wait its turn: %v", err)
+			default:
+			}
+			_, err := s.Read(t.Context()).Session("s")
+			ok(t, err)
+		}
+		write(t, s, func(tx *Tx) error { return tx.SetMeta("name", "other") })
+		_, err := s.Read(t.Context()).Session("s")
+		if ok(t, err); s.readers.Stats().InUse != 0 {
+			t.Error("browsing holds a connection of the readers")
+		}
+		if cancel(); !errors.Is(<-waited, context.Canceled) {
+			t.Error("the search that waited was not given up")
+		}
+	})
+}
