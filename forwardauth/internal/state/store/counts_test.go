@@ -1,12 +1,18 @@
 package store
 
 import (
+	"database/sql"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/pressly/goose/v3"
+
+	"github.com/postern/postern/forwardauth/internal/state/storetest"
 )
 
 // The writes are bare SQL, as they come from a replica that knows of no counts.
@@ -44,6 +50,37 @@ func TestCountsFollowWhoeverWrites(t *testing.T) {
 			expectCounts(t, s.Read(t.Context()), some)
 		}
 	})
+}
+
+func TestUpgradeCountsWhatAnOldReplicaIsWriting(t *testing.T) {
+	ctx, address := t.Context(), storetest.Postgres(t)
+	db, err := sql.Open("pgx", address)
+	files, filesErr := fs.Sub(migrations, "migrations")
+	ok(t, err, filesErr)
+	defer func() { ok(t, db.Close()) }()
+	provider, err := goose.NewProvider(goose.DialectPostgres, db, files)
+	ok(t, err)
+	_, err = provider.UpTo(ctx, 1)
+	ok(t, err, storetest.Crowd(ctx, db, 20, noon))
+
+	old, err := db.BeginTx(ctx, nil)
+	ok(t, err)
+	_, err = old.ExecContext(ctx, "SELECT pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema())); UPDATE users SET version = 2")
+	ok(t, err)
+	var s *Store
+	opened := make(chan error, 1)
+	go func() {
+		var err error
+		s, err = OpenPostgres(ctx, address)
+		opened <- err
+	}()
+	for waits := false; !waits && len(opened) == 0; {
+		ok(t, db.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock')").Scan(&waits))
+	}
+	_, err = old.ExecContext(ctx, "INSERT INTO memberships SELECT id, 'role', 'reader@group:staff', '' FROM users")
+	ok(t, err, old.Commit(), <-opened)
+	defer func() { ok(t, s.Close()) }()
+	expectCounts(t, s.Read(ctx), []Membership{{"group", "staff", ""}, {"role", "reader", ""}})
 }
 
 func expectCounts(t *testing.T, r *Reader, some []Membership) {

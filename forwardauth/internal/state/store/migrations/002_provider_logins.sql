@@ -1,6 +1,11 @@
 -- Every new column has a default, so that a replica of format 1 can go on inserting rows.
 
 -- +goose Up
+-- only postgres
+-- The lock under which a replica of format 1 writes. It takes tables in another order, and would deadlock with this.
+SELECT pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema()));
+
+-- both
 -- What takes long comes first: on PostgreSQL, ALTER TABLE holds up readers until the end.
 
 -- How many users are in a team, or hold a role anywhere: the sum of the name's rows.
