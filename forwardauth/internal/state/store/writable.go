@@ -128,6 +128,7 @@ func (s *Store) renewConnections() {
 		}
 	}
 	s.readers.SetConnMaxLifetime(life)
+	s.browsers.SetConnMaxLifetime(life)
 	s.writer.SetConnMaxLifetime(life)
 }
 
