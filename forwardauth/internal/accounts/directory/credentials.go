@@ -21,7 +21,7 @@ const PasswordLinks store.Ticket[string] = "password link"
 func (d *Directory) PasswordLink(ctx context.Context, by audit.Actor, ref Ref) (string, error) {
 	secret := token.Random()
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.sessions.PermitIn(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
 			return err
 		}
 		if !d.env.Settings.PasswordsOn() || user.Service || user.Disabled {
@@ -41,6 +41,15 @@ func (d *Directory) PasswordLink(ctx context.Context, by audit.Actor, ref Ref) (
 	return d.env.Settings.URL + "/password?token=" + secret, nil
 }
 
+// permit refuses an act that the actor may not do. That rests on their own session,
+// which must not end before the update does.
+func (d *Directory) permit(tx *store.Tx, by audit.Actor, act privilege.Act) error {
+	if by.Credential.SessionID != "" {
+		tx.Needs(store.OfUser(by.Credential.UserID))
+	}
+	return d.sessions.PermitIn(tx.Reader, by.Credential, act)
+}
+
 // SignOutEverywhere ends all of a user's sessions. Their API tokens stay.
 func (d *Directory) SignOutEverywhere(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
@@ -54,7 +63,11 @@ func (d *Directory) SignOutEverywhere(ctx context.Context, by audit.Actor, ref R
 
 // EndSession ends one session. Given an ownerID, it must be that user's.
 func (d *Directory) EndSession(ctx context.Context, by audit.Actor, ownerID, id string) error {
-	return d.update(ctx, func(tx *store.Tx) error {
+	seen, _, err := d.findSession(d.store.Read(ctx), ownerID, id)
+	if err != nil {
+		return err
+	}
+	return d.updateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
 		s, owner, err := d.findSession(tx.Reader, ownerID, id)
 		if err == nil {
 			err = d.sessions.End(tx, s)
@@ -88,7 +101,7 @@ func ownedBy(r *store.Reader, userID, ownerID string) (*store.User, error) {
 // lost device may hold.
 func (d *Directory) ResetFactors(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.sessions.PermitIn(tx.Reader, by.Credential, privilege.MakeCredential); err != nil {
+		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
 			return err
 		}
 		factors, err := tx.Factors(user.ID)

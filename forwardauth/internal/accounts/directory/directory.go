@@ -50,7 +50,15 @@ func New(env *core.Env, db *store.Store, follower *live.Follower, tags keys.Seal
 // update runs a change with a snapshot that is level with the store, so that
 // nothing is vetted against what another server has just removed.
 func (d *Directory) update(ctx context.Context, change func(*store.Tx) error) error {
-	return d.store.Update(ctx, func(tx *store.Tx) error {
+	return d.updateIn(ctx, store.Whole, change)
+}
+
+// updateIn is update within a scope, so change may run again.
+func (d *Directory) updateIn(ctx context.Context, scope store.Scope, change func(*store.Tx) error) error {
+	return d.store.UpdateIn(ctx, scope, func(tx *store.Tx) error {
+		if err := tx.Await(); err != nil {
+			return err
+		}
 		if err := d.follower.Sync(context.WithoutCancel(ctx)); err != nil {
 			return err
 		}

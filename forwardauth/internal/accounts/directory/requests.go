@@ -42,7 +42,7 @@ func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *stor
 	if !policy.IsMethod(request.Method) {
 		return refusal.Invalid("%.40q is not a method such as GET.", method)
 	}
-	return d.update(ctx, func(tx *store.Tx) error {
+	return d.updateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error {
 		open, err := tx.AccessRequests(user.ID, maxRequestsPerUser)
 		if err != nil || slices.ContainsFunc(open, func(other *store.AccessRequest) bool { return other.Host == request.Host }) {
 			return err

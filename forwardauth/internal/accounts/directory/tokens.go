@@ -50,12 +50,23 @@ func (d *Directory) CreateToken(ctx context.Context, by audit.Actor, owner Ref, 
 
 // UpdateToken changes what spec gives. Given an ownerID, the token must be that user's.
 func (d *Directory) UpdateToken(ctx context.Context, by audit.Actor, ownerID string, id Ref, spec TokenSpec) error {
-	return d.update(ctx, func(tx *store.Tx) error {
+	return d.withToken(ctx, ownerID, id, func(tx *store.Tx, record *store.APIToken, owner *store.User) error {
+		return d.saveToken(tx, by, "token.update", owner, record, spec)
+	})
+}
+
+// withToken runs a change in the scope of a token's user.
+func (d *Directory) withToken(ctx context.Context, ownerID string, id Ref, change func(*store.Tx, *store.APIToken, *store.User) error) error {
+	seen, _, err := d.findToken(d.store.Read(ctx), ownerID, id.Name)
+	if err != nil {
+		return err
+	}
+	return d.updateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
 		record, owner, err := d.tokenAsSeen(tx.Reader, ownerID, id)
 		if err != nil {
 			return err
 		}
-		return d.saveToken(tx, by, "token.update", owner, record, spec)
+		return change(tx, record, owner)
 	})
 }
 
@@ -64,7 +75,7 @@ func (d *Directory) saveToken(tx *store.Tx, by audit.Actor, action string, owner
 	if owner.ID == by.Credential.UserID {
 		act = privilege.MakeOwnToken
 	}
-	if err := d.sessions.PermitIn(tx.Reader, by.Credential, act); err != nil {
+	if err := d.permit(tx, by, act); err != nil {
 		return err
 	}
 	record.Name = cmp.Or(spec.Name, record.Name)
@@ -126,12 +137,8 @@ func (d *Directory) tokenAsSeen(r *store.Reader, ownerID string, id Ref) (*store
 
 // RevokeToken removes a token. Given an ownerID, it must be that user's.
 func (d *Directory) RevokeToken(ctx context.Context, by audit.Actor, ownerID string, id Ref) error {
-	return d.update(ctx, func(tx *store.Tx) error {
-		record, owner, err := d.tokenAsSeen(tx.Reader, ownerID, id)
-		if err == nil {
-			err = tx.DeleteAPIToken(record)
-		}
-		if err != nil {
+	return d.withToken(ctx, ownerID, id, func(tx *store.Tx, record *store.APIToken, owner *store.User) error {
+		if err := tx.DeleteAPIToken(record); err != nil {
 			return err
 		}
 		return d.audit.Record(tx, by, "token.revoke", owner.Name, record.Name)

@@ -68,11 +68,17 @@ func (d *Directory) UpdateUser(ctx context.Context, by audit.Actor, ref Ref, cha
 	return d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error { return d.EditUser(tx, by, user, edit) })
 }
 
+// withUser runs a change in the scope of a user, so it may run again.
 func (d *Directory) withUser(ctx context.Context, ref Ref, change func(*store.Tx, *store.User) error) (user *store.User, err error) {
-	err = d.update(ctx, func(tx *store.Tx) (err error) {
+	seen, err := d.findUser(d.store.Read(ctx), ref.Name)
+	if err != nil {
+		return nil, err
+	}
+	err = d.updateIn(ctx, store.OfUser(seen.ID), func(tx *store.Tx) (err error) {
 		if user, err = d.findUser(tx.Reader, ref.Name); err != nil {
 			return err
 		}
+		tx.Needs(store.OfUser(user.ID)) // the name may have passed to another
 		if err := ref.check("user", UserVersion(user)); err != nil {
 			return err
 		}
@@ -139,6 +145,7 @@ func assign[T any](to, from *T) {
 
 // AddUser makes a user inside an update.
 func (d *Directory) AddUser(tx *store.Tx, by audit.Actor, name string, edit Edit) (*store.User, error) {
+	tx.Needs(store.Whole)
 	if err := policy.CheckUserName(name); err != nil {
 		return nil, invalid("User name", err)
 	}
@@ -172,6 +179,9 @@ func (d *Directory) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edi
 	if detail == "" {
 		return nil
 	}
+	if err := claimNames(tx, &before, user); err != nil {
+		return err
+	}
 	// Locking out a stolen account must always be possible from the command line,
 	// where it can also be undone; so must what a provider withdraws.
 	reversible := by == audit.CommandLine && user.Disabled || user.Lapsed
@@ -195,6 +205,26 @@ func (d *Directory) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edi
 		return err
 	}
 	return d.audit.Record(tx, by, "user.update", user.Name, detail)
+}
+
+// claimNames has an edit run alone if it takes an address or founds a team, since
+// others decide by whether those are free.
+func claimNames(tx *store.Tx, before, user *store.User) error {
+	if user.Email != before.Email {
+		tx.Needs(store.Whole)
+	}
+	gained := store.User{Memberships: missingFrom(before, user)}
+	for _, kind := range []string{policy.Group, policy.Org} {
+		names := gained.Names(kind)
+		existing, err := tx.ExistingNames(kind, names)
+		if err != nil {
+			return err
+		}
+		if len(existing) < len(names) {
+			tx.Needs(store.Whole)
+		}
+	}
+	return nil
 }
 
 func (d *Directory) apply(before, user *store.User, edit Edit) error {
@@ -249,6 +279,7 @@ func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
 	if !session.IsAdmin(leaving) {
 		return nil
 	}
+	tx.Needs(store.Whole)
 	others, err := tx.RoleHeldByOthers(config.AdminRole, leaving.ID)
 	if err == nil && !others {
 		return refusal.Conflict("%s is the last admin. Make someone else an admin first.", leaving.Name)
@@ -259,6 +290,7 @@ func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
 // DeleteUser removes a user and ends all that is theirs.
 func (d *Directory) DeleteUser(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
+		tx.Needs(store.Whole) // rules may name them
 		if err := keepAnAdmin(tx, user); err != nil {
 			return err
 		}

@@ -95,6 +95,19 @@ func (acc *Accounts) Proof(p *upstream.Provider, profile *upstream.Profile) (pro
 	return proof, err
 }
 
+// Scope is that of a subject's account. If there is none, it serves to turn a
+// stranger away; making an account needs [store.Whole].
+func (acc *Accounts) Scope(ctx context.Context, p *upstream.Provider, subject string) (store.Scope, error) {
+	link, err := acc.store.Read(ctx).Identity(p.Name, subject)
+	if errors.Is(err, store.ErrNotFound) {
+		return store.OfTopic("subject " + p.Name + " " + subject), nil
+	}
+	if err != nil {
+		return store.Whole, err
+	}
+	return store.OfUser(link.UserID), nil
+}
+
 // Vouched returns the user for whom a provider vouches, and makes their account
 // if this is their first login. After [Rejected], what it wrote must stand.
 func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, proof session.Proof, fresh *upstream.Token) (*store.User, error) {
@@ -105,6 +118,9 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider
 	link, user, err := linked(tx.Reader, p, profile.Subject)
 	if err != nil {
 		return nil, err
+	}
+	if user != nil {
+		tx.Needs(store.OfUser(user.ID))
 	}
 	if err := acc.checkOrigin(tx, p, profile, link, user); err != nil {
 		return nil, err
@@ -117,6 +133,7 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider
 		return nil, cmp.Or[error](err, Rejected{name, notAdmitted(p, profile, name)})
 	}
 	if user == nil {
+		tx.Needs(store.Whole)
 		link = &store.Identity{Provider: p.Name, Subject: profile.Subject}
 		user, err = acc.firstLogin(tx, from, p, profile)
 	} else {

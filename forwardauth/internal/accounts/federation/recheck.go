@@ -92,7 +92,7 @@ func (acc *Accounts) recheck(ctx context.Context, p *upstream.Provider, asked *s
 		})
 	}
 	group.Wait()
-	return acc.store.Update(ctx, func(tx *store.Tx) error {
+	return acc.store.UpdateIn(ctx, store.OfUser(asked.UserID), func(tx *store.Tx) error {
 		link, user, err := linked(tx.Reader, p, asked.Subject)
 		if err != nil || link == nil || link.Tokens == "" && link.DoubtAt.IsZero() { // removed or withdrawn meanwhile
 			return err

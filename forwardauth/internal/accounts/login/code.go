@@ -17,7 +17,7 @@ var errWrongCode = refusal.New(http.StatusUnauthorized, "That code is wrong, or 
 
 // WithCode takes a one-time code or a recovery code as the second step.
 func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result, error) {
-	// Look first, so that strangers and throttled guessers never queue for the write lock.
+	// Look first, so that strangers and throttled guessers never queue for a lock.
 	reader := s.store.Read(ctx)
 	user, _, err := s.awaiting(reader, v)
 	if err == nil {
@@ -27,7 +27,7 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 		s.count("code", err)
 		return Result{}, err
 	}
-	return s.attempt(ctx, "code", func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "code", store.OfUser(user.ID), func(tx *store.Tx) (Result, error) {
 		user, pending, err := s.awaiting(tx.Reader, v)
 		if err == nil {
 			err = s.spendCode(tx, v, user, code)
@@ -41,6 +41,7 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 
 // spendCode accepts a code once. Wrong ones share the password's throttle.
 func (s *Service) spendCode(tx *store.Tx, v Visitor, user *store.User, code string) error {
+	tx.Needs(store.OfUser(user.ID))
 	buckets, err := s.allowGuess(tx.Reader, v, codeGuesses, user.Name, user)
 	if err != nil {
 		return err

@@ -18,7 +18,7 @@ type Enrolled struct {
 
 // changeFactors runs an update for a login that is still sure within it.
 func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*store.Tx, store.Factors) error) error {
-	return s.store.Update(ctx, func(tx *store.Tx) error {
+	return s.store.UpdateIn(ctx, store.OfUser(v.Login.UserID), func(tx *store.Tx) error {
 		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
 			return err
 		}
@@ -41,7 +41,7 @@ func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove fun
 		if err := tx.SaveFactor(factor); err != nil {
 			return err
 		}
-		if len(existing) == 0 {
+		if enrolled = (Enrolled{}); len(existing) == 0 {
 			if enrolled.RecoveryCodes, err = s.codes.IssueRecovery(tx, user.ID); err != nil {
 				return err
 			}

@@ -66,7 +66,7 @@ func (s *Service) Setup(ctx context.Context, v Visitor, secret, name, email, new
 	if err != nil {
 		return Result{}, err
 	}
-	return s.attempt(ctx, "link", func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "link", store.Whole, func(tx *store.Tx) (Result, error) {
 		if err := s.checkSetupLink(tx.Reader, secret); err != nil {
 			return Result{}, err
 		}
@@ -100,14 +100,15 @@ func (s *Service) linkOwner(r *store.Reader, secret string) (*store.User, error)
 // WithLink sets a password, which spends the link, and goes on as a login with
 // it: a second factor is still asked for.
 func (s *Service) WithLink(ctx context.Context, v Visitor, secret, newPassword string) (Result, error) {
-	if _, err := s.LinkOwner(ctx, secret); err != nil {
+	owner, err := s.LinkOwner(ctx, secret)
+	if err != nil {
 		return Result{}, err
 	}
 	edit, err := s.directory.Prepare(ctx, directory.UserChange{Password: &newPassword})
 	if err != nil {
 		return Result{}, err
 	}
-	return s.attempt(ctx, "link", func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "link", store.OfUser(owner.ID), func(tx *store.Tx) (Result, error) {
 		user, err := s.linkOwner(tx.Reader, secret)
 		if err == nil {
 			err = s.directory.EditUser(tx, v.as(user.Name), user, edit)

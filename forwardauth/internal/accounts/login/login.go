@@ -78,6 +78,7 @@ type Result struct {
 
 // admit takes a user who has shown proof to the next step.
 func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session.Proof) (Result, error) {
+	tx.Needs(store.OfUser(user.ID))
 	if err := session.CanSignIn(user); err != nil {
 		return Result{}, s.reject(tx, v, user.Name, err)
 	}
@@ -112,8 +113,8 @@ func (s *Service) reject(tx *store.Tx, v Visitor, name string, why error, spent 
 }
 
 // attempt runs the update of one credential, and counts how it went.
-func (s *Service) attempt(ctx context.Context, method string, check func(*store.Tx) (Result, error)) (result Result, err error) {
-	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
+func (s *Service) attempt(ctx context.Context, method string, scope store.Scope, check func(*store.Tx) (Result, error)) (result Result, err error) {
+	err = s.store.UpdateIn(ctx, scope, func(tx *store.Tx) (err error) {
 		result, err = check(tx)
 		return err
 	})

@@ -34,7 +34,11 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 	if err := s.limits.Check(s.store.Read(ctx), passkeyBucket(v)); err != nil {
 		return Result{}, err
 	}
-	return s.attempt(ctx, "passkey", func(tx *store.Tx) (Result, error) {
+	scope := store.OfTopic(passkeyBucket(v).Name)
+	if factor, err := s.store.Read(ctx).Factor(assertion.FactorID); err == nil {
+		scope = store.OfUser(factor.UserID)
+	}
+	return s.attempt(ctx, "passkey", scope, func(tx *store.Tx) (Result, error) {
 		factor, err := tx.Factor(assertion.FactorID)
 		if errors.Is(err, store.ErrNotFound) {
 			return Result{}, s.reject(tx, v, unknownUser, passkey.ErrNotAccepted, passkeyBucket(v))
@@ -42,6 +46,7 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 		if err != nil {
 			return Result{}, err
 		}
+		tx.Needs(store.OfUser(factor.UserID))
 		user, pending, err := s.expectedHolder(tx.Reader, v, factor, assertion.Alone)
 		if err == nil {
 			err = s.passkeys.Spend(tx, assertion, user, factor)

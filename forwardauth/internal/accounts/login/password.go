@@ -1,7 +1,6 @@
 package login
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -76,7 +75,7 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 
 // checkPasswordThen runs then in an update in which the guess is known to be the
 // user's present password.
-func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess string, then func(*store.Tx, *store.User) (Result, error)) (result Result, err error) {
+func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess string, then func(*store.Tx, *store.User) (Result, error)) (Result, error) {
 	if !s.env.Settings.PasswordsOn() {
 		return Result{}, errNoPasswords
 	}
@@ -84,43 +83,49 @@ func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess 
 	if len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
 		return Result{}, errWrongPassword
 	}
-	var user *store.User
+	var checked *store.User
+	var scope store.Scope
 	var buckets []store.Bucket
-	look := func() (err error) {
+	look := func() (hash string, err error) {
 		reader := s.store.Read(ctx)
-		if user, err = reader.UserNamed(name); err == nil || errors.Is(err, store.ErrNotFound) {
+		user, err := reader.UserNamed(name)
+		if err == nil || errors.Is(err, store.ErrNotFound) {
 			buckets, err = s.allowGuess(reader, v, passwordGuesses, name, user)
 		}
 		if err != nil {
 			s.count("password", err)
+			return "", err
 		}
-		return err
+		if checked, scope = (&store.User{Name: unknownUser}), store.OfTopic("name "+policy.Fold(name)); user != nil {
+			checked, scope = user, store.OfUser(user.ID)
+		}
+		return checked.PasswordHash, nil
 	}
-	// Look before queueing, to refuse quickly; and again after, or a burst of
-	// guesses would all pass before the first was counted.
-	if err := look(); err != nil {
+	// Look before queueing, to refuse quickly; and again near the front, or all of a
+	// burst of guesses would be hashed.
+	if _, err := look(); err != nil {
 		return Result{}, err
 	}
-	err = password.WithTurn(ctx, func(turn password.Turn) error {
-		if err := look(); err != nil {
-			return err
+	right, err := password.Check(ctx, guess, look)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.attempt(ctx, "password", scope, func(tx *store.Tx) (Result, error) {
+		// Guesses that were hashed side by side are judged one by one. One too many
+		// gets the same answer whether it is right or wrong.
+		if err := s.limits.Check(tx.Reader, buckets...); err != nil {
+			return Result{}, err
 		}
-		checked := cmp.Or(user, &store.User{Name: unknownUser})
-		right := turn.Matches(checked.PasswordHash, guess)
-		result, err = s.attempt(ctx, "password", func(tx *store.Tx) (Result, error) {
-			current, err := tx.User(checked.ID)
-			if err != nil && !errors.Is(err, store.ErrNotFound) {
-				return Result{}, err
-			}
-			if !right || current == nil || current.PasswordHash != checked.PasswordHash {
-				return Result{}, s.reject(tx, v, checked.Name, errWrongPassword, buckets...)
-			}
-			if err := session.CanSignIn(current); err != nil {
-				return Result{}, s.reject(tx, v, checked.Name, refusal.New(http.StatusUnauthorized, "%v", err), buckets...)
-			}
-			return then(tx, current)
-		})
-		return err
+		current, err := tx.User(checked.ID)
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
+			return Result{}, err
+		}
+		if !right || current == nil || current.PasswordHash != checked.PasswordHash {
+			return Result{}, s.reject(tx, v, checked.Name, errWrongPassword, buckets...)
+		}
+		if err := session.CanSignIn(current); err != nil {
+			return Result{}, s.reject(tx, v, checked.Name, refusal.New(http.StatusUnauthorized, "%v", err), buckets...)
+		}
+		return then(tx, current)
 	})
-	return result, err
 }

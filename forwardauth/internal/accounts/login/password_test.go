@@ -77,7 +77,7 @@ func TestParallelGuessesAreCounted(t *testing.T) {
 			}
 		})
 	}
-	if group.Wait(); judged.Load() > 5+3 { // up to four are hashed at a time
+	if group.Wait(); judged.Load() != 5 {
 		t.Errorf("%d guesses were judged", judged.Load())
 	}
 }

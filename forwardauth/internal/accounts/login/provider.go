@@ -15,7 +15,12 @@ func (s *Service) WithProvider(ctx context.Context, v Visitor, p *upstream.Provi
 	if err != nil {
 		return Result{}, err
 	}
-	return s.attempt(ctx, "provider", func(tx *store.Tx) (Result, error) {
+	scope, err := s.federation.Scope(ctx, p, profile.Subject)
+	if err != nil {
+		s.count("provider", err)
+		return Result{}, err
+	}
+	return s.attempt(ctx, "provider", scope, func(tx *store.Tx) (Result, error) {
 		user, err := s.federation.Vouched(tx, v.Address, p, profile, proof, fresh)
 		if rejected, is := errors.AsType[federation.Rejected](err); is {
 			err = s.reject(tx, v, rejected.Name, rejected.Why)

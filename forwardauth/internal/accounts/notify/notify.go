@@ -54,7 +54,7 @@ func (s *Sender) Drain(ctx context.Context) error {
 		return err
 	}
 	var messages []*store.Message
-	err := s.store.Update(ctx, func(tx *store.Tx) (err error) {
+	err := s.store.UpdateIn(ctx, store.Outbox, func(tx *store.Tx) (err error) {
 		messages, err = tx.TakeMessages(room)
 		return err
 	})

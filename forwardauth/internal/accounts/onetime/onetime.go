@@ -87,7 +87,7 @@ func plainCode(code string) string {
 // Begin returns the key to show. It stays the same until it is confirmed,
 // so a reload does not spoil what was scanned.
 func (c *Codes) Begin(ctx context.Context, login *session.Login) (key *otp.Key, err error) {
-	err = c.store.Update(ctx, func(tx *store.Tx) (err error) {
+	err = c.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) (err error) {
 		if key, err = c.enrolling(tx.Reader, login); !errors.Is(err, store.ErrNotFound) {
 			return err
 		}

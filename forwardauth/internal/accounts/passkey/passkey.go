@@ -118,6 +118,7 @@ func (c *Ceremonies) openCeremony(purpose, secret, sealed string) (*webauthn.Web
 
 // spendChallenge refuses a replay, and puts the credential's new state in its factor.
 func (c *Ceremonies) spendChallenge(tx *store.Tx, data webauthn.SessionData, factor *store.Factor, credential *webauthn.Credential) error {
+	tx.Lock("challenge " + data.Challenge) // two people can answer one
 	spent, err := spentChallenges.Exists(tx.Reader, data.Challenge, c.env.Now())
 	if err != nil {
 		return err

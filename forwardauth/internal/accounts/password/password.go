@@ -42,30 +42,40 @@ const (
 
 // The bounds are the process's, so engines that overlap in a reload share them.
 var (
-	turns   = make(chan struct{}, min(max(runtime.GOMAXPROCS(0)/2, 1), 4))
+	turns = make(chan struct{}, min(max(runtime.GOMAXPROCS(0)/2, 1), 4))
+	// places are for those next in line: enough that a turn never waits for the database.
+	places  = make(chan struct{}, 4*cap(turns))
 	waiting atomic.Int32
 	errBusy = &refusal.Refusal{
 		Status: http.StatusServiceUnavailable, Message: "Too many people are signing in at once. Try again in a moment.", RetryAfter: 5 * time.Second,
 	}
 )
 
-// Turn is the right to compute one hash.
-type Turn struct{}
-
-// WithTurn waits for a turn, or refuses if the queue is too long.
-func WithTurn(ctx context.Context, work func(Turn) error) error {
+// inTurn waits for a place, runs prepare, and then runs hash in a turn. It
+// refuses if the queue is too long.
+func inTurn(ctx context.Context, prepare func() error, hash func()) error {
 	defer waiting.Add(-1)
 	if waiting.Add(1) > maxWaiting {
 		return errBusy
 	}
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	defer cancel()
+	return holding(ctx, places, func() error {
+		if err := prepare(); err != nil {
+			return err
+		}
+		return holding(ctx, turns, func() error { hash(); return nil })
+	})
+}
+
+func holding(ctx context.Context, slots chan struct{}, work func() error) error {
 	select {
-	case turns <- struct{}{}:
-		defer func() { <-turns }()
-		return work(Turn{})
+	case slots <- struct{}{}:
+		defer func() { <-slots }()
+		return work()
 	case <-ctx.Done():
-	case <-time.After(maxWait):
+		return errBusy
 	}
-	return errBusy
 }
 
 // Hash vets a new password and returns its hash in PHC form.
@@ -73,17 +83,24 @@ func Hash(ctx context.Context, password string) (hash string, err error) {
 	if utf8.RuneCountInString(password) < MinLength || len(password) > MaxLength {
 		return "", refusal.Invalid("A password needs at least %d characters, and at most %d bytes.", MinLength, MaxLength)
 	}
-	err = WithTurn(ctx, func(Turn) error {
+	err = inTurn(ctx, func() error { return nil }, func() {
 		salt, encode := []byte(rand.Text()), base64.RawStdEncoding.EncodeToString
 		hash = fmt.Sprintf(format, memoryKiB, iterations, encode(salt)+"$"+encode(derive(password, salt, memoryKiB, iterations)))
-		return nil
 	})
 	return hash, err
 }
 
-// Matches compares a password with a hash. With no hash it does the same work
+// Check compares a guess with the hash that look returns. It calls look once the
+// guess is nearly next, and holds up no other hash meanwhile.
+func Check(ctx context.Context, guess string, look func() (hash string, err error)) (right bool, err error) {
+	var hash string
+	err = inTurn(ctx, func() (err error) { hash, err = look(); return err }, func() { right = matches(hash, guess) })
+	return right, err
+}
+
+// matches compares a password with a hash. With no hash it does the same work
 // and says no, so that an unknown user cannot be told by the time taken.
-func (Turn) Matches(hash, password string) bool {
+func matches(hash, password string) bool {
 	var memory, passes uint32
 	var rest string
 	if _, err := fmt.Sscanf(hash, format, &memory, &passes, &rest); err != nil || memory > maxKiB || passes == 0 || passes > 16 {

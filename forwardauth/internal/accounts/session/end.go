@@ -53,7 +53,14 @@ func (m *Manager) EndAll(tx *store.Tx, userID string) error {
 
 // Logout ends a session and, as service login promises, all its user's service tokens.
 func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error {
-	return m.store.Update(ctx, func(tx *store.Tx) error {
+	seen, err := m.store.Read(ctx).Session(id)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return m.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
 		s, err := tx.Session(id)
 		if errors.Is(err, store.ErrNotFound) {
 			return nil

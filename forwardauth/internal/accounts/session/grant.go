@@ -138,11 +138,11 @@ func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store
 // Refresh rotates a refresh token. An old one that turns up after its grace has
 // been copied, so it ends the grant for both holders.
 func (m *Manager) Refresh(ctx context.Context, kind, app, presented string) (grant *store.Grant, login *Login, err error) {
-	// Look first, so that made-up tokens never queue for the write lock.
-	if _, _, err := m.GrantFor(m.store.Read(ctx), kind, app, presented); err != nil {
+	seen, _, err := m.GrantFor(m.store.Read(ctx), kind, app, presented)
+	if err != nil {
 		return nil, nil, err
 	}
-	err = m.store.Update(ctx, func(tx *store.Tx) (err error) {
+	err = m.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) (err error) {
 		grant, login, err = m.rotate(tx, kind, app, presented)
 		return err
 	})

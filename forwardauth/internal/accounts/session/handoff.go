@@ -51,7 +51,7 @@ func completions(trip string) store.Bucket {
 // startTrip runs then, unless the trip loops or the session is making too many.
 func (m *Manager) startTrip(ctx context.Context, login *Login, target weburl.URL, nonceHash string, then func(tx *store.Tx, trip string) error) error {
 	trip := token.Hash(login.SecretHash + nonceHash + target.String())
-	return m.store.Update(ctx, func(tx *store.Tx) error {
+	return m.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
 		if wait, err := tx.Wait(m.env.Now(), completions(trip)); wait > 0 || err != nil {
 			return cmp.Or(err, ErrLooping)
 		}
@@ -86,7 +86,7 @@ func (m *Manager) CountLink(ctx context.Context, login *Login, target weburl.URL
 }
 
 func (m *Manager) count(ctx context.Context, login *Login, bucket store.Bucket) error {
-	return m.store.Update(ctx, func(tx *store.Tx) error {
+	return m.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
 		if wait, err := tx.Wait(m.env.Now(), bucket); wait > 0 || err != nil {
 			return cmp.Or(err, ErrLooping)
 		}
@@ -99,15 +99,15 @@ func (m *Manager) count(ctx context.Context, login *Login, bucket store.Bucket) 
 
 // Redeem spends a code and returns a site cookie of at most limit bytes.
 func (m *Manager) Redeem(ctx context.Context, code, host, nonce string, address netip.Addr, limit int) (SiteCookie, error) {
-	// Look first, so that made-up codes never queue for the write lock.
-	if exists, err := handoffs.Exists(m.store.Read(ctx), code, m.env.Now()); !exists {
-		if err == nil {
-			err = ErrBadCode
-		}
+	scope, err := handoffs.Scope(m.store.Read(ctx), code, m.env.Now())
+	if errors.Is(err, store.ErrNotFound) {
+		err = ErrBadCode
+	}
+	if err != nil {
 		return SiteCookie{}, err
 	}
 	var login *Login
-	err := m.store.Update(ctx, func(tx *store.Tx) error {
+	err = m.store.UpdateIn(ctx, scope, func(tx *store.Tx) error {
 		issued, err := handoffs.Take(tx, code, m.env.Now())
 		if err != nil {
 			return err

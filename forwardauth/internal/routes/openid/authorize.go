@@ -154,7 +154,7 @@ func (p *Provider) wantsNewLogin(r *AuthRequest, login *session.Login) bool {
 
 func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session.Login, address netip.Addr) (Step, error) {
 	code := token.Random()
-	return Step{Redirect: r.answer(map[string]string{"code": code})}, p.store.Update(ctx, func(tx *store.Tx) error {
+	return Step{Redirect: r.answer(map[string]string{"code": code})}, p.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
 		if err := p.limits.Ration(tx, session.CodeRation(login)); err != nil {
 			return err
 		}

@@ -26,10 +26,9 @@ func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.Ac
 	var code authCode
 	var grant *store.Grant
 	var login *session.Login
-	// Look first, so that made-up codes never queue for the write lock.
-	_, err := authCodes.Get(p.store.Read(ctx), r.Data.Code, p.env.Now())
+	scope, err := authCodes.Scope(p.store.Read(ctx), r.Data.Code, p.env.Now())
 	if err == nil {
-		err = p.store.Update(ctx, func(tx *store.Tx) (err error) {
+		err = p.store.UpdateIn(ctx, scope, func(tx *store.Tx) (err error) {
 			if code, err = p.takeCode(tx, app, r.Data); err != nil {
 				return err
 			}

@@ -100,18 +100,28 @@ func (p *Provider) Revocation(ctx context.Context, r *op.ClientRequest[oidc.Revo
 	} else if p.keys.Ring().Verify(token.Access, r.Data.Token, p.env.Now(), &claims) != nil || claims.Audience != app.Name {
 		return op.NewResponse(nil), nil
 	}
-	return p.respond(nil, p.store.Update(ctx, func(tx *store.Tx) error {
-		if claims.Grant == "" {
-			tx.Changed(claims.ID)
-			return identity.RevokedAccessTokens.Put(tx, claims.ID, "", struct{}{}, time.Unix(claims.Expires, 0))
-		}
-		grant, err := tx.Grant(claims.Grant)
-		if err == nil {
-			return p.sessions.Revoke(tx, grant)
-		}
-		if errors.Is(err, store.ErrNotFound) {
-			return nil
-		}
-		return err
+	if claims.Grant != "" {
+		return p.respond(nil, p.revokeGrant(ctx, claims.Grant))
+	}
+	return p.respond(nil, p.store.UpdateIn(ctx, store.OfTopic("token "+claims.ID), func(tx *store.Tx) error {
+		tx.Changed(claims.ID)
+		return identity.RevokedAccessTokens.Put(tx, claims.ID, "", struct{}{}, time.Unix(claims.Expires, 0))
 	}))
+}
+
+func (p *Provider) revokeGrant(ctx context.Context, id string) error {
+	seen, err := p.store.Read(ctx).Grant(id)
+	if err == nil {
+		err = p.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
+			grant, err := tx.Grant(id)
+			if err != nil {
+				return err
+			}
+			return p.sessions.Revoke(tx, grant)
+		})
+	}
+	if errors.Is(err, store.ErrNotFound) {
+		return nil
+	}
+	return err
 }

@@ -118,11 +118,15 @@ func (s *Service) Complete(ctx context.Context, id string, login *session.Login,
 			ticket.ProofHash = token.Hash(proof)
 		}
 	})
+	if ticket.ProofHash != token.Hash(proof) { // of an attempt that another login overtook
+		proof = ""
+	}
 	return weburl.AddQuery(ticket.Return, map[string]string{"loginProof": proof}), err
 }
 
+// changeOpen has a scope of its own. Once a ticket is no longer open, it is in that of its user.
 func (s *Service) changeOpen(ctx context.Context, id string, change func(*Ticket, *registry.App)) (ticket Ticket, err error) {
-	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
+	err = s.store.UpdateIn(ctx, store.OfTopic("login URL "+id), func(tx *store.Tx) (err error) {
 		var app *registry.App
 		if ticket, app, err = s.find(tx.Reader, id); err != nil || !s.IsOpen(ticket) {
 			return err

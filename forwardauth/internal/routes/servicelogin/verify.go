@@ -31,12 +31,13 @@ func (s *Service) verify(ctx context.Context, app *registry.App, request call) (
 	if request.ServiceToken != "" {
 		return s.extend(ctx, app, request.ServiceToken)
 	}
-	// Look first: a client that polls should not queue for the write lock.
-	if _, _, err := s.signedIn(s.store.Read(ctx), app, request); err != nil {
+	// Look first: a client that polls should not queue for a lock.
+	_, seen, err := s.signedIn(s.store.Read(ctx), app, request)
+	if err != nil {
 		return nil, err
 	}
 	var answer verified
-	return &answer, s.store.Update(ctx, func(tx *store.Tx) error {
+	return &answer, s.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
 		ticket, login, err := s.signedIn(tx.Reader, app, request)
 		if err == nil && ticket.Verified == nil {
 			err = s.redeem(tx, ticketID(request.LoginToken), &ticket, login)
@@ -89,7 +90,7 @@ func (s *Service) redeem(tx *store.Tx, id string, ticket *Ticket, login *session
 func (s *Service) extend(ctx context.Context, app *registry.App, serviceToken string) (*verified, error) {
 	grant, login, err := s.liveGrant(s.store.Read(ctx), app, serviceToken)
 	if err == nil && s.env.Now().Unix() != grant.RenewedAt.Unix() {
-		err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
+		err = s.store.UpdateIn(ctx, store.OfUser(grant.UserID), func(tx *store.Tx) (err error) {
 			if grant, login, err = s.liveGrant(tx.Reader, app, serviceToken); err != nil {
 				return err
 			}

@@ -41,6 +41,7 @@ func (r *Reader) APITokens(userID string, page Page) ([]*APIToken, error) {
 
 // SaveAPIToken writes a token.
 func (tx *Tx) SaveAPIToken(token *APIToken) error {
+	tx.Needs(OfUser(token.UserID))
 	tx.Changed(token.UserID)
 	return apiTokens.put(tx, token)
 }
@@ -52,12 +53,14 @@ func (tx *Tx) TouchAPIToken(id string, at time.Time) error {
 
 // DeleteAPITokensOf removes all of a user's tokens.
 func (tx *Tx) DeleteAPITokensOf(userID string) error {
+	tx.Needs(OfUser(userID))
 	tx.Changed(userID)
 	return tx.exec("DELETE FROM api_tokens WHERE user_id = $1", userID)
 }
 
 // DeleteAPIToken removes a token.
 func (tx *Tx) DeleteAPIToken(token *APIToken) error {
+	tx.Needs(OfUser(token.UserID))
 	tx.Changed(token.UserID)
 	return tx.exec("DELETE FROM api_tokens WHERE id = $1", token.ID)
 }

@@ -18,12 +18,7 @@ var events = table[Event]{"audit_events", "seq, created_at, actor, address, acti
 }}
 
 // AddEvent appends to the audit log.
-func (tx *Tx) AddEvent(event Event) (err error) {
-	if event.Seq, err = tx.next("audit"); err != nil {
-		return err
-	}
-	return events.put(tx, &event)
-}
+func (tx *Tx) AddEvent(event Event) error { return events.add(tx, "audit", &event) }
 
 // EventQuery selects events. Zero fields select all.
 type EventQuery struct {

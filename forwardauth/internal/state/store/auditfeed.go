@@ -56,7 +56,7 @@ func (s *Store) ClaimEvents(ctx context.Context, since time.Time, limit int) ([]
 		return nil, err
 	}
 	var moved int64
-	err = s.Update(ctx, func(tx *Tx) (err error) {
+	err = s.UpdateIn(ctx, OfTopic("audit claimed"), func(tx *Tx) (err error) {
 		moved, err = value[int64](tx.Reader, `INSERT INTO counters (name, value) VALUES ('audit claimed', $1)
 			ON CONFLICT (name) DO UPDATE SET value = $1 WHERE counters.value = $2 RETURNING value`, found[len(found)-1].Seq, claimed)
 		return err

@@ -2,6 +2,7 @@ package store
 
 import (
 	"database/sql"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -33,6 +34,9 @@ func (tx *Tx) Changed(subject string) {
 	if len(tx.changed) > 1000 {
 		tx.changed, subject = nil, Everything
 	}
+	if subject == Everything {
+		tx.Needs(Whole)
+	}
 	if !slices.Contains(tx.changed, subject) && !slices.Contains(tx.changed, Everything) {
 		tx.changed = append(tx.changed, subject)
 	}
@@ -47,30 +51,13 @@ func (tx *Tx) logChanges() error {
 		return nil
 	}
 	subjects := append(slices.Clone(tx.changed), sealPrefix+token.Random())
-	last, err := tx.advance("changes", len(subjects))
-	if err != nil {
-		return err
-	}
 	var tuples []string
 	var values []any
 	for i, subject := range subjects {
-		tuples = append(tuples, "("+placeholders(len(values)+1, 2)+")")
-		values = append(values, last-int64(len(subjects)-1-i), subject)
+		tuples = append(tuples, fmt.Sprintf("(%s - %d, $%d)", counted("changes"), len(subjects)-1-i, i+1))
+		values = append(values, subject)
 	}
-	return tx.exec("INSERT INTO changes (seq, subject) VALUES "+strings.Join(tuples, ", "), values...)
-}
-
-func (tx *Tx) next(counter string) (int64, error) { return tx.advance(counter, 1) }
-
-// advance moves a counter. Updates are serial, so numbers have no gaps and
-// become visible in order, which a PostgreSQL sequence would not promise.
-func (tx *Tx) advance(counter string, by int) (int64, error) {
-	return value[int64](tx.Reader, `INSERT INTO counters (name, value) VALUES ($1, $2)
-		ON CONFLICT (name) DO UPDATE SET value = counters.value + $2 RETURNING value`, counter, int64(by))
-}
-
-func (r *Reader) counter(name string) (int64, error) {
-	return value[int64](r, "SELECT value FROM counters WHERE name = $1", name)
+	return tx.number("changes", len(subjects), "INSERT INTO changes (seq, subject) VALUES "+strings.Join(tuples, ", "), values)
 }
 
 func (r *Reader) changes(clauses string, args []any, each func(seq int64, subject string)) error {
@@ -142,11 +129,8 @@ var revocations = table[Revocation]{"revocations", "seq, user_id, session_id, ve
 	return []any{&r.Seq, &r.UserID, &r.SessionID, &r.Version, millis{&r.ExpiresAt}}
 }}
 
-func (tx *Tx) revoke(revocation Revocation) (err error) {
-	if revocation.Seq, err = tx.next("revocations"); err != nil {
-		return err
-	}
-	return revocations.put(tx, &revocation)
+func (tx *Tx) revoke(revocation Revocation) error {
+	return revocations.add(tx, "revocations", &revocation)
 }
 
 // RevocationsAfter returns up to limit revocations, oldest first.

@@ -39,6 +39,7 @@ func (r *Reader) CountDefinitions(kind string) (int, error) {
 
 // SaveDefinition writes one.
 func (tx *Tx) SaveDefinition(kind, name string, body any) error {
+	tx.Needs(Whole)
 	encoded, err := json.Marshal(body)
 	if err != nil {
 		return err
@@ -49,6 +50,7 @@ func (tx *Tx) SaveDefinition(kind, name string, body any) error {
 
 // DeleteDefinition removes one.
 func (tx *Tx) DeleteDefinition(kind, name string) error {
+	tx.Needs(Whole)
 	tx.Changed(Everything)
 	return tx.exec("DELETE FROM definitions WHERE kind = $1 AND name = $2", kind, name)
 }

@@ -48,11 +48,15 @@ func (r *Reader) Factors(userID string) (Factors, error) {
 func (r *Reader) Factor(id string) (*Factor, error) { return factors.one(r, "WHERE id = $1", id) }
 
 // SaveFactor writes a factor.
-func (tx *Tx) SaveFactor(factor *Factor) error { return factors.put(tx, factor) }
+func (tx *Tx) SaveFactor(factor *Factor) error {
+	tx.Needs(OfUser(factor.UserID))
+	return factors.put(tx, factor)
+}
 
 // DeleteFactors removes factors.
 func (tx *Tx) DeleteFactors(some ...*Factor) error {
 	for _, factor := range some {
+		tx.Needs(OfUser(factor.UserID))
 		if err := tx.exec("DELETE FROM factors WHERE id = $1", factor.ID); err != nil {
 			return err
 		}

@@ -57,6 +57,7 @@ func (r *Reader) GrantsOfUser(userID, kind string) ([]*Grant, error) {
 
 // SaveGrant writes a grant.
 func (tx *Tx) SaveGrant(grant *Grant) error {
+	tx.Needs(OfUser(grant.UserID))
 	if grant.Ended {
 		tx.Changed(grant.UserID)
 	}
@@ -65,6 +66,7 @@ func (tx *Tx) SaveGrant(grant *Grant) error {
 
 // DeleteGrant removes a grant without a trace.
 func (tx *Tx) DeleteGrant(grant *Grant) error {
+	tx.Needs(OfUser(grant.UserID))
 	tx.Changed(grant.UserID)
 	return tx.exec("DELETE FROM grants WHERE id = $1", grant.ID)
 }

@@ -45,4 +45,7 @@ func (r *Reader) VouchedSince(provider string, since time.Time) (bool, error) {
 }
 
 // SaveIdentity writes a link.
-func (tx *Tx) SaveIdentity(identity *Identity) error { return identities.put(tx, identity) }
+func (tx *Tx) SaveIdentity(identity *Identity) error {
+	tx.Needs(OfUser(identity.UserID))
+	return identities.put(tx, identity)
+}

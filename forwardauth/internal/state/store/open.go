@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -22,12 +23,6 @@ import (
 
 //go:embed migrations/*.sql
 var migrations embed.FS
-
-// takeWriteLock gives PostgreSQL the single writer that SQLite has by nature.
-// The settings keep a commit durable, and a frozen replica from holding the lock.
-const takeWriteLock = `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
-	CASE WHEN current_setting('synchronous_commit') = 'off' THEN set_config('synchronous_commit', 'on', true) END,
-	pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema()))`
 
 // OpenSQLite opens a database file, creating and migrating it as needed. Only
 // its owner can read what it creates.
@@ -121,13 +116,14 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{readers: stdlib.OpenDB(*config), writer: stdlib.OpenDB(*config), postgres: config, name: token.Random()}
+	s := &Store{readers: stdlib.OpenDB(*config), writer: sql.OpenDB(batching{stdlib.GetConnector(*config)}), postgres: config, name: token.Random()}
 	s.browsers = stdlib.OpenDB(*config)
-	for db, connections := range map[*sql.DB]int{s.browsers: browsingConnections, s.readers: 8, s.writer: 2} {
+	for db, connections := range map[*sql.DB]int{s.browsers: browsingConnections, s.readers: 8, s.writer: 12} {
 		db.SetMaxOpenConns(connections)
 		db.SetMaxIdleConns(connections)
 		db.SetConnMaxLifetime(connectionLife)
 	}
+	s.writer.SetConnMaxIdleTime(time.Minute)
 	locker, err := lock.NewPostgresSessionLocker(lock.WithLockTimeout(1, 120))
 	if err == nil {
 		err = s.migrate(ctx, goose.DialectPostgres, goose.WithSessionLocker(locker))

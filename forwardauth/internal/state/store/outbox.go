@@ -24,11 +24,7 @@ func (tx *Tx) Post(kind string, body any, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	seq, err := tx.next("outbox")
-	if err != nil {
-		return err
-	}
-	return outbox.put(tx, &Message{seq, kind, string(encoded), now.Add(24 * time.Hour)})
+	return outbox.add(tx, "outbox", &Message{Kind: kind, Body: string(encoded), ExpiresAt: now.Add(24 * time.Hour)})
 }
 
 // HasMessages reports whether any message waits.
@@ -36,8 +32,12 @@ func (r *Reader) HasMessages() (bool, error) {
 	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM outbox)")
 }
 
+// Outbox is the scope in which messages are taken. Any update may post one.
+var Outbox = OfTopic("outbox")
+
 // TakeMessages removes and returns the oldest messages.
 func (tx *Tx) TakeMessages(limit int) ([]*Message, error) {
+	tx.Needs(Outbox)
 	messages, err := outbox.all(tx.Reader, "ORDER BY seq LIMIT $1", limit)
 	if err != nil || len(messages) == 0 {
 		return nil, err

@@ -68,6 +68,7 @@ func (r *Reader) Sessions(userID string, now time.Time, page Page) ([]*Session, 
 
 // SaveSession writes a session.
 func (tx *Tx) SaveSession(session *Session) error {
+	tx.Needs(OfUser(session.UserID))
 	tx.Changed(session.UserID)
 	return sessions.put(tx, session)
 }
@@ -79,6 +80,7 @@ func (tx *Tx) TouchSession(id string, at time.Time) error {
 
 // DeleteSession removes a session, and tells verifiers.
 func (tx *Tx) DeleteSession(session *Session) error {
+	tx.Needs(OfUser(session.UserID))
 	tx.Changed(session.UserID)
 	if err := tx.revoke(Revocation{UserID: session.UserID, SessionID: session.ID, ExpiresAt: session.ExpiresAt}); err != nil {
 		return err

@@ -1,10 +1,11 @@
 // Package store keeps Postern's records in SQLite or PostgreSQL, with one body
 // of SQL for both.
 //
-// Read with [Store.Read] and write with [Store.Update]. Updates run one at a
-// time across all processes, so whatever an update reads still holds when it
-// writes. A write that can change a verdict also appends to the change log
-// ([Reader.ChangesAfter]), by which every process learns what to forget.
+// Read with [Store.Read] and write with [Store.Update] or [Store.UpdateIn].
+// Updates in one [Scope] run one at a time across all processes, so whatever an
+// update reads of its scope still holds when it writes. A write that can change
+// a verdict also appends to the change log ([Reader.ChangesAfter]), by which
+// every process learns what to forget.
 package store
 
 import (
@@ -32,6 +33,7 @@ type Store struct {
 	postgres        *pgx.ConnConfig // nil for SQLite
 	name            string          // tells this store's announcements from others'
 	writes          writability
+	lines           lines
 
 	// OnChange hears the subjects that an Update touched, before Update returns.
 	// Set it before first use.
@@ -87,17 +89,28 @@ func (s *Store) beginInstant(ctx context.Context) (*sql.Tx, error) {
 // Tx is an update in progress.
 type Tx struct {
 	*Reader
-	changed []string
+	scope    Scope
+	pipeline *pipeline // nil for SQLite
+	changed  []string
+	numbered []numbered
 }
 
-// Update runs change in a transaction, which is on disk when Update returns nil.
-// If change fails, nothing is written, unless its error is [Kept].
+// Update runs change once, alone, in a transaction, which is on disk when Update
+// returns nil. If change fails, nothing is written, unless its error is [Kept].
 func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
+	return s.UpdateIn(ctx, Whole, change)
+}
+
+// UpdateIn is Update for a change that decides by one scope, and by what only
+// updates in [Whole] change: rules, keys and names. It may run change again, so
+// change must leave nothing behind but its results.
+func (s *Store) UpdateIn(ctx context.Context, scope Scope, change func(*Tx) error) error {
 	// A client that hangs up must not cancel the record of its failed guess.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), updateTimeout)
 	defer cancel()
 	var kept Kept
-	err := s.update(ctx, func(tx *Tx) error {
+	err := s.run(ctx, scope, func(tx *Tx) error {
+		kept = Kept{}
 		if err := change(tx); !errors.As(err, &kept) {
 			return err
 		}
@@ -115,34 +128,52 @@ type Kept struct{ Err error }
 
 func (k Kept) Error() string { return k.Err.Error() }
 
+// update is Update with no limit on its time.
 func (s *Store) update(ctx context.Context, change func(*Tx) error) error {
+	return s.run(ctx, Whole, change)
+}
+
+func (s *Store) run(ctx context.Context, scope Scope, change func(*Tx) error) (err error) {
+	var changed []string
+	if s.postgres != nil {
+		changed, err = s.updatePostgres(ctx, scope, change)
+	} else {
+		changed, err = s.updateSQLite(ctx, change)
+	}
+	// A commit that reports an error may still have happened.
+	if len(changed) > 0 && s.OnChange != nil {
+		s.OnChange(ctx, changed)
+	}
+	return err
+}
+
+// updateSQLite knows no scopes, since SQLite has one writer.
+func (s *Store) updateSQLite(ctx context.Context, change func(*Tx) error) (changed []string, err error) {
 	transaction, err := s.writer.BeginTx(ctx, nil)
 	if err != nil {
-		return fmt.Errorf("store: %w", err)
+		return nil, fmt.Errorf("store: %w", err)
 	}
 	defer func() { _ = transaction.Rollback() }()
-	if s.postgres != nil {
-		if _, err := transaction.ExecContext(ctx, takeWriteLock); err != nil {
-			return fmt.Errorf("store: %w", err)
-		}
-	}
 	tx := &Tx{Reader: &Reader{ctx, transaction}}
 	if err := change(tx); err != nil {
-		return err
+		return nil, err
 	}
+	if err := s.finish(tx); err != nil {
+		return nil, err
+	}
+	if err := transaction.Commit(); err != nil {
+		return tx.changed, fmt.Errorf("store: %w", err)
+	}
+	return tx.changed, nil
+}
+
+// finish writes what comes just before a commit.
+func (s *Store) finish(tx *Tx) error {
 	if err := tx.logChanges(); err != nil {
 		return err
 	}
 	if err := s.announce(tx); err != nil {
 		return err
 	}
-	err = transaction.Commit()
-	// A commit that reports an error may still have happened.
-	if len(tx.changed) > 0 && s.OnChange != nil {
-		s.OnChange(ctx, tx.changed)
-	}
-	if err != nil {
-		return fmt.Errorf("store: %w", err)
-	}
-	return nil
+	return tx.writeNumbered()
 }

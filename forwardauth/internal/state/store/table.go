@@ -41,6 +41,17 @@ func (t table[T]) one(r *Reader, clauses string, args ...any) (*T, error) {
 
 // put inserts a record, or replaces that with the same primary key.
 func (t table[T]) put(tx *Tx, record *T) error {
+	fields := t.fields(record)
+	return tx.exec(t.upsert(placeholders(1, len(fields))), fields...)
+}
+
+// add inserts a record whose first column is the next number of a counter.
+func (t table[T]) add(tx *Tx, counter string, record *T) error {
+	fields := t.fields(record)[1:]
+	return tx.number(counter, 1, t.upsert(counted(counter)+", "+placeholders(1, len(fields))), fields)
+}
+
+func (t table[T]) upsert(values string) string {
 	columns := strings.Split(t.columns, ", ")
 	action := "NOTHING"
 	for i, column := range columns[t.key:] {
@@ -51,8 +62,7 @@ func (t table[T]) put(tx *Tx, record *T) error {
 		}
 		action += column + " = excluded." + column
 	}
-	return tx.exec(fmt.Sprintf("INSERT INTO %s (%s) VALUES (%s) ON CONFLICT (%s) DO %s",
-		t.name, t.columns, placeholders(1, len(columns)), strings.Join(columns[:t.key], ", "), action), t.fields(record)...)
+	return fmt.Sprintf("INSERT INTO %s (%s) VALUES (%s) ON CONFLICT (%s) DO %s", t.name, t.columns, values, strings.Join(columns[:t.key], ", "), action)
 }
 
 func placeholders(first, count int) string {
@@ -100,8 +110,13 @@ func value[T any](r *Reader, query string, args ...any) (result T, err error) {
 	return result, err
 }
 
-func (tx *Tx) exec(query string, args ...any) error {
-	if _, err := tx.db.ExecContext(tx.ctx, query, storable(args)...); err != nil {
+func (tx *Tx) exec(query string, args ...any) (err error) {
+	if tx.pipeline != nil {
+		err = tx.pipeline.write(query, storable(args))
+	} else {
+		_, err = tx.db.ExecContext(tx.ctx, query, storable(args)...)
+	}
+	if err != nil {
 		return fmt.Errorf("store: %w", err)
 	}
 	return nil

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"database/sql"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/token"
@@ -15,31 +16,33 @@ type Bucket struct {
 	Refill time.Duration
 }
 
-func (r *Reader) fullAt(bucket Bucket, now time.Time) (time.Time, error) {
-	stored, err := value[int64](r, "SELECT expires_at FROM throttles WHERE name = $1", token.Hash(bucket.Name))
-	return time.UnixMilli(max(stored, now.UnixMilli())), err
-}
-
 // Wait returns how long it is until every bucket has a turn left.
 func (r *Reader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, err error) {
-	for _, bucket := range buckets {
-		full, err := r.fullAt(bucket, now)
-		if err != nil {
-			return 0, err
-		}
-		longest = max(longest, full.Sub(now)-time.Duration(bucket.Burst-1)*bucket.Refill)
+	if len(buckets) == 0 {
+		return 0, nil
 	}
-	return longest, nil
+	names := make([]any, len(buckets))
+	byName := map[string]Bucket{}
+	for i, bucket := range buckets {
+		name := token.Hash(bucket.Name)
+		names[i], byName[name] = name, bucket
+	}
+	err = r.query("SELECT name, expires_at FROM throttles WHERE name IN ("+placeholders(1, len(names))+")", names, func(rows *sql.Rows) error {
+		var name string
+		var full time.Time
+		err := rows.Scan(&name, millis{&full})
+		longest = max(longest, full.Sub(now)-time.Duration(byName[name].Burst-1)*byName[name].Refill)
+		return err
+	})
+	return longest, err
 }
 
-// Spend takes a turn from each bucket.
+// Spend takes a turn from each bucket. None is lost if updates in other scopes do so at once.
 func (tx *Tx) Spend(now time.Time, buckets ...Bucket) error {
 	for _, bucket := range buckets {
-		full, err := tx.fullAt(bucket, now)
-		if err == nil {
-			err = tx.exec(`INSERT INTO throttles (name, expires_at) VALUES ($1, $2)
-				ON CONFLICT (name) DO UPDATE SET expires_at = excluded.expires_at`, token.Hash(bucket.Name), full.Add(bucket.Refill))
-		}
+		err := tx.exec(`INSERT INTO throttles (name, expires_at) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE
+			SET expires_at = CASE WHEN throttles.expires_at > $3 THEN throttles.expires_at + $4 ELSE excluded.expires_at END`,
+			token.Hash(bucket.Name), now.Add(bucket.Refill), now, bucket.Refill.Milliseconds())
 		if err != nil {
 			return err
 		}

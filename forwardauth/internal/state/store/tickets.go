@@ -27,16 +27,32 @@ func (kind Ticket[T]) Put(tx *Tx, secret, userID string, body T, expiresAt time.
 	if err != nil {
 		return err
 	}
+	if userID != "" {
+		tx.Needs(OfUser(userID))
+	}
 	return tickets.put(tx, &ticketRow{string(kind), token.Hash(secret), userID, string(encoded), expiresAt})
 }
 
 // Get reads a ticket that has not expired.
 func (kind Ticket[T]) Get(r *Reader, secret string, now time.Time) (body T, err error) {
-	row, err := tickets.one(r, "WHERE kind = $1 AND hash = $2 AND expires_at > $3", string(kind), token.Hash(secret), now)
+	row, err := kind.row(r, secret, now)
 	if err == nil {
 		err = json.Unmarshal([]byte(row.body), &body)
 	}
 	return body, err
+}
+
+// Scope returns that of the user for whom a ticket that has not expired was put.
+func (kind Ticket[T]) Scope(r *Reader, secret string, now time.Time) (Scope, error) {
+	row, err := kind.row(r, secret, now)
+	if err != nil {
+		return Whole, err
+	}
+	return OfUser(row.userID), nil
+}
+
+func (kind Ticket[T]) row(r *Reader, secret string, now time.Time) (*ticketRow, error) {
+	return tickets.one(r, "WHERE kind = $1 AND hash = $2 AND expires_at > $3", string(kind), token.Hash(secret), now)
 }
 
 // Exists reports whether Get would find a ticket.
@@ -50,6 +66,7 @@ func (kind Ticket[T]) Exists(r *Reader, secret string, now time.Time) (bool, err
 
 // Take reads a ticket and removes it, so that it serves once.
 func (kind Ticket[T]) Take(tx *Tx, secret string, now time.Time) (T, error) {
+	tx.Lock(string(kind) + " " + secret)
 	body, err := kind.Get(tx.Reader, secret, now)
 	if err == nil {
 		err = tx.exec("DELETE FROM tickets WHERE kind = $1 AND hash = $2", string(kind), token.Hash(secret))
@@ -59,10 +76,12 @@ func (kind Ticket[T]) Take(tx *Tx, secret string, now time.Time) (T, error) {
 
 // DeleteOf removes a user's tickets of this kind.
 func (kind Ticket[T]) DeleteOf(tx *Tx, userID string) error {
+	tx.Needs(OfUser(userID))
 	return tx.exec("DELETE FROM tickets WHERE kind = $1 AND user_id = $2", string(kind), userID)
 }
 
 // DeleteTicketsOf removes a user's half-finished logins, links and codes.
 func (tx *Tx) DeleteTicketsOf(userID string) error {
+	tx.Needs(OfUser(userID))
 	return tx.exec("DELETE FROM tickets WHERE user_id = $1", userID)
 }

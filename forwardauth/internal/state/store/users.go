@@ -138,6 +138,7 @@ func (r *Reader) RoleHeldByOthers(role, userID string) (bool, error) {
 // SaveUser writes a user. Before is the record as it was read in this update,
 // or nil for a new user.
 func (tx *Tx) SaveUser(before, user *User) error {
+	tx.Needs(OfUser(user.ID))
 	user.Version++
 	if err := users.put(tx, user); err != nil {
 		return err
@@ -197,6 +198,7 @@ func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
 
 // DeleteUser removes a user and all that is theirs. End their sessions first.
 func (tx *Tx) DeleteUser(id string) error {
+	tx.Needs(Whole)
 	tx.Changed(id)
 	return tx.exec("DELETE FROM users WHERE id = $1", id)
 }

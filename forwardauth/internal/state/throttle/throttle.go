@@ -31,7 +31,7 @@ func (l *Limiter) Check(r *store.Reader, buckets ...store.Bucket) error {
 	return err
 }
 
-// Ration takes a turn from a bucket, or refuses.
+// Ration takes a turn from a bucket, or refuses. The bucket must belong to the update's scope.
 func (l *Limiter) Ration(tx *store.Tx, bucket store.Bucket) error {
 	if err := l.Check(tx.Reader, bucket); err != nil {
 		return err
@@ -50,5 +50,5 @@ func (l *Limiter) GuardSecret(ctx context.Context, app string, address netip.Add
 	if err := l.Check(l.store.Read(ctx), bucket); err != nil || right {
 		return err
 	}
-	return l.store.Update(ctx, func(tx *store.Tx) error { return tx.Spend(l.env.Now(), bucket) })
+	return l.store.UpdateIn(ctx, store.OfTopic(bucket.Name), func(tx *store.Tx) error { return tx.Spend(l.env.Now(), bucket) })
 }

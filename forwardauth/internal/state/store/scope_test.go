@@ -1,0 +1,256 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+)
+
+// hold keeps an update open after change, until release, which then expects it to commit.
+func hold(t *testing.T, s *Store, scope Scope, change func(*Tx) error) (release func()) {
+	t.Helper()
+	held, released, done := make(chan struct{}), make(chan struct{}), make(chan error, 1)
+	go func() {
+		done <- s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
+			err := errors.Join(change(tx), tx.Await())
+			close(held)
+			<-released
+			return err
+		})
+	}()
+	<-held
+	return func() { close(released); ok(t, <-done) }
+}
+
+// awaitWaiter returns once an update waits for a lock in a mode.
+func awaitWaiter(t *testing.T, s *Store, mode string) {
+	t.Helper()
+	for range 5000 {
+		waits, err := value[bool](s.Read(t.Context()), `SELECT EXISTS (SELECT 1 FROM pg_locks l JOIN pg_database d ON d.oid = l.database
+			WHERE d.datname = current_database() AND NOT granted AND mode = $1)`, mode)
+		if ok(t, err); waits {
+			return
+		}
+		time.Sleep(2 * time.Millisecond)
+	}
+	t.Fatal("nobody waits")
+}
+
+// logOut writes to every counter.
+func logOut(user string) func(*Tx) error {
+	return func(tx *Tx) error {
+		return errors.Join(tx.DeleteSession(&Session{ID: user, UserID: user}), tx.Post("kind", user, noon), tx.AddEvent(Event{Target: user}))
+	}
+}
+
+func TestUpdatesInOneScopeTakeTurns(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		stores, bucket := []*Store{open.must(t), open.must(t)}, Bucket{"own", 5, time.Hour}
+		shared := Bucket{"shared", 1, time.Second}
+		var passed atomic.Int32
+		var group sync.WaitGroup
+		for i := range 24 {
+			group.Go(func() {
+				var wait time.Duration
+				err := stores[i%2].UpdateIn(t.Context(), OfUser("u"), func(tx *Tx) (err error) {
+					if wait, err = tx.Wait(noon, bucket); wait > 0 || err != nil {
+						return err
+					}
+					return tx.Spend(noon, bucket)
+				})
+				if wait == 0 {
+					passed.Add(1)
+				}
+				err = errors.Join(err, stores[i%2].UpdateIn(t.Context(), OfUser(fmt.Sprint(i)), func(tx *Tx) error { return tx.Spend(noon, shared) }))
+				if err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		group.Wait()
+		wait, err := stores[0].Read(t.Context()).Wait(noon, shared)
+		if ok(t, err); passed.Load() != 5 || wait != 24*time.Second {
+			t.Errorf("%d took one of 5 turns, and 24 turns from many scopes cost %v", passed.Load(), wait)
+		}
+	})
+}
+
+func TestNoFollowerSkips(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		const writers, each = 8, 15
+		stores := []*Store{open.must(t), open.must(t)}
+		var group sync.WaitGroup
+		var finished atomic.Int32
+		defer group.Wait()
+		for i := range writers {
+			group.Go(func() {
+				defer finished.Add(1)
+				for j := range each {
+					user := fmt.Sprint(i, "-", j)
+					if err := stores[i%2].UpdateIn(t.Context(), OfUser(user), logOut(user)); err != nil {
+						t.Error(err)
+					}
+				}
+			})
+		}
+		reader := stores[0].Read(t.Context())
+		var mark Mark
+		var changed []string
+		var revoked int64
+		for last := false; !last; {
+			last = finished.Load() == writers
+			subjects, head, err := reader.ChangesAfter(mark)
+			told, toldErr := reader.RevocationsAfter(revoked, 1000)
+			ok(t, err, toldErr)
+			changed, mark = append(changed, subjects...), head
+			for _, revocation := range told {
+				if revoked++; revocation.Seq != revoked {
+					t.Fatalf("revocation %d came in place of %d", revocation.Seq, revoked)
+				}
+			}
+		}
+		events, err := reader.counter("audit")
+		if ok(t, err); slices.Contains(changed, Everything) || len(changed) != writers*each || revoked != writers*each ||
+			events != writers*each || count(t, stores[0], "audit_events") != writers*each || count(t, stores[0], "outbox") != writers*each {
+			t.Errorf("%d revocations, %d events, and the changes %q", revoked, events, changed)
+		}
+	})
+}
+
+func TestAFrozenUpdateHoldsUpOnlyItsScope(t *testing.T) {
+	open := backends["postgres"](t)
+	frozen, other := open.must(t), open.must(t)
+	release := hold(t, frozen, OfUser("ann"), logOut("ann"))
+	var group sync.WaitGroup
+	var ran atomic.Int32
+	for _, scope := range append(slices.Repeat([]Scope{OfUser("ann")}, 30), Whole) { // more than there are connections
+		group.Go(func() {
+			if err := other.UpdateIn(t.Context(), scope, func(tx *Tx) error {
+				if tx.Await() == nil {
+					ran.Add(1)
+				}
+				return nil
+			}); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	for range 3 {
+		awaitWaiter(t, other, "ExclusiveLock")
+		ok(t, other.UpdateIn(t.Context(), OfUser("bea"), logOut("bea")))
+	}
+	early := ran.Load()
+	release()
+	if group.Wait(); early != 0 || ran.Load() != 31 {
+		t.Errorf("%d updates ran while the scope was held, and %d in all", early, ran.Load())
+	}
+}
+
+func TestAReplicaOfFormat1ShutsOutEveryScope(t *testing.T) {
+	s := backends["postgres"](t).must(t)
+	const released = "SELECT %s(hashtext('postern'), hashtext(current_schema()))"
+	old, err := s.readers.BeginTx(t.Context(), nil)
+	ok(t, err)
+	defer func() { _ = old.Rollback() }()
+
+	release := hold(t, s, OfUser("ann"), logOut("ann"))
+	var got bool
+	ok(t, old.QueryRow(fmt.Sprintf(released, "pg_try_advisory_xact_lock")).Scan(&got))
+	if release(); got {
+		t.Error("it got its lock in the middle of an update")
+	}
+
+	_, err = old.Exec(fmt.Sprintf(released, "pg_advisory_xact_lock") + "; INSERT INTO meta VALUES ('by', 'the old one')")
+	ok(t, err)
+	var seen string
+	done := make(chan error)
+	go func() {
+		done <- s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) (err error) { seen, err = tx.Meta("by"); return err })
+	}()
+	awaitWaiter(t, s, "ShareLock")
+	if ok(t, old.Commit(), <-done); seen != "the old one" {
+		t.Errorf("the update read %q", seen)
+	}
+}
+
+func TestAnUpdateThatLeavesItsScopeRunsAlone(t *testing.T) {
+	s := backends["postgres"](t).must(t)
+	for name, leave := range map[string]func(*Tx) error{
+		"another's session": logOut("bea"),
+		"another's record":  func(tx *Tx) error { return tx.SaveUser(nil, &User{ID: "bea", Name: "bea"}) },
+		"a rule":            func(tx *Tx) error { return tx.SaveDefinition(RoleDefinition, "r", "body") },
+		"a key":             func(tx *Tx) error { return tx.SaveSigningKey(&SigningKey{ID: "k"}) },
+	} {
+		var scopes []Scope
+		before := count(t, s, "audit_events WHERE target = 'once'")
+		ok(t, s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) error {
+			scopes = append(scopes, tx.scope)
+			return errors.Join(tx.AddEvent(Event{Target: "once"}), tx.Await(), leave(tx))
+		}))
+		if added := count(t, s, "audit_events WHERE target = 'once'") - before; added != 1 || !slices.Equal(scopes, []Scope{OfUser("ann"), Whole}) {
+			t.Errorf("%s: it ran in %q, and left %d events", name, scopes, added)
+		}
+	}
+}
+
+func TestADeadlockIsRetried(t *testing.T) {
+	s := backends["postgres"](t).must(t)
+	var both, group sync.WaitGroup
+	both.Add(2)
+	for _, topics := range [][2]string{{"a", "b"}, {"b", "a"}} {
+		meet := sync.OnceFunc(func() { both.Done(); both.Wait() })
+		group.Go(func() {
+			if err := s.UpdateIn(t.Context(), OfUser(topics[0]), func(tx *Tx) error {
+				tx.Lock(topics[0])
+				err := tx.Await()
+				meet()
+				tx.Lock(topics[1])
+				return errors.Join(err, tx.AddEvent(Event{}))
+			}); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	if group.Wait(); count(t, s, "audit_events") != 2 {
+		t.Errorf("%d events", count(t, s, "audit_events"))
+	}
+}
+
+func TestAWriteThatFailsLateFailsTheUpdate(t *testing.T) {
+	s := backends["postgres"](t).must(t)
+	for _, scope := range []Scope{Whole, OfUser("nobody")} {
+		for _, reads := range []bool{false, true} {
+			err := s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
+				_, _ = tx.Spend(noon, Bucket{"b", 1, time.Hour}), tx.SaveFactor(&Factor{ID: "f", UserID: "nobody"})
+				if reads {
+					_, _ = tx.HasUsers()
+				}
+				return Kept{}
+			})
+			if err == nil || count(t, s, "throttles") != 0 {
+				t.Errorf("in %q: %v, and %d rows", scope, err, count(t, s, "throttles"))
+			}
+		}
+	}
+}
+
+func TestWritesTravelWithTheCommit(t *testing.T) {
+	s := backends["postgres"](t).must(t)
+	var heard []string
+	s.OnChange = func(_ context.Context, subjects []string) { heard = subjects }
+	ok(t, s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) error {
+		err := errors.Join(tx.Spend(noon, Bucket{"b", 1, time.Hour}), note.Put(tx, "secret", "ann", "text", noon), tx.AddEvent(Event{}))
+		if tx.Changed("ann"); tx.pipeline.open {
+			t.Error("something was sent before the commit")
+		}
+		return err
+	}))
+	if rows := count(t, s, "throttles") + count(t, s, "tickets") + count(t, s, "audit_events"); rows != 3 || !slices.Equal(heard, []string{"ann"}) {
+		t.Errorf("%d rows, and the changes %q", rows, heard)
+	}
+}
