@@ -88,11 +88,16 @@ func (c *Cache) Resolve(ctx context.Context, channel Channel, value string, now 
 	}
 	caller.load = c.loads.Add(1)
 	caller.NeedsSecondFactor = c.env.Settings.NeedsSecondFactor(&caller.Subject)
+	parts := registry.PartsBehind(&caller.Subject)
+	if caller.Kind == AccessToken {
+		parts |= registry.AppPart(caller.Audience)
+	}
 	if dropped := caller.finishHeaders(snapshot); dropped > 0 {
+		parts |= registry.GroupOrder
 		c.env.Log.Warn("some groups or roles do not fit in the headers; rules still see them all",
 			zap.String("user", caller.Name), zap.Int("left_out", dropped))
 	}
-	c.keep(hash, caller, c.env.View.About(stamp, owner), now)
+	c.keep(hash, caller, c.env.View.About(stamp, owner, parts), now)
 	return caller, nil
 }
 

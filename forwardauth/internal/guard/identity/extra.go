@@ -3,6 +3,7 @@ package identity
 import (
 	"errors"
 	"net/http"
+	"slices"
 	"sort"
 	"strings"
 	"sync/atomic"
@@ -71,7 +72,13 @@ type fitting struct {
 	extra             *policy.Extra
 	assertion, groups string
 	madeAt            int64 // Unix seconds
-	oversized         bool
+	cut, oversized    bool
+}
+
+// suits reports that a fitting serves a site as it is now. Any change to the rules makes
+// each Extra anew, and may reorder the groups of a fitting that was cut.
+func (f *fitting) suits(extra *policy.Extra) bool {
+	return f.extra == extra || !f.cut && slices.Equal(f.extra.Headers, extra.Headers)
 }
 
 // isFresh is false too after the clock was set back, when the expiry would be too far off.
@@ -130,7 +137,7 @@ func (c *Cache) Fit(caller *Caller, extra *policy.Extra, host string, now time.T
 	}
 	key := fittingKey{caller.load, host}
 	known, found := c.fittings.entries.GetIfPresent(key)
-	if !found || known.extra != extra || !known.isFresh(now) {
+	if !found || !known.suits(extra) || !known.isFresh(now) {
 		if known, err = c.fit(*caller, extra, host, now); err != nil {
 			return "", err
 		}
@@ -160,6 +167,7 @@ func (c *Cache) fit(caller Caller, extra *policy.Extra, host string, now time.Ti
 	if fitsWith(caller.Headers[GroupsHeader]) {
 		return made, err
 	}
+	made.cut = true
 	groups := c.env.Snapshot().NamedFirst(caller.Groups)
 	first := func(bytes int) string {
 		joined, _ := joinWithin(bytes, groups)

@@ -61,7 +61,7 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	}
 	f.view.Forget(subjects...)
 	// A sync that failed has lost its witnesses.
-	holds := f.healthy.Load() && len(witnessed) < maxWitnessed && !slices.Contains(subjects, store.Everything)
+	holds := f.healthy.Load() && len(witnessed) < maxWitnessed && !store.TouchesEveryone(subjects)
 	if holds {
 		// Those at either end of what was just read need no second look.
 		witnessed = slices.DeleteFunc(witnessed, func(mark store.Mark) bool { return mark == f.position || mark == position })
@@ -69,18 +69,37 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if !holds {
-		snapshot, err := f.load(reader)
-		if err == nil {
-			err = f.Witness(reader)
-		}
-		if err != nil {
+	if !holds || slices.Contains(subjects, store.Rules) {
+		if err := f.reload(reader, position, holds); err != nil {
 			return err
 		}
-		f.view.Publish(snapshot)
 	}
 	f.position = position
 	f.view.Trust(began.Add(f.grace))
+	return nil
+}
+
+// reload brings in the rules. Holds says that what is remembered of users was true up to position.
+func (f *Follower) reload(reader *store.Reader, position store.Mark, holds bool) error {
+	snapshot, err := f.load(reader)
+	if err == nil {
+		err = f.Witness(reader)
+	}
+	if err != nil {
+		return err
+	}
+	if holds {
+		// The rules may be newer than position, and must not meet a user as they were before.
+		since, _, err := reader.ChangesAfter(position)
+		if err != nil {
+			return err
+		}
+		if f.view.Forget(since...); !store.TouchesEveryone(since) {
+			f.view.Revise(snapshot)
+			return nil
+		}
+	}
+	f.view.Publish(snapshot)
 	return nil
 }
 

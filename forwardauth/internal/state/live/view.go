@@ -2,13 +2,14 @@
 //
 // A [View] holds the current snapshot and a logical clock. Take a [Stamp]
 // before reading a record, and keep it with the result: the result holds until
-// its subject changes. A change that lands during the read leaves the stamp
-// behind, so a revocation never loses to a cache fill.
+// its subject changes, or a part of the rules on which it rests. A change that lands
+// during the read leaves the stamp behind, so a revocation never loses to a cache fill.
 package live
 
 import (
 	"errors"
 	"hash/maphash"
+	"math/bits"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -29,10 +30,11 @@ type View struct {
 	started      time.Time
 	seed         maphash.Seed
 
-	writing      sync.Mutex
-	clock        atomic.Uint64
-	allChangedAt atomic.Uint64
-	changedAt    [slots]atomic.Uint64
+	writing       sync.Mutex
+	clock         atomic.Uint64
+	allChangedAt  atomic.Uint64
+	partChangedAt [64]atomic.Uint64 // by the bits of registry.Parts
+	changedAt     [slots]atomic.Uint64
 }
 
 // NewView returns a view that is stale until Trust is called.
@@ -45,8 +47,25 @@ func (v *View) Snapshot() *registry.Snapshot { return v.snapshot.Load() }
 func (v *View) Publish(snapshot *registry.Snapshot) {
 	v.writing.Lock()
 	defer v.writing.Unlock()
+	v.allChangedAt.Store(v.clock.Load() + 1)
+	v.replace(snapshot)
+}
+
+// Revise replaces the snapshot and outdates only what rests on the parts that differ.
+func (v *View) Revise(snapshot *registry.Snapshot) {
+	v.writing.Lock()
+	defer v.writing.Unlock()
+	for parts := uint64(snapshot.ChangedSince(v.Snapshot())); parts != 0; parts &= parts - 1 {
+		v.partChangedAt[bits.TrailingZeros64(parts)].Store(v.clock.Load() + 1)
+	}
+	v.replace(snapshot)
+}
+
+// replace comes after the outdating, so that new rules never meet a caller made by
+// the old. The clock moves last, so that no stamp which holds goes with the old rules.
+func (v *View) replace(snapshot *registry.Snapshot) {
 	v.snapshot.Store(snapshot)
-	v.allChangedAt.Store(v.clock.Add(1))
+	v.clock.Add(1)
 }
 
 // Forget outdates what was read about subjects.
@@ -69,21 +88,27 @@ func (v *View) Distrust() { v.Trust(time.Now()) }
 // Trusted reports whether decisions may rest on the view.
 func (v *View) Trusted() bool { return int64(time.Since(v.started)) < v.trustedUntil.Load() }
 
-// Stamp is a moment on the view's clock, and whose changes outdate it.
+// Stamp is a moment on the view's clock, and which changes outdate it.
 type Stamp struct {
 	moment uint64
+	parts  registry.Parts
 	slot   uint32
 }
 
 // Stamp marks the present. Take it before Snapshot and before any read.
 func (v *View) Stamp() Stamp { return Stamp{moment: v.clock.Load()} }
 
-// About ties a stamp to a subject, which may be known only after the read.
-func (v *View) About(stamp Stamp, subject string) Stamp {
-	return Stamp{stamp.moment, v.slot(subject)}
+// About ties a stamp to a subject and to parts of the rules, which may be known only after the read.
+func (v *View) About(stamp Stamp, subject string, parts registry.Parts) Stamp {
+	return Stamp{stamp.moment, parts, v.slot(subject)}
 }
 
 // Holds reports that nothing which concerns the stamp has changed since.
 func (v *View) Holds(stamp Stamp) bool {
+	for parts := uint64(stamp.parts); parts != 0; parts &= parts - 1 {
+		if v.partChangedAt[bits.TrailingZeros64(parts)].Load() > stamp.moment {
+			return false
+		}
+	}
 	return v.changedAt[stamp.slot].Load() <= stamp.moment && v.allChangedAt.Load() <= stamp.moment
 }

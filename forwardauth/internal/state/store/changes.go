@@ -10,8 +10,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Everything is the subject of a change to sites, roles, apps or keys. Any other
-// subject is the id of a user, a new grant or an app's own access token.
+// Everything is the subject of a change to keys, or to too many users to name. Any
+// other but [Rules] is the id of a user, a new grant or an app's own access token.
 const Everything = "*"
 
 // keptChanges is how many rows a process may fall behind before it must forget everything.
@@ -47,6 +47,7 @@ func (tx *Tx) Changed(subject string) {
 func (tx *Tx) Made(id string) { tx.Changed(id) }
 
 func (tx *Tx) logChanges() error {
+	tx.pairRules()
 	if len(tx.changed) == 0 {
 		return nil
 	}

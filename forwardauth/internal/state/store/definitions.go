@@ -1,6 +1,10 @@
 package store
 
-import "encoding/json"
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+)
 
 // The kinds of definition.
 const (
@@ -8,6 +12,52 @@ const (
 	RoleDefinition = "role"
 	AppDefinition  = "app"
 )
+
+// Rules is the subject of a change to sites, roles or apps.
+const Rules = "*rules"
+
+// pairRules completes an update's subjects. A replica of format 1 reloads its rules
+// only for Everything, so Rules comes with one; an update that means Everything has no Rules.
+func (tx *Tx) pairRules() {
+	if slices.Contains(tx.changed, Everything) {
+		tx.changed = slices.DeleteFunc(tx.changed, func(subject string) bool { return subject == Rules })
+	} else if slices.Contains(tx.changed, Rules) {
+		tx.changed = append(tx.changed, Everything)
+	}
+}
+
+// maxNamedUsers is how many users the end of one name may outdate singly.
+const maxNamedUsers = 100
+
+// changedHolders comes before the end of a team, a role or an app. It outdates the
+// users of the rows that will go or, if they are many, everyone.
+func (tx *Tx) changedHolders(table, condition string, args ...any) error {
+	tx.Needs(Whole)
+	tx.Changed(Rules)
+	ids, err := column[string](tx.Reader, fmt.Sprintf("SELECT user_id FROM %s WHERE %s LIMIT %d", table, condition, maxNamedUsers+1), args...)
+	if len(ids) > maxNamedUsers {
+		ids = []string{Everything}
+	}
+	for _, id := range ids {
+		tx.Changed(id)
+	}
+	return err
+}
+
+// TouchesEveryone reports whether the subjects of some whole updates hold an
+// Everything that did not merely come with Rules.
+func TouchesEveryone(subjects []string) bool {
+	unpaired := 0
+	for _, subject := range subjects {
+		switch subject {
+		case Everything:
+			unpaired++
+		case Rules:
+			unpaired--
+		}
+	}
+	return unpaired != 0
+}
 
 // Definition is a site, a role or an app that an admin made, as JSON.
 type Definition struct {
@@ -44,13 +94,13 @@ func (tx *Tx) SaveDefinition(kind, name string, body any) error {
 	if err != nil {
 		return err
 	}
-	tx.Changed(Everything)
+	tx.Changed(Rules)
 	return definitions.put(tx, &Definition{kind, name, string(encoded)})
 }
 
 // DeleteDefinition removes one.
 func (tx *Tx) DeleteDefinition(kind, name string) error {
 	tx.Needs(Whole)
-	tx.Changed(Everything)
+	tx.Changed(Rules)
 	return tx.exec("DELETE FROM definitions WHERE kind = $1 AND name = $2", kind, name)
 }

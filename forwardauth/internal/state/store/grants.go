@@ -80,7 +80,9 @@ func (tx *Tx) DeleteAllGrants() error {
 // DeleteIssuedTo removes an app's grants, and the tickets and messages whose
 // body has its name as "app", so that a later app of that name inherits none.
 func (tx *Tx) DeleteIssuedTo(app string) error {
-	tx.Changed(Everything)
+	if err := tx.changedHolders("grants", "app = $1", app); err != nil {
+		return err
+	}
 	for _, table := range []string{"tickets", "outbox"} {
 		// JSON escapes the quotes in a value, so no other text can pass for this.
 		if err := tx.exec("DELETE FROM "+table+" WHERE replace(body, $1, '') <> body", `"app":"`+app+`"`); err != nil {

@@ -56,7 +56,9 @@ func (tx *Tx) DeleteTeam(kind, name string) error {
 }
 
 func (tx *Tx) dropMemberships(condition string, args ...any) error {
-	tx.Changed(Everything)
+	if err := tx.changedHolders("memberships", condition, args...); err != nil {
+		return err
+	}
 	affected := "id IN (SELECT user_id FROM memberships WHERE " + condition + ")"
 	if err := tx.exec("UPDATE users SET version = version + 1 WHERE "+affected, args...); err != nil {
 		return err

@@ -1,0 +1,72 @@
+package store
+
+import (
+	"errors"
+	"slices"
+	"strconv"
+	"testing"
+)
+
+func TestAChangeToRulesIsToldFromOneToEveryone(t *testing.T) {
+	type update = func(*Tx) error
+	site := func(tx *Tx) error { return tx.SaveDefinition(SiteDefinition, "a.test", "body") }
+	gone := func(tx *Tx) error { return tx.DeleteDefinition(SiteDefinition, "a.test") }
+	all := func(tx *Tx) error { return tx.DeleteAllGrants() }
+	both := func(first, second update) update {
+		return func(tx *Tx) error { return errors.Join(first(tx), second(tx)) }
+	}
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		r := s.Read(t.Context())
+		for name, c := range map[string]struct {
+			updates  []update
+			everyone bool
+		}{
+			"one edit": {[]update{site}, false}, "several": {[]update{site, both(site, gone), site}, false},
+			"everyone between": {[]update{site, all, site}, true},
+			"everyone after":   {[]update{both(site, all)}, true}, "everyone before": {[]update{both(all, site)}, true},
+		} {
+			from, err := r.Head()
+			for _, change := range c.updates {
+				write(t, s, change)
+			}
+			subjects, _, readErr := r.ChangesAfter(from)
+			ok(t, err, readErr)
+			// A replica of format 1 looks for Everything alone.
+			if TouchesEveryone(subjects) != c.everyone || !slices.Contains(subjects, Everything) {
+				t.Errorf("%s: %q", name, subjects)
+			}
+		}
+	})
+}
+
+func TestTheEndOfANameOutdatesItsHolders(t *testing.T) {
+	conform(t, func(t *testing.T, open opener) {
+		s := open.must(t)
+		r := s.Read(t.Context())
+		write(t, s, func(tx *Tx) (err error) {
+			for i := range maxNamedUsers + 1 {
+				user := &User{ID: strconv.Itoa(i), Name: strconv.Itoa(i), Memberships: []Membership{{"group", "all", ""}, {"group", "only" + strconv.Itoa(i), ""}}}
+				err = errors.Join(err, tx.SaveUser(nil, user))
+			}
+			return errors.Join(err, tx.SaveSession(&Session{ID: "s", UserID: "7"}), tx.SaveGrant(&Grant{ID: "g", App: "job", UserID: "7", SessionID: "s"}))
+		})
+		for name, end := range map[string]func(*Tx) error{
+			"a small group": func(tx *Tx) error { return tx.DeleteTeam("group", "only7") },
+			"an app":        func(tx *Tx) error { return tx.DeleteIssuedTo("job") },
+			"a large group": func(tx *Tx) error { return tx.DeleteTeam("group", "all") },
+		} {
+			from, err := r.Head()
+			write(t, s, end)
+			subjects, _, readErr := r.ChangesAfter(from)
+			ok(t, err, readErr)
+			want := []string{"7", Rules, Everything}
+			if name == "a large group" {
+				want = []string{Everything}
+			}
+			if !slices.Equal(slices.Sorted(slices.Values(subjects)), slices.Sorted(slices.Values(want))) {
+				t.Errorf("%s: %q", name, subjects)
+			}
+		}
+	})
+}
