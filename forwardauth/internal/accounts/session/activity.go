@@ -2,14 +2,14 @@ package session
 
 import (
 	"context"
-	"maps"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Limits on uses that wait to be written, and on those written in one update.
+// Limits on the uses of one kind that wait to be written, and on those written in one statement.
 const (
 	maxPendingUses = 200_000
 	flushBatch     = 1000
@@ -17,69 +17,69 @@ const (
 
 // Activity gathers uses of sessions and tokens, so that no request waits for a write.
 type Activity struct {
-	store   *store.Store
-	mutex   sync.Mutex
-	pending map[use]time.Time
+	store            *store.Store
+	sessions, tokens pendingUses
 }
 
-type use struct {
-	id      string
-	isToken bool
+type pendingUses struct {
+	mutex sync.Mutex
+	at    map[string]time.Time // by id
 }
 
 func newActivity(db *store.Store) *Activity {
-	return &Activity{store: db, pending: map[use]time.Time{}}
+	return &Activity{db, pendingUses{at: map[string]time.Time{}}, pendingUses{at: map[string]time.Time{}}}
 }
 
 // SessionUsed notes a use of a session.
-func (a *Activity) SessionUsed(id string, at time.Time) { a.note(use{id: id}, at) }
+func (a *Activity) SessionUsed(id string, at time.Time) { a.sessions.note(id, at) }
 
 // TokenUsed notes a use of an API token.
-func (a *Activity) TokenUsed(id string, at time.Time) { a.note(use{id, true}, at) }
+func (a *Activity) TokenUsed(id string, at time.Time) { a.tokens.note(id, at) }
 
-func (a *Activity) note(u use, at time.Time) {
-	a.mutex.Lock()
-	defer a.mutex.Unlock()
-	if len(a.pending) < maxPendingUses {
-		a.pending[u] = at
+func (p *pendingUses) note(id string, at time.Time) {
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	if len(p.at) < maxPendingUses {
+		p.at[id] = at
 	}
 }
 
 func (a *Activity) pendingUse(sessionID string) time.Time {
-	a.mutex.Lock()
-	defer a.mutex.Unlock()
-	return a.pending[use{id: sessionID}]
+	a.sessions.mutex.Lock()
+	defer a.sessions.mutex.Unlock()
+	return a.sessions.at[sessionID]
 }
 
-// Flush writes one batch of uses. They stay pending until they are stored.
+// Flush writes one batch of uses of each kind. They stay pending until they are stored.
 func (a *Activity) Flush(ctx context.Context) error {
-	batch := map[use]time.Time{}
-	a.mutex.Lock()
-	for u, at := range a.pending {
-		if batch[u] = at; len(batch) == flushBatch {
+	return errors.Join(a.sessions.flush(ctx, a.store, store.UsedSessions), a.tokens.flush(ctx, a.store, store.UsedAPITokens))
+}
+
+func (p *pendingUses) flush(ctx context.Context, db *store.Store, kind store.Used) error {
+	batch := map[string]time.Time{}
+	p.mutex.Lock()
+	for id, at := range p.at {
+		if batch[id] = at; len(batch) == flushBatch {
 			break
 		}
 	}
-	a.mutex.Unlock()
+	p.mutex.Unlock()
 	if len(batch) == 0 {
 		return nil
 	}
-	err := a.store.Update(ctx, func(tx *store.Tx) error {
-		for u, at := range batch {
-			touch := tx.TouchSession
-			if u.isToken {
-				touch = tx.TouchAPIToken
-			}
-			if err := touch(u.id, at); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	if err == nil {
-		a.mutex.Lock()
-		defer a.mutex.Unlock()
-		maps.DeleteFunc(a.pending, func(u use, at time.Time) bool { return batch[u].Equal(at) })
+	busy, err := db.RecordUses(ctx, kind, batch)
+	if err != nil {
+		return err
 	}
-	return err
+	for _, id := range busy {
+		delete(batch, id)
+	}
+	p.mutex.Lock()
+	defer p.mutex.Unlock()
+	for id, at := range batch {
+		if p.at[id].Equal(at) {
+			delete(p.at, id)
+		}
+	}
+	return nil
 }

@@ -46,11 +46,6 @@ func (tx *Tx) SaveAPIToken(token *APIToken) error {
 	return apiTokens.put(tx, token)
 }
 
-// TouchAPIToken records a use.
-func (tx *Tx) TouchAPIToken(id string, at time.Time) error {
-	return tx.exec("UPDATE api_tokens SET used_at = $2 WHERE id = $1 AND used_at < $2", id, at)
-}
-
 // DeleteAPITokensOf removes all of a user's tokens.
 func (tx *Tx) DeleteAPITokensOf(userID string) error {
 	tx.Needs(OfUser(userID))

@@ -73,11 +73,6 @@ func (tx *Tx) SaveSession(session *Session) error {
 	return sessions.put(tx, session)
 }
 
-// TouchSession records a use.
-func (tx *Tx) TouchSession(id string, at time.Time) error {
-	return tx.exec("UPDATE sessions SET seen_at = $2 WHERE id = $1 AND seen_at < $2", id, at)
-}
-
 // DeleteSession removes a session, and tells verifiers.
 func (tx *Tx) DeleteSession(session *Session) error {
 	tx.Needs(OfUser(session.UserID))
