@@ -3,6 +3,7 @@ package identity
 import (
 	"context"
 	"crypto/sha256"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -40,6 +41,7 @@ type Cache struct {
 	bytes   atomic.Int64
 	limit   int64
 
+	flights  sync.Map // of *flight, by key
 	loads    atomic.Uint64
 	fittings *fittings
 }
@@ -65,17 +67,65 @@ func (c *Cache) Resolve(ctx context.Context, channel Channel, value string, now 
 	}
 	var buffer [640]byte // keeps an ordinary credential off the heap
 	hash := sha256.Sum256(append(append(buffer[:0], byte(channel)), value...))
-	if known, found := c.entries.GetIfPresent(hash); found {
-		if c.holds(&known, now) {
-			caller := known.unpack()
-			if caller.isDue(now) {
-				c.keep(hash, caller, known.stamp, now)
-			}
-			return caller, nil
-		}
-		c.entries.Invalidate(hash)
+	if caller := c.known(hash, now); caller != nil {
+		return caller, nil
 	}
+	return c.loadOnce(ctx, hash, channel, value, now)
+}
 
+func (c *Cache) known(hash key, now time.Time) *Caller {
+	known, found := c.entries.GetIfPresent(hash)
+	if !found {
+		return nil
+	}
+	if !c.holds(&known, now) {
+		c.entries.Invalidate(hash)
+		return nil
+	}
+	caller := known.unpack()
+	if caller.isDue(now) {
+		c.keep(hash, caller, known.stamp, now)
+	}
+	return caller
+}
+
+// flight is a load under way.
+type flight struct {
+	done    chan struct{}
+	failure error // why it could not tell
+}
+
+// loadOnce has the many requests of one page take one place in a rush. Those that
+// wait take no caller from the first, whose read may be older than a revocation that
+// came before them: they look in the cache again, where a stamp tells.
+func (c *Cache) loadOnce(ctx context.Context, hash key, channel Channel, value string, now time.Time) (*Caller, error) {
+	own := &flight{done: make(chan struct{})}
+	under, waits := c.flights.LoadOrStore(hash, own)
+	if !waits {
+		defer close(own.done)
+		defer c.flights.Delete(hash)
+		caller, err := c.load(ctx, hash, channel, value, now)
+		if !IsRefused(err) && ctx.Err() == nil {
+			own.failure = err
+		}
+		return caller, err
+	}
+	first := under.(*flight)
+	select {
+	case <-first.done:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	if first.failure != nil {
+		return nil, first.failure
+	}
+	if caller := c.known(hash, now); caller != nil {
+		return caller, nil
+	}
+	return c.load(ctx, hash, channel, value, now)
+}
+
+func (c *Cache) load(ctx context.Context, hash key, channel Channel, value string, now time.Time) (*Caller, error) {
 	c.env.Metrics.CacheMisses.Inc()
 	stamp := c.env.View.Stamp()
 	snapshot := c.env.Snapshot()

@@ -25,6 +25,9 @@ func (l load) certificate(der string) (*Caller, error) {
 	if !l.env.Now().Before(certificate.NotAfter) {
 		return nil, Refused{token.ErrExpired}
 	}
+	if err := l.place.await(l.reads); err != nil {
+		return nil, err
+	}
 	user, err := l.holder(certificate)
 	caller, err := l.forProgram(Certificate, user, err)
 	if err == nil {

@@ -31,16 +31,25 @@ type StoreLoader struct {
 	follower *live.Follower
 	keys     *keys.Current
 	sessions *session.Manager
+	// Every miss waits in reads, once its signature is checked. An API token has none,
+	// so it waits in unproven first, and made-up ones cannot crowd sessions out.
+	reads, unproven *queue
 }
 
 // NewStoreLoader returns a loader.
 func NewStoreLoader(env *core.Env, db *store.Store, follower *live.Follower, current *keys.Current, sessions *session.Manager) *StoreLoader {
-	return &StoreLoader{env, db, follower, current, sessions}
+	// The other connections are left to logins and to the change log.
+	turns := db.Readers() * 3 / 4
+	l := &StoreLoader{env, db, follower, current, sessions, newQueue(turns), newQueue(turns - 1)}
+	env.Metrics.Gauge("postern_cache_waiting", "Uncached credentials that wait for a turn at the store.",
+		func() float64 { return float64(l.reads.waiting.Load() + l.unproven.waiting.Load()) })
+	return l
 }
 
 // Load implements [Loader].
 func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
-	job := load{l, l.store.Read(ctx), snapshot}
+	job := load{l, l.store.Read(ctx), snapshot, &place{ctx: ctx}}
+	defer job.place.leave()
 	var read func(string) (*Caller, error)
 	switch {
 	case channel == InCookie:
@@ -98,6 +107,15 @@ type load struct {
 	*StoreLoader
 	reader   *store.Reader
 	snapshot *registry.Snapshot
+	place    *place
+}
+
+// verify checks a signature, and then waits for a turn at the store.
+func (l load) verify(kind token.Kind, value string, claims token.Payload) error {
+	if err := l.keys.Ring().Verify(kind, value, l.env.Now(), claims); err != nil {
+		return Refused{err}
+	}
+	return l.place.await(l.reads)
 }
 
 func (l load) forUser(kind Kind, user *store.User) *Caller {
@@ -127,8 +145,8 @@ func (l load) forProgram(kind Kind, user *store.User, err error) (*Caller, error
 
 func (l load) siteCookie(value string) (*Caller, error) {
 	var claims token.SiteClaims
-	if err := l.keys.Ring().Verify(token.Site, value, l.env.Now(), &claims); err != nil {
-		return nil, Refused{err}
+	if err := l.verify(token.Site, value, &claims); err != nil {
+		return nil, err
 	}
 	login, err := l.sessions.Find(l.reader, claims.Session)
 	if err != nil {
@@ -142,6 +160,9 @@ func (l load) siteCookie(value string) (*Caller, error) {
 }
 
 func (l load) apiToken(value string) (*Caller, error) {
+	if err := l.place.await(l.unproven, l.reads); err != nil {
+		return nil, err
+	}
 	record, err := l.reader.APITokenWithHash(token.Hash(value))
 	if err != nil {
 		return nil, err
@@ -161,8 +182,8 @@ func (l load) apiToken(value string) (*Caller, error) {
 
 func (l load) xToken(value string) (*Caller, error) {
 	var claims token.XTokenClaims
-	if err := l.keys.Ring().Verify(token.XToken, value, l.env.Now(), &claims); err != nil {
-		return nil, Refused{err}
+	if err := l.verify(token.XToken, value, &claims); err != nil {
+		return nil, err
 	}
 	return l.forGrant(XToken, store.APIGrant, claims.Grant, claims.Standard)
 }
@@ -179,8 +200,8 @@ func (l load) forGrant(kind Kind, grantKind, id string, claims token.Standard) (
 
 func (l load) accessToken(value string) (caller *Caller, err error) {
 	var claims token.AccessClaims
-	if err := l.keys.Ring().Verify(token.Access, value, l.env.Now(), &claims); err != nil {
-		return nil, Refused{err}
+	if err := l.verify(token.Access, value, &claims); err != nil {
+		return nil, err
 	}
 	app := l.snapshot.App(claims.Audience)
 	switch {

@@ -48,6 +48,9 @@ func (s *Store) Close() (err error) {
 	return errors.Join(err, s.readers.Close(), s.writer.Close())
 }
 
+// Readers is how many reads can run at once.
+func (s *Store) Readers() int { return s.readers.Stats().MaxOpenConnections }
+
 type database interface {
 	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
 	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
