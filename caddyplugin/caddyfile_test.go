@@ -142,6 +142,10 @@ func spell(v reflect.Value) string {
 		v.SetBool(true)
 		return ""
 	case reflect.Int64:
+		if v.Type() == reflect.TypeFor[forwardauth.Size]() {
+			v.SetInt(1 << 20)
+			return "1MB"
+		}
 		v.SetInt(int64(time.Hour))
 		return "1h"
 	case reflect.Slice:

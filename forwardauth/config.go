@@ -39,6 +39,8 @@ type (
 	App = config.App
 	// Duration reads like 90s, 12h or 30d. Zero means the setting's default.
 	Duration = config.Duration
+	// Size is a number of bytes, in whole megabytes, and reads like 64MB or 2GB.
+	Size = config.Size
 
 	// Problem is one thing wrong with a config: its key, and a message with the fix.
 	Problem = config.Problem

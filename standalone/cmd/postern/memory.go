@@ -10,6 +10,8 @@ import (
 const (
 	// minHeadroom is how much a busy server may allocate between collections.
 	minHeadroom = 32 << 20
+	// maxHeadroom holds for a large cache, until it is half of what is live.
+	maxHeadroom = 384 << 20
 	// busyBytes is the allocation in one tick from which the server counts as busy.
 	busyBytes = 1 << 20
 	tick      = 250 * time.Millisecond
@@ -31,8 +33,9 @@ func paceCollector() {
 		metrics.Read(samples)
 		before, wanted := allocated, percent
 		if allocated = samples[0].Value.Uint64(); allocated-before >= busyBytes {
-			// Go never aims below 4 MB, scaled by the percentage.
-			wanted, quiet = int(max(150, 100*minHeadroom/max(samples[1].Value.Uint64(), 4<<20))), 0
+			live := max(samples[1].Value.Uint64(), 4<<20) // Go never aims below 4 MB, scaled by the percentage
+			headroom := max(minHeadroom, min(live*3/2, maxHeadroom), live/2)
+			wanted, quiet = int(100*headroom/live), 0
 		} else if quiet++; quiet == idleTicks {
 			wanted = 100
 		}

@@ -16,11 +16,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 )
 
-// The cache holds about 150,000 ordinary callers, and fewer of those with many groups.
-const (
-	maxCacheBytes = 64 << 20
-	entryOverhead = 200
-)
+// entryOverhead is what an entry takes beside its text.
+const entryOverhead = 200
 
 // Loader does the slow work of a cache miss.
 type Loader interface {
@@ -40,6 +37,8 @@ type Cache struct {
 	entries *otter.Cache[key, entry]
 	bytes   atomic.Int64
 	limit   int64
+	// Going through a large cache takes a while, so one request does it and the others go on.
+	evicting sync.Mutex
 
 	flights  sync.Map // of *flight, by key
 	loads    atomic.Uint64
@@ -48,7 +47,8 @@ type Cache struct {
 
 // NewCache returns an empty cache.
 func NewCache(env *core.Env, loader Loader) *Cache {
-	c := &Cache{env: env, loader: loader, limit: maxCacheBytes, fittings: newFittings()}
+	limit := int64(env.Settings.CacheSize)
+	c := &Cache{env: env, loader: loader, limit: limit, fittings: newFittings(limit)}
 	// Not the library's own bound, which makes every hit feed an eviction policy.
 	c.entries = otter.Must(&otter.Options[key, entry]{
 		OnAtomicDeletion: func(gone otter.DeletionEvent[key, entry]) { c.bytes.Add(-gone.Value.size()) },
@@ -177,6 +177,10 @@ func (c *Cache) Sweep(context.Context) error {
 // evict drops what is no longer of use and then, in the table's random order,
 // as much more as it takes to fit.
 func (c *Cache) evict(fit int64) {
+	if !c.evicting.TryLock() {
+		return
+	}
+	defer c.evicting.Unlock()
 	now := c.env.Now()
 	for hash, known := range c.entries.All() {
 		if !c.holds(&known, now) {

@@ -35,7 +35,7 @@ func (l *echoLoader) Load(_ context.Context, _ *registry.Snapshot, _ Channel, va
 func (*echoLoader) Touch(*Caller, time.Time) {}
 
 func newTestCache() (*Cache, *echoLoader) {
-	env, loader := core.NewEnv(&config.Settings{}, zap.NewNop(), time.Now), &echoLoader{}
+	env, loader := core.NewEnv(&config.Settings{Config: config.Config{CacheSize: 1 << 20}}, zap.NewNop(), time.Now), &echoLoader{}
 	env.View.Publish(&registry.Snapshot{})
 	return NewCache(env, loader), loader
 }
@@ -57,9 +57,8 @@ func TestCachedCallerIsTheLoadedOne(t *testing.T) {
 
 func TestCacheIsBounded(t *testing.T) {
 	cache, _ := newTestCache()
-	cache.limit = 30_000
-	for i := range 2000 {
-		if _, err := cache.Resolve(t.Context(), AsToken, strconv.Itoa(i%1000), time.Now()); err != nil {
+	for i := range 10_000 {
+		if _, err := cache.Resolve(t.Context(), AsToken, strconv.Itoa(i%5000), time.Now()); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -67,7 +66,7 @@ func TestCacheIsBounded(t *testing.T) {
 	for _, kept := range cache.entries.All() {
 		size += kept.size()
 	}
-	if size != cache.bytes.Load() || size > cache.limit || size < cache.limit/2 {
+	if size != cache.bytes.Load() || size > 1<<20 || size < 1<<19 {
 		t.Errorf("%d bytes are kept, and counted as %d", size, cache.bytes.Load())
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sort"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -91,15 +92,16 @@ func (f *fitting) size(key fittingKey) int64 {
 	return int64(entryOverhead + len(key.host) + len(f.assertion) + len(f.groups))
 }
 
-// fittings spares a known caller the signature. It holds about 100,000.
+// fittings spares a known caller the signature.
 type fittings struct {
-	entries *otter.Cache[fittingKey, fitting]
-	bytes   atomic.Int64
-	limit   int64
+	entries  *otter.Cache[fittingKey, fitting]
+	bytes    atomic.Int64
+	limit    int64
+	evicting sync.Mutex
 }
 
-func newFittings() *fittings {
-	f := &fittings{limit: maxCacheBytes}
+func newFittings(limit int64) *fittings {
+	f := &fittings{limit: limit}
 	f.entries = otter.Must(&otter.Options[fittingKey, fitting]{
 		OnAtomicDeletion: func(gone otter.DeletionEvent[fittingKey, fitting]) { f.bytes.Add(-gone.Value.size(gone.Key)) },
 	})
@@ -115,6 +117,10 @@ func (f *fittings) keep(key fittingKey, made fitting, now time.Time) {
 }
 
 func (f *fittings) evict(fit int64, now time.Time) {
+	if !f.evicting.TryLock() {
+		return
+	}
+	defer f.evicting.Unlock()
 	for key, known := range f.entries.All() {
 		if !known.isFresh(now) {
 			f.entries.Invalidate(key)

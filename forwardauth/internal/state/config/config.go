@@ -32,6 +32,8 @@ type Config struct {
 	PreviousSecret string `json:"previous_secret,omitempty"`
 	// OutageGrace is how long known sessions pass while the store is unreachable.
 	OutageGrace Duration `json:"outage_grace,omitempty"`
+	// CacheSize bounds the memory for credentials that were verified.
+	CacheSize Size `json:"cache_size,omitempty"`
 	// AuditRetention is how long audit events are kept.
 	AuditRetention Duration `json:"audit_retention,omitempty"`
 	// LogAudit copies audit events to the log.

@@ -161,6 +161,7 @@ func isHostPort(address string) bool {
 func (s *Settings) vetStore(root at) {
 	s.DataDir = cmp.Or(s.DataDir, "postern-data")
 	root.key("outage_grace").duration(&s.OutageGrace, 5*time.Minute)
+	s.CacheSize = cmp.Or(s.CacheSize, 64*megabyte)
 	root.key("audit_retention").duration(&s.AuditRetention, 90*day)
 	if s.Database != "" {
 		if !strings.HasPrefix(s.Database, "postgres://") && !strings.HasPrefix(s.Database, "postgresql://") {

@@ -13,6 +13,9 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 )
 
+// bytesPerCaller is about what an ordinary caller takes of the cache.
+const bytesPerCaller = 512
+
 // Env is what every engine has, a verifier too.
 type Env struct {
 	Settings *config.Settings
@@ -26,7 +29,8 @@ type Env struct {
 func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *Env {
 	shared := *settings
 	shared.Secret, shared.PreviousSecret, shared.Database = "", "", "" // they open the store and the master key
-	return &Env{Settings: &shared, View: live.NewView(), Log: log, Metrics: metrics.New(), Now: now}
+	view := live.NewView(int(settings.CacheSize / bytesPerCaller))
+	return &Env{Settings: &shared, View: view, Log: log, Metrics: metrics.New(), Now: now}
 }
 
 // Snapshot returns the rules in force.

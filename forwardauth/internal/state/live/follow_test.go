@@ -24,7 +24,7 @@ func TestNewRulesNeverMeetAnOlderUser(t *testing.T) {
 		t.Cleanup(func() { must(db.Close()) })
 		return db
 	}
-	view, other, meanwhile := NewView(), open(), ""
+	view, other, meanwhile := NewView(0), open(), ""
 	change := func(subject string) error {
 		return other.Update(t.Context(), func(tx *store.Tx) error { tx.Changed(subject); return nil })
 	}

@@ -20,8 +20,7 @@ import (
 // ErrStale means that changes may have been missed for longer than is allowed.
 var ErrStale = errors.New("the source of revocations has been unreachable for too long")
 
-// Subjects share slots, so memory is fixed. A collision costs one needless read.
-const slots = 1 << 16
+const minSlots = 1 << 16
 
 // View is safe for concurrent use, and its readers take no lock.
 type View struct {
@@ -34,11 +33,15 @@ type View struct {
 	clock         atomic.Uint64
 	allChangedAt  atomic.Uint64
 	partChangedAt [64]atomic.Uint64 // by the bits of registry.Parts
-	changedAt     [slots]atomic.Uint64
+	// Subjects share slots, so memory is fixed. A collision costs one needless read.
+	changedAt []atomic.Uint64
 }
 
-// NewView returns a view that is stale until Trust is called.
-func NewView() *View { return &View{started: time.Now(), seed: maphash.MakeSeed()} }
+// NewView returns a view that is stale until Trust is called. While no more than so
+// many subjects are remembered, a change to one outdates about one other.
+func NewView(subjects int) *View {
+	return &View{started: time.Now(), seed: maphash.MakeSeed(), changedAt: make([]atomic.Uint64, max(subjects, minSlots))}
+}
 
 // Snapshot returns the latest rules, however old.
 func (v *View) Snapshot() *registry.Snapshot { return v.snapshot.Load() }
@@ -77,7 +80,9 @@ func (v *View) Forget(subjects ...string) {
 	}
 }
 
-func (v *View) slot(subject string) uint32 { return uint32(maphash.String(v.seed, subject) % slots) }
+func (v *View) slot(subject string) uint32 {
+	return uint32(maphash.String(v.seed, subject) % uint64(len(v.changedAt)))
+}
 
 // Trust vouches for the view until a time.
 func (v *View) Trust(until time.Time) { v.trustedUntil.Store(int64(until.Sub(v.started))) }
