@@ -151,6 +151,16 @@ func TestRaceToBeTheLastAdmin(t *testing.T) {
 	}
 }
 
+func TestRaceForAName(t *testing.T) {
+	p := newPair(t)
+	var errs [2]error
+	p.race(func(i int, w *World) *Answer {
+		_, errs[i] = w.Parts.Directory.RenameUser(t.Context(), audit.CommandLine, directory.Named([]string{"bob", "guest"}[i]), "robert")
+		return nil
+	})
+	Contains(t, "the loser's error", fmt.Sprint(errs), "<nil>", "already exists")
+}
+
 func TestRaceALoginAgainstItsAccount(t *testing.T) {
 	p := newPair(t)
 	admin := p[0].Token("alice")

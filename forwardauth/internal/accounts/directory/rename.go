@@ -21,6 +21,7 @@ func (d *Directory) RenameUser(ctx context.Context, by audit.Actor, ref Ref, nam
 		return nil, invalid("User name", cmp.Or(policy.CheckUserName(name), err))
 	}
 	_, err = d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
+		tx.Needs(store.Whole) // others decide by whether a name is free
 		before := *user
 		if holder, err := tx.UserNamed(name); err != nil || holder.ID != user.ID || holder.Name == name {
 			if err := absent(err, "user", name); err != nil {
