@@ -25,13 +25,18 @@ type replicas struct {
 }
 
 func startReplicas(t *testing.T, yaml string) *replicas {
+	return startReplicasBy(t, func(database *rig.Postgres) string { return database.URL }, yaml)
+}
+
+// startReplicasBy takes the way to the database.
+func startReplicasBy(t *testing.T, way func(*rig.Postgres) string, yaml string) *replicas {
 	s := &setup{Rig: rig.New(t), t: t, cli: []string{rig.Postern}}
 	r := &replicas{setup: s, database: s.Postgres(), addresses: [2]string{s.Address(), s.Address()}}
-	front := s.Address()
+	front, database := s.Address(), way(r.database)
 	s.at("https", "example.com", front)
 	for i, address := range r.addresses {
 		s.config = s.Write(fmt.Sprint("replica", i, ".yaml"), s.Example("postern.yaml.example", "https://login.example.com", s.login, "127.0.0.1:9090", address)+
-			"database: "+r.database.URL+"\nsecret: the operator's own secret\n"+yaml)
+			"database: "+database+"\nsecret: the operator's own secret\n"+yaml)
 		// Each listens before it opens the database, so both migrate it at once.
 		r.start(i)
 	}

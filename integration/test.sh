@@ -80,7 +80,7 @@ start_postgres() {
 
 run_tests() {
 	local modules=(. integration)
-	install nginx caddy haproxy chromium postgresql shellcheck gcc git curl npm python3-aiosmtpd
+	install nginx caddy haproxy chromium postgresql pgbouncer shellcheck gcc git curl npm python3-aiosmtpd
 	(cd integration/node && npm ci --no-audit --no-fund --loglevel=error)
 	build
 	go -C integration build -o "$tools/" ./exampleapp
@@ -125,7 +125,7 @@ case "${1:-}" in
 --fuzz) fuzz "${2:?give a duration, such as 2m}" ;;
 --model) model "${2:?give a duration, such as 10m}" ;;
 --bench)
-	install nginx wrk
+	install nginx wrk postgresql
 	build
 	[[ $* == *-only* && $* != *traefik* ]] || build_traefik
 	go test ./forwardauth -run '^$' -bench Check

@@ -41,6 +41,7 @@ func InspectPostgres(ctx context.Context, address string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	prepareNothing(config)
 	db := stdlib.OpenDB(*config)
 	return (&Store{readers: db, writer: db, postgres: config}).ifCurrent(ctx)
 }

@@ -9,15 +9,16 @@ import (
 
 const changesChannel = "postern_changes"
 
-// CanListen reports whether the store tells of changes as they happen.
-func (s *Store) CanListen() bool { return s.postgres != nil }
+// CanListen reports whether the store tells of changes as they happen. A pooler
+// would pass the news to whichever client had the connection that asked for it.
+func (s *Store) CanListen() bool { return s.postgres != nil && !s.pooled }
 
 // Listen passes other processes' changes to OnChange as they commit, until ctx
 // ends or the connection fails. The change log would bring them at the next
 // poll, unless the database went down first; this closes that gap, and nothing
-// else depends on it. With SQLite it returns at once.
+// else depends on it. Where it cannot, it returns at once.
 func (s *Store) Listen(ctx context.Context) error {
-	if s.postgres == nil {
+	if !s.CanListen() {
 		return nil
 	}
 	connection, err := pgx.ConnectConfig(ctx, s.postgres)

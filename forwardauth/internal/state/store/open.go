@@ -15,7 +15,6 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
-	"github.com/pressly/goose/v3/lock"
 	_ "modernc.org/sqlite" // the driver
 
 	"github.com/postern/postern/forwardauth/internal/base/token"
@@ -116,7 +115,14 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{readers: stdlib.OpenDB(*config), writer: sql.OpenDB(batching{stdlib.GetConnector(*config)}), postgres: config, name: token.Random()}
+	pooled, err := isPooled(ctx, config)
+	if err != nil {
+		return nil, fmt.Errorf("database: %w", err)
+	}
+	if pooled {
+		prepareNothing(config)
+	}
+	s := &Store{pooled: pooled, readers: stdlib.OpenDB(*config), writer: sql.OpenDB(batching{stdlib.GetConnector(*config)}), postgres: config, name: token.Random()}
 	s.browsers = stdlib.OpenDB(*config)
 	for db, connections := range map[*sql.DB]int{s.browsers: browsingConnections, s.readers: 8, s.writer: 12} {
 		db.SetMaxOpenConns(connections)
@@ -124,9 +130,10 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 		db.SetConnMaxLifetime(connectionLife)
 	}
 	s.writer.SetConnMaxIdleTime(time.Minute)
-	locker, err := lock.NewPostgresSessionLocker(lock.WithLockTimeout(1, 120))
+	unlock, err := s.lockMigrations(ctx)
 	if err == nil {
-		err = s.migrate(ctx, goose.DialectPostgres, goose.WithSessionLocker(locker))
+		err = s.migrate(ctx, goose.DialectPostgres)
+		unlock()
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("database: %w", err), s.Close())
@@ -134,16 +141,15 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) migrate(ctx context.Context, dialect goose.Dialect, options ...goose.ProviderOption) error {
+func (s *Store) migrate(ctx context.Context, dialect goose.Dialect) error {
 	files, err := fs.Sub(migrations, "migrations")
 	if err != nil {
 		return err
 	}
-	provider, err := goose.NewProvider(dialect, s.writer, inDialect{files, dialect}, append(options, goose.WithDisableGlobalRegistry(true))...)
+	provider, err := goose.NewProvider(dialect, s.writer, inDialect{files, dialect}, goose.WithDisableGlobalRegistry(true))
 	if err != nil {
 		return err
 	}
-	// Unlike GetVersions, this holds the lock while it creates the version table.
 	current, err := provider.GetDBVersion(ctx)
 	if err != nil {
 		return err

@@ -33,6 +33,7 @@ type Store struct {
 	postgres        *pgx.ConnConfig // nil for SQLite
 	name            string          // tells this store's announcements from others'
 	writes          writability
+	pooled          bool
 	lines           lines
 
 	// OnChange hears the subjects that an Update touched, before Update returns.
