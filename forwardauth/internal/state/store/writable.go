@@ -103,11 +103,11 @@ func (s *Store) CheckWritable(ctx context.Context) error {
 	for filler.Len() < trialBytes {
 		filler.WriteString(token.Random()) // PostgreSQL would compress anything else
 	}
-	err := s.Update(ctx, func(tx *Tx) error {
+	err := s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
 		return tx.exec("INSERT INTO meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value", filler.String())
 	})
 	if err == nil {
-		err = s.Update(ctx, func(tx *Tx) error { return tx.exec("DELETE FROM meta WHERE name = 'trial'") })
+		err = s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error { return tx.exec("DELETE FROM meta WHERE name = 'trial'") })
 	}
 	if err == nil {
 		s.writes.fault.CompareAndSwap(fault, nil)
