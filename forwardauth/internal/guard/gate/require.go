@@ -31,7 +31,7 @@ func (g *Gate) required(v *visit) ([]*policy.List, error) {
 		return nil, fmt.Errorf("use at most %d rules, of %d bytes each", maxRequired, maxRequiredLen)
 	}
 	perList := len(texts)
-	if clients, _ := requireValues(v.query); slices.ContainsFunc(texts, func(text string) bool { return slices.Contains(clients, text) }) {
+	if clients := clientsRules(v); slices.ContainsFunc(texts, func(text string) bool { return slices.Contains(clients, text) }) {
 		perList = 1
 	}
 	var lists []*policy.List
@@ -43,6 +43,18 @@ func (g *Gate) required(v *visit) ([]*policy.List, error) {
 		lists = append(lists, list)
 	}
 	return lists, nil
+}
+
+// separators are those at which some proxy starts, splits or ends a query.
+var separators = strings.NewReplacer("?", "&", ";", "&", "#", "&")
+
+// clientsRules returns what would be read as rules if the proxy copied the client's query, or its whole URI.
+func clientsRules(v *visit) (rules []string) {
+	for _, copied := range [...]string{v.query, v.URI, separators.Replace(v.URI)} {
+		found, _ := requireValues(copied)
+		rules = append(rules, found...)
+	}
+	return rules
 }
 
 // requireValues returns the values that it can read, and an error if there may be
