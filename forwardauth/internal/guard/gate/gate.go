@@ -130,7 +130,7 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 		}
 	}
 	if v.site != nil && strings.Contains(v.query, CodeParameter) {
-		if decision, handled := g.finishHandoff(ctx, v); handled {
+		if decision, handled := g.finishHandoff(ctx, v, required); handled {
 			return decision
 		}
 	}

@@ -59,7 +59,7 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 
 // finishHandoff answers any request that carries a code, even to a public path:
 // an application could pass the code on to whoever chose its nonce.
-func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, handled bool) {
+func (g *Gate) finishHandoff(ctx context.Context, v *visit, required []*policy.List) (decision Decision, handled bool) {
 	_, value, found := cutParameter(v.URI, CodeParameter)
 	if !found {
 		return Decision{}, false
@@ -85,7 +85,7 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, 
 	switch {
 	case err != nil && !errors.Is(err, session.ErrBadCode):
 		return g.refuse(v, unavailable, err), true
-	case err == nil || v.caller != nil && !v.wantsLogin(): // the back button, or a second tab
+	case err == nil || v.caller != nil && !v.wantsLogin(required): // the back button, or a second tab
 		return Decision{outcome: handedOff, denial: d}, true
 	case counted:
 		failures++
@@ -94,8 +94,8 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit) (decision Decision, 
 }
 
 // wantsLogin reports that the request's credential, good as it is, would be sent to the login host again.
-func (v *visit) wantsLogin() bool {
-	outcome := v.site.Decide(policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Who: &v.caller.Subject}).Outcome
+func (v *visit) wantsLogin(required []*policy.List) bool {
+	outcome := v.site.Decide(policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Who: &v.caller.Subject, Require: required}).Outcome
 	return outcome == policy.SignIn || outcome == policy.StepUp
 }
 
