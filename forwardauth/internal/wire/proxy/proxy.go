@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
@@ -69,13 +70,25 @@ func (t Trust) Describe(r *http.Request) (described Request, err error) {
 		return described, d.err
 	}
 	// For a proxy that routes by the request line's host, and reports the Host header.
-	if strings.Contains(r.URL.RawQuery, "postern_host=") {
-		if query := r.URL.Query(); query.Has("postern_host") && !sameHost(query.Get("postern_host"), described.Host) {
-			return described, errors.New("the request was routed by one host and names another")
-		}
+	if strings.Contains(r.URL.RawQuery, hostParameter) && !routedBy(r.URL.RawQuery, described.Host) {
+		return described, errors.New("the request was routed by one host and names another")
 	}
 	described.Client, err = t.reportedClient(r.Header)
 	return described, err
+}
+
+const hostParameter = "postern_host="
+
+// routedBy reports that the query names no other host. url.ParseQuery would pass over a malformed one.
+func routedBy(query, host string) bool {
+	for pair := range strings.SplitSeq(query, "&") {
+		if value, is := strings.CutPrefix(pair, hostParameter); is {
+			if named, err := url.QueryUnescape(value); err != nil || !sameHost(named, host) {
+				return false
+			}
+		}
+	}
+	return true
 }
 
 func (t Trust) vetCaller(r *http.Request) error {
