@@ -35,9 +35,10 @@ func (v *Visit) LoadLogin() (err error) {
 	return err
 }
 
-// escapeQuery lets a page's query end in a URL that was not escaped.
+// escapeQuery lets a page's query end in a URL that was not escaped. No proxy
+// links to the admin pages, where "url" has other parameters after it.
 func (v *Visit) escapeQuery() {
-	if query := gate.EscapeQuery(v.URL.RawQuery); query != v.URL.RawQuery {
+	if query := gate.EscapeQuery(v.URL.RawQuery); query != v.URL.RawQuery && !strings.HasPrefix(v.URL.Path, "/admin/") {
 		v.Request = v.Clone(v.Context())
 		v.URL.RawQuery = query
 	}
