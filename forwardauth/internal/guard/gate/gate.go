@@ -79,6 +79,10 @@ func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*htt
 	decision.setExtra(w.Header())
 }
 
+// deniedQuery is that of nginx's second call, for the page of a 403. It lacks the
+// first call's ?require=, and a yes would hand the client its identity headers.
+const deniedQuery = "postern_denied"
+
 // visit is a request whose description has been vetted.
 type visit struct {
 	proxy.Request
@@ -141,6 +145,9 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 	}
 	switch verdict := v.site.Decide(asked); verdict.Outcome {
 	case policy.Allow:
+		if v.proxyQuery == deniedQuery {
+			return g.forbid(v, policy.Verdict{Reason: "the proxy requires more than the site's rules do"})
+		}
 		// On a public path, an admin who lacks their second factor passes as nobody.
 		if v.caller != nil && v.caller.OwesFactor() {
 			v.caller = nil
