@@ -122,13 +122,13 @@ func (s *scenario) removeUser() {
 func (s *scenario) shutOut() {
 	name, how := s.someUser(), pick(s, "how", "the API", "the command line", "a reset of factors", "a new password")
 	s.say("end the sessions of %s by %s", name, how)
-	switch {
-	case how == "the API":
+	switch how {
+	case "the API":
 		s.operator(s.engine()).CallAPI("DELETE /api/users/"+name+"/sessions", nil).Expect(204)
-	case how == "a reset of factors":
+	case "a reset of factors":
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.ResetFactors(ctx, name) })
 		s.resetFactors(name)
-	case how == "a new password":
+	case "a new password":
 		s.setPassword(name)
 	default:
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.SignOut(ctx, name) })

@@ -34,7 +34,7 @@ func TestOutsideRelyingParty(t *testing.T) {
 
 func TestJavaScriptPassesTheSameVectors(t *testing.T) {
 	s := direct(t, "")
-	vectors := rig.Root("forwardauth", "internal", "policy", "testdata", "cases.json")
+	vectors := rig.Root("forwardauth", "internal", "base", "policy", "testdata", "cases.json")
 	s.equal("checkAuth", s.Run("", "node", rig.Root("integration", "node", "vectors.js"), s.login, vectors), "every vector passed")
 }
 

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"crypto/tls"
 	"io"
 	"maps"
 	"net"
@@ -27,6 +28,9 @@ func init() {
 		var err error
 		server.Listener, err = net.Listen("tcp", front)
 		s.Must(err)
+		pair, err := tls.LoadX509KeyPair(s.Certificate())
+		s.Must(err)
+		server.TLS = &tls.Config{Certificates: []tls.Certificate{pair}}
 		server.StartTLS()
 		s.Cleanup(server.Close)
 	}, cannot{"no upgrade to h2c reaches the application": "Envoy itself refuses it, and the stand-in would prove nothing"})

@@ -245,7 +245,7 @@ func TestADenialOfAFormerRoleCanBeSavedAgain(t *testing.T) {
 	w.Administer(`200 POST /api/users/bob {"roles": ["contractor"]}`, "201 PUT /api/sites/a.test"+rules, "201 PUT /api/apps/job"+rules)
 	w = w.Reload()
 	w.Administer(`200 POST /api/sites/a.test {"deny": ["role:contractor", "user:guest"]}`, "200 POST /api/apps/job/secret",
-		`400 POST /api/sites/a.test {"deny": ["role:contracter"]}`, "400 PUT /api/sites/b.test"+rules)
+		`400 POST /api/sites/a.test {"deny": ["role:contrctor"]}`, "400 PUT /api/sites/b.test"+rules)
 	w.ExpectStatus("bob", "https://a.test/", 403)
 	w.ExpectStatus("guest", "https://a.test/", 403)
 }
