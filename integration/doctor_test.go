@@ -222,7 +222,7 @@ func TestDoctorPassesEveryRecipe(t *testing.T) {
 			t.Parallel()
 			s := startSetup(t, signatory.start, nil)
 			output, failures := s.doctor("127.0.0.1"+rig.Port(s.login), s.app), 0
-			if strings.HasPrefix(name, "ingress-nginx") { // it passes on any Upgrade, as its guide says
+			if _, passesOn := signatory.cannot["no upgrade to h2c reaches the application"]; passesOn {
 				s.diagnosed(output, "FAIL upgrade")
 				failures++
 			}
