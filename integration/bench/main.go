@@ -18,7 +18,7 @@ import (
 var (
 	rounds   = flag.Int("rounds", 11, "rounds of each comparison")
 	seconds  = flag.Int("seconds", 2, "length of each run")
-	only     = flag.String("only", "standalone,assertion,scale,caddy,nginx,traefik,logins,writes,admin-sqlite,admin-postgres", "which comparisons to run")
+	only     = flag.String("only", "standalone,assertion,scale,edits,sessions,caddy,nginx,traefik,logins,writes,admin-sqlite,admin-postgres", "which comparisons to run")
 	baseline = flag.String("baseline", "", "serve the baselines at this address, and measure nothing")
 	certFile = flag.String("cert", "", "with -baseline, a certificate: speak TLS and HTTP/2")
 	keyFile  = flag.String("key", "", "the key of -cert")
@@ -55,6 +55,7 @@ func main() {
 		"standalone": standalone, "assertion": assertion, "scale": scale, "caddy": caddy, "nginx": nginx, "traefik": traefik,
 		"backup": backup,
 		"logins": logins, "writes": writes,
+		"edits": edits, "sessions": manySessions,
 	}
 	comparisons["admin-sqlite"], comparisons["admin-postgres"] = adminPages(false), adminPages(true)
 	for name := range strings.SplitSeq(*only, ",") {

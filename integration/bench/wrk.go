@@ -16,10 +16,12 @@ type bench struct{ *rig.Rig }
 type target struct {
 	name string
 	args []string
+	// beside, if set, starts what is to go on during each run.
+	beside func() (stop func())
 }
 
 func aim(name, address string, headers ...string) target {
-	t := target{name, []string{address}}
+	t := target{name: name, args: []string{address}}
 	for i := 0; i < len(headers); i += 2 {
 		t.args = append(t.args, "-H", headers[i]+": "+headers[i+1])
 	}
@@ -28,6 +30,9 @@ func aim(name, address string, headers ...string) target {
 
 // wrk makes one run, in which every answer must be a success.
 func (b bench) wrk(t target, connections int) string {
+	if t.beside != nil {
+		defer t.beside()()
+	}
 	report := b.Run("", "wrk", append([]string{"-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", *seconds, "s"), "--latency"}, t.args...)...)
 	if strings.Contains(report, "Non-2xx") || strings.Contains(report, "Socket errors") {
 		b.Fatalf("%s was refused or failed:\n%s", t.name, report)
