@@ -111,3 +111,36 @@ func BenchmarkCheckParallel(b *testing.B) {
 		}
 	})
 }
+
+// BenchmarkCheckAsAuthRequest is all that the standalone server adds to net/http.
+func BenchmarkCheckAsAuthRequest(b *testing.B) {
+	engine, known := knownRequest(b)
+	handler, answer, request := engine.Handler(), httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/authrequest", nil)
+	request.RemoteAddr, request.Header = "127.0.0.1:50000", known.Header
+	for name, value := range map[string]string{"Method": known.Method, "Proto": known.Scheme, "Host": known.Host, "Uri": known.URI, "For": "192.0.2.1"} {
+		request.Header.Set("X-Forwarded-"+name, value)
+	}
+	b.ReportAllocs()
+	for b.Loop() {
+		clear(answer.Header())
+		if handler.ServeHTTP(answer, request); answer.Code != http.StatusOK {
+			b.Fatal("denied")
+		}
+	}
+}
+
+// BenchmarkCheckInProcess is what the Caddy module asks of the engine.
+func BenchmarkCheckInProcess(b *testing.B) {
+	engine, known := knownRequest(b)
+	request := httptest.NewRequest(http.MethodGet, "https://"+known.Host+"/", nil)
+	request.RequestURI = known.URI
+	b.ReportAllocs()
+	for b.Loop() {
+		request.Header = http.Header{"Cookie": known.Header["Cookie"]}
+		decision := engine.Check(b.Context(), engine.Describe(request, false))
+		if !decision.Allowed() {
+			b.Fatal("denied")
+		}
+		decision.Admit(request)
+	}
+}
