@@ -24,19 +24,14 @@ type LogoutNotice struct {
 // End ends sessions, and with them their site cookies and grants. Apps hear of
 // it later, from the outbox, so none can delay it.
 func (m *Manager) End(tx *store.Tx, sessions ...*store.Session) error {
-	for _, s := range sessions {
-		grants, err := tx.GrantsOfSession(s.ID)
-		if err == nil {
-			err = m.endGrants(tx, grants)
-		}
-		if err == nil {
-			err = tx.DeleteSession(s)
-		}
-		if err != nil {
-			return err
-		}
+	grants, err := tx.GrantsOfSessions(sessions)
+	if err == nil {
+		err = m.endGrants(tx, grants)
 	}
-	return nil
+	if err != nil {
+		return err
+	}
+	return tx.DeleteSession(sessions...)
 }
 
 // EndAll ends all of a user's sessions, half-finished logins, codes and links.
@@ -87,20 +82,18 @@ func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error 
 }
 
 func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant) error {
-	told := map[string]bool{} // an OpenID app hears once of a session, however many grants it has
+	var notices []any
+	told := map[[2]string]bool{} // an OpenID app hears once of a session, however many grants it has
 	for _, grant := range grants {
-		wasLive := grant.Live(m.env.Now())
-		if err := m.Revoke(tx, grant); err != nil {
-			return err
-		}
-		app := m.env.Snapshot().App(grant.App)
-		if !wasLive || app == nil || app.LogoutURL == "" || grant.Kind == store.OAuthGrant && told[grant.App] {
+		app, of := m.env.Snapshot().App(grant.App), [2]string{grant.App, grant.SessionID}
+		if !grant.Live(m.env.Now()) || app == nil || app.LogoutURL == "" || grant.Kind == store.OAuthGrant && told[of] {
 			continue
 		}
-		told[grant.App] = told[grant.App] || grant.Kind == store.OAuthGrant
-		if err := tx.Post(LogoutMessage, LogoutNotice{grant.App, grant.Kind, grant.ID, grant.SessionID, grant.Subject}, m.env.Now()); err != nil {
-			return err
-		}
+		told[of] = told[of] || grant.Kind == store.OAuthGrant
+		notices = append(notices, LogoutNotice{grant.App, grant.Kind, grant.ID, grant.SessionID, grant.Subject})
 	}
-	return nil
+	if err := tx.PostAll(LogoutMessage, notices, m.env.Now()); err != nil {
+		return err
+	}
+	return tx.EndGrants(grants)
 }

@@ -50,6 +50,16 @@ func (r *Reader) GrantsOfSession(sessionID string) ([]*Grant, error) {
 	return grants.all(r, "WHERE session_id = $1 AND NOT ended ORDER BY renewed_at DESC, id", sessionID)
 }
 
+// GrantsOfSessions is GrantsOfSession for many.
+func (r *Reader) GrantsOfSessions(some []*Session) (all []*Grant, err error) {
+	err = inBatches(some, nil, func(s *Session) []any { return []any{s.ID} }, func(rows string, args []any) error {
+		batch, err := grants.all(r, "WHERE session_id IN ("+rows+") AND NOT ended ORDER BY renewed_at DESC, id", args...)
+		all = append(all, batch...)
+		return err
+	})
+	return all, err
+}
+
 // GrantsOfUser lists a user's grants of one kind that were not ended.
 func (r *Reader) GrantsOfUser(userID, kind string) ([]*Grant, error) {
 	return grants.all(r, "WHERE user_id = $1 AND kind = $2 AND NOT ended", userID, kind)
@@ -62,6 +72,16 @@ func (tx *Tx) SaveGrant(grant *Grant) error {
 		tx.Changed(grant.UserID)
 	}
 	return grants.put(tx, grant)
+}
+
+// EndGrants marks grants as ended.
+func (tx *Tx) EndGrants(some []*Grant) error {
+	for _, grant := range some {
+		grant.Ended = true
+		tx.Needs(OfUser(grant.UserID))
+		tx.Changed(grant.UserID)
+	}
+	return execFor(tx, "UPDATE grants SET ended = true WHERE id IN (ROWS)", nil, some, func(g *Grant) []any { return []any{g.ID} })
 }
 
 // DeleteGrant removes a grant without a trace.

@@ -20,11 +20,20 @@ var outbox = table[Message]{"outbox", "seq, kind, body, expires_at", 1, func(m *
 // Post queues a message for whichever server takes it first. If none runs
 // within a day, it is dropped.
 func (tx *Tx) Post(kind string, body any, now time.Time) error {
-	encoded, err := json.Marshal(body)
-	if err != nil {
-		return err
+	return tx.PostAll(kind, []any{body}, now)
+}
+
+// PostAll is Post for many.
+func (tx *Tx) PostAll(kind string, bodies []any, now time.Time) error {
+	messages := make([]Message, len(bodies))
+	for i, body := range bodies {
+		encoded, err := json.Marshal(body)
+		if err != nil {
+			return err
+		}
+		messages[i] = Message{Kind: kind, Body: string(encoded), ExpiresAt: now.Add(24 * time.Hour)}
 	}
-	return outbox.add(tx, "outbox", &Message{Kind: kind, Body: string(encoded), ExpiresAt: now.Add(24 * time.Hour)})
+	return outbox.addAll(tx, "outbox", messages)
 }
 
 // HasMessages reports whether any message waits.

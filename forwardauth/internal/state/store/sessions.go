@@ -73,12 +73,16 @@ func (tx *Tx) SaveSession(session *Session) error {
 	return sessions.put(tx, session)
 }
 
-// DeleteSession removes a session, and tells verifiers.
-func (tx *Tx) DeleteSession(session *Session) error {
-	tx.Needs(OfUser(session.UserID))
-	tx.Changed(session.UserID)
-	if err := tx.revoke(Revocation{UserID: session.UserID, SessionID: session.ID, ExpiresAt: session.ExpiresAt}); err != nil {
+// DeleteSession removes sessions, and tells verifiers.
+func (tx *Tx) DeleteSession(some ...*Session) error {
+	ended := make([]Revocation, len(some))
+	for i, session := range some {
+		tx.Needs(OfUser(session.UserID))
+		tx.Changed(session.UserID)
+		ended[i] = Revocation{UserID: session.UserID, SessionID: session.ID, ExpiresAt: session.ExpiresAt}
+	}
+	if err := revocations.addAll(tx, "revocations", ended); err != nil {
 		return err
 	}
-	return tx.exec("DELETE FROM sessions WHERE id = $1", session.ID)
+	return execFor(tx, "DELETE FROM sessions WHERE id IN (ROWS)", nil, some, func(s *Session) []any { return []any{s.ID} })
 }

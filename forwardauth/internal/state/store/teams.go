@@ -1,6 +1,7 @@
 package store
 
 import (
+	"database/sql"
 	"slices"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
@@ -67,4 +68,17 @@ func (tx *Tx) dropMemberships(condition string, args ...any) error {
 		return err
 	}
 	return tx.exec("DELETE FROM memberships WHERE "+condition, args...)
+}
+
+// outdateCookies tells verifiers the present version of the users selected.
+func (tx *Tx) outdateCookies(condition string, args ...any) error {
+	signedIn := " FROM users WHERE " + condition + " AND EXISTS (SELECT 1 FROM sessions s WHERE s.user_id = users.id)"
+	var count int
+	// This may take as long as the writes around it, which is longer than a read may.
+	err := eachRow(tx.ctx, tx.db, "SELECT count(*)"+signedIn, args, func(rows *sql.Rows) error { return rows.Scan(&count) })
+	if err != nil || count == 0 {
+		return err
+	}
+	return tx.number("revocations", count, "INSERT INTO revocations ("+revocations.columns+") SELECT "+counted("revocations")+
+		" + 1 - row_number() OVER (), id, '', version, (SELECT max(expires_at) FROM sessions s WHERE s.user_id = users.id)"+signedIn, args)
 }

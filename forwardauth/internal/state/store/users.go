@@ -1,7 +1,9 @@
 package store
 
 import (
+	"cmp"
 	"database/sql"
+	"maps"
 	"slices"
 	"time"
 
@@ -151,23 +153,13 @@ func (tx *Tx) SaveUser(before, user *User) error {
 		return err
 	}
 	tx.Changed(user.ID)
-	return tx.outdateCookies("id = $1", user.ID)
-}
-
-// outdateCookies tells verifiers the present version of the users selected.
-func (tx *Tx) outdateCookies(condition string, args ...any) error {
-	var outdated []Revocation
-	err := tx.query(`SELECT u.id, u.version, max(s.expires_at) FROM (SELECT id, version FROM users WHERE `+condition+`) u
-		JOIN sessions s ON s.user_id = u.id GROUP BY u.id, u.version`, args, func(rows *sql.Rows) error {
-		var r Revocation
-		err := rows.Scan(&r.UserID, &r.Version, millis{&r.ExpiresAt})
-		outdated = append(outdated, r)
+	// Verifiers are told the present version, for as long as a cookie may live.
+	var until time.Time
+	err := tx.query("SELECT coalesce(max(expires_at), 0) FROM sessions WHERE user_id = $1", []any{user.ID}, func(rows *sql.Rows) error { return rows.Scan(millis{&until}) })
+	if err != nil || until.IsZero() {
 		return err
-	})
-	for i := 0; err == nil && i < len(outdated); i++ {
-		err = tx.revoke(outdated[i])
 	}
-	return err
+	return tx.revoke(Revocation{UserID: user.ID, Version: user.Version, ExpiresAt: until})
 }
 
 func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
@@ -175,25 +167,27 @@ func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
 	for _, m := range before {
 		gone[m] = true
 	}
+	var added, joined []Membership
 	for _, m := range after {
 		if gone[m] {
 			delete(gone, m)
-			continue
-		}
-		err := tx.exec("INSERT INTO memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4)", userID, m.Kind, m.Name, m.Source)
-		if err == nil && (m.Kind == policy.Group || m.Kind == policy.Org) {
-			err = tx.exec("INSERT INTO teams (kind, name, description, source) VALUES ($1, $2, '', $3) ON CONFLICT DO NOTHING", m.Kind, m.Name, m.Source)
-		}
-		if err != nil {
-			return err
+		} else if added = append(added, m); m.Kind == policy.Group || m.Kind == policy.Org {
+			joined = append(joined, m)
 		}
 	}
-	for m := range gone {
-		if err := tx.exec("DELETE FROM memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", userID, m.Kind, m.Name, m.Source); err != nil {
-			return err
-		}
+	// In one order, so that two logins that bring the same new teams cannot wait for each other.
+	slices.SortStableFunc(joined, func(a, b Membership) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Name, b.Name)) })
+	err := execFor(tx, "INSERT INTO teams (kind, name, description, source) VALUES ROWS ON CONFLICT DO NOTHING", nil, joined,
+		func(m Membership) []any { return []any{m.Kind, m.Name, "", m.Source} })
+	if err == nil {
+		err = execFor(tx, "INSERT INTO memberships (user_id, kind, name, source) VALUES ROWS", nil, added,
+			func(m Membership) []any { return []any{userID, m.Kind, m.Name, m.Source} })
 	}
-	return nil
+	if err != nil {
+		return err
+	}
+	return execFor(tx, "DELETE FROM memberships WHERE user_id = $1 AND (kind, name, source) IN (VALUES ROWS)", []any{userID}, slices.Collect(maps.Keys(gone)),
+		func(m Membership) []any { return []any{m.Kind, m.Name, m.Source} })
 }
 
 // DeleteUser removes a user and all that is theirs. End their sessions first.
