@@ -28,7 +28,7 @@ func (s *Store) foldCounts(ctx context.Context) error {
 	if found, err := value[bool](s.Read(ctx), "SELECT EXISTS ("+scattered+")"); !found {
 		return err
 	}
-	return s.Update(ctx, func(tx *Tx) error {
+	return s.UpdateIn(ctx, OfTopic("member counts"), func(tx *Tx) error {
 		return tx.exec(`WITH folded AS (DELETE FROM member_counts WHERE ctid = ANY (ARRAY(
 				SELECT ctid FROM member_counts WHERE (kind, name) IN (` + scattered + `) FOR UPDATE SKIP LOCKED)) RETURNING *)
 			INSERT INTO member_counts SELECT kind, name, sum(members) FROM folded GROUP BY kind, name HAVING sum(members) <> 0`)
