@@ -3,7 +3,17 @@ package store
 import (
 	"math"
 	"strconv"
+	"time"
 )
+
+// EventQuery selects events. Zero fields select all.
+type EventQuery struct {
+	Search   string // in the actor, the address, the target or the detail
+	Action   string // any part of it
+	From, To time.Time
+	Before   int64
+	Limit    int
+}
 
 // SearchEvents lists events, newest first. Without text to look for it never stops early.
 func (r *Reader) SearchEvents(q EventQuery) (page Found[*Event], err error) {
