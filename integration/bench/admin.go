@@ -22,7 +22,7 @@ var adminPaths = []string{
 	"/admin/groups", "/admin/groups?q=nobody", "/admin/groups/staff", "/admin/groups/staff?q=nobody", "/admin/groups/team00007",
 	"/admin/roles", "/admin/roles/reader", "/admin/roles/admin", "/admin/requests", "/admin/domains", "/admin/apps",
 	"/admin/audit", "/admin/audit?q=nobody", "/admin/audit?action=nothing", "/admin/audit?to=2020-01-01",
-	"/api/users?q=nobody", "/api/groups", "/api/groups/staff/members", "/api/sessions", "/api/sessions?user=userLAST", "/api/tokens",
+	"/api/users?partial=1&q=nobody", "/api/groups", "/api/groups/staff/members", "/api/sessions", "/api/sessions?user=userLAST", "/api/tokens",
 }
 
 // office is an installation with a crowd in it, and its admin's browser.
@@ -86,7 +86,7 @@ func adminPages(onPostgres bool) func(bench) {
 		}
 		total, calls := 0.0, 0
 		for after := ""; calls == 0 || after != ""; calls++ {
-			took, answer := b.ask(large, "/api/users?q=nobody&after="+url.QueryEscape(after))
+			took, answer := b.ask(large, "/api/users?partial=1&q=nobody&after="+url.QueryEscape(after))
 			_, after, _ = strings.Cut(answer.Body, `"next":"`)
 			after, _, _ = strings.Cut(after, `"`)
 			total += took

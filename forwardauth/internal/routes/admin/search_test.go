@@ -54,14 +54,17 @@ func TestASearchThatStopsSaysSoAndGoesOn(t *testing.T) {
 	for path, field := range map[string]string{
 		"/api/users?q=01999": "name", "/api/users?q=SON+001999": "name", "/api/orgs?q=r001999": "name", "/api/groups/staff/members?q=il001999": "user", "/api/audit?q=r001999": "actor",
 	} {
-		found, partial := follow(path, field)
+		found, partial := follow(path+"&partial=1", field)
+		if whole, stops := follow(path, field); stops != 0 || !slices.Equal(whole, found) {
+			t.Errorf("%s, read to its end: %d partial pages, and %q", path, stops, whole)
+		}
 		found = slices.DeleteFunc(found, func(name string) bool { return name == "user0001999" })
 		if slices.Sort(found); partial != 1 || !slices.Equal(found, acrossTheEdge) {
 			t.Errorf("%s: %d partial pages, and %q", path, partial, found)
 		}
 	}
 	for path, want := range map[string]int{"/api/orgs/alice/members?limit=1000": 2613, "/api/groups/team00007/members?limit=30": 100, "/api/orgs/alice/members?q=user00200": 100} {
-		if found, partial := follow(path, "user"); partial != 0 || len(found) != want || len(slices.Compact(found)) != want {
+		if found, partial := follow(path+"&partial=1", "user"); partial != 0 || len(found) != want || len(slices.Compact(found)) != want {
 			t.Errorf("%s: %d partial pages, and %d members", path, partial, len(found))
 		}
 	}
@@ -69,7 +72,8 @@ func TestASearchThatStopsSaysSoAndGoesOn(t *testing.T) {
 
 	b := w.SignedIn("alice")
 	for _, text := range []string{"USER0020050", "mail0020050@example.com", "person+0020050"} {
-		w.API(token, "GET /api/users?q="+text, "").Expect(200, `"items":[]`, `"partial":true`, `"ahead":[{`, "user0020050")
+		w.API(token, "GET /api/users?q="+text, "").Expect(200, `"items":[{`, "user0020050")
+		w.API(token, "GET /api/users?partial=1&q="+text, "").Expect(200, `"items":[]`, `"partial":true`, `"ahead":[{`, "user0020050")
 		b.Open("/admin/groups/staff?q="+text).Expect(200, "user0020050", "looked ahead")
 	}
 	stopped := b.Open("/admin/users?q=0020050").Expect(200, "stopped before the end")

@@ -16,7 +16,7 @@ const (
 	maxLimit     = 1000
 )
 
-var searchable = []string{"q", "after", "limit"}
+var searchable = []string{"q", "after", "limit", "partial"}
 
 // list is one page. Next, if set, is the "after" of the following one.
 type list[T any] struct {
@@ -44,6 +44,12 @@ func searchOf[Record, View any](c *call, fetch func(store.Page) (store.Found[Rec
 		return page, refusal.Invalid(`"limit" must be a number from 1 to %d.`, maxLimit)
 	}
 	found, err := fetch(store.Page{After: c.query("after"), Limit: limit + 1})
+	// A program that reads only the first page must find what there is, unless it asked for less.
+	for err == nil && found.StoppedAt != "" && c.query("partial") != "1" {
+		earlier := found.Records
+		found, err = fetch(store.Page{After: found.StoppedAt, Limit: limit + 1 - len(earlier)})
+		found.Records = append(earlier, found.Records...)
+	}
 	if err != nil {
 		return page, err
 	}
