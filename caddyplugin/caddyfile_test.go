@@ -141,6 +141,9 @@ func spell(v reflect.Value) string {
 	case reflect.Bool:
 		v.SetBool(true)
 		return ""
+	case reflect.Int:
+		v.SetInt(3)
+		return "3"
 	case reflect.Int64:
 		if v.Type() == reflect.TypeFor[forwardauth.Size]() {
 			v.SetInt(1 << 20)

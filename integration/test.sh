@@ -74,7 +74,7 @@ start_postgres() {
 	while (: </dev/tcp/127.0.0.1/$port) 2>/dev/null; do port=$((port + 1)); done
 	trap 'as_postgres "$(postgres_bin)/pg_ctl" -s -D "$cluster" -m immediate stop; rm -rf "$cluster"' EXIT
 	as_postgres "$(postgres_bin)/initdb" --no-sync -A trust -U postern -D "$cluster" >/dev/null
-	as_postgres "$(postgres_bin)/pg_ctl" -s -D "$cluster" -l "$cluster/log" -o "-h 127.0.0.1 -p $port -k '' -F -N 200" start
+	as_postgres "$(postgres_bin)/pg_ctl" -s -D "$cluster" -l "$cluster/log" -o "-h 127.0.0.1 -p $port -k '' -F -N 400" start
 	export POSTERN_TEST_POSTGRES=postgres://postern@127.0.0.1:$port/postgres
 }
 
