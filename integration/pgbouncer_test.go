@@ -36,7 +36,8 @@ func TestPgBouncer(t *testing.T) {
 	r.run("backup", r.Dir+"/backup.db")
 	r.api("POST /api/users/bob", `{"disabled": true}`)
 	r.Eventually("both replicas to refuse", func() bool {
-		return bob.Send("GET", r.app+"/", "").Status == 401 && bob.Send("GET", r.app+"/", "").Status == 401
+		one, other := bob.Send("GET", r.app+"/", ""), bob.Send("GET", r.app+"/", "")
+		return one.Status == 401 && other.Status == 401
 	})
 	r.equal("locks left with a session", r.Run("", "psql", "-XAt", r.database.URL, "-c",
 		"SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' AND state = 'idle'"), 0)
