@@ -87,7 +87,7 @@ func TestReadingTheAuditLogForwards(t *testing.T) {
 
 	position = ""
 	read(1000)
-	_, err := w.DB().Exec("DELETE FROM audit_events")
+	_, err := w.DB().Exec("DELETE FROM postern_audit_events")
 	Must(t, err)
 	Equal(t, "once all has been swept", len(read(10)), 0)
 	w.SignedIn("bob")

@@ -25,9 +25,9 @@ func filesIn(t *testing.T, dir string) (names []string) {
 func TestBackupThroughAStream(t *testing.T) {
 	w := NewWorld(t)
 	b := w.OnWiki("bob")
-	_, err := w.DB().Exec("INSERT INTO meta VALUES ('gone', $1)", string(bytes.Repeat([]byte("deleted long ago "), 5000)))
+	_, err := w.DB().Exec("INSERT INTO postern_meta VALUES ('gone', $1)", string(bytes.Repeat([]byte("deleted long ago "), 5000)))
 	Must(t, err)
-	_, err = w.DB().Exec("DELETE FROM meta WHERE name = 'gone'")
+	_, err = w.DB().Exec("DELETE FROM postern_meta WHERE name = 'gone'")
 	Must(t, err)
 	var stream bytes.Buffer
 	var steps []string

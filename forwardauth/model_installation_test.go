@@ -194,7 +194,7 @@ var cheapHash = sync.OnceValue(func() string {
 })
 
 func (in *installation) giveCheapPassword(user string) {
-	_, err := in.store.Exec("UPDATE users SET password_hash = $1 WHERE name = $2", cheapHash(), user)
+	_, err := in.store.Exec("UPDATE postern_users SET password_hash = $1 WHERE name = $2", cheapHash(), user)
 	Must(in.tb, err)
 }
 

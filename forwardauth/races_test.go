@@ -147,7 +147,7 @@ func TestRaceToBeTheLastAdmin(t *testing.T) {
 		w.Change("alice", forwardauth.UserChange{Roles: []string{}})
 		tokens := []string{w.Token(names[0]), w.Token(names[1])}
 		p.race(func(i int, w *World) *Answer { return w.API(tokens[i], call[0]+" /api/users/"+names[1-i], call[1]) })
-		Equal(t, fmt.Sprint("admins after ", call), w.Rows("memberships m JOIN users u ON u.id = m.user_id WHERE m.name = 'admin' AND NOT u.disabled"), 1)
+		Equal(t, fmt.Sprint("admins after ", call), w.Rows("memberships m JOIN postern_users u ON u.id = m.user_id WHERE m.name = 'admin' AND NOT u.disabled"), 1)
 	}
 }
 

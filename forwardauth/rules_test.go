@@ -129,7 +129,7 @@ func TestFormat1ReadsNewKeysAsClosed(t *testing.T) {
 			Paths        []struct{ Prefix string }
 		}
 		_, name, _ := strings.Cut(record, "/")
-		Must(t, w.DB().QueryRowContext(t.Context(), "SELECT body FROM definitions WHERE name = $1", name).Scan(&row))
+		Must(t, w.DB().QueryRowContext(t.Context(), "SELECT body FROM postern_definitions WHERE name = $1", name).Scan(&row))
 		Must(t, json.Unmarshal([]byte(row), &old))
 		Equal(t, "the name in "+row, old.Host+old.Name, name)
 		Equal(t, "closed: "+row, strings.Join(old.Deny, " ") == "anyone" && len(old.Paths) == 0, c.closed)

@@ -24,12 +24,13 @@ func (w *World) DB() *sql.DB {
 	return db
 }
 
+// Rows counts the rows of tables. Each is named without its prefix, and may be followed by a WHERE clause.
 func (w *World) Rows(tables ...string) (total int) {
 	w.Helper()
 	db := w.DB()
 	for _, table := range tables {
 		var count int
-		Must(w, db.QueryRow("SELECT count(*) FROM "+table).Scan(&count))
+		Must(w, db.QueryRow("SELECT count(*) FROM postern_"+table).Scan(&count))
 		total += count
 	}
 	return total

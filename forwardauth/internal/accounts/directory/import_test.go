@@ -162,7 +162,7 @@ func TestImportsAtOnceAddEachUserOnce(t *testing.T) {
 	Must(t, err)
 	Equal(t, "staff", members, 1103)
 	var events, last int
-	Must(t, w.DB().QueryRow("SELECT count(*), max(seq) FROM audit_events").Scan(&events, &last))
+	Must(t, w.DB().QueryRow("SELECT count(*), max(seq) FROM postern_audit_events").Scan(&events, &last))
 	Equal(t, "the audit log has no gaps", last, events)
 	Equal(t, "lines of the export", strings.Count(w.Export(), "\n"), 1+4+1100)
 }

@@ -220,7 +220,7 @@ func TestProvidersNameUsedForAnotherIssuer(t *testing.T) {
 			w := NewWorld(t, first.As("work"))
 			w.Through("work").Expect(200)
 			if format == "the first" {
-				_, err := w.DB().Exec("UPDATE identities SET issuer = ''")
+				_, err := w.DB().Exec("UPDATE postern_identities SET issuer = ''")
 				Must(t, err)
 			}
 			w = w.Replica(func(c *forwardauth.Config) { c.Providers = nil }, second.As("work"))

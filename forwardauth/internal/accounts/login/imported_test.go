@@ -19,13 +19,13 @@ const (
 func giveBobAnImportedHash(w *World, hash string) {
 	stored, err := password.Import(hash)
 	Must(w, err)
-	_, err = w.DB().Exec("UPDATE users SET password_hash = $1 WHERE name = 'bob'", stored)
+	_, err = w.DB().Exec("UPDATE postern_users SET password_hash = $1 WHERE name = 'bob'", stored)
 	Must(w, err)
 }
 
 func bobsHashIsOurs(w *World) bool {
 	var hash string
-	Must(w, w.DB().QueryRow("SELECT password_hash FROM users WHERE name = 'bob'").Scan(&hash))
+	Must(w, w.DB().QueryRow("SELECT password_hash FROM postern_users WHERE name = 'bob'").Scan(&hash))
 	return strings.HasPrefix(hash, "$argon2id$")
 }
 

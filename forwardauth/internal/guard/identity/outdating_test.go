@@ -62,7 +62,7 @@ func TestOutageGraceSurvivesAnEdit(t *testing.T) {
 	settle(w)
 	b.Fetch(WikiURL).Expect(200)
 	edit(`PUT /api/sites/a.test {"allow": ["group:others"]}`)
-	_, err := w.DB().Exec("ALTER TABLE changes RENAME TO gone")
+	_, err := w.DB().Exec("ALTER TABLE postern_changes RENAME TO gone")
 	Must(t, err)
 	Equal(t, "the store is away", w.CatchUp(t.Context()) != nil, true)
 	b.Fetch(WikiURL).Expect(200)

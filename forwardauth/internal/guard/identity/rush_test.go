@@ -18,7 +18,7 @@ func TestARushStarvesNoLogin(t *testing.T) {
 	held, err := w.DB().Begin()
 	Must(t, err)
 	defer func() { _ = held.Rollback() }()
-	_, err = held.Exec("LOCK TABLE api_tokens")
+	_, err = held.Exec("LOCK TABLE postern_api_tokens")
 	Must(t, err)
 	var rush sync.WaitGroup
 	count := 3 * w.Parts.Installation.Store.Readers()

@@ -20,8 +20,8 @@ func TestASearchThatStopsSaysSoAndGoesOn(t *testing.T) {
 	now, db := w.Now(), w.DB()
 	Must(t, storetest.Crowd(t.Context(), db, crowd, now))
 	for _, statement := range []string{
-		"INSERT INTO teams SELECT 'org', name, '', '' FROM users",
-		"INSERT INTO memberships SELECT id, 'org', 'alice', '' FROM users WHERE name > 'user0019990' OR name < 'user0002500'",
+		"INSERT INTO postern_teams SELECT 'org', name, '', '' FROM postern_users",
+		"INSERT INTO postern_memberships SELECT id, 'org', 'alice', '' FROM postern_users WHERE name > 'user0019990' OR name < 'user0002500'",
 	} {
 		_, err := db.Exec(statement)
 		Must(t, err)

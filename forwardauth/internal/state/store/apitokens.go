@@ -14,7 +14,7 @@ type APIToken struct {
 	ExpiresAt time.Time // zero for never
 }
 
-var apiTokens = table[APIToken]{"api_tokens", "id, user_id, name, hash, hosts, created_at, used_at, expires_at", 1, func(t *APIToken) []any {
+var apiTokens = table[APIToken]{"postern_api_tokens", "id, user_id, name, hash, hosts, created_at, used_at, expires_at", 1, func(t *APIToken) []any {
 	return []any{&t.ID, &t.UserID, &t.Name, &t.Hash, words{&t.Hosts}, millis{&t.CreatedAt}, millis{&t.UsedAt}, millis{&t.ExpiresAt}}
 }}
 
@@ -50,12 +50,12 @@ func (tx *Tx) SaveAPIToken(token *APIToken) error {
 func (tx *Tx) DeleteAPITokensOf(userID string) error {
 	tx.Needs(OfUser(userID))
 	tx.Changed(userID)
-	return tx.exec("DELETE FROM api_tokens WHERE user_id = $1", userID)
+	return tx.exec("DELETE FROM postern_api_tokens WHERE user_id = $1", userID)
 }
 
 // DeleteAPIToken removes a token.
 func (tx *Tx) DeleteAPIToken(token *APIToken) error {
 	tx.Needs(OfUser(token.UserID))
 	tx.Changed(token.UserID)
-	return tx.exec("DELETE FROM api_tokens WHERE id = $1", token.ID)
+	return tx.exec("DELETE FROM postern_api_tokens WHERE id = $1", token.ID)
 }

@@ -13,7 +13,7 @@ type Event struct {
 	Detail    string    `json:"detail"`
 }
 
-var events = table[Event]{"audit_events", "seq, created_at, actor, address, action, target, detail", 1, func(e *Event) []any {
+var events = table[Event]{"postern_audit_events", "seq, created_at, actor, address, action, target, detail", 1, func(e *Event) []any {
 	return []any{&e.Seq, millis{&e.CreatedAt}, &e.Actor, &e.Address, &e.Action, &e.Target, &e.Detail}
 }}
 

@@ -46,7 +46,7 @@ func (s *Store) ClaimEvents(ctx context.Context, since time.Time, limit int) ([]
 	claimed, err := r.counter("audit claimed")
 	after := claimed
 	if claimed == 0 && err == nil {
-		after, err = value[int64](r, "SELECT seq FROM audit_events WHERE created_at < $1 ORDER BY seq DESC LIMIT 1", since)
+		after, err = value[int64](r, "SELECT seq FROM postern_audit_events WHERE created_at < $1 ORDER BY seq DESC LIMIT 1", since)
 	}
 	if err != nil {
 		return nil, err
@@ -57,8 +57,8 @@ func (s *Store) ClaimEvents(ctx context.Context, since time.Time, limit int) ([]
 	}
 	var moved int64
 	err = s.UpdateIn(ctx, OfTopic("audit claimed"), func(tx *Tx) (err error) {
-		moved, err = value[int64](tx.Reader, `INSERT INTO counters (name, value) VALUES ('audit claimed', $1)
-			ON CONFLICT (name) DO UPDATE SET value = $1 WHERE counters.value = $2 RETURNING value`, found[len(found)-1].Seq, claimed)
+		moved, err = value[int64](tx.Reader, `INSERT INTO postern_counters (name, value) VALUES ('audit claimed', $1)
+			ON CONFLICT (name) DO UPDATE SET value = $1 WHERE postern_counters.value = $2 RETURNING value`, found[len(found)-1].Seq, claimed)
 		return err
 	})
 	if err != nil || moved == 0 {

@@ -12,7 +12,7 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 		write(t, s, fill)
 		// Rows that are left open hold their connection, as a long search does.
 		for range browsingConnections {
-			rows, err := s.Browse(t.Context()).db.QueryContext(context.Background(), "SELECT id FROM users")
+			rows, err := s.Browse(t.Context()).db.QueryContext(context.Background(), "SELECT id FROM postern_users")
 			ok(t, err)
 			t.Cleanup(func() { ok(t, rows.Err(), rows.Close()) })
 		}

@@ -49,8 +49,8 @@ func TestATeamOrARoleGoesInAFewStatements(t *testing.T) {
 		writeInFew(t, s, "removing a group", 7, func(tx *Tx) error { return tx.DeleteTeam("group", "staff") })
 		r := s.Read(t.Context())
 		told, err := r.RevocationsAfter(0, 5000)
-		current, currentErr := value[int](r, `SELECT count(*) FROM revocations r WHERE session_id = '' AND version = (SELECT version FROM users WHERE id = r.user_id)
-			AND expires_at = (SELECT expires_at FROM sessions WHERE user_id = r.user_id)`)
+		current, currentErr := value[int](r, `SELECT count(*) FROM postern_revocations r WHERE session_id = '' AND version = (SELECT version FROM postern_users WHERE id = r.user_id)
+			AND expires_at = (SELECT expires_at FROM postern_sessions WHERE user_id = r.user_id)`)
 		head, headErr := r.counter("revocations")
 		if ok(t, err, currentErr, headErr); len(told) != 2400 || told[0].Seq != 1 || told[2399].Seq != head || head != 2400 || current != 2000 {
 			t.Errorf("verifiers are told %d things up to %d, and the version of %d users", len(told), head, current)

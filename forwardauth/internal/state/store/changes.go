@@ -61,11 +61,11 @@ func (tx *Tx) logChanges() error {
 		tuples = append(tuples, fmt.Sprintf("(%s - %d, $%d)", counted("changes"), len(subjects)-1-i, i+1))
 		values = append(values, subject)
 	}
-	return tx.number("changes", len(subjects), "INSERT INTO changes (seq, subject) VALUES "+strings.Join(tuples, ", "), values)
+	return tx.number("changes", len(subjects), "INSERT INTO postern_changes (seq, subject) VALUES "+strings.Join(tuples, ", "), values)
 }
 
 func (r *Reader) changes(clauses string, args []any, each func(seq int64, subject string)) error {
-	return r.query("SELECT seq, subject FROM changes "+clauses, args, func(rows *sql.Rows) error {
+	return r.query("SELECT seq, subject FROM postern_changes "+clauses, args, func(rows *sql.Rows) error {
 		var seq int64
 		var subject string
 		err := rows.Scan(&seq, &subject)
@@ -129,7 +129,7 @@ type Revocation struct {
 	ExpiresAt time.Time
 }
 
-var revocations = table[Revocation]{"revocations", "seq, user_id, session_id, version, expires_at", 1, func(r *Revocation) []any {
+var revocations = table[Revocation]{"postern_revocations", "seq, user_id, session_id, version, expires_at", 1, func(r *Revocation) []any {
 	return []any{&r.Seq, &r.UserID, &r.SessionID, &r.Version, millis{&r.ExpiresAt}}
 }}
 

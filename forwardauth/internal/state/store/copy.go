@@ -14,9 +14,10 @@ import (
 // copied lists the tables of a backup, each after those that it refers to. The
 // change log and the outbox concern running processes only.
 var copied = []string{
-	"meta", "counters", "signing_keys", "users", "teams", "memberships", "identities", "factors", "sessions",
-	"grants", "api_tokens", "definitions", "tickets", "throttles", "access_requests", "audit_events", "revocations",
-	"scim_users", "scim_groups", "tallies",
+	"postern_meta", "postern_counters", "postern_signing_keys", "postern_users", "postern_teams", "postern_memberships",
+	"postern_identities", "postern_factors", "postern_sessions", "postern_grants", "postern_api_tokens", "postern_definitions",
+	"postern_tickets", "postern_throttles", "postern_access_requests", "postern_audit_events", "postern_revocations",
+	"postern_scim_users", "postern_scim_groups", "postern_tallies", "postern_links",
 }
 
 // insertBatch is rows per statement: fewer round trips, well within both
@@ -45,7 +46,7 @@ func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx
 		if err != nil {
 			return err
 		}
-		for _, name := range slices.Backward(append(slices.Clone(copied), "outbox")) {
+		for _, name := range slices.Backward(append(slices.Clone(copied), "postern_outbox")) {
 			if err := tx.exec("DELETE FROM " + name); err != nil {
 				return err
 			}
@@ -56,7 +57,7 @@ func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx
 			}
 		}
 		// Servers that run on s go on reading its change log where they were.
-		if err := tx.exec("UPDATE counters SET value = $1 WHERE name = 'changes'", position); err != nil {
+		if err := tx.exec("UPDATE postern_counters SET value = $1 WHERE name = 'changes'", position); err != nil {
 			return err
 		}
 		tx.Changed(Everything)

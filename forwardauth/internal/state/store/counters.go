@@ -17,7 +17,7 @@ type numbered struct {
 
 // counted is SQL for the last number that a counter gave.
 func counted(counter string) string {
-	return "(SELECT value FROM counters WHERE name = '" + counter + "')"
+	return "(SELECT value FROM postern_counters WHERE name = '" + counter + "')"
 }
 
 // number moves a counter on, and runs an insert that uses [counted]. Where other
@@ -36,8 +36,8 @@ func (tx *Tx) writeNumbered() (err error) {
 	tx.numbered = nil
 	slices.SortStableFunc(all, func(a, b numbered) int { return cmp.Compare(a.counter, b.counter) })
 	for i := 0; err == nil && i < len(all); i++ {
-		err = tx.exec(`INSERT INTO counters (name, value) VALUES ($1, $2)
-			ON CONFLICT (name) DO UPDATE SET value = counters.value + $2`, all[i].counter, int64(all[i].count))
+		err = tx.exec(`INSERT INTO postern_counters (name, value) VALUES ($1, $2)
+			ON CONFLICT (name) DO UPDATE SET value = postern_counters.value + $2`, all[i].counter, int64(all[i].count))
 		if err == nil {
 			err = tx.exec(all[i].insert, all[i].args...)
 		}
@@ -46,5 +46,5 @@ func (tx *Tx) writeNumbered() (err error) {
 }
 
 func (r *Reader) counter(name string) (int64, error) {
-	return value[int64](r, "SELECT value FROM counters WHERE name = $1", name)
+	return value[int64](r, "SELECT value FROM postern_counters WHERE name = $1", name)
 }

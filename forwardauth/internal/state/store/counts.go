@@ -7,7 +7,7 @@ import "context"
 
 // CountMembers counts the users who are in a team or who have a role, everywhere or within teams.
 func (r *Reader) CountMembers(kind, name string) (int, error) {
-	return value[int](r, "SELECT CAST(coalesce(sum(members), 0) AS BIGINT) FROM member_counts WHERE kind = $1 AND name = $2", kind, name)
+	return value[int](r, "SELECT CAST(coalesce(sum(members), 0) AS BIGINT) FROM postern_member_counts WHERE kind = $1 AND name = $2", kind, name)
 }
 
 // CountHolders counts those who have a role anywhere, as policy.Role or as FormerRole.
@@ -15,7 +15,7 @@ func (r *Reader) CountHolders(role, kind string) (int, error) { return r.CountMe
 
 // HeldRoles lists the roles that anyone holds.
 func (r *Reader) HeldRoles() ([]string, error) {
-	return column[string](r, "SELECT name FROM member_counts WHERE kind = 'role' GROUP BY name HAVING sum(members) > 0 ORDER BY name")
+	return column[string](r, "SELECT name FROM postern_member_counts WHERE kind = 'role' GROUP BY name HAVING sum(members) > 0 ORDER BY name")
 }
 
 // foldCounts makes one row of each name's. On PostgreSQL every change adds a row of
@@ -24,13 +24,13 @@ func (s *Store) foldCounts(ctx context.Context) error {
 	if s.postgres == nil {
 		return nil
 	}
-	const scattered = "SELECT kind, name FROM member_counts GROUP BY kind, name HAVING count(*) > 1"
+	const scattered = "SELECT kind, name FROM postern_member_counts GROUP BY kind, name HAVING count(*) > 1"
 	if found, err := value[bool](s.Read(ctx), "SELECT EXISTS ("+scattered+")"); !found {
 		return err
 	}
 	return s.UpdateIn(ctx, OfTopic("member counts"), func(tx *Tx) error {
-		return tx.exec(`WITH folded AS (DELETE FROM member_counts WHERE ctid = ANY (ARRAY(
-				SELECT ctid FROM member_counts WHERE (kind, name) IN (` + scattered + `) FOR UPDATE SKIP LOCKED)) RETURNING *)
-			INSERT INTO member_counts SELECT kind, name, sum(members) FROM folded GROUP BY kind, name HAVING sum(members) <> 0`)
+		return tx.exec(`WITH folded AS (DELETE FROM postern_member_counts WHERE ctid = ANY (ARRAY(
+				SELECT ctid FROM postern_member_counts WHERE (kind, name) IN (` + scattered + `) FOR UPDATE SKIP LOCKED)) RETURNING *)
+			INSERT INTO postern_member_counts SELECT kind, name, sum(members) FROM folded GROUP BY kind, name HAVING sum(members) <> 0`)
 	})
 }

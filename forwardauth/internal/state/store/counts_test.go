@@ -28,7 +28,7 @@ func TestCountsFollowWhoeverWrites(t *testing.T) {
 			write(t, s, func(tx *Tx) error {
 				switch random.IntN(16) {
 				case 0:
-					return tx.exec("DELETE FROM users WHERE id <= $1", id)
+					return tx.exec("DELETE FROM postern_users WHERE id <= $1", id)
 				case 1:
 					return tx.DeleteTeam("org", "a")
 				case 2:
@@ -36,10 +36,10 @@ func TestCountsFollowWhoeverWrites(t *testing.T) {
 				case 3:
 					return tx.RebindRole("a", FormerRole, "role")
 				case 4, 5:
-					return tx.exec("DELETE FROM memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", id, m.Kind, m.Name, m.Source)
+					return tx.exec("DELETE FROM postern_memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", id, m.Kind, m.Name, m.Source)
 				}
 				return errors.Join(users.put(tx, &User{ID: id, Name: id}),
-					tx.exec("INSERT INTO memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING", id, m.Kind, m.Name, m.Source))
+					tx.exec("INSERT INTO postern_memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING", id, m.Kind, m.Name, m.Source))
 			})
 			if step%25 == 24 {
 				ok(t, s.Sweep(t.Context(), noon, 0))
@@ -65,7 +65,7 @@ func TestUpgradeCountsWhatAnOldReplicaIsWriting(t *testing.T) {
 
 	old, err := db.BeginTx(ctx, nil)
 	ok(t, err)
-	_, err = old.ExecContext(ctx, "SELECT pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema())); UPDATE users SET version = 2")
+	_, err = old.ExecContext(ctx, "SELECT pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema())); UPDATE postern_users SET version = 2")
 	ok(t, err)
 	var s *Store
 	opened := make(chan error, 1)
@@ -77,7 +77,7 @@ func TestUpgradeCountsWhatAnOldReplicaIsWriting(t *testing.T) {
 	for waits := false; !waits && len(opened) == 0; {
 		ok(t, db.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock')").Scan(&waits))
 	}
-	_, err = old.ExecContext(ctx, "INSERT INTO memberships SELECT id, 'role', 'reader@group:staff', '' FROM users")
+	_, err = old.ExecContext(ctx, "INSERT INTO postern_memberships SELECT id, 'role', 'reader@group:staff', '' FROM postern_users")
 	ok(t, err, old.Commit(), <-opened)
 	defer func() { ok(t, s.Close()) }()
 	expectCounts(t, s.Read(ctx), []Membership{{Kind: "group", Name: "staff"}, {Kind: "role", Name: "reader"}})
@@ -92,7 +92,7 @@ func expectCounts(t *testing.T, r *Reader, some []Membership) {
 			m.Name, _, _ = strings.Cut(m.Name, "@")
 			condition = holdsRole
 		}
-		want, err := value[int](r, "SELECT count(DISTINCT user_id) FROM memberships WHERE "+condition, m.Name, m.Kind)
+		want, err := value[int](r, "SELECT count(DISTINCT user_id) FROM postern_memberships WHERE "+condition, m.Name, m.Kind)
 		got, gotErr := r.CountMembers(m.Kind, m.Name)
 		if ok(t, err, gotErr); got != want {
 			t.Fatalf("%s %s: counted %d of %d", m.Kind, m.Name, got, want)

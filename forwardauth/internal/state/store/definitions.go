@@ -64,7 +64,7 @@ type Definition struct {
 	Kind, Name, Body string
 }
 
-var definitions = table[Definition]{"definitions", "kind, name, body", 2, func(d *Definition) []any {
+var definitions = table[Definition]{"postern_definitions", "kind, name, body", 2, func(d *Definition) []any {
 	return []any{&d.Kind, &d.Name, &d.Body}
 }}
 
@@ -84,7 +84,7 @@ func (r *Reader) Definition(kind, name string, body any) error {
 
 // CountDefinitions counts those of one kind.
 func (r *Reader) CountDefinitions(kind string) (int, error) {
-	return value[int](r, "SELECT count(*) FROM definitions WHERE kind = $1", kind)
+	return value[int](r, "SELECT count(*) FROM postern_definitions WHERE kind = $1", kind)
 }
 
 // SaveDefinition writes one.
@@ -102,5 +102,5 @@ func (tx *Tx) SaveDefinition(kind, name string, body any) error {
 func (tx *Tx) DeleteDefinition(kind, name string) error {
 	tx.Needs(Whole)
 	tx.Changed(Rules)
-	return tx.exec("DELETE FROM definitions WHERE kind = $1 AND name = $2", kind, name)
+	return tx.exec("DELETE FROM postern_definitions WHERE kind = $1 AND name = $2", kind, name)
 }

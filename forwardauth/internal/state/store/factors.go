@@ -21,7 +21,7 @@ type Factor struct {
 	UsedAt    time.Time
 }
 
-var factors = table[Factor]{"factors", "id, user_id, kind, name, data, last_step, created_at, used_at", 1, func(f *Factor) []any {
+var factors = table[Factor]{"postern_factors", "id, user_id, kind, name, data, last_step, created_at, used_at", 1, func(f *Factor) []any {
 	return []any{&f.ID, &f.UserID, &f.Kind, &f.Name, &f.Data, &f.LastStep, millis{&f.CreatedAt}, millis{&f.UsedAt}}
 }}
 
@@ -46,7 +46,7 @@ func (r *Reader) Factors(userID string) (Factors, error) {
 
 // WithFactor returns those of some users who have a factor of a kind.
 func (r *Reader) WithFactor(kind string, userIDs []string) ([]string, error) {
-	return r.among("SELECT DISTINCT user_id FROM factors WHERE kind = $1 AND user_id IN (ROWS)", userIDs, kind)
+	return r.among("SELECT DISTINCT user_id FROM postern_factors WHERE kind = $1 AND user_id IN (ROWS)", userIDs, kind)
 }
 
 // Factor finds a factor by id.
@@ -62,7 +62,7 @@ func (tx *Tx) SaveFactor(factor *Factor) error {
 func (tx *Tx) DeleteFactors(some ...*Factor) error {
 	for _, factor := range some {
 		tx.Needs(OfUser(factor.UserID))
-		if err := tx.exec("DELETE FROM factors WHERE id = $1", factor.ID); err != nil {
+		if err := tx.exec("DELETE FROM postern_factors WHERE id = $1", factor.ID); err != nil {
 			return err
 		}
 	}

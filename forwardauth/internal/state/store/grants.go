@@ -34,7 +34,7 @@ type Grant struct {
 func (g *Grant) Live(now time.Time) bool { return !g.Ended && now.Before(g.ExpiresAt) }
 
 var grants = table[Grant]{
-	"grants", "id, kind, app, user_id, session_id, subject, scope, audiences, address, methods, proved_at, generation, ended, renewed_at, expires_at", 1,
+	"postern_grants", "id, kind, app, user_id, session_id, subject, scope, audiences, address, methods, proved_at, generation, ended, renewed_at, expires_at", 1,
 	func(g *Grant) []any {
 		return []any{
 			&g.ID, &g.Kind, &g.App, &g.UserID, &g.SessionID, &g.Subject, words{&g.Scopes}, words{&g.Audiences},
@@ -82,39 +82,39 @@ func (tx *Tx) EndGrants(some []*Grant) error {
 		tx.Needs(OfUser(grant.UserID))
 		tx.Changed(grant.UserID)
 	}
-	return execFor(tx, "UPDATE grants SET ended = true WHERE id IN (ROWS)", nil, some, func(g *Grant) []any { return []any{g.ID} })
+	return execFor(tx, "UPDATE postern_grants SET ended = true WHERE id IN (ROWS)", nil, some, func(g *Grant) []any { return []any{g.ID} })
 }
 
 // DeleteGrant removes a grant without a trace.
 func (tx *Tx) DeleteGrant(grant *Grant) error {
 	tx.Needs(OfUser(grant.UserID))
 	tx.Changed(grant.UserID)
-	return tx.exec("DELETE FROM grants WHERE id = $1", grant.ID)
+	return tx.exec("DELETE FROM postern_grants WHERE id = $1", grant.ID)
 }
 
 // DeleteAllGrants voids every refresh token and service token.
 func (tx *Tx) DeleteAllGrants() error {
 	tx.Changed(Everything)
-	if err := tx.exec("DELETE FROM sessions WHERE app <> ''"); err != nil {
+	if err := tx.exec("DELETE FROM postern_sessions WHERE app <> ''"); err != nil {
 		return err
 	}
-	return tx.exec("DELETE FROM grants")
+	return tx.exec("DELETE FROM postern_grants")
 }
 
 // DeleteIssuedTo removes an app's grants, and the tickets and messages whose
 // body has its name as "app", so that a later app of that name inherits none.
 func (tx *Tx) DeleteIssuedTo(app string) error {
-	if err := tx.changedHolders("grants", "app = $1", app); err != nil {
+	if err := tx.changedHolders("postern_grants", "app = $1", app); err != nil {
 		return err
 	}
-	for _, table := range []string{"tickets", "outbox"} {
+	for _, table := range []string{"postern_tickets", "postern_outbox"} {
 		// JSON escapes the quotes in a value, so no other text can pass for this.
 		if err := tx.exec("DELETE FROM "+table+" WHERE replace(body, $1, '') <> body", `"app":"`+app+`"`); err != nil {
 			return err
 		}
 	}
-	if err := tx.exec("DELETE FROM sessions WHERE app = $1", app); err != nil {
+	if err := tx.exec("DELETE FROM postern_sessions WHERE app = $1", app); err != nil {
 		return err
 	}
-	return tx.exec("DELETE FROM grants WHERE app = $1", app)
+	return tx.exec("DELETE FROM postern_grants WHERE app = $1", app)
 }

@@ -15,7 +15,7 @@ type Identity struct {
 	DoubtAt   time.Time // since when it has failed to, moved on by its outages
 }
 
-var identities = table[Identity]{"identities", "provider, subject, user_id, issuer, tokens, check_at, checked_at, vouched_at, doubt_at", 2, func(i *Identity) []any {
+var identities = table[Identity]{"postern_identities", "provider, subject, user_id, issuer, tokens, check_at, checked_at, vouched_at, doubt_at", 2, func(i *Identity) []any {
 	return []any{&i.Provider, &i.Subject, &i.UserID, &i.Issuer, &i.Tokens, millis{&i.CheckAt}, millis{&i.CheckedAt}, millis{&i.VouchedAt}, millis{&i.DoubtAt}}
 }}
 
@@ -33,15 +33,15 @@ func (r *Reader) Identities(userID string) ([]*Identity, error) {
 // session, an API token or a passkey to lose; with idleToo, the others as well.
 func (r *Reader) DueIdentities(provider string, now time.Time, idleToo bool, limit int) ([]*Identity, error) {
 	return identities.all(r, `WHERE provider = $1 AND check_at <= $2 AND (tokens <> '' OR doubt_at > 0) AND ($4 OR
-		EXISTS (SELECT 1 FROM sessions s WHERE s.user_id = identities.user_id AND s.expires_at > $2) OR
-		EXISTS (SELECT 1 FROM factors f WHERE f.user_id = identities.user_id AND f.kind = 'passkey') OR
-		EXISTS (SELECT 1 FROM api_tokens t WHERE t.user_id = identities.user_id))
+		EXISTS (SELECT 1 FROM postern_sessions s WHERE s.user_id = postern_identities.user_id AND s.expires_at > $2) OR
+		EXISTS (SELECT 1 FROM postern_factors f WHERE f.user_id = postern_identities.user_id AND f.kind = 'passkey') OR
+		EXISTS (SELECT 1 FROM postern_api_tokens t WHERE t.user_id = postern_identities.user_id))
 		ORDER BY check_at LIMIT $3`, provider, now, limit, idleToo)
 }
 
 // VouchedSince reports whether a provider has vouched for anyone after a time.
 func (r *Reader) VouchedSince(provider string, since time.Time) (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM identities WHERE provider = $1 AND vouched_at > $2)", provider, since)
+	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_identities WHERE provider = $1 AND vouched_at > $2)", provider, since)
 }
 
 // SaveIdentity writes a link.

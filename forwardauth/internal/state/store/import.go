@@ -45,7 +45,7 @@ func (r *Reader) EmailHolders(emails []string) (map[string]string, error) {
 	holders := map[string]string{}
 	for batch := range slices.Chunk(emails, loadValues) {
 		list := placeholders(1, len(batch))
-		query := "SELECT email_key, name FROM users WHERE email_key IN (" + list + ") UNION ALL SELECT name_key, name FROM users WHERE name_key IN (" + list + ")"
+		query := "SELECT email_key, name FROM postern_users WHERE email_key IN (" + list + ") UNION ALL SELECT name_key, name FROM postern_users WHERE name_key IN (" + list + ")"
 		err := r.query(query, folded(batch), func(rows *sql.Rows) error {
 			var email, name string
 			err := rows.Scan(&email, &name)
@@ -69,7 +69,7 @@ func folded(texts []string) []any {
 
 // CountHashes counts the users who are not disabled, and whose password's hash has a prefix.
 func (r *Reader) CountHashes(prefix string) (int, error) {
-	return value[int](r, "SELECT count(*) FROM users WHERE NOT disabled AND substr(password_hash, 1, length($1)) = $1", prefix)
+	return value[int](r, "SELECT count(*) FROM postern_users WHERE NOT disabled AND substr(password_hash, 1, length($1)) = $1", prefix)
 }
 
 // AddUsers is [Tx.SaveUser] for many new users, each with its audit event. Done counts those written.
@@ -112,18 +112,18 @@ func (tx *Tx) addUsers(added []*User) error {
 	for team := range joined {
 		teamRows = append(teamRows, teams.fields(&team))
 	}
-	err := tx.load("INSERT INTO users ("+users.columns+") VALUES ROWS", userRows)
+	err := tx.load("INSERT INTO postern_users ("+users.columns+") VALUES ROWS", userRows)
 	if err == nil && tx.pipeline != nil {
 		// A foreign key's check keeps its plan, and one made for a few users would read them all for each row.
 		err = tx.exec("DISCARD PLANS")
 	}
 	if err == nil {
-		err = tx.load("INSERT INTO teams ("+teams.columns+") VALUES ROWS ON CONFLICT DO NOTHING", teamRows)
+		err = tx.load("INSERT INTO postern_teams ("+teams.columns+") VALUES ROWS ON CONFLICT DO NOTHING", teamRows)
 	}
 	if err != nil {
 		return err
 	}
-	return tx.load("INSERT INTO memberships (user_id, kind, name, source) VALUES ROWS", memberRows)
+	return tx.load("INSERT INTO postern_memberships (user_id, kind, name, source) VALUES ROWS", memberRows)
 }
 
 // load is execFor in short statements.

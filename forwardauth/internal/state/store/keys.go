@@ -17,7 +17,7 @@ type SigningKey struct {
 	Until      time.Time // when it stops verifying, once it no longer signs
 }
 
-var signingKeys = table[SigningKey]{"signing_keys", "id, alg, state, private_key, created_at, until", 1, func(k *SigningKey) []any {
+var signingKeys = table[SigningKey]{"postern_signing_keys", "id, alg, state, private_key, created_at, until", 1, func(k *SigningKey) []any {
 	return []any{&k.ID, &k.Alg, &k.State, &k.PrivateKey, millis{&k.CreatedAt}, millis{&k.Until}}
 }}
 
@@ -35,18 +35,18 @@ func (tx *Tx) SaveSigningKey(key *SigningKey) error {
 // DeleteSigningKey removes a key.
 func (tx *Tx) DeleteSigningKey(id string) error {
 	tx.Changed(Everything)
-	return tx.exec("DELETE FROM signing_keys WHERE id = $1", id)
+	return tx.exec("DELETE FROM postern_signing_keys WHERE id = $1", id)
 }
 
 // Meta returns a value about the installation itself, or "".
 func (r *Reader) Meta(name string) (string, error) {
-	return value[string](r, "SELECT value FROM meta WHERE name = $1", name)
+	return value[string](r, "SELECT value FROM postern_meta WHERE name = $1", name)
 }
 
 // SetMeta writes what Meta reads.
 func (tx *Tx) SetMeta(name, text string) error {
 	tx.Changed(Everything)
-	return tx.exec("INSERT INTO meta (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value", name, text)
+	return tx.exec("INSERT INTO postern_meta (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value", name, text)
 }
 
 const epochName = "epoch"

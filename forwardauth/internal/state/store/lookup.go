@@ -9,12 +9,12 @@ import (
 
 // IDsOfNames returns the ids of the users who have any of some folded names.
 func (r *Reader) IDsOfNames(names []string) ([]string, error) {
-	return r.among("SELECT id FROM users WHERE name_key IN (ROWS)", names)
+	return r.among("SELECT id FROM postern_users WHERE name_key IN (ROWS)", names)
 }
 
 // MemberIDs returns the ids of some users who have a membership.
 func (r *Reader) MemberIDs(kind, name string, limit int) ([]string, error) {
-	return column[string](r, "SELECT DISTINCT user_id FROM memberships WHERE kind = $1 AND name = $2 ORDER BY user_id LIMIT $3", kind, name, limit)
+	return column[string](r, "SELECT DISTINCT user_id FROM postern_memberships WHERE kind = $1 AND name = $2 ORDER BY user_id LIMIT $3", kind, name, limit)
 }
 
 // UsersWithIDs returns those of the users that exist, by name.

@@ -45,7 +45,7 @@ func (u *User) Capped(expires int64) int64 {
 
 // UsersWithEnded lists the ids of some users who have [User.Ended] memberships.
 func (r *Reader) UsersWithEnded(limit int) ([]string, error) {
-	return column[string](r, "SELECT user_id FROM memberships WHERE source LIKE 'until:%' AND source <= $1 LIMIT $2", Membership{Until: r.now().Unix()}.storedSource(), limit)
+	return column[string](r, "SELECT user_id FROM postern_memberships WHERE source LIKE 'until:%' AND source <= $1 LIMIT $2", Membership{Until: r.now().Unix()}.storedSource(), limit)
 }
 
 // Names lists the user's memberships of one kind, sorted.
@@ -89,7 +89,7 @@ func (r *Reader) loadMemberships(owners ...*User) error {
 	for i, user := range owners {
 		ids[i], byID[user.ID] = user.ID, user
 	}
-	return r.query("SELECT user_id, kind, name, source FROM memberships WHERE user_id IN ("+placeholders(1, len(ids))+")", ids, func(rows *sql.Rows) error {
+	return r.query("SELECT user_id, kind, name, source FROM postern_memberships WHERE user_id IN ("+placeholders(1, len(ids))+")", ids, func(rows *sql.Rows) error {
 		var id string
 		var m Membership
 		if err := rows.Scan(&id, &m.Kind, &m.Name, &m.Source); err != nil {
@@ -122,15 +122,15 @@ func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
 	}
 	// In one order, so that two logins that bring the same new teams cannot wait for each other.
 	slices.SortStableFunc(joined, func(a, b Membership) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Name, b.Name)) })
-	err := execFor(tx, "INSERT INTO teams (kind, name, description, source) VALUES ROWS ON CONFLICT DO NOTHING", nil, joined,
+	err := execFor(tx, "INSERT INTO postern_teams (kind, name, description, source) VALUES ROWS ON CONFLICT DO NOTHING", nil, joined,
 		func(m Membership) []any { return []any{m.Kind, m.Name, "", m.Source} })
 	if err == nil {
-		err = execFor(tx, "INSERT INTO memberships (user_id, kind, name, source) VALUES ROWS", nil, added,
+		err = execFor(tx, "INSERT INTO postern_memberships (user_id, kind, name, source) VALUES ROWS", nil, added,
 			func(m Membership) []any { return []any{userID, m.Kind, m.Name, m.storedSource()} })
 	}
 	if err != nil {
 		return err
 	}
-	return execFor(tx, "DELETE FROM memberships WHERE user_id = $1 AND (kind, name, source) IN (VALUES ROWS)", []any{userID}, slices.Collect(maps.Keys(gone)),
+	return execFor(tx, "DELETE FROM postern_memberships WHERE user_id = $1 AND (kind, name, source) IN (VALUES ROWS)", []any{userID}, slices.Collect(maps.Keys(gone)),
 		func(m Membership) []any { return []any{m.Kind, m.Name, m.storedSource()} })
 }

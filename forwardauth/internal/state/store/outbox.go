@@ -13,7 +13,7 @@ type Message struct {
 	ExpiresAt time.Time
 }
 
-var outbox = table[Message]{"outbox", "seq, kind, body, expires_at", 1, func(m *Message) []any {
+var outbox = table[Message]{"postern_outbox", "seq, kind, body, expires_at", 1, func(m *Message) []any {
 	return []any{&m.Seq, &m.Kind, &m.Body, millis{&m.ExpiresAt}}
 }}
 
@@ -38,7 +38,7 @@ func (tx *Tx) PostAll(kind string, bodies []any, now time.Time) error {
 
 // HasMessages reports whether any message waits.
 func (r *Reader) HasMessages() (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM outbox)")
+	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_outbox)")
 }
 
 // Outbox is the scope in which messages are taken. Any update may post one.
@@ -51,5 +51,5 @@ func (tx *Tx) TakeMessages(limit int) ([]*Message, error) {
 	if err != nil || len(messages) == 0 {
 		return nil, err
 	}
-	return messages, tx.exec("DELETE FROM outbox WHERE seq <= $1", messages[len(messages)-1].Seq)
+	return messages, tx.exec("DELETE FROM postern_outbox WHERE seq <= $1", messages[len(messages)-1].Seq)
 }

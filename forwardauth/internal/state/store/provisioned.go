@@ -18,7 +18,7 @@ type ProvisionedUser struct {
 }
 
 var provisionedUsers = table[ProvisionedUser]{
-	"scim_users", "user_id, provider, name_key, external_key, email_key, body, created_at, modified_at", 1,
+	"postern_scim_users", "user_id, provider, name_key, external_key, email_key, body, created_at, modified_at", 1,
 	func(u *ProvisionedUser) []any {
 		return []any{&u.UserID, &u.Provider, &u.NameKey, &u.ExternalKey, &u.EmailKey, &u.Body, millis{&u.CreatedAt}, millis{&u.ModifiedAt}}
 	},
@@ -34,7 +34,7 @@ type ProvisionedGroup struct {
 }
 
 var provisionedGroups = table[ProvisionedGroup]{
-	"scim_groups", "id, provider, name, name_key, external_id, team, created_at, modified_at", 1,
+	"postern_scim_groups", "id, provider, name, name_key, external_id, team, created_at, modified_at", 1,
 	func(g *ProvisionedGroup) []any {
 		nameKey := policy.Fold(g.Name)
 		return []any{&g.ID, &g.Provider, &g.Name, &nameKey, &g.ExternalID, &g.Team, millis{&g.CreatedAt}, millis{&g.ModifiedAt}}
@@ -55,7 +55,7 @@ func (i *Identity) Awaited() bool { return i.Subject == AwaitedSubject(i.UserID)
 // DeleteIdentity removes a link.
 func (tx *Tx) DeleteIdentity(link *Identity) error {
 	tx.Needs(OfUser(link.UserID))
-	return tx.exec("DELETE FROM identities WHERE provider = $1 AND subject = $2", link.Provider, link.Subject)
+	return tx.exec("DELETE FROM postern_identities WHERE provider = $1 AND subject = $2", link.Provider, link.Subject)
 }
 
 // ProvisionedQuery selects a provider's records, the oldest first. An empty field asks nothing.
@@ -84,7 +84,7 @@ func (r *Reader) ProvisionedUsers(q ProvisionedQuery) ([]*ProvisionedUser, int, 
 
 // TeamIsProvisioned reports whether any provider keeps a group over SCIM.
 func (r *Reader) TeamIsProvisioned(group string) (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM scim_groups WHERE team = $1)", group)
+	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_scim_groups WHERE team = $1)", group)
 }
 
 // ProvisionedGroups returns one page, and how many match in all.
@@ -94,7 +94,7 @@ func (r *Reader) ProvisionedGroups(q ProvisionedQuery) ([]*ProvisionedGroup, int
 	f.andText("id = ?", q.ID)
 	f.andText("name_key = ?", q.NameKey)
 	f.andText("external_id = ?", q.ExternalKey)
-	f.andText("team IN (SELECT name FROM memberships WHERE user_id = ? AND kind = 'group' AND source = 'scim:' || $1)", q.Member)
+	f.andText("team IN (SELECT name FROM postern_memberships WHERE user_id = ? AND kind = 'group' AND source = 'scim:' || $1)", q.Member)
 	return provisionedGroups.counted(r, f, "created_at, id", q)
 }
 
@@ -119,7 +119,7 @@ func (tx *Tx) SaveProvisionedUser(user *ProvisionedUser) error {
 // DeleteProvisionedUser leaves the account.
 func (tx *Tx) DeleteProvisionedUser(userID string) error {
 	tx.Needs(Whole)
-	return tx.exec("DELETE FROM scim_users WHERE user_id = $1", userID)
+	return tx.exec("DELETE FROM postern_scim_users WHERE user_id = $1", userID)
 }
 
 // SaveProvisionedGroup writes one.
@@ -131,13 +131,13 @@ func (tx *Tx) SaveProvisionedGroup(group *ProvisionedGroup) error {
 // DeleteProvisionedGroup leaves the team and its members.
 func (tx *Tx) DeleteProvisionedGroup(id string) error {
 	tx.Needs(Whole)
-	return tx.exec("DELETE FROM scim_groups WHERE id = $1", id)
+	return tx.exec("DELETE FROM postern_scim_groups WHERE id = $1", id)
 }
 
 // ProvisionedAmong returns those of some users whom a provider has sent.
 func (r *Reader) ProvisionedAmong(provider string, userIDs []string) ([]string, error) {
 	// The test of the provider is one that no index serves, so that the ids lead.
-	return r.among("SELECT user_id FROM scim_users WHERE provider || '' = $1 AND user_id IN (ROWS)", userIDs, provider)
+	return r.among("SELECT user_id FROM postern_scim_users WHERE provider || '' = $1 AND user_id IN (ROWS)", userIDs, provider)
 }
 
 // among runs a query of one column for many ids. It has ROWS where they go.

@@ -5,5 +5,5 @@ package store
 func (tx *Tx) Rehash(user *User, hash string) error {
 	tx.Needs(OfUser(user.ID))
 	user.PasswordHash = hash
-	return tx.exec("UPDATE users SET password_hash = $1 WHERE id = $2", hash, user.ID)
+	return tx.exec("UPDATE postern_users SET password_hash = $1 WHERE id = $2", hash, user.ID)
 }

@@ -17,7 +17,7 @@ type AccessRequest struct {
 }
 
 var accessRequests = table[AccessRequest]{
-	"access_requests", "id, user_id, method, host, path, note, address, created_at, expires_at, declined", 1,
+	"postern_access_requests", "id, user_id, method, host, path, note, address, created_at, expires_at, declined", 1,
 	func(a *AccessRequest) []any {
 		return []any{&a.ID, &a.UserID, &a.Method, &a.Host, &a.Path, &a.Note, &a.Address, millis{&a.CreatedAt}, millis{&a.ExpiresAt}, &a.Declined}
 	},
@@ -42,5 +42,5 @@ func (tx *Tx) SaveAccessRequest(request *AccessRequest) error { return accessReq
 
 // DeleteAccessRequest removes a request.
 func (tx *Tx) DeleteAccessRequest(id string) error {
-	return tx.exec("DELETE FROM access_requests WHERE id = $1", id)
+	return tx.exec("DELETE FROM postern_access_requests WHERE id = $1", id)
 }

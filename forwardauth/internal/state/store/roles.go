@@ -12,8 +12,8 @@ func (tx *Tx) UnbindRole(role, kind string) error { return tx.dropMemberships(ho
 
 // RebindRole turns a role's holders into former holders, or back.
 func (tx *Tx) RebindRole(role, from, to string) error {
-	err := tx.exec(`INSERT INTO memberships (user_id, kind, name, source)
-		SELECT user_id, CAST($3 AS TEXT), name, source FROM memberships WHERE `+holdsRole+" ON CONFLICT DO NOTHING", role, from, to)
+	err := tx.exec(`INSERT INTO postern_memberships (user_id, kind, name, source)
+		SELECT user_id, CAST($3 AS TEXT), name, source FROM postern_memberships WHERE `+holdsRole+" ON CONFLICT DO NOTHING", role, from, to)
 	if err != nil {
 		return err
 	}

@@ -165,7 +165,7 @@ func TestAReplicaOfFormat1ShutsOutEveryScope(t *testing.T) {
 		t.Error("it got its lock in the middle of an update")
 	}
 
-	_, err = old.Exec(fmt.Sprintf(released, "pg_advisory_xact_lock") + "; INSERT INTO meta VALUES ('by', 'the old one')")
+	_, err = old.Exec(fmt.Sprintf(released, "pg_advisory_xact_lock") + "; INSERT INTO postern_meta VALUES ('by', 'the old one')")
 	ok(t, err)
 	var seen string
 	done := make(chan error)

@@ -61,7 +61,7 @@ func (q UserQuery) addSearch(f *filter) { f.andContains(q.Search, "name_key", "e
 func (q UserQuery) addMembership(f *filter) {
 	if q.Kind != "" {
 		f.args = append(f.args, q.Kind)
-		f.and("(SELECT 1 FROM memberships m WHERE m.user_id = users.id AND m.kind = "+placeholders(len(f.args), 1)+" AND m.name = ? LIMIT 1) = 1", q.Name)
+		f.and("(SELECT 1 FROM postern_memberships m WHERE m.user_id = postern_users.id AND m.kind = "+placeholders(len(f.args), 1)+" AND m.name = ? LIMIT 1) = 1", q.Name)
 	}
 }
 
@@ -81,7 +81,7 @@ func (r *Reader) SearchUsers(q UserQuery) (page Found[*User], err error) {
 	}
 	members, err := r.CountMembers(q.Kind, q.Name)
 	if err == nil && members > ScanLimit && q.Kind == policy.Role { // most may hold it within teams only
-		members, err = value[int](r, "SELECT count(*) FROM (SELECT 1 FROM memberships WHERE kind = $1 AND name = $2 LIMIT $3) some_of", q.Kind, q.Name, ScanLimit+1)
+		members, err = value[int](r, "SELECT count(*) FROM (SELECT 1 FROM postern_memberships WHERE kind = $1 AND name = $2 LIMIT $3) some_of", q.Kind, q.Name, ScanLimit+1)
 	}
 	if err != nil {
 		return page, err
@@ -92,7 +92,7 @@ func (r *Reader) SearchUsers(q UserQuery) (page Found[*User], err error) {
 		}
 	}
 	f := filter{args: []any{q.Kind}}
-	f.and("id IN (SELECT user_id FROM memberships WHERE kind = $1 AND name = ?)", q.Name)
+	f.and("id IN (SELECT user_id FROM postern_memberships WHERE kind = $1 AND name = ?)", q.Name)
 	const unindexed = "name_key || ''" // or the planner may walk all users after all
 	f.andText(unindexed+" > ?", policy.Fold(q.After))
 	q.addSearch(&f)
@@ -104,7 +104,7 @@ func (r *Reader) walkUsers(q UserQuery) (page Found[*User], err error) {
 	var f filter
 	var edge string
 	if f.andText("name_key > ?", policy.Fold(q.After)); q.Search != "" || q.Kind != "" {
-		if edge, err = r.edge("users", "name_key", "name_key", &f); err != nil {
+		if edge, err = r.edge("postern_users", "name_key", "name_key", &f); err != nil {
 			return page, err
 		}
 	}
@@ -117,7 +117,7 @@ func (r *Reader) walkUsers(q UserQuery) (page Found[*User], err error) {
 
 // usersAmong picks by id first, for which an index has all the columns.
 func (r *Reader) usersAmong(f *filter, order string, limit int) ([]*User, error) {
-	return r.users("WHERE id IN (SELECT id FROM users "+f.clauses(order, limit)+") ORDER BY name_key || ''", f.args...)
+	return r.users("WHERE id IN (SELECT id FROM postern_users "+f.clauses(order, limit)+") ORDER BY name_key || ''", f.args...)
 }
 
 // UsersAhead finds, at once, some of the matches that lie after q.After: those whose
@@ -128,7 +128,7 @@ func (r *Reader) UsersAhead(q UserQuery) ([]*User, error) {
 	}
 	var f filter
 	beginning := func(key, text string) string {
-		return fmt.Sprintf("SELECT id FROM (SELECT id FROM users WHERE %s >= %s ORDER BY %[1]s LIMIT %[3]d) beginning", key, text, q.Limit)
+		return fmt.Sprintf("SELECT id FROM (SELECT id FROM postern_users WHERE %s >= %s ORDER BY %[1]s LIMIT %[3]d) beginning", key, text, q.Limit)
 	}
 	f.and("id IN ("+beginning("name_key", "?")+" UNION "+beginning("email_key", "?")+" UNION "+beginning("lower(display_name)", "lower(?)")+")", policy.Fold(q.Search))
 	f.and("name_key || '' > ?", policy.Fold(q.After))
@@ -143,7 +143,7 @@ func (r *Reader) Teams(kind, search string, page Page) (some Found[*Team], err e
 	var edge string
 	f.and("kind = ?", kind)
 	if f.andText("name > ?", page.After); search != "" {
-		if edge, err = r.edge("teams", "name", "name", &f); err != nil {
+		if edge, err = r.edge("postern_teams", "name", "name", &f); err != nil {
 			return some, err
 		}
 	}

@@ -26,7 +26,7 @@ func (r *Reader) SearchEvents(q EventQuery) (page Found[*Event], err error) {
 	if q.Search != "" || q.Action != "" {
 		f, err := r.eventsBetween(q, byTime, 0)
 		if err == nil {
-			edge, err = r.edge("audit_events", "seq", order, f)
+			edge, err = r.edge("postern_audit_events", "seq", order, f)
 		}
 		if err != nil {
 			return page, err
@@ -65,7 +65,7 @@ func (r *Reader) eventsBetween(q EventQuery, byTime bool, last int64) (*filter, 
 			continue
 		}
 		// One that was swept has the time 0, before all that is left.
-		at, err := value[int64](r, "SELECT created_at FROM audit_events WHERE seq = $1", bound.seq)
+		at, err := value[int64](r, "SELECT created_at FROM postern_audit_events WHERE seq = $1", bound.seq)
 		if err != nil {
 			return nil, err
 		}

@@ -36,7 +36,7 @@ func (s *Session) EndsAt(idle time.Duration) time.Time {
 }
 
 var sessions = table[Session]{
-	"sessions", "id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, " +
+	"postern_sessions", "id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, " +
 		"app, granted_in, provider, provider_session, provider_login, id_token, created_at, authenticated_at, seen_at, expires_at", 1,
 	func(s *Session) []any {
 		return []any{
@@ -93,8 +93,8 @@ func (tx *Tx) DeleteSession(some ...*Session) error {
 		return err
 	}
 	id := func(s *Session) []any { return []any{s.ID} }
-	if err := execFor(tx, "DELETE FROM grants WHERE session_id IN (ROWS)", nil, offline, id); err != nil {
+	if err := execFor(tx, "DELETE FROM postern_grants WHERE session_id IN (ROWS)", nil, offline, id); err != nil {
 		return err
 	}
-	return execFor(tx, "DELETE FROM sessions WHERE id IN (ROWS)", nil, some, id)
+	return execFor(tx, "DELETE FROM postern_sessions WHERE id IN (ROWS)", nil, some, id)
 }

@@ -27,7 +27,7 @@ func (s *Store) Snapshot(ctx context.Context, path string, finish func(*Tx) erro
 	if s.postgres != nil {
 		return file.Replace(ctx, s, func(*Tx) error { return nil }, finish)
 	}
-	return file.update(ctx, func(tx *Tx) error { return errors.Join(tx.exec("DELETE FROM outbox"), finish(tx)) })
+	return file.update(ctx, func(tx *Tx) error { return errors.Join(tx.exec("DELETE FROM postern_outbox"), finish(tx)) })
 }
 
 // vacuumInto is slower than copying pages would be, but takes along nothing that was deleted.

@@ -61,7 +61,7 @@ func write(t *testing.T, s *Store, change func(*Tx) error) {
 
 func count(t *testing.T, s *Store, table string) int {
 	t.Helper()
-	rows, err := value[int](s.Read(t.Context()), "SELECT count(*) FROM "+table)
+	rows, err := value[int](s.Read(t.Context()), "SELECT count(*) FROM postern_"+table)
 	ok(t, err)
 	return rows
 }
@@ -187,7 +187,7 @@ func TestChangeLog(t *testing.T) {
 		// An older copy takes over, makes the very same change, and goes on.
 		lost := last
 		write(t, s, func(tx *Tx) error {
-			return errors.Join(tx.exec("DELETE FROM changes WHERE seq > $1", b.Seq), tx.exec("UPDATE counters SET value = $1 WHERE name = 'changes'", b.Seq))
+			return errors.Join(tx.exec("DELETE FROM postern_changes WHERE seq > $1", b.Seq), tx.exec("UPDATE postern_counters SET value = $1 WHERE name = 'changes'", b.Seq))
 		})
 		last = b
 		expect(lost, Everything)
@@ -200,7 +200,7 @@ func TestChangeLog(t *testing.T) {
 		expect(b, "d", "e")
 		descends(false, a, lost, last)
 
-		write(t, s, func(tx *Tx) error { return tx.exec("DELETE FROM changes WHERE subject = 'b'") })
+		write(t, s, func(tx *Tx) error { return tx.exec("DELETE FROM postern_changes WHERE subject = 'b'") })
 		expect(a, Everything)
 	})
 }
@@ -311,7 +311,8 @@ func TestCopyCarriesEveryTableBothWays(t *testing.T) {
 		nothing := func(*Tx) error { return nil }
 		ok(t, middle.Replace(t.Context(), first, nothing, nothing), last.Replace(t.Context(), middle, nothing, nothing))
 		tables, err := column[string](first.Read(t.Context()),
-			"SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('changes', 'outbox', 'counters', 'member_counts', 'goose_db_version', 'sqlite_sequence')")
+			`SELECT substr(name, 9) FROM sqlite_master WHERE type = 'table' AND name LIKE 'postern%'
+				AND substr(name, 9) NOT IN ('changes', 'outbox', 'counters', 'member_counts')`)
 		ok(t, err)
 		for _, table := range tables {
 			if want, got := count(t, first, table), count(t, last, table); want == 0 || got != want {

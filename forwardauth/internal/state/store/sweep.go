@@ -19,21 +19,21 @@ func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Du
 		table, key, condition string
 		arg                   any
 	}{
-		{"sessions", "id", expired, now},
-		{"grants", "id", expired, now},
-		{"tickets", "kind, hash", expired, now},
-		{"throttles", "name", expired, now},
-		{"access_requests", "id", expired, now},
-		{"outbox", "seq", expired, now},
-		{"tallies", "kind, name", expired, now},
-		{"revocations", "seq", expired, now},
+		{"postern_sessions", "id", expired, now},
+		{"postern_grants", "id", expired, now},
+		{"postern_tickets", "kind, hash", expired, now},
+		{"postern_throttles", "name", expired, now},
+		{"postern_access_requests", "id", expired, now},
+		{"postern_outbox", "seq", expired, now},
+		{"postern_tallies", "kind, name", expired, now},
+		{"postern_revocations", "seq", expired, now},
 		// An expired token stays listed for a while, to explain what stopped working.
-		{"api_tokens", "id", "expires_at > 0 AND " + expired, now.AddDate(0, 0, -30)},
-		{"audit_events", "seq", "created_at <= $1", now.Add(-auditRetention)},
-		{"audit_events", "seq", "seq <= (SELECT value - $1 FROM counters WHERE name = 'audit')", maxEvents},
-		{"changes", "seq", "seq <= (SELECT value - $1 FROM counters WHERE name = 'changes')", keptChanges},
-		{"teams", "kind, name", `source <> $1 AND description = '' AND NOT (kind = 'group' AND name IN (SELECT team FROM scim_groups)) AND
-			NOT EXISTS (SELECT 1 FROM memberships m WHERE m.kind = teams.kind AND m.name = teams.name)`, ""},
+		{"postern_api_tokens", "id", "expires_at > 0 AND " + expired, now.AddDate(0, 0, -30)},
+		{"postern_audit_events", "seq", "created_at <= $1", now.Add(-auditRetention)},
+		{"postern_audit_events", "seq", "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'audit')", maxEvents},
+		{"postern_changes", "seq", "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'changes')", keptChanges},
+		{"postern_teams", "kind, name", `source <> $1 AND description = '' AND NOT (kind = 'group' AND name IN (SELECT team FROM postern_scim_groups)) AND
+			NOT EXISTS (SELECT 1 FROM postern_memberships m WHERE m.kind = postern_teams.kind AND m.name = postern_teams.name)`, ""},
 	} {
 		batch := fmt.Sprintf("SELECT %s FROM %s WHERE %s LIMIT %d", garbage.key, garbage.table, garbage.condition, sweepBatch)
 		for {

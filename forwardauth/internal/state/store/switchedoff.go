@@ -49,5 +49,5 @@ func (s switchedOff) Scan(stored any) error {
 
 // SwitchedOffAmong returns those of some users who are switched off.
 func (r *Reader) SwitchedOffAmong(userIDs []string) ([]string, error) {
-	return r.among("SELECT id FROM users WHERE switched_off <> 0 AND id IN (ROWS)", userIDs)
+	return r.among("SELECT id FROM postern_users WHERE switched_off <> 0 AND id IN (ROWS)", userIDs)
 }

@@ -11,7 +11,7 @@ type Tally struct {
 	ExpiresAt  time.Time
 }
 
-var tallies = table[Tally]{"tallies", "kind, name, who, times, untold, expires_at", 2, func(t *Tally) []any {
+var tallies = table[Tally]{"postern_tallies", "kind, name, who, times, untold, expires_at", 2, func(t *Tally) []any {
 	return []any{&t.Kind, &t.Name, &t.Who, &t.Times, &t.Untold, millis{&t.ExpiresAt}}
 }}
 

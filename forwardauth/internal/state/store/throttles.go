@@ -27,7 +27,7 @@ func (r *Reader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, 
 		name := token.Hash(bucket.Name)
 		names[i], byName[name] = name, bucket
 	}
-	err = r.query("SELECT name, expires_at FROM throttles WHERE name IN ("+placeholders(1, len(names))+")", names, func(rows *sql.Rows) error {
+	err = r.query("SELECT name, expires_at FROM postern_throttles WHERE name IN ("+placeholders(1, len(names))+")", names, func(rows *sql.Rows) error {
 		var name string
 		var full time.Time
 		err := rows.Scan(&name, millis{&full})
@@ -40,8 +40,8 @@ func (r *Reader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, 
 // Spend takes a turn from each bucket. None is lost if updates in other scopes do so at once.
 func (tx *Tx) Spend(now time.Time, buckets ...Bucket) error {
 	for _, bucket := range buckets {
-		err := tx.exec(`INSERT INTO throttles (name, expires_at) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE
-			SET expires_at = CASE WHEN throttles.expires_at > $3 THEN throttles.expires_at + $4 ELSE excluded.expires_at END`,
+		err := tx.exec(`INSERT INTO postern_throttles (name, expires_at) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE
+			SET expires_at = CASE WHEN postern_throttles.expires_at > $3 THEN postern_throttles.expires_at + $4 ELSE excluded.expires_at END`,
 			token.Hash(bucket.Name), now.Add(bucket.Refill), now, bucket.Refill.Milliseconds())
 		if err != nil {
 			return err
@@ -52,5 +52,5 @@ func (tx *Tx) Spend(now time.Time, buckets ...Bucket) error {
 
 // Refill fills a bucket.
 func (tx *Tx) Refill(bucket Bucket) error {
-	return tx.exec("DELETE FROM throttles WHERE name = $1", token.Hash(bucket.Name))
+	return tx.exec("DELETE FROM postern_throttles WHERE name = $1", token.Hash(bucket.Name))
 }

@@ -17,7 +17,7 @@ type ticketRow struct {
 	expiresAt                time.Time
 }
 
-var tickets = table[ticketRow]{"tickets", "kind, hash, user_id, body, expires_at", 2, func(t *ticketRow) []any {
+var tickets = table[ticketRow]{"postern_tickets", "kind, hash, user_id, body, expires_at", 2, func(t *ticketRow) []any {
 	return []any{&t.kind, &t.hash, &t.userID, &t.body, millis{&t.expiresAt}}
 }}
 
@@ -69,7 +69,7 @@ func (kind Ticket[T]) Take(tx *Tx, secret string, now time.Time) (T, error) {
 	tx.Lock(string(kind) + " " + secret)
 	body, err := kind.Get(tx.Reader, secret, now)
 	if err == nil {
-		err = tx.exec("DELETE FROM tickets WHERE kind = $1 AND hash = $2", string(kind), token.Hash(secret))
+		err = tx.exec("DELETE FROM postern_tickets WHERE kind = $1 AND hash = $2", string(kind), token.Hash(secret))
 	}
 	return body, err
 }
@@ -86,11 +86,11 @@ func (kind Ticket[T]) LastExpiry(r *Reader, userID string, now time.Time) (time.
 // DeleteOf removes a user's tickets of this kind.
 func (kind Ticket[T]) DeleteOf(tx *Tx, userID string) error {
 	tx.Needs(OfUser(userID))
-	return tx.exec("DELETE FROM tickets WHERE kind = $1 AND user_id = $2", string(kind), userID)
+	return tx.exec("DELETE FROM postern_tickets WHERE kind = $1 AND user_id = $2", string(kind), userID)
 }
 
 // DeleteTicketsOf removes a user's half-finished logins, links and codes.
 func (tx *Tx) DeleteTicketsOf(userID string) error {
 	tx.Needs(OfUser(userID))
-	return tx.exec("DELETE FROM tickets WHERE user_id = $1", userID)
+	return tx.exec("DELETE FROM postern_tickets WHERE user_id = $1", userID)
 }

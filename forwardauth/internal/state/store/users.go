@@ -42,7 +42,7 @@ type Particulars struct {
 func (u *User) Active() bool { return !u.Disabled && !u.Lapsed && !u.SwitchedOff }
 
 var users = table[User]{
-	"users", "id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at, " +
+	"postern_users", "id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at, " +
 		"given_name, family_name, picture, switched_off, own_email, last_login_at", 1,
 	func(u *User) []any {
 		nameKey, emailKey := policy.Fold(u.Name), policy.Fold(u.Email)
@@ -72,7 +72,7 @@ func (r *Reader) user(clauses, key string) (*User, error) {
 
 // UserName returns a user's name, or "" if they are gone.
 func (r *Reader) UserName(id string) (string, error) {
-	return value[string](r, "SELECT name FROM users WHERE id = $1", id)
+	return value[string](r, "SELECT name FROM postern_users WHERE id = $1", id)
 }
 
 // UsersWithEmail finds up to two users whose name or email is the address.
@@ -108,12 +108,12 @@ func (r *Reader) users(clauses string, args ...any) ([]*User, error) {
 
 // HasUsers reports whether there is any user.
 func (r *Reader) HasUsers() (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM users)")
+	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_users)")
 }
 
 // RoleHeldByOthers reports whether an enabled person other than one user holds a role everywhere, with no end.
 func (r *Reader) RoleHeldByOthers(role, userID string) (bool, error) {
-	return value[bool](r, `SELECT EXISTS (SELECT 1 FROM memberships m JOIN users u ON u.id = m.user_id
+	return value[bool](r, `SELECT EXISTS (SELECT 1 FROM postern_memberships m JOIN postern_users u ON u.id = m.user_id
 		WHERE m.kind = 'role' AND m.name = $1 AND m.source NOT LIKE 'until:%' AND u.id <> $2 AND NOT u.disabled AND NOT u.service AND NOT u.lapsed)`, role, userID)
 }
 
@@ -135,7 +135,7 @@ func (tx *Tx) SaveUser(before, user *User) error {
 	tx.Changed(user.ID)
 	// Verifiers are told the present version, for as long as a cookie may live.
 	var until time.Time
-	err := tx.query("SELECT coalesce(max(expires_at), 0) FROM sessions WHERE user_id = $1 AND app = ''", []any{user.ID}, func(rows *sql.Rows) error { return rows.Scan(millis{&until}) })
+	err := tx.query("SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''", []any{user.ID}, func(rows *sql.Rows) error { return rows.Scan(millis{&until}) })
 	if err != nil || until.IsZero() {
 		return err
 	}
@@ -145,12 +145,12 @@ func (tx *Tx) SaveUser(before, user *User) error {
 // NoteLogin keeps the time of a user's last login. That is no change to the user.
 func (tx *Tx) NoteLogin(userID string, at time.Time) error {
 	tx.Needs(OfUser(userID))
-	return tx.exec("UPDATE users SET last_login_at = $1 WHERE id = $2", at, userID)
+	return tx.exec("UPDATE postern_users SET last_login_at = $1 WHERE id = $2", at, userID)
 }
 
 // DeleteUser removes a user and all that is theirs. End their sessions first.
 func (tx *Tx) DeleteUser(id string) error {
 	tx.Needs(Whole)
 	tx.Changed(id)
-	return tx.exec("DELETE FROM users WHERE id = $1", id)
+	return tx.exec("DELETE FROM postern_users WHERE id = $1", id)
 }

@@ -12,8 +12,8 @@ type Used struct{ table, column string }
 
 // The kinds.
 var (
-	UsedSessions  = Used{"sessions", "seen_at"}
-	UsedAPITokens = Used{"api_tokens", "used_at"}
+	UsedSessions  = Used{"postern_sessions", "seen_at"}
+	UsedAPITokens = Used{"postern_api_tokens", "used_at"}
 )
 
 // Each statement takes a JSON object of ids and times, and yields the ids that it passed over.

@@ -43,7 +43,7 @@ func TestUsesWaitForNoUpdate(t *testing.T) {
 	write(t, s, func(tx *Tx) error { return errors.Join(fill(tx), tx.SaveSession(&Session{ID: "free", UserID: "u"})) })
 	uses := map[string]time.Time{"s": later, "free": later}
 	write(t, other, func(tx *Tx) error {
-		_, err := column[string](tx.Reader, "SELECT id FROM sessions WHERE id = 's' FOR UPDATE")
+		_, err := column[string](tx.Reader, "SELECT id FROM postern_sessions WHERE id = 's' FOR UPDATE")
 		busy, useErr := s.RecordUses(t.Context(), UsedSessions, uses)
 		if !slices.Equal(busy, []string{"s"}) || !seenAt(t, s, "free").Equal(later) {
 			t.Errorf("beside an update: %q were busy", busy)

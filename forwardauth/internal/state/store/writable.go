@@ -104,10 +104,10 @@ func (s *Store) CheckWritable(ctx context.Context) error {
 		filler.WriteString(token.Random()) // PostgreSQL would compress anything else
 	}
 	err := s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
-		return tx.exec("INSERT INTO meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value", filler.String())
+		return tx.exec("INSERT INTO postern_meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value", filler.String())
 	})
 	if err == nil {
-		err = s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error { return tx.exec("DELETE FROM meta WHERE name = 'trial'") })
+		err = s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error { return tx.exec("DELETE FROM postern_meta WHERE name = 'trial'") })
 	}
 	if err == nil {
 		s.writes.fault.CompareAndSwap(fault, nil)

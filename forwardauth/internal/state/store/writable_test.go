@@ -15,7 +15,7 @@ func TestAFullDiskIsRememberedUntilThereIsRoom(t *testing.T) {
 		_, err := s.writer.Exec(fmt.Sprint("PRAGMA max_page_count = ", pages))
 		ok(t, err)
 	}
-	if err := s.Update(t.Context(), func(tx *Tx) error { return tx.exec("INSERT INTO meta (name) VALUES ('no value')") }); err == nil || s.Unwritable() != "" {
+	if err := s.Update(t.Context(), func(tx *Tx) error { return tx.exec("INSERT INTO postern_meta (name) VALUES ('no value')") }); err == nil || s.Unwritable() != "" {
 		t.Errorf("another error, %v, gave %q", err, s.Unwritable())
 	}
 	limit(1)

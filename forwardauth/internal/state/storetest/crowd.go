@@ -28,22 +28,22 @@ func Crowd(ctx context.Context, db *sql.DB, users int, now time.Time) error {
 		`CREATE TEMPORARY TABLE crowd AS WITH RECURSIVE n (i) AS (SELECT CAST(0 AS BIGINT) UNION ALL SELECT i + 1 FROM n WHERE i + 1 < USERS)
 			SELECT i, '00000000-0000-4000-8000-' || (100000000000 + i) AS id, substr(CAST(10000000 + i * 7919 % USERS AS TEXT), 2) AS number,
 				'team' || substr(CAST(100000 + i % TEAMS AS TEXT), 2) AS team FROM n`,
-		`INSERT INTO users (id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at)
+		`INSERT INTO postern_users (id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at)
 			SELECT id, 'user' || number, 'user' || number, 'mail' || number || '@example.com', 'mail' || number || '@example.com', 'example.com',
 				'Person ' || number, '', false, false, false, 1, NOW FROM crowd`,
-		`INSERT INTO teams (kind, name, description, source) SELECT 'group', team, '', '' FROM crowd WHERE i < TEAMS
+		`INSERT INTO postern_teams (kind, name, description, source) SELECT 'group', team, '', '' FROM crowd WHERE i < TEAMS
 			UNION ALL SELECT 'group', 'staff', '', '' WHERE true ON CONFLICT DO NOTHING`,
-		`INSERT INTO memberships (user_id, kind, name, source) SELECT id, 'group', 'staff', '' FROM crowd`,
-		`INSERT INTO memberships (user_id, kind, name, source) SELECT id, 'group', team, '' FROM crowd`,
-		`INSERT INTO memberships (user_id, kind, name, source) SELECT id, 'role', 'reader', '' FROM crowd WHERE i % 10 = 0`,
-		`INSERT INTO sessions (id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, provider, provider_session, id_token,
+		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'group', 'staff', '' FROM crowd`,
+		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'group', team, '' FROM crowd`,
+		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'role', 'reader', '' FROM crowd WHERE i % 10 = 0`,
+		`INSERT INTO postern_sessions (id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, provider, provider_session, id_token,
 				created_at, authenticated_at, seen_at, expires_at)
 			SELECT 's' || (10000000 + i), id, '', 'pwd', false, false, '192.0.2.1', '', '', '', '', NOW, NOW, NOW, NOW + 86400000 FROM crowd`,
-		`INSERT INTO api_tokens (id, user_id, name, hash, hosts, created_at, used_at, expires_at)
+		`INSERT INTO postern_api_tokens (id, user_id, name, hash, hosts, created_at, used_at, expires_at)
 			SELECT 't' || (10000000 + i), id, 'script', id, '', NOW, 0, 0 FROM crowd WHERE i % 10 = 0`,
-		`INSERT INTO counters (name, value) VALUES ('audit', USERS) ON CONFLICT (name) DO UPDATE SET value = counters.value + USERS`,
-		`INSERT INTO audit_events (seq, created_at, actor, address, action, target, detail)
-			SELECT (SELECT value FROM counters WHERE name = 'audit') - USERS + 1 + i, NOW - (USERS - i) * 1000, 'user' || number, '192.0.2.1', 'login', 'user' || number, 'pwd' FROM crowd`,
+		`INSERT INTO postern_counters (name, value) VALUES ('audit', USERS) ON CONFLICT (name) DO UPDATE SET value = postern_counters.value + USERS`,
+		`INSERT INTO postern_audit_events (seq, created_at, actor, address, action, target, detail)
+			SELECT (SELECT value FROM postern_counters WHERE name = 'audit') - USERS + 1 + i, NOW - (USERS - i) * 1000, 'user' || number, '192.0.2.1', 'login', 'user' || number, 'pwd' FROM crowd`,
 		`DROP TABLE crowd`,
 	} {
 		if _, err := tx.ExecContext(ctx, expand.Replace(statement)); err != nil {

@@ -102,9 +102,9 @@ func TestAStoreIsNeitherMadeNorMigrated(t *testing.T) {
 
 	_, err = w.DB().Exec("DELETE FROM goose_db_version WHERE version_id > 1")
 	Must(t, err)
-	before := w.Rows("goose_db_version")
+	before := migrationsApplied(w)
 	Contains(t, "output", examine(t, w.Config, front(w)), "older Postern (format 1,")
-	Equal(t, "migrations", w.Rows("goose_db_version"), before)
+	Equal(t, "migrations", migrationsApplied(w), before)
 }
 
 func TestAVerifier(t *testing.T) {
@@ -160,4 +160,10 @@ func TestSitesAreBounded(t *testing.T) {
 	output := examine(t, w.Config, front(w))
 	Equal(t, "sites visited", strings.Count(output, "ok guarded"), 100)
 	Contains(t, "output", output, "leaves 3, from s100.example.com on")
+}
+
+func migrationsApplied(w *World) int {
+	var count int
+	Must(w, w.DB().QueryRow("SELECT count(*) FROM goose_db_version").Scan(&count))
+	return count
 }
