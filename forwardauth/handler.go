@@ -37,6 +37,7 @@ func (e *Engine) Handler() http.Handler {
 func (e *Engine) serveWellKnown(w http.ResponseWriter, r *http.Request) {
 	route := openid.WellKnown(e.env.Settings.BasePath, r.URL.Path)
 	if route == "" {
+		w.Header().Set("Cache-Control", "no-store") // as the router's own 404 has it
 		http.NotFound(w, r)
 		return
 	}

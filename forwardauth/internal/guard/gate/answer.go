@@ -157,6 +157,14 @@ func (g *Gate) forbid(v *visit, verdict policy.Verdict) Decision {
 	return Decision{denial: d}
 }
 
+// noStore is shared by all answers, so that setting it allocates nothing.
+var noStore = []string{"no-store"}
+
+// forbidCaching keeps a proxy from giving one visitor's answer, and so their identity, to the next visitor.
+func forbidCaching(header http.Header) {
+	header["Cache-Control"] = noStore
+}
+
 // Deny answers the client itself, whose request may not pass. It alone can serve an
 // MCP server's metadata: a proxy would take that 200 for a yes, so it gets a redirect.
 func (g *Gate) Deny(w http.ResponseWriter, decision Decision) {
@@ -171,7 +179,7 @@ func (g *Gate) Deny(w http.ResponseWriter, decision Decision) {
 // writeDenial is final with redirect. Without, a redirect is a 401 with a Location, for nginx to convert.
 func (g *Gate) writeDenial(w http.ResponseWriter, decision Decision, redirect bool) {
 	d := cmp.Or(decision.denial, &denial{})
-	w.Header().Set("Cache-Control", "no-store")
+	forbidCaching(w.Header())
 	if d.mcp && !d.navigation {
 		openToScripts(w.Header())
 	}

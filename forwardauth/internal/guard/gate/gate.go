@@ -73,6 +73,7 @@ func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*htt
 		g.writeDenial(w, decision, options.Get("redirect") == "1")
 		return
 	}
+	forbidCaching(w.Header())
 	// No body, or nginx and Caddy would drop the connection.
 	decision.headers().Set(w.Header())
 	decision.setExtra(w.Header())
