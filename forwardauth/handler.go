@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/guard/verifier"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 )
@@ -26,12 +27,29 @@ func (e *Engine) Handler() http.Handler {
 		case path == "":
 			http.Redirect(w, r, e.env.Settings.URL+"/", http.StatusFound)
 		case e.serveStatus(w, path) || e.serveStatus(w, r.URL.Path):
+		case path == verifier.FeedPath && e.env.View.Halted() != nil:
+			rejectVerifier(w)
 		case base == "" || strings.HasPrefix(r.URL.Path, base+"/"):
 			routes.ServeHTTP(w, r)
 		default:
 			e.serveWellKnown(w, r)
 		}
 	})
+}
+
+// rejectVerifier stops a verifier that follows this server. It takes 400 as final,
+// and any other failure as an outage, during which it would go on admitting until max_stale.
+func rejectVerifier(w http.ResponseWriter) {
+	problem := web.Problem{
+		Type:   "about:blank",
+		Title:  http.StatusText(http.StatusBadRequest),
+		Status: http.StatusBadRequest,
+		Detail: "The login server has stopped serving, because a newer Postern has migrated its store. Upgrade the login server.",
+	}
+	w.Header().Set("Content-Type", "application/problem+json")
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(problem.Status)
+	_ = json.NewEncoder(w).Encode(problem) // fails only if the client has gone
 }
 
 func (e *Engine) serveWellKnown(w http.ResponseWriter, r *http.Request) {

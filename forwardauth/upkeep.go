@@ -8,17 +8,25 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/backup"
 	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/live"
 )
 
 // startUpkeep begins the background work that serves the operator, and no request.
 func (e *Engine) startUpkeep(settings *config.Settings) {
 	opened := e.services.opened
+	e.jobs.Every(live.PollInterval, "reporting a newer format", e.haltReporter())
 	e.jobs.Every(time.Second, "writing to the store", opened.Store.CheckWritable)
 	e.env.Metrics.Gauge("postern_store_writable", "Whether the store takes writes: 0 while it is read-only, or its disk is full.",
 		func() float64 { return metrics.Truth(opened.Store.Unwritable() == "") })
 	if plan := settings.Backup; plan != nil {
 		schedule := backup.NewSchedule(e.env, opened, opened.Keys.Only(backup.TagPurpose))
-		e.jobs.Every(min(plan.Every.Value()/4, 5*time.Second), "the scheduled backup", schedule.Run)
+		e.jobs.Every(min(plan.Every.Value()/4, 5*time.Second), "the scheduled backup", func(ctx context.Context) error {
+			// A backup of a newer format would lack its new tables, and would take the place of a whole one.
+			if err := opened.Store.CheckFormat(ctx); err != nil {
+				return err
+			}
+			return schedule.Run(ctx)
+		})
 	}
 	if settings.LogAudit {
 		e.jobs.Every(time.Second, "logging audit events", audit.Stream(e.env, opened.Store))
@@ -37,8 +45,27 @@ func (e *Engine) startUpkeep(settings *config.Settings) {
 	}
 }
 
+// haltReporter returns a job that logs one line when this replica stops for a newer format, and one if it resumes.
+func (e *Engine) haltReporter() func(context.Context) error {
+	reported := false
+	return func(context.Context) error {
+		cause := e.env.View.Halted()
+		switch {
+		case cause != nil && !reported:
+			e.env.Log.Error("this replica has stopped serving: " + cause.Error())
+		case cause == nil && reported:
+			e.env.Log.Info("this replica serves again: the store is back at its format")
+		}
+		reported = cause != nil
+		return nil
+	}
+}
+
 // whyNotReady is what /readyz says, or "".
 func (e *Engine) whyNotReady() string {
+	if cause := e.env.View.Halted(); cause != nil {
+		return cause.Error()
+	}
 	if !e.isReady() || !e.env.View.Trusted() {
 		return "cannot reach the store or, in a verifier, the login server; the log says why"
 	}

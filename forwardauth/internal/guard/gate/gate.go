@@ -22,7 +22,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
 	"github.com/postern/postern/forwardauth/internal/guard/probe"
 	"github.com/postern/postern/forwardauth/internal/state/core"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/wire/cookie"
 	"github.com/postern/postern/forwardauth/internal/wire/proxy"
 )
@@ -120,7 +119,7 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 		return g.refuse(v, forbidden, err)
 	}
 	if !g.env.View.Trusted() {
-		return g.refuse(v, unavailable, live.ErrStale)
+		return g.refuse(v, unavailable, g.env.View.WhyDistrusted())
 	}
 	required, err := g.required(v)
 	if err != nil {

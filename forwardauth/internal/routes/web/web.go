@@ -105,6 +105,10 @@ func (r *Router) visit(w http.ResponseWriter, request *http.Request) *Visit {
 func (r *Router) mount(pattern string, forPeople bool, handler Handler) {
 	r.mux.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
 		v := r.visit(w, request)
+		if err := r.env.View.Halted(); err != nil {
+			v.fail(err, forPeople)
+			return
+		}
 		if err := handler(v); err != nil {
 			v.fail(err, forPeople)
 		}

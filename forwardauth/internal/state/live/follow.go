@@ -54,6 +54,9 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	f.syncing.Lock()
 	defer f.syncing.Unlock()
 	defer func() { f.healthy.Store(err == nil) }()
+	if err := f.view.haltOnNewerFormat(f.store.CheckFormat(ctx)); err != nil {
+		return err
+	}
 	began, reader, witnessed := time.Now(), f.store.Read(ctx), f.takeWitnessed()
 	subjects, position, err := reader.ChangesAfter(f.position)
 	if err != nil {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 // ErrStale means that changes may have been missed for longer than is allowed.
@@ -26,6 +27,7 @@ const minSlots = 1 << 16
 type View struct {
 	snapshot     atomic.Pointer[registry.Snapshot]
 	trustedUntil atomic.Int64 // since started, by the monotonic clock
+	halted       atomic.Pointer[store.NewerFormatError]
 	started      time.Time
 	seed         maphash.Seed
 
@@ -92,6 +94,38 @@ func (v *View) Distrust() { v.Trust(time.Now()) }
 
 // Trusted reports whether decisions may rest on the view.
 func (v *View) Trusted() bool { return int64(time.Since(v.started)) < v.trustedUntil.Load() }
+
+// Halted returns an error while the store is known to have a newer format. Unlike an outage, that has no grace,
+// and it stops every route, not only those that rest on the view.
+func (v *View) Halted() error {
+	newer := v.halted.Load()
+	if newer == nil {
+		return nil
+	}
+	return newer
+}
+
+// WhyDistrusted gives the reason when [View.Trusted] says no.
+func (v *View) WhyDistrusted() error {
+	if err := v.Halted(); err != nil {
+		return err
+	}
+	return ErrStale
+}
+
+// haltOnNewerFormat takes the result of [store.Store.CheckFormat], and returns it. The halt
+// ends if the earlier format comes back, as it does when an upgrade is undone. An outage changes nothing.
+func (v *View) haltOnNewerFormat(err error) error {
+	newer, isNewer := errors.AsType[*store.NewerFormatError](err)
+	switch {
+	case isNewer:
+		v.halted.Store(newer)
+		v.Distrust()
+	case err == nil:
+		v.halted.Store(nil)
+	}
+	return err
+}
 
 // Stamp is a moment on the view's clock, and which changes outdate it.
 type Stamp struct {

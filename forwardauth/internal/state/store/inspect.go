@@ -52,18 +52,15 @@ func (s *Store) ifCurrent(ctx context.Context) (*Store, error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*queryTimeout)
 	defer cancel()
 	var format int
-	known, err := migrations.ReadDir("migrations")
-	if err == nil {
-		err = s.readers.QueryRowContext(ctx, "SELECT COALESCE(MAX(version_id), 0) FROM goose_db_version").Scan(&format)
-	}
+	err := s.readers.QueryRowContext(ctx, selectFormat).Scan(&format)
 	switch failed, answered := errors.AsType[*pgconn.PgError](err); {
 	case answered && failed.Code == undefinedTable, err == nil && format == 0:
 		err = ErrMissing
 	case err != nil:
-	case format < len(known):
-		err = fmt.Errorf("%w (format %d, not %d)", ErrOld, format, len(known))
-	case format > len(known):
-		err = fmt.Errorf("%w (format %d, not %d)", ErrNewer, format, len(known))
+	case format < currentFormat:
+		err = fmt.Errorf("%w (format %d, not %d)", ErrOld, format, currentFormat)
+	case format > currentFormat:
+		err = fmt.Errorf("%w (format %d, not %d)", ErrNewer, format, currentFormat)
 	default:
 		return s, nil
 	}

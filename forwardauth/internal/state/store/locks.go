@@ -17,7 +17,7 @@ const (
 	// These keep a commit durable, and a frozen replica from holding its locks for long.
 	configure = `SELECT set_config('lock_timeout', $1, true), set_config('idle_in_transaction_session_timeout', '10s', true),
 	CASE WHEN current_setting('synchronous_commit') = 'off' THEN set_config('synchronous_commit', 'on', true) END`
-	// A replica of format 1 takes this lock for every write, so its key must stay.
+	// Migrations take this lock to keep out the writes of every earlier version, so its key must stay.
 	lockWhole  = "SELECT pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema()))"
 	shareWhole = "SELECT pg_advisory_xact_lock_shared(hashtext('postern'), hashtext(current_schema()))"
 	lockScope  = "SELECT pg_advisory_xact_lock($1)"
@@ -72,12 +72,14 @@ func (s *Store) try(ctx context.Context, scope Scope, wait time.Duration, change
 	if scope != Whole {
 		p.queue(shareWhole)
 		p.queue(lockScope, scope.key())
+		p.queue(failOnNewerFormat, currentFormat)
 	} else {
 		p.queue(lockWhole)
 		p.queue("SET LOCAL lock_timeout TO DEFAULT")
+		p.queue(failOnNewerFormat, currentFormat)
 		// Not with the first read: change runs once, and may look elsewhere before it reads.
 		if err := p.flush(); err != nil {
-			return nil, metLock(err), fmt.Errorf("store: %w", err)
+			return nil, metLock(err), fmt.Errorf("store: %w", explainNewerFormat(err))
 		}
 	}
 	tx := &Tx{Reader: &Reader{ctx, p, s.Now}, scope: scope, pipeline: p}
@@ -91,7 +93,7 @@ func (s *Store) try(ctx context.Context, scope Scope, wait time.Duration, change
 	}
 	// What change made of a failed statement does not count.
 	if p.err != nil {
-		return changed, scope != Whole && metLock(p.err), fmt.Errorf("store: %w", p.err)
+		return changed, scope != Whole && metLock(p.err), fmt.Errorf("store: %w", explainNewerFormat(p.err))
 	}
 	return changed, false, err
 }

@@ -154,10 +154,24 @@ func (s *Store) migrate(ctx context.Context, dialect goose.Dialect) error {
 	if err != nil {
 		return err
 	}
-	sources := provider.ListSources()
-	if known := sources[len(sources)-1].Version; current > known {
-		return fmt.Errorf("it has format %d, from a newer Postern; this one reads up to format %d and has changed nothing: upgrade Postern", current, known)
+	if current > int64(currentFormat) {
+		return &NewerFormatError{Format: int(current)}
 	}
-	_, err = provider.Up(ctx)
-	return err
+	// A replica that is still serving reads tables in another order than a migration locks them.
+	// If PostgreSQL ends that deadlock by rolling the migration back, it can simply run again.
+	deadline := time.Now().Add(migrationWait)
+	for {
+		_, err = provider.Up(ctx)
+		if !metLock(err) {
+			return err
+		}
+		if time.Now().After(deadline) {
+			return fmt.Errorf("other connections kept its tables locked for two minutes: stop the old replicas and start again: %w", err)
+		}
+		select {
+		case <-ctx.Done():
+			return err
+		case <-time.After(firstPatience):
+		}
+	}
 }

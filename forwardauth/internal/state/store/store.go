@@ -169,6 +169,9 @@ func (s *Store) updateSQLite(ctx context.Context, change func(*Tx) error) (chang
 	}
 	defer func() { _ = transaction.Rollback() }()
 	tx := &Tx{Reader: &Reader{ctx, transaction, s.Now}}
+	if err := tx.checkFormat(); err != nil {
+		return nil, err
+	}
 	if err := change(tx); err != nil {
 		return nil, err
 	}
