@@ -68,7 +68,7 @@ func keep(header http.Header, name string, values []string) {
 func (d Decision) isOurs(value string) bool {
 	kind := token.KindOf(value)
 	return strings.HasPrefix(value, token.PrefixAPI) || kind == token.XToken || kind == token.Site || kind == token.MCP ||
-		kind == token.Access && d.Caller != nil && d.Caller.Kind == identity.AccessToken
+		kind == token.Access && d.Caller != nil && d.Caller.Kind.IssuedToApp()
 }
 
 // isIdentityHeader takes any case and any separator: CGI reads Remote_User and

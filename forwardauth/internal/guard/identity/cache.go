@@ -133,13 +133,16 @@ func (c *Cache) load(ctx context.Context, hash key, channel Channel, value strin
 	if err != nil {
 		return nil, err
 	}
+	if !caller.Kind.arrivesBy(channel) {
+		return nil, Refused{ErrNotOurs}
+	}
 	if !caller.isLive(now) {
 		return nil, Refused{token.ErrExpired}
 	}
 	caller.load = c.loads.Add(1)
 	caller.NeedsSecondFactor = c.env.Settings.NeedsSecondFactor(&caller.Subject)
 	parts := registry.PartsBehind(&caller.Subject)
-	if caller.Kind == AccessToken {
+	if caller.Kind.IssuedToApp() {
 		parts |= registry.AppPart(caller.Audience)
 	}
 	if dropped := caller.finishHeaders(snapshot); dropped > 0 {

@@ -44,8 +44,8 @@ func TestCachedCallerIsTheLoadedOne(t *testing.T) {
 	// A line break would shift every field after it, so such a caller is never cached.
 	for value, loads := range map[string]int{"staff": 1, "a,b,c,d,e,f": 1, "staff\nadmin": 2} {
 		cache, loader := newTestCache()
-		loaded, err := cache.Resolve(t.Context(), AsToken, value, time.Now())
-		cached, cachedErr := cache.Resolve(t.Context(), AsToken, value, time.Now())
+		loaded, err := cache.Resolve(t.Context(), InCookie, value, time.Now())
+		cached, cachedErr := cache.Resolve(t.Context(), InCookie, value, time.Now())
 		if err != nil || cachedErr != nil {
 			t.Fatal(err, cachedErr)
 		}
@@ -58,7 +58,7 @@ func TestCachedCallerIsTheLoadedOne(t *testing.T) {
 func TestCacheIsBounded(t *testing.T) {
 	cache, _ := newTestCache()
 	for i := range 10_000 {
-		if _, err := cache.Resolve(t.Context(), AsToken, strconv.Itoa(i%5000), time.Now()); err != nil {
+		if _, err := cache.Resolve(t.Context(), InCookie, strconv.Itoa(i%5000), time.Now()); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -80,7 +80,7 @@ func TestAssertionsAreBounded(t *testing.T) {
 	cache, _ := newTestCache()
 	kept, extra := cache.fittings, &policy.Extra{Signed: true}
 	kept.limit = 30_000
-	caller, err := cache.Resolve(t.Context(), AsToken, "staff", time.Now())
+	caller, err := cache.Resolve(t.Context(), InCookie, "staff", time.Now())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,48 +2,17 @@
 // for as long as it holds.
 //
 // [Cache.Resolve] is the way in. On a miss it asks a [Loader]: [StoreLoader], or
-// a verifier's, which has only the cookie to go on.
+// a verifier's, which has only the cookie to go on. The table in kinds.go says where
+// each [Kind] of credential is accepted.
 package identity
 
 import (
 	"errors"
 	"net/netip"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/token"
-	"github.com/postern/postern/forwardauth/internal/state/privilege"
-)
-
-// Kind is the kind of credential that a caller showed.
-type Kind uint8
-
-// The kinds of credential.
-const (
-	SiteCookie Kind = iota
-	APIToken
-	XToken
-	AccessToken
-	Certificate
-	LoginCookie
-	MCPToken
-)
-
-func (k Kind) String() string {
-	return [...]string{"site-cookie", "api-token", "x-token", "access-token", "certificate", "login-cookie", "mcp-token"}[k]
-}
-
-// Channel is how a credential arrived, which limits what it may be.
-type Channel byte
-
-// The channels.
-const (
-	InCookie      Channel = iota // a site cookie
-	AsToken                      // an API token, an X-Token or an access token
-	AsCertificate                // the DER of a certificate whose key the client proved
-	AsMCPToken                   // an MCP client's access token, at a site with mcp
 )
 
 // Refused is an error that says why a credential does not count. Any other
@@ -121,43 +90,6 @@ func (c *Caller) Network() netip.Prefix {
 		return netip.Prefix{}
 	}
 	return netip.PrefixFrom(netip.AddrFrom16(c.network).Unmap(), int(c.networkBits))
-}
-
-// GoodFor says why the credential does not count at a site. Domain is the
-// host's cookie domain, if it has one.
-func (c *Caller) GoodFor(site *policy.Site, host, domain string, address netip.Addr) error {
-	good := true
-	switch c.Kind {
-	case SiteCookie:
-		if c.BoundToNet && !c.Network().Contains(address) {
-			return ErrAddress
-		}
-		shared, isShared := strings.CutPrefix(c.Audience, ".")
-		good = c.Audience == host || isShared && shared == domain
-	case APIToken:
-		good = len(c.Hosts) == 0 || slices.ContainsFunc(c.Hosts, func(pattern string) bool { return policy.HostMatches(pattern, host) })
-	case AccessToken:
-		good = site != nil && slices.Contains(site.Apps, c.Audience) && (len(c.Hosts) == 0 || slices.Contains(c.Hosts, host))
-	case MCPToken:
-		good = site != nil && site.MCP && c.Audience == host && slices.Contains(c.Hosts, site.Host)
-	}
-	if !good {
-		return ErrElsewhere
-	}
-	return nil
-}
-
-// Credential says what the caller may do to Postern itself.
-func (c *Caller) Credential() privilege.Credential {
-	sessionID := ""
-	if c.Kind == XToken || c.Kind == LoginCookie {
-		sessionID = c.RecordID
-	}
-	// Applications see what is sent to them, so none of that may administer Postern.
-	confined := sessionID == "" && (c.Kind != APIToken || len(c.Hosts) > 0)
-	credential := privilege.Of(&c.Subject, c.UserID, sessionID, confined)
-	credential.IsXToken = c.Kind == XToken
-	return credential
 }
 
 // Identity spells the caller out for an application.

@@ -59,6 +59,8 @@ func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, cha
 		read = job.certificate
 	case channel == AsMCPToken:
 		read = job.mcpToken
+	case channel != AsToken:
+		return nil, "", Refused{ErrNotOurs}
 	case strings.HasPrefix(value, token.PrefixAPI):
 		read = job.apiToken
 	case token.KindOf(value) == token.XToken:
@@ -83,12 +85,14 @@ func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, cha
 
 // Touch implements [Loader].
 func (l *StoreLoader) Touch(caller *Caller, now time.Time) {
-	if caller.Kind == APIToken {
+	switch caller.Kind.rules().record {
+	case apiTokenRecord:
 		l.sessions.Activity.TokenUsed(caller.RecordID, now)
 		caller.touchAt = now.Add(tokenTouchInterval).UnixMilli()
-	} else {
+	case sessionRecord:
 		l.sessions.Activity.SessionUsed(caller.RecordID, now)
 		l.sessionSeen(caller, now, caller.idleAt != 0)
+	case noRecord:
 	}
 }
 

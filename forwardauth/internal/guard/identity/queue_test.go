@@ -77,13 +77,13 @@ func TestRequestsWithOneCredentialShareALoad(t *testing.T) {
 			cache.loader = loader
 			ctx, hangUp := context.WithCancel(t.Context())
 			defer hangUp()
-			go func() { _, _ = cache.Resolve(ctx, AsToken, "staff", time.Now()) }()
+			go func() { _, _ = cache.Resolve(ctx, InCookie, "staff", time.Now()) }()
 			if synctest.Wait(); c.revoked {
 				cache.env.View.Forget("owner")
 			}
 			for range 3 {
 				go func() {
-					_, err := cache.Resolve(t.Context(), AsToken, "staff", time.Now())
+					_, err := cache.Resolve(t.Context(), InCookie, "staff", time.Now())
 					results <- err
 				}()
 			}

@@ -36,14 +36,17 @@ func (c *call) authorize(needed access) (err error) {
 	}
 	caller := c.caller
 	if needed == callers {
+		if !caller.AcceptedAt(identity.IdentityAPI) {
+			return errNoCredential
+		}
 		// These answers tell all that the three scopes release.
 		lacks := func(scope string) bool { return !slices.Contains(caller.Scopes, scope) }
-		if caller.Kind == identity.AccessToken && caller.UserID != "" && slices.ContainsFunc([]string{"profile", "email", "groups"}, lacks) {
+		if caller.Kind.IssuedToApp() && caller.UserID != "" && slices.ContainsFunc([]string{"profile", "email", "groups"}, lacks) {
 			return refusal.Forbidden("An access token needs the scopes profile, email and groups here.")
 		}
 		return nil
 	}
-	if caller.Kind == identity.LoginCookie {
+	if caller.Kind.NeedsOriginCheck() {
 		if err := c.CheckOrigin(); err != nil {
 			return err
 		}

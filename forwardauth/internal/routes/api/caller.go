@@ -92,8 +92,7 @@ func (a *API) validate(c *call, request validateRequest) (validation, error) {
 	if err != nil {
 		return validation{}, err
 	}
-	// An access token is its app's to inspect, at /introspect.
-	if caller == nil || caller.Kind == identity.AccessToken {
+	if caller == nil || !caller.AcceptedAt(identity.ValidateAPI) {
 		return validation{}, refusal.New(http.StatusUnauthorized, "That is not a valid API token, X-Token or site cookie.")
 	}
 	answer := validation{

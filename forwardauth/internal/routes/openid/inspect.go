@@ -28,7 +28,13 @@ func (p *Provider) liveAccessToken(ctx context.Context, raw string) (*identity.C
 	if identity.IsRefused(err) {
 		return nil, nil, nil
 	}
-	return caller, &claims, err
+	if err != nil {
+		return nil, nil, err
+	}
+	if !caller.AcceptedAt(identity.UserInfo) {
+		return nil, nil, nil
+	}
+	return caller, &claims, nil
 }
 
 // UserInfo implements op.Server.

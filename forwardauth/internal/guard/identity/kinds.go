@@ -1,0 +1,235 @@
+package identity
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/privilege"
+)
+
+// Kind is the kind of credential that a caller showed. A kind that has no row in
+// the table below is refused everywhere, and the zero Kind has none.
+type Kind uint8
+
+// The kinds of credential.
+const (
+	SiteCookie Kind = iota + 1
+	APIToken
+	XToken
+	AccessToken
+	Certificate
+	LoginCookie
+	MCPToken
+)
+
+// Channel is how a credential arrived, which limits what it may be.
+type Channel byte
+
+// The channels.
+const (
+	InCookie      Channel = iota + 1 // a site cookie
+	AsToken                          // an API token, an X-Token or an access token
+	AsCertificate                    // the DER of a certificate whose key the client proved
+	AsMCPToken                       // an MCP client's access token, at a site with mcp
+	InLoginCookie                    // the login host's own cookie, which is never cached
+)
+
+// Place is a group of Postern's own endpoints that accept the same kinds of credential.
+// For guarded sites, see [Caller.GoodFor].
+type Place uint8
+
+// The places.
+const (
+	IdentityAPI   Place = iota + 1 // /api/me and /api/check
+	ValidateAPI                    // /api/validate
+	ManagementAPI                  // the account API and, for a user with the role admin, the admin API
+	UserInfo                       // /userinfo and /introspect
+)
+
+// siteBinding says at which guarded sites a kind of credential is accepted.
+type siteBinding uint8
+
+const (
+	noSite         siteBinding = iota
+	everySite                  // whichever its user may open
+	cookieAudience             // the cookie's host, or every host of its cookie domain
+	hostPatterns               // the hosts that match its patterns, or all if it has none
+	sitesOfApp                 // the sites that list its app, narrowed by its audiences
+	mcpServerHost              // the host of its MCP server, while the same site guards that and has mcp
+)
+
+// recordType says what [Caller.RecordID] identifies, and so where a use is recorded.
+type recordType uint8
+
+const (
+	noRecord recordType = iota
+	sessionRecord
+	apiTokenRecord
+)
+
+// kindRules is one row of the table. The zero value allows nothing.
+type kindRules struct {
+	name    string
+	channel Channel
+	sites   siteBinding
+	places  []Place
+	record  recordType
+	// issuedToApp means that the audience is an app, whose settings and scopes limit the credential.
+	issuedToApp bool
+	// needsOriginCheck means that a browser sends it by itself to endpoints that change something.
+	needsOriginCheck bool
+	// programHoldsSession means that its holder cannot be sent to a page to sign in again.
+	programHoldsSession bool
+}
+
+// kindTable describes every kind of credential. docs/security.md has the same table.
+// Applications see what is sent to them, so no kind that is made for one reaches ManagementAPI.
+var kindTable = [...]kindRules{
+	SiteCookie: {
+		name:    "site-cookie",
+		channel: InCookie,
+		sites:   cookieAudience,
+		places:  []Place{IdentityAPI, ValidateAPI},
+		record:  sessionRecord,
+	},
+	APIToken: {
+		name:    "api-token",
+		channel: AsToken,
+		sites:   hostPatterns,
+		places:  []Place{IdentityAPI, ValidateAPI, ManagementAPI},
+		record:  apiTokenRecord,
+	},
+	XToken: {
+		name:                "x-token",
+		channel:             AsToken,
+		sites:               everySite,
+		places:              []Place{IdentityAPI, ValidateAPI, ManagementAPI},
+		record:              sessionRecord,
+		programHoldsSession: true,
+	},
+	AccessToken: {
+		name:        "access-token",
+		channel:     AsToken,
+		sites:       sitesOfApp,
+		places:      []Place{IdentityAPI, UserInfo},
+		record:      sessionRecord, // an app's own token has no session, and is never due to be touched
+		issuedToApp: true,
+	},
+	Certificate: {
+		name:    "certificate",
+		channel: AsCertificate,
+		sites:   everySite,
+		record:  noRecord,
+	},
+	LoginCookie: {
+		name:             "login-cookie",
+		channel:          InLoginCookie,
+		sites:            noSite,
+		places:           []Place{IdentityAPI, ManagementAPI},
+		record:           sessionRecord,
+		needsOriginCheck: true,
+	},
+	MCPToken: {
+		name:    "mcp-token",
+		channel: AsMCPToken,
+		sites:   mcpServerHost,
+		record:  sessionRecord,
+	},
+}
+
+// Kinds lists every kind of credential.
+func Kinds() []Kind {
+	var kinds []Kind
+	for index := range kindTable {
+		if kindTable[index].name != "" {
+			kinds = append(kinds, Kind(index))
+		}
+	}
+	return kinds
+}
+
+// rules returns the kind's row, or the empty first row for an unknown kind.
+func (k Kind) rules() *kindRules {
+	if int(k) >= len(kindTable) {
+		return &kindTable[0]
+	}
+	return &kindTable[k]
+}
+
+// String returns the name that /api/validate reports.
+func (k Kind) String() string {
+	name := k.rules().name
+	if name == "" {
+		return "unknown"
+	}
+	return name
+}
+
+// IssuedToApp reports whether an app holds credentials of this kind, limited by its scopes.
+func (k Kind) IssuedToApp() bool { return k.rules().issuedToApp }
+
+// NeedsOriginCheck reports whether a request with this kind of credential could be forged by another site.
+func (k Kind) NeedsOriginCheck() bool { return k.rules().needsOriginCheck }
+
+func (k Kind) arrivesBy(channel Channel) bool {
+	expected := k.rules().channel
+	return expected != 0 && expected == channel
+}
+
+// AcceptedAt reports whether the credential counts at one of Postern's own endpoints.
+func (c *Caller) AcceptedAt(place Place) bool {
+	// A token is held to hosts so that it can be given to their applications.
+	if len(c.Hosts) > 0 && place == ManagementAPI {
+		return false
+	}
+	return slices.Contains(c.Kind.rules().places, place)
+}
+
+// GoodFor says why the credential does not count at a site. Domain is the
+// host's cookie domain, if it has one.
+func (c *Caller) GoodFor(site *policy.Site, host, domain string, address netip.Addr) error {
+	if c.BoundToNet && !c.Network().Contains(address) {
+		return ErrAddress
+	}
+	if !c.coversHost(site, host, domain) {
+		return ErrElsewhere
+	}
+	return nil
+}
+
+func (c *Caller) coversHost(site *policy.Site, host, domain string) bool {
+	switch c.Kind.rules().sites {
+	case everySite:
+		return true
+	case cookieAudience:
+		cookieDomain, isShared := strings.CutPrefix(c.Audience, ".")
+		return c.Audience == host || isShared && cookieDomain == domain
+	case hostPatterns:
+		matches := func(pattern string) bool { return policy.HostMatches(pattern, host) }
+		return len(c.Hosts) == 0 || slices.ContainsFunc(c.Hosts, matches)
+	case sitesOfApp:
+		if site == nil || !slices.Contains(site.Apps, c.Audience) {
+			return false
+		}
+		return len(c.Hosts) == 0 || slices.Contains(c.Hosts, host)
+	case mcpServerHost:
+		return site != nil && site.MCP && c.Audience == host && slices.Contains(c.Hosts, site.Host)
+	default:
+		return false
+	}
+}
+
+// Credential says what the caller may do to Postern itself.
+func (c *Caller) Credential() privilege.Credential {
+	rules := c.Kind.rules()
+	confined := !c.AcceptedAt(ManagementAPI)
+	sessionID := ""
+	if !confined && rules.record == sessionRecord {
+		sessionID = c.RecordID
+	}
+	credential := privilege.Of(&c.Subject, c.UserID, sessionID, confined)
+	credential.IsXToken = rules.programHoldsSession
+	return credential
+}
