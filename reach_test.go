@@ -31,7 +31,7 @@ var reach = map[string]string{
 
 // storeUsers leaves out the gate, the pages and the API.
 const storeUsers = "keys registry live installation audit throttle backup " +
-	"session directory reach overview notify onetime passkey federation login identity verifier openid servicelogin"
+	"session directory reach overview notify link onetime passkey federation login identity verifier openid servicelogin"
 
 // services may be a named field of another package's struct, but never embedded in one.
 var services = strings.Fields("core.Env config.Settings store.Store installation.Installation audit.Log throttle.Limiter session.Manager session.Starter " +

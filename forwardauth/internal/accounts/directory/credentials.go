@@ -2,37 +2,33 @@ package directory
 
 import (
 	"context"
-	"errors"
+	"math"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/link"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// PasswordLinkLifetime is how long a link to set a password works.
-const PasswordLinkLifetime = 72 * time.Hour
-
-// PasswordLinks holds the id of the user whose password a link sets.
-const PasswordLinks store.Ticket[string] = "password link"
-
 // PasswordLink returns a one-time link to set a user's password, in place of any earlier one.
 func (d *Directory) PasswordLink(ctx context.Context, by audit.Actor, ref Ref) (string, error) {
-	secret := token.Random()
+	var address string
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
+		err := d.permit(tx, by, privilege.MakeCredential)
+		if err != nil {
 			return err
 		}
 		if !d.env.Settings.PasswordsOn() || user.Service || user.Disabled || user.SwitchedOff {
 			return refusal.Conflict("%s cannot sign in with a password.", user.Name)
 		}
-		if err := errors.Join(PasswordLinks.DeleteOf(tx, user.ID), outdateForms(tx, user)); err != nil {
+		if err := outdateForms(tx, user); err != nil {
 			return err
 		}
-		if err := PasswordLinks.Put(tx, secret, user.ID, user.ID, d.env.Now().Add(PasswordLinkLifetime)); err != nil {
+		address, err = d.issueLink(tx, by, store.PasswordLink, user)
+		if err != nil {
 			return err
 		}
 		return d.audit.Record(tx, by, "user.password-link", user.Name, "")
@@ -40,7 +36,64 @@ func (d *Directory) PasswordLink(ctx context.Context, by audit.Actor, ref Ref) (
 	if err != nil {
 		return "", err
 	}
-	return d.env.Settings.URL + "/password?token=" + secret, nil
+	return address, nil
+}
+
+// issueLink makes a link that depends on the admin who asks for it. One from the command line has no issuer.
+func (d *Directory) issueLink(tx *store.Tx, by audit.Actor, purpose store.LinkPurpose, user *store.User) (string, error) {
+	request := link.Request{Purpose: purpose, User: user}
+	if by.Credential.UserID == "" {
+		return link.Issue(tx, d.env, request)
+	}
+	// The credential was checked before this update began. An admin who has lost the
+	// role since then would leave a link that nothing deletes.
+	issuer, err := tx.User(by.Credential.UserID)
+	if err != nil {
+		return "", found(err, "user", by.Name)
+	}
+	if !link.MayIssue(issuer) {
+		return "", refusal.Forbidden("This needs the role admin. You are signed in as %s, who is not an admin.", issuer.Name)
+	}
+	request.Issuer = link.Issuer{UserID: issuer.ID, AdminUntil: adminRoleEnd(issuer)}
+	return link.Issue(tx, d.env, request)
+}
+
+// adminRoleEnd returns when an admin's role ends, or the zero time if it has no end.
+func adminRoleEnd(admin *store.User) time.Time {
+	until := adminUntil(admin)
+	if until == math.MaxInt64 {
+		return time.Time{}
+	}
+	return time.Unix(until, 0)
+}
+
+// endLinksAfterEdit deletes the links that depend on something that an edit took away.
+func endLinksAfterEdit(tx *store.Tx, before, user *store.User) error {
+	if user.Email != before.Email {
+		if err := link.EndMailed(tx, user.ID); err != nil {
+			return err
+		}
+	}
+	switch {
+	case !link.MayIssue(before):
+		return nil
+	case !link.MayIssue(user):
+		return tx.DeleteLinksIssuedBy(user.ID)
+	case adminUntil(user) < adminUntil(before):
+		// A role runs out without an edit, so the links must expire by themselves.
+		return tx.ShortenLinksIssuedBy(user.ID, adminRoleEnd(user))
+	default:
+		return nil
+	}
+}
+
+// endLinksAfterRemoval deletes the links that a removed user issued. It also deletes
+// the setup links, which would work again if this was the only user.
+func endLinksAfterRemoval(tx *store.Tx, user *store.User) error {
+	if err := tx.DeleteLinksIssuedBy(user.ID); err != nil {
+		return err
+	}
+	return tx.DeleteLinksFor(store.SetupLink)
 }
 
 // permit refuses an act that the actor may not do. That rests on their own session,

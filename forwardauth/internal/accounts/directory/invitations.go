@@ -1,33 +1,24 @@
 package directory
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/link"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/language"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-const invitationLifetime = 7 * 24 * time.Hour
-
-// invitations hold the id of the user who is invited.
-const invitations store.Ticket[string] = "invitation"
-
-var (
-	errInvitation    = refusal.NotFound("This invitation is wrong, has been used or has expired. Ask for a new one.")
-	invitationLetter = notify.Letter{
-		Subject: language.Phrase("You are invited"),
-		Text:    language.Phrase("An account named %s is waiting for you. Open this link within 7 days to choose how you sign in."),
-	}
-)
+var invitationLetter = notify.Letter{
+	Subject: language.Phrase("You are invited"),
+	Text:    language.Phrase("An account named %s is waiting for you. Open this link within 7 days to choose how you sign in."),
+}
 
 // Invitation is a link with which a person takes up an account.
 type Invitation struct {
@@ -42,8 +33,6 @@ func (d *Directory) Invite(ctx context.Context, by audit.Actor, mode Mode, ref R
 	if err != nil {
 		return made, err
 	}
-	secret := token.Random()
-	made.URL = d.env.Settings.URL + "/invite?token=" + secret
 	err = d.update(ctx, func(tx *store.Tx) error {
 		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
 			return err
@@ -52,17 +41,24 @@ func (d *Directory) Invite(ctx context.Context, by audit.Actor, mode Mode, ref R
 		if err != nil {
 			return err
 		}
-		if unused, err := isUnused(tx.Reader, user); !unused {
-			return cmp.Or(err, refusal.Conflict("%s cannot be invited: the account has a way to sign in already, or may not sign in.", user.Name))
+		unused, err := isUnused(tx.Reader, user)
+		if err != nil {
+			return err
+		}
+		if !unused {
+			return refusal.Conflict("%s cannot be invited: the account has a way to sign in already, or may not sign in.", user.Name)
+		}
+		made.URL, err = d.issueLink(tx, by, store.InvitationLink, user)
+		if err != nil {
+			return err
 		}
 		if d.notices.CanWrite() {
 			made.MailedTo = user.Email
 		}
-		return errors.Join(
-			invitations.DeleteOf(tx, user.ID),
-			invitations.Put(tx, secret, user.ID, user.ID, d.env.Now().Add(invitationLifetime)),
-			d.notices.Write(tx, user.Email, user.Name, "", invitationLetter, made.URL),
-			d.audit.Record(tx, by, "user.invite", user.Name, made.MailedTo))
+		if err := d.notices.Write(tx, user.Email, user.Name, "", invitationLetter, made.URL); err != nil {
+			return err
+		}
+		return d.audit.Record(tx, by, "user.invite", user.Name, made.MailedTo)
 	})
 	if err != nil {
 		return Invitation{}, err
@@ -93,7 +89,10 @@ func outdateForms(tx *store.Tx, user *store.User) error { return tx.SaveUser(use
 // WithdrawInvitation ends a user's invitation. The account stays.
 func (d *Directory) WithdrawInvitation(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		return errors.Join(invitations.DeleteOf(tx, user.ID), d.audit.Record(tx, by, "user.uninvite", user.Name, ""))
+		if err := tx.DeleteUserLinksFor(user.ID, store.InvitationLink); err != nil {
+			return err
+		}
+		return d.audit.Record(tx, by, "user.uninvite", user.Name, "")
 	})
 	return err
 }
@@ -101,37 +100,44 @@ func (d *Directory) WithdrawInvitation(ctx context.Context, by audit.Actor, ref 
 // InvitedUntil returns when a user's invitation expires, or the zero time, and whether they could have one.
 func (d *Directory) InvitedUntil(ctx context.Context, user *store.User) (until time.Time, possible bool, err error) {
 	r := d.store.Read(ctx)
-	if possible, err = isUnused(r, user); possible {
-		until, err = invitations.LastExpiry(r, user.ID, d.env.Now())
+	possible, err = isUnused(r, user)
+	if err != nil {
+		return time.Time{}, false, err
 	}
-	return until, possible, err
+	if !possible {
+		return time.Time{}, false, nil
+	}
+	until, err = r.OpenLinkExpiry(user.ID, store.InvitationLink)
+	return until, true, err
 }
 
 // Invited returns the user of an invitation, which counts only while nobody has a way into the account.
-func Invited(r *store.Reader, secret string, now time.Time) (*store.User, error) {
-	id, err := invitations.Get(r, secret, now)
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, errInvitation
-	} else if err != nil {
-		return nil, err
-	}
-	user, err := r.User(id)
+func Invited(r *store.Reader, secret string) (*store.User, error) {
+	invitation, err := link.Find(r, secret, store.InvitationLink)
 	if err != nil {
 		return nil, err
 	}
-	if unused, err := isUnused(r, user); !unused {
-		return nil, cmp.Or(err, errInvitation)
-	}
-	return user, nil
+	return inviteeOf(r, invitation)
 }
 
 // TakeInvitation is [Invited] in the update that gives the account its way in.
-func TakeInvitation(tx *store.Tx, secret string, now time.Time) (*store.User, error) {
-	user, err := Invited(tx.Reader, secret, now)
+func TakeInvitation(tx *store.Tx, secret string) (*store.User, error) {
+	invitation, err := link.Use(tx, secret, store.InvitationLink)
 	if err != nil {
 		return nil, err
 	}
-	return user, invitations.DeleteOf(tx, user.ID)
+	return inviteeOf(tx.Reader, invitation)
+}
+
+func inviteeOf(r *store.Reader, invitation *link.Open) (*store.User, error) {
+	unused, err := isUnused(r, invitation.User)
+	if err != nil {
+		return nil, err
+	}
+	if !unused {
+		return nil, link.ErrInvalidInvitation
+	}
+	return invitation.User, nil
 }
 
 func isUnused(r *store.Reader, user *store.User) (bool, error) {

@@ -218,11 +218,8 @@ func (d *Directory) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edi
 	if err := tx.SaveUser(&before, user); err != nil {
 		return err
 	}
-	// A link that went to a mistyped address must not outlive the correction.
-	if user.Email != before.Email {
-		if err := invitations.DeleteOf(tx, user.ID); err != nil {
-			return err
-		}
+	if err := endLinksAfterEdit(tx, &before, user); err != nil {
+		return err
 	}
 	// The address can reset the password, so the former one must hear of a change.
 	if user.Email != before.Email && (user.OwnEmail || before.PasswordHash != "") {
@@ -319,6 +316,9 @@ func (d *Directory) RemoveUser(tx *store.Tx, by audit.Actor, user *store.User) e
 		return err
 	}
 	if err := d.sessions.EndAll(tx, user.ID); err != nil {
+		return err
+	}
+	if err := endLinksAfterRemoval(tx, user); err != nil {
 		return err
 	}
 	if err := d.release(tx, by, UserName(user.Name)); err != nil {

@@ -147,7 +147,7 @@ func (acc *Accounts) takeUpInvited(tx *store.Tx, from netip.Addr, p *upstream.Pr
 	if record, err := awaited(tx.Reader, p, profile); record != nil || err != nil {
 		return nil, cmp.Or[error](err, Rejected{accountName(p, profile), errHasAccount(p)})
 	}
-	user, err := directory.TakeInvitation(tx, invitation, acc.env.Now())
+	user, err := directory.TakeInvitation(tx, invitation)
 	if err != nil {
 		return nil, err
 	}

@@ -1,28 +1,19 @@
 package login
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"strings"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/link"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/language"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
-
-// mailedLinkLifetime is how long a link works that a person asked for by mail.
-const mailedLinkLifetime = time.Hour
-
-// mailedLink is the body of a ticket that was mailed to an address.
-type mailedLink struct{ UserID, Email string }
-
-const resetLinks store.Ticket[mailedLink] = "reset link"
 
 var resetLetter = notify.Letter{
 	Subject: language.Phrase("Choose a new password"),
@@ -65,52 +56,39 @@ func (s *Service) Forgot(ctx context.Context, v Visitor, typed string) error {
 	return err
 }
 
-// mailReset leaves earlier links alone, or a stranger could spoil them by asking.
 func (s *Service) mailReset(tx *store.Tx, v Visitor, userID string) error {
-	user, err := s.resettable(tx.Reader, userID)
-	if err == nil {
-		err = s.limits.Ration(tx, mailBucket("resets", userID))
-	}
+	user, err := tx.User(userID)
 	if err != nil {
 		return err
 	}
-	secret := token.Random()
-	if err := resetLinks.Put(tx, secret, userID, mailedLink{userID, user.Email}, s.env.Now().Add(mailedLinkLifetime)); err != nil {
+	if err := s.checkResettable(tx.Reader, user); err != nil {
+		return err
+	}
+	if err := s.limits.Ration(tx, mailBucket("resets", userID)); err != nil {
+		return err
+	}
+	address, err := link.Issue(tx, s.env, link.Request{Purpose: store.ResetLink, User: user})
+	if err != nil {
 		return err
 	}
 	if err := s.audit.Record(tx, v.as("(a visitor)"), "user.forgot", user.Name, ""); err != nil {
 		return err
 	}
-	return s.notices.Write(tx, user.Email, user.Name, v.Language, resetLetter, s.env.Settings.URL+"/password?token="+secret)
+	return s.notices.Write(tx, user.Email, user.Name, v.Language, resetLetter, address)
 }
 
-// resettable returns a user whose mailbox may set their password. They must have
-// one already, or mail would be a way round their provider or their passkey.
-func (s *Service) resettable(r *store.Reader, userID string) (*store.User, error) {
-	user, err := r.User(userID)
-	if err != nil {
-		return nil, err
-	}
+// checkResettable refuses a user whose mailbox may not set their password. They must
+// have one already, or mail would be a way round their provider or their passkey.
+func (s *Service) checkResettable(r *store.Reader, user *store.User) error {
 	if user.Email == "" || !s.sessions.HasUsablePassword(user) || session.CanSignIn(user) != nil {
-		return nil, errLink
+		return link.ErrInvalid
 	}
-	if same, err := r.UsersWithEmail(user.Email); len(same) != 1 || err != nil {
-		return nil, cmp.Or(err, errLink)
+	same, err := r.UsersWithEmail(user.Email)
+	if err != nil {
+		return err
 	}
-	return user, nil
-}
-
-// resetOwner returns the user of a mailed link, while all that it was mailed on still holds.
-func (s *Service) resetOwner(r *store.Reader, secret string) (*store.User, error) {
-	link, err := resetLinks.Get(r, secret, s.env.Now())
-	if errors.Is(err, store.ErrNotFound) {
-		return nil, errLink
-	} else if err != nil {
-		return nil, err
+	if len(same) != 1 {
+		return link.ErrInvalid
 	}
-	user, err := s.resettable(r, link.UserID)
-	if err == nil && user.Email != link.Email {
-		return nil, errLink
-	}
-	return user, err
+	return nil
 }

@@ -100,7 +100,7 @@ func TestForgotTellsNobodyWhoExists(t *testing.T) {
 	}
 	forget(b, "nobody").Expect(429)
 	var links string
-	Must(t, w.DB().QueryRow("SELECT count(*) || ' for ' || count(DISTINCT user_id) FROM postern_tickets WHERE kind = 'reset link'").Scan(&links))
+	Must(t, w.DB().QueryRow("SELECT count(*) || ' for ' || count(DISTINCT user_id) FROM postern_links WHERE purpose = 'reset'").Scan(&links))
 	Equal(t, "links", links, fmt.Sprint(3, " for ", 1))
 }
 

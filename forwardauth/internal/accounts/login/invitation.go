@@ -12,13 +12,13 @@ import (
 
 // Invited returns the user whose account an invitation opens.
 func (s *Service) Invited(ctx context.Context, secret string) (*store.User, error) {
-	return directory.Invited(s.store.Read(ctx), secret, s.env.Now())
+	return directory.Invited(s.store.Read(ctx), secret)
 }
 
 // accept spends an invitation, has equip give the account its way in, and signs the person in.
 func (s *Service) accept(ctx context.Context, v Visitor, invited *store.User, secret string, proof session.Proof, equip func(*store.Tx, *store.User) error) (Result, error) {
 	return s.attempt(ctx, "link", store.OfUser(invited.ID), func(tx *store.Tx) (Result, error) {
-		user, err := directory.TakeInvitation(tx, secret, s.env.Now())
+		user, err := directory.TakeInvitation(tx, secret)
 		if err == nil {
 			err = equip(tx, user)
 		}

@@ -40,7 +40,7 @@ func TestAnAccountWithOnlyAPasskey(t *testing.T) {
 	b.Open("/account").Submit("Remove").Expect(409, "only way")
 	forget(w.Browser(), "kim")
 	var resets int
-	Must(t, w.DB().QueryRow("SELECT count(*) FROM postern_tickets WHERE kind = 'reset link'").Scan(&resets))
+	Must(t, w.DB().QueryRow("SELECT count(*) FROM postern_links WHERE purpose = 'reset'").Scan(&resets))
 	Equal(t, "links to a password", resets, 0)
 
 	w.Advance(time.Hour)

@@ -2,51 +2,38 @@ package login
 
 import (
 	"context"
-	"errors"
-	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
+	"github.com/postern/postern/forwardauth/internal/accounts/link"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-const setupLinkLifetime = 24 * time.Hour
-
-const setupLinks store.Ticket[struct{}] = "setup link"
-
-var (
-	errSetupLink = refusal.NotFound("This setup link is wrong or no longer works. While there are no users, Postern prints a new one each time it starts.")
-	errLink      = refusal.NotFound("This link is wrong, has been used or has expired. Ask for a new one.")
-)
-
 // SetupLink returns a one-time link that makes the first admin, or "" if there are users.
 func (s *Service) SetupLink(ctx context.Context) (string, error) {
-	if exist, err := s.store.Read(ctx).HasUsers(); exist || err != nil {
+	hasUsers, err := s.store.Read(ctx).HasUsers()
+	if err != nil {
 		return "", err
 	}
-	secret := token.Random()
-	return s.env.Settings.URL + "/setup?token=" + secret, s.store.Update(ctx, func(tx *store.Tx) error {
-		return setupLinks.Put(tx, secret, "", struct{}{}, s.env.Now().Add(setupLinkLifetime))
+	if hasUsers {
+		return "", nil
+	}
+	var address string
+	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
+		address, err = link.Issue(tx, s.env, link.Request{Purpose: store.SetupLink})
+		return err
 	})
+	if err != nil {
+		return "", err
+	}
+	return address, nil
 }
 
 // CheckSetupLink refuses a link that is unknown, and every link once there is a user.
 func (s *Service) CheckSetupLink(ctx context.Context, secret string) error {
-	return s.checkSetupLink(s.store.Read(ctx), secret)
-}
-
-func (s *Service) checkSetupLink(r *store.Reader, secret string) error {
-	valid, err := setupLinks.Exists(r, secret, s.env.Now())
-	if err != nil {
-		return err
-	}
-	exist, err := r.HasUsers()
-	if err == nil && (exist || !valid) {
-		return errSetupLink
-	}
+	_, err := link.Find(s.store.Read(ctx), secret, store.SetupLink)
 	return err
 }
 
@@ -58,19 +45,18 @@ func (s *Service) Setup(ctx context.Context, v Visitor, secret, name, email, new
 	}
 	change := directory.UserChange{Email: &email, Password: &newPassword, Roles: []string{config.AdminRole}}
 	if !s.env.Settings.PasswordsOn() {
-		if name, change.Password = email, nil; email == "" {
+		if email == "" {
 			return Result{}, refusal.Invalid("Give the email address that your provider knows you by.")
 		}
+		name = email
+		change.Password = nil
 	}
 	edit, err := s.directory.Prepare(ctx, change)
 	if err != nil {
 		return Result{}, err
 	}
 	return s.attempt(ctx, "link", store.Whole, func(tx *store.Tx) (Result, error) {
-		if err := s.checkSetupLink(tx.Reader, secret); err != nil {
-			return Result{}, err
-		}
-		if err := setupLinks.DeleteOf(tx, ""); err != nil {
+		if _, err := link.Use(tx, secret, store.SetupLink); err != nil {
 			return Result{}, err
 		}
 		user, err := s.directory.AddUser(tx, v.as(name), name, edit)
@@ -87,16 +73,19 @@ func (s *Service) LinkOwner(ctx context.Context, secret string) (*store.User, er
 }
 
 func (s *Service) linkOwner(r *store.Reader, secret string) (*store.User, error) {
-	id, err := directory.PasswordLinks.Get(r, secret, s.env.Now())
-	switch {
-	case !s.env.Settings.PasswordsOn():
-		return nil, errLink
-	case errors.Is(err, store.ErrNotFound):
-		return s.resetOwner(r, secret)
-	case err != nil:
+	if !s.env.Settings.PasswordsOn() {
+		return nil, link.ErrInvalid
+	}
+	open, err := link.Find(r, secret, store.PasswordLink, store.ResetLink)
+	if err != nil {
 		return nil, err
 	}
-	return r.User(id)
+	if open.Purpose == store.ResetLink {
+		if err := s.checkResettable(r, open.User); err != nil {
+			return nil, err
+		}
+	}
+	return open.User, nil
 }
 
 // WithLink sets a password, which spends the link, and goes on as a login with
@@ -112,10 +101,13 @@ func (s *Service) WithLink(ctx context.Context, v Visitor, secret, newPassword s
 	}
 	return s.attempt(ctx, "link", store.OfUser(owner.ID), func(tx *store.Tx) (Result, error) {
 		user, err := s.linkOwner(tx.Reader, secret)
-		if err == nil {
-			err = s.directory.EditUser(tx, v.as(user.Name), user, edit)
-		}
 		if err != nil {
+			return Result{}, err
+		}
+		if _, err := link.Use(tx, secret, store.PasswordLink, store.ResetLink); err != nil {
+			return Result{}, err
+		}
+		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
 			return Result{}, err
 		}
 		return s.admit(tx, v, user, session.Proof{Methods: []string{passwordMethod}})

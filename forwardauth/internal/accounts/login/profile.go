@@ -1,23 +1,20 @@
 package login
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/link"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
 	"github.com/postern/postern/forwardauth/internal/base/language"
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
-
-const emailLinks store.Ticket[mailedLink] = "email link"
 
 var emailLetter = notify.Letter{
 	Subject: language.Phrase("Confirm your email address"),
@@ -76,26 +73,25 @@ func (s *Service) AskForEmail(ctx context.Context, v Visitor, email string) erro
 		if err := s.limits.Ration(tx, mailBucket("emails", user.ID)); err != nil {
 			return err
 		}
-		secret := token.Random()
-		if err := emailLinks.Put(tx, secret, user.ID, mailedLink{user.ID, email}, s.env.Now().Add(mailedLinkLifetime)); err != nil {
+		address, err := link.Issue(tx, s.env, link.Request{Purpose: store.EmailLink, User: user, NewEmail: email})
+		if err != nil {
 			return err
 		}
-		return s.notices.Write(tx, email, user.Name, v.Language, emailLetter, s.env.Settings.URL+"/account/email?token="+secret)
+		return s.notices.Write(tx, email, user.Name, v.Language, emailLetter, address)
 	})
 }
 
 // EmailOfLink returns the address that a link confirms. The link counts only for
 // the account that asked for it, or a stranger's click would give away their address.
 func (s *Service) EmailOfLink(ctx context.Context, v Visitor, secret string) (string, error) {
-	return s.emailOfLink(s.store.Read(ctx), v, secret)
-}
-
-func (s *Service) emailOfLink(r *store.Reader, v Visitor, secret string) (string, error) {
-	link, err := emailLinks.Get(r, secret, s.env.Now())
-	if errors.Is(err, store.ErrNotFound) || err == nil && link.UserID != v.Login.UserID {
-		return "", errLink
+	confirmation, err := link.Find(s.store.Read(ctx), secret, store.EmailLink)
+	if err != nil {
+		return "", err
 	}
-	return link.Email, err
+	if confirmation.User.ID != v.Login.UserID {
+		return "", link.ErrInvalid
+	}
+	return confirmation.Email, nil
 }
 
 // ConfirmEmail gives the person the address of a link. What domain: rules see stays
@@ -103,19 +99,23 @@ func (s *Service) emailOfLink(r *store.Reader, v Visitor, secret string) (string
 func (s *Service) ConfirmEmail(ctx context.Context, v Visitor, secret string) error {
 	return s.changeProfile(ctx, v, privilege.ManageOwn, func(tx *store.Tx, user *store.User) error {
 		tx.Needs(store.Whole) // others decide by whether the address is free
-		email, err := s.emailOfLink(tx.Reader, v, secret)
+		confirmation, err := link.Use(tx, secret, store.EmailLink)
 		if err != nil {
 			return err
 		}
-		same, err := tx.UsersWithEmail(email)
-		if err != nil || slices.ContainsFunc(same, func(other *store.User) bool { return other.ID != user.ID }) {
-			return cmp.Or(err, refusal.Conflict("Another account has that address. Ask an administrator."))
+		if confirmation.User.ID != user.ID {
+			return link.ErrInvalid
 		}
-		if err := errors.Join(emailLinks.DeleteOf(tx, user.ID), resetLinks.DeleteOf(tx, user.ID)); err != nil {
+		same, err := tx.UsersWithEmail(confirmation.Email)
+		if err != nil {
 			return err
 		}
+		if slices.ContainsFunc(same, func(other *store.User) bool { return other.ID != user.ID }) {
+			return refusal.Conflict("Another account has that address. Ask an administrator.")
+		}
 		return s.directory.EditUser(tx, v.as(user.Name), user, func(user *store.User) error {
-			user.Email, user.OwnEmail = email, true
+			user.Email = confirmation.Email
+			user.OwnEmail = true
 			return nil
 		})
 	})

@@ -44,6 +44,9 @@ func (m *Manager) EndAll(tx *store.Tx, userID string) error {
 	if err != nil {
 		return err
 	}
+	if err := tx.DeleteLinksOf(userID); err != nil {
+		return err
+	}
 	return tx.DeleteTicketsOf(userID)
 }
 

@@ -83,6 +83,7 @@ func fill(tx *Tx) error {
 		tx.SaveAccessRequest(&AccessRequest{ID: "a", UserID: "u", ExpiresAt: later}), tx.AddEvent(Event{CreatedAt: noon, Action: "login"}),
 		tx.Post("kind", "body", noon), tx.SaveProvisionedUser(&ProvisionedUser{UserID: "u"}), tx.SaveProvisionedGroup(&ProvisionedGroup{ID: "g"}),
 		tx.SaveTally(&Tally{Kind: "k", ExpiresAt: later}),
+		tx.SaveLink(&Link{SecretHash: "h", Purpose: ResetLink, UserID: "u", Email: "Sam@example.com", ExpiresAt: later}),
 	)
 }
 
@@ -228,7 +229,7 @@ func TestSweep(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)
 		write(t, s, fill)
-		expiring := []string{"sessions", "grants", "tickets", "throttles", "access_requests", "outbox", "revocations", "audit_events"}
+		expiring := []string{"sessions", "grants", "tickets", "links", "throttles", "access_requests", "outbox", "revocations", "audit_events"}
 		for want, at := range []time.Time{noon.Add(time.Hour - time.Millisecond), noon.Add(24 * time.Hour)} {
 			ok(t, s.Sweep(t.Context(), at, time.Hour))
 			for _, table := range expiring {

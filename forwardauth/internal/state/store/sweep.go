@@ -22,6 +22,7 @@ func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Du
 		{"postern_sessions", "id", expired, now},
 		{"postern_grants", "id", expired, now},
 		{"postern_tickets", "kind, hash", expired, now},
+		{"postern_links", "secret_hash", expired, now},
 		{"postern_throttles", "name", expired, now},
 		{"postern_access_requests", "id", expired, now},
 		{"postern_outbox", "seq", expired, now},

@@ -74,22 +74,13 @@ func (kind Ticket[T]) Take(tx *Tx, secret string, now time.Time) (T, error) {
 	return body, err
 }
 
-// LastExpiry returns when a user's tickets of this kind will all have expired, or the zero time if they have.
-func (kind Ticket[T]) LastExpiry(r *Reader, userID string, now time.Time) (time.Time, error) {
-	rows, err := tickets.all(r, "WHERE user_id = $1 AND kind = $2 AND expires_at > $3 ORDER BY expires_at DESC LIMIT 1", userID, string(kind), now)
-	if len(rows) == 0 {
-		return time.Time{}, err
-	}
-	return rows[0].expiresAt, err
-}
-
 // DeleteOf removes a user's tickets of this kind.
 func (kind Ticket[T]) DeleteOf(tx *Tx, userID string) error {
 	tx.Needs(OfUser(userID))
 	return tx.exec("DELETE FROM postern_tickets WHERE kind = $1 AND user_id = $2", string(kind), userID)
 }
 
-// DeleteTicketsOf removes a user's half-finished logins, links and codes.
+// DeleteTicketsOf removes a user's half-finished logins and codes.
 func (tx *Tx) DeleteTicketsOf(userID string) error {
 	tx.Needs(OfUser(userID))
 	return tx.exec("DELETE FROM postern_tickets WHERE user_id = $1", userID)
