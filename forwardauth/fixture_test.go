@@ -10,7 +10,6 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -66,35 +65,28 @@ func TestEveryReleasedFormatOpens(t *testing.T) {
 	}
 }
 
-// TestWhatTheReleasedServerMade has the released binary back its fixture up, and fill a store of
+// TestWhatTheReleasedServerMade has each released binary back its fixture up, and fill a store of
 // either kind from that. Both the store and the backup must then hold everything.
 func TestWhatTheReleasedServerMade(t *testing.T) {
-	program := os.Getenv("POSTERN_TEST_RELEASE")
-	if program == "" && os.Getenv("CI") == "" {
-		t.Skip("POSTERN_TEST_RELEASE is not set: run integration/test.sh")
-	}
-	released := func(t *testing.T, store forwardauth.Config, args ...string) {
-		file := filepath.Join(t.TempDir(), "postern.yaml")
-		text, err := json.Marshal(map[string]string{"url": LoginURL, "data_dir": store.DataDir, "database": store.Database, "secret": store.Secret})
-		Must(t, err, os.WriteFile(file, text, 0o600))
-		if output, err := exec.Command(program, append(args, "--config", file)...).CombinedOutput(); err != nil {
-			t.Fatalf("%s %s: %v\n%s", program, args, err, output)
-		}
-	}
-	dir, held := unpackFixture(t, "testdata/formats/1")
-	backup := filepath.Join(dir, "backup")
-	released(t, forwardauth.Config{DataDir: dir}, "backup", backup)
-	for name, fill := range map[string]func(*testing.T, forwardauth.Config){
-		"store": func(t *testing.T, store forwardauth.Config) { released(t, store, "restore", backup) },
-		"backup": func(t *testing.T, store forwardauth.Config) {
-			Must(t, forwardauth.Restore(t.Context(), store, backup, false))
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			store := BaseConfig()
-			EmptyStore(t, &store)
-			fill(t, store)
-			useEverything(t, store, held)
+	for format := range releases {
+		t.Run(format, func(t *testing.T) {
+			released := findRelease(t, format)
+			dir, held := unpackFixture(t, "testdata/formats/"+format)
+			backup := filepath.Join(dir, "backup")
+			released.run(t, forwardauth.Config{URL: LoginURL, DataDir: dir}, "backup", backup)
+
+			t.Run("store", func(t *testing.T) {
+				store := forwardauth.Config{URL: LoginURL}
+				EmptyStore(t, &store)
+				released.run(t, store, "restore", backup)
+				useEverything(t, store, held)
+			})
+			t.Run("backup", func(t *testing.T) {
+				store := BaseConfig()
+				EmptyStore(t, &store)
+				Must(t, forwardauth.Restore(t.Context(), store, backup, false))
+				useEverything(t, store, held)
+			})
 		})
 	}
 }

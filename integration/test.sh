@@ -10,11 +10,11 @@ set -euo pipefail
 
 readonly golangci=github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 readonly traefik=traefik=3.7.1
-readonly release=391ae16 # the one that upgrade_test.go upgrades from
+readonly releases=(391ae16 a669568) # the commits that released formats 1 and 2, which the upgrade tests start from
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 tools=$PWD/integration/.tools
-export POSTERN_TEST_RELEASE=$tools/postern-$release CGO_ENABLED=0 PATH="$tools:$PATH:/usr/sbin"
+export POSTERN_TEST_RELEASES=$tools CGO_ENABLED=0 PATH="$tools:$PATH:/usr/sbin"
 
 step() { printf '\n== %s\n' "$*"; }
 
@@ -56,6 +56,7 @@ build() {
 }
 
 build_release() {
+	local release=$1
 	[ ! -x "$tools/postern-$release" ] || return 0
 	step "Building the release $release"
 	if ! git cat-file -e "$release^{commit}"; then
@@ -116,7 +117,10 @@ run_tests() {
 	install simplesamlphp php-cli php-xml php-mbstring buildah
 	(cd integration/node && npm ci --no-audit --no-fund --loglevel=error)
 	build
-	build_release
+	local release
+	for release in "${releases[@]}"; do
+		build_release "$release"
+	done
 	go -C integration build -o "$tools/" ./exampleapp
 	[ $# = 0 ] || install_traefik
 	lint . integration

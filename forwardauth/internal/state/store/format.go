@@ -47,7 +47,8 @@ type NewerFormatError struct {
 }
 
 func (e *NewerFormatError) Error() string {
-	return fmt.Sprintf("the store has format %d, from a newer Postern; this one reads up to format %d and has changed nothing: upgrade Postern",
+	return fmt.Sprintf("the store has format %d, from a newer Postern; "+
+		"this one reads up to format %d and has changed nothing: upgrade Postern",
 		e.Format, currentFormat)
 }
 
