@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"encoding/json"
 	"fmt"
 	"net/url"
 	"testing"
@@ -9,59 +8,41 @@ import (
 	"github.com/postern/postern/integration/rig"
 )
 
-// TestOfflineGrantsBesideTheRelease has the release, which knows nothing of them, use and end them.
-func TestOfflineGrantsBesideTheRelease(t *testing.T) {
-	const callback = "https://cloud.example.com/callback"
-	u := startReleased(t, "")
-	old, current := u.old, u.startCurrent()
-	var app struct{ Secret string }
-	old.Must(json.Unmarshal([]byte(current.api("PUT /api/apps/cloud", fmt.Sprintf(
-		`{"allow": ["group:staff"], "redirect_uris": [%q], "grants": ["authorization_code", "refresh_token"], "offline": "90d"}`, callback)).Body), &app))
-	asApp := func(r replica, path string, fields url.Values) (answer struct {
-		Active  bool
-		Refresh string `json:"refresh_token"`
-	},
-	) {
-		fields.Set("client_id", "cloud")
-		fields.Set("client_secret", app.Secret)
-		_ = json.Unmarshal([]byte(r.post(r.Client(), path, fields).Body), &answer) // a revocation has no body
-		return answer
+// TestOfflineGrantsOutliveTheUpgrade has format 2 make offline grants. After the migration the old
+// server can neither renew nor revoke them, while this version renews them and ends them in each way.
+func TestOfflineGrantsOutliveTheUpgrade(t *testing.T) {
+	u := startRelease(t, rig.Releases[1], "postgres")
+	old := u.old
+	var current replica
+	endings := map[string]func(user, token string){
+		"signed-out":   func(user, _ string) { current.api("DELETE /api/users/"+user+"/sessions", "") },
+		"new-password": func(user, _ string) { current.api("POST /api/users/"+user, `{"password": "another long passphrase"}`) },
+		"reset":        func(user, _ string) { current.api("DELETE /api/users/"+user+"/factors", "") },
+		"revoked":      func(_, token string) { current.expect(current.asApp("/revoke", url.Values{"token": {token}}), 200) },
+		"disabled-once": func(user, _ string) {
+			current.api("POST /api/users/"+user, `{"disabled": true}`)
+			current.api("POST /api/users/"+user, `{"disabled": false}`)
+		},
 	}
-	awaitActive := func(what, token string, want bool) {
-		for _, r := range []replica{old, current} {
-			r.Eventually(fmt.Sprintf("%s: active is %t at %s", what, want, r.cli[0]), func() bool {
-				return asApp(r, "/introspect", url.Values{"token": {token}}).Active == want
-			})
-		}
-	}
-	for i, c := range []struct {
-		what string
-		end  func(user, token string)
-	}{
-		{"signing out everywhere", func(user, _ string) { old.api("DELETE /api/users/"+user+"/sessions", "") }},
-		{"a new password", func(user, _ string) { old.api("POST /api/users/"+user, `{"password": "another long passphrase"}`) }},
-		{"a reset of factors", func(user, _ string) { old.api("DELETE /api/users/"+user+"/factors", "") }},
-		{"disabling for a moment", func(user, _ string) {
-			old.api("POST /api/users/"+user, `{"disabled": true}`)
-			old.api("POST /api/users/"+user, `{"disabled": false}`)
-		}},
-		{"revoking", func(_, token string) { asApp(old, "/revoke", url.Values{"token": {token}}) }},
-		{"switching offline off", func(_, _ string) { current.api("POST /api/apps/cloud", `{"offline": "off"}`) }},
-	} {
-		user := fmt.Sprint("user", i)
-		current.api("PUT /api/users/"+user, fmt.Sprintf(`{"groups": ["staff"], "password": %q}`, rig.Password))
-		browser := current.signIn(user).browser
-		query := url.Values{"response_type": {"code"}, "client_id": {"cloud"}, "redirect_uri": {callback}, "scope": {"openid offline_access"}}
-		back, err := url.Parse(browser.Step(upgradeLogin + "/auth?" + query.Encode()).Header.Get("Location"))
-		old.Must(err)
-		token := asApp(current, "/token", url.Values{"grant_type": {"authorization_code"}, "code": {back.Query().Get("code")}, "redirect_uri": {callback}}).Refresh
+	tokens := map[string]string{}
+	for user := range endings {
+		old.api("PUT /api/users/"+user, fmt.Sprintf(`{"groups": ["staff"], "password": %q}`, rig.Password))
+		browser := old.signIn(user)
+		tokens[user] = old.text(old.appTokens(browser, "openid offline_access"), "refresh_token")
 		old.expect(old.post(browser, "/logout", nil), 303)
-		awaitActive("after a logout", token, true)
-		for _, r := range []replica{old, current} {
-			token = asApp(r, "/token", url.Values{"grant_type": {"refresh_token"}, "refresh_token": {token}}).Refresh
+	}
+
+	current = u.startCurrent()
+	for user, end := range endings {
+		if succeeded(old.refresh(tokens[user])) {
+			t.Errorf("%s: the old server renewed the grant", user)
 		}
-		awaitActive("before "+c.what, token, true)
-		c.end(user, token)
-		awaitActive(c.what, token, false)
+		if succeeded(old.asApp("/revoke", url.Values{"token": {tokens[user]}})) {
+			t.Errorf("%s: the old server claimed to revoke the grant", user)
+		}
+		renewed := current.expect(current.refresh(tokens[user]), 200, "offline_access")
+		token := current.text(renewed, "refresh_token")
+		end(user, token)
+		current.expect(current.refresh(token), 400, "invalid_grant")
 	}
 }

@@ -1,7 +1,18 @@
 package rig
 
-// Release is the commit that was last released.
-const Release = "391ae16"
+// Release is a released version of Postern.
+type Release struct {
+	Commit string
+	Format int // of its store
+}
 
-// Released is the server as it was last released. integration/test.sh builds it from the history.
-var Released = Root("integration", ".tools", "postern-"+Release)
+// Releases has one release of each format, oldest first.
+var Releases = []Release{
+	{Commit: "391ae16", Format: 1},
+	{Commit: "a669568", Format: 2},
+}
+
+// Program returns the path of the released server. integration/test.sh builds it from the history.
+func (r Release) Program() string {
+	return Root("integration", ".tools", "postern-"+r.Commit)
+}
