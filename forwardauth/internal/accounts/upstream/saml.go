@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
@@ -51,11 +52,14 @@ func (s *SAML) exchange(ctx context.Context, posted string, flow Flow) (*Profile
 		return nil, err
 	}
 	p := s.provider
-	assertion, err := s.Consumer.ReadResponse(metadata, posted, requestID(flow), p.env.Now())
+	assertion, err := s.readResponse(ctx, metadata, posted, flow)
 	if errors.Is(err, samldoc.ErrSignature) {
 		if newer := s.after(ctx, metadata); newer != metadata {
-			assertion, err = s.Consumer.ReadResponse(newer, posted, requestID(flow), p.env.Now())
+			assertion, err = s.readResponse(ctx, newer, posted, flow)
 		}
+	}
+	if errors.Is(err, errBusy) {
+		return nil, err
 	}
 	if err != nil {
 		return nil, s.refuse(err)
@@ -71,6 +75,15 @@ func (s *SAML) exchange(ctx context.Context, posted string, flow Flow) (*Profile
 	return profile, nil
 }
 
+// readResponse holds a turn only while it parses, and never while metadata is fetched.
+func (s *SAML) readResponse(ctx context.Context, metadata *samldoc.Metadata, posted string, flow Flow) (*samldoc.Assertion, error) {
+	if err := samlParsing.enter(ctx); err != nil {
+		return nil, err
+	}
+	defer samlParsing.leave()
+	return s.Consumer.ReadResponse(metadata, posted, requestID(flow), s.provider.env.Now())
+}
+
 // refuse tells the log why, and the sender only that.
 func (s *SAML) refuse(why error) error {
 	p := s.provider
@@ -79,4 +92,55 @@ func (s *SAML) refuse(why error) error {
 		refused = refusal.New(http.StatusForbidden, "%s did not sign you in. It said: %s", p.Label, plaintext.Clean(string(status), 80))
 	}
 	return refused.Because(fmt.Errorf("provider %s: SAML response: %w", p.Name, why))
+}
+
+// Limits on the responses that one process handles at once. Each that waits holds its request's body.
+const (
+	maxParsing        = 2
+	maxWaitingToParse = 64
+)
+
+var (
+	// samlParsing is shared by all providers, and by the engines that overlap in a reload.
+	samlParsing = newParseQueue()
+
+	errBusy = &refusal.Refusal{
+		Status:     http.StatusServiceUnavailable,
+		Message:    "Too many people are signing in at once. Try again in a moment.",
+		RetryAfter: 5 * time.Second,
+	}
+)
+
+// parseQueue bounds the memory that anonymous posts can claim.
+type parseQueue struct {
+	places chan struct{} // one for each response that is being parsed or is waiting
+	turns  chan struct{} // one for each response that is being parsed
+}
+
+func newParseQueue() *parseQueue {
+	return &parseQueue{
+		places: make(chan struct{}, maxParsing+maxWaitingToParse),
+		turns:  make(chan struct{}, maxParsing),
+	}
+}
+
+// enter waits for a turn, which the caller ends with leave. It returns errBusy if the queue is full or ctx ends.
+func (q *parseQueue) enter(ctx context.Context) error {
+	select {
+	case q.places <- struct{}{}:
+	default:
+		return errBusy
+	}
+	select {
+	case q.turns <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		<-q.places
+		return errBusy
+	}
+}
+
+func (q *parseQueue) leave() {
+	<-q.turns
+	<-q.places
 }

@@ -49,6 +49,9 @@ func (c Consumer) ReadResponse(provider *Metadata, posted, requestID string, now
 	case bytes.Contains(document, []byte("<!DOCTYPE")):
 		return nil, errors.New("it has a DOCTYPE")
 	}
+	if err := checkStructure(document); err != nil {
+		return nil, err
+	}
 	sp := c.serviceProvider(now)
 	sp.IDPMetadata = provider.entity
 	signed, err := sp.ParseXMLResponse(document, []string{requestID}, c.URL)
