@@ -59,24 +59,21 @@ func asText(value any) string {
 	return ""
 }
 
-// list reads a string, a list of strings, or a list of objects with a name or an id.
+// list reads a string, a list of strings, a list of objects with a name or an id, or such a list inside a string.
 func (c claims) list(name string) ([]string, error) {
 	value := c.get(name)
 	if value == nil || value == "" {
 		return nil, nil
 	}
-	items, isList := value.([]any)
-	if !isList {
-		items = []any{value}
+	var names []string
+	var err error
+	if items, isList := value.([]any); isList {
+		names, err = namesInList(items)
+	} else {
+		names, err = namesInValue(value)
 	}
-	names := make([]string, len(items))
-	for i, item := range items {
-		if object, isObject := item.(map[string]any); isObject {
-			item = cmp.Or(asText(object["name"]), asText(object["id"]))
-		}
-		if names[i] = strings.TrimSpace(asText(item)); names[i] == "" {
-			return nil, fmt.Errorf("the claim %q holds something that is not a name", name)
-		}
+	if err != nil {
+		return nil, fmt.Errorf("the claim %q cannot be read: %w", name, err)
 	}
 	return names, nil
 }

@@ -71,8 +71,12 @@ func (p *Provider) readAttributes(assertion *samldoc.Assertion) (*Profile, error
 		return nil, fmt.Errorf(`it has no one lasting id for the person: send a NameID that is not transient, or have "claims.subject" name one of its attributes, %.1000s`,
 			fmt.Sprintf("%q", slices.Sorted(maps.Keys(given))))
 	}
+	groups, err := namesInAttribute(given.all(p.Claims.Groups, groupAttributes))
+	if err != nil {
+		return nil, fmt.Errorf("its attribute of groups cannot be read: %w", err)
+	}
 	profile := &Profile{
-		Subject: subjects[0], Handle: given.first(p.Claims.Username, usernameAttributes), Groups: given.all(p.Claims.Groups, groupAttributes),
+		Subject: subjects[0], Handle: given.first(p.Claims.Username, usernameAttributes), Groups: groups,
 		GivenName: given.first("", givenAttributes), FamilyName: given.first("", familyAttributes),
 		AuthenticatedAt: assertion.ProvedAt, SessionEnds: assertion.SessionEnds, SaysEmail: true, SaysGroups: true,
 	}
