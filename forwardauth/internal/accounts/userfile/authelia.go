@@ -98,6 +98,9 @@ func (r *reading) autheliaRow(name, entry *yaml.Node) (row Row, err error) {
 		case "disabled":
 			into, kind = &row.Disabled, "true or false"
 		default:
+			if resemblesStatus(key) {
+				return row, refusal.Invalid(`The key %.40q looks like an account's status. Write "disabled: true", or remove it.`, key)
+			}
 			r.ignore(key)
 			continue
 		}

@@ -23,8 +23,9 @@ const (
 	disabledColumn    column = "disabled"
 	serviceColumn     column = "service"
 	hashColumn        column = "password_hash"
-	// enabledColumn is never written. To ignore it would let in those who are switched off.
+	// These two are never written. To ignore them would let in those who are switched off.
 	enabledColumn column = "enabled"
+	statusColumn  column = "status"
 )
 
 // columnsOf reads a header. Beside a column such as "username", "name" is the display name.
@@ -46,14 +47,12 @@ func columnsOf(header []string) []column {
 			columns[i] = orgsColumn
 		case "roles", "role":
 			columns[i] = rolesColumn
-		case "disabled":
-			columns[i] = disabledColumn
-		case "enabled", "active":
-			columns[i] = enabledColumn
 		case "service":
 			columns[i] = serviceColumn
 		case "passwordhash", "hash", "password":
 			columns[i] = hashColumn
+		default:
+			columns[i] = statusColumnFor(heading, header)
 		}
 	}
 	if hasName && plainName >= 0 {
@@ -78,7 +77,7 @@ var mangled = sync.OnceValue(func() *regexp.Regexp {
 })
 
 // set puts a cell's content into a row.
-func (c column) set(row *Row, cell string) (err error) {
+func (c column) set(row *Row, heading, cell string) (err error) {
 	if c != "" && mangled().MatchString(cell) {
 		return refusal.Invalid("A spreadsheet has turned the cell under %q into %.40q. Format the column as text, and enter it again.", c, cell)
 	}
@@ -103,20 +102,25 @@ func (c column) set(row *Row, cell string) (err error) {
 	case rolesColumn:
 		row.Roles, err = splitList(text)
 	case serviceColumn:
-		row.Service, err = c.truth(text)
+		row.Service, err = c.truth(heading, text)
 	case disabledColumn:
-		yes, err = c.truth(text)
+		yes, err = c.truth(heading, text)
 		row.Disabled = row.Disabled || yes
 	case enabledColumn:
-		yes, err = c.truth(text)
+		yes, err = c.truth(heading, text)
 		row.Disabled = row.Disabled || !yes
+	case statusColumn:
+		yes, err = isDisabledStatus(heading, text)
+		row.Disabled = row.Disabled || yes
+	default:
+		err = checkUnreadCell(heading, text)
 	}
 	return err
 }
 
 // truth knows TRUE and FALSE as spreadsheets save them in several languages. An
 // empty cell under "enabled" could mean either.
-func (c column) truth(text string) (bool, error) {
+func (c column) truth(heading, text string) (bool, error) {
 	switch strings.ToLower(text) {
 	case "yes", "y", "true", "t", "1", "x", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar":
 		return true, nil
@@ -127,5 +131,5 @@ func (c column) truth(text string) (bool, error) {
 			return false, nil
 		}
 	}
-	return false, refusal.Invalid(`The cell under %q must be "yes" or "no".`, c)
+	return false, refusal.Invalid(`The cell under %.40q must be "yes" or "no".`, heading)
 }

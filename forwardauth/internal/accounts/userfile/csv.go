@@ -155,16 +155,22 @@ func (r *reading) vetHeader(t *table) bool {
 		r.fail(t.line, "A file can have at most %d columns.", maxFields)
 		return false
 	}
+	readable := true
 	for i, c := range t.columns {
-		if first := slices.Index(t.columns, c); c != "" && first < i {
+		if first := slices.Index(t.columns, c); c != "" && !c.isStatus() && first < i {
 			r.fail(t.line, "The columns %.40q and %.40q both mean %q. Remove one.", t.header[first], t.header[i], c)
 			return false
 		}
 		if c == "" && t.header[i] != "" {
 			r.ignore(t.header[i])
 		}
+		if c == "" && resemblesStatus(t.header[i]) {
+			r.fail(t.line, `The column %.40q looks like an account's status, and Postern cannot read it. Replace it with a column `+
+				`"disabled" of "yes" and "no", or remove it if it does not say who may sign in.`, t.header[i])
+			readable = false
+		}
 	}
-	return true
+	return readable
 }
 
 func (r *reading) csvRow(t *table, cells []string) (row Row, err error) {
@@ -176,10 +182,12 @@ func (r *reading) csvRow(t *table, cells []string) (row Row, err error) {
 		if i < len(cells) {
 			cell = cells[i]
 		}
-		if t.header[i] == "" && cell != "" {
-			r.ignore("column " + strconv.Itoa(i+1))
+		heading := t.header[i]
+		if heading == "" && cell != "" {
+			heading = "column " + strconv.Itoa(i+1)
+			r.ignore(heading)
 		}
-		if err := c.set(&row, cell); err != nil {
+		if err := c.set(&row, heading, cell); err != nil {
 			return row, err
 		}
 	}

@@ -139,7 +139,7 @@ var refused = map[string][]string{
 	"name,groups\nsam,\"dev\nkim,ops\n":            {"line 2: A quotation mark is out of place"},
 	"name,groups\nsam,\"\"\"dev\"\n":               {"line 2: A quotation mark in a list"},
 	"name,disabled\nsam,hunter2\n":                 {`line 2: The cell under "disabled" must be`},
-	"name,active\nsam,\n":                          {`line 2: The cell under "enabled" must be`},
+	"name,active\nsam,\n":                          {`line 2: The cell under "active" must be`},
 	"name\n1.23457E+15\n#NAME?\n":                  {"line 2: A spreadsheet has turned", "line 3: A spreadsheet has turned"},
 	"sam:hunter2\nhunter2\nkim:{SHA}abc=\n":        {"line 1: The password is not a hash", "line 2: A line of an htpasswd file", "line 3: The password hash is a single round"},
 	"a:" + apr1 + ":JBSW,b:" + apr1:                {"line 1: Put each user on a line"},
