@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/link"
@@ -112,6 +113,25 @@ func (d *Directory) SignOutEverywhere(ctx context.Context, by audit.Actor, ref R
 			return err
 		}
 		return d.audit.Record(tx, by, "logout.everywhere", user.Name, "")
+	})
+	return err
+}
+
+// EndOtherSessions ends all of a user's sessions but one, offline grants included. Their API tokens stay.
+func (d *Directory) EndOtherSessions(ctx context.Context, by audit.Actor, ref Ref, keptID string) error {
+	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
+		if _, _, err := d.findSession(tx.Reader, user.ID, keptID); err != nil {
+			return err
+		}
+		sessions, err := tx.SessionsOf(user.ID)
+		if err != nil {
+			return err
+		}
+		others := slices.DeleteFunc(sessions, func(s *store.Session) bool { return s.ID == keptID })
+		if err := d.sessions.End(tx, others...); err != nil {
+			return err
+		}
+		return d.audit.Record(tx, by, "session.end", user.Name, "all other sessions")
 	})
 	return err
 }

@@ -16,8 +16,10 @@ import (
 // Enrolled is the outcome of adding a factor, which also steps the session up.
 type Enrolled struct {
 	Result
-	// RecoveryCodes are shown this once, with a person's first factor.
+	// RecoveryCodes are shown this once, with a person's first factor or a replacement.
 	RecoveryCodes []string
+	// Replaced says that the factor took the place of an authenticator app, which may have been lost.
+	Replaced bool
 }
 
 // changeFactors runs an update for a login that is still sure within it.
@@ -47,10 +49,16 @@ func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove fun
 		if err := s.saveFactor(tx, v, user, factor); err != nil {
 			return err
 		}
-		if enrolled = (Enrolled{}); len(existing) == 0 {
-			if enrolled.RecoveryCodes, err = s.codes.IssueRecovery(tx, user.ID); err != nil {
-				return err
-			}
+		enrolled = Enrolled{Replaced: factor.Kind == store.TOTP && len(existing.Of(store.TOTP)) > 0}
+		switch {
+		case len(existing) == 0:
+			enrolled.RecoveryCodes, err = s.codes.IssueRecovery(tx, user.ID)
+		case enrolled.Replaced:
+			// The recovery codes may have been on the lost device.
+			enrolled.RecoveryCodes, err = s.replaceRecoveryCodes(tx, v, existing)
+		}
+		if err != nil {
+			return err
 		}
 		enrolled.Login, enrolled.Cookie, err = s.starter.Strengthen(tx, v.Login.ID, method)
 		return err
@@ -93,7 +101,6 @@ func (s *Service) RemoveFactor(ctx context.Context, v Visitor, id string) error 
 // RenewRecoveryCodes replaces the person's recovery codes. Seen, if given, is the
 // [RecoveryVersion] that their page showed, so that a reload does not replace them again.
 func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor, seen string) (codes []string, err error) {
-	user := v.Login.User
 	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) (err error) {
 		if len(existing) == 0 {
 			return refusal.Conflict("Recovery codes stand in for a second factor. Add one first.")
@@ -101,15 +108,22 @@ func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor, seen string
 		if seen != "" && seen != RecoveryVersion(existing) {
 			return refusal.Conflict("Your recovery codes have changed since that page was opened, so nothing was done. The last ones that you were shown still work.")
 		}
-		if err := tx.DeleteFactors(existing.Of(store.Recovery)...); err != nil {
-			return err
-		}
-		if codes, err = s.codes.IssueRecovery(tx, user.ID); err != nil {
-			return err
-		}
-		return s.audit.Record(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
+		codes, err = s.replaceRecoveryCodes(tx, v, existing)
+		return err
 	})
 	return codes, err
+}
+
+func (s *Service) replaceRecoveryCodes(tx *store.Tx, v Visitor, existing store.Factors) ([]string, error) {
+	user := v.Login.User
+	if err := tx.DeleteFactors(existing.Of(store.Recovery)...); err != nil {
+		return nil, err
+	}
+	codes, err := s.codes.IssueRecovery(tx, user.ID)
+	if err != nil {
+		return nil, err
+	}
+	return codes, s.audit.Record(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
 }
 
 // RecoveryVersion changes whenever the recovery codes among some factors do.

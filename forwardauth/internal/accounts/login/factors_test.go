@@ -129,7 +129,24 @@ func TestHalfALoginOpensNothing(t *testing.T) {
 	page.Submit("Continue", "code", app.Code()).Expect(401, "took too long")
 
 	link := w.API(w.Token("alice"), "POST /api/users/bob/password-link", "").Field("url")
-	w.Browser().Open(link).Submit("Set it", "password", GoodPassword).Expect(200, "One more step")
+	w.Browser().Open(link).Expect(200, "One more step")
+	w.Browser().Post("/password", Form("token", tokenOf(link), "password", GoodPassword)).Expect(401, "One more step")
+}
+
+func TestReplacingAnAuthenticatorRenewsTheRecoveryCodes(t *testing.T) {
+	w := NewWorld(t)
+	lost := w.SignedIn("bob")
+	_, old := lost.AddTOTP()
+	b := w.HalfSignedIn().Submit("Continue", "code", old[0]).Browser
+	form := b.Open("/account/totp")
+	shown := form.Submit("Confirm", "code", Scan(form).Code()).Expect(200, "no longer work")
+	w.HalfSignedIn().Submit("Continue", "code", old[1]).Expect(401)
+	w.HalfSignedIn().Submit("Continue", "code", RecoveryCode.FindString(shown.Text())).Expect(200, "hello bob")
+
+	lost.Fetch("/api/me").Expect(200)
+	shown.Submit("Saved: end my other sessions").Expect(200, "Every other session has ended")
+	lost.Fetch("/api/me").Expect(401)
+	b.Fetch("/api/me").Expect(200)
 }
 
 func TestStepUp(t *testing.T) {

@@ -58,14 +58,43 @@ func TestAForgottenPasswordIsResetOnce(t *testing.T) {
 	Lacks(t, "the log", w.LogText(), link[len(link)-20:])
 }
 
-func TestAResetStillAsksForTheSecondFactor(t *testing.T) {
+func TestAResetAsksForTheSecondFactorFirst(t *testing.T) {
 	w, box := mailingWorld(t)
-	w.SignedIn("bob").AddTOTP()
-	box.Await(bobsEmail, "passkeys or codes were changed")
-	b := w.Browser()
-	forget(b, "bob")
-	b.Open(box.Await(bobsEmail, "Choose").Link()).Submit("Set it and sign in", "password", freshPassword).Expect(200, "One more step")
-	b.Fetch("/api/me").Expect(401)
+	old := w.SignedIn("bob")
+	_, recovery := old.AddTOTP()
+	forget(w.Browser(), "bob")
+	link := box.Await(bobsEmail, "Choose").Link()
+	page := w.Browser().Open(link).Expect(200, "One more step")
+	page.Submit("Continue", "code", "000000").Expect(401)
+	w.Browser().Post("/password/factor", Form("token", tokenOf(link), "code", recovery[0])).Expect(401) // no cookie
+	page.Submit("Continue", "code", recovery[0]).Expect(200, "Choose a password")
+	form := page.Submit("Continue", "code", recovery[0]).Expect(200, "Choose a password") // sent twice
+
+	other := w.Browser().Open(link).Browser
+	other.Post("/password", Form("token", tokenOf(link), "password", freshPassword)).Expect(401, "One more step")
+	old.Fetch("/api/me").Expect(200)
+	form.Submit("Set it and sign in", "password", freshPassword).Expect(200, "Your sites")
+	old.Fetch("/api/me").Expect(401)
+}
+
+func TestAResetTakesAPasskeyAndThrottlesCodes(t *testing.T) {
+	w, box := mailingWorld(t)
+	key := NewSecurityKey()
+	key.Enrol(w.SignedIn("bob")).Expect(200)
+	strangers := NewSecurityKey()
+	strangers.Enrol(w.SignedIn("mallory")).Expect(200)
+	forget(w.Browser(), "bob")
+	link := box.Await(bobsEmail, "Choose").Link()
+	page := w.Browser().Open(link)
+	for range 5 {
+		page.Submit("Continue", "code", "000000").Expect(401)
+	}
+	page.Submit("Continue", "code", "000000").Expect(429)
+	w.Browser().Guess("bob", GoodPassword).Expect(429)
+
+	page.Submit("Use a passkey", strangers.Respond(page.Browser, "link "+tokenOf(link))...).Expect(401)
+	form := page.Submit("Use a passkey", key.Respond(page.Browser, "link "+tokenOf(link))...).Expect(200, "Choose a password")
+	form.Submit("Set it and sign in", "password", freshPassword).Expect(200, "Your sites")
 }
 
 func TestAResetLinkDiesWithWhatItWasMailedOn(t *testing.T) {

@@ -2,9 +2,12 @@ package login
 
 import (
 	"context"
+	"errors"
+	"net/http"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/link"
+	"github.com/postern/postern/forwardauth/internal/accounts/passkey"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/config"
@@ -88,11 +91,128 @@ func (s *Service) linkOwner(r *store.Reader, secret string) (*store.User, error)
 	return open.User, nil
 }
 
-// WithLink sets a password, which spends the link, and goes on as a login with
-// it: a second factor is still asked for.
+// linkFactors hold the method of a second factor that a browser has shown for a password link.
+const linkFactors store.Ticket[string] = "second factor for a link"
+
+// ErrFactorFirst means that a link may not set the password until the account's second factor is shown.
+var ErrFactorFirst = refusal.New(http.StatusUnauthorized, "Show your second factor before you choose a password.")
+
+func linkFactorKey(v Visitor, secret string) string { return secret + " " + v.Browser }
+
+// CheckLinkFactor returns [ErrFactorFirst] while this browser owes the second factor of a link's owner.
+func (s *Service) CheckLinkFactor(ctx context.Context, v Visitor, secret string, owner *store.User) error {
+	_, err := s.linkProof(s.store.Read(ctx), v, secret, owner)
+	return err
+}
+
+// linkProof returns the proof with which a link's owner is signed in once the password is set.
+func (s *Service) linkProof(r *store.Reader, v Visitor, secret string, owner *store.User) (session.Proof, error) {
+	methods := []string{passwordMethod}
+	factors, err := r.Factors(owner.ID)
+	if err != nil {
+		return session.Proof{}, err
+	}
+	if len(factors) == 0 {
+		return session.Proof{Methods: methods}, nil
+	}
+	method, err := linkFactors.Get(r, linkFactorKey(v, secret), s.env.Now())
+	if errors.Is(err, store.ErrNotFound) {
+		return session.Proof{}, ErrFactorFirst
+	}
+	if err != nil {
+		return session.Proof{}, err
+	}
+	return session.Proof{Methods: session.WithSecondFactor(methods, method), SecondFactor: true}, nil
+}
+
+// showFactorForLink lets this browser use a link, if check accepts a factor of the link's owner.
+func (s *Service) showFactorForLink(
+	ctx context.Context, v Visitor, secret string, owner *store.User, method string, check func(*store.Tx, *store.User) error,
+) error {
+	// Without the cookie, the factor would count for every visitor who sends none.
+	if v.Browser == "" {
+		return ErrFactorFirst
+	}
+	return s.store.UpdateIn(ctx, store.OfUser(owner.ID), func(tx *store.Tx) error {
+		user, err := s.linkOwner(tx.Reader, secret)
+		if err != nil {
+			return err
+		}
+		// If nothing is owed, as when the form is sent twice, no factor is spent.
+		_, err = s.linkProof(tx.Reader, v, secret, user)
+		if !errors.Is(err, ErrFactorFirst) {
+			return err
+		}
+		if err := check(tx, user); err != nil {
+			return err
+		}
+		return linkFactors.Put(tx, linkFactorKey(v, secret), user.ID, method, s.env.Now().Add(session.PendingLifetime))
+	})
+}
+
+// ShowCodeForLink takes a one-time code or a recovery code ahead of [Service.WithLink].
+func (s *Service) ShowCodeForLink(ctx context.Context, v Visitor, secret, code string) (err error) {
+	defer func() { s.count("code", err) }()
+	owner, err := s.LinkOwner(ctx, secret)
+	if err != nil {
+		return err
+	}
+	// Look first, so that throttled guessers never queue for a lock.
+	if _, err := s.allowGuess(s.store.Read(ctx), v, codeGuesses, owner.Name, owner); err != nil {
+		return err
+	}
+	return s.showFactorForLink(ctx, v, secret, owner, codeMethod, func(tx *store.Tx, user *store.User) error {
+		return s.spendCode(tx, v, user, code)
+	})
+}
+
+// BeginLinkPasskey starts the ceremony that [Service.ShowPasskeyForLink] finishes.
+func (s *Service) BeginLinkPasskey(ctx context.Context, v Visitor, secret string) (passkey.Ceremony, error) {
+	owner, err := s.LinkOwner(ctx, secret)
+	if err != nil {
+		return passkey.Ceremony{}, err
+	}
+	return s.passkeys.Begin(s.store.Read(ctx), v.Browser, owner)
+}
+
+// ShowPasskeyForLink takes a passkey ahead of [Service.WithLink].
+func (s *Service) ShowPasskeyForLink(ctx context.Context, v Visitor, secret, sealed, answer string) (err error) {
+	defer func() { s.count("passkey", err) }()
+	owner, err := s.LinkOwner(ctx, secret)
+	if err != nil {
+		return err
+	}
+	assertion, err := s.passkeys.Read(v.Browser, sealed, answer)
+	if err != nil {
+		return err
+	}
+	if err := s.limits.Check(s.store.Read(ctx), passkeyBucket(v)); err != nil {
+		return err
+	}
+	return s.showFactorForLink(ctx, v, secret, owner, passkeyMethod, func(tx *store.Tx, user *store.User) error {
+		factor, err := tx.Factor(assertion.FactorID)
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+		if factor == nil || factor.UserID != user.ID {
+			return s.reject(tx, v, user.Name, passkey.ErrNotAccepted, passkeyBucket(v))
+		}
+		err = s.passkeys.Spend(tx, assertion, user, factor)
+		if wrong, is := errors.AsType[passkey.Wrong](err); is {
+			return s.reject(tx, v, user.Name, wrong.Why, passkeyBucket(v))
+		}
+		return err
+	})
+}
+
+// WithLink sets a password, which spends the link, and signs the person in. If the
+// account has a second factor, nothing changes unless this browser has shown it.
 func (s *Service) WithLink(ctx context.Context, v Visitor, secret, newPassword string) (Result, error) {
 	owner, err := s.LinkOwner(ctx, secret)
 	if err != nil {
+		return Result{}, err
+	}
+	if err := s.CheckLinkFactor(ctx, v, secret, owner); err != nil {
 		return Result{}, err
 	}
 	edit, err := s.directory.Prepare(ctx, directory.UserChange{Password: &newPassword})
@@ -104,12 +224,16 @@ func (s *Service) WithLink(ctx context.Context, v Visitor, secret, newPassword s
 		if err != nil {
 			return Result{}, err
 		}
+		proof, err := s.linkProof(tx.Reader, v, secret, user)
+		if err != nil {
+			return Result{}, err
+		}
 		if _, err := link.Use(tx, secret, store.PasswordLink, store.ResetLink); err != nil {
 			return Result{}, err
 		}
 		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
 			return Result{}, err
 		}
-		return s.admit(tx, v, user, session.Proof{Methods: []string{passwordMethod}})
+		return s.admit(tx, v, user, proof)
 	})
 }

@@ -20,6 +20,7 @@ var accountNotices = map[string]string{
 	"mailed":   language.Phrase("A link is on its way to that address. Open it within an hour to confirm it."),
 	"email":    language.Phrase("Your email address is changed."),
 	"session":  language.Phrase("That session has ended."),
+	"others":   language.Phrase("Every other session has ended."),
 	"mcp":      language.Phrase("That MCP client is disconnected."),
 	"token":    language.Phrase("That token is revoked."),
 	"factor":   language.Phrase("That factor is removed."),

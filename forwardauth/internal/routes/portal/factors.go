@@ -6,6 +6,7 @@ import (
 	"html/template"
 	"image/png"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/login"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
@@ -76,11 +77,20 @@ func (p *Portal) afterEnrolment(v *web.Visit, enrolled login.Enrolled) error {
 	if len(enrolled.RecoveryCodes) == 0 {
 		return v.To(onward)
 	}
-	return showRecoveryCodes(v, enrolled.RecoveryCodes, onward)
+	return showRecoveryCodes(v, enrolled.RecoveryCodes, onward, enrolled.Replaced)
 }
 
-func showRecoveryCodes(v *web.Visit, codes []string, onward string) error {
-	return v.Show(recoveryPage, page.View{Title: "Save your recovery codes", Data: map[string]any{"Codes": codes, "Onward": onward}})
+func showRecoveryCodes(v *web.Visit, codes []string, onward string, replaced bool) error {
+	return v.Show(recoveryPage, page.View{Title: "Save your recovery codes", Data: map[string]any{
+		"Codes":    codes,
+		"Onward":   onward,
+		"Replaced": replaced,
+	}})
+}
+
+func (p *Portal) endOtherSessions(v *web.Visit) error {
+	err := p.directory.EndOtherSessions(v.Context(), v.Actor(), directory.Named(v.Login.User.Name), v.Login.ID)
+	return p.backToAccount(v, "others", err)
 }
 
 func (p *Portal) renewRecoveryCodes(v *web.Visit) error {
@@ -88,7 +98,7 @@ func (p *Portal) renewRecoveryCodes(v *web.Visit) error {
 	if err != nil {
 		return p.account(v, "", err)
 	}
-	return showRecoveryCodes(v, codes, "/account")
+	return showRecoveryCodes(v, codes, "/account", false)
 }
 
 func (p *Portal) removeFactor(v *web.Visit) error {

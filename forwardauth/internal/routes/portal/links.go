@@ -1,9 +1,13 @@
 package portal
 
 import (
+	"errors"
+	"net/url"
+
 	"github.com/postern/postern/forwardauth/internal/accounts/login"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
+	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
@@ -49,6 +53,13 @@ func (p *Portal) askForNewPassword(v *web.Visit, after error) error {
 	if err != nil {
 		return err
 	}
+	err = p.logins.CheckLinkFactor(v.Context(), v.Visitor(), v.Field("token"), owner)
+	if errors.Is(err, login.ErrFactorFirst) {
+		return p.askForLinkFactor(v, owner, after)
+	}
+	if err != nil {
+		return err
+	}
 	return v.ShowAfter(after, passwordPage, page.View{Title: "Choose a password", Data: map[string]any{"Token": v.Field("token"), "Username": owner.Name}})
 }
 
@@ -58,4 +69,32 @@ func (p *Portal) submitPasswordLink(v *web.Visit) error {
 		return p.askForNewPassword(v, err)
 	}
 	return p.proceedHome(v, result)
+}
+
+func (p *Portal) askForLinkFactor(v *web.Visit, owner *store.User, after error) error {
+	factors, err := p.directory.Factors(v.Context(), owner.ID)
+	if err != nil {
+		return err
+	}
+	p.markBrowser(v)
+	return v.ShowAfter(after, secondFactorPage, page.View{Title: "One more step", Data: map[string]any{
+		"Token":    v.Field("token"),
+		"User":     owner.Name,
+		"TOTP":     len(factors.Of(store.TOTP)) > 0,
+		"Passkeys": len(factors.Of(store.Passkey)) > 0,
+	}})
+}
+
+func (p *Portal) submitLinkFactor(v *web.Visit) error {
+	secret := v.Field("token")
+	var err error
+	if v.PostForm.Has("credential") {
+		err = p.logins.ShowPasskeyForLink(v.Context(), v.Visitor(), secret, v.Field("ceremony"), v.Field("credential"))
+	} else {
+		err = p.logins.ShowCodeForLink(v.Context(), v.Visitor(), secret, v.PostForm.Get("code"))
+	}
+	if err != nil {
+		return p.askForNewPassword(v, err)
+	}
+	return v.To("/password?token=" + url.QueryEscape(secret))
 }

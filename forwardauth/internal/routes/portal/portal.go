@@ -74,6 +74,7 @@ type Directory interface {
 	EndSession(ctx context.Context, by audit.Actor, ownerID, id string) error
 	MCPGrantsOf(context.Context, []*store.Session) ([]directory.MCPGrant, error)
 	EndMCPGrant(ctx context.Context, by audit.Actor, ownerID, id string) error
+	EndOtherSessions(ctx context.Context, by audit.Actor, user directory.Ref, keptID string) error
 	SignOutEverywhere(ctx context.Context, by audit.Actor, user directory.Ref) error
 	AskForAccess(ctx context.Context, by audit.Actor, user *store.User, method string, target weburl.URL, note string) error
 	RequestsOf(context.Context, *store.User) ([]*store.AccessRequest, error)
@@ -112,6 +113,7 @@ func (p *Portal) Mount(router *web.Router) {
 	router.Open("POST /forgot", p.forgot)
 	router.Open("GET /password", p.showPasswordLink)
 	router.Open("POST /password", p.submitPasswordLink)
+	router.Open("POST /password/factor", p.submitLinkFactor)
 
 	router.CrossOrigin("POST /auth/{provider}", p.samlCallback)
 	router.CrossOrigin("GET /logout", p.showLogout)
@@ -134,6 +136,7 @@ func (p *Portal) Mount(router *web.Router) {
 	router.SignedIn("POST /account/email/confirm", p.confirmEmail)
 	router.SignedIn("POST /account/sessions/{id}/end", p.endOwnSession)
 	router.SignedIn("POST /account/mcp/{id}/end", p.endMCPGrant)
+	router.SignedIn("POST /account/end-other-sessions", p.endOtherSessions)
 	router.SignedIn("POST /account/logout", p.signOutEverywhere)
 	router.SignedIn("POST /account/tokens/{id}/revoke", p.revokeOwnToken)
 	router.SignedIn("POST /account/password", web.For(privilege.ChangeOwnLogin, p.changePassword))

@@ -70,6 +70,8 @@ func (p *Portal) passkeyOptions(v *web.Visit) (err error) {
 	switch purpose := v.URL.Query().Get("for"); {
 	case purpose == "invitation":
 		ceremony, err = p.logins.BeginInvitedPasskey(v.Context(), v.PostFormValue("token"))
+	case purpose == "link":
+		ceremony, err = p.logins.BeginLinkPasskey(v.Context(), v.Visitor(), v.PostFormValue("token"))
 	case purpose != "enrolment":
 		ceremony, err = p.logins.BeginPasskey(v.Context(), v.Visitor(), purpose == "second")
 	case v.Login == nil:
