@@ -44,3 +44,10 @@ func (w *World) CatchUp(ctx context.Context) error {
 	}
 	return w.poll(ctx)
 }
+
+// SweepStore does at once what the engine's sweep does every minute.
+func (w *World) SweepStore() {
+	w.Helper()
+	Must(w, w.Parts.Directory.RemoveEnded(w.Context()))
+	Must(w, w.Parts.Installation.Store.Sweep(w.Context(), w.Now(), w.Parts.Env.Settings.AuditRetention.Value()))
+}

@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/json"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -45,7 +46,10 @@ func (k *SecurityKey) Respond(b *Browser, purpose string) []string {
 		kind, flags = "webauthn.create", flags|0x40
 	}
 	clientData, _ := json.Marshal(Object{"type": kind, "challenge": options["challenge"], "origin": k.Origin})
-	host, clientHash := sha256.Sum256([]byte("login.example.com")), sha256.Sum256(clientData)
+	loginURL, err := url.Parse(b.Config.URL)
+	Must(b, err)
+	host := sha256.Sum256([]byte(loginURL.Hostname()))
+	clientHash := sha256.Sum256(clientData)
 	k.Counter++
 	data, response := binary.BigEndian.AppendUint32(append(host[:], flags), k.Counter), Object{"clientDataJSON": base64URL(clientData)}
 
