@@ -170,7 +170,7 @@ func TestTheRecordListsTheWaysToSignIn(t *testing.T) {
 	w := NewWorld(t, samsProvider(t).As("work"))
 	expectSignInMethods(w, "bob", "password")
 	NewSecurityKey().Enrol(w.SignedIn("bob")).Expect(200)
-	expectSignInMethods(w, "bob", "password", "passkey")
+	expectSignInMethods(w, "bob", "password") // this passkey is a factor of a password account
 
 	w.Administer(`201 PUT /api/users/sam {"email": "sam@example.com"}`)
 	expectSignInMethods(w, "sam", "claim")

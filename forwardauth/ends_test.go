@@ -39,7 +39,7 @@ func TestAMembershipStopsAtItsEnd(t *testing.T) {
 	b.Fetch(labURL).Expect(200)
 	Contains(t, "the audit log", w.Administer("200 GET /api/audit").Content, "-group:other")
 	var left int
-	Must(t, w.DB().QueryRow("SELECT count(*) FROM postern_memberships WHERE source LIKE 'until:%'").Scan(&left))
+	Must(t, w.DB().QueryRow("SELECT count(*) FROM postern_memberships WHERE ends_at > 0").Scan(&left))
 	Equal(t, "rows with an end", left, 0)
 }
 

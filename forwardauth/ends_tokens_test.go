@@ -64,7 +64,7 @@ func TestAnEndStopsEveryGrantThatRestsOnIt(t *testing.T) {
 	w.Exchange(code).Expect(400, "invalid_grant")
 	w.Refresh(offline.Field("refresh_token")).Expect(400, "invalid_grant")
 	w.Verify("serviceToken", service).Expect(400)
-	w.API(access, "POST "+MCPURL, "").Expect(403)
+	w.API(access, "POST "+MCPURL, "").Expect(401) // it expired with the membership
 	w.API(client.Exchange(mcpCode).Field("access_token"), "POST "+MCPURL, "").Expect(403)
 	client.Refresh(refresh).Expect(400, "invalid_grant")
 }

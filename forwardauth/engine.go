@@ -194,19 +194,27 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	admin.Mount(router, env, s.directory, book)
 	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
 	witness := probe.NewWitness(env, keys.Verify)
-	e.gate, e.routes, e.isReady, e.sync = gate.New(env, callers, s.sessions, witness), witness.Before(router), follower.Healthy, follower.Sync
-	if err := s.reconcile(ctx); err != nil {
+	e.gate, e.routes, e.isReady = gate.New(env, callers, s.sessions, witness), witness.Before(router), follower.Healthy
+	reconciler := &federation.Reconciler{Env: env, Directory: s.directory, Sessions: s.sessions, Audit: s.audit, Providers: providers}
+	if err := s.reconcile(ctx, reconciler); err != nil {
 		return err
 	}
+	e.sync = func(ctx context.Context) error {
+		if err := follower.Sync(ctx); err != nil {
+			return err
+		}
+		return reconciler.Follow(ctx)
+	}
 
-	e.jobs.Every(live.PollInterval, "reading the store's changes", e.sync)
+	e.jobs.Every(live.PollInterval, "reading the store's changes", follower.Sync)
+	e.jobs.Every(live.PollInterval, "bringing restored records in line with the config", reconciler.Follow)
 	if db.CanListen() {
 		e.jobs.Every(live.PollInterval, "listening for changes", db.Listen)
 	}
 	e.jobs.Every(live.PollInterval, "recording use", s.sessions.Activity.Flush)
 	e.jobs.Every(live.PollInterval, "sending notifications", sender.Drain)
 	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {
-		return errors.Join(s.directory.RemoveEnded(ctx), db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value()))
+		return errors.Join(s.directory.RemoveEnded(ctx), s.directory.RemoveEmptyTeams(ctx), db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value()))
 	})
 	e.jobs.Every(15*time.Second, "keeping the overview's counts", book.Flush)
 	e.startUpkeep(settings)
@@ -221,8 +229,11 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 }
 
 // reconcile brings the store in line with the config file, and logs what dangles.
-func (s *services) reconcile(ctx context.Context) error {
+func (s *services) reconcile(ctx context.Context, providers *federation.Reconciler) error {
 	if err := s.directory.Reconcile(ctx); err != nil {
+		return err
+	}
+	if err := providers.Start(ctx); err != nil {
 		return err
 	}
 	warnings, err := s.directory.Dangling(ctx)

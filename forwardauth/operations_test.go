@@ -87,7 +87,7 @@ func TestStoreOutage(t *testing.T) {
 	known, unknown, db := w.OnWiki("bob"), w.Token("alice"), w.DB()
 	known.Fetch(WikiURL).Expect(200)
 	rename := func(format string) {
-		for _, table := range []string{"changes", "api_tokens"} {
+		for _, table := range []string{"postern_changes", "postern_api_tokens"} {
 			_, err := db.Exec(fmt.Sprintf(format, table))
 			Must(t, err)
 		}

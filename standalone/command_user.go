@@ -74,6 +74,8 @@ func userFlags(cmd *cobra.Command) func() forwardauth.UserChange {
 	flags.StringArrayVar(&change.Orgs, "org", nil, "an organisation's `NAME`; may be repeated")
 	flags.StringArrayVar(&change.Roles, "role", nil, "a `ROLE`, or ROLE@org:NAME or ROLE@group:NAME; may be repeated")
 	flags.StringToStringVar(&change.Until, "until", nil, "an end, as in `group:guests=7d`, role:editor=2031-01-31 or org:acme=never; may be repeated")
+	flags.BoolVar(&change.ConfirmEmail, "confirm-email", false, "vouch for the user's present address, so that domain: rules see its domain")
+	flags.BoolVar(&change.LiftDenials, "lift-denials", false, "lift the denials that the user has from an earlier account or a removed provider")
 	return func() forwardauth.UserChange {
 		if flags.Changed("email") {
 			change.Email = email

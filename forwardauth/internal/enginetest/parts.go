@@ -49,5 +49,6 @@ func (w *World) CatchUp(ctx context.Context) error {
 func (w *World) SweepStore() {
 	w.Helper()
 	Must(w, w.Parts.Directory.RemoveEnded(w.Context()))
+	Must(w, w.Parts.Directory.RemoveEmptyTeams(w.Context()))
 	Must(w, w.Parts.Installation.Store.Sweep(w.Context(), w.Now(), w.Parts.Env.Settings.AuditRetention.Value()))
 }

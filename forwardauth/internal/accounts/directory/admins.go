@@ -1,9 +1,8 @@
 package directory
 
 import (
-	"cmp"
+	"errors"
 	"math"
-	"slices"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
@@ -14,8 +13,25 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
+// forever is what adminUntil returns for a role that has no end.
+const forever = math.MaxInt64
+
+// adminUntil returns when a user's role admin ends, in Unix seconds. It is 0 for a user without the role.
+func adminUntil(user *store.User) int64 {
+	for _, m := range user.Memberships {
+		if m.Kind != policy.Role || m.Name != config.AdminRole {
+			continue
+		}
+		if m.EndsAt.IsZero() {
+			return forever
+		}
+		return m.EndsAt.Unix()
+	}
+	return 0
+}
+
 func isLastingAdmin(user *store.User) bool {
-	return session.IsAdmin(user) && slices.Contains(user.Memberships, store.Membership{Kind: policy.Role, Name: config.AdminRole})
+	return session.IsAdmin(user) && adminUntil(user) == forever
 }
 
 func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
@@ -24,10 +40,13 @@ func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
 	}
 	tx.Needs(store.Whole)
 	others, err := tx.RoleHeldByOthers(config.AdminRole, leaving.ID)
-	if err == nil && !others {
+	if err != nil {
+		return err
+	}
+	if !others {
 		return refusal.Conflict("%s is the last admin. Make someone else an admin first.", leaving.Name)
 	}
-	return err
+	return nil
 }
 
 // gainsAdmin reports whether a change gives the role, prolongs it, or lets its holder sign in.
@@ -35,20 +54,44 @@ func gainsAdmin(before, after *store.User) bool {
 	return adminUntil(after) > adminUntil(before) || session.IsAdmin(after) && !session.IsAdmin(before)
 }
 
-func adminUntil(user *store.User) (until int64) {
-	for _, m := range user.Memberships {
-		if m.Kind == policy.Role && m.Name == config.AdminRole {
-			until = max(until, cmp.Or(m.Until, math.MaxInt64))
+// checkHandOver checks who may make a change that gives someone a new way into an account, or makes an admin.
+func (d *Directory) checkHandOver(tx *store.Tx, by audit.Actor, before, after *store.User) error {
+	newAddress := after.Email != before.Email || after.EmailSource != before.EmailSource || after.Domain != before.Domain
+	newWayIn := after.PasswordHash != before.PasswordHash || after.Active() && !before.Active()
+	if gainsAdmin(before, after) || newAddress || newWayIn {
+		if err := checkNotOutlasted(tx.Reader, by, adminUntil(after)); err != nil {
+			return err
 		}
 	}
-	return until
+	// A browser that was left open must not yield a way in that outlasts its session.
+	// Links and providers show no credential: their own checks came before.
+	existed := before.Version > 0
+	if by.Credential.SessionID != "" && (gainsAdmin(before, after) || newAddress && existed) {
+		return d.permit(tx, by, privilege.HandOver)
+	}
+	return nil
 }
 
-// vetHandOver keeps a browser that was left open from yielding a way in that outlasts its
-// session. Links and providers show no credential: their own checks came before.
-func (d *Directory) vetHandOver(tx *store.Tx, by audit.Actor, handsOver bool) error {
-	if !handsOver || by.Credential.SessionID == "" {
+// permitCredentialFor checks who may make a password, a link or a token for a user, or reset their factors.
+func (d *Directory) permitCredentialFor(tx *store.Tx, by audit.Actor, user *store.User) error {
+	if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
+		return err
+	}
+	return checkNotOutlasted(tx.Reader, by, adminUntil(user))
+}
+
+// checkNotOutlasted refuses an admin whose own role ends before a time in Unix seconds. With
+// an account or a credential that stays an admin's until then, they could keep the role.
+func checkNotOutlasted(r *store.Reader, by audit.Actor, until int64) error {
+	if until == 0 || by.Credential.UserID == "" {
 		return nil
 	}
-	return d.permit(tx, by, privilege.HandOver)
+	actor, err := r.User(by.Credential.UserID)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	if actor == nil || adminUntil(actor) < until {
+		return refusal.Forbidden("Your role admin has an end, and this could let you keep it for longer. Ask an admin whose role lasts longer.")
+	}
+	return nil
 }

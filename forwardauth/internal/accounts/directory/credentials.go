@@ -2,7 +2,6 @@ package directory
 
 import (
 	"context"
-	"math"
 	"slices"
 	"time"
 
@@ -18,11 +17,11 @@ import (
 func (d *Directory) PasswordLink(ctx context.Context, by audit.Actor, ref Ref) (string, error) {
 	var address string
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		err := d.permit(tx, by, privilege.MakeCredential)
+		err := d.permitCredentialFor(tx, by, user)
 		if err != nil {
 			return err
 		}
-		if !d.env.Settings.PasswordsOn() || user.Service || user.Disabled || user.SwitchedOff {
+		if !d.env.Settings.PasswordsOn() || user.Service || user.Disabled || user.SCIMBlock != store.NotBlocked {
 			return refusal.Conflict("%s cannot sign in with a password.", user.Name)
 		}
 		if err := outdateForms(tx, user); err != nil {
@@ -62,7 +61,7 @@ func (d *Directory) issueLink(tx *store.Tx, by audit.Actor, purpose store.LinkPu
 // adminRoleEnd returns when an admin's role ends, or the zero time if it has no end.
 func adminRoleEnd(admin *store.User) time.Time {
 	until := adminUntil(admin)
-	if until == math.MaxInt64 {
+	if until == forever {
 		return time.Time{}
 	}
 	return time.Unix(until, 0)
@@ -72,6 +71,11 @@ func adminRoleEnd(admin *store.User) time.Time {
 func endLinksAfterEdit(tx *store.Tx, before, user *store.User) error {
 	if user.Email != before.Email {
 		if err := link.EndMailed(tx, user.ID); err != nil {
+			return err
+		}
+	}
+	if user.SignIn.Established() && !before.SignIn.Established() {
+		if err := tx.DeleteUserLinksFor(user.ID, store.InvitationLink); err != nil {
 			return err
 		}
 	}
@@ -180,21 +184,30 @@ func ownedBy(r *store.Reader, userID, ownerID string) (*store.User, error) {
 // lost device may hold.
 func (d *Directory) ResetFactors(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
+		if err := d.permitCredentialFor(tx, by, user); err != nil {
 			return err
 		}
 		factors, err := tx.Factors(user.ID)
-		if err == nil {
-			err = tx.DeleteFactors(factors...)
-		}
-		if err == nil {
-			err = d.sessions.EndAll(tx, user.ID)
-		}
-		if err == nil && len(factors) > 0 {
-			err = d.notices.Alert(tx, user, "", notify.FactorsChanged)
-		}
 		if err != nil {
 			return err
+		}
+		if err := tx.DeleteFactors(factors...); err != nil {
+			return err
+		}
+		if err := d.sessions.EndAll(tx, user.ID); err != nil {
+			return err
+		}
+		err = d.EditUser(tx, by, user, func(user *store.User) error {
+			user.SignIn.Passkey = false
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		if len(factors) > 0 {
+			if err := d.notices.Alert(tx, user, "", notify.FactorsChanged); err != nil {
+				return err
+			}
 		}
 		return d.audit.Record(tx, by, "factor.reset", user.Name, "")
 	})

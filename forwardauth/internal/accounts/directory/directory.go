@@ -54,6 +54,16 @@ func (d *Directory) update(ctx context.Context, change func(*store.Tx) error) er
 	return d.updateIn(ctx, store.Whole, change)
 }
 
+// UpdateAlone runs a provider's change to its accounts and groups, with the rules level with the store.
+func (d *Directory) UpdateAlone(ctx context.Context, change func(*store.Tx) error) error {
+	return d.update(ctx, change)
+}
+
+// UpdateAtLength is UpdateAlone for a change of very many records.
+func (d *Directory) UpdateAtLength(ctx context.Context, change func(*store.Tx) error) error {
+	return d.store.UpdateAtLength(ctx, d.level(ctx, change))
+}
+
 // updateIn is update within a scope, so change may run again.
 func (d *Directory) updateIn(ctx context.Context, scope store.Scope, change func(*store.Tx) error) error {
 	if about, wanted := ctx.Value(reviewKey{}).(registry.Name); wanted {

@@ -73,7 +73,7 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 			return Explanation{}, err
 		}
 		if !user.Active() {
-			return Explanation{Reason: "the account is disabled, or its provider has withdrawn it"}, nil
+			return Explanation{Reason: "the account is disabled, or its provider has withdrawn it (" + string(user.Blocked()) + ")"}, nil
 		}
 		request.Who = d.subjectOf(user)
 	}

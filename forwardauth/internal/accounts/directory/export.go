@@ -24,6 +24,9 @@ func (d *Directory) ExportUsers(ctx context.Context, by audit.Actor, w io.Writer
 		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
 			return err
 		}
+		if err := checkNotOutlasted(tx.Reader, by, forever); err != nil { // the file has the other admins' hashes
+			return err
+		}
 		return d.audit.Record(tx, by, "user.export", "", "")
 	})
 	if err != nil {
@@ -54,17 +57,17 @@ func (d *Directory) ExportUsers(ctx context.Context, by audit.Actor, w io.Writer
 // import would give them for good.
 func exported(user *store.User) userfile.Row {
 	// An import would give these for good.
-	user.Memberships = slices.DeleteFunc(user.Memberships, func(m store.Membership) bool { return m.Until != 0 })
+	user.Memberships = slices.DeleteFunc(user.Memberships, func(m store.Membership) bool { return !m.EndsAt.IsZero() })
 	row := userfile.Row{
 		Name: user.Name, DisplayName: user.DisplayName, Disabled: !user.Active(), Service: user.Service,
-		Groups: user.NamesFrom(policy.Group, ""), Orgs: user.NamesFrom(policy.Org, ""),
+		Groups: user.LocalNames(policy.Group), Orgs: user.LocalNames(policy.Org),
 	}
 	teams := policy.Subject{Groups: row.Groups, Orgs: row.Orgs}
-	row.Roles = slices.DeleteFunc(user.NamesFrom(policy.Role, ""), func(binding string) bool {
+	row.Roles = slices.DeleteFunc(user.LocalNames(policy.Role), func(binding string) bool {
 		_, within, _ := strings.Cut(binding, "@")
 		return !teams.BelongsTo(within)
 	})
-	if user.Domain != "" && !user.OwnEmail { // or an import would vouch for a domain that nobody did
+	if user.Domain != "" && user.EmailSource != store.EmailFromUser { // or an import would vouch for a domain that nobody did
 		row.Email = user.Email
 	}
 	if !user.Service {

@@ -44,7 +44,7 @@ func (d *Directory) ImportUsers(ctx context.Context, by audit.Actor, content []b
 		report.DryRun = dryRun
 		return report, err
 	}
-	err = d.store.UpdateAtLength(ctx, d.level(ctx, func(tx *store.Tx) (err error) {
+	err = d.UpdateAtLength(ctx, func(tx *store.Tx) (err error) {
 		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
 			return err
 		}
@@ -56,7 +56,7 @@ func (d *Directory) ImportUsers(ctx context.Context, by audit.Actor, content []b
 			return err
 		}
 		return d.addAll(ctx, tx, by, fresh, report)
-	}))
+	})
 	if err != nil {
 		return ImportReport{Problems: report.Problems}, err
 	}
@@ -93,7 +93,10 @@ func (d *Directory) draftUser(ctx context.Context, row userfile.Row) (*store.Use
 	if err != nil {
 		return nil, err
 	}
-	user := &store.User{Name: row.Name, PasswordHash: row.PasswordHash, CreatedAt: d.env.Now()}
+	user := &store.User{Name: row.Name, CreatedAt: d.env.Now(), SignIn: store.SignInMethods{Claim: true}}
+	if row.PasswordHash != "" {
+		user.SetPassword(row.PasswordHash)
+	}
 	return user, d.apply(&store.User{}, user, edit)
 }
 
@@ -161,6 +164,11 @@ func (u draft) addresses() (emails []string) {
 func (d *Directory) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, fresh []draft, report ImportReport) error {
 	var done atomic.Int64
 	defer progress.Begin(ctx, progress.Step{Name: "Adding users", Total: int64(len(fresh)), Done: done.Load})()
+	if slices.ContainsFunc(fresh, func(user draft) bool { return adminUntil(user.User) != 0 }) {
+		if err := checkNotOutlasted(tx.Reader, by, forever); err != nil {
+			return err
+		}
+	}
 	users, ids := make([]*store.User, len(fresh)), make([]string, len(fresh))
 	for i, user := range fresh {
 		users[i], ids[i] = user.User, uuid.NewString()

@@ -225,10 +225,12 @@ func TestAnExportMovesPeopleToAnotherInstallation(t *testing.T) {
 func TestAnExportLeavesOutWhatAProviderGave(t *testing.T) {
 	w := NewWorld(t)
 	Must(t, w.Parts.Installation.Store.Update(t.Context(), func(tx *store.Tx) error {
-		return tx.SaveUser(nil, &store.User{ID: "1", Name: "sam", Email: "sam@example.com", Lapsed: true, Memberships: []store.Membership{
-			{Kind: policy.Group, Name: "theirs", Source: "work"}, {Kind: policy.Group, Name: "ours"},
-			{Kind: policy.Role, Name: "owner@group:theirs"}, {Kind: policy.Role, Name: "reader@group:ours"}, {Kind: store.FormerRole, Name: "clerk"},
-		}})
+		user := &store.User{ID: "1", Name: "sam", Email: "sam@example.com", ProviderBlock: store.RefusedByProvider}
+		user.AddMemberships(store.Membership{Kind: policy.Group, Name: "theirs", Source: store.FromLogin, Provider: "work"})
+		user.SetLocal(policy.Group, []string{"ours"})
+		user.SetLocal(policy.Role, []string{"owner@group:theirs", "reader@group:ours"})
+		user.SetLocal(store.FormerRole, []string{"clerk"})
+		return tx.SaveUser(nil, user)
 	}))
 	Contains(t, "the export", w.Export(), "\nsam,,,ours,,reader@group:ours,yes,")
 }

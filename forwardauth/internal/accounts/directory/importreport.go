@@ -51,7 +51,16 @@ func counted(count int, noun string) string {
 // differs reports whether a row says something that is not so. Passwords move on, and are not compared.
 func differs(stored, row *store.User) bool {
 	return row.Email != "" && row.Email != stored.Email || row.DisplayName != "" && row.DisplayName != stored.DisplayName ||
-		row.Disabled && stored.Active() || row.Service && !stored.Service || len(missingFrom(stored, row)) > 0
+		row.Disabled && stored.Active() || row.Service && !stored.Service || lacksAny(stored, row)
+}
+
+// lacksAny reports whether a row has a membership that the stored user does not have locally, or has with an end.
+func lacksAny(stored, row *store.User) bool {
+	return slices.ContainsFunc(row.Memberships, func(wanted store.Membership) bool {
+		return !slices.ContainsFunc(stored.Memberships, func(m store.Membership) bool {
+			return m.IsLocal() && m.EndsAt.IsZero() && m.Kind == wanted.Kind && m.Name == wanted.Name
+		})
+	})
 }
 
 func (d *Directory) importWarnings(file userfile.File, fresh, differing []draft) (warnings []string) {
@@ -64,13 +73,13 @@ func (d *Directory) importWarnings(file userfile.File, fresh, differing []draft)
 		if slices.Contains(user.Names(policy.Role), config.AdminRole) {
 			admins = append(admins, user)
 		}
-		if user.PasswordHash == "" && !user.Service {
+		if !user.SignIn.Password && !user.Service {
 			passwordless = append(passwordless, user)
 		}
 		if user.Email != "" && emails[policy.Fold(user.Email)] {
 			sharing = append(sharing, user)
 		}
-		names[UserName(user.Name)], emails[policy.Fold(user.Email)], hashes = true, true, hashes || user.PasswordHash != ""
+		names[UserName(user.Name)], emails[policy.Fold(user.Email)], hashes = true, true, hashes || user.SignIn.Password
 	}
 	warn := func(rows []draft, format string) {
 		if len(rows) > 0 {

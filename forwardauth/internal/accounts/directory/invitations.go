@@ -2,7 +2,6 @@ package directory
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/link"
@@ -41,12 +40,14 @@ func (d *Directory) Invite(ctx context.Context, by audit.Actor, mode Mode, ref R
 		if err != nil {
 			return err
 		}
-		unused, err := isUnused(tx.Reader, user)
-		if err != nil {
+		if !isUnused(user) {
+			return refusal.Conflict("%s cannot be invited: the account has a way to sign in already, or may not sign in.", user.Name)
+		}
+		if err := checkNotOutlasted(tx.Reader, by, adminUntil(user)); err != nil {
 			return err
 		}
-		if !unused {
-			return refusal.Conflict("%s cannot be invited: the account has a way to sign in already, or may not sign in.", user.Name)
+		if err := d.EditUser(tx, by, user, endClaim); err != nil {
+			return err
 		}
 		made.URL, err = d.issueLink(tx, by, store.InvitationLink, user)
 		if err != nil {
@@ -83,6 +84,12 @@ func (d *Directory) toInvite(tx *store.Tx, by audit.Actor, mode Mode, ref Ref, e
 	return user, outdateForms(tx, user)
 }
 
+// endClaim makes an open invitation the only ground on which a provider's login can take the account by its email.
+func endClaim(user *store.User) error {
+	user.SignIn.Claim = false
+	return nil
+}
+
 // outdateForms gives a user a new version, so that reloading the page that shows a link does not replace it.
 func outdateForms(tx *store.Tx, user *store.User) error { return tx.SaveUser(user, user) }
 
@@ -92,6 +99,9 @@ func (d *Directory) WithdrawInvitation(ctx context.Context, by audit.Actor, ref 
 		if err := tx.DeleteUserLinksFor(user.ID, store.InvitationLink); err != nil {
 			return err
 		}
+		if err := d.EditUser(tx, by, user, endClaim); err != nil {
+			return err
+		}
 		return d.audit.Record(tx, by, "user.uninvite", user.Name, "")
 	})
 	return err
@@ -99,15 +109,10 @@ func (d *Directory) WithdrawInvitation(ctx context.Context, by audit.Actor, ref 
 
 // InvitedUntil returns when a user's invitation expires, or the zero time, and whether they could have one.
 func (d *Directory) InvitedUntil(ctx context.Context, user *store.User) (until time.Time, possible bool, err error) {
-	r := d.store.Read(ctx)
-	possible, err = isUnused(r, user)
-	if err != nil {
-		return time.Time{}, false, err
-	}
-	if !possible {
+	if !isUnused(user) {
 		return time.Time{}, false, nil
 	}
-	until, err = r.OpenLinkExpiry(user.ID, store.InvitationLink)
+	until, err = d.store.Read(ctx).OpenLinkExpiry(user.ID, store.InvitationLink)
 	return until, true, err
 }
 
@@ -117,7 +122,7 @@ func Invited(r *store.Reader, secret string) (*store.User, error) {
 	if err != nil {
 		return nil, err
 	}
-	return inviteeOf(r, invitation)
+	return inviteeOf(invitation)
 }
 
 // TakeInvitation is [Invited] in the update that gives the account its way in.
@@ -126,23 +131,16 @@ func TakeInvitation(tx *store.Tx, secret string) (*store.User, error) {
 	if err != nil {
 		return nil, err
 	}
-	return inviteeOf(tx.Reader, invitation)
+	return inviteeOf(invitation)
 }
 
-func inviteeOf(r *store.Reader, invitation *link.Open) (*store.User, error) {
-	unused, err := isUnused(r, invitation.User)
-	if err != nil {
-		return nil, err
-	}
-	if !unused {
+func inviteeOf(invitation *link.Open) (*store.User, error) {
+	if !isUnused(invitation.User) {
 		return nil, link.ErrInvalidInvitation
 	}
 	return invitation.User, nil
 }
 
-func isUnused(r *store.Reader, user *store.User) (bool, error) {
-	links, err := r.Identities(user.ID)
-	factors, factorsErr := r.Factors(user.ID)
-	err = errors.Join(err, factorsErr)
-	return err == nil && user.PasswordHash == "" && len(links)+len(factors) == 0 && session.CanSignIn(user) == nil, err
+func isUnused(user *store.User) bool {
+	return !user.SignIn.Established() && session.CanSignIn(user) == nil
 }

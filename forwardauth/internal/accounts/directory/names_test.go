@@ -126,7 +126,8 @@ func TestTheCommandLinesConfigEndsNothing(t *testing.T) {
 func TestAProviderThatLeavesTheConfigStillDenies(t *testing.T) {
 	w := NewWorld(t)
 	w.Administer(`201 PUT /api/sites/tv.test {"allow": ["signed-in"], "deny": ["group:kids"]}`, `201 PUT /api/sites/toys.test {"allow": ["group:kids"]}`)
-	_, err := w.DB().Exec("INSERT INTO postern_memberships SELECT id, 'group', 'kids', 'school' FROM postern_users WHERE name = 'bob'")
+	_, err := w.DB().Exec("INSERT INTO postern_memberships (user_id, kind, name, source, provider) " +
+		"SELECT id, 'group', 'kids', 'login', 'school' FROM postern_users WHERE name = 'bob'")
 	Must(t, err)
 	w.ExpectStatus("bob", "https://tv.test/", 403)
 	w.ExpectStatus("bob", "https://toys.test/", 403)

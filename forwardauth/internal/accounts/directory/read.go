@@ -46,16 +46,18 @@ type Holdings struct {
 	Tokens   []*store.APIToken
 	Factors  store.Factors
 	Links    []*store.Identity
+	// AwaitedBy is the provider that made the account over SCIM, until its first login.
+	AwaitedBy string
 }
 
 // HoldingsOf returns a user's.
 func (d *Directory) HoldingsOf(ctx context.Context, userID string) (Holdings, error) {
 	r := d.store.Read(ctx)
-	sessions, sessionsErr := d.sessions.LiveOf(r, userID)
-	tokens, tokensErr := r.APITokensOf(userID)
-	factors, factorsErr := r.Factors(userID)
-	links, linksErr := r.Identities(userID)
-	held := Holdings{Tokens: tokens, Factors: factors, Links: links}
+	var held Holdings
+	sessions, err := d.sessions.LiveOf(r, userID)
+	if err != nil {
+		return held, err
+	}
 	for _, s := range sessions {
 		if s.Offline() {
 			held.Offline = append(held.Offline, s)
@@ -63,7 +65,26 @@ func (d *Directory) HoldingsOf(ctx context.Context, userID string) (Holdings, er
 			held.Sessions = append(held.Sessions, s)
 		}
 	}
-	return held, errors.Join(sessionsErr, tokensErr, factorsErr, linksErr)
+	if held.Tokens, err = r.APITokensOf(userID); err != nil {
+		return held, err
+	}
+	if held.Factors, err = r.Factors(userID); err != nil {
+		return held, err
+	}
+	if held.Links, err = r.Identities(userID); err != nil {
+		return held, err
+	}
+	record, err := r.ProvisionedUser(userID)
+	if errors.Is(err, store.ErrNotFound) {
+		return held, nil
+	}
+	if err != nil {
+		return held, err
+	}
+	if record.AwaitsLogin {
+		held.AwaitedBy = record.Provider
+	}
+	return held, nil
 }
 
 // Factors lists a user's second factors.

@@ -44,6 +44,10 @@ func (d *Directory) RenameUser(ctx context.Context, by audit.Actor, ref Ref, nam
 func (d *Directory) rename(ctx context.Context, by audit.Actor, ref Ref, name string) (warnings []string, err error) {
 	_, err = d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
 		tx.Needs(store.Whole) // others decide by whether a name is free
+		// A client certificate goes by name, so a new name can be a way into the account.
+		if err := checkNotOutlasted(tx.Reader, by, adminUntil(user)); err != nil {
+			return err
+		}
 		before := *user
 		if holder, err := tx.UserNamed(name); err != nil || holder.ID != user.ID || holder.Name == name {
 			if err := absent(err, "user", name); err != nil {

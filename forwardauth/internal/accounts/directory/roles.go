@@ -70,7 +70,7 @@ func (d *Directory) GiveRole(ctx context.Context, by audit.Actor, ref Ref, userN
 // TakeRole undoes GiveRole.
 func (d *Directory) TakeRole(ctx context.Context, by audit.Actor, ref Ref, userName string) error {
 	return d.editHolder(ctx, by, ref, userName, func(user *store.User) error {
-		user.Set(policy.Role, "", slices.DeleteFunc(user.Names(policy.Role), func(binding string) bool { return binding == ref.Name }))
+		user.RemoveMemberships(func(m store.Membership) bool { return m.Rule() == policy.Role+":"+ref.Name })
 		return nil
 	})
 }

@@ -65,39 +65,48 @@ func (d *Directory) DeleteTeam(ctx context.Context, by audit.Actor, kind string,
 		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
 			return err
 		}
-		if err := d.release(tx, by, registry.Name{Kind: kind, Value: name}); err != nil {
-			return err
-		}
-		if err := tx.DeleteTeam(kind, name); err != nil {
-			return err
-		}
-		return d.audit.Record(tx, by, kind+".delete", name, "")
+		return d.removeTeam(tx, by, registry.Name{Kind: kind, Value: name}, "")
 	})
 }
 
-// SetMember puts a user in a team, with exactly these roles within it. With no
-// until, a member keeps the end that they have.
+// SetMember puts a user in a team, with exactly these roles within it. With no until, a member keeps the
+// end that they have. For someone whom a provider keeps in the team, until is the end of the roles.
 func (d *Directory) SetMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string, roles []string, until string) error {
-	name := ref.Name
+	end, err := d.parseEnd(until)
+	if err != nil {
+		return err
+	}
+	within := kind + ":" + ref.Name
+	var bindings []string
+	for _, role := range roles {
+		if err := policy.CheckName(role); err != nil {
+			return invalid("Role", err)
+		}
+		bindings = append(bindings, policy.JoinWithin(role, within))
+	}
 	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
-		// Giving a role to a provider's member must not make them a member for good.
-		if until != "" || !slices.Contains(user.Names(kind), name) {
-			if err := d.giving(kind, name, until)(user); err != nil {
+		user.RemoveMemberships(func(m store.Membership) bool {
+			_, boundTo, _ := strings.Cut(m.Name, "@")
+			return m.Kind == policy.Role && boundTo == within && !slices.Contains(bindings, m.Name)
+		})
+		user.AddLocal(policy.Role, store.FromAdmin, bindings...)
+
+		providerKeeps := slices.ContainsFunc(user.Memberships, func(m store.Membership) bool {
+			return m.Kind == kind && m.Name == ref.Name && !m.IsLocal() && d.env.Snapshot().Counts(m)
+		})
+		switch {
+		case !providerKeeps:
+			return d.giving(kind, ref.Name, until)(user)
+		case until == "": // giving a role to a provider's member must not make them a member for good
+			return nil
+		case len(bindings) == 0: // "never" makes the membership the admin's, and any other end is refused
+			return d.giving(kind, ref.Name, until)(user)
+		}
+		for _, binding := range bindings {
+			if err := setEnd(user, policy.Role+":"+binding, end); err != nil {
 				return err
 			}
 		}
-		within := kind + ":" + name
-		bindings := slices.DeleteFunc(user.Names(policy.Role), func(binding string) bool {
-			_, boundTo, _ := strings.Cut(binding, "@")
-			return boundTo == within
-		})
-		for _, role := range roles {
-			if err := policy.CheckName(role); err != nil {
-				return invalid("Role", err)
-			}
-			bindings = append(bindings, policy.JoinWithin(role, within))
-		}
-		user.Set(policy.Role, "", bindings)
 		return nil
 	})
 }
@@ -106,9 +115,8 @@ func (d *Directory) SetMember(ctx context.Context, by audit.Actor, kind string, 
 func (d *Directory) RemoveMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string) error {
 	name := ref.Name
 	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
-		user.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool {
-			return m.Kind == kind && m.Name == name
-		})
+		// This also lifts a denial that they inherited for the team.
+		user.RemoveMemberships(func(m store.Membership) bool { return m.Rule() == kind+":"+name })
 		return nil
 	})
 }

@@ -78,6 +78,9 @@ func (d *Directory) saveToken(tx *store.Tx, by audit.Actor, action string, owner
 	if err := d.permit(tx, by, act); err != nil {
 		return err
 	}
+	if err := checkNotOutlasted(tx.Reader, by, adminUntil(owner)); err != nil {
+		return err
+	}
 	record.Name = cmp.Or(spec.Name, record.Name)
 	if record.Name == "" || plaintext.Check(record.Name, policy.MaxName) != nil {
 		return refusal.Invalid("A token needs a name: one line of at most %d bytes.", policy.MaxName)

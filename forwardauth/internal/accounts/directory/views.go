@@ -29,30 +29,78 @@ type UserView struct {
 	Service     bool      `json:"service"`
 	CreatedAt   time.Time `json:"created_at"`
 	LastLoginAt time.Time `json:"last_login_at,omitzero"`
+
+	// State is "active" or "blocked". StateReason says why an account is blocked: "disabled", "deactivated", "deleted-by-provider",
+	// "refused-by-provider", "not-allowed-by-provider", "not-confirmed-by-provider" or "provider-removed".
+	State       string `json:"state"`
+	StateReason string `json:"state_reason"`
+	// SignInMethods lists "password", "provider", "passkey" for an account that has neither of those,
+	// and "claim" while a provider's login may take the account by its email.
+	SignInMethods []string `json:"sign_in_methods"`
+	// EmailSource says who asserted Email: "admin", "user" or "provider". EmailProvider names the provider.
+	EmailSource   string `json:"email_source"`
+	EmailProvider string `json:"email_provider"`
+	// Domain is what domain: rules see. Deny rules also see FormerDomain, which an admin asserted before a provider changed the address.
+	Domain       string `json:"domain"`
+	FormerDomain string `json:"former_domain,omitempty"`
+	// Denials lists, as rules, what only deny rules see of an earlier account, or of a provider that was removed.
+	Denials []string `json:"denials"`
 }
 
 // ViewUser leaves out the password's hash.
 func ViewUser(user *store.User) UserView {
+	isHeld := func(m store.Membership) bool { return !isDenial(m) }
 	view := UserView{
-		ID: user.ID, Name: user.Name, Email: user.Email, DisplayName: user.DisplayName,
-		Groups: user.Names(policy.Group), Orgs: user.Names(policy.Org), Roles: user.Names(policy.Role), FromProviders: []string{},
-		HasPassword: user.PasswordHash != "", Disabled: user.Disabled, Withdrawn: user.Lapsed || user.SwitchedOff, Service: user.Service,
-		CreatedAt: user.CreatedAt.UTC().Truncate(time.Second), LastLoginAt: user.LastLoginAt.UTC().Truncate(time.Second),
+		ID:            user.ID,
+		Name:          user.Name,
+		Email:         user.Email,
+		DisplayName:   user.DisplayName,
+		Groups:        user.NamesWhere(policy.Group, isHeld),
+		Orgs:          user.NamesWhere(policy.Org, isHeld),
+		Roles:         user.Names(policy.Role),
+		FromProviders: rulesOf(user, isFromProvider),
+		HasPassword:   user.SignIn.Password,
+		Disabled:      user.Disabled,
+		Withdrawn:     user.ProviderBlock != store.NotBlocked || user.SCIMBlock != store.NotBlocked,
+		Service:       user.Service,
+		CreatedAt:     user.CreatedAt.UTC().Truncate(time.Second),
+		LastLoginAt:   user.LastLoginAt.UTC().Truncate(time.Second),
+		State:         "active",
+		StateReason:   string(user.Blocked()),
+		SignInMethods: user.SignIn.Names(),
+		EmailSource:   string(user.EmailSource),
+		EmailProvider: user.EmailProvider,
+		Domain:        user.Domain,
+		Denials:       rulesOf(user, isDenial),
+	}
+	if !user.Active() {
+		view.State = "blocked"
+	}
+	if user.AdminDomain != user.Domain {
+		view.FormerDomain = user.AdminDomain
 	}
 	for _, m := range user.Memberships {
-		if m.Source != "" {
-			view.FromProviders = append(view.FromProviders, m.Rule())
+		if m.EndsAt.IsZero() || !CanEnd(m) {
+			continue
 		}
-		if m.Until != 0 && m.Kind != store.FormerRole {
-			if view.Until == nil {
-				view.Until = map[string]string{}
-			}
-			view.Until[m.Rule()] = formatEnd(m.Until)
+		if view.Until == nil {
+			view.Until = map[string]string{}
+		}
+		view.Until[m.Rule()] = formatEnd(m.EndsAt)
+	}
+	return view
+}
+
+// rulesOf lists the memberships that match as rules, sorted.
+func rulesOf(user *store.User, matches func(store.Membership) bool) []string {
+	rules := []string{}
+	for _, m := range user.Memberships {
+		if matches(m) {
+			rules = append(rules, m.Rule())
 		}
 	}
-	slices.Sort(view.FromProviders)
-	view.FromProviders = slices.Compact(view.FromProviders)
-	return view
+	slices.Sort(rules)
+	return slices.Compact(rules)
 }
 
 // TokenView is an API token as the API and the command line show one.

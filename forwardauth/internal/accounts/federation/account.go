@@ -67,18 +67,48 @@ func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *upstream.Provi
 			name = p.Name + ":" + token.ShortHash(profile.Subject)
 		}
 	}
-	edit, err := acc.profileEdit(tx.Reader, p, profile, "")
+	edit, err := acc.firstLoginEdit(tx, p, profile, "")
 	if err != nil {
 		return nil, err
 	}
-	return acc.directory.AddUser(tx, audit.Actor{Name: name, Address: from}, name, withDefaultRoles(p, profile, edit))
+	inherit, err := directory.InheritDenials(tx.Reader, identifiersOfLogin(p, profile))
+	if err != nil {
+		return nil, err
+	}
+	return acc.directory.AddUser(tx, audit.Actor{Name: name, Address: from}, name, inOrder(edit, inherit))
 }
 
-func withDefaultRoles(p *upstream.Provider, profile *upstream.Profile, edit directory.Edit) directory.Edit {
-	return func(user *store.User) error {
-		user.Set(policy.Role, "", slices.Concat(user.Names(policy.Role), p.DefaultRoles, p.DomainRoles[profile.Domain]))
-		return edit(user)
+// identifiersOfLogin lists all by which a login may be that of a person whose account was removed.
+func identifiersOfLogin(p *upstream.Provider, profile *upstream.Profile) []store.Identifier {
+	identifiers := []store.Identifier{{Value: profile.Email}}
+	for _, value := range []string{profile.Subject, objectID(p, profile), ownHandle(p, profile), profile.Email} {
+		identifiers = append(identifiers, store.Identifier{Provider: p.Name, Value: value})
 	}
+	return identifiers
+}
+
+// inOrder joins edits into one.
+func inOrder(edits ...directory.Edit) directory.Edit {
+	return func(user *store.User) error {
+		for _, edit := range edits {
+			if err := edit(user); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+// firstLoginEdit is profileEdit with the roles that the config file gives once.
+func (acc *Accounts) firstLoginEdit(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile, userID string) (directory.Edit, error) {
+	edit, err := acc.profileEdit(tx, p, profile, userID)
+	if err != nil {
+		return nil, err
+	}
+	return func(user *store.User) error {
+		user.AddLocal(policy.Role, store.FromConfig, slices.Concat(p.DefaultRoles, p.DomainRoles[profile.Domain])...)
+		return edit(user)
+	}, nil
 }
 
 // speaksFor reports whether the operator tied an address, or its domain, to a provider.
@@ -103,7 +133,7 @@ func (acc *Accounts) checkOrigin(tx *store.Tx, p *upstream.Provider, profile *up
 		return err
 	}
 	origin, email := cmp.Or(link.Issuer, first), ownedEmail(p, profile)
-	if origin == p.Origin() || email != "" && policy.Fold(email) == policy.Fold(user.Email) && !user.OwnEmail {
+	if origin == p.Origin() || email != "" && policy.Fold(email) == policy.Fold(user.Email) && user.EmailSource != store.EmailFromUser {
 		return nil
 	}
 	return Rejected{accountName(p, profile), refusal.New(http.StatusForbidden,
@@ -116,16 +146,22 @@ func (acc *Accounts) checkOrigin(tx *store.Tx, p *upstream.Provider, profile *up
 // operator opted in, any person's.
 func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, same []*store.User) error {
 	user := same[0]
-	links, err := tx.Identities(user.ID)
-	factors, factorsErr := tx.Factors(user.ID)
-	tokens, tokensErr := tx.APITokensOf(user.ID)
-	if err := errors.Join(err, factorsErr, tokensErr); err != nil {
+	expected, err := tx.IsExpected(user)
+	if err != nil {
 		return err
 	}
-	prepared := user.PasswordHash == "" && len(links)+len(factors)+len(tokens) == 0
-	// A second subject from one provider is someone who inherited the address.
-	inherited := slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == p.Name })
-	if len(same) > 1 || user.Service || inherited || user.OnlyChose(profile.Email) || !prepared && !p.LinkByEmail {
+	tokens, err := tx.APITokensOf(user.ID)
+	if err != nil {
+		return err
+	}
+	prepared := expected && len(tokens) == 0
+	inherited, err := hasOtherSubject(tx.Reader, p, user)
+	if err != nil {
+		return err
+	}
+	// An account with no way in that expects nobody, such as one whose invitation was withdrawn, is nobody's to link.
+	linkable := p.LinkByEmail && (user.SignIn.Established() || expected)
+	if len(same) > 1 || user.Service || inherited || user.OnlyChose(profile.Email) || !prepared && !linkable {
 		return Rejected{profile.Email, refusal.New(http.StatusForbidden,
 			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.", profile.Email, p.Label).
 			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name))}
@@ -136,6 +172,26 @@ func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *upstream.Provider, 
 			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name))}
 	}
 	return acc.adopt(tx, from, p, profile, user)
+}
+
+// hasOtherSubject reports whether a provider knows an account already. A login
+// that is not linked to it is then from someone who inherited the address.
+func hasOtherSubject(r *store.Reader, p *upstream.Provider, user *store.User) (bool, error) {
+	links, err := r.Identities(user.ID)
+	if err != nil {
+		return false, err
+	}
+	if slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == p.Name }) {
+		return true, nil
+	}
+	record, err := r.ProvisionedUser(user.ID)
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	return record.Provider == p.Name, nil
 }
 
 func errHasAccount(p *upstream.Provider) error {
@@ -156,12 +212,17 @@ func (acc *Accounts) takeUpInvited(tx *store.Tx, from netip.Addr, p *upstream.Pr
 
 // adopt gives an account that exists what a provider says at a first login.
 func (acc *Accounts) adopt(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
-	edit, err := acc.profileEdit(tx.Reader, p, profile, user.ID)
-	if err == nil {
-		err = acc.directory.EditUser(tx, audit.Actor{Name: user.Name, Address: from}, user, withDefaultRoles(p, profile, edit))
-	}
+	edit, err := acc.firstLoginEdit(tx, p, profile, user.ID)
 	if err != nil {
 		return err
 	}
-	return acc.audit.Record(tx, audit.Actor{Name: user.Name, Address: from}, "user.link", user.Name, p.Name)
+	inherit, err := directory.InheritDenials(tx.Reader, identifiersOfLogin(p, profile))
+	if err != nil {
+		return err
+	}
+	by := audit.Actor{Name: user.Name, Address: from}
+	if err := acc.directory.EditUser(tx, by, user, inOrder(edit, inherit)); err != nil {
+		return err
+	}
+	return acc.audit.Record(tx, by, "user.link", user.Name, p.Name)
 }

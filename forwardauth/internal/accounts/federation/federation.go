@@ -53,7 +53,7 @@ type Sessions interface {
 	End(*store.Tx, ...*store.Session) error
 	LiveOf(r *store.Reader, userID string) ([]*store.Session, error)
 	HasUsablePassword(*store.User) bool
-	StandsAlone(*store.Reader, *store.User) (bool, error)
+	BasisOf(*store.Reader, *store.User) (store.Dependency, bool, error)
 }
 
 // Users is how it makes and changes accounts.
@@ -88,7 +88,9 @@ func (acc *Accounts) NeedsToken(ctx context.Context, p *upstream.Provider, profi
 // Proof is what a provider's profile shows.
 func (acc *Accounts) Proof(p *upstream.Provider, profile *upstream.Profile) (proof session.Proof, err error) {
 	proof = session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, ProviderLogin: token.Random(), Methods: []string{"fed"}, At: profile.AuthenticatedAt}
-	if proof.Until = profile.SessionEnds; p.Type == config.LDAP {
+	proof.DependsOn = store.Dependency{Provider: p.Name}
+	proof.Until = profile.SessionEnds
+	if p.Type == config.LDAP {
 		proof.Methods = []string{"pwd"}
 	}
 	if profile.SecondFactor || p.TrustSecondFactor {
@@ -135,7 +137,7 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider
 	}
 	if !acc.admits(p, profile) {
 		if user != nil {
-			err = acc.withdraw(tx, link, user, `"allow" no longer admits them`)
+			err = acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
 		}
 		if profile.Email != "" {
 			acc.env.Knocks.Note(knock.TurnedAway, policy.Fold(profile.Email), p.Name)
@@ -157,6 +159,7 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider
 		return nil, err
 	}
 	link.UserID = user.ID
+	rememberProfile(link, profile)
 	if err := acc.addLogin(tx, p, link, proof.ProviderLogin, fresh); err != nil {
 		return nil, err
 	}

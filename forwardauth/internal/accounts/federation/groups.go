@@ -14,6 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -52,7 +53,7 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 	for _, row := range rows {
 		group := Group{ID: row.ID, Name: row.Name, ExternalID: row.ExternalID, Created: row.CreatedAt, Modified: row.ModifiedAt}
 		if withMembers {
-			if group.Members, err = pr.shared.store.Browse(ctx).MembersFrom(row.Team, pr.source()); err != nil {
+			if group.Members, err = pr.shared.store.Browse(ctx).SCIMMembers(pr.namer().named(policy.Group, row.Name)); err != nil {
 				return nil, 0, err
 			}
 		}
@@ -78,7 +79,7 @@ func (pr *Provisioner) Group(ctx context.Context, id string, withMembers bool) (
 
 func noGroup(id string) error { return refusal.NotFound("There is no group %.80q.", id) }
 
-func (pr *Provisioner) source() string { return store.ProvisionedSource(pr.provider.Name) }
+func (pr *Provisioner) namer() groupNamer { return newGroupNamer(pr.shared.env, pr.provider) }
 
 func (pr *Provisioner) findGroup(r *store.Reader, id string) (*store.ProvisionedGroup, error) {
 	rows, _, err := r.ProvisionedGroups(pr.stored(Query{ID: id, Limit: 1}))
@@ -94,6 +95,8 @@ func (pr *Provisioner) findGroup(r *store.Reader, id string) (*store.Provisioned
 // AddGroup makes a group, and returns its id.
 func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (id string, err error) {
 	id = uuid.NewString()
+	// Providers create a group empty and fill it later. Those whom a login has put in it stay meanwhile.
+	change.OnlyThese = false
 	return id, pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
 		_, total, err := tx.ProvisionedGroups(pr.stored(Query{}))
 		if err != nil {
@@ -117,17 +120,24 @@ func (pr *Provisioner) ChangeGroup(ctx context.Context, id string, change GroupC
 	})
 }
 
-// RemoveGroup takes the provider's members out of a group, which ends unless it has others.
+// RemoveGroup ends a group under all its names.
 func (pr *Provisioner) RemoveGroup(ctx context.Context, id string) error {
 	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
 		group, err := pr.findGroup(tx.Reader, id)
 		if err != nil {
 			return err
 		}
-		if _, err := pr.vacate(tx, group.Team); err != nil {
+		names, err := pr.namer().allNames(tx.Reader, group)
+		if err != nil {
 			return err
 		}
-		return errors.Join(tx.DeleteProvisionedGroup(id), pr.shared.audit.Record(tx, pr.actor, "group.delete", group.Team, ""))
+		if err := pr.endNames(tx, names); err != nil {
+			return err
+		}
+		if err := tx.DeleteProvisionedGroup(id); err != nil {
+			return err
+		}
+		return pr.shared.audit.Record(tx, pr.actor, "group.unprovision", names[0].Team, "")
 	})
 }
 
@@ -139,136 +149,247 @@ func (pr *Provisioner) saveGroup(tx *store.Tx, action string, before store.Provi
 	if change.ExternalID != nil {
 		group.ExternalID = *change.ExternalID
 	}
-	if err := checkKeys("displayName", group.Name, policy.MaxTeamName-len(pr.provider.GroupPrefix), group.ExternalID); err != nil {
+	namer := pr.namer()
+	if err := checkKeys("displayName", group.Name, policy.MaxTeamName-len(namer.prefix), group.ExternalID); err != nil {
+		return err
+	}
+	names, err := namer.allNames(tx.Reader, &group)
+	if err != nil {
+		return err
+	}
+	if err := pr.adoptNamedIDs(tx, names); err != nil {
 		return err
 	}
 	var details []string
-	if group.Team = pr.provider.GroupPrefix + group.Name; group.Team != before.Team {
-		if err := pr.moveTo(tx, &group, before.Team); err != nil {
+	if group.Name != before.Name || group.ExternalID != before.ExternalID {
+		if err := pr.rename(tx, &before, &group, names); err != nil {
 			return err
 		}
-		if before.Team != "" {
-			details = append(details, fmt.Sprintf("was %q", before.Team))
-		}
 	}
-	moves, err := pr.setMembers(tx, group.Team, change)
-	if details = append(details, moves...); err != nil || group == before && len(details) == 0 {
+	if group.Name != before.Name && before.Name != "" {
+		details = append(details, fmt.Sprintf("was %q", namer.prefix+before.Name))
+	}
+	moves, err := pr.setMembers(tx, names, change)
+	if err != nil {
 		return err
+	}
+	details = append(details, moves...)
+	if group == before && len(details) == 0 {
+		return nil
 	}
 	group.ModifiedAt = pr.shared.env.Now()
-	return errors.Join(tx.SaveProvisionedGroup(&group), pr.shared.audit.Record(tx, pr.actor, action, group.Team, strings.Join(details, ", ")))
+	if err := tx.SaveProvisionedGroup(&group); err != nil {
+		return err
+	}
+	return pr.shared.audit.Record(tx, pr.actor, action, names[0].Team, strings.Join(details, ", "))
 }
 
-// moveTo gives a group its team, and brings the members from its former one. To the
-// rules that is one group's end and another's beginning.
-func (pr *Provisioner) moveTo(tx *store.Tx, group *store.ProvisionedGroup, former string) error {
-	same, _, err := tx.ProvisionedGroups(pr.stored(Query{Name: group.Name, Limit: 1}))
+// adoptNamedIDs makes a group's external id a local name, if a rule names it and no team has that name.
+func (pr *Provisioner) adoptNamedIDs(tx *store.Tx, names []store.ProviderGroup) error {
+	for _, name := range names[1:] {
+		if len(pr.shared.env.Snapshot().UsesOf(registry.Name{Kind: name.Kind, Value: name.Team})) == 0 {
+			continue
+		}
+		_, err := tx.Team(name.Kind, name.Team)
+		if err == nil {
+			continue
+		}
+		if !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+		if _, err := foundTeam(tx, pr.provider, name.Kind, name.Team); err != nil {
+			return err
+		}
+		if err := tx.CopyProviderMembers(names[0], name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// rename gives a new or changed group its names, and brings the members from its former
+// ones. To the rules, that is one group's end and another's beginning.
+func (pr *Provisioner) rename(tx *store.Tx, before, group *store.ProvisionedGroup, names []store.ProviderGroup) error {
+	if group.Name != before.Name {
+		if err := pr.checkGroupNameFree(tx.Reader, group); err != nil {
+			return err
+		}
+		if err := pr.claimTeam(tx, names[0].Team); err != nil {
+			return err
+		}
+	}
+	var former []store.ProviderGroup
+	if before.Name != "" {
+		all, err := pr.namer().allNames(tx.Reader, before)
+		if err != nil {
+			return err
+		}
+		former = slices.DeleteFunc(all, func(name store.ProviderGroup) bool { return slices.Contains(names, name) })
+	}
+	if err := pr.namer().spreadMembers(tx, slices.Concat(former, names), names); err != nil {
+		return err
+	}
+	return pr.endNames(tx, former)
+}
+
+// checkGroupNameFree refuses a display name that is another group's, or is in use as another's external id.
+func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.ProvisionedGroup) error {
+	name := pr.namer().named(policy.Group, group.Name)
+	others, _, err := r.ProvisionedGroups(pr.stored(Query{Name: group.Name, Limit: 1}))
 	if err != nil {
 		return err
 	}
-	taken, err := tx.TeamIsProvisioned(group.Team)
+	inUse, err := pr.namer().inUse(r, []store.ProviderGroup{name})
 	if err != nil {
 		return err
 	}
-	if taken || len(same) > 0 && same[0].ID != group.ID {
-		return refusal.Conflict("There is a group %q already.", group.Team)
+	if len(inUse) > 0 {
+		byID, err := r.ProvisionedGroupsCalled(pr.provider.Name, idSpellings(group.Name))
+		if err != nil {
+			return err
+		}
+		others = append(others, byID...)
 	}
-	if err := pr.claimTeam(tx, group.Team); err != nil || former == "" {
-		return err
+	if slices.ContainsFunc(others, func(other *store.ProvisionedGroup) bool { return other.ID != group.ID }) {
+		return refusal.Conflict("There is a group %q already.", name.Team)
 	}
-	members, err := pr.vacate(tx, former)
-	if err != nil {
-		return err
-	}
-	return tx.JoinGroup(group.Team, pr.source(), members)
+	return nil
 }
 
 // claimTeam founds a team, and refuses one that an admin or another provider did:
 // its members would gain whatever that one was given.
 func (pr *Provisioner) claimTeam(tx *store.Tx, name string) error {
-	team, err := tx.Team(policy.Group, name)
-	if errors.Is(err, store.ErrNotFound) {
-		return tx.SaveTeam(&store.Team{Kind: policy.Group, Name: name, Source: pr.provider.Name})
+	isOwn, err := foundTeam(tx, pr.provider, policy.Group, name)
+	if err != nil {
+		return err
 	}
-	if err == nil && team.Source != pr.provider.Name {
+	if !isOwn {
 		return refusal.Conflict(`The group %q exists, and is not this provider's. Rename one of them, or give the provider a "group_prefix".`, name)
 	}
-	return err
+	return nil
 }
 
-// vacate takes the provisioned members out of a team, and returns them.
-func (pr *Provisioner) vacate(tx *store.Tx, name string) (members []string, err error) {
-	if members, err = tx.MembersFrom(name, pr.source()); err == nil {
-		err = pr.leave(tx, name, members)
+// endNames takes the provider's members out under each name, and ends the teams that the provider founded.
+func (pr *Provisioner) endNames(tx *store.Tx, names []store.ProviderGroup) error {
+	for _, name := range names {
+		members, err := tx.ProviderMembers(name)
+		if err != nil {
+			return err
+		}
+		if err := tx.RemoveProviderMembers(name, members); err != nil {
+			return err
+		}
+		team, err := tx.Team(name.Kind, name.Team)
+		if errors.Is(err, store.ErrNotFound) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		if team.Provider != pr.provider.Name {
+			continue
+		}
+		if err := pr.shared.directory.EndProviderGroup(tx, pr.actor, team); err != nil {
+			return err
+		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	// An admin may have removed the team, and made another of the name.
-	team, err := tx.Team(policy.Group, name)
-	if errors.Is(err, store.ErrNotFound) || err == nil && team.Source != pr.provider.Name {
-		return members, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	return members, pr.shared.directory.VacateGroup(tx, pr.actor, name)
-}
-
-// leave also takes what a login gave, or they would stay in the group until the next.
-func (pr *Provisioner) leave(tx *store.Tx, team string, members []string) error {
-	return tx.LeaveGroup(team, members, pr.source(), pr.provider.Name)
+	return nil
 }
 
 // setMembers says what it did, for the audit log. It passes over an id that is not of one
 // of the provider's people: a refusal would also keep in those who are to leave.
-func (pr *Provisioner) setMembers(tx *store.Tx, team string, change GroupChange) (details []string, err error) {
-	named, err := tx.ProvisionedAmong(pr.provider.Name, slices.Sorted(maps.Keys(change.Members)))
+func (pr *Provisioner) setMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange) ([]string, error) {
+	named := slices.Sorted(maps.Keys(change.Members))
+	known, err := tx.ProvisionedAmong(pr.provider.Name, named)
 	if err != nil {
 		return nil, err
 	}
-	var present []string
-	if change.OnlyThese {
-		present, err = tx.MembersFrom(team, pr.source())
-	} else {
-		present, err = tx.MembersAmong(team, pr.source(), named)
+	unknown := len(named) - len(known)
+	left, err := removeMembers(tx, names, change)
+	if err != nil {
+		return nil, err
 	}
+	joined, err := pr.addMembers(tx, names, slices.DeleteFunc(known, func(id string) bool { return !change.Members[id] }))
+	if err != nil {
+		return nil, err
+	}
+
+	details, err := describeMembers(tx.Reader, "-", left)
+	if err != nil {
+		return nil, err
+	}
+	added, err := describeMembers(tx.Reader, "+", joined)
+	if err != nil {
+		return nil, err
+	}
+	details = append(details, added...)
+	if unknown > 0 {
+		details = append(details, fmt.Sprintf("unknown members passed over: %d", unknown))
+	}
+	return details, nil
+}
+
+// removeMembers takes out those who are to leave, and returns them. It also
+// takes what a login gave, or they would stay in the group until their next.
+func removeMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange) ([]string, error) {
+	toRemove := slices.DeleteFunc(slices.Sorted(maps.Keys(change.Members)), func(id string) bool { return change.Members[id] })
+	var left []string
+	for _, name := range names {
+		var present []string
+		var err error
+		if change.OnlyThese {
+			present, err = tx.ProviderMembers(name)
+		} else {
+			present, err = tx.ProviderMembersAmong(name, toRemove)
+		}
+		if err != nil {
+			return nil, err
+		}
+		leaving := slices.DeleteFunc(present, func(id string) bool { return change.Members[id] })
+		if err := tx.RemoveProviderMembers(name, leaving); err != nil {
+			return nil, err
+		}
+		left = append(left, leaving...)
+	}
+	slices.Sort(left)
+	return slices.Compact(left), nil
+}
+
+// addMembers puts users in a group under each name that is in use, and returns those who were not in it.
+func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, members []string) ([]string, error) {
+	present, err := tx.SCIMMembersAmong(names[0], members)
 	if err != nil {
 		return nil, err
 	}
 	slices.Sort(present)
-	joining := slices.DeleteFunc(slices.Clone(named), func(id string) bool {
+	joining := slices.DeleteFunc(members, func(id string) bool {
 		_, isIn := slices.BinarySearch(present, id)
-		return isIn || !change.Members[id]
+		return isIn
 	})
-	leaving := slices.DeleteFunc(present, func(id string) bool { return change.Members[id] })
-	if err := errors.Join(pr.leave(tx, team, leaving), pr.join(tx, team, joining)); err != nil {
+	if len(joining) == 0 {
+		return nil, nil
+	}
+	// An admin may have removed the team, and made another of the name.
+	if err := pr.claimTeam(tx, names[0].Team); err != nil {
 		return nil, err
 	}
-	left, leftErr := describeMembers(tx.Reader, "-", leaving)
-	joined, err := describeMembers(tx.Reader, "+", joining)
-	details = append(left, joined...)
-	if unknown := len(change.Members) - len(named); unknown > 0 {
-		details = append(details, fmt.Sprintf("unknown members passed over: %d", unknown))
-	}
-	return details, errors.Join(leftErr, err)
-}
-
-func (pr *Provisioner) join(tx *store.Tx, team string, members []string) error {
-	if len(members) == 0 {
-		return nil
-	}
-	if err := pr.claimTeam(tx, team); err != nil {
-		return err
-	}
-	full, err := tx.FullAmong(members, directory.MaxMemberships)
+	used, err := pr.namer().inUse(tx.Reader, names)
 	if err != nil {
-		return err
+		return nil, err
+	}
+	full, err := tx.FullAmong(joining, directory.MaxMemberships-len(used)+1)
+	if err != nil {
+		return nil, err
 	}
 	if len(full) > 0 {
-		return refusal.Invalid("The user %s has %d groups, organisations and roles, which is the limit.", full[0], directory.MaxMemberships)
+		return nil, refusal.Invalid("The user %s has %d groups, organisations and roles, which is the limit.", full[0], directory.MaxMemberships)
 	}
-	return tx.JoinGroup(team, pr.source(), members)
+	for _, name := range used {
+		if err := tx.AddSCIMMembers(name, joining); err != nil {
+			return nil, err
+		}
+	}
+	return joining, nil
 }
 
 func describeMembers(r *store.Reader, sign string, ids []string) (parts []string, err error) {

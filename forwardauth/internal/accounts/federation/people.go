@@ -27,7 +27,7 @@ func (pr *Provisioner) People(ctx context.Context, q Query) (people []Person, to
 	for i, row := range rows {
 		ids[i] = row.UserID
 	}
-	off, err := r.SwitchedOffAmong(ids)
+	off, err := r.DeactivatedAmong(ids)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -58,14 +58,14 @@ func (pr *Provisioner) find(r *store.Reader, id string) (*provisioned, *store.Us
 	if err == nil {
 		user, err = r.User(id)
 	}
-	if errors.Is(err, store.ErrNotFound) || err == nil && row.Provider != pr.provider.Name {
+	if errors.Is(err, store.ErrNotFound) || err == nil && (row.Provider != pr.provider.Name || row.Deleted) {
 		return nil, nil, refusal.NotFound("There is no user %.80q.", id)
 	}
 	if err != nil {
 		return nil, nil, err
 	}
 	record, err := readProvisioned(row)
-	record.Active = !user.SwitchedOff
+	record.Active = user.SCIMBlock == store.NotBlocked
 	return record, user, err
 }
 
@@ -88,6 +88,11 @@ func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, er
 		if err != nil {
 			return err
 		}
+		links, err := tx.Identities(user.ID)
+		if err != nil {
+			return err
+		}
+		record.awaitsLogin = !slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == pr.provider.Name })
 		now := pr.shared.env.Now()
 		record.ID, record.AccountName, record.Created, record.Modified = user.ID, user.Name, now, now
 		return errors.Join(record.save(tx, pr.provider), pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, keysOf(&person)))
@@ -118,11 +123,11 @@ func (pr *Provisioner) makeAccount(tx *store.Tx, person *Person) (*store.User, e
 	if err != nil {
 		return nil, err
 	}
-	user, err := pr.shared.directory.AddUser(tx, pr.actor, name, edit)
+	inherit, err := directory.InheritDenials(tx.Reader, identifiersOfPerson(p, person))
 	if err != nil {
 		return nil, err
 	}
-	return user, tx.SaveIdentity(&store.Identity{Provider: p.Name, Subject: store.AwaitedSubject(user.ID), UserID: user.ID})
+	return pr.shared.directory.AddUser(tx, pr.actor, name, inOrder(edit, inherit))
 }
 
 // firstFreeName returns the first that is a valid name, and nobody's name or email; or "".
@@ -194,11 +199,13 @@ func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after
 		}
 	}
 	return func(user *store.User) error {
-		if user.PasswordHash == "" { // or else the account is a local one, merely linked
-			// Whoever has an account's address can come to have the account, by "link_by_email".
-			if readdressed && !holdsAdmin(user) {
-				user.Email, user.Domain = email, domain
-			}
+		user.LinkProvider()
+		// Whoever has an account's address can come to have the account, by a password reset or by "link_by_email".
+		protected := holdsAdmin(user) || user.SignIn.Password && pr.shared.env.Settings.PasswordsOn()
+		if readdressed && !protected {
+			assertEmail(pr.shared.env.Snapshot(), pr.provider, user, email, domain)
+		}
+		if !user.SignIn.Password { // someone with a password keeps their own name
 			if after.shownName() != before.shownName() {
 				user.DisplayName = after.shownName()
 			}
@@ -207,10 +214,11 @@ func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after
 			}
 		}
 		if after.Active {
-			user.SwitchedOff = false
-			return nil
+			user.SCIMBlock = store.NotBlocked
+		} else {
+			block(user, store.Deactivated)
 		}
-		return switchOff(user)
+		return nil
 	}, nil
 }
 
@@ -218,20 +226,19 @@ func holdsAdmin(user *store.User) bool {
 	return slices.Contains(user.Names(policy.Role), config.AdminRole)
 }
 
-// switchOff takes the role admin for good, or switching on again would make one.
-func switchOff(user *store.User) error {
-	if !user.SwitchedOff {
-		user.Set(policy.Role, "", slices.DeleteFunc(user.Names(policy.Role), func(role string) bool { return role == config.AdminRole }))
+// block takes the role admin for good, or activating the user again would make one.
+func block(user *store.User, reason store.BlockReason) {
+	if user.SCIMBlock == store.NotBlocked {
+		user.RemoveMemberships(func(m store.Membership) bool { return m.Kind == policy.Role && m.Name == config.AdminRole })
 	}
-	user.SwitchedOff = true
-	return nil
+	user.SCIMBlock = reason
 }
 
-// RemovePerson removes an account. One that is not the provider's alone stays, switched off: it
+// RemovePerson removes an account. One that is not the provider's alone stays, blocked: it
 // has another way in, or an admin disabled it, which making it anew would otherwise undo.
 func (pr *Provisioner) RemovePerson(ctx context.Context, id string) error {
 	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
-		_, user, err := pr.find(tx.Reader, id)
+		record, user, err := pr.find(tx.Reader, id)
 		if err != nil {
 			return err
 		}
@@ -240,15 +247,21 @@ func (pr *Provisioner) RemovePerson(ctx context.Context, id string) error {
 			return err
 		}
 		err = pr.shared.directory.EditUser(tx, pr.actor, user, func(user *store.User) error {
-			user.Set(policy.Group, store.ProvisionedSource(pr.provider.Name), nil)
-			return switchOff(user)
+			user.RemoveMemberships(func(m store.Membership) bool { return m.Provider == pr.provider.Name })
+			block(user, store.DeletedByProvider)
+			return nil
 		})
 		if err != nil {
 			return err
 		}
-		if !user.Disabled && !user.Service && user.PasswordHash == "" && len(links) <= 1 {
+		hasOtherProvider := slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider != pr.provider.Name })
+		if !user.Disabled && !user.Service && !user.SignIn.Password && !hasOtherProvider {
 			return pr.shared.directory.RemoveUser(tx, pr.actor, user)
 		}
-		return errors.Join(tx.DeleteProvisionedUser(id), pr.shared.audit.Record(tx, pr.actor, "user.unprovision", user.Name, "the account stays, switched off"))
+		record.deleted = true
+		if err := record.save(tx, pr.provider); err != nil {
+			return err
+		}
+		return pr.shared.audit.Record(tx, pr.actor, "user.unprovision", user.Name, "the account stays, switched off")
 	})
 }

@@ -55,10 +55,13 @@ type provisioned struct {
 	Person
 	// AccountName is what the account was called on the provider's word.
 	AccountName string `json:"account_name"`
+	// See [store.ProvisionedUser].
+	awaitsLogin bool
+	deleted     bool
 }
 
 func readProvisioned(row *store.ProvisionedUser) (*provisioned, error) {
-	record := &provisioned{Person: Person{ID: row.UserID, Created: row.CreatedAt, Modified: row.ModifiedAt}}
+	record := &provisioned{Person: Person{ID: row.UserID, Created: row.CreatedAt, Modified: row.ModifiedAt}, awaitsLogin: row.AwaitsLogin, deleted: row.Deleted}
 	return record, json.Unmarshal([]byte(row.Body), record)
 }
 
@@ -70,6 +73,7 @@ func (record *provisioned) save(tx *store.Tx, p *upstream.Provider) error {
 	return tx.SaveProvisionedUser(&store.ProvisionedUser{
 		UserID: record.ID, Provider: p.Name, NameKey: policy.Fold(record.UserName), ExternalKey: externalKey(record.ExternalID),
 		EmailKey: policy.Fold(record.email()), Body: string(body), CreatedAt: record.Created, ModifiedAt: record.Modified,
+		AwaitsLogin: record.awaitsLogin, Deleted: record.deleted,
 	})
 }
 

@@ -15,16 +15,19 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 const maxPicture = 1024
 
+// renew copies a profile into the account that is linked to it.
 func (acc *Accounts) renew(tx *store.Tx, by audit.Actor, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
-	edit, err := acc.profileEdit(tx.Reader, p, profile, user.ID)
-	if err == nil {
-		edit, err = keepingProvisioned(tx.Reader, p, user.ID, edit)
+	edit, err := acc.profileEdit(tx, p, profile, user.ID)
+	if err != nil {
+		return err
 	}
+	edit, err = keepingProvisioned(tx.Reader, p, user.ID, edit)
 	if err != nil {
 		return err
 	}
@@ -32,83 +35,197 @@ func (acc *Accounts) renew(tx *store.Tx, by audit.Actor, p *upstream.Provider, p
 }
 
 // profileEdit copies what a provider says into an account. What admins gave stays.
-func (acc *Accounts) profileEdit(r *store.Reader, p *upstream.Provider, profile *upstream.Profile, userID string) (directory.Edit, error) {
-	email, domain := ownedEmail(p, profile), profile.Domain
+func (acc *Accounts) profileEdit(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile, userID string) (directory.Edit, error) {
+	email := ownedEmail(p, profile)
+	domain := profile.Domain
 	if email != "" {
 		// Applications key on the email, so nobody gets someone else's by changing their own.
-		same, err := r.UsersWithEmail(email)
+		same, err := tx.UsersWithEmail(email)
 		if err != nil {
 			return nil, err
 		}
 		if len(same) > 0 && !slices.ContainsFunc(same, func(other *store.User) bool { return other.ID == userID }) {
-			email, domain = "", ""
+			email = ""
+			domain = ""
 		}
 	}
-	groups, err := acc.teamNames(r, p, policy.Group, profile.Groups)
-	orgs, orgsErr := acc.teamNames(r, p, policy.Org, profile.Orgs)
+	memberships, err := acc.membershipsFrom(tx, p, profile)
+	if err != nil {
+		return nil, err
+	}
 	return func(user *store.User) error {
-		if user.PasswordHash == "" { // or else the account is a local one, merely linked
-			user.Email, user.Domain, user.OwnEmail = email, domain, false
+		user.LinkProvider()
+		user.ProviderBlock = store.NotBlocked
+		assertEmail(acc.env.Snapshot(), p, user, email, domain)
+		// Someone with a password keeps their own name.
+		if !user.SignIn.Password {
 			user.DisplayName = cmp.Or(plaintext.Clean(profile.DisplayName, policy.MaxDisplayName), user.DisplayName)
 			user.Particulars = particulars(profile)
 		}
-		user.Set(policy.Group, p.Name, groups)
-		user.Set(policy.Org, p.Name, orgs)
-		user.Lapsed = false
+		user.RemoveMemberships(fromLoginAt(p.Name))
+		user.AddMemberships(memberships...)
 		return nil
-	}, errors.Join(err, orgsErr)
+	}, nil
+}
+
+// assertEmail gives an account the address that a provider brings, if the provider owns it or comes to.
+func assertEmail(rules *registry.Snapshot, p *upstream.Provider, user *store.User, email, domain string) {
+	if !mayAssertEmail(rules, p, user, email, domain) {
+		return
+	}
+	// Applications knew the account before the provider did, and may compare the address with its case.
+	if user.SignIn.Password && policy.Fold(email) == policy.Fold(user.Email) {
+		email = user.Email
+	}
+	user.SetEmailByProvider(p.Name, email, domain)
+}
+
+// mayAssertEmail is the one rule for who owns an account's address. It belongs to whoever asserted it. A provider
+// comes to own it by bringing the same address, unless the user chose that: they could then escape a deny rule.
+func mayAssertEmail(rules *registry.Snapshot, p *upstream.Provider, user *store.User, email, domain string) bool {
+	confirms := email != "" && policy.Fold(email) == policy.Fold(user.Email)
+	switch user.EmailSource {
+	case store.NoEmail:
+		return true
+	case store.EmailFromProvider:
+		return confirms || user.Email == "" || user.EmailProvider == p.Name || !rules.HasProvider(user.EmailProvider)
+	case store.EmailFromAdmin:
+		// A provider that does not vouch for the domain must not take it from a password login.
+		return confirms && (domain != "" || !user.SignIn.Password)
+	default:
+		return false
+	}
+}
+
+// fromLoginAt matches the memberships that logins at one provider gave.
+func fromLoginAt(provider string) func(store.Membership) bool {
+	return func(m store.Membership) bool { return m.Source == store.FromLogin && m.Provider == provider }
 }
 
 // particulars leaves out a picture that an app could not safely put in a page.
 func particulars(profile *upstream.Profile) store.Particulars {
 	known := store.Particulars{
-		GivenName: plaintext.Clean(profile.GivenName, policy.MaxDisplayName), FamilyName: plaintext.Clean(profile.FamilyName, policy.MaxDisplayName),
+		GivenName:  plaintext.Clean(profile.GivenName, policy.MaxDisplayName),
+		FamilyName: plaintext.Clean(profile.FamilyName, policy.MaxDisplayName),
 	}
 	picture, err := weburl.Parse(profile.Picture)
-	if text := weburl.PercentEncode(picture.String(), `"'<>\`); err == nil && picture.Scheme == "https" && len(text) <= maxPicture {
+	if err != nil || picture.Scheme != "https" {
+		return known
+	}
+	text := weburl.PercentEncode(picture.String(), `"'<>\`)
+	if len(text) <= maxPicture {
 		known.Picture = text
 	}
 	return known
 }
 
-// teamNames prefixes a provider's teams. Where any stranger can found an
-// organisation called "staff", a bare name counts only if the provider's allow
-// list names it, and "org/team" only if no team from elsewhere has that name.
-func (acc *Accounts) teamNames(r *store.Reader, p *upstream.Provider, kind string, given []string) ([]string, error) {
+// membershipsFrom returns the memberships that a profile gives.
+func (acc *Accounts) membershipsFrom(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile) ([]store.Membership, error) {
+	namer := newGroupNamer(acc.env, p)
+	groups, err := acc.acceptedTeams(tx.Reader, namer, policy.Group, profile.Groups)
+	if err != nil {
+		return nil, err
+	}
+	orgs, err := acc.acceptedTeams(tx.Reader, namer, policy.Org, profile.Orgs)
+	if err != nil {
+		return nil, err
+	}
+	if p.SCIMToken != "" {
+		if err := namer.adoptIDs(tx, groups); err != nil {
+			return nil, err
+		}
+		groups, err = namer.withOtherNames(tx.Reader, groups)
+		if err != nil {
+			return nil, err
+		}
+	}
+	var memberships []store.Membership
+	add := func(kind string, names []string) {
+		for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+			memberships = append(memberships, store.Membership{
+				Kind: kind, Name: namer.prefix + name, Source: store.FromLogin, Provider: p.Name, ProviderGroup: name,
+			})
+		}
+	}
+	add(policy.Group, groups)
+	add(policy.Org, orgs)
+	return memberships, nil
+}
+
+// acceptedTeams returns those of a provider's teams that count. Where any stranger can found
+// an organisation called "staff" and there is no prefix, a bare name counts only if the provider's
+// allow list names it, and "org/team" only if no team from elsewhere has that name.
+func (acc *Accounts) acceptedTeams(r *store.Reader, namer groupNamer, kind string, given []string) ([]string, error) {
+	p := namer.provider
 	if len(given) > directory.MaxMemberships {
 		return nil, refusal.Forbidden("%s lists more than %d groups for you, which is the limit.", p.Label, directory.MaxMemberships)
 	}
-	var names []string
+	if !p.OpenToAll() || namer.prefix != "" {
+		return given, nil
+	}
+	var accepted []string
 	for _, name := range given {
 		top, _, nested := strings.Cut(name, "/")
 		named := slices.ContainsFunc(p.Admission.Rules, func(rule policy.Rule) bool {
 			return (rule.Kind == policy.Group || rule.Kind == policy.Org) && strings.HasPrefix(rule.Value+"/", top+"/")
 		})
-		if p.OpenToAll() && p.GroupPrefix == "" && !named {
+		if !named {
 			team, err := r.Team(kind, name)
 			if err != nil && !errors.Is(err, store.ErrNotFound) {
 				return nil, err
 			}
-			if !nested || team != nil && team.Source != p.Name {
-				acc.env.Log.Debug(`a provider's team is ignored: name it in "allow", or set "group_prefix"`, zap.String("provider", p.Name), zap.String(kind, name))
+			if !nested || team != nil && team.Provider != p.Name {
+				acc.env.Log.Debug(`a provider's team is ignored: name it in "allow", or set "group_prefix"`,
+					zap.String("provider", p.Name), zap.String(kind, name))
 				continue
 			}
 		}
-		names = append(names, p.GroupPrefix+name)
+		accepted = append(accepted, name)
 	}
-	return names, nil
+	return accepted, nil
 }
 
-// fillSilence keeps what the provider said at login and does not mention now.
-func fillSilence(p *upstream.Provider, profile *upstream.Profile, user *store.User) {
-	// Even if it does: a picture's URL can differ at each asking, and each change renews the user's cookies.
-	profile.GivenName, profile.FamilyName, profile.Picture = user.GivenName, user.FamilyName, user.Picture
-	if !profile.SaysEmail {
-		profile.Email, profile.Domain = user.Email, user.Domain
+// lastKnownProfile is what a provider last said of a person, by a login, a re-check or SCIM.
+func lastKnownProfile(link *store.Identity, user *store.User) *upstream.Profile {
+	profile := &upstream.Profile{
+		Subject: link.Subject, Handle: link.Handle, Email: link.Email, Domain: link.Domain,
+		GivenName: user.GivenName, FamilyName: user.FamilyName, Picture: user.Picture,
 	}
-	if !profile.SaysGroups {
-		for _, name := range user.NamesFrom(policy.Group, p.Name) {
-			profile.Groups = append(profile.Groups, strings.TrimPrefix(name, p.GroupPrefix))
+	if user.EmailProvider == link.Provider && user.Email != "" { // SCIM may have changed it since
+		profile.Email = user.Email
+		profile.Domain = user.Domain
+	}
+	for _, m := range user.Memberships {
+		if !fromLoginAt(link.Provider)(m) {
+			continue
+		}
+		if m.Kind == policy.Org {
+			profile.Orgs = append(profile.Orgs, m.ProviderGroup)
+		} else {
+			profile.Groups = append(profile.Groups, m.ProviderGroup)
 		}
 	}
+	return profile
+}
+
+// fillSilence keeps what the provider said before and does not mention now.
+func fillSilence(profile, known *upstream.Profile) {
+	// Even if it does: a picture's URL can differ at each asking, and each change renews the user's cookies.
+	profile.GivenName = known.GivenName
+	profile.FamilyName = known.FamilyName
+	profile.Picture = known.Picture
+	if !profile.SaysEmail {
+		profile.Email = known.Email
+		profile.Domain = known.Domain
+	}
+	if !profile.SaysGroups {
+		profile.Groups = append(profile.Groups, known.Groups...)
+	}
+}
+
+// rememberProfile keeps in a link what "allow" goes by, beside the groups.
+func rememberProfile(link *store.Identity, profile *upstream.Profile) {
+	link.Email = profile.Email
+	link.Domain = profile.Domain
+	link.Handle = profile.Handle
 }

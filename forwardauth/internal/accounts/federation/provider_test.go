@@ -276,7 +276,7 @@ func TestRecheck(t *testing.T) {
 
 			idp.Says(Object{"groups": []string{"staff"}})
 			w.Through("work").Expect(200, "Your sites")
-			w.Browser().Fetch(OtherURL, "X-Token", apiToken).Expect(200)
+			w.Browser().Fetch(OtherURL, "X-Token", apiToken).Expect(401) // what has ended stays ended
 		})
 	}
 }

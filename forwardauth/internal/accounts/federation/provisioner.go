@@ -31,7 +31,7 @@ type Records interface {
 	Users
 	UpdateAlone(context.Context, func(*store.Tx) error) error
 	RemoveUser(*store.Tx, audit.Actor, *store.User) error
-	VacateGroup(tx *store.Tx, by audit.Actor, group string) error
+	EndProviderGroup(*store.Tx, audit.Actor, *store.Team) error
 }
 
 // NewProvisioning returns nil if no provider has a token.

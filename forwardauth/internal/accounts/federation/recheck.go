@@ -158,20 +158,17 @@ func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store
 func (acc *Accounts) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, found finding) error {
 	if found.vouched {
 		acc.vouch(p, link)
-		if err := tx.SaveIdentity(link); err != nil || found.profile == nil {
-			return err
-		}
 		return acc.takeProfile(tx, p, link, user, found.profile)
 	}
 	why := cmp.Or(found.failure, found.refusal, errNoToken)
 	if found.gone && found.failure == nil {
-		return acc.withdraw(tx, link, user, why.Error())
+		return acc.withdraw(tx, link, user, store.RefusedByProvider, why.Error())
 	}
 	if err := acc.doubt(tx.Reader, link, found.failure); err != nil {
 		return err
 	}
 	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
-		return acc.withdraw(tx, link, user, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
+		return acc.withdraw(tx, link, user, store.NotConfirmedByProvider, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
 	switch err := tx.SaveIdentity(link); {
 	case err != nil:
@@ -202,16 +199,34 @@ func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error)
 	return err
 }
 
+// takeProfile applies "allow" to a person whom the provider still knows, and saves the link. A
+// provider may accept the token and describe nobody: the profile is then nil, and the last known one counts.
 func (acc *Accounts) takeProfile(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, profile *upstream.Profile) error {
-	fillSilence(p, profile, user)
-	if p.Confine(profile); !acc.admits(p, profile) {
-		return acc.withdraw(tx, link, user, `"allow" no longer admits them`)
+	known := lastKnownProfile(link, user)
+	if profile == nil {
+		profile = known
+	} else {
+		fillSilence(profile, known)
+	}
+	p.Confine(profile)
+	if !acc.admits(p, profile) {
+		return acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
+	}
+	rememberProfile(link, profile)
+	if err := tx.SaveIdentity(link); err != nil {
+		return err
+	}
+	if profile == known {
+		return nil
+	}
+	err := acc.renew(tx, audit.Background, p, profile, user)
+	if refusal.As(err) == nil {
+		return err
 	}
 	// If the new groups cannot be taken, the old ones must not stand in for them.
-	unchanged := *user
-	err := acc.renew(tx, audit.Background, p, profile, user)
-	if refusal.As(err) != nil {
-		return acc.withdraw(tx, link, &unchanged, err.Error())
+	unchanged, readErr := tx.User(user.ID)
+	if readErr != nil {
+		return readErr
 	}
-	return err
+	return acc.withdraw(tx, link, unchanged, store.NotConfirmedByProvider, err.Error())
 }

@@ -23,7 +23,7 @@ import (
 // come first. This file has both end at one account. Once a login has linked it, the link
 // alone says whose it is, and provisioning cannot move that.
 
-// accountOf returns the account that a person's logins have made, or nil if one is to be made.
+// accountOf returns the account that is a person's already, or nil if one is to be made.
 func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, error) {
 	p := pr.provider
 	for _, subject := range subjectsOf(p, person) {
@@ -34,12 +34,20 @@ func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, 
 		if user == nil {
 			continue
 		}
-		if _, err := r.ProvisionedUser(user.ID); !errors.Is(err, store.ErrNotFound) {
-			return nil, cmp.Or(err, refusal.Conflict("The account of %q is provisioned already, as another user.", subject))
+		standing, err := pr.standingOf(r, user, person)
+		switch {
+		case err != nil:
+			return nil, err
+		case standing == free:
+			return user, nil
+		case standing == deletedOther:
+			return nil, errDeletedOther(subject)
+		default:
+			return nil, refusal.Conflict("The account of %q is provisioned already, as another user.", subject)
 		}
-		return user, nil
 	}
-	var anothers error
+
+	var conflict error
 	addresses := slices.DeleteFunc([]string{person.email(), person.UserName}, func(text string) bool { return !withinDomains(p, text) })
 	for _, name := range append(addresses, p.Name+":"+person.UserName) {
 		holders, err := r.UsersWithEmail(name)
@@ -47,27 +55,79 @@ func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, 
 			return nil, err
 		}
 		for _, user := range holders {
-			switch ours, sent, err := pr.standing(r, user); {
+			standing, err := pr.standingOf(r, user, person)
+			switch {
 			case err != nil:
 				return nil, err
-			case ours && !sent && !user.OnlyChose(name):
+			case standing == free && !user.OnlyChose(name):
 				return user, nil
-			case !ours || !sent:
-				anothers = refusal.Conflict("An account for %s exists, and is not this provider's. Have them sign in through it first, or have an administrator remove the account.", name)
+			case standing == deletedOther:
+				conflict = errDeletedOther(name)
+			case standing != provisionedHere:
+				conflict = refusal.Conflict("An account for %s exists, and is not this provider's. "+
+					"Have them sign in through it first, or have an administrator remove the account.", name)
 			}
 		}
 	}
-	return nil, anothers
+	return nil, conflict
 }
 
-// standing says whether an account is this provider's to provision, and whether it does already.
-func (pr *Provisioner) standing(r *store.Reader, user *store.User) (ours, sent bool, err error) {
+func errDeletedOther(name string) error {
+	return refusal.Conflict("The account for %s is that of a user who was deleted or refused, "+
+		"and the externalId does not show that this is the same person. An administrator must remove that account "+
+		"or, for the same person, run \"postern user enable\" and have them sign in.", name)
+}
+
+// standing is what an account is to a provider that wants to provision a person.
+type standing int
+
+const (
+	// foreign is an admin's account, or another provider's.
+	foreign standing = iota
+	// free is the provider's own account, which it may provision as this person.
+	free
+	provisionedHere
+	// deletedOther is of someone who may be another person, and whom the provider has deleted or refused.
+	deletedOther
+)
+
+func (pr *Provisioner) standingOf(r *store.Reader, user *store.User, person *Person) (standing, error) {
+	p := pr.provider
 	record, err := r.ProvisionedUser(user.ID)
-	if !errors.Is(err, store.ErrNotFound) {
-		return err == nil && record.Provider == pr.provider.Name, true, err
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return foreign, err
 	}
+	blockedAsDeleted := user.SCIMBlock != store.NotBlocked
+	switch {
+	case record == nil:
+	case record.Provider != p.Name && (!record.Deleted || blockedAsDeleted):
+		return foreign, nil
+	case !record.Deleted:
+		return provisionedHere, nil
+	}
+
 	links, err := r.Identities(user.ID)
-	return slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == pr.provider.Name }), false, err
+	if err != nil {
+		return foreign, err
+	}
+	links = slices.DeleteFunc(links, func(link *store.Identity) bool { return link.Provider != p.Name })
+	wasProvisioned := record != nil && record.Provider == p.Name
+	if len(links) == 0 && !wasProvisioned {
+		return foreign, nil
+	}
+	withdrawn := slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Withdrawn })
+	if !blockedAsDeleted && (!withdrawn || !user.SignIn.Password) {
+		return free, nil
+	}
+	// A userName or an address can pass to someone else. Only the externalId shows that a deleted person is back.
+	hasTheirID := wasProvisioned && person.ExternalID != "" && record.ExternalKey == externalKey(person.ExternalID)
+	hasTheirSubject := slices.ContainsFunc(links, func(link *store.Identity) bool {
+		return slices.Contains(subjectsOf(p, &Person{ExternalID: person.ExternalID}), link.Subject)
+	})
+	if hasTheirID || hasTheirSubject {
+		return free, nil
+	}
+	return deletedOther, nil
 }
 
 // subjectsOf lists what a person's logins may have as their subject.
@@ -76,18 +136,24 @@ func subjectsOf(p *upstream.Provider, person *Person) []string {
 	for _, tenant := range p.Tenants {
 		subjects = append(subjects, tenant+":"+externalKey(person.ExternalID))
 	}
-	return slices.DeleteFunc(subjects, func(subject string) bool { return subject == "" || subject[0] == ' ' }) // see store.AwaitedSubject
+	return slices.DeleteFunc(subjects, func(subject string) bool { return subject == "" })
+}
+
+// objectID is the subject without the tenant that Entra's begin with.
+func objectID(p *upstream.Provider, profile *upstream.Profile) string {
+	if p.Type != config.Entra {
+		return profile.Subject
+	}
+	_, id, _ := strings.Cut(profile.Subject, ":")
+	return id
 }
 
 // awaited returns the record of the account that was provisioned for a first login, or nil.
 func awaited(r *store.Reader, p *upstream.Provider, profile *upstream.Profile) (*provisioned, error) {
-	id, email := profile.Subject, ownedEmail(p, profile)
-	if p.Type == config.Entra {
-		_, id, _ = strings.Cut(id, ":")
-	}
+	email := ownedEmail(p, profile)
 	// The surest first.
 	for i, q := range []store.ProvisionedQuery{
-		{ExternalKey: externalKey(id)},
+		{ExternalKey: externalKey(objectID(p, profile))},
 		{NameKey: policy.Fold(profile.Subject)},
 		{NameKey: policy.Fold(ownHandle(p, profile))},
 		{NameKey: policy.Fold(email)},
@@ -120,12 +186,11 @@ func stillAwaited(r *store.Reader, q store.ProvisionedQuery) (records []*provisi
 		return nil, err
 	}
 	for _, row := range rows {
-		_, err := r.Identity(q.Provider, store.AwaitedSubject(row.UserID))
-		if errors.Is(err, store.ErrNotFound) {
+		if !row.AwaitsLogin {
 			continue
 		}
-		record, readErr := readProvisioned(row)
-		if err := errors.Join(err, readErr); err != nil {
+		record, err := readProvisioned(row)
+		if err != nil {
 			return nil, err
 		}
 		records = append(records, record)
@@ -160,15 +225,41 @@ func (acc *Accounts) takeUpProvisioned(tx *store.Tx, from netip.Addr, p *upstrea
 		return nil, err
 	}
 	by := audit.Actor{Name: user.Name, Address: from}
-	edit, err := acc.profileEdit(tx.Reader, p, profile, user.ID)
-	if err == nil {
-		err = acc.directory.EditUser(tx, by, user, withDefaultRoles(p, profile, overProvisioned(p, &record.Person, edit)))
-	}
+	edit, err := acc.firstLoginEdit(tx, p, profile, user.ID)
 	if err != nil {
 		return nil, err
 	}
-	standIn := &store.Identity{Provider: p.Name, Subject: store.AwaitedSubject(user.ID), UserID: user.ID}
-	return user, errors.Join(tx.DeleteIdentity(standIn), acc.audit.Record(tx, by, "user.link", user.Name, p.Name))
+	// SCIM may have known them by other identifiers than their earlier account's logins did.
+	inherit, err := directory.InheritDenials(tx.Reader, unseenIdentifiers(p, profile, &record.Person))
+	if err != nil {
+		return nil, err
+	}
+	if err := acc.directory.EditUser(tx, by, user, inOrder(overProvisioned(p, &record.Person, edit), inherit)); err != nil {
+		return nil, err
+	}
+	record.awaitsLogin = false
+	if err := record.save(tx, p); err != nil {
+		return nil, err
+	}
+	return user, acc.audit.Record(tx, by, "user.link", user.Name, p.Name)
+}
+
+// identifiersOfPerson is identifiersOfLogin for SCIM.
+func identifiersOfPerson(p *upstream.Provider, person *Person) []store.Identifier {
+	email, _ := person.countedEmail(p)
+	identifiers := []store.Identifier{{Value: email}}
+	for _, subject := range subjectsOf(p, person) {
+		identifiers = append(identifiers, store.Identifier{Provider: p.Name, Value: subject})
+	}
+	return identifiers
+}
+
+// unseenIdentifiers leaves out what provisioning has looked up, so that a denial which an admin has lifted stays lifted.
+func unseenIdentifiers(p *upstream.Provider, profile *upstream.Profile, person *Person) []store.Identifier {
+	seen := identifiersOfPerson(p, person)
+	return slices.DeleteFunc(identifiersOfLogin(p, profile), func(identifier store.Identifier) bool {
+		return slices.Contains(seen, identifier)
+	})
 }
 
 // settleName keeps a token from choosing who signs in under a name. An account that is an

@@ -98,5 +98,6 @@ func (acc *Accounts) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Id
 
 func (acc *Accounts) vouch(p *upstream.Provider, link *store.Identity) {
 	now := acc.env.Now()
+	link.Withdrawn = false
 	link.Issuer, link.VouchedAt, link.CheckedAt, link.DoubtAt = p.Origin(), now, now, time.Time{}
 }

@@ -1,13 +1,11 @@
 package login
 
 import (
-	"cmp"
 	"context"
 	"slices"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
-	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/store"
@@ -82,10 +80,8 @@ func (s *Service) RemoveFactor(ctx context.Context, v Visitor, id string) error 
 		if i < 0 {
 			return refusal.NotFound("You have no such factor.")
 		}
-		if devices[i].Kind == store.Passkey && len(existing.Of(store.Passkey)) == 1 {
-			if only, err := session.HasOnlyPasskeys(tx.Reader, v.Login.User); only || err != nil {
-				return cmp.Or(err, refusal.Conflict("That passkey is your only way to sign in. Add another first."))
-			}
+		if devices[i].Kind == store.Passkey && len(existing.Of(store.Passkey)) == 1 && v.Login.User.SignIn.Passkey {
+			return refusal.Conflict("That passkey is your only way to sign in. Add another first.")
 		}
 		gone := devices[i : i+1]
 		if len(devices) == 1 {

@@ -39,7 +39,7 @@ func (s *Service) AcceptWithPassword(ctx context.Context, v Visitor, secret, new
 	if err != nil {
 		return Result{}, err
 	}
-	return s.accept(ctx, v, invited, secret, session.Proof{Methods: []string{passwordMethod}}, func(tx *store.Tx, user *store.User) error {
+	return s.accept(ctx, v, invited, secret, passwordProof(), func(tx *store.Tx, user *store.User) error {
 		return s.directory.EditUser(tx, v.as(user.Name), user, edit)
 	})
 }
@@ -69,6 +69,12 @@ func (s *Service) AcceptWithPasskey(ctx context.Context, v Visitor, secret, seal
 		if err != nil {
 			return err
 		}
-		return s.saveFactor(tx, v, user, factor)
+		if err := s.saveFactor(tx, v, user, factor); err != nil {
+			return err
+		}
+		return s.directory.EditUser(tx, v.as(user.Name), user, func(user *store.User) error {
+			user.SignIn = store.SignInMethods{Passkey: true}
+			return nil
+		})
 	})
 }

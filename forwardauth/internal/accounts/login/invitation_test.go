@@ -64,7 +64,7 @@ func TestAnInvitedPersonChoosesAProvider(t *testing.T) {
 	idp.Says(Object{"sub": "kims-id", "email": "sam@example.com"})
 	Equal(t, "who came", w.Browser().Open(link).Submit("Continue with Work").Browser.Fetch("/api/me").Field("name"), "kim")
 	Equal(t, "who came again", w.Through("work").Browser.Fetch("/api/me").Field("name"), "kim")
-	Equal(t, "another's email", w.Administer("200 GET /api/users/kim").Field("email"), "")
+	Equal(t, "the address that the admin set", w.Administer("200 GET /api/users/kim").Field("email"), "kim@example.com")
 	w.Browser().Open(link).Expect(404)
 }
 

@@ -42,7 +42,7 @@ type proved func(*store.Tx, *store.User, session.Proof) (Result, error)
 // a password of its own never reaches a directory: none can shadow it, or hold it up.
 func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess string, then proved) (result Result, err error) {
 	local := func(tx *store.Tx, user *store.User) (Result, error) {
-		return then(tx, user, session.Proof{Methods: []string{passwordMethod}})
+		return then(tx, user, passwordProof())
 	}
 	if !s.env.Settings.HasDirectory() {
 		return s.checkPasswordThen(ctx, v, name, guess, local)

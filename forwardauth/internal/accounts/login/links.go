@@ -66,7 +66,7 @@ func (s *Service) Setup(ctx context.Context, v Visitor, secret, name, email, new
 		if err != nil || change.Password == nil {
 			return Result{}, err
 		}
-		return s.admit(tx, v, user, session.Proof{Methods: []string{passwordMethod}})
+		return s.admit(tx, v, user, passwordProof())
 	})
 }
 
@@ -107,13 +107,13 @@ func (s *Service) CheckLinkFactor(ctx context.Context, v Visitor, secret string,
 
 // linkProof returns the proof with which a link's owner is signed in once the password is set.
 func (s *Service) linkProof(r *store.Reader, v Visitor, secret string, owner *store.User) (session.Proof, error) {
-	methods := []string{passwordMethod}
+	proof := passwordProof()
 	factors, err := r.Factors(owner.ID)
 	if err != nil {
 		return session.Proof{}, err
 	}
 	if len(factors) == 0 {
-		return session.Proof{Methods: methods}, nil
+		return proof, nil
 	}
 	method, err := linkFactors.Get(r, linkFactorKey(v, secret), s.env.Now())
 	if errors.Is(err, store.ErrNotFound) {
@@ -122,7 +122,9 @@ func (s *Service) linkProof(r *store.Reader, v Visitor, secret string, owner *st
 	if err != nil {
 		return session.Proof{}, err
 	}
-	return session.Proof{Methods: session.WithSecondFactor(methods, method), SecondFactor: true}, nil
+	proof.Methods = session.WithSecondFactor(proof.Methods, method)
+	proof.SecondFactor = true
+	return proof, nil
 }
 
 // showFactorForLink lets this browser use a link, if check accepts a factor of the link's owner.

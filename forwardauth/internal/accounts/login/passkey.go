@@ -60,10 +60,13 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 		if !assertion.Alone {
 			return s.secondStep(tx, v, user, pending, passkeyMethod)
 		}
-		if err := s.federation.CheckPasskeyAlone(tx.Reader, user); err != nil {
+		basis, err := s.federation.PasskeyBasis(tx.Reader, user)
+		if err != nil {
 			return Result{}, err
 		}
-		return s.admit(tx, v, user, session.Proof{Methods: session.WithSecondFactor(nil, passkeyMethod), SecondFactor: true, Remember: remember})
+		return s.admit(tx, v, user, session.Proof{
+			Methods: session.WithSecondFactor(nil, passkeyMethod), SecondFactor: true, Remember: remember, DependsOn: basis,
+		})
 	})
 }
 
@@ -86,11 +89,7 @@ func (s *Service) expectedHolder(r *store.Reader, v Visitor, factor *store.Facto
 
 // BeginPasskeyEnrolment starts adding a passkey.
 func (s *Service) BeginPasskeyEnrolment(ctx context.Context, login *session.Login) (passkey.Ceremony, error) {
-	alone, err := session.HasOnlyPasskeys(s.store.Read(ctx), login.User)
-	if err != nil {
-		return passkey.Ceremony{}, err
-	}
-	return s.passkeys.BeginEnrolment(s.store.Read(ctx), login.User, login.ID, alone)
+	return s.passkeys.BeginEnrolment(s.store.Read(ctx), login.User, login.ID, login.User.SignIn.Passkey)
 }
 
 // AddPasskey finishes what BeginPasskeyEnrolment began.

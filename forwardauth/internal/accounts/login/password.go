@@ -24,6 +24,11 @@ var (
 	errNoPasswords   = refusal.Forbidden("Signing in with a password is switched off.")
 )
 
+// passwordProof is that of a login with a password that Postern holds.
+func passwordProof() session.Proof {
+	return session.Proof{Methods: []string{passwordMethod}, DependsOn: store.Dependency{Password: true}}
+}
+
 // WithPassword signs a person in.
 func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess string, remember bool) (Result, error) {
 	return s.checkTypedThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
@@ -72,7 +77,11 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
 			return Result{}, err
 		}
-		return s.admit(tx, v, user, session.Proof{Methods: old.Methods, SecondFactor: old.SecondFactor, Remember: old.Remembered})
+		proof := passwordProof()
+		proof.Methods = old.Methods
+		proof.SecondFactor = old.SecondFactor
+		proof.Remember = old.Remembered
+		return s.admit(tx, v, user, proof)
 	})
 }
 

@@ -2,7 +2,6 @@ package login
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -22,8 +21,16 @@ var emailLetter = notify.Letter{
 }
 
 // KeepsOwnProfile reports whether a user's name and email are theirs to change, and not a provider's.
-func KeepsOwnProfile(user *store.User, links []*store.Identity) bool {
-	return user.PasswordHash != "" || len(links) == 0
+var errProvidersProfile = refusal.Forbidden("Your name and email come from your provider. Change them there.")
+
+// KeepsOwnProfile reports whether a user's name is theirs to change, and not a provider's.
+func KeepsOwnProfile(user *store.User) bool {
+	return user.SignIn.Password || !user.SignIn.Provider
+}
+
+// KeepsOwnEmail is [KeepsOwnProfile] for the email address, which a provider may own although the user has a password.
+func KeepsOwnEmail(user *store.User) bool {
+	return KeepsOwnProfile(user) && (user.EmailSource != store.EmailFromProvider || user.Email == "")
 }
 
 // changeProfile runs an update on the person's own record, if they may do an act.
@@ -33,12 +40,11 @@ func (s *Service) changeProfile(ctx context.Context, v Visitor, act privilege.Ac
 			return err
 		}
 		user, err := tx.User(v.Login.UserID)
-		links, linksErr := tx.Identities(v.Login.UserID)
-		if err := errors.Join(err, linksErr); err != nil {
+		if err != nil {
 			return err
 		}
-		if !KeepsOwnProfile(user, links) {
-			return refusal.Forbidden("Your name and email come from your provider. Change them there.")
+		if !KeepsOwnProfile(user) {
+			return errProvidersProfile
 		}
 		return change(tx, user)
 	})
@@ -67,6 +73,9 @@ func (s *Service) AskForEmail(ctx context.Context, v Visitor, email string) erro
 		return refusal.Conflict("No mail can be sent from here. Ask an administrator.")
 	}
 	return s.changeProfile(ctx, v, privilege.ChangeOwnLogin, func(tx *store.Tx, user *store.User) error {
+		if !KeepsOwnEmail(user) {
+			return errProvidersProfile
+		}
 		if email == user.Email {
 			return refusal.Invalid("That is your email address already.")
 		}
@@ -99,6 +108,9 @@ func (s *Service) EmailOfLink(ctx context.Context, v Visitor, secret string) (st
 func (s *Service) ConfirmEmail(ctx context.Context, v Visitor, secret string) error {
 	return s.changeProfile(ctx, v, privilege.ManageOwn, func(tx *store.Tx, user *store.User) error {
 		tx.Needs(store.Whole) // others decide by whether the address is free
+		if !KeepsOwnEmail(user) {
+			return errProvidersProfile
+		}
 		confirmation, err := link.Use(tx, secret, store.EmailLink)
 		if err != nil {
 			return err
@@ -114,8 +126,7 @@ func (s *Service) ConfirmEmail(ctx context.Context, v Visitor, secret string) er
 			return refusal.Conflict("Another account has that address. Ask an administrator.")
 		}
 		return s.directory.EditUser(tx, v.as(user.Name), user, func(user *store.User) error {
-			user.Email = confirmation.Email
-			user.OwnEmail = true
+			user.SetEmailByUser(confirmation.Email)
 			return nil
 		})
 	})

@@ -130,6 +130,6 @@ func (m Moment) OpensFor(user *store.User) Opening {
 // OpenedBy lists what a group, an organisation or a role opens and shuts for someone who has nothing else.
 func (m Moment) OpenedBy(name registry.Name) Opening {
 	places, partial := placesOf(ownersTouchedBy(m.Rules, name), m.Rules)
-	member := &store.User{Name: unnamed, Memberships: []store.Membership{{Kind: name.Kind, Name: name.Value}}}
+	member := &store.User{Name: unnamed, Memberships: []store.Membership{{Kind: name.Kind, Name: name.Value, Source: store.FromAdmin}}}
 	return Opening{shifts(places, m.as(&store.User{Name: unnamed}), m.as(member)), partial}
 }

@@ -12,7 +12,7 @@ import (
 
 // An offline grant outlives the login in which it was made. It hangs from a session
 // of its own, which no cookie opens. So whatever ends all of a user's sessions ends
-// it, and their provider goes on being asked about them, in a replica of format 1 too.
+// it, and their provider goes on being asked about them.
 
 const (
 	offlineScope      = "offline_access"
@@ -31,27 +31,34 @@ func (m *Manager) offlineFor(r *store.Reader, login *Login, grant *store.Grant) 
 	return app.Offline.Value(), nil
 }
 
-// StandsAlone reports whether a user may have a session that no login at a provider
-// bounds: they have a password, or a provider that can be asked about them.
+// StandsAlone reports whether a user may have a session that no login at a provider bounds.
 func (m *Manager) StandsAlone(r *store.Reader, user *store.User) (bool, error) {
-	if m.HasUsablePassword(user) {
-		return true, nil
-	}
-	links, err := r.Identities(user.ID)
-	if err == nil && len(links) == 0 {
-		return user.PasswordHash == "", nil // see HasOnlyPasskeys
-	}
-	return err == nil && slices.ContainsFunc(links, func(link *store.Identity) bool {
-		return link.Tokens != "" && slices.ContainsFunc(m.env.Settings.Providers, func(p config.Provider) bool {
-			return p.Name == link.Provider && p.Recheck != config.Off
-		})
-	}), err
+	_, stands, err := m.BasisOf(r, user)
+	return stands, err
 }
 
-// HasOnlyPasskeys reports whether an account never had a password or a provider.
-func HasOnlyPasskeys(r *store.Reader, user *store.User) (bool, error) {
+// BasisOf returns what a session depends on that begins with a passkey: nothing, if the user has only passkeys;
+// or their password; or a provider that can be asked about them. It returns false if there is none of these.
+func (m *Manager) BasisOf(r *store.Reader, user *store.User) (store.Dependency, bool, error) {
+	if user.SignIn.Passkey {
+		return store.Dependency{}, true, nil
+	}
+	if m.HasUsablePassword(user) {
+		return store.Dependency{Password: true}, true, nil
+	}
 	links, err := r.Identities(user.ID)
-	return err == nil && user.PasswordHash == "" && len(links) == 0, err
+	if err != nil {
+		return store.Dependency{}, false, err
+	}
+	for _, link := range links {
+		canBeAsked := slices.ContainsFunc(m.env.Settings.Providers, func(p config.Provider) bool {
+			return p.Name == link.Provider && p.Recheck != config.Off
+		})
+		if canBeAsked && link.Tokens != "" {
+			return store.Dependency{Provider: link.Provider}, true, nil
+		}
+	}
+	return store.Dependency{}, false, nil
 }
 
 // detach makes the offline twin of a grant. The grant itself gets no tokens, and
@@ -63,7 +70,7 @@ func (m *Manager) detach(tx *store.Tx, login *Login, grant store.Grant, lifetime
 	own := &store.Session{
 		ID: token.Random(), UserID: login.UserID, App: grant.App, GrantedIn: login.SID(), Remembered: true, // so it never goes idle
 		Methods: login.Methods, SecondFactor: login.SecondFactor, Address: login.Address, UserAgent: login.UserAgent,
-		Provider: login.Provider, ProviderLogin: login.ProviderLogin, CreatedAt: grant.RenewedAt, AuthenticatedAt: login.AuthenticatedAt,
+		DependsOn: login.DependsOn, Provider: login.Provider, ProviderLogin: login.ProviderLogin, CreatedAt: grant.RenewedAt, AuthenticatedAt: login.AuthenticatedAt,
 	}
 	grant.ID, grant.SessionID = token.Random(), own.ID
 	return &grant, renewOffline(tx, own, &grant, lifetime)

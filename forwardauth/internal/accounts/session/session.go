@@ -61,6 +61,8 @@ type Proof struct {
 	Methods      []string `json:"methods"`
 	SecondFactor bool     `json:"second_factor,omitempty"`
 	Remember     bool     `json:"remember,omitempty"`
+	// DependsOn is what the first step rests on.
+	DependsOn store.Dependency `json:"depends_on,omitzero"`
 	// At is when a provider last saw the person prove it; zero for just now.
 	At time.Time `json:"at,omitzero"`
 	// Until is when the provider wants the session to end; zero if it does not say.
@@ -83,11 +85,11 @@ func CanSignIn(user *store.User) error {
 	switch {
 	case user.Disabled:
 		return refusal.Forbidden("This account is disabled. Ask an administrator.")
-	case user.SwitchedOff:
+	case user.SCIMBlock != store.NotBlocked:
 		return refusal.Forbidden("Your identity provider has switched this account off. Ask an administrator.")
 	case user.Service:
 		return refusal.Forbidden("This is a service account, which cannot sign in.")
-	case user.Lapsed:
+	case user.ProviderBlock != store.NotBlocked:
 		return refusal.Forbidden("Your identity provider must confirm this account again. Sign in through it.")
 	}
 	return nil
@@ -95,19 +97,34 @@ func CanSignIn(user *store.User) error {
 
 // HasUsablePassword reports whether a user can sign in without a provider.
 func (m *Manager) HasUsablePassword(user *store.User) bool {
-	return user.PasswordHash != "" && m.env.Settings.PasswordsOn()
+	return user.SignIn.Password && m.env.Settings.PasswordsOn()
 }
 
-// Stands reports whether a user's API tokens and certificates count. They do
-// not if all that vouched for the user has left the config, since nothing would
-// ever withdraw them.
+// Stands reports whether a user's API tokens and certificates count. They do not if all that
+// vouched for the user is missing from this replica's config, since nothing here would withdraw them.
 func (m *Manager) Stands(r *store.Reader, user *store.User) (bool, error) {
-	if !user.Active() || user.Service || m.HasUsablePassword(user) {
-		return user.Active(), nil
+	if !user.Active() {
+		return false, nil
+	}
+	if user.Service || !user.SignIn.Provider || m.HasUsablePassword(user) {
+		return true, nil
 	}
 	links, err := r.Identities(user.ID)
-	return err == nil && (len(links) == 0 ||
-		slices.ContainsFunc(links, func(link *store.Identity) bool { return m.env.Snapshot().KnowsSource(link.Provider) })), err
+	if err != nil {
+		return false, err
+	}
+	snapshot := m.env.Snapshot()
+	if slices.ContainsFunc(links, func(link *store.Identity) bool { return !link.Withdrawn && snapshot.HasProvider(link.Provider) }) {
+		return true, nil
+	}
+	record, err := r.ProvisionedUser(user.ID)
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	return record.AwaitsLogin && !record.Deleted && snapshot.HasProvider(record.Provider), nil
 }
 
 // WithSecondFactor adds a method to an "amr" list.
@@ -125,7 +142,7 @@ func (m *Manager) Find(r *store.Reader, id string) (*Login, error) {
 	if pending.After(s.SeenAt) {
 		s.SeenAt = pending
 	}
-	if !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value())) || !m.env.Snapshot().KnowsSource(s.Provider) {
+	if !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value())) || !m.env.Snapshot().Supports(s.DependsOn) {
 		return nil, ErrEnded
 	}
 	user, err := r.User(s.UserID)

@@ -41,6 +41,10 @@ func (st *Starter) Start(tx *store.Tx, user *store.User, proof Proof, client Cli
 	if proof.Provider != "" {
 		s.Provider, s.ProviderSession, s.ProviderLogin, s.IDToken = proof.Provider, proof.ProviderSession, proof.ProviderLogin, proof.IDToken
 	}
+	s.DependsOn = proof.DependsOn
+	if s.Provider != "" { // a session that is renewed in another way can still be ended by its provider
+		s.DependsOn.Provider = s.Provider
+	}
 	s.Methods, s.SecondFactor = proof.Methods, proof.SecondFactor
 	s.Address, s.UserAgent = clientaddr.Text(client.Address), plaintext.Clean(client.UserAgent, maxUserAgent)
 	if s.AuthenticatedAt, s.SeenAt = now, now; !proof.At.IsZero() && proof.At.Before(now) {

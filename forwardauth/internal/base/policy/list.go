@@ -170,3 +170,21 @@ func (l *List) forbids(req *Request) (rule string, doubt bool) {
 	}
 	return "", false
 }
+
+// Stopping lists every rule of a deny list that stops a subject for who they are, and would not stop just anybody.
+func (l *List) Stopping(who *Subject, roles Roles) []string {
+	if l == nil {
+		return nil
+	}
+	var stopping []string
+	for _, rule := range l.Rules {
+		if rule.Kind == Anyone || rule.Kind == SignedIn || rule.Kind == Network {
+			continue
+		}
+		matched, _ := NewList([]Rule{rule}, roles).forbids(&Request{Who: who})
+		if matched != "" {
+			stopping = append(stopping, matched)
+		}
+	}
+	return stopping
+}

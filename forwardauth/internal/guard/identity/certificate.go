@@ -53,5 +53,15 @@ func (l load) holder(certificate *x509.Certificate) (*store.User, error) {
 	if users[0].OnlyChose(certificate.EmailAddresses[0]) {
 		return nil, Refused{errors.New("the certificate's email address is one that its user chose themselves")}
 	}
+	if users[0].Service || users[0].SignIn.Established() {
+		return users[0], nil
+	}
+	expected, err := l.reader.IsExpected(users[0])
+	if err != nil {
+		return nil, err
+	}
+	if !expected {
+		return nil, Refused{Why: errors.New("the account with the certificate's email address has no way to sign in, and no open invitation")}
+	}
 	return users[0], nil
 }

@@ -173,6 +173,6 @@ func (f *Feed) isCurrent(reader *store.Reader, cookie string) (bool, error) {
 	}
 	profile, err := claims.ReadProfile()
 	return err == nil && profile.Describes(session.ProfileOf(snapshot, user)) &&
-		session.CanSignIn(user) == nil && snapshot.KnowsSource(login.Provider) &&
+		session.CanSignIn(user) == nil && snapshot.Supports(login.DependsOn) &&
 		(login.SecondFactor || !claims.SecondFactor) && claims.Expires <= login.ExpiresAt.Unix(), nil
 }

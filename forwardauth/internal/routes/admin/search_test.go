@@ -21,7 +21,7 @@ func TestASearchThatStopsSaysSoAndGoesOn(t *testing.T) {
 	Must(t, storetest.Crowd(t.Context(), db, crowd, now))
 	for _, statement := range []string{
 		"INSERT INTO postern_teams SELECT 'org', name, '', '' FROM postern_users",
-		"INSERT INTO postern_memberships SELECT id, 'org', 'alice', '' FROM postern_users WHERE name > 'user0019990' OR name < 'user0002500'",
+		"INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'org', 'alice', 'admin' FROM postern_users WHERE name > 'user0019990' OR name < 'user0002500'",
 	} {
 		_, err := db.Exec(statement)
 		Must(t, err)

@@ -47,6 +47,8 @@ func (p Pages) userRoutes() map[string]web.Handler {
 			_, err := p.directory.UpdateUser(v.Context(), v.Actor(), user, directory.UserChange{Until: map[string]string{v.Field("what"): v.Field("until")}})
 			return err
 		}),
+		"POST /admin/users/{name}/confirm-email": stay("saved", p.changeUser(directory.UserChange{ConfirmEmail: true})),
+		"POST /admin/users/{name}/lift-denials":  stay("saved", p.changeUser(directory.UserChange{LiftDenials: true})),
 		"POST /admin/users/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
 			return "/admin/users", p.directory.DeleteUser(v.Context(), v.Actor(), shown(v))
 		}),
@@ -82,8 +84,8 @@ func endsOf(users []*store.User, kind, name string) []time.Time {
 	ends := make([]time.Time, len(users))
 	for i, user := range users {
 		for _, m := range user.Memberships {
-			if m.Kind == kind && m.Name == name && m.Until != 0 {
-				ends[i] = time.Unix(m.Until, 0)
+			if m.Kind == kind && m.Name == name && !m.EndsAt.IsZero() {
+				ends[i] = m.EndsAt
 			}
 		}
 	}
@@ -92,7 +94,7 @@ func endsOf(users []*store.User, kind, name string) []time.Time {
 
 // givenByAdmins lists the memberships that may have an end.
 func givenByAdmins(user *store.User) []store.Membership {
-	given := slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool { return m.Source != "" || m.Kind == store.FormerRole })
+	given := slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool { return !directory.CanEnd(m) })
 	slices.SortFunc(given, func(a, b store.Membership) int { return strings.Compare(a.Rule(), b.Rule()) })
 	return given
 }
@@ -170,6 +172,14 @@ func (p Pages) updateUser(v *web.Visit, user directory.Ref) error {
 	return err
 }
 
+// changeUser returns the action of a button that always makes the same change.
+func (p Pages) changeUser(change directory.UserChange) func(*web.Visit, directory.Ref) error {
+	return func(v *web.Visit, user directory.Ref) error {
+		_, err := p.directory.UpdateUser(v.Context(), v.Actor(), user, change)
+		return err
+	}
+}
+
 func (p Pages) showUser(v *web.Visit, after error, content data) error {
 	user, err := p.directory.User(v.Context(), v.PathValue("name"))
 	if err != nil {
@@ -184,7 +194,7 @@ func (p Pages) showUser(v *web.Visit, after error, content data) error {
 	}
 	fields := directory.UserChange{
 		Email: &user.Email, DisplayName: &user.DisplayName, Disabled: &user.Disabled,
-		Groups: user.NamesFrom(policy.Group, ""), Orgs: user.NamesFrom(policy.Org, ""), Roles: user.Names(policy.Role),
+		Groups: user.LocalNames(policy.Group), Orgs: user.LocalNames(policy.Org), Roles: user.Names(policy.Role),
 	}
 	if v.Unsaved(after).Has("roles") {
 		fields = p.readUserForm(v)
@@ -192,7 +202,8 @@ func (p Pages) showUser(v *web.Visit, after error, content data) error {
 	maps.Copy(content, data{
 		"User": user, "View": directory.ViewUser(user), "Fields": fields, "Disabled": *fields.Disabled, "Path": pathTo("users", user.Name),
 		"Version": directory.UserVersion(user), "Given": givenByAdmins(user), "Opens": opening(p.directory.Reach().OpensFor(user)),
-		"Sessions": held.Sessions, "Offline": held.Offline, "CurrentID": v.Login.ID, "Tokens": held.Tokens, "Links": held.Links, "Passwords": p.env.Settings.PasswordsOn(),
+		"Sessions": held.Sessions, "Offline": held.Offline, "CurrentID": v.Login.ID, "Tokens": held.Tokens, "Links": held.Links,
+		"AwaitedBy": held.AwaitedBy, "Passwords": p.env.Settings.PasswordsOn(),
 		"Factors": append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...),
 	})
 	return p.showNamed(v, after, userPage, "users", user.Name, directory.UserName(user.Name), content)

@@ -27,7 +27,7 @@ func (p *Provider) describe(app *registry.App, user *store.User, scopes []string
 	if slices.Contains(scopes, "profile") {
 		claims["name"], claims["preferred_username"] = cmp.Or(user.DisplayName, user.Name), user.Name
 		// No provider renews these once the account has a password, and nobody could correct them.
-		if user.PasswordHash == "" {
+		if !user.SignIn.Password {
 			claims.set("given_name", user.GivenName)
 			claims.set("family_name", user.FamilyName)
 			claims.set("picture", user.Picture)

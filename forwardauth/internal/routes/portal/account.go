@@ -61,8 +61,10 @@ func (p *Portal) account(v *web.Visit, newToken string, after error) error {
 		User: user, Who: p.sessions.Subject(v.Login), HasPassword: p.sessions.HasUsablePassword(user), PasskeysWork: p.logins.PasskeysWork(),
 		Factors: append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...), RecoveryCodes: len(held.Factors.Of(store.Recovery)),
 		CurrentID: v.Login.ID, Sessions: held.Sessions, Offline: held.Offline, Tokens: held.Tokens, NewToken: newToken,
-		OnlyPasskeys: user.PasswordHash == "" && len(held.Links) == 0,
-		OwnProfile:   login.KeepsOwnProfile(user, held.Links), Mail: p.env.Settings.Notify.SMTP != nil, CodesVersion: login.RecoveryVersion(held.Factors),
+		OnlyPasskeys: user.SignIn.Passkey,
+		OwnProfile:   login.KeepsOwnProfile(user),
+		Mail:         p.env.Settings.Notify.SMTP != nil && login.KeepsOwnEmail(user),
+		CodesVersion: login.RecoveryVersion(held.Factors),
 	}
 	for _, link := range held.Links {
 		if keeper := p.env.Settings.DirectoryNamed(link.Provider); keeper != nil {

@@ -79,7 +79,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 	if to.auth != nil {
 		form.Action = openid.AuthPath
 	}
-	if v.Login != nil && (v.Login.User.PasswordHash != "" || p.env.Settings.DirectoryNamed(v.Login.Provider) != nil) {
+	if v.Login != nil && (v.Login.User.SignIn.Password || p.env.Settings.DirectoryNamed(v.Login.Provider) != nil) {
 		form.Username = cmp.Or(form.Username, v.Login.User.Name)
 	}
 	for _, provider := range p.providers {

@@ -60,7 +60,6 @@ func TestSwitchingOnRevivesNothingButTheLogin(t *testing.T) {
 	client.Set(sam, "active", false).Expect(200)
 	w.Through("work").Expect(403, "has switched this account off")
 	w.SignedIn("alice").Open("/admin/users/sam@example.com").Expect(200, "has switched them off")
-	Equal(t, "rows that format 1 takes for disabled", w.Rows("users WHERE disabled AND name = 'sam@example.com'"), 1)
 	client.Set(sam, "active", true).Expect(200)
 	b.Fetch("/api/me").Expect(401)
 	w.API(apiToken, "GET /api/me", "").Expect(401)

@@ -21,6 +21,7 @@ func linkedBob(t *testing.T) (*World, *FakeProvider, SCIMClient, *Mailbox) {
 
 func TestAnAddressThatSomeoneChoseFindsNoAccount(t *testing.T) {
 	w, _, client, box := linkedBob(t)
+	w.Change("bob", forwardauth.UserChange{Email: new("bob@example.com")}) // or the provider would own it
 	b := w.SignedIn("bob")
 	b.Open("/account").Submit("Change email", "email", "boss@example.com")
 	b.Open(box.Await("boss@example.com", "Confirm").Link()).Submit("Confirm").Expect(200, "is changed")
@@ -39,7 +40,7 @@ func TestSomeoneSwitchedOffCannotResetTheirWayIn(t *testing.T) {
 	Equal(t, "where a link goes", w.Administer("200 GET /api/users/bob").Field("email"), "sam@example.com")
 	client.Set(bob, "active", false).Expect(200)
 	w.Browser().Post("/forgot", Form("username", "bob"))
-	Equal(t, "links", w.Rows("tickets WHERE kind = 'reset link'"), 0)
+	Equal(t, "links", w.Rows("links"), 0)
 	client.Set(bob, "active", true).Expect(200)
 	w.Browser().Open(link).Expect(404)
 }
@@ -58,8 +59,9 @@ func TestLeavingAGroupEndsAnOfflineGrant(t *testing.T) {
 func TestProvisioningMovesNoEnd(t *testing.T) {
 	w, _, client := provisioned(t)
 	sam := addSam(client)
-	sales := client.AddGroup("sales", sam)
+	sales := client.AddGroup("sales")
 	w.Administer(`200 POST ` + samsAccount + ` {"groups":["sales"],"roles":["reader","admin"],"until":{"group:sales":"1h","role:reader":"1h"}}`)
+	client.Patch(sales, `{"op": "add", "path": "members", "value": `+SCIMMembers(sam)+`}`)
 	client.Set(sam, "active", false).Expect(200)
 	client.Set(sam, "active", true).Expect(200)
 	client.Patch(sales, `{"op": "remove", "path": "members"}`)

@@ -23,8 +23,23 @@ type Past struct {
 	Offline map[string]config.Duration `json:"offline,omitempty"`
 	// FormerRoles have former holders. Each has the permissions that it left with.
 	FormerRoles policy.Roles `json:"former_roles"`
+	// SignIn is the ways to sign in that the file had then.
+	SignIn PastSignIn `json:"sign_in,omitzero"`
 	// Recorded is false until a server has written this.
 	Recorded bool `json:"recorded"`
+}
+
+// PastSignIn is the providers and the password setting of a config file.
+type PastSignIn struct {
+	// Revision grows with each change, and is 0 until a server has written this.
+	Revision  int64                   `json:"revision"`
+	Passwords bool                    `json:"passwords"`
+	Providers map[string]PastProvider `json:"providers"`
+}
+
+// PastProvider is what the stored records of a provider depend on.
+type PastProvider struct {
+	GroupPrefix string `json:"group_prefix,omitempty"`
 }
 
 // PastApp tells one app of a name from another.

@@ -24,6 +24,7 @@ type Snapshot struct {
 	byHost            policy.Sites
 	declaredHosts     map[string]bool
 	providers         []config.Provider
+	passwordsOn       bool
 	apps              map[string]*App
 	appsBySecret      map[string]*App
 	namedGroups       map[string]bool
@@ -65,7 +66,7 @@ func Build(settings *config.Settings, definitions []*store.Definition) (*Snapsho
 	s := &Snapshot{
 		Vocabulary: config.Vocabulary{Catalogue: settings.Permissions, Roles: policy.Roles{config.AdminRole: nil}, Apps: map[string]bool{}},
 		apps:       map[string]*App{}, appsBySecret: map[string]*App{}, namedGroups: map[string]bool{}, deniedPermissions: map[string]bool{},
-		declaredHosts: map[string]bool{}, providers: settings.Providers, stored: map[Name]bool{},
+		declaredHosts: map[string]bool{}, providers: settings.Providers, passwordsOn: settings.PasswordsOn(), stored: map[Name]bool{},
 	}
 	err := each(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
 		s.Roles[name], s.stored[Name{policy.Role, name}] = role.Permissions, true

@@ -9,41 +9,109 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// KnowsSource reports whether a name is a configured provider's, or "" for Postern itself.
-// What a provider gave over SCIM counts only while it can also take it away.
-func (s *Snapshot) KnowsSource(name string) bool {
-	return name == "" || slices.ContainsFunc(s.providers, func(p config.Provider) bool {
-		return p.Name == name || p.SCIMToken != "" && store.ProvisionedSource(p.Name) == name
-	})
+// provider returns the configured provider with a name, or nil.
+func (s *Snapshot) provider(name string) *config.Provider {
+	for i := range s.providers {
+		if s.providers[i].Name == name {
+			return &s.providers[i]
+		}
+	}
+	return nil
 }
 
-// Subject describes a user to the rules. A provider's teams count only while it
-// is configured, and a role only while it exists and, if it is bound within a
-// team, while the user is in that team. What no longer counts still keeps them out.
-func (s *Snapshot) Subject(whole *store.User) policy.Subject {
-	who, user := policy.Subject{Name: policy.Fold(whole.Name), Domain: whole.Domain}, store.User{}
-	for _, m := range whole.Memberships {
+// HasProvider reports whether the config file has a provider.
+func (s *Snapshot) HasProvider(name string) bool {
+	return s.provider(name) != nil
+}
+
+// Provisions reports whether a provider is configured, and may use SCIM.
+func (s *Snapshot) Provisions(name string) bool {
+	provider := s.provider(name)
+	return provider != nil && provider.SCIMToken != ""
+}
+
+// Supports reports whether the config file still has what a session depends on. A server that starts
+// without it ends such sessions for good; this check covers those that another replica begins meanwhile.
+func (s *Snapshot) Supports(dependency store.Dependency) bool {
+	if dependency.Password && !s.passwordsOn {
+		return false
+	}
+	return dependency.Provider == "" || s.HasProvider(dependency.Provider)
+}
+
+// GroupPrefix returns the prefix under which a provider's groups are stored. A replica
+// with an older config file writes that prefix too, so that the store has one name for each group.
+func (s *Snapshot) GroupPrefix(provider *config.Provider) string {
+	if recorded, found := s.Past.SignIn.Providers[provider.Name]; found {
+		return recorded.GroupPrefix
+	}
+	return provider.GroupPrefix
+}
+
+// Counts reports whether a membership can admit its user. One that cannot still counts for deny rules.
+func (s *Snapshot) Counts(m store.Membership) bool {
+	if m.DenyOnly || m.Kind == store.Denial || m.Kind == store.FormerRole {
+		return false
+	}
+	switch m.Source {
+	case store.FromAdmin, store.FromConfig:
+		return true
+	case store.FromLogin:
+		return s.HasProvider(m.Provider) && s.configuredName(m) == m.Name
+	case store.FromSCIM:
+		// What a provider gave over SCIM counts only while it can also take it away.
+		return s.Provisions(m.Provider) && s.configuredName(m) == m.Name
+	default:
+		return false
+	}
+}
+
+// configuredName derives a membership's name from this replica's config file.
+func (s *Snapshot) configuredName(m store.Membership) string {
+	provider := s.provider(m.Provider)
+	if provider == nil || m.ProviderGroup == "" {
+		return m.Name
+	}
+	return provider.GroupPrefix + m.ProviderGroup
+}
+
+// Subject describes a user to the rules. A role counts only while it exists and, if it is bound
+// within a team, while the user is in that team. What no longer counts still keeps them out.
+func (s *Snapshot) Subject(user *store.User) policy.Subject {
+	who := policy.Subject{
+		Name:   policy.Fold(user.Name),
+		Domain: user.Domain,
+		Groups: user.NamesWhere(policy.Group, s.Counts),
+		Orgs:   user.NamesWhere(policy.Org, s.Counts),
+		Roles:  []string{},
+	}
+	if user.AdminDomain != "" && user.AdminDomain != user.Domain {
+		who.Former = append(who.Former, policy.Domain+":"+user.AdminDomain)
+	}
+	for _, m := range user.Memberships {
 		switch {
 		case m.Kind == store.FormerRole:
 			who.Former = s.appendFormerRole(who.Former, m.Name, s.Past.FormerRoles)
-		case s.KnowsSource(m.Source):
-			user.Memberships = append(user.Memberships, m)
-		default:
-			who.Former = append(who.Former, m.Kind+":"+m.Name)
+		case !s.Counts(m):
+			who.Former = append(who.Former, m.Rule())
+			if name := s.configuredName(m); name != m.Name {
+				who.Former = append(who.Former, m.Kind+":"+name)
+			}
 		}
 	}
-	who.Groups, who.Orgs = user.Names(policy.Group), user.Names(policy.Org)
-	who.Roles = slices.DeleteFunc(user.Names(policy.Role), func(binding string) bool {
+	for _, binding := range user.NamesWhere(policy.Role, s.Counts) {
 		role, within, _ := strings.Cut(binding, "@")
-		granted := s.Roles
-		if _, exists := granted[role]; !exists {
-			granted = policy.Roles{role: slices.Concat(s.Past.Roles[role], s.Past.FormerRoles[role])}
-		} else if who.BelongsTo(within) {
-			return false
+		_, exists := s.Roles[role]
+		switch {
+		case exists && who.BelongsTo(within):
+			who.Roles = append(who.Roles, binding)
+		case exists:
+			who.Former = s.appendFormerRole(who.Former, binding, s.Roles)
+		default:
+			granted := policy.Roles{role: slices.Concat(s.Past.Roles[role], s.Past.FormerRoles[role])}
+			who.Former = s.appendFormerRole(who.Former, binding, granted)
 		}
-		who.Former = s.appendFormerRole(who.Former, binding, granted)
-		return true
-	})
+	}
 	return who
 }
 
@@ -55,4 +123,17 @@ func (s *Snapshot) appendFormerRole(former []string, binding string, granted pol
 		}
 	}
 	return append(former, policy.Role+":"+binding)
+}
+
+// DenyRulesMatching lists, each once, the rules in any deny list that stop a subject for who they are.
+func (s *Snapshot) DenyRulesMatching(who *policy.Subject) []string {
+	var matching []string
+	for _, o := range s.owners {
+		for _, list := range o.lists() {
+			if list.part == Deny {
+				matching = append(matching, list.rules.Stopping(who, s.Roles)...)
+			}
+		}
+	}
+	return slices.Compact(slices.Sorted(slices.Values(matching)))
 }

@@ -69,11 +69,13 @@ func TestOneUsersThousandsGoInBatches(t *testing.T) {
 		for i := range 1001 {
 			names, all = append(names, fmt.Sprint(i)), append(all, &Session{ID: fmt.Sprint(i), UserID: "u", ExpiresAt: noon})
 		}
-		before.Set("group", "work", names)
-		before.Add("group", "7")
+		for _, name := range names {
+			before.AddMemberships(fromLogin(name))
+		}
+		before.AddLocal("group", FromAdmin, "7")
 		writeInFew(t, s, "joining groups", 7, func(tx *Tx) error { return tx.SaveUser(nil, &before) })
 		after := before
-		after.Set("group", "work", names[:1])
+		after.RemoveMemberships(func(m Membership) bool { return m.Source == FromLogin && m.Name != names[0] })
 		writeInFew(t, s, "leaving them", 4, func(tx *Tx) error { return tx.SaveUser(&before, &after) })
 		if teams, memberships := count(t, s, "teams"), count(t, s, "memberships"); teams != 1001 || memberships != 2 {
 			t.Errorf("%d teams and %d memberships", teams, memberships)

@@ -17,7 +17,7 @@ var copied = []string{
 	"postern_meta", "postern_counters", "postern_signing_keys", "postern_users", "postern_teams", "postern_memberships",
 	"postern_identities", "postern_factors", "postern_sessions", "postern_grants", "postern_api_tokens", "postern_definitions",
 	"postern_tickets", "postern_throttles", "postern_access_requests", "postern_audit_events", "postern_revocations",
-	"postern_scim_users", "postern_scim_groups", "postern_tallies", "postern_links",
+	"postern_scim_users", "postern_scim_groups", "postern_tallies", "postern_links", "postern_denials",
 }
 
 // insertBatch is rows per statement: fewer round trips, well within both

@@ -15,13 +15,20 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/storetest"
 )
 
-// The writes are bare SQL, as they come from a replica that knows of no counts.
+// The writes are bare SQL, since the triggers must count whatever the statement is.
 func TestCountsFollowWhoeverWrites(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s, random := open.must(t), rand.New(rand.NewPCG(1, 2))
 		some := []Membership{
-			{"group", "a", "", 0}, {"group", "a", "work", 0}, {"group", "a@b", "", 0}, {"org", "a", "", 0}, {"role", "a", "", 0},
-			{"role", "a@org:a", "", 0}, {"role", "a@group:a@b", "", 0}, {"role", "ab", "", 0}, {FormerRole, "a@org:a", "", 0},
+			fromLogin("a"),
+			{Kind: "group", Name: "a", Source: FromAdmin},
+			{Kind: "group", Name: "a@b", Source: FromAdmin},
+			{Kind: "org", Name: "a", Source: FromAdmin},
+			{Kind: "role", Name: "a", Source: FromAdmin},
+			{Kind: "role", Name: "a@org:a", Source: FromAdmin},
+			{Kind: "role", Name: "a@group:a@b", Source: FromAdmin},
+			{Kind: "role", Name: "ab", Source: FromAdmin},
+			{Kind: FormerRole, Name: "a@org:a", Source: FromAdmin},
 		}
 		for step := range 150 {
 			id, m := fmt.Sprint(random.IntN(4)), some[random.IntN(len(some))]
@@ -36,10 +43,10 @@ func TestCountsFollowWhoeverWrites(t *testing.T) {
 				case 3:
 					return tx.RebindRole("a", FormerRole, "role")
 				case 4, 5:
-					return tx.exec("DELETE FROM postern_memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", id, m.Kind, m.Name, m.Source)
+					return tx.exec("DELETE FROM postern_memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", id, m.Kind, m.Name, string(m.Source))
 				}
 				return errors.Join(users.put(tx, &User{ID: id, Name: id}),
-					tx.exec("INSERT INTO postern_memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING", id, m.Kind, m.Name, m.Source))
+					tx.exec("INSERT INTO postern_memberships (user_id, kind, name, source) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING", id, m.Kind, m.Name, string(m.Source)))
 			})
 			if step%25 == 24 {
 				ok(t, s.Sweep(t.Context(), noon, 0))
@@ -61,11 +68,14 @@ func TestUpgradeCountsWhatAnOldReplicaIsWriting(t *testing.T) {
 	provider, err := goose.NewProvider(goose.DialectPostgres, db, files)
 	ok(t, err)
 	_, err = provider.UpTo(ctx, 1)
-	ok(t, err, storetest.Crowd(ctx, db, 20, noon))
+	ok(t, err)
+	_, err = db.ExecContext(ctx, `INSERT INTO users SELECT n, n, n, '', '', '', '', '', FALSE, FALSE, FALSE, 1, 0 FROM generate_series(1, 20) n;
+		INSERT INTO memberships SELECT id, 'group', 'staff', '' FROM users`)
+	ok(t, err)
 
 	old, err := db.BeginTx(ctx, nil)
 	ok(t, err)
-	_, err = old.ExecContext(ctx, "SELECT pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema())); UPDATE postern_users SET version = 2")
+	_, err = old.ExecContext(ctx, "SELECT pg_advisory_xact_lock(hashtext('postern'), hashtext(current_schema())); UPDATE users SET version = 2")
 	ok(t, err)
 	var s *Store
 	opened := make(chan error, 1)
@@ -77,7 +87,7 @@ func TestUpgradeCountsWhatAnOldReplicaIsWriting(t *testing.T) {
 	for waits := false; !waits && len(opened) == 0; {
 		ok(t, db.QueryRowContext(ctx, "SELECT EXISTS (SELECT 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock')").Scan(&waits))
 	}
-	_, err = old.ExecContext(ctx, "INSERT INTO postern_memberships SELECT id, 'role', 'reader@group:staff', '' FROM postern_users")
+	_, err = old.ExecContext(ctx, "INSERT INTO memberships SELECT id, 'role', 'reader@group:staff', '' FROM users")
 	ok(t, err, old.Commit(), <-opened)
 	defer func() { ok(t, s.Close()) }()
 	expectCounts(t, s.Read(ctx), []Membership{{Kind: "group", Name: "staff"}, {Kind: "role", Name: "reader"}})

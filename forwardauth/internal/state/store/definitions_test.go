@@ -46,7 +46,7 @@ func TestTheEndOfANameOutdatesItsHolders(t *testing.T) {
 		r := s.Read(t.Context())
 		write(t, s, func(tx *Tx) (err error) {
 			for i := range maxNamedUsers + 1 {
-				user := &User{ID: strconv.Itoa(i), Name: strconv.Itoa(i), Memberships: []Membership{{Kind: "group", Name: "all"}, {Kind: "group", Name: "only" + strconv.Itoa(i)}}}
+				user := &User{ID: strconv.Itoa(i), Name: strconv.Itoa(i), Memberships: []Membership{{Kind: "group", Name: "all", Source: FromAdmin}, {Kind: "group", Name: "only" + strconv.Itoa(i), Source: FromAdmin}}}
 				err = errors.Join(err, tx.SaveUser(nil, user))
 			}
 			return errors.Join(err, tx.SaveSession(&Session{ID: "s", UserID: "7"}), tx.SaveGrant(&Grant{ID: "g", App: "job", UserID: "7", SessionID: "s"}))

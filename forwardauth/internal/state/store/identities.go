@@ -13,11 +13,28 @@ type Identity struct {
 	CheckedAt time.Time // when the provider was last asked
 	VouchedAt time.Time // when it last said yes
 	DoubtAt   time.Time // since when it has failed to, moved on by its outages
+
+	// Withdrawn means that the provider has refused the person since their last login there.
+	Withdrawn bool
+
+	// Email, Domain and Handle are what the provider last said of the person.
+	Email  string
+	Domain string
+	Handle string
 }
 
-var identities = table[Identity]{"postern_identities", "provider, subject, user_id, issuer, tokens, check_at, checked_at, vouched_at, doubt_at", 2, func(i *Identity) []any {
-	return []any{&i.Provider, &i.Subject, &i.UserID, &i.Issuer, &i.Tokens, millis{&i.CheckAt}, millis{&i.CheckedAt}, millis{&i.VouchedAt}, millis{&i.DoubtAt}}
-}}
+var identities = table[Identity]{
+	name:    "postern_identities",
+	columns: "provider, subject, user_id, issuer, tokens, check_at, checked_at, vouched_at, doubt_at, email, domain, handle, withdrawn",
+	key:     2,
+	fields: func(i *Identity) []any {
+		return []any{
+			&i.Provider, &i.Subject, &i.UserID, &i.Issuer, &i.Tokens,
+			millis{Time: &i.CheckAt}, millis{Time: &i.CheckedAt}, millis{Time: &i.VouchedAt}, millis{Time: &i.DoubtAt},
+			&i.Email, &i.Domain, &i.Handle, &i.Withdrawn,
+		}
+	},
+}
 
 // Identity finds the link for a provider's subject.
 func (r *Reader) Identity(provider, subject string) (*Identity, error) {

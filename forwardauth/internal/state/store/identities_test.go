@@ -6,21 +6,6 @@ import (
 	"time"
 )
 
-func TestFirstFormatsReplicaGoesOnInserting(t *testing.T) {
-	conform(t, func(t *testing.T, open opener) {
-		s := open.must(t)
-		write(t, s, func(tx *Tx) error {
-			return errors.Join(tx.SaveUser(nil, &User{ID: "u", Name: "sam"}),
-				tx.exec("INSERT INTO postern_identities (provider, subject, user_id, tokens, check_at, doubt_at) VALUES ('work', '1', 'u', '', 0, 0)"),
-				tx.exec(`INSERT INTO postern_sessions (id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, provider,
-					provider_session, id_token, created_at, authenticated_at, seen_at, expires_at) VALUES ('s', 'u', '', '', FALSE, FALSE, '', '', 'work', '', '', 0, 0, 0, 0)`))
-		})
-		_, linkErr := s.Read(t.Context()).Identity("work", "1")
-		_, sessionErr := s.Read(t.Context()).Session("s")
-		ok(t, linkErr, sessionErr)
-	})
-}
-
 func TestDueIdentities(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)

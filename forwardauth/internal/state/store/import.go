@@ -69,7 +69,7 @@ func folded(texts []string) []any {
 
 // CountHashes counts the users who are not disabled, and whose password's hash has a prefix.
 func (r *Reader) CountHashes(prefix string) (int, error) {
-	return value[int](r, "SELECT count(*) FROM postern_users WHERE NOT disabled AND substr(password_hash, 1, length($1)) = $1", prefix)
+	return value[int](r, "SELECT count(*) FROM postern_users WHERE NOT disabled AND scim_block = '' AND substr(password_hash, 1, length($1)) = $1", prefix)
 }
 
 // AddUsers is [Tx.SaveUser] for many new users, each with its audit event. Done counts those written.
@@ -103,9 +103,9 @@ func (tx *Tx) addUsers(added []*User) error {
 		user.Version++
 		userRows = append(userRows, users.fields(user))
 		for _, m := range user.Memberships {
-			memberRows = append(memberRows, []any{user.ID, m.Kind, m.Name, m.Source})
-			if m.Kind == policy.Group || m.Kind == policy.Org {
-				joined[Team{Kind: m.Kind, Name: m.Name, Source: m.Source}] = true
+			memberRows = append(memberRows, m.row(user.ID))
+			if m.IsTeam() {
+				joined[Team{Kind: m.Kind, Name: m.Name, Provider: m.Provider}] = true
 			}
 		}
 	}
@@ -123,7 +123,7 @@ func (tx *Tx) addUsers(added []*User) error {
 	if err != nil {
 		return err
 	}
-	return tx.load("INSERT INTO postern_memberships (user_id, kind, name, source) VALUES ROWS", memberRows)
+	return tx.load(insertMemberships+"VALUES ROWS", memberRows)
 }
 
 // load is execFor in short statements.

@@ -51,6 +51,18 @@ func (r *Reader) OpenLinkExpiry(userID string, purpose LinkPurpose) (time.Time, 
 	return open[0].ExpiresAt, nil
 }
 
+// IsExpected reports whether an account waits for the owner of its email: an admin prepared it, or its invitation is open.
+func (r *Reader) IsExpected(user *User) (bool, error) {
+	if user.SignIn.Established() {
+		return false, nil
+	}
+	if user.SignIn.Claim {
+		return true, nil
+	}
+	expiry, err := r.OpenLinkExpiry(user.ID, InvitationLink)
+	return !expiry.IsZero(), err
+}
+
 // needsLinksOf takes the scope that covers a user's links. The setup link has no user.
 func (tx *Tx) needsLinksOf(userID string) {
 	if userID == "" {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -14,48 +15,35 @@ type ProvisionedUser struct {
 	// The keys are what it is looked for by, in the form that is compared.
 	NameKey, ExternalKey, EmailKey string
 	Body                           string // JSON
-	CreatedAt, ModifiedAt          time.Time
+	// AwaitsLogin holds from the account's creation over SCIM until its first login.
+	AwaitsLogin bool
+	// Deleted means that the provider has deleted the user and the account has stayed. Only
+	// [Reader.ProvisionedUser] finds such a record, which tells that person from their successor.
+	Deleted               bool
+	CreatedAt, ModifiedAt time.Time
 }
 
 var provisionedUsers = table[ProvisionedUser]{
-	"postern_scim_users", "user_id, provider, name_key, external_key, email_key, body, created_at, modified_at", 1,
+	"postern_scim_users", "user_id, provider, name_key, external_key, email_key, body, awaits_login, deleted, created_at, modified_at", 1,
 	func(u *ProvisionedUser) []any {
-		return []any{&u.UserID, &u.Provider, &u.NameKey, &u.ExternalKey, &u.EmailKey, &u.Body, millis{&u.CreatedAt}, millis{&u.ModifiedAt}}
+		return []any{&u.UserID, &u.Provider, &u.NameKey, &u.ExternalKey, &u.EmailKey, &u.Body, &u.AwaitsLogin, &u.Deleted, millis{&u.CreatedAt}, millis{&u.ModifiedAt}}
 	},
 }
 
-// ProvisionedGroup is a group that a provider keeps over SCIM. Its members are the
-// memberships of its team that have the provider's [ProvisionedSource].
+// ProvisionedGroup is a group that a provider keeps over SCIM. A login may name it by its name or
+// by its external id, so its members are those of the [ProviderGroup] with either.
 type ProvisionedGroup struct {
 	ID, Provider          string
 	Name, ExternalID      string // as they were sent
-	Team                  string
 	CreatedAt, ModifiedAt time.Time
 }
 
 var provisionedGroups = table[ProvisionedGroup]{
-	"postern_scim_groups", "id, provider, name, name_key, external_id, team, created_at, modified_at", 1,
+	"postern_scim_groups", "id, provider, name, name_key, external_id, created_at, modified_at", 1,
 	func(g *ProvisionedGroup) []any {
 		nameKey := policy.Fold(g.Name)
-		return []any{&g.ID, &g.Provider, &g.Name, &nameKey, &g.ExternalID, &g.Team, millis{&g.CreatedAt}, millis{&g.ModifiedAt}}
+		return []any{&g.ID, &g.Provider, &g.Name, &nameKey, &g.ExternalID, millis{&g.CreatedAt}, millis{&g.ModifiedAt}}
 	},
-}
-
-// ProvisionedSource is the source of the memberships that a provider gives over SCIM.
-// It differs from that of its logins, so that neither replaces the other's.
-func ProvisionedSource(provider string) string { return "scim:" + provider }
-
-// AwaitedSubject is that of the link which an account has from its making over SCIM to its first
-// login. No provider's subject begins with a space. Being linked, the account is no prepared one.
-func AwaitedSubject(userID string) string { return " awaited " + userID }
-
-// Awaited reports that the link stands in for one that a login has yet to make.
-func (i *Identity) Awaited() bool { return i.Subject == AwaitedSubject(i.UserID) }
-
-// DeleteIdentity removes a link.
-func (tx *Tx) DeleteIdentity(link *Identity) error {
-	tx.Needs(OfUser(link.UserID))
-	return tx.exec("DELETE FROM postern_identities WHERE provider = $1 AND subject = $2", link.Provider, link.Subject)
 }
 
 // ProvisionedQuery selects a provider's records, the oldest first. An empty field asks nothing.
@@ -74,7 +62,7 @@ func (r *Reader) ProvisionedUser(userID string) (*ProvisionedUser, error) {
 // ProvisionedUsers returns one page, and how many match in all.
 func (r *Reader) ProvisionedUsers(q ProvisionedQuery) ([]*ProvisionedUser, int, error) {
 	var f filter
-	f.and("provider = ?", q.Provider)
+	f.and("NOT deleted AND provider = ?", q.Provider)
 	f.andText("user_id = ?", q.ID)
 	f.andText("name_key = ?", q.NameKey)
 	f.andText("external_key = ?", q.ExternalKey)
@@ -82,9 +70,30 @@ func (r *Reader) ProvisionedUsers(q ProvisionedQuery) ([]*ProvisionedUser, int, 
 	return provisionedUsers.counted(r, f, "created_at, user_id", q)
 }
 
-// TeamIsProvisioned reports whether any provider keeps a group over SCIM.
-func (r *Reader) TeamIsProvisioned(group string) (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_scim_groups WHERE team = $1)", group)
+// ProvisionedGroupsCalled returns a provider's groups whose name or external id is among some texts.
+func (r *Reader) ProvisionedGroupsCalled(provider string, texts []string) ([]*ProvisionedGroup, error) {
+	byName, err := r.provisionedGroupsBy("name_key", provider, texts, func(text string) []any { return []any{policy.Fold(text)} })
+	if err != nil {
+		return nil, err
+	}
+	byName = slices.DeleteFunc(byName, func(group *ProvisionedGroup) bool { return !slices.Contains(texts, group.Name) })
+	byID, err := r.provisionedGroupsBy("external_id", provider, texts, oneField)
+	return append(byName, byID...), err
+}
+
+// AllProvisionedGroups lists a provider's groups, the oldest first.
+func (r *Reader) AllProvisionedGroups(provider string) ([]*ProvisionedGroup, error) {
+	return provisionedGroups.all(r, "WHERE provider = $1 ORDER BY created_at, id", provider)
+}
+
+func (r *Reader) provisionedGroupsBy(column, provider string, texts []string, key func(string) []any) ([]*ProvisionedGroup, error) {
+	var found []*ProvisionedGroup
+	err := inBatches(texts, []any{provider}, key, func(rows string, args []any) error {
+		some, err := provisionedGroups.all(r, "WHERE provider = $1 AND "+column+" IN ("+rows+")", args...)
+		found = append(found, some...)
+		return err
+	})
+	return found, err
 }
 
 // ProvisionedGroups returns one page, and how many match in all.
@@ -94,7 +103,8 @@ func (r *Reader) ProvisionedGroups(q ProvisionedQuery) ([]*ProvisionedGroup, int
 	f.andText("id = ?", q.ID)
 	f.andText("name_key = ?", q.NameKey)
 	f.andText("external_id = ?", q.ExternalKey)
-	f.andText("team IN (SELECT name FROM postern_memberships WHERE user_id = ? AND kind = 'group' AND source = 'scim:' || $1)", q.Member)
+	f.andText(`name IN (SELECT provider_group FROM postern_memberships m
+		WHERE m.user_id = ? AND m.source = 'scim' AND m.provider = $1 AND NOT m.deny_only)`, q.Member)
 	return provisionedGroups.counted(r, f, "created_at, id", q)
 }
 
@@ -116,12 +126,6 @@ func (tx *Tx) SaveProvisionedUser(user *ProvisionedUser) error {
 	return provisionedUsers.put(tx, user)
 }
 
-// DeleteProvisionedUser leaves the account.
-func (tx *Tx) DeleteProvisionedUser(userID string) error {
-	tx.Needs(Whole)
-	return tx.exec("DELETE FROM postern_scim_users WHERE user_id = $1", userID)
-}
-
 // SaveProvisionedGroup writes one.
 func (tx *Tx) SaveProvisionedGroup(group *ProvisionedGroup) error {
 	tx.Needs(Whole)
@@ -137,7 +141,7 @@ func (tx *Tx) DeleteProvisionedGroup(id string) error {
 // ProvisionedAmong returns those of some users whom a provider has sent.
 func (r *Reader) ProvisionedAmong(provider string, userIDs []string) ([]string, error) {
 	// The test of the provider is one that no index serves, so that the ids lead.
-	return r.among("SELECT user_id FROM postern_scim_users WHERE provider || '' = $1 AND user_id IN (ROWS)", userIDs, provider)
+	return r.among("SELECT user_id FROM postern_scim_users WHERE NOT deleted AND provider || '' = $1 AND user_id IN (ROWS)", userIDs, provider)
 }
 
 // among runs a query of one column for many ids. It has ROWS where they go.

@@ -10,6 +10,7 @@ type Session struct {
 	Methods      []string // as in RFC 8176
 	SecondFactor bool
 	Remembered   bool
+	DependsOn    Dependency
 	Address      string
 	UserAgent    string
 
@@ -37,10 +38,12 @@ func (s *Session) EndsAt(idle time.Duration) time.Time {
 
 var sessions = table[Session]{
 	"postern_sessions", "id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, " +
+		"depends_on_password, depends_on_provider, " +
 		"app, granted_in, provider, provider_session, provider_login, id_token, created_at, authenticated_at, seen_at, expires_at", 1,
 	func(s *Session) []any {
 		return []any{
 			&s.ID, &s.UserID, &s.SecretHash, words{&s.Methods}, &s.SecondFactor, &s.Remembered, &s.Address, &s.UserAgent,
+			&s.DependsOn.Password, &s.DependsOn.Provider,
 			&s.App, &s.GrantedIn, &s.Provider, &s.ProviderSession, &s.ProviderLogin, &s.IDToken,
 			millis{&s.CreatedAt}, millis{&s.AuthenticatedAt}, millis{&s.SeenAt}, millis{&s.ExpiresAt},
 		}

@@ -68,10 +68,14 @@ func count(t *testing.T, s *Store, table string) int {
 
 const note Ticket[string] = "note"
 
+func fromLogin(group string) Membership {
+	return Membership{Kind: "group", Name: group, Source: FromLogin, Provider: "work", ProviderGroup: group}
+}
+
 // fill writes a row of every kind, each to expire an hour after noon.
 func fill(tx *Tx) error {
 	later := noon.Add(time.Hour)
-	user := &User{ID: "u", Name: "Sam", Email: "Sam@example.com", Disabled: true, CreatedAt: noon, Memberships: []Membership{{Kind: "group", Name: "staff", Source: "work"}}}
+	user := &User{ID: "u", Name: "Sam", Email: "Sam@example.com", Disabled: true, CreatedAt: noon, Memberships: []Membership{fromLogin("staff")}}
 	ended := &Session{ID: "ended", UserID: "u", ExpiresAt: later}
 	return errors.Join(
 		tx.SaveUser(nil, user), tx.SetMeta("name", "value"), tx.SaveSigningKey(&SigningKey{ID: "k"}),
@@ -82,6 +86,7 @@ func fill(tx *Tx) error {
 		note.Put(tx, "secret", "u", "text", later), tx.Spend(noon, Bucket{"b", 1, time.Hour}),
 		tx.SaveAccessRequest(&AccessRequest{ID: "a", UserID: "u", ExpiresAt: later}), tx.AddEvent(Event{CreatedAt: noon, Action: "login"}),
 		tx.Post("kind", "body", noon), tx.SaveProvisionedUser(&ProvisionedUser{UserID: "u"}), tx.SaveProvisionedGroup(&ProvisionedGroup{ID: "g"}),
+		tx.KeepDenials([]Identifier{{Value: "kim@example.com"}}, []Membership{{Kind: Denial, Name: "group:barred", EndsAt: later}}),
 		tx.SaveTally(&Tally{Kind: "k", ExpiresAt: later}),
 		tx.SaveLink(&Link{SecretHash: "h", Purpose: ResetLink, UserID: "u", Email: "Sam@example.com", ExpiresAt: later}),
 	)
@@ -95,7 +100,7 @@ func TestRecordsComeBackAsWritten(t *testing.T) {
 		user, err := r.UserNamed("sAM")
 		session, sessionErr := r.Session("s")
 		ok(t, err, sessionErr)
-		if user.Name != "Sam" || !user.Disabled || !user.CreatedAt.Equal(noon) || !slices.Equal(user.Memberships, []Membership{{Kind: "group", Name: "staff", Source: "work"}}) {
+		if user.Name != "Sam" || !user.Disabled || !user.CreatedAt.Equal(noon) || !slices.Equal(user.Memberships, []Membership{fromLogin("staff")}) {
 			t.Errorf("user: %+v", user)
 		}
 		if !session.SecondFactor || !slices.Equal(session.Methods, []string{"pwd", "otp"}) || !session.CreatedAt.IsZero() {
@@ -263,7 +268,7 @@ func TestSearchAndPaging(t *testing.T) {
 		s := open.must(t)
 		write(t, s, func(tx *Tx) (err error) {
 			for _, name := range []string{"ann", "Bea", "cy_1", "cyx1", "dee100%"} {
-				err = errors.Join(err, tx.SaveUser(nil, &User{ID: name, Name: name, Memberships: []Membership{{Kind: "group", Name: name[:1]}}}))
+				err = errors.Join(err, tx.SaveUser(nil, &User{ID: name, Name: name, Memberships: []Membership{{Kind: "group", Name: name[:1], Source: FromAdmin}}}))
 			}
 			return err
 		})
@@ -287,9 +292,9 @@ func TestSearchAndPaging(t *testing.T) {
 func TestDeletingATeamOrARoleTakesOnlyItsOwn(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s, user := open.must(t), &User{ID: "u", Name: "sam"}
-		user.Set("org", "", []string{"acme", "acme2"})
-		user.Set("group", "", []string{"acme"})
-		user.Set("role", "", []string{"own", "own@org:acme2", "owner", "owner@org:acme", "owner@org:acme2", "owner@group:acme"})
+		user.SetLocal("org", []string{"acme", "acme2"})
+		user.SetLocal("group", []string{"acme"})
+		user.SetLocal("role", []string{"own", "own@org:acme2", "owner", "owner@org:acme", "owner@org:acme2", "owner@group:acme"})
 		write(t, s, func(tx *Tx) error {
 			return errors.Join(tx.SaveUser(nil, user), tx.SaveSession(&Session{ID: "s", UserID: "u", ExpiresAt: noon}), tx.DeleteTeam("org", "acme"), tx.UnbindRole("own", "role"))
 		})

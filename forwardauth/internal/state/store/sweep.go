@@ -33,8 +33,7 @@ func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Du
 		{"postern_audit_events", "seq", "created_at <= $1", now.Add(-auditRetention)},
 		{"postern_audit_events", "seq", "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'audit')", maxEvents},
 		{"postern_changes", "seq", "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'changes')", keptChanges},
-		{"postern_teams", "kind, name", `source <> $1 AND description = '' AND NOT (kind = 'group' AND name IN (SELECT team FROM postern_scim_groups)) AND
-			NOT EXISTS (SELECT 1 FROM postern_memberships m WHERE m.kind = postern_teams.kind AND m.name = postern_teams.name)`, ""},
+		{"postern_denials", "provider, identifier_hash, rule", "ends_at > 0 AND ends_at <= $1", now},
 	} {
 		batch := fmt.Sprintf("SELECT %s FROM %s WHERE %s LIMIT %d", garbage.key, garbage.table, garbage.condition, sweepBatch)
 		for {

@@ -12,11 +12,11 @@ type Team struct {
 	Kind        string // policy.Group or policy.Org
 	Name        string
 	Description string
-	Source      string // the provider that first named it, or "" for an admin
+	Provider    string // the provider that first named it, or "" for an admin
 }
 
-var teams = table[Team]{"postern_teams", "kind, name, description, source", 2, func(t *Team) []any {
-	return []any{&t.Kind, &t.Name, &t.Description, &t.Source}
+var teams = table[Team]{"postern_teams", "kind, name, description, provider", 2, func(t *Team) []any {
+	return []any{&t.Kind, &t.Name, &t.Description, &t.Provider}
 }}
 
 // Team finds a group or an organisation.
@@ -47,16 +47,54 @@ func (r *Reader) ExistingNames(kind string, names []string) (found []string, err
 // SaveTeam writes a team.
 func (tx *Tx) SaveTeam(team *Team) error { return teams.put(tx, team) }
 
+// EmptyProviderTeams lists the teams that a provider named, and that have no member and no description.
+func (r *Reader) EmptyProviderTeams() ([]*Team, error) {
+	return teams.all(r, `WHERE provider <> '' AND description = '' AND NOT EXISTS (
+		SELECT 1 FROM postern_memberships m WHERE m.kind = postern_teams.kind AND m.name = postern_teams.name) ORDER BY kind, name`)
+}
+
+// TeamsOfProvider lists the teams that a provider named.
+func (r *Reader) TeamsOfProvider(provider string) ([]*Team, error) {
+	return teams.all(r, "WHERE provider = $1 ORDER BY kind, name", provider)
+}
+
+// NamedByProvider returns those of some groups that a provider named.
+func (r *Reader) NamedByProvider(provider string, groups []string) ([]string, error) {
+	return r.among("SELECT name FROM postern_teams WHERE provider = $1 AND kind = 'group' AND name IN (ROWS)", groups, provider)
+}
+
+// HasOtherMembers reports whether anyone is in a team by another's word than one provider's.
+func (r *Reader) HasOtherMembers(team *Team, provider string) (bool, error) {
+	const query = "SELECT EXISTS (SELECT 1 FROM postern_memberships WHERE kind = $1 AND name = $2 AND provider <> $3)"
+	return value[bool](r, query, team.Kind, team.Name, provider)
+}
+
+// boundWithin selects the roles that are bound within a team, by the ending "@KIND:NAME".
+const boundWithin = "kind IN ('role', 'former-role') AND name = replace(name, $1, '') || $1"
+
 // DeleteTeam removes a team, its memberships and the roles bound within it.
 func (tx *Tx) DeleteTeam(kind, name string) error {
-	const boundWithin = "kind IN ('role', 'former-role') AND name = replace(name, $1, '') || $1"
 	if err := tx.dropMemberships("kind = $2 AND name = $3 OR "+boundWithin, "@"+kind+":"+name, kind, name); err != nil {
 		return err
 	}
+	return tx.DeleteEmptyTeam(kind, name)
+}
+
+// DeleteEmptyTeam removes a team that has no members. It is much quicker, since it does not look through everyone's roles.
+func (tx *Tx) DeleteEmptyTeam(kind, name string) error {
+	tx.Needs(Whole)
 	return tx.exec("DELETE FROM postern_teams WHERE kind = $1 AND name = $2", kind, name)
 }
 
 func (tx *Tx) dropMemberships(condition string, args ...any) error {
+	if err := tx.outdateMembers(condition, args...); err != nil {
+		return err
+	}
+	return tx.exec("DELETE FROM postern_memberships WHERE "+condition, args...)
+}
+
+// outdateMembers comes before a change to the memberships selected. Caches and verifiers drop what they hold of their users.
+func (tx *Tx) outdateMembers(condition string, args ...any) error {
 	if err := tx.changedHolders("postern_memberships", condition, args...); err != nil {
 		return err
 	}
@@ -64,10 +102,7 @@ func (tx *Tx) dropMemberships(condition string, args ...any) error {
 	if err := tx.exec("UPDATE postern_users SET version = version + 1 WHERE "+affected, args...); err != nil {
 		return err
 	}
-	if err := tx.outdateCookies(affected, args...); err != nil {
-		return err
-	}
-	return tx.exec("DELETE FROM postern_memberships WHERE "+condition, args...)
+	return tx.outdateCookies(affected, args...)
 }
 
 // outdateCookies tells verifiers the present version of the users selected.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"database/sql"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -12,21 +13,30 @@ import (
 
 // User is a person or a service account.
 type User struct {
-	ID           string
-	Name         string
-	Email        string // verified, or empty
-	Domain       string // what domain: rules see
-	OwnEmail     bool   // they chose Email themselves, so it reaches them and entitles them to nothing
-	DisplayName  string
+	ID          string
+	Name        string
+	DisplayName string
+	Service     bool
+
+	Email         string // verified, or empty
+	EmailSource   EmailSource
+	EmailProvider string // set for EmailFromProvider
+	// Domain is what domain: rules see. Deny rules also see AdminDomain, that of the last address that an admin asserted.
+	Domain      string
+	AdminDomain string
+
+	SignIn       SignInMethods
 	PasswordHash string
-	Disabled     bool
-	Service      bool
-	Lapsed       bool // their provider no longer vouches for them
-	SwitchedOff  bool // by their provider, over SCIM; no login undoes it
-	Version      int64
-	CreatedAt    time.Time
-	LastLoginAt  time.Time
-	Memberships  []Membership
+
+	// See [User.Blocked].
+	Disabled      bool
+	SCIMBlock     BlockReason
+	ProviderBlock BlockReason
+
+	Version     int64
+	CreatedAt   time.Time
+	LastLoginAt time.Time
+	Memberships []Membership
 	// Ended are memberships whose end has come, and which are yet to be removed. They count for nothing.
 	Ended []Membership
 	Particulars
@@ -38,21 +48,27 @@ type Particulars struct {
 	Picture               string // an https URL, which Postern never fetches
 }
 
-// Active reports whether the user's credentials count.
-func (u *User) Active() bool { return !u.Disabled && !u.Lapsed && !u.SwitchedOff }
-
 var users = table[User]{
-	"postern_users", "id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at, " +
-		"given_name, family_name, picture, switched_off, own_email, last_login_at", 1,
-	func(u *User) []any {
-		nameKey, emailKey := policy.Fold(u.Name), policy.Fold(u.Email)
+	name: "postern_users",
+	columns: "id, name, name_key, display_name, service, email, email_key, email_source, email_provider, domain, admin_domain, " +
+		"by_password, by_passkey, by_provider, by_claim, password_hash, disabled, scim_block, provider_block, " +
+		"version, created_at, last_login_at, given_name, family_name, picture",
+	key: 1,
+	fields: func(u *User) []any {
+		nameKey := policy.Fold(u.Name)
+		emailKey := policy.Fold(u.Email)
 		return []any{
-			&u.ID, &u.Name, &nameKey, &u.Email, &emailKey, &u.Domain, &u.DisplayName, &u.PasswordHash,
-			shutOut{u}, &u.Service, &u.Lapsed, &u.Version, millis{&u.CreatedAt}, &u.GivenName, &u.FamilyName, &u.Picture, switchedOff{u},
-			&u.OwnEmail, millis{&u.LastLoginAt},
+			&u.ID, &u.Name, &nameKey, &u.DisplayName, &u.Service,
+			&u.Email, &emailKey, (*string)(&u.EmailSource), &u.EmailProvider, &u.Domain, &u.AdminDomain,
+			&u.SignIn.Password, &u.SignIn.Passkey, &u.SignIn.Provider, &u.SignIn.Claim, &u.PasswordHash,
+			&u.Disabled, (*string)(&u.SCIMBlock), (*string)(&u.ProviderBlock),
+			&u.Version, millis{Time: &u.CreatedAt}, millis{Time: &u.LastLoginAt}, &u.GivenName, &u.FamilyName, &u.Picture,
 		}
 	},
 }
+
+// userIsActive is [User.Active] in SQL.
+const userIsActive = "NOT disabled AND scim_block = '' AND provider_block = ''"
 
 // User finds a user by id.
 func (r *Reader) User(id string) (*User, error) { return r.user("WHERE id = $1", id) }
@@ -78,11 +94,6 @@ func (r *Reader) UserName(id string) (string, error) {
 // UsersWithEmail finds up to two users whose name or email is the address.
 func (r *Reader) UsersWithEmail(email string) ([]*User, error) {
 	return r.users("WHERE email_key = $1 OR name_key = $1 LIMIT 2", policy.Fold(email))
-}
-
-// OnlyChose reports whether nothing but their own word ties a user to an address that found them.
-func (u *User) OnlyChose(address string) bool {
-	return u.OwnEmail && policy.Fold(u.Name) != policy.Fold(address)
 }
 
 // UserKnownAs finds the user with a name, or else the only one with that email.
@@ -114,7 +125,7 @@ func (r *Reader) HasUsers() (bool, error) {
 // RoleHeldByOthers reports whether an enabled person other than one user holds a role everywhere, with no end.
 func (r *Reader) RoleHeldByOthers(role, userID string) (bool, error) {
 	return value[bool](r, `SELECT EXISTS (SELECT 1 FROM postern_memberships m JOIN postern_users u ON u.id = m.user_id
-		WHERE m.kind = 'role' AND m.name = $1 AND m.source NOT LIKE 'until:%' AND u.id <> $2 AND NOT u.disabled AND NOT u.service AND NOT u.lapsed)`, role, userID)
+		WHERE m.kind = 'role' AND m.name = $1 AND m.ends_at = 0 AND u.id <> $2 AND NOT u.service AND `+userIsActive+")", role, userID)
 }
 
 // SaveUser writes a user. Before is the record as it was read in this update,
@@ -127,9 +138,9 @@ func (tx *Tx) SaveUser(before, user *User) error {
 	}
 	if before == nil {
 		tx.Made(user.ID)
-		return tx.saveMemberships(user.ID, nil, user.Memberships)
+		return tx.saveMemberships(user.ID, nil, storedMemberships(user))
 	}
-	if err := tx.saveMemberships(user.ID, before.Memberships, user.Memberships); err != nil {
+	if err := tx.saveMemberships(user.ID, storedMemberships(before), storedMemberships(user)); err != nil {
 		return err
 	}
 	tx.Changed(user.ID)
@@ -153,4 +164,34 @@ func (tx *Tx) DeleteUser(id string) error {
 	tx.Needs(Whole)
 	tx.Changed(id)
 	return tx.exec("DELETE FROM postern_users WHERE id = $1", id)
+}
+
+// Rehash stores another hash of the password that a user has. Nothing that rests on
+// the user changes, so their version stays and no cache or verifier is told.
+func (tx *Tx) Rehash(user *User, hash string) error {
+	tx.Needs(OfUser(user.ID))
+	user.PasswordHash = hash
+	return tx.exec("UPDATE postern_users SET password_hash = $1 WHERE id = $2", hash, user.ID)
+}
+
+// IDsOfNames returns the ids of the users who have any of some folded names.
+func (r *Reader) IDsOfNames(names []string) ([]string, error) {
+	return r.among("SELECT id FROM postern_users WHERE name_key IN (ROWS)", names)
+}
+
+// UsersWithIDs returns those of the users that exist, by name.
+func (r *Reader) UsersWithIDs(ids []string) ([]*User, error) {
+	var found []*User
+	err := inBatches(ids, nil, oneField, func(rows string, args []any) error {
+		some, err := r.users("WHERE id IN ("+rows+")", args...)
+		found = append(found, some...)
+		return err
+	})
+	slices.SortFunc(found, func(a, b *User) int { return strings.Compare(policy.Fold(a.Name), policy.Fold(b.Name)) })
+	return found, err
+}
+
+// DeactivatedAmong returns those of some users whom SCIM has blocked.
+func (r *Reader) DeactivatedAmong(userIDs []string) ([]string, error) {
+	return r.among("SELECT id FROM postern_users WHERE scim_block <> '' AND id IN (ROWS)", userIDs)
 }

@@ -28,14 +28,15 @@ func Crowd(ctx context.Context, db *sql.DB, users int, now time.Time) error {
 		`CREATE TEMPORARY TABLE crowd AS WITH RECURSIVE n (i) AS (SELECT CAST(0 AS BIGINT) UNION ALL SELECT i + 1 FROM n WHERE i + 1 < USERS)
 			SELECT i, '00000000-0000-4000-8000-' || (100000000000 + i) AS id, substr(CAST(10000000 + i * 7919 % USERS AS TEXT), 2) AS number,
 				'team' || substr(CAST(100000 + i % TEAMS AS TEXT), 2) AS team FROM n`,
-		`INSERT INTO postern_users (id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, lapsed, version, created_at)
+		`INSERT INTO postern_users (id, name, name_key, email, email_key, domain, display_name, password_hash, disabled, service, version, created_at,
+				email_source, admin_domain, by_claim)
 			SELECT id, 'user' || number, 'user' || number, 'mail' || number || '@example.com', 'mail' || number || '@example.com', 'example.com',
-				'Person ' || number, '', false, false, false, 1, NOW FROM crowd`,
-		`INSERT INTO postern_teams (kind, name, description, source) SELECT 'group', team, '', '' FROM crowd WHERE i < TEAMS
+				'Person ' || number, '', false, false, 1, NOW, 'admin', 'example.com', true FROM crowd`,
+		`INSERT INTO postern_teams (kind, name, description, provider) SELECT 'group', team, '', '' FROM crowd WHERE i < TEAMS
 			UNION ALL SELECT 'group', 'staff', '', '' WHERE true ON CONFLICT DO NOTHING`,
-		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'group', 'staff', '' FROM crowd`,
-		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'group', team, '' FROM crowd`,
-		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'role', 'reader', '' FROM crowd WHERE i % 10 = 0`,
+		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'group', 'staff', 'admin' FROM crowd`,
+		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'group', team, 'admin' FROM crowd`,
+		`INSERT INTO postern_memberships (user_id, kind, name, source) SELECT id, 'role', 'reader', 'admin' FROM crowd WHERE i % 10 = 0`,
 		`INSERT INTO postern_sessions (id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, provider, provider_session, id_token,
 				created_at, authenticated_at, seen_at, expires_at)
 			SELECT 's' || (10000000 + i), id, '', 'pwd', false, false, '192.0.2.1', '', '', '', '', NOW, NOW, NOW, NOW + 86400000 FROM crowd`,

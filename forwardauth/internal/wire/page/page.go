@@ -60,7 +60,6 @@ var functions = template.FuncMap{
 	"segment": url.PathEscape,
 	"list":    func(items ...any) []any { return items },
 	"initial": func(name string) string { return strings.ToUpper(string([]rune(name + " ")[0])) },
-	"unix":    func(seconds int64) time.Time { return time.Unix(seconds, 0) },
 	"stamp":   func(t time.Time) string { return t.UTC().Format(time.RFC3339) },
 	"minute":  func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04 UTC") },
 }

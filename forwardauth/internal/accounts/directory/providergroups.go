@@ -1,0 +1,151 @@
+package directory
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// What happens to the rules when a provider's group ends or gets another local name.
+
+// maxSweptAtOnce bounds the empty teams that one sweep removes, since it holds up other writers.
+const maxSweptAtOnce = 500
+
+// EndProviderGroup removes a group that its provider has deleted or renamed, with the members that
+// admins added. If it stayed for them, the provider's next group of that name would inherit its rules.
+func (d *Directory) EndProviderGroup(tx *store.Tx, by audit.Actor, team *store.Team) error {
+	name := registry.Name{Kind: team.Kind, Value: team.Name}
+	// The provider is not told where the rules are.
+	if uses := d.restingOn(name); len(uses) > 0 {
+		return refusal.New(http.StatusConflict, "A rule denies the %s. An administrator must change that rule first.", nounOf(name)).
+			Because(errors.New(listUses(uses)))
+	}
+	hasOthers, err := tx.HasOtherMembers(team, team.Provider)
+	if err != nil {
+		return err
+	}
+	detail := ""
+	if hasOthers {
+		detail = "also for the members that the provider did not add"
+	}
+	return d.removeTeam(tx, by, name, detail)
+}
+
+// removeTeam is the one way in which a group or an organisation ends.
+func (d *Directory) removeTeam(tx *store.Tx, by audit.Actor, name registry.Name, detail string) error {
+	members, err := tx.MemberIDs(name.Kind, name.Value, 1)
+	if err != nil {
+		return err
+	}
+	wasEmpty := len(members) == 0
+	if err := d.release(tx, by, name); err != nil {
+		return err
+	}
+	remove := tx.DeleteTeam
+	if wasEmpty {
+		remove = tx.DeleteEmptyTeam
+	}
+	if err := remove(name.Kind, name.Value); err != nil {
+		return err
+	}
+	return d.audit.Record(tx, by, name.Kind+".delete", name.Value, detail)
+}
+
+// FollowGroupPrefix comes after a provider's members have moved from a team to one with a new prefix.
+// The deny rules go on stopping them. The allow rules end with the team, unless it has other members.
+func (d *Directory) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.ProviderGroup, newName string) error {
+	provider := group.Provider
+	from := registry.Name{Kind: old.Kind, Value: old.Name}
+	oldRule := old.Kind + ":" + old.Name
+	newRule := old.Kind + ":" + newName
+	denying := d.restingOn(from)
+	detail := fmt.Sprintf("the provider %s has a new group prefix, so what denies %s denies %s too", provider, oldRule, newRule)
+	err := d.editOwners(tx, audit.Background, denying, detail, func(body ruleLists) {
+		addBeside(body.Denying(), oldRule, newRule)
+	})
+	if err != nil {
+		return err
+	}
+	declared := slices.DeleteFunc(slices.Clone(denying), func(use registry.Use) bool { return !use.Declared })
+	if len(declared) > 0 {
+		d.env.Log.Warn(fmt.Sprintf("the provider %s has a new group prefix, so these rules no longer name its group: %s. Write %s.",
+			provider, listUses(declared), newRule))
+	}
+	// If the config file does not deny the new name anywhere, its author has not seen this yet.
+	deniesNewName := slices.ContainsFunc(d.restingOn(registry.Name{Kind: old.Kind, Value: newName}), func(use registry.Use) bool {
+		return use.Declared
+	})
+	if len(declared) > 0 && !deniesNewName {
+		if err := tx.DenyProviderMembers(group, oldRule); err != nil {
+			return err
+		}
+	}
+
+	hasOthers, err := tx.HasOtherMembers(old, provider)
+	if err != nil {
+		return err
+	}
+	if hasOthers || old.Provider != provider {
+		return nil
+	}
+	return d.strike(tx, audit.Background, from)
+}
+
+// RemoveEmptyTeams removes the groups and organisations that a provider's logins brought, and that are now empty.
+// One stays while a rule names it, an admin has described it, or SCIM keeps it.
+func (d *Directory) RemoveEmptyTeams(ctx context.Context) error {
+	unused, err := d.unusedTeams(d.store.Browse(ctx))
+	if err != nil || len(unused) == 0 {
+		return err
+	}
+	return d.update(ctx, func(tx *store.Tx) error {
+		unused, err := d.unusedTeams(tx.Reader)
+		if err != nil {
+			return err
+		}
+		for _, name := range unused {
+			if err := d.removeTeam(tx, audit.Background, name, "its provider has no member left in it"); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (d *Directory) unusedTeams(r *store.Reader) ([]registry.Name, error) {
+	empty, err := r.EmptyProviderTeams()
+	if err != nil || len(empty) == 0 {
+		return nil, err
+	}
+	snapshot := d.env.Snapshot()
+	inUse := map[registry.Name]bool{}
+	for _, use := range snapshot.Uses(func(registry.Use) bool { return true }) {
+		inUse[use.Name] = true
+	}
+	for provider, recorded := range snapshot.Past.SignIn.Providers {
+		groups, err := r.AllProvisionedGroups(provider)
+		if err != nil {
+			return nil, err
+		}
+		for _, group := range groups {
+			inUse[registry.Name{Kind: policy.Group, Value: recorded.GroupPrefix + group.Name}] = true
+			inUse[registry.Name{Kind: policy.Group, Value: recorded.GroupPrefix + group.ExternalID}] = true
+		}
+	}
+	var unused []registry.Name
+	for _, team := range empty {
+		name := registry.Name{Kind: team.Kind, Value: team.Name}
+		if !inUse[name] && len(unused) < maxSweptAtOnce {
+			unused = append(unused, name)
+		}
+	}
+	return unused, nil
+}

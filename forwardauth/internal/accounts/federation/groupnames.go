@@ -1,0 +1,185 @@
+package federation
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// A provider's group is one group, whether a login or SCIM tells of it. SCIM gives it a name and an external
+// id, and a login's claim may be either: Entra, for one, sends ids. Each can be a local name, after the prefix.
+
+// idSpellings lists the ways in which a provider may write an external id. One system writes a GUID in capitals and the next does not.
+func idSpellings(id string) []string {
+	if id == "" {
+		return nil
+	}
+	if uuid.Validate(id) != nil {
+		return []string{id}
+	}
+	return slices.Compact(slices.Sorted(slices.Values([]string{id, strings.ToLower(id), strings.ToUpper(id)})))
+}
+
+// groupNamer derives the local names of one provider's groups.
+type groupNamer struct {
+	provider *upstream.Provider
+	prefix   string
+}
+
+func newGroupNamer(env *core.Env, p *upstream.Provider) groupNamer {
+	return groupNamer{provider: p, prefix: env.Snapshot().GroupPrefix(p.Provider)}
+}
+
+func (n groupNamer) named(kind, ownName string) store.ProviderGroup {
+	return store.ProviderGroup{Provider: n.provider.Name, Kind: kind, Name: ownName, Team: n.prefix + ownName}
+}
+
+// allNames lists every name under which a SCIM group may have members, beginning with its display name.
+// An external id that is another group's display name is that group's.
+func (n groupNamer) allNames(r *store.Reader, group *store.ProvisionedGroup) ([]store.ProviderGroup, error) {
+	others, err := r.ProvisionedGroupsCalled(n.provider.Name, idSpellings(group.ExternalID))
+	if err != nil {
+		return nil, err
+	}
+	return n.namesBeside(others, group), nil
+}
+
+// namesBeside is allNames, given at least the groups that are called by this one's external id.
+func (n groupNamer) namesBeside(others []*store.ProvisionedGroup, group *store.ProvisionedGroup) []store.ProviderGroup {
+	names := []store.ProviderGroup{n.named(policy.Group, group.Name)}
+	for _, id := range idSpellings(group.ExternalID) {
+		taken := slices.ContainsFunc(others, func(other *store.ProvisionedGroup) bool { return other.Name == id && other.ID != group.ID })
+		if id != group.Name && !taken {
+			names = append(names, n.named(policy.Group, id))
+		}
+	}
+	return names
+}
+
+// inUse returns the names that the provider's members get: those of a team that the provider founded.
+// So an external id that no login and no rule has used stays out of the headers.
+func (n groupNamer) inUse(r *store.Reader, names []store.ProviderGroup) ([]store.ProviderGroup, error) {
+	var teams []string
+	for _, name := range names {
+		teams = append(teams, name.Team)
+	}
+	founded, err := r.NamedByProvider(n.provider.Name, teams)
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(slices.Clone(names), func(name store.ProviderGroup) bool { return !slices.Contains(founded, name.Team) }), nil
+}
+
+// spreadMembers gives the members that a group has under any of some names all the names that are in use.
+func (n groupNamer) spreadMembers(tx *store.Tx, from, names []store.ProviderGroup) error {
+	used, err := n.inUse(tx.Reader, names)
+	if err != nil {
+		return err
+	}
+	for _, to := range used {
+		for _, other := range from {
+			if other == to {
+				continue
+			}
+			if err := tx.CopyProviderMembers(other, to); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// withOtherNames adds, to the groups of a login, the other names that SCIM has given the same groups.
+func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, error) {
+	var spellings []string
+	for _, claim := range claims {
+		spellings = append(spellings, idSpellings(claim)...)
+	}
+	groups, err := r.ProvisionedGroupsCalled(n.provider.Name, spellings)
+	if err != nil {
+		return nil, err
+	}
+	var ids []string
+	for _, group := range groups {
+		ids = append(ids, idSpellings(group.ExternalID)...)
+	}
+	others, err := r.ProvisionedGroupsCalled(n.provider.Name, ids)
+	if err != nil {
+		return nil, err
+	}
+	var candidates []store.ProviderGroup
+	for _, group := range groups {
+		names := n.namesBeside(others, group)
+		if slices.ContainsFunc(names, func(name store.ProviderGroup) bool { return slices.Contains(claims, name.Name) }) {
+			candidates = append(candidates, names...)
+		}
+	}
+	used, err := n.inUse(r, candidates)
+	if err != nil {
+		return nil, err
+	}
+	all := slices.Clone(claims)
+	for _, name := range used {
+		all = append(all, name.Name)
+	}
+	return all, nil
+}
+
+// adoptIDs gives a SCIM group's members its external id as a local name, when a login first calls it that.
+func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
+	var teams, spellings []string
+	for _, claim := range claims {
+		teams = append(teams, n.prefix+claim)
+	}
+	existing, err := tx.ExistingNames(policy.Group, teams)
+	if err != nil {
+		return err
+	}
+	for _, claim := range claims {
+		if !slices.Contains(existing, n.prefix+claim) {
+			spellings = append(spellings, idSpellings(claim)...)
+		}
+	}
+	groups, err := tx.ProvisionedGroupsCalled(n.provider.Name, spellings)
+	if err != nil {
+		return err
+	}
+	for _, group := range groups {
+		tx.Needs(store.Whole)
+		names, err := n.allNames(tx.Reader, group)
+		if err != nil {
+			return err
+		}
+		for _, name := range names {
+			if !slices.Contains(claims, name.Name) || policy.CheckTeamName(name.Team) != nil {
+				continue
+			}
+			if _, err := foundTeam(tx, n.provider, name.Kind, name.Team); err != nil {
+				return err
+			}
+		}
+		if err := n.spreadMembers(tx, names, names); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// foundTeam makes a team for a provider unless it exists, and reports whether the team is that provider's.
+func foundTeam(tx *store.Tx, p *upstream.Provider, kind, name string) (bool, error) {
+	team, err := tx.Team(kind, name)
+	if errors.Is(err, store.ErrNotFound) {
+		return true, tx.SaveTeam(&store.Team{Kind: kind, Name: name, Provider: p.Name})
+	}
+	if err != nil {
+		return false, err
+	}
+	return team.Provider == p.Name, nil
+}

@@ -1,0 +1,347 @@
+package federation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
+	"github.com/postern/postern/forwardauth/internal/state/core"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
+)
+
+// reconcileBatch is how many sessions or users are read at a time.
+const reconcileBatch = 2000
+
+// Reconciler brings the store in line with the providers and the password setting of the config file. What
+// depended on one that has gone ends for good. Only a server has one: the command line may have a smaller config.
+type Reconciler struct {
+	Env       *core.Env
+	Directory GroupRules
+	Sessions  Sessions
+	Audit     *audit.Log
+	Providers upstream.Providers
+
+	// revision is that of the record which was stored when this server last agreed with it.
+	revision atomic.Int64
+	// warnedOf is the last revision that this server was found to differ from.
+	warnedOf atomic.Int64
+}
+
+// GroupRules is how a Reconciler changes the store and the rules.
+type GroupRules interface {
+	UpdateAtLength(context.Context, func(*store.Tx) error) error
+	FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.ProviderGroup, newName string) error
+}
+
+// configured is the record that this server's config file calls for.
+func (rc *Reconciler) configured() registry.PastSignIn {
+	wanted := registry.PastSignIn{Passwords: rc.Env.Settings.PasswordsOn(), Providers: map[string]registry.PastProvider{}}
+	for _, p := range rc.Providers {
+		wanted.Providers[p.Name] = registry.PastProvider{GroupPrefix: p.GroupPrefix}
+	}
+	return wanted
+}
+
+func (rc *Reconciler) agreesWith(stored registry.PastSignIn) bool {
+	wanted := rc.configured()
+	return stored.Revision != 0 && stored.Passwords == wanted.Passwords && maps.Equal(stored.Providers, wanted.Providers)
+}
+
+// Start reconciles when a server starts or reloads. Its config file is then the newest.
+func (rc *Reconciler) Start(ctx context.Context) error {
+	return rc.reconcileIf(ctx, func(registry.PastSignIn) bool { return true })
+}
+
+// Follow reconciles again if a restore or a failover has brought back an older record. It
+// leaves a newer record alone, since that is from a replica with a newer config file.
+func (rc *Reconciler) Follow(ctx context.Context) error {
+	return rc.reconcileIf(ctx, func(stored registry.PastSignIn) bool { return stored.Revision <= rc.revision.Load() })
+}
+
+func (rc *Reconciler) reconcileIf(ctx context.Context, mayReplace func(registry.PastSignIn) bool) error {
+	seen := rc.Env.Snapshot().Past.SignIn
+	if rc.agreesWith(seen) {
+		rc.revision.Store(max(rc.revision.Load(), seen.Revision))
+		return nil
+	}
+	if !mayReplace(seen) {
+		if rc.warnedOf.Swap(seen.Revision) != seen.Revision {
+			rc.Env.Log.Warn("another server has started with other providers, group prefixes or password setting than this one has. " +
+				"Give all replicas the same config file, and reload this one")
+		}
+		return nil
+	}
+	return rc.Directory.UpdateAtLength(ctx, func(tx *store.Tx) error {
+		past, err := registry.ReadPast(tx.Reader)
+		if err != nil {
+			return err
+		}
+		if rc.agreesWith(past.SignIn) || !mayReplace(past.SignIn) {
+			return nil
+		}
+		wanted := rc.configured()
+		if err := rc.reconcile(tx, past.SignIn, wanted); err != nil {
+			return err
+		}
+		// The clock keeps a revision from being used twice after the store has gone back.
+		wanted.Revision = max(past.SignIn.Revision+1, rc.revision.Load(), rc.Env.Now().UnixMilli())
+		rc.revision.Store(wanted.Revision)
+		past.SignIn = wanted
+		return past.Save(tx)
+	})
+}
+
+func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.PastSignIn) error {
+	firstRecord := stored.Revision == 0
+	if firstRecord {
+		var err error
+		stored, err = rc.inferFromStore(tx, wanted)
+		if err != nil {
+			return err
+		}
+	}
+
+	// What a provider or passwords left behind is ended when they go, and again when they
+	// return: a replica with the older config file may have made more in between.
+	var lasting, changed []string
+	for _, name := range slices.Sorted(maps.Keys(stored.Providers)) {
+		if _, stays := wanted.Providers[name]; stays {
+			lasting = append(lasting, name)
+		} else {
+			changed = append(changed, name)
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(wanted.Providers)) {
+		if !slices.Contains(lasting, name) {
+			changed = append(changed, name)
+		}
+	}
+	for _, name := range changed {
+		_, returns := wanted.Providers[name]
+		if err := rc.retireProvider(tx, name, returns); err != nil {
+			return fmt.Errorf("ending what depends on the provider %s: %w", name, err)
+		}
+	}
+	if stored.Passwords != wanted.Passwords {
+		if err := rc.retirePasswords(tx); err != nil {
+			return fmt.Errorf("ending what depends on passwords: %w", err)
+		}
+	}
+	if firstRecord || len(changed) > 0 || stored.Passwords != wanted.Passwords {
+		if err := rc.blockStrandedUsers(tx, lasting, stored.Passwords, wanted.Passwords); err != nil {
+			return err
+		}
+	}
+
+	for _, p := range rc.Providers {
+		recorded, known := stored.Providers[p.Name]
+		if known && !firstRecord && recorded.GroupPrefix == p.GroupPrefix {
+			continue
+		}
+		if !known {
+			recorded.GroupPrefix = p.GroupPrefix
+		}
+		if err := rc.applyGroupPrefix(tx, p, recorded.GroupPrefix); err != nil {
+			return fmt.Errorf("applying the group prefix of the provider %s: %w", p.Name, err)
+		}
+	}
+	return nil
+}
+
+// inferFromStore stands in for the record in a store that is new, or from an earlier format.
+func (rc *Reconciler) inferFromStore(tx *store.Tx, wanted registry.PastSignIn) (registry.PastSignIn, error) {
+	inferred := registry.PastSignIn{Passwords: true, Providers: maps.Clone(wanted.Providers)}
+	names, err := tx.StoredProviders()
+	if err != nil {
+		return inferred, err
+	}
+	for _, name := range names {
+		inferred.Providers[name] = wanted.Providers[name]
+	}
+	return inferred, nil
+}
+
+// retireProvider ends the sessions that depend on a provider, and stops its groups from admitting anyone.
+func (rc *Reconciler) retireProvider(tx *store.Tx, name string, returns bool) error {
+	ended, err := rc.endSessions(tx, store.Dependency{Provider: name})
+	if err != nil {
+		return err
+	}
+	if err := tx.DropProviderTokens(name); err != nil {
+		return err
+	}
+	if err := tx.LimitProviderToDeny(name); err != nil {
+		return err
+	}
+	if returns && ended == 0 {
+		return nil
+	}
+	return rc.Audit.Record(tx, audit.Background, "provider.retire", name, fmt.Sprintf("it left the config file; sessions ended: %d", ended))
+}
+
+// retirePasswords ends the sessions that began with a password, and the links that set one.
+func (rc *Reconciler) retirePasswords(tx *store.Tx) error {
+	ended, err := rc.endSessions(tx, store.Dependency{Password: true})
+	if err != nil {
+		return err
+	}
+	if err := tx.DeleteLinksFor(store.PasswordLink, store.ResetLink); err != nil {
+		return err
+	}
+	if ended == 0 {
+		return nil
+	}
+	return rc.Audit.Record(tx, audit.Background, "session.end", "", fmt.Sprintf("passwords were switched off; sessions ended: %d", ended))
+}
+
+// endSessions also ends every login that awaits its second step, whatever that began with.
+func (rc *Reconciler) endSessions(tx *store.Tx, dependency store.Dependency) (int, error) {
+	ended := 0
+	page := store.Page{Limit: reconcileBatch}
+	for {
+		sessions, err := tx.SessionsDependingOn(dependency, page)
+		if err != nil {
+			return 0, err
+		}
+		if len(sessions) == 0 {
+			return ended, session.PendingLogins.DeleteAll(tx)
+		}
+		if err := rc.Sessions.End(tx, sessions...); err != nil {
+			return 0, err
+		}
+		ended += len(sessions)
+		page.After = sessions[len(sessions)-1].ID
+	}
+}
+
+// blockStrandedUsers blocks the accounts that rest on providers, of which none has lasted.
+// Nothing would ever withdraw their API tokens and certificates.
+func (rc *Reconciler) blockStrandedUsers(tx *store.Tx, lasting []string, hadPasswords, hasPasswords bool) error {
+	page := store.Page{Limit: reconcileBatch}
+	for {
+		ids, err := tx.UsersLeftWithout(lasting, hadPasswords && hasPasswords, page)
+		if err != nil {
+			return err
+		}
+		if len(ids) == 0 {
+			break
+		}
+		sessions, err := tx.SessionsOfUsers(ids)
+		if err != nil {
+			return err
+		}
+		if err := rc.Sessions.End(tx, sessions...); err != nil {
+			return err
+		}
+		if err := tx.BlockForRemovedProvider(ids); err != nil {
+			return err
+		}
+		page.After = ids[len(ids)-1]
+	}
+	// Switching passwords on is how an operator gets back in after removing the only provider.
+	if hasPasswords && !hadPasswords {
+		return tx.UnblockPasswordUsers()
+	}
+	return nil
+}
+
+// applyGroupPrefix gives each of a provider's groups the local name that its present prefix calls for.
+func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *upstream.Provider, oldPrefix string) error {
+	if err := tx.DeriveProviderGroups(p.Name, p.GroupPrefix); err != nil {
+		return err
+	}
+	groups, err := storedGroups(tx.Reader, p, oldPrefix)
+	if err != nil {
+		return err
+	}
+	moved := 0
+	for _, group := range groups {
+		if group.Team == p.GroupPrefix+group.Name {
+			continue
+		}
+		if err := rc.moveGroup(tx, p, group); err != nil {
+			return err
+		}
+		moved++
+	}
+
+	// A SCIM group has its local name while it is empty, too.
+	provisioned, err := tx.AllProvisionedGroups(p.Name)
+	if err != nil {
+		return err
+	}
+	for _, group := range provisioned {
+		if _, err := foundTeam(tx, p, policy.Group, p.GroupPrefix+group.Name); err != nil {
+			return err
+		}
+	}
+	if moved == 0 {
+		return nil
+	}
+	return rc.Audit.Record(tx, audit.Background, "provider.group-prefix", p.Name, fmt.Sprintf("now %q; groups renamed: %d", p.GroupPrefix, moved))
+}
+
+// storedGroups lists a provider's groups under their stored names. It includes empty ones, since a rule may name them.
+func storedGroups(r *store.Reader, p *upstream.Provider, oldPrefix string) ([]store.ProviderGroup, error) {
+	groups, err := r.GroupsOfProvider(p.Name)
+	if err != nil {
+		return nil, err
+	}
+	hasMembers := map[store.Team]bool{}
+	for _, group := range groups {
+		hasMembers[store.Team{Kind: group.Kind, Name: group.Team}] = true
+	}
+	teams, err := r.TeamsOfProvider(p.Name)
+	if err != nil {
+		return nil, err
+	}
+	for _, team := range teams {
+		ownName, hasPrefix := strings.CutPrefix(team.Name, oldPrefix)
+		if hasPrefix && ownName != "" && !hasMembers[store.Team{Kind: team.Kind, Name: team.Name}] {
+			groups = append(groups, store.ProviderGroup{Provider: p.Name, Kind: team.Kind, Name: ownName, Team: team.Name})
+		}
+	}
+	return groups, nil
+}
+
+func (rc *Reconciler) moveGroup(tx *store.Tx, p *upstream.Provider, group store.ProviderGroup) error {
+	newName := p.GroupPrefix + group.Name
+	isOwn, err := foundTeam(tx, p, group.Kind, newName)
+	if err != nil {
+		return err
+	}
+	if err := tx.MoveProviderMembers(group, newName); err != nil {
+		return err
+	}
+	// SCIM may not put anyone in a team that an admin or another provider founded.
+	if !isOwn {
+		rc.Env.Log.Warn(fmt.Sprintf("the %s %q exists and is not the provider %s's, so what SCIM says of it counts for deny rules only",
+			group.Kind, newName, p.Name))
+		if err := tx.LimitGroupToDeny(group, store.FromSCIM); err != nil {
+			return err
+		}
+	}
+	// Without a prefix, only some of such a provider's teams count. The next login tells which.
+	if p.OpenToAll() && p.GroupPrefix == "" {
+		if err := tx.LimitGroupToDeny(group, store.FromLogin); err != nil {
+			return err
+		}
+	}
+	old, err := tx.Team(group.Kind, group.Team)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return rc.Directory.FollowGroupPrefix(tx, old, group, newName)
+}

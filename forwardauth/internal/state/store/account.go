@@ -1,0 +1,133 @@
+package store
+
+import "github.com/postern/postern/forwardauth/internal/base/policy"
+
+// SignInMethods lists the ways in which an account can be entered.
+type SignInMethods struct {
+	// Password means that Postern holds a password for the account.
+	Password bool
+	// Passkey means that a passkey is the account's own way in, with no password or provider behind it.
+	Passkey bool
+	// Provider means that a provider is linked to the account, or has provisioned it.
+	Provider bool
+	// Claim means that an admin prepared the account for the first provider login that brings its email.
+	Claim bool
+}
+
+// Names lists the methods as the API shows them.
+func (m SignInMethods) Names() []string {
+	names := []string{}
+	if m.Password {
+		names = append(names, "password")
+	}
+	if m.Passkey {
+		names = append(names, "passkey")
+	}
+	if m.Provider {
+		names = append(names, "provider")
+	}
+	if m.Claim {
+		names = append(names, "claim")
+	}
+	return names
+}
+
+// Established reports whether somebody has a way into the account already.
+func (m SignInMethods) Established() bool {
+	return m.Password || m.Passkey || m.Provider
+}
+
+// SetPassword gives the account a password. An account that a provider had withdrawn no longer rests on that provider.
+func (u *User) SetPassword(hash string) {
+	u.PasswordHash = hash
+	u.SignIn = SignInMethods{Password: true, Provider: u.SignIn.Provider}
+	u.ProviderBlock = NotBlocked
+}
+
+// LinkProvider records that the account now rests on a provider, unless it has a password too.
+func (u *User) LinkProvider() {
+	u.SignIn = SignInMethods{Password: u.SignIn.Password, Provider: true}
+}
+
+// BlockReason says why an account is blocked. No credential of a blocked account counts.
+type BlockReason string
+
+// The reasons, as they are stored and as the API shows them.
+const (
+	NotBlocked BlockReason = ""
+	// Disabled is an admin's decision, which only an admin undoes.
+	Disabled BlockReason = "disabled"
+
+	// These come from SCIM, and no login undoes them.
+	Deactivated       BlockReason = "deactivated"
+	DeletedByProvider BlockReason = "deleted-by-provider"
+
+	// These last until the next login at a provider.
+	RefusedByProvider      BlockReason = "refused-by-provider"
+	NotAllowedByProvider   BlockReason = "not-allowed-by-provider"
+	NotConfirmedByProvider BlockReason = "not-confirmed-by-provider"
+	ProviderRemoved        BlockReason = "provider-removed"
+)
+
+// Blocked returns the reason for which the account is blocked, or [NotBlocked]. An admin, SCIM and
+// a provider's re-check each have a field, because none of them may undo what another decided.
+func (u *User) Blocked() BlockReason {
+	switch {
+	case u.Disabled:
+		return Disabled
+	case u.SCIMBlock != NotBlocked:
+		return u.SCIMBlock
+	default:
+		return u.ProviderBlock
+	}
+}
+
+// Active reports whether the user's credentials count.
+func (u *User) Active() bool {
+	return u.Blocked() == NotBlocked
+}
+
+// EmailSource says who asserted an account's email address.
+type EmailSource string
+
+// The sources of an email address.
+const (
+	NoEmail        EmailSource = ""
+	EmailFromAdmin EmailSource = "admin"
+	// EmailFromUser reaches the user, and entitles them to nothing.
+	EmailFromUser     EmailSource = "user"
+	EmailFromProvider EmailSource = "provider"
+)
+
+// SetEmailByAdmin stores an address that an admin vouches for, or none.
+func (u *User) SetEmailByAdmin(email, domain string) {
+	u.Email = email
+	u.Domain = domain
+	u.AdminDomain = domain
+	u.EmailProvider = ""
+	u.EmailSource = EmailFromAdmin
+	if email == "" {
+		u.EmailSource = NoEmail
+	}
+}
+
+// SetEmailByProvider stores the address that a provider gives, which may be none.
+func (u *User) SetEmailByProvider(provider, email, domain string) {
+	u.Email = email
+	u.Domain = domain
+	u.EmailProvider = provider
+	u.EmailSource = EmailFromProvider
+}
+
+// SetEmailByUser stores an address that the user chose. It leaves the domain that
+// rules see, so that the change neither meets an allow rule nor escapes a deny rule.
+func (u *User) SetEmailByUser(email string) {
+	u.Email = email
+	u.EmailProvider = ""
+	u.EmailSource = EmailFromUser
+}
+
+// OnlyChose reports whether nothing but their own word ties a user to an address that found them.
+func (u *User) OnlyChose(address string) bool {
+	return u.EmailSource == EmailFromUser && policy.Fold(u.Name) != policy.Fold(address)
+}

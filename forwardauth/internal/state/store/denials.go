@@ -1,0 +1,71 @@
+package store
+
+import (
+	"time"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/token"
+)
+
+// Identifier is something by which a provider may bring a removed person back: their subject,
+// their SCIM externalId or userName, or their email address.
+type Identifier struct {
+	Provider string // empty for an email address
+	Value    string
+}
+
+// hash keeps the address of a removed person out of the store.
+func (i Identifier) hash() string {
+	return token.Hash(policy.Fold(i.Value))
+}
+
+type denialRow struct {
+	provider       string
+	identifierHash string
+	rule           string
+	endsAt         time.Time
+}
+
+var denials = table[denialRow]{
+	name:    "postern_denials",
+	columns: "provider, identifier_hash, rule, ends_at",
+	key:     3,
+	fields: func(d *denialRow) []any {
+		return []any{&d.provider, &d.identifierHash, &d.rule, millis{Time: &d.endsAt}}
+	},
+}
+
+// KeepDenials replaces the denials that are kept for a person. Each is a membership of the kind [Denial].
+func (tx *Tx) KeepDenials(identifiers []Identifier, kept []Membership) error {
+	tx.Needs(Whole)
+	for _, identifier := range identifiers {
+		if identifier.Value == "" {
+			continue
+		}
+		err := tx.exec("DELETE FROM postern_denials WHERE provider = $1 AND identifier_hash = $2", identifier.Provider, identifier.hash())
+		if err != nil {
+			return err
+		}
+		for _, denial := range kept {
+			row := denialRow{provider: identifier.Provider, identifierHash: identifier.hash(), rule: denial.Name, endsAt: denial.EndsAt}
+			if err := denials.put(tx, &row); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// KeptDenials returns what [Tx.KeepDenials] kept for any of the identifiers, and has not ended.
+func (r *Reader) KeptDenials(identifiers []Identifier) ([]Membership, error) {
+	var kept []Membership
+	fields := func(i Identifier) []any { return []any{i.Provider, i.hash()} }
+	err := inBatches(identifiers, []any{r.now()}, fields, func(rows string, args []any) error {
+		found, err := denials.all(r, "WHERE (ends_at = 0 OR ends_at > $1) AND (provider, identifier_hash) IN (VALUES "+rows+")", args...)
+		for _, row := range found {
+			kept = append(kept, Membership{Kind: Denial, Name: row.rule, Source: FromAdmin, EndsAt: row.endsAt})
+		}
+		return err
+	})
+	return kept, err
+}
