@@ -100,41 +100,25 @@ func TestAStruckRequireAdmitsNobody(t *testing.T) {
 	w.ExpectStatus("bob", "https://blog.test/", 200)
 }
 
-// TestFormat1ReadsNewKeysAsClosed reads the rows as a replica of that format does: by the keys that it knows.
-func TestFormat1ReadsNewKeysAsClosed(t *testing.T) {
+func TestSitesAndAppsAreStoredAsPlainJSON(t *testing.T) {
 	w := NewWorld(t)
-	for record, c := range map[string]struct {
-		fields string
-		closed bool
-	}{
-		"sites/a.test": {`"require": ["user:bob", "user:guest"]`, true},
-		"sites/b.test": {`"paths": [{"prefix": "/a", "require": []}]`, true},
-		"sites/c.test": {`"paths": [{"exact": "/a", "allow": []}]`, true},
-		"sites/d.test": {`"paths": [{"regex": "/a", "allow": []}]`, true},
-		"sites/e.test": {`"headers": {"X-Who": "user"}`, true},
-		"sites/f.test": {`"paths": [{"prefix": "/format_2", "allow": []}]`, false},
-		"apps/job":     {`"require": ["user:bob"]`, true},
-		"apps/ruled":   {`"scope_rules": {"foo": ["user:bob"]}`, true},
-		"apps/told":    {`"claims": {"username": "user"}`, true},
-		"apps/aimed":   {`"audiences": ["https://api.example.com"]`, true},
-		"apps/tv":      {`"grants": ["device_code"]`, true},
-		"apps/sync":    {`"grants": ["authorization_code", "refresh_token"], "offline": "90d"`, false},
+	for record, field := range map[string]string{
+		"sites/a.test": `"require":["user:bob","user:guest"]`,
+		"sites/b.test": `"headers":{"X-Who":"user"}`,
+		"apps/ruled":   `"scope_rules":{"foo":["user:bob"]}`,
+		"apps/tv":      `"grants":["device_code"]`,
 	} {
-		w.Administer("201 PUT /api/"+record+` {"allow": ["anyone"], `+c.fields+"}", "201 PUT /api/users/temp",
-			"200 POST /api/"+record+` {"allow": ["anyone", "user:temp"]}`, "204 DELETE /api/users/temp")
-		var row string
-		var old struct {
-			Host, Name   string
-			Deny, Grants []string
-			Paths        []struct{ Prefix string }
-		}
+		// Removing a user rewrites the definitions that name them.
+		w.Administer("201 PUT /api/users/temp", "201 PUT /api/"+record+` {"allow": ["anyone", "user:temp"], `+field+"}")
+		w.Administer("204 DELETE /api/users/temp")
 		_, name, _ := strings.Cut(record, "/")
+		var row string
 		Must(t, w.DB().QueryRowContext(t.Context(), "SELECT body FROM postern_definitions WHERE name = $1", name).Scan(&row))
-		Must(t, json.Unmarshal([]byte(row), &old))
-		Equal(t, "the name in "+row, old.Host+old.Name, name)
-		Equal(t, "closed: "+row, strings.Join(old.Deny, " ") == "anyone" && len(old.Paths) == 0, c.closed)
-		Lacks(t, "the grants in "+row, strings.Join(old.Grants, " "), "device_code")
-		Lacks(t, record, w.Administer("200 GET /api/"+record).Content, `"deny"`, "user:temp")
+		var topLevel map[string]json.RawMessage
+		Must(t, json.Unmarshal([]byte(row), &topLevel))
+		Equal(t, "allow in "+row, string(topLevel["allow"]), `["anyone"]`)
+		Contains(t, record, row, field)
+		Lacks(t, record, row, `"deny"`, "format_2", "user:temp")
 	}
 }
 

@@ -22,6 +22,9 @@ const TagPurpose = "declared app"
 // server last started, and those that have come. Only a server calls it: the
 // command line may have been given a config with less in it.
 func (d *Directory) Reconcile(ctx context.Context) error {
+	if err := d.endUnguardedMCP(ctx); err != nil {
+		return err
+	}
 	// A replica that still had a role may have given it since it left.
 	if gone, err := d.heldButGone(d.store.Read(ctx)); err != nil || len(gone) == 0 && d.matchesPast() {
 		return err

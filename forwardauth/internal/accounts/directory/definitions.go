@@ -94,7 +94,10 @@ func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind s
 		err = d.claim(tx, by, registry.Name{Kind: kind, Value: name})
 	}
 	if err == nil {
-		err = registry.SaveDefinition(tx, kind, name, &body)
+		err = tx.SaveDefinition(kind, name, &body)
+	}
+	if err == nil && mode == Create && kind == store.SiteDefinition {
+		err = d.endShadowedMCP(tx)
 	}
 	if err != nil {
 		return err
@@ -122,6 +125,11 @@ func (d *Directory) undefine(ctx context.Context, by audit.Actor, kind string, r
 		}
 		if site := d.env.Snapshot().Site(name); kind == store.SiteDefinition && site != nil && site.MCP {
 			if err := endMCP(tx, name); err != nil {
+				return err
+			}
+		}
+		if kind == store.SiteDefinition {
+			if err := d.endShadowedMCP(tx); err != nil {
 				return err
 			}
 		}

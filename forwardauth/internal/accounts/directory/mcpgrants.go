@@ -5,13 +5,12 @@ import (
 	"slices"
 
 	"github.com/postern/postern/forwardauth/internal/state/audit"
-	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 // MCPGrant is an MCP client to which a person has consented.
 type MCPGrant struct {
-	registry.MCPAccess
+	store.MCPClient
 	Grant *store.Grant
 }
 
@@ -22,8 +21,8 @@ func (d *Directory) MCPGrantsOf(ctx context.Context, sessions []*store.Session) 
 	}
 	grants, err := d.store.Read(ctx).GrantsOfSessions(sessions)
 	for _, grant := range grants {
-		if access, is := registry.ParseMCPAccess(grant.App); is && grant.Live(d.env.Now()) {
-			held = append(held, MCPGrant{access, grant})
+		if grant.Client().IsMCP() && grant.Live(d.env.Now()) {
+			held = append(held, MCPGrant{MCPClient: grant.MCP, Grant: grant})
 		}
 	}
 	return held, err
@@ -37,8 +36,7 @@ func (d *Directory) EndMCPGrant(ctx context.Context, by audit.Actor, ownerID, id
 			return err
 		}
 		grants = slices.DeleteFunc(grants, func(grant *store.Grant) bool {
-			_, isMCP := registry.ParseMCPAccess(grant.App)
-			return !isMCP || grant.ID != id
+			return !grant.Client().IsMCP() || grant.ID != id
 		})
 		if len(grants) == 0 {
 			return found(store.ErrNotFound, "MCP client", id)
@@ -46,6 +44,6 @@ func (d *Directory) EndMCPGrant(ctx context.Context, by audit.Actor, ownerID, id
 		if err := tx.EndGrants(grants); err != nil {
 			return err
 		}
-		return d.audit.Record(tx, by, "grant.end", by.Name, grants[0].App)
+		return d.audit.Record(tx, by, "grant.end", by.Name, grants[0].Client().String())
 	})
 }

@@ -113,7 +113,7 @@ func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) err
 			*list = slices.DeleteFunc(*list, func(rule string) bool { return rule == use.Rule })
 		}
 		app.ReplaceKeyedRule(use.Rule, "")
-		if err := registry.SaveDefinition(tx, use.Owner.Kind, use.Owner.Value, body); err != nil {
+		if err := tx.SaveDefinition(use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
 		if err := d.audit.Record(tx, by, use.Owner.Kind+".update", use.Owner.Value, fmt.Sprintf("the %s has ended, and with it: %s", nounOf(name), use)); err != nil {

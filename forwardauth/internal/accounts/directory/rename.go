@@ -146,7 +146,7 @@ func (d *Directory) editOwners(tx *store.Tx, by audit.Actor, uses []registry.Use
 			return err
 		}
 		edit(body)
-		if err := registry.SaveDefinition(tx, owner.Kind, owner.Value, body); err != nil {
+		if err := tx.SaveDefinition(owner.Kind, owner.Value, body); err != nil {
 			return err
 		}
 		if err := d.audit.Record(tx, by, owner.Kind+".update", owner.Value, detail); err != nil {

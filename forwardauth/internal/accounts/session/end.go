@@ -91,7 +91,7 @@ func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant, sessions ...*st
 	for _, s := range sessions {
 		sids[s.ID] = s.SID()
 	}
-	var notices []any
+	var notices []store.Outgoing
 	told := map[[2]string]bool{} // an OpenID app hears once of a session, however many grants it has
 	for _, grant := range grants {
 		sid := cmp.Or(sids[grant.SessionID], grant.SessionID)
@@ -100,7 +100,8 @@ func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant, sessions ...*st
 			continue
 		}
 		told[of] = told[of] || grant.Kind == store.OAuthGrant
-		notices = append(notices, LogoutNotice{grant.App, grant.Kind, grant.ID, sid, grant.Subject})
+		notice := LogoutNotice{App: grant.App, Kind: grant.Kind, GrantID: grant.ID, SessionID: sid, Subject: grant.Subject}
+		notices = append(notices, store.Outgoing{App: grant.App, Body: notice})
 	}
 	if err := tx.PostAll(LogoutMessage, notices, m.env.Now()); err != nil {
 		return err

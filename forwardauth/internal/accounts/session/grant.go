@@ -10,7 +10,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
-	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -88,7 +87,7 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 	}
 	login.Address = grant.Address
 	login.AsOf(Strength{grant.Methods, grant.ProvedAt})
-	if grant.Kind != store.APIGrant && !m.Admits(grant.App, login) {
+	if grant.Kind != store.APIGrant && !m.Admits(grant.Client(), login) {
 		return nil, ErrEnded
 	}
 	if login.Offline() {
@@ -101,13 +100,13 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 
 // Admits applies an app's rules when the person is not there to be seen, so by
 // the address in the login.
-func (m *Manager) Admits(appName string, login *Login) bool {
+func (m *Manager) Admits(client store.Client, login *Login) bool {
 	// An MCP client's rules are its site's, which the gate applies to each request.
-	if access, is := registry.ParseMCPAccess(appName); is {
-		site, _ := m.env.Snapshot().MCPSite(access)
+	if client.IsMCP() {
+		site, _ := m.env.Snapshot().MCPSite(client.MCP.MCPServer)
 		return site != nil
 	}
-	app := m.env.Snapshot().App(appName)
+	app := m.env.Snapshot().App(client.App)
 	address, _ := netip.ParseAddr(login.Address)
 	return app != nil && app.Decide(m.Subject(login), address).Outcome == policy.Allow
 }
@@ -123,12 +122,18 @@ func (l *Login) Capped(expires time.Time) time.Time {
 	return time.Unix(l.User.Capped(expires.Unix()), 0)
 }
 
+// TokenExpiry returns when a token for a grant expires: after its lifetime, with the
+// grant, or with one of the user's memberships, whichever comes first.
+func (l *Login) TokenExpiry(grant *store.Grant, now time.Time, lifetime time.Duration) time.Time {
+	return l.Capped(now.Add(min(lifetime, grant.ExpiresAt.Sub(now))))
+}
+
 const xTokenLifetime = time.Minute
 
 // XToken signs a token for a grant from /api/login, and says how long it lasts.
 func (m *Manager) XToken(grant *store.Grant, login *Login) (signed string, seconds int, err error) {
 	now := m.env.Now()
-	standard := token.NewStandard(login.UserID, m.env.Settings.URL, now, login.Capped(now.Add(xTokenLifetime)))
+	standard := token.NewStandard(login.UserID, m.env.Settings.URL, now, login.TokenExpiry(grant, now, xTokenLifetime))
 	signed, err = m.keys.Ring().Sign(token.XToken, token.ES256, &token.XTokenClaims{
 		Standard: standard,
 		Grant:    grant.ID, ID: login.UserID, Email: login.User.Email, Roles: m.env.Snapshot().Roles.Rights(m.Subject(login).InForce().Roles)[""].Roles,
@@ -146,9 +151,9 @@ func (m *Manager) grantToken(prefix, id string, generation int64) string {
 	return body + "." + m.keys.Vault().MAC("grant", body)
 }
 
-// GrantFor returns the grant, live or not, for which one app was issued a token,
+// GrantFor returns the grant, live or not, for which one client was issued a token,
 // and the token's generation. Any other token gives ErrEnded.
-func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store.Grant, int64, error) {
+func (m *Manager) GrantFor(r *store.Reader, kind string, client store.Client, presented string) (*store.Grant, int64, error) {
 	prefix := token.PrefixRefresh
 	if kind == store.ServiceGrant {
 		prefix = token.PrefixService
@@ -161,7 +166,7 @@ func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store
 	if err != nil {
 		return nil, 0, endedIfMissing(err)
 	}
-	if grant.Kind != kind || grant.App != app {
+	if grant.Kind != kind || grant.Client() != client {
 		return nil, 0, ErrEnded
 	}
 	return grant, generation, nil
@@ -169,20 +174,22 @@ func (m *Manager) GrantFor(r *store.Reader, kind, app, presented string) (*store
 
 // Refresh rotates a refresh token. An old one that turns up after its grace has
 // been copied, so it ends the grant for both holders.
-func (m *Manager) Refresh(ctx context.Context, kind, app, presented string) (grant *store.Grant, login *Login, err error) {
-	seen, _, err := m.GrantFor(m.store.Read(ctx), kind, app, presented)
+func (m *Manager) Refresh(ctx context.Context, kind string, client store.Client, presented string) (*store.Grant, *Login, error) {
+	seen, _, err := m.GrantFor(m.store.Read(ctx), kind, client, presented)
 	if err != nil {
 		return nil, nil, err
 	}
+	var grant *store.Grant
+	var login *Login
 	err = m.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) (err error) {
-		grant, login, err = m.rotate(tx, kind, app, presented)
+		grant, login, err = m.rotate(tx, kind, client, presented)
 		return err
 	})
 	return grant, login, err
 }
 
-func (m *Manager) rotate(tx *store.Tx, kind, app, presented string) (*store.Grant, *Login, error) {
-	grant, generation, err := m.GrantFor(tx.Reader, kind, app, presented)
+func (m *Manager) rotate(tx *store.Tx, kind string, client store.Client, presented string) (*store.Grant, *Login, error) {
+	grant, generation, err := m.GrantFor(tx.Reader, kind, client, presented)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -198,7 +205,10 @@ func (m *Manager) rotate(tx *store.Tx, kind, app, presented string) (*store.Gran
 	case generation == grant.Generation-1 && now.Sub(grant.RenewedAt) <= refreshGrace:
 		return grant, login, nil
 	}
-	if err := errors.Join(m.Revoke(tx, grant), m.audit.Record(tx, audit.Background, "grant.reuse", login.User.Name, app)); err != nil {
+	if err := m.Revoke(tx, grant); err != nil {
+		return nil, nil, err
+	}
+	if err := m.audit.Record(tx, audit.Background, "grant.reuse", login.User.Name, client.String()); err != nil {
 		return nil, nil, err
 	}
 	return nil, nil, store.Kept{Err: ErrEnded}

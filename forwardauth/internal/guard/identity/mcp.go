@@ -2,7 +2,6 @@ package identity
 
 import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
-	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -19,13 +18,13 @@ func (l load) mcpToken(value string) (*Caller, error) {
 	if err != nil {
 		return nil, err
 	}
-	access, _ := registry.ParseMCPAccess(grant.App)
-	site, resource := l.snapshot.MCPSite(access)
+	site, resource := l.snapshot.MCPSite(grant.MCP.MCPServer)
 	if site == nil {
 		return nil, Refused{ErrRevoked}
 	}
 	caller := l.forLogin(MCPToken, login)
-	caller.Audience, caller.Hosts = resource.Host, []string{site.Host}
+	caller.Audience = resource.Host
+	caller.Hosts = []string{site.Host}
 	caller.endBy(min(claims.Expires, grant.ExpiresAt.Unix()))
 	return caller, nil
 }

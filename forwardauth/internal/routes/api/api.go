@@ -109,7 +109,7 @@ type Logins interface {
 // Sessions is what the API asks of the session manager.
 type Sessions interface {
 	Permit(context.Context, privilege.Credential, privilege.Act) error
-	Refresh(ctx context.Context, kind, app, presented string) (*store.Grant, *session.Login, error)
+	Refresh(ctx context.Context, kind string, client store.Client, presented string) (*store.Grant, *session.Login, error)
 	RefreshToken(*store.Grant) string
 	XToken(*store.Grant, *session.Login) (signed string, seconds int, err error)
 }

@@ -48,7 +48,7 @@ func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
 }
 
 func (a *API) refresh(c *call, request refreshRequest) (tokenPair, error) {
-	grant, login, err := a.sessions.Refresh(c.Context(), store.APIGrant, "", cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")))
+	grant, login, err := a.sessions.Refresh(c.Context(), store.APIGrant, store.Client{}, cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")))
 	if errors.Is(err, session.ErrEnded) {
 		err = refusal.New(http.StatusUnauthorized, "The refresh token is unknown or was used before, or its session has ended. Sign in again.")
 	}

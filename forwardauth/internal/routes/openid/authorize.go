@@ -36,7 +36,7 @@ var s256Challenge = regexp.MustCompile(`^[A-Za-z0-9_-]{43}$`)
 
 // authCode is what a code stands for.
 type authCode struct {
-	App         string   `json:"app"`
+	store.Client
 	SessionID   string   `json:"session_id"`
 	Address     string   `json:"address"`
 	RedirectURI string   `json:"redirect_uri"`
@@ -59,6 +59,7 @@ type AuthRequest struct {
 	push   *pushed // nil unless it came through /par
 	// MCPHost is set for an MCP client, whose request goes to [Provider.AskConsent]. Its redirect URI is vetted only there.
 	MCPHost string
+	mcp     store.MCPClient
 }
 
 // ReadAuthRequest vets the client and the redirect URI. Until both are known,
@@ -80,7 +81,7 @@ func (p *Provider) ReadAuthRequest(query url.Values) (*AuthRequest, error) {
 	case len(query["redirect_uri"]) != 1 || !registered(app.RedirectURIs, query.Get("redirect_uri")):
 		return nil, refusal.Invalid(`%s asked to send you to %.300q, which is not among its "redirect_uris".`, app.Name, query.Get("redirect_uri"))
 	}
-	return &AuthRequest{app, query, strings.Fields(query.Get("prompt")), p.env.Settings.URL, push, ""}, nil
+	return &AuthRequest{App: app, query: query, prompt: strings.Fields(query.Get("prompt")), issuer: p.env.Settings.URL, push: push}, nil
 }
 
 // CaresForAge reports that the app will not take just any old login.
@@ -174,8 +175,9 @@ func (p *Provider) issueCode(ctx context.Context, r *AuthRequest, login *session
 			}
 		}
 		audiences, _ := askedAudiences(r.App, r.query) // fault has vetted them
-		return authCodes.Put(tx, code, login.UserID, authCode{
-			App: r.App.Name, SessionID: login.ID, Address: clientaddr.Text(address), RedirectURI: r.query.Get("redirect_uri"),
+		holder := store.Client{App: r.App.Name, MCP: r.mcp}
+		return authCodes.PutFor(tx, holder, code, login.UserID, authCode{
+			Client: holder, SessionID: login.ID, Address: clientaddr.Text(address), RedirectURI: r.query.Get("redirect_uri"),
 			Scopes: r.App.Grantable(strings.Fields(r.query.Get("scope"))), Nonce: r.query.Get("nonce"), Challenge: r.query.Get("code_challenge"),
 			Audiences: audiences, Strength: login.Strength(),
 		}, p.env.Now().Add(codeLifetime))

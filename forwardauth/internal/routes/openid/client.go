@@ -14,16 +14,22 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// client shows an app to the library. The embedded interface stands for the
+// client shows an app or an MCP client to the library. The embedded interface stands for the
 // methods that only the library's own token minting calls.
 type client struct {
 	op.Client
-	app *registry.App
+	id  string
+	app *registry.App // for an MCP client, the settings that all of them share
+	// holder is whose codes and grants this call may use. It is zero for an MCP
+	// client that brought nothing which was issued to it.
+	holder store.Client
+	isMCP  bool
 }
 
-func (c client) GetID() string { return c.app.Name }
+func (c client) GetID() string { return c.id }
 
 func (c client) AuthMethod() oidc.AuthMethod {
 	if c.app.Public() {
@@ -42,21 +48,24 @@ func (c client) GrantTypes() []oidc.GrantType {
 	return grants
 }
 
-func appOf(c op.Client) *registry.App { return c.(client).app }
+func clientOf(c op.Client) client { return c.(client) }
+
+func appOf(c op.Client) *registry.App { return clientOf(c).app }
 
 // VerifyClient implements op.Server.
 func (p *Provider) VerifyClient(ctx context.Context, r *op.Request[op.ClientCredentials]) (op.Client, error) {
-	var app *registry.App
-	var err error
 	if p.isMCPClient(r.Data.ClientID) {
-		app, err = p.verifyMCPClient(ctx, r)
-	} else {
-		app, err = p.authenticate(ctx, r.Data)
+		holder, err := p.verifyMCPClient(ctx, r)
+		if err != nil {
+			return nil, p.wireError(err)
+		}
+		return client{id: r.Data.ClientID, app: registry.MCPClientSettings(), holder: holder, isMCP: true}, nil
 	}
+	app, err := p.authenticate(ctx, r.Data)
 	if err != nil {
 		return nil, p.wireError(err)
 	}
-	return client{app: app}, nil
+	return client{id: app.Name, app: app, holder: store.Client{App: app.Name}}, nil
 }
 
 // readingsKey holds what a secret in Basic may stand for.

@@ -82,7 +82,11 @@ func (p *Provider) DeviceAuthorization(ctx context.Context, r *op.ClientRequest[
 	}
 	address, _ := ctx.Value(addressKey{}).(netip.Addr)
 	ticket := deviceTicket{
-		Code: authCode{App: app.Name, Scopes: app.Grantable(strings.Fields(r.Data.Scopes.String())), Audiences: audiences},
+		Code: authCode{
+			Client:    store.Client{App: app.Name},
+			Scopes:    app.Grantable(strings.Fields(r.Data.Scopes.String())),
+			Audiences: audiences,
+		},
 		From: clientaddr.Text(address), ExpiresAt: p.env.Now().Add(deviceLifetime),
 	}
 	answer := oidc.DeviceAuthorizationResponse{
@@ -105,7 +109,7 @@ func (p *Provider) DeviceAuthorization(ctx context.Context, r *op.ClientRequest[
 		answer.DeviceCode = newDeviceCode(answer.UserCode, ticket.ExpiresAt)
 		answer.VerificationURIComplete = answer.VerificationURI + "?user_code=" + answer.UserCode
 		ticket.CodeHash = token.Hash(answer.DeviceCode)
-		return deviceTickets.Put(tx, answer.UserCode, "", ticket, ticket.ExpiresAt)
+		return deviceTickets.PutFor(tx, ticket.Code.Client, answer.UserCode, "", ticket, ticket.ExpiresAt)
 	}))
 }
 

@@ -23,6 +23,7 @@ func invalidGrant(description string) error {
 // CodeExchange implements op.Server.
 func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.AccessTokenRequest]) (*op.Response, error) {
 	app := appOf(r.Client)
+	holder := clientOf(r.Client).holder
 	var code authCode
 	var grant *store.Grant
 	var login *session.Login
@@ -30,7 +31,7 @@ func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.Ac
 	scope, err := authCodes.Scope(p.store.Read(ctx), r.Data.Code, p.env.Now())
 	if err == nil {
 		err = p.store.UpdateIn(ctx, scope, func(tx *store.Tx) (err error) {
-			if code, err = p.takeCode(tx, app, r.Data); err != nil {
+			if code, err = p.takeCode(tx, holder, r.Data); err != nil {
 				return err
 			}
 			if audiences, err = code.aim(app, r.Form); err != nil {
@@ -39,7 +40,8 @@ func (p *Provider) CodeExchange(ctx context.Context, r *op.ClientRequest[oidc.Ac
 			if grant, login, err = p.grantFor(tx, app, code); err != nil {
 				return err
 			}
-			return authCodes.Put(tx, r.Data.Code, login.UserID, authCode{App: app.Name, GrantID: grant.ID}, p.env.Now().Add(spentCodeMemory))
+			spent := authCode{Client: holder, GrantID: grant.ID}
+			return authCodes.PutFor(tx, holder, r.Data.Code, login.UserID, spent, p.env.Now().Add(spentCodeMemory))
 		})
 	}
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
@@ -59,25 +61,37 @@ func (p *Provider) grantFor(tx *store.Tx, app *registry.App, code authCode) (*st
 		return nil, nil, err
 	}
 	login.AsOf(code.Strength)
-	if login.Address = code.Address; !p.sessions.Admits(app.Name, login) {
+	login.Address = code.Address
+	if !p.sessions.Admits(code.Client, login) {
 		return nil, nil, session.ErrEnded
 	}
 	grant, err := p.sessions.Grant(tx, login, store.Grant{
-		Kind: store.OAuthGrant, App: app.Name, Subject: subject(app, login.User), Scopes: code.Scopes, Audiences: code.Audiences,
+		Kind:      store.OAuthGrant,
+		App:       code.App,
+		MCP:       code.MCP,
+		Subject:   subject(app, login.User),
+		Scopes:    code.Scopes,
+		Audiences: code.Audiences,
 	})
 	if err != nil {
 		return nil, nil, err
 	}
-	return grant, login, p.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", app.Name, strings.Join(grant.Scopes, " "))
+	target := code.App
+	detail := strings.Join(grant.Scopes, " ")
+	if code.IsMCP() {
+		target = code.MCP.Site
+		detail = code.Client.String()
+	}
+	return grant, login, p.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", target, detail)
 }
 
 // takeCode spends a code, whether or not the rest of the request is right.
-func (p *Provider) takeCode(tx *store.Tx, app *registry.App, request *oidc.AccessTokenRequest) (authCode, error) {
+func (p *Provider) takeCode(tx *store.Tx, holder store.Client, request *oidc.AccessTokenRequest) (authCode, error) {
 	code, err := authCodes.Take(tx, request.Code, p.env.Now())
 	challenge := &oidc.CodeChallenge{Challenge: code.Challenge, Method: oidc.CodeChallengeMethodS256}
 	switch {
 	case err != nil:
-	case code.App != app.Name: // undone, so that one app cannot spoil another's code
+	case code.Client != holder: // undone, so that one app cannot spoil another's code
 		err = invalidGrant("the code was issued to another client")
 	case code.GrantID != "":
 		err = p.revokeReplayed(tx, code)
@@ -92,10 +106,13 @@ func (p *Provider) takeCode(tx *store.Tx, app *registry.App, request *oidc.Acces
 
 func (p *Provider) revokeReplayed(tx *store.Tx, code authCode) error {
 	grant, err := tx.Grant(code.GrantID)
-	if err == nil {
-		err = errors.Join(p.sessions.Revoke(tx, grant), p.audit.Record(tx, audit.Background, "grant.reuse", grant.Subject, code.App))
-	}
 	if err != nil {
+		return err
+	}
+	if err := p.sessions.Revoke(tx, grant); err != nil {
+		return err
+	}
+	if err := p.audit.Record(tx, audit.Background, "grant.reuse", grant.Subject, code.Client.String()); err != nil {
 		return err
 	}
 	return store.Kept{Err: invalidGrant("the code was used before; the tokens that it gave are revoked")}
@@ -104,7 +121,8 @@ func (p *Provider) revokeReplayed(tx *store.Tx, code authCode) error {
 // RefreshToken implements op.Server.
 func (p *Provider) RefreshToken(ctx context.Context, r *op.ClientRequest[oidc.RefreshTokenRequest]) (*op.Response, error) {
 	app := appOf(r.Client)
-	grant, _, err := p.sessions.GrantFor(p.store.Read(ctx), store.OAuthGrant, app.Name, r.Data.RefreshToken)
+	holder := clientOf(r.Client).holder
+	grant, _, err := p.sessions.GrantFor(p.store.Read(ctx), store.OAuthGrant, holder, r.Data.RefreshToken)
 	var login *session.Login
 	var scopes, audiences []string
 	if err == nil {
@@ -114,7 +132,7 @@ func (p *Provider) RefreshToken(ctx context.Context, r *op.ClientRequest[oidc.Re
 		audiences, err = narrowAudiences(app, grant.Audiences, r.Form)
 	}
 	if err == nil {
-		grant, login, err = p.sessions.Refresh(ctx, store.OAuthGrant, app.Name, r.Data.RefreshToken)
+		grant, login, err = p.sessions.Refresh(ctx, store.OAuthGrant, holder, r.Data.RefreshToken)
 	}
 	if errors.Is(err, session.ErrEnded) {
 		err = invalidGrant("the refresh token is unknown, was used before, or its session has ended")

@@ -80,7 +80,7 @@ func (p *Provider) Introspect(ctx context.Context, r *op.Request[op.Introspectio
 }
 
 func (p *Provider) introspectRefresh(r *store.Reader, app *registry.App, raw string) (*oidc.IntrospectionResponse, error) {
-	grant, generation, err := p.sessions.GrantFor(r, store.OAuthGrant, app.Name, raw)
+	grant, generation, err := p.sessions.GrantFor(r, store.OAuthGrant, store.Client{App: app.Name}, raw)
 	var login *session.Login
 	if err == nil {
 		login, err = p.sessions.LoginOf(r, grant)
@@ -101,11 +101,11 @@ func (p *Provider) introspectRefresh(r *store.Reader, app *registry.App, raw str
 // RFC 7009 asks, a token that is unknown or another app's is no error.
 func (p *Provider) Revocation(ctx context.Context, r *op.ClientRequest[oidc.RevocationRequest]) (*op.Response, error) {
 	app, reader := appOf(r.Client), p.store.Read(ctx)
-	if _, is := registry.ParseMCPAccess(app.Name); is {
-		return p.respond(nil, p.revokeMCP(ctx, app, r.Data.Token))
+	if clientOf(r.Client).isMCP {
+		return p.respond(nil, p.revokeMCP(ctx, clientOf(r.Client).holder, r.Data.Token))
 	}
 	var claims token.AccessClaims
-	if grant, _, err := p.sessions.GrantFor(reader, store.OAuthGrant, app.Name, r.Data.Token); err == nil {
+	if grant, _, err := p.sessions.GrantFor(reader, store.OAuthGrant, store.Client{App: app.Name}, r.Data.Token); err == nil {
 		claims.Grant = grant.ID
 	} else if !errors.Is(err, session.ErrEnded) {
 		return p.respond(nil, err)

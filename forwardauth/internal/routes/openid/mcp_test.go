@@ -132,7 +132,7 @@ func TestMCPTokenOpensOneHostAndNothingElse(t *testing.T) {
 	Equal(t, "the ID token and the scope", answer.Field("id_token")+answer.Field("scope"), "")
 	Lacks(t, "the claims", JsonText(ClaimsOf(t, access)), "alice")
 	Equal(t, "the audience", ClaimsOf(t, access)["aud"], any(MCPURL))
-	w.ExpectAudit("alice login.app mcp:tools.example.com " + MCPURL)
+	w.ExpectAudit(`alice login.app tools.example.com MCP client "Editor" at http://127.0.0.1:3334, for ` + MCPURL)
 
 	callMCP(w, access, MCPURL).Expect(200, "hello alice")
 	for _, address := range []string{WikiURL, OtherURL, "https://api.example.com", "https://a.agents.test", "/userinfo", "/api/me", "/api/users", "/api/validate"} {

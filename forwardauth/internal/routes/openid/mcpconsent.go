@@ -12,6 +12,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 // mcpParameters are all that count in an MCP client's request. It gets no scope and no
@@ -35,8 +36,14 @@ func (p *Provider) readMCPRequest(query url.Values, push *pushed) (*AuthRequest,
 	if err != nil {
 		return nil, err
 	}
-	access := registry.MCPAccess{Site: site.Host, Resource: server.String(), ClientTag: token.ShortHash(id)}
-	r := &AuthRequest{App: access.App(), MCPHost: server.Host, query: url.Values{}, issuer: p.env.Settings.URL, push: push}
+	r := &AuthRequest{
+		App:     registry.MCPClientSettings(),
+		MCPHost: server.Host,
+		mcp:     store.MCPClient{MCPServer: store.MCPServer{Site: site.Host, Resource: server.String()}, ClientTag: token.ShortHash(id)},
+		query:   url.Values{},
+		issuer:  p.env.Settings.URL,
+		push:    push,
+	}
 	for _, name := range mcpParameters {
 		if query.Has(name) {
 			r.query[name] = query[name]
@@ -49,8 +56,11 @@ func (p *Provider) readMCPRequest(query url.Values, push *pushed) (*AuthRequest,
 }
 
 // decideMCP applies a site's rules to a call that a client would make to its server.
-func (p *Provider) decideMCP(access registry.MCPAccess, login *session.Login, address netip.Addr) policy.Outcome {
-	site, server := p.env.Snapshot().MCPSite(access)
+func (p *Provider) decideMCP(target store.MCPServer, login *session.Login, address netip.Addr) policy.Outcome {
+	site, server := p.env.Snapshot().MCPSite(target)
+	if site == nil {
+		return policy.Deny
+	}
 	who := p.sessions.Subject(login)
 	if server.Path == "" {
 		server.Path = "/"
@@ -83,8 +93,7 @@ func (p *Provider) AskConsent(ctx context.Context, r *AuthRequest, login *sessio
 	if login == nil {
 		return nil, policy.SignIn, nil
 	}
-	access, _ := registry.ParseMCPAccess(r.App.Name)
-	if outcome := p.decideMCP(access, login, address); outcome != policy.Allow {
+	if outcome := p.decideMCP(r.mcp.MCPServer, login, address); outcome != policy.Allow {
 		return nil, outcome, nil
 	}
 	id, uri := r.query.Get("client_id"), r.query.Get("redirect_uri")
@@ -100,9 +109,16 @@ func (p *Provider) AskConsent(ctx context.Context, r *AuthRequest, login *sessio
 	}
 	destination, _ := weburl.Parse(uri)
 	document, _ := weburl.Parse(id)
-	access.Destination, access.ClientName = destination.Origin(), c.Name
-	consent := &Consent{access.Resource, access.Destination, isThisDevice(destination), c.Name, document.Host, *r}
-	consent.request.App = access.App()
+	consent := &Consent{
+		Server:      r.mcp.Resource,
+		Destination: destination.Origin(),
+		Local:       isThisDevice(destination),
+		ClientName:  c.Name,
+		DescribedBy: document.Host,
+		request:     *r,
+	}
+	consent.request.mcp.Destination = consent.Destination
+	consent.request.mcp.ClientName = consent.ClientName
 	return consent, policy.Allow, nil
 }
 

@@ -29,6 +29,9 @@ type pushed struct {
 	ID      string `json:"i"`
 	Query   string `json:"q"`
 	Expires int64  `json:"x"`
+	// AppTag ties the request to the app that pushed it, so that a later app of the same
+	// name does not take it for its own. It is empty for an MCP client.
+	AppTag string `json:"a,omitempty"`
 }
 
 const spentPushes store.Ticket[struct{}] = "spent pushed request"
@@ -67,8 +70,24 @@ func (p *Provider) push(r *http.Request) (requestURI string, err error) {
 	if code, description := request.fault(); code != "" {
 		return "", oauthError(code, description)
 	}
-	sealed, err := p.keys.Vault().Seal(pushedPurpose, pushed{token.Random(), query.Encode(), p.env.Now().Add(pushedLifetime).Unix()})
+	push := pushed{
+		ID:      token.Random(),
+		Query:   query.Encode(),
+		Expires: p.env.Now().Add(pushedLifetime).Unix(),
+		AppTag:  p.appTag(query.Get("client_id")),
+	}
+	sealed, err := p.keys.Vault().Seal(pushedPurpose, push)
 	return pushedPrefix + sealed, err
+}
+
+// appTag changes with an app's secret, and is empty if there is no such app.
+func (p *Provider) appTag(name string) string {
+	snapshot := p.env.Snapshot()
+	app := snapshot.App(name)
+	if app == nil {
+		return ""
+	}
+	return snapshot.SecretTag(p.keys.Vault(), app)
 }
 
 func oauthError(code, description string) error {
@@ -95,7 +114,13 @@ func (p *Provider) unpack(query url.Values) (url.Values, *pushed, error) {
 	if err == nil && (query.Get("client_id") != request.Get("client_id") || len(query["client_id"]) > 1) {
 		err = refusal.Invalid("The application's request_uri was given to another client.")
 	}
-	return request, &push, err
+	if err != nil {
+		return nil, nil, err
+	}
+	if push.AppTag != p.appTag(request.Get("client_id")) {
+		return nil, nil, refusal.Invalid("The application's request has expired. Go back to the application, and start again.")
+	}
+	return request, &push, nil
 }
 
 // checkPush refuses a pushed request that has expired, or has given its code.

@@ -66,12 +66,12 @@ func (p *Provider) accessToken(app *registry.App, scopes []string, claims token.
 }
 
 func (p *Provider) tokensFor(app *registry.App, grant *store.Grant, login *session.Login, scopes []string, nonce string) (*tokenAnswer, error) {
-	if access, is := registry.ParseMCPAccess(app.Name); is {
-		return p.mcpTokens(access, grant)
+	if grant.Client().IsMCP() {
+		return p.mcpTokens(grant, login)
 	}
 	now := p.env.Now()
 	scopes = app.GrantableTo(p.sessions.Subject(login), scopes)
-	standard := token.NewStandard(grant.Subject, app.Name, now, login.Capped(now.Add(min(TokenLifetime, grant.ExpiresAt.Sub(now)))))
+	standard := token.NewStandard(grant.Subject, app.Name, now, login.TokenExpiry(grant, now, TokenLifetime))
 	answer, err := p.accessToken(app, scopes, token.AccessClaims{Standard: standard, Grant: grant.ID, Audiences: grant.Audiences})
 	if slices.Contains(app.Grants, config.GrantRefresh) {
 		answer.RefreshToken = p.sessions.RefreshToken(grant)

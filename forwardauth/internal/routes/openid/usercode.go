@@ -112,8 +112,10 @@ func (p *Provider) AnswerDevice(ctx context.Context, typed string, login *sessio
 			ticket.Code.SessionID, ticket.Code.Address, ticket.Code.Strength = login.ID, clientaddr.Text(address), login.Strength()
 			ticket.Code.Scopes = request.Scopes // the device chooses when to poll, and must not gain by waiting
 		}
-		return errors.Join(deviceTickets.Put(tx, request.UserCode, login.UserID, ticket, ticket.ExpiresAt),
-			p.audit.Record(tx, audit.Actor{Name: login.User.Name, Address: address}, action, app.Name, "asked from "+ticket.From))
+		if err := deviceTickets.PutFor(tx, ticket.Code.Client, request.UserCode, login.UserID, ticket, ticket.ExpiresAt); err != nil {
+			return err
+		}
+		return p.audit.Record(tx, audit.Actor{Name: login.User.Name, Address: address}, action, app.Name, "asked from "+ticket.From)
 	})
 	return request, err
 }

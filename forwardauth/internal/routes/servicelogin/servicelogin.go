@@ -75,7 +75,7 @@ func New(env *core.Env, db *store.Store, sessions *session.Manager, log *audit.L
 }
 
 func (s *Service) save(tx *store.Tx, id string, ticket Ticket) error {
-	return tickets.Put(tx, id, "", ticket, ticket.NotAfter.Add(wayBackMemory))
+	return tickets.PutFor(tx, store.Client{App: ticket.App}, id, "", ticket, ticket.NotAfter.Add(wayBackMemory))
 }
 
 // Ticket finds the login behind the id in a login URL.

@@ -70,7 +70,7 @@ func (s *Service) signedIn(r *store.Reader, app *registry.App, request call) (Ti
 	if err == nil && ticket.GrantID != "" {
 		_, _, err = s.sessions.FindGrant(r, store.ServiceGrant, ticket.GrantID)
 	}
-	if errors.Is(err, session.ErrEnded) || err == nil && !s.sessions.Admits(app.Name, login) {
+	if errors.Is(err, session.ErrEnded) || err == nil && !s.sessions.Admits(store.Client{App: app.Name}, login) {
 		err = refused{"loginToken": loggedOut}
 	}
 	return ticket, login, err
@@ -107,7 +107,7 @@ func (s *Service) extend(ctx context.Context, app *registry.App, serviceToken st
 }
 
 func (s *Service) liveGrant(r *store.Reader, app *registry.App, serviceToken string) (*store.Grant, *session.Login, error) {
-	grant, _, err := s.sessions.GrantFor(r, store.ServiceGrant, app.Name, serviceToken)
+	grant, _, err := s.sessions.GrantFor(r, store.ServiceGrant, store.Client{App: app.Name}, serviceToken)
 	if errors.Is(err, session.ErrEnded) || err == nil && !s.env.Now().Before(grant.ExpiresAt) {
 		err = refused{"serviceToken": expired}
 	}

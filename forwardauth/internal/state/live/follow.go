@@ -41,7 +41,8 @@ func Follow(view *View, db *store.Store, grace time.Duration, load func(*store.R
 	f := &Follower{view: view, store: db, grace: grace, load: load, witnessed: map[store.Mark]bool{}}
 	db.OnChange = func(ctx context.Context, subjects []string) {
 		view.Forget(subjects...)
-		if slices.Contains(subjects, store.Everything) && f.Sync(ctx) != nil {
+		rulesChanged := slices.Contains(subjects, store.Rules) || slices.Contains(subjects, store.Everything)
+		if rulesChanged && f.Sync(ctx) != nil {
 			// The rules are known to have changed, so the old ones get no grace.
 			view.Distrust()
 		}
@@ -64,7 +65,7 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	}
 	f.view.Forget(subjects...)
 	// A sync that failed has lost its witnesses.
-	holds := f.healthy.Load() && len(witnessed) < maxWitnessed && !store.TouchesEveryone(subjects)
+	holds := f.healthy.Load() && len(witnessed) < maxWitnessed && !slices.Contains(subjects, store.Everything)
 	if holds {
 		// Those at either end of what was just read need no second look.
 		witnessed = slices.DeleteFunc(witnessed, func(mark store.Mark) bool { return mark == f.position || mark == position })
@@ -97,7 +98,8 @@ func (f *Follower) reload(reader *store.Reader, position store.Mark, holds bool)
 		if err != nil {
 			return err
 		}
-		if f.view.Forget(since...); !store.TouchesEveryone(since) {
+		f.view.Forget(since...)
+		if !slices.Contains(since, store.Everything) {
 			f.view.Revise(snapshot)
 			return nil
 		}

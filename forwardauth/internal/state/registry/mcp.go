@@ -1,63 +1,34 @@
 package registry
 
 import (
-	"strings"
-
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-const mcpMark = "mcp:" // no app's name holds a colon
-
-// MCPAccess is one MCP client's way into one site. Such a client is stored
-// nowhere, so its codes and grants bear all this where an app's bear a name.
-type MCPAccess struct {
-	Site      string // a host pattern
-	Resource  string // the MCP server's URL
-	ClientTag string // a hash of the client's id
-	// Destination is the origin to which the code went.
-	Destination string
-	// ClientName is a stranger's text. It alone may hold spaces.
-	ClientName string
-}
-
-// MCPPrefix begins the name of every access to a site.
-func MCPPrefix(site string) string { return mcpMark + site + " " }
-
-// ParseMCPAccess undoes [MCPAccess.App]. It returns false for the name of an app.
-func ParseMCPAccess(name string) (MCPAccess, bool) {
-	rest, marked := strings.CutPrefix(name, mcpMark)
-	if !marked {
-		return MCPAccess{}, false
-	}
-	parts := strings.SplitN(rest, " ", 5)
-	if len(parts) < 5 {
-		return MCPAccess{}, false
-	}
-	return MCPAccess{parts[0], parts[1], parts[2], parts[3], parts[4]}, true
-}
-
-// App presents the access as a public app. It has no rules and so admits nobody
-// by itself: only a person's consent yields a code.
-func (a MCPAccess) App() *App {
-	return &App{StoredApp: StoredApp{App: config.App{
-		Name:   MCPPrefix(a.Site) + strings.Join([]string{a.Resource, a.ClientTag, a.Destination, a.ClientName}, " "),
-		Grants: []string{config.GrantCode, config.GrantRefresh},
-	}}}
+// MCPClientSettings returns the OAuth settings that all MCP clients share: those of a public
+// app with the code and refresh grants. It has no name and no rules; the site's rules apply.
+func MCPClientSettings() *App {
+	settings := config.App{Grants: []string{config.GrantCode, config.GrantRefresh}}
+	return &App{StoredApp: StoredApp{App: settings}}
 }
 
 // HasMCP reports whether any site has mcp.
 func (s *Snapshot) HasMCP() bool { return s.hasMCP }
 
-// MCPSite returns the rules of the site that an access is for, and its resource.
-// They are nil if that site no longer guards the resource, or no longer has mcp.
-func (s *Snapshot) MCPSite(access MCPAccess) (*policy.Site, weburl.URL) {
-	resource, err := weburl.Parse(access.Resource)
-	if site := s.FindURL(resource); err == nil && site != nil && site.MCP && site.Host == access.Site {
-		return site, resource
+// MCPSite returns the rules of an MCP server's site, and the server's URL. The rules
+// are nil if that site no longer guards the server, or no longer has mcp.
+func (s *Snapshot) MCPSite(server store.MCPServer) (*policy.Site, weburl.URL) {
+	resource, err := weburl.Parse(server.Resource)
+	if err != nil {
+		return nil, resource
 	}
-	return nil, resource
+	site := s.FindURL(resource)
+	if site == nil || !site.MCP || site.Host != server.Site {
+		return nil, resource
+	}
+	return site, resource
 }
 
 // DeclaredMCP lists the config file's sites that have mcp, in order.

@@ -90,7 +90,7 @@ func TestOneUsersThousandsGoInBatches(t *testing.T) {
 		})
 		writeInFew(t, s, "ending sessions", 14, func(tx *Tx) error {
 			held, err := tx.GrantsOfSessions(all[1:])
-			ok(t, err, tx.EndGrants(held), tx.PostAll("logout", make([]any, len(held)), noon))
+			ok(t, err, tx.EndGrants(held), tx.PostAll("logout", make([]Outgoing, len(held)), noon))
 			return tx.DeleteSession(all[1:]...)
 		})
 		r := s.Read(t.Context())

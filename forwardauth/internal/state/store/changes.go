@@ -10,7 +10,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Everything is the subject of a change to keys, or to too many users to name. Any
+// Everything is the subject of a change to keys, or to too many users to name. It implies [Rules]. Any
 // other but [Rules] is the id of a user, a new grant or an app's own access token.
 const Everything = "*"
 
@@ -50,7 +50,6 @@ func (tx *Tx) Subjects() []string { return slices.Clone(tx.changed) }
 func (tx *Tx) Made(id string) { tx.Changed(id) }
 
 func (tx *Tx) logChanges() error {
-	tx.pairRules()
 	if len(tx.changed) == 0 {
 		return nil
 	}

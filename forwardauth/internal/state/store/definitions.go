@@ -3,7 +3,6 @@ package store
 import (
 	"encoding/json"
 	"fmt"
-	"slices"
 )
 
 // The kinds of definition.
@@ -15,16 +14,6 @@ const (
 
 // Rules is the subject of a change to sites, roles or apps.
 const Rules = "*rules"
-
-// pairRules completes an update's subjects. A replica of format 1 reloads its rules
-// only for Everything, so Rules comes with one; an update that means Everything has no Rules.
-func (tx *Tx) pairRules() {
-	if slices.Contains(tx.changed, Everything) {
-		tx.changed = slices.DeleteFunc(tx.changed, func(subject string) bool { return subject == Rules })
-	} else if slices.Contains(tx.changed, Rules) {
-		tx.changed = append(tx.changed, Everything)
-	}
-}
 
 // maxNamedUsers is how many users the end of one name may outdate singly.
 const maxNamedUsers = 100
@@ -42,21 +31,6 @@ func (tx *Tx) changedHolders(table, condition string, args ...any) error {
 		tx.Changed(id)
 	}
 	return err
-}
-
-// TouchesEveryone reports whether the subjects of some whole updates hold an
-// Everything that did not merely come with Rules.
-func TouchesEveryone(subjects []string) bool {
-	unpaired := 0
-	for _, subject := range subjects {
-		switch subject {
-		case Everything:
-			unpaired++
-		case Rules:
-			unpaired--
-		}
-	}
-	return unpaired != 0
 }
 
 // Definition is a site, a role or an app that an admin made, as JSON.

@@ -32,8 +32,8 @@ func TestAChangeToRulesIsToldFromOneToEveryone(t *testing.T) {
 			}
 			subjects, _, readErr := r.ChangesAfter(from)
 			ok(t, err, readErr)
-			// A replica of format 1 looks for Everything alone.
-			if TouchesEveryone(subjects) != c.everyone || !slices.Contains(subjects, Everything) {
+			everyone := slices.Contains(subjects, Everything)
+			if everyone != c.everyone || !everyone && !slices.Contains(subjects, Rules) {
 				t.Errorf("%s: %q", name, subjects)
 			}
 		}
@@ -60,9 +60,9 @@ func TestTheEndOfANameOutdatesItsHolders(t *testing.T) {
 			write(t, s, end)
 			subjects, _, readErr := r.ChangesAfter(from)
 			ok(t, err, readErr)
-			want := []string{"7", Rules, Everything}
+			want := []string{"7", Rules}
 			if name == "a large group" {
-				want = []string{Everything}
+				want = []string{Rules, Everything}
 			}
 			if !slices.Equal(slices.Sorted(slices.Values(subjects)), slices.Sorted(slices.Values(want))) {
 				t.Errorf("%s: %q", name, subjects)

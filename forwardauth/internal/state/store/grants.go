@@ -14,7 +14,8 @@ const (
 type Grant struct {
 	ID        string
 	Kind      string
-	App       string
+	App       string    // empty for an MCP client, and for a grant from /api/login
+	MCP       MCPClient // zero unless it is an MCP client's
 	UserID    string
 	SessionID string
 	Subject   string // as the app knows the user
@@ -33,12 +34,19 @@ type Grant struct {
 // Live reports whether the grant itself still stands; its session may not.
 func (g *Grant) Live(now time.Time) bool { return !g.Ended && now.Before(g.ExpiresAt) }
 
+// Client returns the program that holds the grant.
+func (g *Grant) Client() Client { return Client{App: g.App, MCP: g.MCP} }
+
 var grants = table[Grant]{
-	"postern_grants", "id, kind, app, user_id, session_id, subject, scope, audiences, address, methods, proved_at, generation, ended, renewed_at, expires_at", 1,
-	func(g *Grant) []any {
+	name: "postern_grants",
+	columns: "id, kind, app, user_id, session_id, subject, scope, audiences, address, methods, proved_at, " +
+		"generation, ended, renewed_at, expires_at, mcp_site, mcp_resource, mcp_client_tag, mcp_destination, mcp_client_name",
+	key: 1,
+	fields: func(g *Grant) []any {
 		return []any{
 			&g.ID, &g.Kind, &g.App, &g.UserID, &g.SessionID, &g.Subject, words{&g.Scopes}, words{&g.Audiences},
 			&g.Address, words{&g.Methods}, millis{&g.ProvedAt}, &g.Generation, &g.Ended, millis{&g.RenewedAt}, millis{&g.ExpiresAt},
+			&g.MCP.Site, &g.MCP.Resource, &g.MCP.ClientTag, &g.MCP.Destination, &g.MCP.ClientName,
 		}
 	},
 }
@@ -99,22 +107,4 @@ func (tx *Tx) DeleteAllGrants() error {
 		return err
 	}
 	return tx.exec("DELETE FROM postern_grants")
-}
-
-// DeleteIssuedTo removes an app's grants, and the tickets and messages whose
-// body has its name as "app", so that a later app of that name inherits none.
-func (tx *Tx) DeleteIssuedTo(app string) error {
-	if err := tx.changedHolders("postern_grants", "app = $1", app); err != nil {
-		return err
-	}
-	for _, table := range []string{"postern_tickets", "postern_outbox"} {
-		// JSON escapes the quotes in a value, so no other text can pass for this.
-		if err := tx.exec("DELETE FROM "+table+" WHERE replace(body, $1, '') <> body", `"app":"`+app+`"`); err != nil {
-			return err
-		}
-	}
-	if err := tx.exec("DELETE FROM postern_sessions WHERE app = $1", app); err != nil {
-		return err
-	}
-	return tx.exec("DELETE FROM postern_grants WHERE app = $1", app)
 }

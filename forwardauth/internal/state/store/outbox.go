@@ -11,27 +11,34 @@ type Message struct {
 	Kind      string
 	Body      string // JSON
 	ExpiresAt time.Time
+	App       string // the app that it is for, if any
 }
 
-var outbox = table[Message]{"postern_outbox", "seq, kind, body, expires_at", 1, func(m *Message) []any {
-	return []any{&m.Seq, &m.Kind, &m.Body, millis{&m.ExpiresAt}}
+var outbox = table[Message]{"postern_outbox", "seq, kind, body, expires_at, app", 1, func(m *Message) []any {
+	return []any{&m.Seq, &m.Kind, &m.Body, millis{&m.ExpiresAt}, &m.App}
 }}
 
 // Post queues a message for whichever server takes it first. If none runs
 // within a day, it is dropped.
 func (tx *Tx) Post(kind string, body any, now time.Time) error {
-	return tx.PostAll(kind, []any{body}, now)
+	return tx.PostAll(kind, []Outgoing{{Body: body}}, now)
+}
+
+// Outgoing is a message to post.
+type Outgoing struct {
+	App  string // if set, the message is dropped when that app is removed
+	Body any
 }
 
 // PostAll is Post for many.
-func (tx *Tx) PostAll(kind string, bodies []any, now time.Time) error {
-	messages := make([]Message, len(bodies))
-	for i, body := range bodies {
-		encoded, err := json.Marshal(body)
+func (tx *Tx) PostAll(kind string, outgoing []Outgoing, now time.Time) error {
+	messages := make([]Message, len(outgoing))
+	for i, message := range outgoing {
+		encoded, err := json.Marshal(message.Body)
 		if err != nil {
 			return err
 		}
-		messages[i] = Message{Kind: kind, Body: string(encoded), ExpiresAt: now.Add(24 * time.Hour)}
+		messages[i] = Message{Kind: kind, App: message.App, Body: string(encoded), ExpiresAt: now.Add(24 * time.Hour)}
 	}
 	return outbox.addAll(tx, "outbox", messages)
 }

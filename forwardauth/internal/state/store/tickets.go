@@ -15,14 +15,25 @@ type Ticket[T any] string
 type ticketRow struct {
 	kind, hash, userID, body string
 	expiresAt                time.Time
+	app, mcpSite             string // what the ticket depends on, if anything
 }
 
-var tickets = table[ticketRow]{"postern_tickets", "kind, hash, user_id, body, expires_at", 2, func(t *ticketRow) []any {
-	return []any{&t.kind, &t.hash, &t.userID, &t.body, millis{&t.expiresAt}}
-}}
+var tickets = table[ticketRow]{
+	name:    "postern_tickets",
+	columns: "kind, hash, user_id, body, expires_at, app, mcp_site",
+	key:     2,
+	fields: func(t *ticketRow) []any {
+		return []any{&t.kind, &t.hash, &t.userID, &t.body, millis{&t.expiresAt}, &t.app, &t.mcpSite}
+	},
+}
 
-// Put writes a ticket. One with a userID goes with [Tx.DeleteTicketsOf].
+// Put writes a ticket that depends on no app. One with a userID goes with [Tx.DeleteTicketsOf].
 func (kind Ticket[T]) Put(tx *Tx, secret, userID string, body T, expiresAt time.Time) error {
+	return kind.PutFor(tx, Client{}, secret, userID, body, expiresAt)
+}
+
+// PutFor writes a ticket that is also removed with the client's app or MCP site.
+func (kind Ticket[T]) PutFor(tx *Tx, client Client, secret, userID string, body T, expiresAt time.Time) error {
 	encoded, err := json.Marshal(body)
 	if err != nil {
 		return err
@@ -30,7 +41,15 @@ func (kind Ticket[T]) Put(tx *Tx, secret, userID string, body T, expiresAt time.
 	if userID != "" {
 		tx.Needs(OfUser(userID))
 	}
-	return tickets.put(tx, &ticketRow{string(kind), token.Hash(secret), userID, string(encoded), expiresAt})
+	return tickets.put(tx, &ticketRow{
+		kind:      string(kind),
+		hash:      token.Hash(secret),
+		userID:    userID,
+		body:      string(encoded),
+		expiresAt: expiresAt,
+		app:       client.App,
+		mcpSite:   client.MCP.Site,
+	})
 }
 
 // Get reads a ticket that has not expired.
