@@ -75,7 +75,7 @@ func briefIcon(icon string) string {
 func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
 	var body T
 	name := ref.Name
-	if err := cmp.Or(mode.expect(registry.ReadDefinition(tx.Reader, kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
+	if err := cmp.Or(mode.expect(tx.Definition(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
 		return err
 	}
 	count, err := tx.CountDefinitions(kind)

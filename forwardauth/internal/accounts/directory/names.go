@@ -102,7 +102,7 @@ func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) err
 		if use.Owner.Kind == store.AppDefinition {
 			body = &app
 		}
-		if err := registry.ReadDefinition(tx.Reader, use.Owner.Kind, use.Owner.Value, body); err != nil {
+		if err := tx.Definition(use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
 		lists := body.Admitting()

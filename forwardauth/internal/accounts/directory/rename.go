@@ -142,7 +142,7 @@ func (d *Directory) editOwners(tx *store.Tx, by audit.Actor, uses []registry.Use
 		if owner.Kind == store.AppDefinition {
 			body = &registry.StoredApp{}
 		}
-		if err := registry.ReadDefinition(tx.Reader, owner.Kind, owner.Value, body); err != nil {
+		if err := tx.Definition(owner.Kind, owner.Value, body); err != nil {
 			return err
 		}
 		edit(body)

@@ -4,6 +4,7 @@
 package registry
 
 import (
+	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
@@ -102,7 +103,7 @@ func each[T any](definitions []*store.Definition, kind string, add func(name str
 			continue
 		}
 		var body T
-		err := decode([]byte(definition.Body), &body)
+		err := json.Unmarshal([]byte(definition.Body), &body)
 		if err == nil {
 			err = add(definition.Name, body)
 		}
