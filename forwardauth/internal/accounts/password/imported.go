@@ -8,8 +8,7 @@ import (
 )
 
 // ImportedPrefix marks a stored hash that another program made. Its Argon2id may
-// look like ours, but was made without normalising. A replica of format 1 cannot
-// read a marked hash, and so takes every guess at it as wrong.
+// look like ours, but was made without normalising.
 const ImportedPrefix = "imported:"
 
 // Import vets a hash from a file, and returns it as it is to be stored. An error
