@@ -23,6 +23,7 @@ const (
 )
 
 // Dangling reports, in sentences, every rule that matches nobody and every role with former holders.
+// It also reports the settings of stored sites and apps that do not do what they seem to.
 func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
 	r := d.store.Browse(ctx)
 	// Before there are people, no rule matches anybody.
@@ -30,6 +31,7 @@ func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
 		return nil, err
 	}
 	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(registry.Use) bool { return true }))
+	warnings = append(warnings, d.storedIdleKeys()...)
 	former, formerErr := d.FormerRoles(ctx)
 	for _, role := range former {
 		warnings = append(warnings, fmt.Sprintf("The role %q left the config file, and has former holders (%d). It gives them nothing, "+
@@ -46,13 +48,69 @@ func (d *Directory) DanglingIn(ctx context.Context, owner registry.Name) ([]stri
 	}
 	r := d.store.Browse(ctx)
 	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Owner == owner }))
-	if site := d.env.Snapshot().Site(owner.Value); site != nil && owner.Kind == store.SiteDefinition {
-		idle := config.IdleKeys(&site.Site)
-		for _, problem := range idle[:min(len(idle), maxWarnings)] {
-			warnings = append(warnings, problem.String()+".")
-		}
+	idle := d.idleKeysOf(owner)
+	for _, problem := range idle[:min(len(idle), maxWarnings)] {
+		warnings = append(warnings, problem.String()+".")
 	}
 	return warnings, err
+}
+
+// idleKeysOf lists the settings of a site or an app that do not do what they seem to.
+func (d *Directory) idleKeysOf(owner registry.Name) config.Problems {
+	snapshot := d.env.Snapshot()
+	if site := snapshot.Site(owner.Value); site != nil && owner.Kind == store.SiteDefinition {
+		wildcard, _ := wildcardAbove(snapshot, site)
+		return append(config.IdleKeys(&site.Site), config.NotInherited(&site.Site, wildcard)...)
+	}
+	app := snapshot.App(owner.Value)
+	if app == nil || owner.Kind != store.AppDefinition {
+		return nil
+	}
+	// The snapshot has only the hash of a declared app's secret.
+	for i, declared := range d.env.Settings.Apps {
+		if declared.Name == app.Name {
+			return config.IdleAppKeys(&d.env.Settings.Apps[i])
+		}
+	}
+	return config.IdleAppKeys(&app.App)
+}
+
+func wildcardAbove(snapshot *registry.Snapshot, site *registry.Site) (wildcard *config.Site, declared bool) {
+	wildcard = config.WildcardAbove(site.Rules.Host, func(pattern string) *config.Site {
+		found := snapshot.Site(pattern)
+		if found == nil {
+			return nil
+		}
+		declared = found.Declared
+		return &found.Site
+	})
+	return wildcard, declared
+}
+
+// storedIdleKeys reports what the config file alone cannot show. The rest is among the file's own warnings.
+func (d *Directory) storedIdleKeys() []string {
+	var warnings []string
+	add := func(owner string, problems config.Problems) {
+		for _, problem := range problems {
+			warnings = append(warnings, fmt.Sprintf("In the %s, %s.", owner, problem))
+		}
+	}
+	snapshot := d.env.Snapshot()
+	for _, site := range snapshot.Sites {
+		if !site.Declared {
+			add("site "+site.Host, config.IdleKeys(&site.Site))
+		}
+		wildcard, wildcardDeclared := wildcardAbove(snapshot, site)
+		if !site.Declared || !wildcardDeclared {
+			add("site "+site.Host, config.NotInherited(&site.Site, wildcard))
+		}
+	}
+	for _, app := range snapshot.AllApps() {
+		if !app.Declared {
+			add("app "+app.Name, config.IdleAppKeys(&app.App))
+		}
+	}
+	return warnings[:min(len(warnings), maxWarnings)]
 }
 
 func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []string, err error) {
@@ -183,6 +241,11 @@ func (d *Directory) UserWarnings(ctx context.Context, name string) ([]string, er
 		return nil, err
 	}
 	warnings := d.liftedByEnds(user)
+	for _, binding := range user.Names(policy.Role) {
+		if config.IsBoundAdmin(binding) {
+			warnings = append(warnings, fmt.Sprintf("The role %q %s.", binding, config.BoundAdminAdvice))
+		}
+	}
 	if user.Email == "" {
 		return warnings, nil
 	}

@@ -100,7 +100,13 @@ func show(v *web.Visit, after error, drawn page.Template, section, title string,
 func (p Pages) showNamed(v *web.Visit, after error, drawn page.Template, section, title string, name registry.Name, content data) error {
 	warnings, err := p.directory.DanglingIn(v.Context(), name)
 	if err == nil && v.Field("done") == "added" {
-		warnings, err = p.directory.Inherits(v.Context(), name)
+		var inherited []string
+		inherited, err = p.directory.Inherits(v.Context(), name)
+		for _, warning := range inherited {
+			if !slices.Contains(warnings, warning) {
+				warnings = append(warnings, warning)
+			}
+		}
 	}
 	if err != nil {
 		return err

@@ -38,9 +38,11 @@ func (p Pages) showOverview(v *web.Visit) error {
 		up, asked := answers[provider.Name]
 		providers = append(providers, providerHealth{provider.Name, asked, up > 0})
 	}
+	configWarnings := p.env.Settings.Warnings
 	return show(v, nil, overviewPage, "overview", "Overview", data{
 		"Requests": requests[:min(len(requests), 5)], "Waiting": len(requests), "More": len(requests) == maxListed,
 		"Knocks": knocks, "Dangling": dangling, "Bare": bare, "Providers": providers,
+		"ConfigWarnings": configWarnings[:min(len(configWarnings), maxListed)],
 		"Charts": []chart{
 			chartOf("Logins", days, func(d overview.Day) (int64, int64) { return d.Accepted, d.Refused }, "accepted", "refused"),
 			chartOf("Denied requests", days, func(d overview.Day) (int64, int64) { return 0, d.Denied }, "", "denied"),

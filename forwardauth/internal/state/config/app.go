@@ -114,6 +114,7 @@ func (s *Settings) vetApps(list at, v Vocabulary) {
 		if len(app.Allow) == 0 && (slices.Contains(app.Grants, GrantCode) || slices.Contains(app.Grants, GrantDevice)) {
 			a.warn(`admits nobody: add "allow"`)
 		}
+		warnOfIdleAppKeys(a, app)
 		if app.Secret == "" {
 			continue
 		}

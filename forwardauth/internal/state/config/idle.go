@@ -24,6 +24,8 @@ func warnOfIdleKeys(a at, site *Site) {
 				a.key(key).warn(`%q is taken letter for letter: for one page write "exact" with the plain path, and for a pattern "regex"`, path)
 			}
 		}
+		warnOfRegex(a.key("regex"), level.Regex)
+		warnOfBoundAdmin(a, level)
 		if level.TokensSkipSecondFactor && !level.SecondFactor {
 			a.key("tokens_skip_second_factor").warn(skipsNothing)
 		}

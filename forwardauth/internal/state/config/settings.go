@@ -169,6 +169,7 @@ func (s *Settings) vetStore(root at) {
 	root.key("outage_grace").duration(&s.OutageGrace, 5*time.Minute)
 	s.CacheSize = cmp.Or(s.CacheSize, 64*megabyte)
 	root.key("audit_retention").duration(&s.AuditRetention, 90*day)
+	warnOfMonths(root.key("audit_retention"), s.AuditRetention)
 	if s.Database != "" {
 		if !strings.HasPrefix(s.Database, "postgres://") && !strings.HasPrefix(s.Database, "postgresql://") {
 			root.key("database").fail("is not a PostgreSQL URL: write postgres://USER:PASSWORD@HOST/NAME, or leave it out for SQLite")
@@ -213,6 +214,9 @@ func (s *Settings) vetSession(a at) {
 	a.key("idle").optionalDuration(&session.Idle, Off)
 	a.key("remember").optionalDuration(&session.Remember, Duration(30*day))
 	a.key("cookie_lifetime").duration(&session.CookieLifetime, session.Lifetime.Value())
+	warnOfMonths(a.key("lifetime"), session.Lifetime)
+	warnOfMonths(a.key("idle"), session.Idle)
+	warnOfMonths(a.key("remember"), session.Remember)
 }
 
 func (s *Settings) vetRoles(roles at) Vocabulary {

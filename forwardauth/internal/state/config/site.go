@@ -86,6 +86,8 @@ func (v Vocabulary) CompileSite(site *Site) (*policy.Site, error) {
 func (s *Settings) vetSites(list at, v Vocabulary) {
 	list.limit(len(s.Sites), maxListLength)
 	seen := map[string]bool{}
+	byPattern := map[string]*Site{}
+	patterns := make([]string, len(s.Sites))
 	for i := range s.Sites {
 		a := list.index(i)
 		site := v.site(a, &s.Sites[i])
@@ -98,6 +100,12 @@ func (s *Settings) vetSites(list at, v Vocabulary) {
 		if site.Allow == nil && len(site.Paths) == 0 {
 			a.warn(`admits nobody: add "allow"`)
 		}
+		patterns[i] = site.Host
+		byPattern[site.Host] = &s.Sites[i]
+	}
+	for i, pattern := range patterns {
+		wildcard := WildcardAbove(pattern, func(pattern string) *Site { return byPattern[pattern] })
+		warnOfNotInherited(list.index(i), &s.Sites[i], wildcard)
 	}
 }
 
