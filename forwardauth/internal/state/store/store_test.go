@@ -342,11 +342,11 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 		write(t, s, func(tx *Tx) error {
 			return tx.exec("INSERT INTO goose_db_version (version_id, is_applied) VALUES (999, true)")
 		})
-		before := count(t, s, "goose_db_version")
+		before := appliedMigrations(t, s)
 		if _, err := open(); err == nil || !strings.Contains(err.Error(), "from a newer Postern") {
 			t.Errorf("got %v", err)
 		}
-		if count(t, s, "goose_db_version") != before {
+		if appliedMigrations(t, s) != before {
 			t.Error("the version table changed")
 		}
 	})
@@ -367,4 +367,11 @@ func TestFullDatabaseFailsCleanly(t *testing.T) {
 	}
 	write(t, s, func(tx *Tx) error { return tx.exec("PRAGMA max_page_count = 100000") })
 	write(t, s, grow)
+}
+
+func appliedMigrations(t *testing.T, s *Store) int {
+	t.Helper()
+	rows, err := value[int](s.Read(t.Context()), "SELECT count(*) FROM goose_db_version")
+	ok(t, err)
+	return rows
 }
