@@ -75,9 +75,11 @@ func (d *Directory) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store
 		return err
 	}
 	declared := slices.DeleteFunc(slices.Clone(denying), func(use registry.Use) bool { return !use.Declared })
-	if len(declared) > 0 {
+	// A rule for a role that is bound within the group is not copied, since its holders lose that role.
+	stale := slices.DeleteFunc(slices.Clone(denying), func(use registry.Use) bool { return !use.Declared && use.Rule == oldRule })
+	if len(stale) > 0 {
 		d.env.Log.Warn(fmt.Sprintf("the provider %s has a new group prefix, so these rules no longer name its group: %s. Write %s.",
-			provider, listUses(declared), newRule))
+			provider, listUses(stale), newRule))
 	}
 	// If the config file does not deny the new name anywhere, its author has not seen this yet.
 	deniesNewName := slices.ContainsFunc(d.restingOn(registry.Name{Kind: old.Kind, Value: newName}), func(use registry.Use) bool {
