@@ -138,6 +138,13 @@ func TestSecondFactorsInChromium(t *testing.T) {
 	bob.fill("code", code(0)).click("Confirm").await("ready to use").picture("account-factors")
 	signOut().open(s.notes+"/").signIn("bob").picture("second-factor").fill("code", code(30*time.Second)).click("Continue").await(arrived)
 
+	bob.open(s.login + "/account").click("Add an authenticator app")
+	secret = bob.eval(`() => document.querySelector("code").innerText`)
+	bob.fill("code", code(0)).click("Confirm").await("no longer work").picture("recovery-replaced").click("Saved: end my other sessions")
+	link := strings.TrimSpace(s.run("user", "passwd", "bob", "--link"))
+	signOut().open(link).await("before you choose a password").picture("password-factor").click("Use a passkey").
+		fill("password", "chosen by bob").click("Set it and sign in").await("Your sites")
+
 	bob.open(s.login + "/account").click("Remove").await("is removed")
 	signOut().open(s.notes + "/").click("Sign in with a passkey").await("not accepted")
 	held, err := proto.WebAuthnGetCredentials{AuthenticatorID: authenticator}.Call(bob)

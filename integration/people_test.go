@@ -32,6 +32,9 @@ func TestInvitationAndResetInChromium(t *testing.T) {
 	dave.fill("email", "david@example.com").click("メールアドレスを変更").open(mailedLink(relay, "david@example.com", "メールアドレスの確認")).
 		picture("email-ja").click("確認").await("david@example.com")
 
+	admin.open(s.login + "/admin/users/dave").await("They chose this address").picture("user-own-email").
+		click("Confirm david@example.com for the rules").await("An admin set this address")
+
 	forgetful := s.newTab(browser).speak("de")
 	forgetful.open(s.login+"/login").picture("login-de").click(`Passwort vergessen\?`).picture("forgot-de").fill("username", "david@example.com").click("Link per E-Mail senden")
 	forgetful.open(mailedLink(relay, "david@example.com", "Neues Passwort wählen")).fill("password", "chosen once more").click("Festlegen und anmelden").

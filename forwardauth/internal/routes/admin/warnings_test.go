@@ -14,7 +14,7 @@ func TestPagesWarnOfLikelyMistakes(t *testing.T) {
 	})
 	token := w.Token("alice")
 	w.API(token, "PUT /api/sites/git.corp.test", `{"allow": ["signed-in"], "paths": [{"regex": "^/admin", "allow": ["role:admin"]}]}`)
-	created := w.API(token, "POST /api/users", `{"name": "lead", "groups": ["x"], "roles": ["admin@group:x"]}`)
+	created := w.API(token, "PUT /api/users/lead", `{"groups": ["x"], "roles": ["admin@group:x"]}`).Expect(201)
 	Contains(t, "the API's warnings", created.Warnings(), "gives no admin rights")
 
 	alice := w.SignedIn("alice")
