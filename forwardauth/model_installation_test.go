@@ -22,19 +22,27 @@ import (
 
 // The names are few, so that steps meet.
 const (
-	labDomain    = "lab.localhost"
-	wikiHost     = "wiki.lab.localhost"   // declared; the verifier guards it too
-	blogHost     = "blog.lab.localhost"   // stored
-	shopHost     = "shop.other.localhost" // stored, and outside the cookie domain
-	innerPath    = "/inner"
-	ownScope     = "jobs"
-	operatorName = "alice"
-	providerUser = "work:pat"
+	labDomain     = "lab.localhost"
+	wikiHost      = "wiki.lab.localhost"     // declared; the verifier guards it too
+	blogHost      = "blog.lab.localhost"     // stored
+	shopHost      = "shop.other.localhost"   // stored, and outside the cookie domain
+	labWildcard   = "*.lab.localhost"        // stored; it covers the blog while that has no entry
+	teamWildcard  = "*.team.lab.localhost"   // stored
+	teamHost      = "one.team.lab.localhost" // under both wildcards
+	officeNetwork = "10.0.0.0/8"
+	officeAddress = "10.1.2.3"
+	corpDomain    = "corp.test"
+	agencyDomain  = "agency.test"
+	innerPath     = "/inner"
+	ownScope      = "jobs"
+	operatorName  = "alice"
+	providerUser  = "work:pat"
 )
 
 var (
-	storedHosts      = []string{blogHost, shopHost}
-	modelHosts       = []string{wikiHost, blogHost, shopHost}
+	storedHosts      = []string{blogHost, shopHost, labWildcard, teamWildcard}
+	modelHosts       = []string{wikiHost, blogHost, shopHost, teamHost}
+	modelEmails      = []string{"one@" + corpDomain, "two@" + corpDomain, "one@" + agencyDomain, "two@" + agencyDomain}
 	localUsers       = []string{"kim", "sam"}
 	modelUsers       = []string{"kim", "sam", providerUser}
 	modelTeams       = []string{"group:red", "group:blue", "org:acme"}
@@ -48,19 +56,22 @@ var verifierSite = &modelSite{modelRules: modelRules{Allow: []string{"signed-in"
 	"/red": {Allow: []string{"group:red"}}, "/not-red": {Deny: []string{"group:red"}},
 	"/clerk": {Allow: []string{"role:clerk"}}, "/not-clerk": {Deny: []string{"role:clerk"}},
 	"/acme": {Allow: []string{"org:acme"}, Deny: []string{"role:temp@org:acme"}}, "/vault": {SecondFactor: true},
+	"/corp": {Allow: []string{"domain:" + corpDomain}}, "/not-agency": {Deny: []string{"domain:" + agencyDomain}},
 	"/and-red": {Require: []string{"group:red"}, SecondFactor: true, Unless: []string{"org:acme"}, Match: "regex"},
 }}
 
 // installation is two engines on one store, a provider and a following verifier.
 type installation struct {
-	tb       testing.TB
-	file     modelFile
-	base     forwardauth.Config
-	clock    *atomic.Int64
-	engines  [2]*World
-	follower *World
-	provider *FakeProvider
-	store    *sql.DB
+	tb        testing.TB
+	file      modelFile
+	base      forwardauth.Config
+	clock     *atomic.Int64
+	engines   [2]*World
+	follower  *World
+	provider  *FakeProvider
+	mailbox   *Mailbox
+	authority *CertificateAuthority
+	store     *sql.DB
 	// feed answers the verifier, and is nil while that is cut off.
 	feed atomic.Pointer[http.Handler]
 }
@@ -77,6 +88,9 @@ func install(t testing.TB, file modelFile) *installation {
 	}))
 	t.Cleanup(server.Close)
 	in.base = forwardauth.Config{URL: strings.Replace(server.URL, "127.0.0.1", "login."+labDomain, 1), CookieDomains: []string{labDomain}}
+	in.authority = NewCertificateAuthority(t)
+	in.mailbox = NewMailbox(t)
+	in.mailbox.Use(&in.base)
 	EmptyStore(t, &in.base)
 	Must(t, forwardauth.Restore(t.Context(), in.base, SeedFile(t), false))
 	in.load(file)
@@ -103,6 +117,7 @@ func (r *modelRules) asPath(prefix string) forwardauth.Path {
 
 func (site *modelSite) asConfig(host string) forwardauth.Site {
 	written := forwardauth.Site{Host: host, Allow: site.Allow, Deny: site.Deny, Apps: site.Apps, SecondFactor: site.SecondFactor, TokensSkipSecondFactor: site.TokensSkip}
+	written.MCP = site.MCP
 	written.Require, written.SecondFactorUnless = site.Require, site.Unless
 	for _, prefix := range sortedKeys(site.Paths) {
 		written.Paths = append(written.Paths, site.Paths[prefix].asPath(prefix))
@@ -127,6 +142,10 @@ func (in *installation) load(file modelFile) {
 	before, config := in.file, in.base
 	in.file, config.Roles = file, map[string][]string{}
 	in.admins(&config)
+	config.ClientCertificates = &forwardauth.ClientCertificates{Header: certificateHeader, CA: in.authority.File}
+	if file.CertificatesByEmail {
+		config.ClientCertificates.UserFrom = "email"
+	}
 	for name, role := range file.Roles {
 		config.Roles[name] = slices.Clone(role.Permissions)
 	}

@@ -20,7 +20,7 @@ func (m *model) renewOffline(grant *modelGrant, now time.Time) {
 // detach frees a new grant from its session, if its app has offline. The provider
 // here is never asked again, so someone who rests on it gets none.
 func (m *model) detach(grant *modelGrant, now time.Time) {
-	if session := m.Sessions[grant.Session]; m.Apps[grant.App].Offline > 0 && !m.Users[session.User].NoPassword {
+	if session := m.Sessions[grant.Session]; m.Apps[grant.App].Offline > 0 && m.standsAlone(m.Users[session.User]) {
 		grant.Session, grant.Holder = 0, &modelSession{User: session.User, FromProvider: session.FromProvider, Strong: grant.Strong}
 		m.renewOffline(grant, now)
 	}

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/postern/postern/forwardauth"
@@ -28,11 +29,19 @@ var modelProbes = map[credentialKind][]modelProbe{
 	codeKind:         {(*scenario).probeGone},
 	deviceCodeKind:   {(*scenario).probeGone},
 	loginTokenKind:   {(*scenario).probeGone},
+	certificateKind:  {(*scenario).probeSites, (*scenario).probeOnlyForSites},
+	mcpTokenKind:     {(*scenario).probeSites, (*scenario).probeOnlyForSites},
+	mcpRefreshKind:   {(*scenario).probeGone},
+	passkeyKind:      {(*scenario).probePasskey},
+	invitationKind:   {(*scenario).probeLink},
+	passwordLinkKind: {(*scenario).probeLink},
+	resetLinkKind:    {(*scenario).probeLink},
+	emailLinkKind:    {(*scenario).probeEmailLink},
 	handoffKind:      {(*scenario).probeGone},
 }
 
 func (s *scenario) probe() {
-	s.tally["steps"]++
+	s.tally["probes"]++
 	s.sync()
 	Must(s.tb, s.follower.CatchUp(s.tb.Context()))
 	s.probeStoredRules()
@@ -60,20 +69,65 @@ func (c *credential) header() []string {
 	if name, isCookie := map[credentialKind]string{loginCookieKind: "postern_login", domainCookieKind: "postern_domain", siteCookieKind: "postern_site"}[c.kind]; isCookie {
 		return []string{"Cookie", name + "=" + c.value}
 	}
+	if c.kind == certificateKind {
+		return []string{certificateHeader, c.value}
+	}
 	return []string{"Authorization", "Bearer " + c.value}
 }
 
-func (s *scenario) compareAtSite(c *credential, where string, got *Answer, should bool) {
+// compareAtSite takes a nil site for a host that is not listed.
+func (s *scenario) compareAtSite(c *credential, where string, got *Answer, who *modelCaller, site *modelSite, path string) {
+	should := false
+	if site != nil {
+		should = s.admits(who, site.levels(path)...)
+		s.tallyRules(who, site.levels(path))
+	}
 	if s.compare(c, where, got, got.StatusCode == 200, should) {
-		Equal(s.tb, c.String()+" at "+where, got.Header.Get("Remote-User"), s.callerOf(c, s.now()).name)
+		Equal(s.tb, c.String()+" at "+where, got.Header.Get("Remote-User"), who.name)
 	}
 }
 
+func (s *scenario) tallyRules(who *modelCaller, levels []*modelRules) {
+	for _, rule := range decidingRules(levels).Allow {
+		if s.matches(who, []string{rule}, false) {
+			kind, _, _ := strings.Cut(rule, ":")
+			s.tally["rule "+kind+": matched"]++
+		}
+	}
+}
+
+// probeSites tries a credential that has long been dead at the blog alone, since most credentials of a run are.
 func (s *scenario) probeSites(c *credential) {
+	dead := s.callerOf(c, s.now()) == nil
+	if dead && c.seenDead {
+		s.probeSite(c, blogHost, "/")
+		return
+	}
+	c.seenDead = dead
 	for _, host := range modelHosts {
 		for _, path := range []string{"/", innerPath, innerPath + deeper} {
-			s.compareAtSite(c, host+path, s.either().Browser().Fetch("http://"+host+path, c.header()...), s.passes(c, s.Sites[host], host, path, s.now()))
+			s.probeSite(c, host, path)
 		}
+	}
+}
+
+func (s *scenario) probeSite(c *credential, host, path string) {
+	site := s.siteFor(host)
+	who := s.visitorWith(c, site, host, s.now())
+	b := s.either().Browser()
+	s.compareAtSite(c, host+path, b.Fetch("http://"+host+path, c.header()...), who, site, path)
+	if site != nil && site.namesNetwork() {
+		who.inOffice = true
+		b.Address = officeAddress
+		s.compareAtSite(c, host+path+" from the office", b.Fetch("http://"+host+path, c.header()...), who, site, path)
+	}
+}
+
+// probeOnlyForSites is for the credentials that the login host itself never takes.
+func (s *scenario) probeOnlyForSites(c *credential) {
+	for _, path := range []string{"/api/me", "/userinfo"} {
+		got := s.either().Browser().Fetch(path, c.header()...)
+		s.compare(c, path, got, got.StatusCode == 200, false)
 	}
 }
 
@@ -115,7 +169,7 @@ func (s *scenario) probeVerifier(c *credential) {
 		if path == "/" && got.StatusCode == 401 && (c != s.latestDomainCookie(c.session) || s.callerOf(c, s.now()) == nil) {
 			return
 		}
-		s.compareAtSite(c, "the verifier's "+path, got, s.passes(c, verifierSite, wikiHost, path, s.now()))
+		s.compareAtSite(c, "the verifier's "+path, got, s.visitorWith(c, verifierSite, wikiHost, s.now()), verifierSite, path)
 	}
 }
 

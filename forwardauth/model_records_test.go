@@ -23,6 +23,7 @@ type model struct {
 	Sessions map[int]*modelSession
 	Grants   map[int]*modelGrant
 	Tokens   map[int]*modelToken
+	Links    map[int]*modelLink
 	Revoked  map[int]bool // apps' own tokens
 	Request  *modelRequest
 }
@@ -35,19 +36,40 @@ type modelFile struct {
 	Apps  map[string]*modelApp
 }
 
-type modelSettings struct{ Provider, AdminsNeedFactor, AdminTokensSkip bool }
+type modelSettings struct {
+	Provider            bool
+	AdminsNeedFactor    bool
+	AdminTokensSkip     bool
+	CertificatesByEmail bool
+}
 
 type modelUser struct {
 	ID            int
 	Disabled      bool
-	NoPassword    bool     // so the account rests on the provider
-	Teams         []string // from admins
+	SwitchedOff   bool // over SCIM
+	NoPassword    bool
+	Identity      *modelIdentity // nil for an account that no provider knows
+	Teams         []string       // from admins
 	ProviderTeams []string
 	Roles         []string
 	Former        []string // roles that left the file
 	TOTP          string
 	TOTPUsedAt    time.Time
+	Passkey       int // the credential's id. The steps give nobody both a passkey and an authenticator app.
+	Email         string
+	EmailSource   emailSource
+	Domain        string // what domain: rules see
+	MailedLinks   int    // how many they have asked for since the throttle was last full
 }
+
+// modelIdentity is an account's link to a provider.
+type modelIdentity struct {
+	Provider string
+}
+
+func (user *modelUser) hasFactor() bool { return user.TOTP != "" || user.Passkey != 0 }
+
+func (user *modelUser) isBlocked() bool { return user.Disabled || user.SwitchedOff }
 
 type modelRole struct {
 	Declared    bool
@@ -68,6 +90,7 @@ type modelSite struct {
 	Declared bool
 	Paths    map[string]*modelRules // a nil Allow keeps the site's
 	Apps     []string
+	MCP      bool
 }
 
 type modelApp struct {
@@ -96,7 +119,8 @@ type modelGrant struct {
 	Generation int  // of the refresh token
 	RotatedAt  time.Time
 	Holder     *modelSession // of an offline grant, in place of Session
-	Gave       int           // the grant for which a code was spent
+	MCP        *modelMCPAccess
+	Gave       int // the grant for which a code was spent
 }
 
 type modelToken struct {
@@ -111,6 +135,7 @@ func newModel() *model {
 	return &model{
 		Users: map[string]*modelUser{}, Teams: map[string]string{}, Roles: map[string]*modelRole{}, Sites: map[string]*modelSite{}, Apps: map[string]*modelApp{},
 		Sessions: map[int]*modelSession{}, Grants: map[int]*modelGrant{}, Tokens: map[int]*modelToken{}, Revoked: map[int]bool{}, Former: map[string][]string{},
+		Links: map[int]*modelLink{},
 	}
 }
 
@@ -211,6 +236,11 @@ func (m *model) leave(user *modelUser, team string) {
 func (m *model) endSessions(user string) {
 	maps.DeleteFunc(m.Sessions, func(_ int, session *modelSession) bool { return session.User == user })
 	m.endOffline(user)
+	for _, link := range m.Links {
+		if link.UserID == m.Users[user].ID {
+			link.Unspecified = true
+		}
+	}
 }
 
 // logOut also ends the service tokens of the user's other sessions.
@@ -224,12 +254,14 @@ func (m *model) logOut(id int) {
 
 func (m *model) disable(user string) {
 	m.Users[user].Disabled = true
+	m.endLinks(m.Users[user], linkKinds...)
 	m.endSessions(user)
 	maps.DeleteFunc(m.Tokens, func(_ int, token *modelToken) bool { return token.User == user })
 }
 
 func (m *model) resetFactors(user string) {
 	m.Users[user].TOTP = ""
+	m.Users[user].Passkey = 0
 	m.endSessions(user)
 }
 
@@ -259,6 +291,7 @@ func (m *model) mayRename(from, to string) bool {
 
 func (m *model) rename(from, to string) {
 	m.endSessions(from)
+	m.endLinks(m.Users[from], passwordLinkKind)
 	m.Users[to] = m.Users[from]
 	delete(m.Users, from)
 	for _, token := range m.Tokens {
@@ -377,6 +410,7 @@ func (m *model) start(file modelFile, nextID func() int) {
 	file = deepCopy(file)
 	m.modelSettings = file.modelSettings
 	maps.Copy(m.Sites, file.Sites)
+	m.endOrphanedMCPGrants()
 	for name, role := range m.Roles {
 		if role.Declared && file.Roles[name] == nil {
 			m.dropRole(name)
@@ -410,7 +444,8 @@ func (m *model) start(file modelFile, nextID func() int) {
 
 // remedy is what granting the open request does, or nil if it cannot be granted.
 func (m *model) remedy() func() {
-	site, user := m.Sites[m.Request.Host], m.Users[m.Request.User]
+	site := m.siteFor(m.Request.Host)
+	user := m.Users[m.Request.User]
 	if site == nil {
 		return nil
 	}

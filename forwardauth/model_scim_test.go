@@ -24,12 +24,15 @@ func (s *scenario) switchOffAndOn() {
 		return
 	}
 	s.endSessions(providerUser)
+	s.endLinks(user, linkKinds...)
+	user.SwitchedOff = true
 	maps.DeleteFunc(s.Tokens, func(_ int, token *modelToken) bool { return token.User == providerUser })
 	user.Roles = without(user.Roles, "admin")
 	s.edited(user)
 	s.probe()
 	s.say("and on again")
 	s.engine().SCIM("work").Set(s.provisioned(), "active", true).Expect(200)
+	user.SwitchedOff = false
 }
 
 // provisioned returns the path of the provider's person, whom it may first have to send.

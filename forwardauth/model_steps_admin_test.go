@@ -35,6 +35,12 @@ func (s *scenario) operator(at *World) *Browser {
 	return s.browserOf(at, fresh[0])
 }
 
+// administer calls the API as the operator.
+func (s *scenario) administer(route string, body any) *Answer {
+	s.say("%s %s", route, JsonText(body))
+	return s.operator(s.engine()).CallAPI(route, body)
+}
+
 // adminRecord is a record as the API and the pages know it.
 type adminRecord struct{ section, noun, name string }
 

@@ -16,6 +16,7 @@ import (
 var modelRedeemers = map[credentialKind]func(*scenario, *World, *credential){
 	handoffKind: (*scenario).redeemHandoff, codeKind: (*scenario).redeemCode, loginTokenKind: (*scenario).redeemLoginToken,
 	refreshKind: (*scenario).redeemRefresh, xRefreshKind: (*scenario).redeemRefresh, deviceCodeKind: (*scenario).redeemDeviceCode,
+	mcpRefreshKind: (*scenario).redeemMCPRefresh,
 }
 
 // asApp posts to an OAuth endpoint as whichever app has the name now.
@@ -125,10 +126,11 @@ func (s *scenario) grantToApp(name string) {
 	}
 }
 
-func (s *scenario) grantToProgram() {
-	name := pick(s, "user", localUsers...)
+func (s *scenario) grantToProgram() { s.grantToProgramOf(pick(s, "user", localUsers...)) }
+
+func (s *scenario) grantToProgramOf(name string) {
 	user, body := s.Users[name], Object{"username": name, "password": GoodPassword}
-	if user == nil || user.Disabled {
+	if user == nil || user.isBlocked() || user.NoPassword || user.Passkey != 0 {
 		return
 	}
 	if user.TOTP != "" {
@@ -152,6 +154,41 @@ func (s *scenario) keepPair(id int, got *Answer) {
 	}
 	s.say("  which gives %v and %v", s.keep(short),
 		s.keep(credential{kind: grant.Kind, value: got.Field("refresh_token"), grant: id, app: grant.App, generation: grant.Generation}))
+}
+
+// useEachGrant gets every kind of code and token from an app and a site that admit the user, and then ends them.
+func (s *scenario) useEachGrant() {
+	app := s.openApp()
+	s.setRules(shopHost, modelRules{Allow: []string{"signed-in", "scope:" + ownScope}, Deny: []string{}})
+	session := s.sessionNotHeldBack()
+	for _, kind := range codeKinds {
+		s.redeem(s.beginGrantOf(kind, session, app))
+	}
+	s.probe()
+	s.grantToApp(app)
+	name := s.userWithPassword()
+	s.resetFactorsOf(name)
+	s.grantToProgramOf(name)
+	s.probe()
+	s.administer("DELETE /api/users/"+name+"/sessions", nil).Expect(204)
+	s.endSessions(name)
+	if s.Sessions[session] != nil {
+		s.signOutOf(session)
+	}
+}
+
+// openApp returns an app that has every grant, and admits anyone who is signed in.
+func (s *scenario) openApp() string {
+	name := pick(s, "app", modelApps...)
+	if app := s.Apps[name]; app != nil && !app.Declared {
+		s.remove(adminRecord{section: "apps", noun: "app", name: name}, false)
+		s.dropApp(name)
+	}
+	file := s.withApp(s.file, name)
+	file.Apps[name].modelRules = modelRules{Allow: []string{"signed-in"}, Deny: []string{}}
+	file.Apps[name].Offline = 30 * 24 * time.Hour
+	s.reloadWith(file)
+	return name
 }
 
 // redeemLater lets something happen between a code and its use.

@@ -48,15 +48,27 @@ func (s *scenario) beginSession(session modelSession) int {
 
 // finishLogin gives the second factor if the account has one, and returns the session, or 0 if it is refused.
 func (s *scenario) finishLogin(page *Answer, session modelSession) int {
-	b, user := page.Browser, s.Users[session.User]
-	if user.TOTP != "" && !session.Strong && !user.Disabled {
-		s.agree("half a login", page, b.Cookie(b.Config.URL, "postern_login") != "", false)
-		page, session.Strong = page.Follow().Press("Continue", "code", s.nextCode(user)), true
+	b := page.Browser
+	user := s.Users[session.User]
+	if user.hasFactor() && !session.Strong && !user.isBlocked() {
+		s.agree("half a login", page, loginCookieOf(b) != "", false)
+		page = s.giveSecondFactor(page.Follow(), user)
+		session.Strong = true
 	}
-	if session.Cookie = b.Cookie(b.Config.URL, "postern_login"); !s.agree("the login", page, session.Cookie != "", !user.Disabled) {
+	session.Cookie = loginCookieOf(b)
+	if !s.agree("the login", page, session.Cookie != "", !user.isBlocked()) {
 		return 0
 	}
 	return s.beginSession(session)
+}
+
+func loginCookieOf(b *Browser) string { return b.Cookie(b.Config.URL, "postern_login") }
+
+func (s *scenario) giveSecondFactor(page *Answer, user *modelUser) *Answer {
+	if user.Passkey != 0 {
+		return page.Press("Use a passkey", s.passkeyOf(user).key.Respond(page.Browser, "second")...)
+	}
+	return page.Press("Continue", "code", s.nextCode(user))
 }
 
 func (s *scenario) logIn(at *World, name string) int {
@@ -69,7 +81,7 @@ func (s *scenario) logInAtProvider(at *World) int {
 	s.provider.Says(Object{"sub": "pat", "email": nil, "groups": namesOfKind("group", teams), "amr": []string{methods}})
 	page := at.Through("work")
 	if s.Users[providerUser] == nil {
-		s.Users[providerUser] = &modelUser{ID: s.nextID(), NoPassword: true}
+		s.Users[providerUser] = &modelUser{ID: s.nextID(), NoPassword: true, Identity: &modelIdentity{Provider: "work"}}
 	}
 	s.Users[providerUser].ProviderTeams = teams
 	s.edited(s.Users[providerUser])
@@ -86,8 +98,12 @@ func (s *scenario) signIn() {
 
 func (s *scenario) signInAs(name string) (session int) {
 	switch s.say("%s signs in", name); {
-	case name != providerUser:
+	case name != providerUser && !s.Users[name].NoPassword:
 		session = s.logIn(s.engine(), name)
+	case name != providerUser && s.Users[name].Passkey != 0:
+		session = s.logInWithPasskey(s.passkeyOf(s.Users[name]))
+	case name != providerUser:
+		s.say("  but has no way in")
 	case s.Provider:
 		session = s.logInAtProvider(s.engine())
 	case s.Users[name] != nil && !s.Users[name].NoPassword:
@@ -120,18 +136,27 @@ func (s *scenario) browserSessions() (live []int) {
 // someSession signs someone in if nobody is.
 func (s *scenario) someSession() int {
 	if len(s.browserSessions()) == 0 {
-		name := pick(s, "user", localUsers...)
-		if user := s.Users[name]; user == nil {
-			s.saveUserNamed(name)
-		} else {
-			s.say("enable %s", name)
-			s.operator(s.engine()).CallAPI("POST /api/users/"+name, Object{"disabled": false}).Expect(200)
-			user.Disabled = false
-			s.edited(user)
-			s.signInAs(name)
-		}
+		s.signInAs(s.userWithPassword())
 	}
 	return pick(s, "session", s.browserSessions()...)
+}
+
+// userWithPassword returns a local user who can sign in.
+func (s *scenario) userWithPassword() string {
+	name := pick(s, "user", localUsers...)
+	if s.Users[name] == nil {
+		s.saveUserNamed(name)
+	}
+	user := s.Users[name]
+	if user.Disabled {
+		s.administer("POST /api/users/"+name, Object{"disabled": false}).Expect(200)
+		user.Disabled = false
+		s.edited(user)
+	}
+	if user.NoPassword {
+		s.setPassword(name)
+	}
+	return name
 }
 
 // strengthened notes a session's new login cookie. The old one is dead.
@@ -154,13 +179,13 @@ func (s *scenario) stepUp() { s.stepUpIn(s.someSession()) }
 
 func (s *scenario) stepUpIn(session int) {
 	switch who := s.signedInAs(session, true, s.now()); {
-	case who.user.TOTP == "":
+	case !who.user.hasFactor():
 		s.say("%s enrols an authenticator in session %d", who.name, session)
 		s.enrol(session)
 	case !who.strong:
 		s.say("%s steps session %d up", who.name, session)
 		b := s.browserOf(s.engine(), session)
-		b.Open("/second-factor").Press("Continue", "code", s.nextCode(who.user)).Expect(303)
+		s.giveSecondFactor(b.Open("/second-factor"), who.user).Expect(303)
 		s.strengthened(session, b)
 	}
 }
@@ -168,14 +193,16 @@ func (s *scenario) stepUpIn(session int) {
 func (s *scenario) removeFactor() {
 	session := s.someSession()
 	who := s.signedInAs(session, true, s.now())
-	if who.user.TOTP == "" {
+	if !who.user.hasFactor() {
 		s.stepUpIn(session)
 		return
 	}
-	s.say("%s removes their authenticator in session %d", who.name, session)
+	s.say("%s removes their factor in session %d", who.name, session)
 	got := s.browserOf(s.engine(), session).Open("/account").Press("Remove")
-	if s.agree("removing a factor", got, strings.Contains(got.Location(), "/account?done="), who.isSure(s.now())) {
+	isOnlyWayIn := who.user.NoPassword && who.user.Identity == nil
+	if s.agree("removing a factor", got, strings.Contains(got.Location(), "/account?done="), who.isSure(s.now()) && !isOnlyWayIn) {
 		who.user.TOTP = ""
+		who.user.Passkey = 0
 	}
 }
 

@@ -31,6 +31,7 @@ func (s *scenario) drawFile() modelFile {
 func (s *scenario) drawSettings() modelSettings {
 	settings := modelSettings{Provider: !s.oneIn(3, "no provider"), AdminsNeedFactor: s.oneIn(2, "admins need a factor")}
 	settings.AdminTokensSkip = settings.AdminsNeedFactor && s.oneIn(2, "their tokens skip it")
+	settings.CertificatesByEmail = s.oneIn(3, "certificates go by email")
 	return settings
 }
 

@@ -82,14 +82,10 @@ func (s *scenario) saveUserNamed(name string) {
 		}
 		return
 	}
-	invitation := ""
-	if s.oneIn(6, "by invitation") {
-		s.say("invite user %s: %s", name, JsonText(body))
-		s.command(func(ctx context.Context, admin *forwardauth.Admin) (err error) {
-			invitation, _, err = admin.Invite(ctx, name, change)
-			return err
-		})
-	} else if s.oneIn(4, "by command") {
+	email := pick(s, "email", append([]string{""}, modelEmails...)...)
+	change.Email = &email
+	body["email"] = email
+	if s.oneIn(4, "by command") {
 		s.say("add user %s by command: %s", name, JsonText(body))
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.AddUser(ctx, name, change) })
 	} else if _, byPage := s.create(record, adminChange{body: body}); byPage { // that form takes only the name
@@ -97,15 +93,8 @@ func (s *scenario) saveUserNamed(name string) {
 	}
 	s.Users[name] = &modelUser{ID: s.nextID()}
 	s.applyUser(name, teams, change)
-	if invitation != "" {
-		s.engine().Browser().Open(invitation).Expect(200, name)
-		s.invitations = append(s.invitations, invitation)
-	}
-	// No invitation outlives its account's first way in, or comes back with the name.
+	s.assertEmail(s.Users[name], email)
 	s.giveCheapPassword(name)
-	for _, link := range s.invitations {
-		s.engine().Browser().Open(link).Expect(404)
-	}
 	s.signInAs(name)
 }
 
@@ -185,10 +174,16 @@ func (s *scenario) shutOut() {
 func (s *scenario) setPassword(name string) {
 	s.say("set the password of %s", name)
 	s.operator(s.engine()).CallAPI("POST /api/users/"+name, Object{"password": GoodPassword}).Expect(200)
+	s.passwordWasSet(name)
+}
+
+func (s *scenario) passwordWasSet(name string) {
+	user := s.Users[name]
 	s.giveCheapPassword(name)
-	s.Users[name].NoPassword = false
-	s.edited(s.Users[name])
+	user.NoPassword = false
+	s.edited(user)
 	s.endSessions(name)
+	s.endLinks(user, linkKinds...)
 }
 
 func teamRecord(team string) adminRecord {

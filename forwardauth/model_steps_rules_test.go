@@ -9,21 +9,48 @@ import (
 
 // Steps on sites, apps and access requests.
 
-// drawRule names any user, team or permission, whether or not it exists, but only one of the given roles.
+// drawRule returns a rule about a person. It names any user, team or permission, whether or not it exists,
+// but only one of the given roles.
 func (s *scenario) drawRule(roles []string) string {
-	kind, place := pick(s, "kind of rule", "role", "team", "user", "permission"), ""
-	if s.oneIn(4, "in one place") {
-		place = "@" + pick(s, "place", modelTeams...)
+	kind := pick(s, "kind of rule", "role", "group", "user", "permission", "domain", "org")
+	if kind == "role" && len(roles) == 0 {
+		kind = "group"
 	}
-	switch {
-	case kind == "role" && len(roles) > 0:
-		return "role:" + pick(s, "role", roles...) + place
-	case kind == "permission":
-		return "permission:" + pick(s, "permission", modelPermissions...) + place
-	case kind == "user":
-		return "user:" + pick(s, "user", modelUsers...)
+	return modelRuleKinds[kind].draw(s, roles)
+}
+
+// drawSiteRule also returns the rules that only a site can have.
+func (s *scenario) drawSiteRule(roles []string) string {
+	kind := pick(s, "kind of rule", sortedKeys(modelRuleKinds)...)
+	if kind == "role" && len(roles) == 0 {
+		kind = "network"
 	}
-	return pick(s, "team", modelTeams...)
+	return modelRuleKinds[kind].draw(s, roles)
+}
+
+func (site *modelSite) namesNetwork() bool {
+	for _, level := range site.levels(innerPath) {
+		if slices.Contains(slices.Concat(level.Allow, level.Deny, level.Require, level.Unless), networkRule) {
+			return true
+		}
+	}
+	return false
+}
+
+// drawNetwork may add the office to one of a site's lists.
+func (s *scenario) drawNetwork(site *modelSite) {
+	inner := site.Paths[innerPath]
+	switch pick(s, "the office is", "not named", "allowed", "denied", "required", "exempt", "not named") {
+	case "allowed":
+		site.Allow = append(site.Allow, networkRule)
+	case "denied":
+		inner.Deny = unionOf(inner.Deny, []string{networkRule})
+	case "required":
+		inner.Require = unionOf(inner.Require, []string{networkRule})
+	case "exempt":
+		site.SecondFactor = true
+		site.Unless = append(site.Unless, networkRule)
+	}
 }
 
 // drawRules leans towards letting people in, since only then does a deny rule or an ended credential show.
@@ -47,9 +74,9 @@ func (s *scenario) drawSite(roles, apps []string) *modelSite {
 	site.TokensSkip = site.SecondFactor && s.oneIn(2, "tokens skip it")
 	inner := &modelRules{Deny: []string{}, SecondFactor: s.oneIn(4, "second factor")}
 	if s.oneIn(2, "the path allows") {
-		inner.Allow = []string{s.drawRule(roles)}
+		inner.Allow = []string{s.drawSiteRule(roles)}
 	} else {
-		inner.Deny = []string{s.drawRule(roles)}
+		inner.Deny = []string{s.drawSiteRule(roles)}
 	}
 	if inner.Match = pick(s, "match", "prefix", "exact", "regex"); s.oneIn(3, "the path requires") {
 		inner.Require = []string{s.drawRule(roles)}
@@ -60,6 +87,8 @@ func (s *scenario) drawSite(roles, apps []string) *modelSite {
 		}
 	}
 	site.Paths[innerPath] = inner
+	site.MCP = s.oneIn(2, "mcp")
+	s.drawNetwork(site)
 	return site
 }
 
@@ -84,9 +113,10 @@ func (s *scenario) saveSiteAt(host string) {
 	record, site := adminRecord{"sites", "site", host}, s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
 	inner := site.Paths[innerPath].asPath(innerPath)
 	change := adminChange{
-		With(site.asBody(), Object{"apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "second_factor_unless": site.Unless, "paths": site.asConfig(host).Paths}),
+		With(site.asBody(), Object{"mcp": site.MCP, "apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "second_factor_unless": site.Unless, "paths": site.asConfig(host).Paths}),
 		slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{
 			"prefix.0", inner.Prefix + inner.Exact + inner.Regex, "match.0", site.Paths[innerPath].Match, "apps", onLines(site.Apps),
+			"mcp", checkbox(site.MCP),
 		}),
 	}
 	if s.Sites[host] == nil {
@@ -95,17 +125,29 @@ func (s *scenario) saveSiteAt(host string) {
 		return
 	}
 	s.Sites[host] = site
+	s.endOrphanedMCPGrants()
 }
 
 // denyAtBlog admits everyone but those whom a rule names, so that it shows when the rule stops holding.
 func (s *scenario) denyAtBlog(rule string) {
-	if s.Sites[blogHost] == nil {
-		s.saveSiteAt(blogHost)
+	s.setRules(blogHost, modelRules{Allow: []string{"signed-in"}, Deny: []string{rule}})
+}
+
+// allowAtBlog admits only those whom a rule names.
+func (s *scenario) allowAtBlog(rule string) {
+	s.setRules(blogHost, modelRules{Allow: []string{rule}, Deny: []string{}})
+}
+
+// setRules replaces a stored site's own rules. Its path keeps those that it has.
+func (s *scenario) setRules(host string, rules modelRules) {
+	if s.Sites[host] == nil {
+		s.saveSiteAt(host)
 	}
-	site, rules := s.Sites[blogHost], modelRules{Allow: []string{"signed-in"}, Deny: []string{rule}}
-	if s.edit(adminRecord{"sites", "site", blogHost}, site, adminChange{body: With(rules.asBody(), Object{"tokens_skip_second_factor": false, "second_factor_unless": []string(nil)})}, false) {
-		site.modelRules = rules
-	}
+	body := rules.asBody()
+	body["tokens_skip_second_factor"] = false
+	body["second_factor_unless"] = nil
+	s.administer("POST /api/sites/"+host, body).Expect(200)
+	s.Sites[host].modelRules = rules
 }
 
 func (s *scenario) removeSite() {
@@ -116,6 +158,7 @@ func (s *scenario) removeSite() {
 	}
 	s.remove(adminRecord{"sites", "site", host}, false)
 	delete(s.Sites, host)
+	s.endOrphanedMCPGrants()
 	s.perhaps("again", func() { s.saveSiteAt(host) })
 }
 
@@ -125,9 +168,13 @@ func (s *scenario) requestAccess() {
 		var wanted []modelRequest
 		session := s.someSession()
 		who := s.signedInAs(session, true, s.now())
-		for _, host := range sortedKeys(s.Sites) {
+		for _, host := range modelHosts {
+			site := s.siteFor(host)
+			if site == nil || site.namesNetwork() {
+				continue
+			}
 			for _, path := range []string{"/", innerPath} {
-				if levels := s.Sites[host].levels(path); !s.denied(who, levels) && !s.matches(who, decidingRules(levels).Allow, false) {
+				if levels := site.levels(path); !s.denied(who, levels) && !s.matches(who, decidingRules(levels).Allow, false) {
 					wanted = append(wanted, modelRequest{who.name, host, path})
 				}
 			}
@@ -138,6 +185,13 @@ func (s *scenario) requestAccess() {
 			s.expectOutcome(s.browserOf(s.engine(), session).Post("/access", Form("url", "http://"+s.Request.Host+s.Request.Path)), 0)
 			s.perhaps("answered", s.requestAccess)
 		}
+		return
+	}
+	if site := s.siteFor(s.Request.Host); site != nil && site.namesNetwork() {
+		// The docs do not say from which address a request is judged.
+		s.say("decline the request")
+		s.expectOutcome(s.operator(s.engine()).Open("/admin/requests").Press("Decline"), 0)
+		s.Request = nil
 		return
 	}
 	page, remedy := s.operator(s.engine()).Open("/admin/requests").Expect(200, s.Request.User), s.remedy()

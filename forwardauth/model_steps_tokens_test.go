@@ -28,13 +28,13 @@ func (s *scenario) keepAPIToken(id int, value string, token *modelToken) {
 }
 
 func (s *scenario) drawHosts() []string {
-	return pick(s, "hosts", []string{}, []string{}, []string{wikiHost}, storedHosts)
+	return pick(s, "hosts", []string{}, []string{}, []string{wikiHost}, []string{blogHost, shopHost}, []string{teamWildcard})
 }
 
 // issueAPIToken is an admin's doing.
 func (s *scenario) issueAPIToken() {
 	token, id, value := &modelToken{User: s.someUser(), Hosts: s.drawHosts()}, s.nextID(), ""
-	if s.Users[token.User].Disabled {
+	if s.Users[token.User].isBlocked() {
 		return
 	}
 	if s.oneIn(3, "by command") {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"reflect"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -22,14 +24,12 @@ import (
 //
 //	model_records_test.go       the model: what is stored, and what a change does to it
 //	model_verdicts_test.go      the model: whom a credential stands for, and who may pass
+//	model_kinds_test.go         the kinds of rule and of credential, and the test that none is missing
 //	model_installation_test.go  the real engines, store and verifier
 //	model_steps_*_test.go       the steps, each of which changes both
-//	model_devices_test.go       the steps of the device grant
-//	model_import_test.go        the step of an import
-//	model_offline_test.go       the model and the steps of offline grants
-//	model_scim_test.go          the step of switching someone off
-//	model_scopes_test.go        the model and the steps of scope rules
 //	model_probes_test.go        the comparison
+//
+// Each of the other files has the model and the steps of one feature.
 
 var modelDuration = flag.Duration("model", 0, "run TestModel for this long, from random seeds")
 
@@ -37,50 +37,143 @@ type modelStep = func(*scenario)
 
 // modelSteps lists the steps by kind. One that is listed twice comes twice as often.
 var modelSteps = map[string][]modelStep{
-	"users":    {(*scenario).saveUser, (*scenario).saveUser, (*scenario).removeUser, (*scenario).renameUser, (*scenario).importUsers, (*scenario).shutOut},
-	"teams":    {(*scenario).saveTeam, (*scenario).changeMember, (*scenario).joinForAWhile, (*scenario).removeTeam},
-	"roles":    {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders, (*scenario).narrowRole},
-	"sites":    {(*scenario).saveSite, (*scenario).saveSite, (*scenario).removeSite, (*scenario).requestAccess},
-	"apps":     {(*scenario).saveApp, (*scenario).removeApp, (*scenario).replaceSecret},
-	"logins":   {(*scenario).signIn, (*scenario).stepUpAfterCodes, (*scenario).signOut, (*scenario).stepUp, (*scenario).removeFactor},
-	"tokens":   {(*scenario).makeCredential, (*scenario).makeCredential, (*scenario).issueAPIToken, (*scenario).changeAPIToken},
-	"grants":   {(*scenario).redeemLater, (*scenario).grant, (*scenario).redeemAny, (*scenario).revokeGrant},
-	"offline":  {(*scenario).goOffline, (*scenario).goOffline, (*scenario).changeOffline},
-	"scopes":   {(*scenario).useRuledScope, (*scenario).changeScopeRules},
-	"devices":  {(*scenario).signDeviceIn, (*scenario).signDeviceIn, (*scenario).denyDevice},
-	"scim":     {(*scenario).switchOffAndOn},
-	"reloads":  {(*scenario).reload},
-	"recovery": {(*scenario).goBack, (*scenario).takeCopy, (*scenario).failOverUnheard, (*scenario).restartVerifier},
-	"time":     {(*scenario).wait},
+	"users":        {(*scenario).saveUser, (*scenario).saveUser, (*scenario).removeUser, (*scenario).renameUser, (*scenario).importUsers, (*scenario).shutOut},
+	"teams":        {(*scenario).saveTeam, (*scenario).changeMember, (*scenario).joinForAWhile, (*scenario).removeTeam},
+	"roles":        {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders, (*scenario).narrowRole},
+	"sites":        {(*scenario).saveSite, (*scenario).saveSite, (*scenario).removeSite, (*scenario).requestAccess},
+	"apps":         {(*scenario).saveApp, (*scenario).removeApp, (*scenario).replaceSecret},
+	"logins":       {(*scenario).signIn, (*scenario).stepUpAfterCodes, (*scenario).signOut, (*scenario).stepUp, (*scenario).removeFactor},
+	"tokens":       {(*scenario).makeCredential, (*scenario).makeCredential, (*scenario).issueAPIToken, (*scenario).changeAPIToken},
+	"grants":       {(*scenario).redeemLater, (*scenario).grant, (*scenario).redeemAny, (*scenario).useEachGrant, (*scenario).revokeGrant},
+	"offline":      {(*scenario).goOffline, (*scenario).goOffline, (*scenario).changeOffline},
+	"scopes":       {(*scenario).useRuledScope, (*scenario).changeScopeRules},
+	"devices":      {(*scenario).signDeviceIn, (*scenario).signDeviceIn, (*scenario).denyDevice},
+	"scim":         {(*scenario).switchOffAndOn},
+	"passkeys":     {(*scenario).usePasskey, (*scenario).losePasskey},
+	"certificates": {(*scenario).issueCertificate, (*scenario).certifyEmail},
+	"mcp":          {(*scenario).connectMCP, (*scenario).switchMCPOffAndOn, (*scenario).connectMCPUnderWildcard},
+	"links":        {(*scenario).resetPassword, (*scenario).outdateReset, (*scenario).handOutPasswordLink, (*scenario).useAnyLink},
+	"invitations":  {(*scenario).inviteWithPassword, (*scenario).inviteWithPasskey, (*scenario).endInvitations},
+	"emails":       {(*scenario).changeEmail, (*scenario).chooseOwnEmail},
+	"reloads":      {(*scenario).reload},
+	"recovery":     {(*scenario).goBack, (*scenario).takeCopy, (*scenario).failOverUnheard, (*scenario).restartVerifier},
+	"time":         {(*scenario).wait},
 }
 
+// modelShares is how many runs it takes to have every step once. A run begins with one share of
+// the steps, in random order, and goes on with any steps.
+const modelShares = 8
+
+// modelSeeds are those of an ordinary test run. Each draws another share.
+var modelSeeds = []int{1, 2, 3, 4, 7, 9, 10, 30}
+
 func TestModel(t *testing.T) {
-	defaults := map[string]string{"rapid.seed": "1", "rapid.checks": "6", "rapid.steps": "30", "rapid.nofailfile": "true"}
-	if *modelDuration > 0 {
-		defaults["rapid.seed"], defaults["rapid.shrinktime"] = "0", "2m"
+	given := map[string]bool{}
+	flag.Visit(func(f *flag.Flag) { given[f.Name] = true })
+	setDefault := func(name string, value any) {
+		if !given[name] {
+			Must(t, flag.Lookup(name).Value.Set(fmt.Sprint(value)))
+		}
 	}
-	flag.Visit(func(given *flag.Flag) { delete(defaults, given.Name) })
-	for name, value := range defaults {
-		Must(t, flag.Lookup(name).Value.Set(value))
-	}
+	setDefault("rapid.checks", 1)
+	setDefault("rapid.steps", 5)
+	setDefault("rapid.nofailfile", true)
+
 	tally := map[string]int{}
-	for began, more := time.Now(), true; more; more = time.Since(began) < *modelDuration {
-		rapid.Check(t, func(random *rapid.T) {
-			s := newScenario(t, random, tally)
-			actions := map[string]func(*rapid.T){"": func(*rapid.T) { s.probe() }}
-			for kind, steps := range modelSteps {
-				actions[kind] = func(*rapid.T) { pick(s, "step", steps...)(s) }
-			}
-			// Most faults need several steps of one kind, so each run favours one.
-			focus := pick(s, "focus", sortedKeys(modelSteps)...)
-			for i := range 3 {
-				actions[fmt.Sprint(focus, " ", i)] = actions[focus]
-			}
-			random.Repeat(actions)
-		})
+	run := func(t *testing.T) {
+		rapid.Check(t, func(random *rapid.T) { runScenario(t, random, tally) })
+	}
+	switch {
+	case given["rapid.seed"]:
+		run(t)
+	case *modelDuration > 0:
+		setDefault("rapid.seed", 0)
+		setDefault("rapid.shrinktime", 2*time.Minute)
+		began := time.Now()
+		for time.Since(began) < *modelDuration {
+			run(t)
+		}
+	default:
+		for _, seed := range modelSeeds {
+			setDefault("rapid.seed", seed)
+			run(t)
+		}
+		expectFullCoverage(t, tally)
 	}
 	for _, name := range sortedKeys(tally) {
 		t.Logf("%9d %s", tally[name], name)
+	}
+}
+
+func runScenario(t *testing.T, random *rapid.T, tally map[string]int) {
+	// This draw comes first, so that a seed keeps its share when the steps change.
+	share := rapid.IntRange(0, modelShares-1).Draw(random, "share")
+	var opening []modelStep
+	for i, step := range allSteps() {
+		if i%modelShares == share {
+			opening = append(opening, step)
+		}
+	}
+	s := newScenario(t, random, tally)
+	for len(opening) > 0 {
+		i := rapid.IntRange(0, len(opening)-1).Draw(random, "opening step")
+		s.take(opening[i])
+		opening = slices.Delete(opening, i, i+1)
+	}
+
+	actions := map[string]func(*rapid.T){}
+	for kind, steps := range modelSteps {
+		actions[kind] = func(*rapid.T) { s.take(pick(s, "step", steps...)) }
+	}
+	// Most faults need several steps of one kind, so each run favours one.
+	focus := pick(s, "focus", sortedKeys(modelSteps)...)
+	for i := range 5 {
+		actions[fmt.Sprint(focus, " ", i)] = actions[focus]
+	}
+	random.Repeat(actions)
+}
+
+func allSteps() []modelStep {
+	var all []modelStep
+	for _, kind := range sortedKeys(modelSteps) {
+		all = append(all, modelSteps[kind]...)
+	}
+	return all
+}
+
+func stepName(step modelStep) string {
+	qualified := runtime.FuncForPC(reflect.ValueOf(step).Pointer()).Name()
+	return "step " + qualified[strings.LastIndex(qualified, ".")+1:]
+}
+
+func (s *scenario) take(step modelStep) {
+	s.tally[stepName(step)]++
+	s.say("--- %s", stepName(step))
+	step(s)
+	s.probe()
+}
+
+// expectFullCoverage fails if the fixed seeds have left a part of the model untried.
+func expectFullCoverage(t *testing.T, tally map[string]int) {
+	var wanted []string
+	for _, step := range allSteps() {
+		wanted = append(wanted, stepName(step))
+	}
+	for kind := range modelProbes {
+		wanted = append(wanted, string(kind)+": passed false")
+	}
+	for _, kinds := range modelCredentialKinds {
+		for _, kind := range kinds {
+			wanted = append(wanted, string(kind)+": passed true")
+		}
+	}
+	for kind := range modelRuleKinds {
+		wanted = append(wanted, "rule "+kind+": matched")
+	}
+	for _, name := range unionOf(wanted) {
+		if tally[name] == 0 {
+			t.Errorf("no seed in modelSeeds reaches %q: add one that does", name)
+		}
 	}
 }
 
@@ -96,7 +189,6 @@ type scenario struct {
 	turn        int
 	story       []string
 	tally       map[string]int
-	invitations []string // all spent
 }
 
 // newScenario begins with some of everything, so that few steps are spent on getting there.
@@ -116,6 +208,7 @@ func newScenario(t *testing.T, random *rapid.T, tally map[string]int) *scenario 
 	}
 	s.signIn()
 	s.grant()
+	s.probe()
 	return s
 }
 

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
 type credentialKind string
@@ -25,12 +27,20 @@ const (
 	appSecretKind    credentialKind = "app secret"
 	loginTokenKind   credentialKind = "login token"
 	serviceTokenKind credentialKind = "service token"
+	certificateKind  credentialKind = "client certificate"
+	passkeyKind      credentialKind = "passkey"
+	mcpTokenKind     credentialKind = "MCP token"
+	mcpRefreshKind   credentialKind = "MCP refresh token"
+	invitationKind   credentialKind = "invitation"
+	passwordLinkKind credentialKind = "password link"
+	resetLinkKind    credentialKind = "reset link"
+	emailLinkKind    credentialKind = "email link"
 )
 
 // credential is something that Postern once gave out. No restore takes it back from its holder.
 type credential struct {
 	kind  credentialKind
-	id    int // also that of an API token's record
+	id    int // also that of an API token's or a link's record
 	value string
 	ends  time.Time // zero if it lasts as long as what it hangs from
 
@@ -42,6 +52,12 @@ type credential struct {
 	app        string
 	life       int    // the app's
 	beside     string // the secret that got an app's own token; the cookies that a hand-off needs; an API token's path
+
+	commonName string // of a certificate
+	email      string // of a certificate
+	key        *SecurityKey
+	mcpClient  MCPClient
+	seenDead   bool // every site has refused it since it last counted
 }
 
 func (c *credential) String() string { return fmt.Sprintf("%s #%d", c.kind, c.id) }
@@ -49,10 +65,11 @@ func (c *credential) String() string { return fmt.Sprintf("%s #%d", c.kind, c.id
 // modelCaller is whom a credential stands for.
 type modelCaller struct {
 	name            string
-	user            *modelUser // nil for an app that acts for itself
+	user            *modelUser // nil for an app that acts for itself, and for someone who is not signed in
 	session         *modelSession
 	strong, program bool
 	scoped          bool // the app's own scope counts
+	inOffice        bool // the request comes from officeNetwork
 }
 
 func over(ends, now time.Time) bool { return !ends.IsZero() && !now.Before(ends) }
@@ -70,9 +87,11 @@ func (m *model) callerOf(c *credential, now time.Time) *modelCaller {
 	case domainCookieKind, siteCookieKind:
 		return m.signedInAs(c.session, c.strong, now)
 	case apiTokenKind:
-		if token := m.Tokens[c.id]; token != nil && !over(token.Ends, now) && (m.Provider || !m.Users[token.User].NoPassword) {
+		if token := m.Tokens[c.id]; token != nil && !over(token.Ends, now) && m.programsPass(m.Users[token.User]) {
 			return &modelCaller{name: token.User, user: m.Users[token.User], program: true}
 		}
+	case certificateKind:
+		return m.holderOfCertificate(c)
 	case appTokenKind:
 		if app := m.Apps[c.app]; app != nil && app.Life == c.life && app.Secret == c.beside && !m.Revoked[c.id] {
 			return &modelCaller{program: true, scoped: true}
@@ -85,6 +104,19 @@ func (m *model) callerOf(c *credential, now time.Time) *modelCaller {
 		return who
 	}
 	return nil
+}
+
+// programsPass reports whether a user's API tokens and certificates count.
+func (m *model) programsPass(user *modelUser) bool {
+	if user.isBlocked() {
+		return false
+	}
+	return !user.NoPassword || user.Identity == nil || m.Provider
+}
+
+// standsAlone reports whether a user may have a session that no login at a provider bounds.
+func (m *model) standsAlone(user *modelUser) bool {
+	return !user.NoPassword || user.Identity == nil
 }
 
 // signedInAs is no stronger than the session was when the credential was made.
@@ -141,22 +173,40 @@ func (m *model) holdings(user *modelUser, against bool) (teams []string, roles m
 	return teams, roles
 }
 
+// matches reports whether any of the rules matches. Against says that they are deny rules.
 func (m *model) matches(who *modelCaller, rules []string, against bool) bool {
-	if byScope := who.scoped && slices.Contains(rules, "scope:"+ownScope); byScope || who.user == nil {
-		return byScope
-	}
-	teams, roles := m.holdings(who.user, against)
-	return slices.ContainsFunc(rules, func(rule string) bool {
-		thing, place := splitPlace(rule)
-		kind, name, _ := strings.Cut(thing, ":")
-		for held, permissions := range roles {
-			role, team := splitPlace(held)
-			if (team == "" || team == place) && (kind == "role" && role == name || kind == "permission" && slices.Contains(permissions, name)) {
-				return true
-			}
+	for _, rule := range rules {
+		kind, value, _ := strings.Cut(rule, ":")
+		if modelRuleKinds[kind].matches(m, ruleQuestion{who: who, value: value, against: against}) {
+			return true
 		}
-		return rule == "signed-in" || rule == "user:"+who.name || slices.Contains(teams, rule)
-	})
+	}
+	return false
+}
+
+// entryFor returns the host of the site that guards a host: the exact one, or else the longest wildcard.
+func (m *model) entryFor(host string) string {
+	if m.Sites[host] != nil {
+		return host
+	}
+	longest := ""
+	for pattern := range m.Sites {
+		if hostMatches(pattern, host) && len(pattern) > len(longest) {
+			longest = pattern
+		}
+	}
+	return longest
+}
+
+// siteFor returns nil for a host that is not listed.
+func (m *model) siteFor(host string) *modelSite { return m.Sites[m.entryFor(host)] }
+
+func hostMatches(pattern, host string) bool {
+	suffix, isWildcard := strings.CutPrefix(pattern, "*")
+	if isWildcard {
+		return strings.HasSuffix(host, suffix)
+	}
+	return pattern == host
 }
 
 // deeper follows a path. A prefix covers it, and so does the model's regex.
@@ -178,9 +228,21 @@ func decidingRules(levels []*modelRules) *modelRules {
 }
 
 func (m *model) denied(who *modelCaller, levels []*modelRules) bool {
-	return slices.ContainsFunc(levels, func(level *modelRules) bool {
-		return m.matches(who, level.Deny, true) || level.Require != nil && !m.matches(who, level.Require, false)
-	})
+	for _, level := range levels {
+		if m.matches(who, level.Deny, true) {
+			return true
+		}
+	}
+	return !m.meetsRequirements(who, levels)
+}
+
+func (m *model) meetsRequirements(who *modelCaller, levels []*modelRules) bool {
+	for _, level := range levels {
+		if level.Require != nil && !m.matches(who, level.Require, false) {
+			return false
+		}
+	}
+	return true
 }
 
 func (who *modelCaller) isAdmin() bool {
@@ -193,39 +255,65 @@ func (m *model) heldBack(who *modelCaller) bool {
 }
 
 func (m *model) admits(who *modelCaller, levels ...*modelRules) bool {
-	if who == nil || m.heldBack(who) || m.denied(who, levels) {
+	if who == nil || m.denied(who, levels) {
 		return false
 	}
-	tooWeak := func(level *modelRules) bool {
-		return level.SecondFactor && !who.strong && (!who.program || !level.TokensSkip) && !m.matches(who, level.Unless, false)
+	deciding := decidingRules(levels)
+	if !m.matches(who, deciding.Allow, false) {
+		return false
 	}
-	return m.matches(who, decidingRules(levels).Allow, false) && !slices.ContainsFunc(levels, tooWeak)
+	stranger := &modelCaller{inOffice: who.inOffice}
+	isPublic := slices.Contains(deciding.Allow, "anyone") && m.meetsRequirements(stranger, levels)
+	switch {
+	case isPublic && m.heldBack(who):
+		return !m.owesFactor(stranger, deciding)
+	case isPublic:
+		return !m.owesFactor(who, deciding)
+	case m.heldBack(who):
+		return false
+	}
+	return !slices.ContainsFunc(levels, func(level *modelRules) bool { return m.owesFactor(who, level) })
+}
+
+func (m *model) owesFactor(who *modelCaller, level *modelRules) bool {
+	if !level.SecondFactor || who.strong || who.program && level.TokensSkip {
+		return false
+	}
+	return !m.matches(who, level.Unless, false)
 }
 
 func (m *model) appAdmits(name string, who *modelCaller) bool {
 	return m.Apps[name] != nil && m.admits(who, &m.Apps[name].modelRules)
 }
 
-// passes reports whether a credential opens a path of a site, which may be nil.
-func (m *model) passes(c *credential, site *modelSite, host, path string, now time.Time) bool {
+// visitorWith returns whom a site sees. A credential that does not count there leaves someone who is not signed in.
+func (m *model) visitorWith(c *credential, site *modelSite, host string, now time.Time) *modelCaller {
 	who := m.callerOf(c, now)
-	if who == nil || site == nil {
-		return false
+	if who == nil || site == nil || !m.countsAt(c, site, host) {
+		return &modelCaller{}
 	}
-	fits := false
+	return who
+}
+
+func (m *model) countsAt(c *credential, site *modelSite, host string) bool {
 	switch c.kind {
 	case domainCookieKind:
-		fits = strings.HasSuffix(host, "."+labDomain)
+		return strings.HasSuffix(host, "."+labDomain)
 	case siteCookieKind:
-		fits = host == shopHost
+		return host == shopHost
 	case apiTokenKind:
-		fits = len(m.Tokens[c.id].Hosts) == 0 || slices.Contains(m.Tokens[c.id].Hosts, host)
-	case xTokenKind:
-		fits = true
+		patterns := m.Tokens[c.id].Hosts
+		return len(patterns) == 0 || slices.ContainsFunc(patterns, func(pattern string) bool { return hostMatches(pattern, host) })
+	case xTokenKind, certificateKind:
+		return true
 	case accessKind, appTokenKind:
-		fits = slices.Contains(site.Apps, c.app)
+		return slices.Contains(site.Apps, c.app)
+	case mcpTokenKind:
+		access := m.Grants[c.grant].MCP
+		return host == access.Host && m.entryFor(host) == access.Site
+	default:
+		return false
 	}
-	return fits && m.admits(who, site.levels(path)...)
 }
 
 // rights are what /api/me shows: teams, and the roles and permissions that hold everywhere.
@@ -257,5 +345,5 @@ func (who *modelCaller) isSure(now time.Time) bool {
 	if who.program {
 		return who.isAdmin()
 	}
-	return now.Sub(who.session.ProvedAt) <= 10*time.Minute && (who.strong || who.user.TOTP == "")
+	return now.Sub(who.session.ProvedAt) <= 10*time.Minute && (who.strong || !who.user.hasFactor())
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -21,6 +22,9 @@ const (
 	Scope      = "scope"
 	Network    = "network"
 )
+
+// RuleKinds lists every kind of rule. [ParseRule] refuses any other.
+var RuleKinds = []string{Anyone, SignedIn, User, Group, Org, Role, Domain, Permission, Scope, Network}
 
 const ruleForms = "write anyone, signed-in, user:NAME, group:NAME, org:NAME, role:NAME, " +
 	"domain:DOMAIN, permission:P, scope:S or network:CIDR"
@@ -40,6 +44,9 @@ type Rule struct {
 func ParseRule(text string) (Rule, error) {
 	kind, value, hasValue := strings.Cut(text, ":")
 	rule := Rule{Kind: Fold(strings.TrimSpace(kind)), Value: strings.TrimSpace(value)}
+	if !slices.Contains(RuleKinds, rule.Kind) {
+		return Rule{}, fmt.Errorf("%q is not a rule: %s", text, ruleForms)
+	}
 	var err error
 	switch rule.Kind {
 	case Anyone, SignedIn:
