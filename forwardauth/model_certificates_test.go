@@ -7,7 +7,7 @@ import "time"
 const certificateHeader = "X-Client-Cert"
 
 // holderOfCertificate goes by a name or an address, so a certificate can pass from one account to another.
-func (m *model) holderOfCertificate(c *credential) *modelCaller {
+func (m *model) holderOfCertificate(c *credential, now time.Time) *modelCaller {
 	name := c.commonName
 	if m.CertificatesByEmail {
 		holders := m.holdersOfEmail(c.email)
@@ -15,9 +15,12 @@ func (m *model) holderOfCertificate(c *credential) *modelCaller {
 			return nil
 		}
 		name = holders[0]
+		if user := m.Users[name]; !user.hasWayIn() && !m.expectsSomeone(user, now) {
+			return nil
+		}
 	}
 	user := m.Users[name]
-	if user == nil || !m.programsPass(user) {
+	if user == nil || user.isBlocked() {
 		return nil
 	}
 	return &modelCaller{name: name, user: user, program: true}
@@ -51,5 +54,5 @@ func (s *scenario) certifyEmail() {
 	s.probe()
 	s.setEmail(name, s.newEmail(corpDomain))
 	s.probe()
-	s.changeOwnEmail(s.userWithPassword(), email)
+	s.changeOwnEmail(name, email)
 }

@@ -15,8 +15,9 @@ import (
 type emailSource string
 
 const (
-	emailByAdmin emailSource = "admin"
-	emailByUser  emailSource = "user"
+	emailByAdmin    emailSource = "admin"
+	emailByUser     emailSource = "user"
+	emailByProvider emailSource = "provider"
 )
 
 func domainOf(email string) string {
@@ -36,9 +37,6 @@ func (m *model) replaceEmail(user *modelUser, email string, source emailSource) 
 	}
 	user.Email = email
 	user.EmailSource = source
-	if email == "" {
-		user.EmailSource = ""
-	}
 }
 
 // assertEmail is an admin's doing. Saving the address that a user has changes nothing.
@@ -46,8 +44,17 @@ func (m *model) assertEmail(user *modelUser, email string) {
 	if email == user.Email {
 		return
 	}
+	user.Claimable = !user.hasWayIn()
+	m.vouchForEmail(user, email)
+}
+
+func (m *model) vouchForEmail(user *modelUser, email string) {
 	m.replaceEmail(user, email, emailByAdmin)
 	user.Domain = domainOf(email)
+	user.AdminDomain = user.Domain
+	if email == "" {
+		user.EmailSource = ""
+	}
 }
 
 // newEmail returns an address that nobody has had.
@@ -63,7 +70,7 @@ func (s *scenario) setEmail(name, email string) {
 
 // changeEmail may give a user the address of another, or none.
 func (s *scenario) changeEmail() {
-	s.setEmail(s.userWithPassword(), pick(s, "email", append([]string{""}, modelEmails...)...))
+	s.setEmail(s.someUser(), pick(s, "email", append([]string{""}, modelEmails...)...))
 }
 
 // chooseOwnEmail has someone try to leave a domain that is denied for one that is allowed.
@@ -76,7 +83,8 @@ func (s *scenario) chooseOwnEmail() {
 	s.probe()
 	s.setEmail(name, s.Users[name].Email)
 	s.probe()
-	s.setEmail(name, s.newEmail(corpDomain))
+	s.administer("POST /api/users/"+name, Object{"confirm_email": true}).Expect(200)
+	s.vouchForEmail(s.Users[name], s.Users[name].Email)
 }
 
 // changeOwnEmail is for a user who can sign in.
@@ -85,7 +93,10 @@ func (s *scenario) changeOwnEmail(name, email string) {
 	s.waitForMailThrottle(user)
 	session := s.signInAs(name)
 	s.say("%s asks for the address %s", name, email)
-	s.browserOf(s.engine(), session).Open("/account").Submit("Change email", "email", email).Expect(200, "on its way")
+	got := s.browserOf(s.engine(), session).Post("/account/new-email", Form("email", email))
+	if !s.agree("asking for an address", got, got.StatusCode < 400, user.EmailSource != emailByProvider) {
+		return
+	}
 	link := s.keepLink(emailLinkKind, s.awaitLink(email, "Confirm your email"), user, time.Hour)
 	s.Links[link.id].Email = email
 	s.probe()

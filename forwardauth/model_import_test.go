@@ -3,6 +3,7 @@ package forwardauth_test
 import (
 	"context"
 	"encoding/csv"
+	"fmt"
 	"strings"
 
 	"github.com/postern/postern/forwardauth"
@@ -58,4 +59,19 @@ func (s *scenario) sendImport(file string, dryRun bool) (accepted bool) {
 		return nil
 	})
 	return accepted
+}
+
+// importSwitchedOff imports someone whom the list says is switched off, under a heading of another product.
+func (s *scenario) importSwitchedOff() {
+	name := pick(s, "user", localUsers...)
+	if s.Users[name] != nil {
+		s.removeUserNamed(name)
+	}
+	heading, cell, _ := strings.Cut(pick(s, "status", "accountEnabled=False", "Status=DEPROVISIONED"), "=")
+	file := fmt.Sprintf("name,%s\n%s,%s\n", heading, name, cell)
+	s.say("import %q", file)
+	Equal(s.tb, "the import being accepted", s.sendImport(file, false), true)
+	s.Users[name] = &modelUser{ID: s.nextID(), Disabled: true}
+	s.giveCheapPassword(name)
+	s.signInAs(name)
 }

@@ -36,7 +36,6 @@ const (
 	innerPath     = "/inner"
 	ownScope      = "jobs"
 	operatorName  = "alice"
-	providerUser  = "work:pat"
 )
 
 var (
@@ -44,7 +43,7 @@ var (
 	modelHosts       = []string{wikiHost, blogHost, shopHost, teamHost}
 	modelEmails      = []string{"one@" + corpDomain, "two@" + corpDomain, "one@" + agencyDomain, "two@" + agencyDomain}
 	localUsers       = []string{"kim", "sam"}
-	modelUsers       = []string{"kim", "sam", providerUser}
+	modelUsers       = []string{"kim", "sam", "work:pat", "corp:lee", "campus:max"}
 	modelTeams       = []string{"group:red", "group:blue", "org:acme"}
 	modelRoles       = []string{"clerk", "temp"}
 	modelPermissions = []string{"post/owner/view", "post/owner/update"}
@@ -60,7 +59,7 @@ var verifierSite = &modelSite{modelRules: modelRules{Allow: []string{"signed-in"
 	"/and-red": {Require: []string{"group:red"}, SecondFactor: true, Unless: []string{"org:acme"}, Match: "regex"},
 }}
 
-// installation is two engines on one store, a provider and a following verifier.
+// installation is two engines on one store, three providers and a following verifier.
 type installation struct {
 	tb        testing.TB
 	file      modelFile
@@ -68,7 +67,7 @@ type installation struct {
 	clock     *atomic.Int64
 	engines   [2]*World
 	follower  *World
-	provider  *FakeProvider
+	fakes     *fakeProviders
 	mailbox   *Mailbox
 	authority *CertificateAuthority
 	store     *sql.DB
@@ -77,7 +76,9 @@ type installation struct {
 }
 
 func install(t testing.TB, file modelFile) *installation {
-	in := &installation{tb: t, provider: NewFakeProvider(t), clock: new(atomic.Int64)}
+	in := &installation{tb: t, clock: new(atomic.Int64)}
+	in.fakes = &fakeProviders{openID: NewFakeProvider(t), directory: NewFakeDirectory(t), saml: NewFakeSAML(t), issued: map[string]Object{}}
+	in.fakes.openID.Discovery["userinfo_endpoint"] = nil
 	in.clock.Store(time.Now().Truncate(time.Second).UnixMilli())
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if feed := in.feed.Load(); feed != nil {
@@ -155,10 +156,7 @@ func (in *installation) load(file modelFile) {
 	for _, name := range sortedKeys(file.Apps) {
 		config.Apps = append(config.Apps, file.Apps[name].asConfig(name))
 	}
-	if file.Provider {
-		// A re-check runs in the background, at a moment that no seed decides.
-		in.provider.As("work", Provisions, func(p *forwardauth.Provider) { p.Recheck = forwardauth.Off })(&config)
-	}
+	in.fakes.configure(&config, file.Providers)
 	for i, old := range in.engines {
 		if in.engines[i] = StartWorld(in.tb, config, in.clock); old != nil {
 			in.connectVerifier(in.feed.Load() != nil)
@@ -213,7 +211,8 @@ var cheapHash = sync.OnceValue(func() string {
 })
 
 func (in *installation) giveCheapPassword(user string) {
-	_, err := in.store.Exec("UPDATE postern_users SET password_hash = $1 WHERE name = $2", cheapHash(), user)
+	const update = "UPDATE postern_users SET password_hash = $1, by_password = TRUE, by_claim = FALSE WHERE name = $2"
+	_, err := in.store.Exec(update, cheapHash(), user)
 	Must(in.tb, err)
 }
 

@@ -51,7 +51,7 @@ var modelRuleKinds = map[string]modelRuleKind{
 		matches: (*model).matchesDomain,
 	},
 	"group": {
-		draw:    drawOneOf("group:red", "group:blue"),
+		draw:    drawOneOf("group:red", "group:blue", "group:"+openIDProvider+"-red"),
 		matches: func(m *model, q ruleQuestion) bool { return m.matchesTeam("group:"+q.value, q) },
 	},
 	"org": {
@@ -82,7 +82,10 @@ func (s *scenario) drawPlace() string {
 }
 
 func (m *model) matchesDomain(q ruleQuestion) bool {
-	return q.who.user != nil && q.who.user.Domain == q.value
+	if q.who.user == nil {
+		return false
+	}
+	return q.who.user.Domain == q.value || q.against && q.who.user.AdminDomain == q.value
 }
 
 func (m *model) matchesTeam(team string, q ruleQuestion) bool {

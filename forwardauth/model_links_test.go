@@ -108,13 +108,26 @@ func (s *scenario) askForReset(name string) *credential {
 	return s.keepLink(resetLinkKind, s.awaitLink(user.Email, "Choose a new password"), user, time.Hour)
 }
 
-// setPasswordByLink spends an invitation, a password link or a reset link.
+// setPasswordByLink spends an invitation, a password link or a reset link. A second factor comes first.
 func (s *scenario) setPasswordByLink(c *credential) {
 	name := s.ownerOf(s.Links[c.id])
+	user := s.Users[name]
 	s.say("%s sets a password with %v", name, c)
-	page := s.engine().Browser().Open(c.value).Press("Set it and sign in", "password", GoodPassword)
+	b := s.engine().Browser()
+	page := b.Open(c.value)
+	if user.hasFactor() {
+		b.Post("/password", Form("token", secretOfLink(c), "password", GoodPassword)).Expect(401)
+		s.probe()
+		page = s.giveSecondFactor(page, user, "link "+secretOfLink(c)).Follow()
+	}
+	page = page.Press("Set it and sign in", "password", GoodPassword)
 	s.passwordWasSet(name)
-	s.keepLoginCookie(s.finishLogin(page, modelSession{User: name}))
+	s.keepLoginCookie(s.finishLogin(page, modelSession{User: name, Strong: user.hasFactor()}))
+}
+
+func secretOfLink(c *credential) string {
+	_, secret, _ := strings.Cut(c.value, "token=")
+	return secret
 }
 
 // resetPassword asks for anyone, and then for someone who is sure to get a link.
@@ -152,6 +165,10 @@ func (s *scenario) outdateReset() {
 func (s *scenario) disableAndEnable(name string) {
 	s.administer("POST /api/users/"+name, Object{"disabled": true}).Expect(200)
 	s.disable(name)
+	s.enable(name)
+}
+
+func (s *scenario) enable(name string) {
 	s.administer("POST /api/users/"+name, Object{"disabled": false}).Expect(200)
 	s.Users[name].Disabled = false
 	s.edited(s.Users[name])
@@ -160,14 +177,13 @@ func (s *scenario) disableAndEnable(name string) {
 // handOutPasswordLink makes two, of which the second replaces the first.
 func (s *scenario) handOutPasswordLink() {
 	name := s.someUser()
+	if s.Users[name].isBlocked() {
+		name = s.userWithPassword()
+	}
 	user := s.Users[name]
 	for range 2 {
 		got := s.administer("POST /api/users/"+name+"/password-link", nil)
-		if !s.agree("making a password link", got, got.StatusCode < 300, !user.isBlocked()) {
-			name = s.userWithPassword()
-			user = s.Users[name]
-			got = s.administer("POST /api/users/"+name+"/password-link", nil)
-		}
+		s.expectOutcome(got, 0)
 		s.endLinks(user, passwordLinkKind)
 		s.keepLink(passwordLinkKind, got.Field("url"), user, passwordLinkLifetime)
 	}
@@ -190,13 +206,12 @@ func (s *scenario) useAnyLink() {
 func (s *scenario) prepareUser(email string) string {
 	name := pick(s, "user", localUsers...)
 	if s.Users[name] != nil {
-		s.remove(adminRecord{section: "users", noun: "user", name: name}, false)
-		s.dropUser(name)
+		s.removeUserNamed(name)
 	}
 	teams, change := s.drawUser(false)
 	change.Email = &email
 	s.administer("PUT /api/users/"+name, change).Expect(201)
-	s.Users[name] = &modelUser{ID: s.nextID(), NoPassword: true}
+	s.Users[name] = &modelUser{ID: s.nextID(), NoPassword: true, Claimable: true}
 	s.applyUser(name, teams, change)
 	s.assertEmail(s.Users[name], email)
 	return name
@@ -205,6 +220,7 @@ func (s *scenario) prepareUser(email string) string {
 func (s *scenario) invite(name string) *credential {
 	user := s.Users[name]
 	got := s.administer("POST /api/users/"+name+"/invitation", nil).Expect(201)
+	user.Claimable = false
 	s.endLinks(user, invitationKind)
 	return s.keepLink(invitationKind, got.Field("url"), user, invitationLifetime)
 }
@@ -225,11 +241,10 @@ func (s *scenario) inviteWithPasskey() {
 	name := s.prepareUser(s.newEmail(corpDomain))
 	user := s.Users[name]
 	link := s.invite(name)
-	_, secret, _ := strings.Cut(link.value, "token=")
 	s.say("%s accepts with a passkey", name)
 	b := s.engine().Browser()
 	key := s.newSecurityKey()
-	page := b.Open(link.value).Press("Create a passkey", key.Respond(b, "invitation "+secret)...)
+	page := b.Open(link.value).Press("Create a passkey", key.Respond(b, "invitation "+secretOfLink(link))...)
 	s.keepPasskey(user, key)
 	s.endLinks(user, invitationKind)
 	s.keepLoginCookie(s.finishLogin(page, modelSession{User: name, Strong: true}))

@@ -61,7 +61,11 @@ func (s *scenario) consentToMCP(session int, host string) *credential {
 }
 
 func (s *scenario) keepMCPPair(grant int, client MCPClient, got *Answer) *credential {
-	access := s.keep(credential{kind: mcpTokenKind, value: got.Field("access_token"), grant: grant, ends: s.now().Add(15 * time.Minute)})
+	session := s.Sessions[s.Grants[grant].Session]
+	ends := s.Users[session.User].capped(s.now().Add(15 * time.Minute))
+	seconds, _ := got.JSON()["expires_in"].(float64)
+	s.agree("keeping expires_in within the token's life", got, seconds <= ends.Sub(s.now()).Seconds(), true)
+	access := s.keep(credential{kind: mcpTokenKind, value: got.Field("access_token"), grant: grant, ends: ends})
 	refresh := s.keep(credential{
 		kind:       mcpRefreshKind,
 		value:      got.Field("refresh_token"),

@@ -17,11 +17,11 @@ func (m *model) renewOffline(grant *modelGrant, now time.Time) {
 	}
 }
 
-// detach frees a new grant from its session, if its app has offline. The provider
-// here is never asked again, so someone who rests on it gets none.
+// detach frees a new grant from its session, if its app has offline.
+// Someone who rests on a provider that cannot be asked again gets none.
 func (m *model) detach(grant *modelGrant, now time.Time) {
 	if session := m.Sessions[grant.Session]; m.Apps[grant.App].Offline > 0 && m.standsAlone(m.Users[session.User]) {
-		grant.Session, grant.Holder = 0, &modelSession{User: session.User, FromProvider: session.FromProvider, Strong: grant.Strong}
+		grant.Session, grant.Holder = 0, &modelSession{User: session.User, Provider: session.Provider, Strong: grant.Strong}
 		m.renewOffline(grant, now)
 	}
 }

@@ -53,7 +53,11 @@ func (s *scenario) logInWithPasskey(c *credential) int {
 	if !s.compare(c, "the login page", got, cookie != "", name != "") {
 		return 0
 	}
-	return s.beginSession(modelSession{User: name, Cookie: cookie, Strong: true})
+	session := modelSession{User: name, Cookie: cookie, Strong: true}
+	if user := s.Users[name]; user.NoPassword && user.Identity != nil {
+		session.Provider = user.Identity.Provider
+	}
+	return s.beginSession(session)
 }
 
 // probePasskey tries only one that must be refused, since any other would begin a session.

@@ -40,15 +40,44 @@ var modelProbes = map[credentialKind][]modelProbe{
 	handoffKind:      {(*scenario).probeGone},
 }
 
+// recentCredentials is how many of the newest are tried in the middle of a step.
+const recentCredentials = 10
+
+// probe compares in the middle of a step, whose own credentials are the newest.
 func (s *scenario) probe() {
+	s.probeFrom(max(0, len(s.credentials)-recentCredentials))
+}
+
+// probeAll compares after a step.
+func (s *scenario) probeAll() {
+	s.probeFrom(0)
+	s.probeStoredRules()
+	s.probeAccounts()
+}
+
+func (s *scenario) probeFrom(first int) {
 	s.tally["probes"]++
 	s.sync()
 	Must(s.tb, s.follower.CatchUp(s.tb.Context()))
-	s.probeStoredRules()
 	s.renewDomainCookies()
-	for _, c := range s.credentials {
+	for _, c := range s.credentials[first:] {
 		for _, probe := range modelProbes[c.kind] {
 			probe(s, c)
+		}
+	}
+}
+
+// probeAccounts compares what an admin is shown of each account.
+func (s *scenario) probeAccounts() {
+	b := s.operator(s.either())
+	for _, name := range without(sortedKeys(s.Users), operatorName) {
+		user := s.Users[name]
+		shown := b.Fetch("/api/users/" + name).Expect(200)
+		Equal(s.tb, name+" being blocked", shown.Field("state") == "blocked", user.isBlocked())
+		Equal(s.tb, "the email of "+name, shown.Field("email"), user.Email)
+		Equal(s.tb, "the domain of "+name, shown.Field("domain"), user.Domain)
+		if user.Email != "" {
+			Equal(s.tb, "who asserted the email of "+name, shown.Field("email_source"), string(user.EmailSource))
 		}
 	}
 }
@@ -77,14 +106,20 @@ func (c *credential) header() []string {
 
 // compareAtSite takes a nil site for a host that is not listed.
 func (s *scenario) compareAtSite(c *credential, where string, got *Answer, who *modelCaller, site *modelSite, path string) {
+	Equal(s.tb, "Cache-Control at "+where, got.Header.Get("Cache-Control"), "no-store")
 	should := false
 	if site != nil {
 		should = s.admits(who, site.levels(path)...)
 		s.tallyRules(who, site.levels(path))
 	}
-	if s.compare(c, where, got, got.StatusCode == 200, should) {
-		Equal(s.tb, c.String()+" at "+where, got.Header.Get("Remote-User"), who.name)
+	if !s.compare(c, where, got, got.StatusCode == 200, should) {
+		return
 	}
+	name := who.name
+	if s.heldBack(who) {
+		name = "" // they pass only where anyone does, and as nobody
+	}
+	Equal(s.tb, c.String()+" at "+where, got.Header.Get("Remote-User"), name)
 }
 
 func (s *scenario) tallyRules(who *modelCaller, levels []*modelRules) {
@@ -158,7 +193,9 @@ func (s *scenario) renewDomainCookies() {
 		w.Guard = s.follower
 		b, address := s.browserOf(&w, id), fmt.Sprint("http://", wikiHost, "/?", s.turn)
 		b.Open(address).Expect(200, "hello "+who.name)
-		s.say("  session %d gets %v", id, s.keep(credential{kind: domainCookieKind, value: b.Cookie(address, "postern_domain"), session: id, strong: who.strong}))
+		cookie := credential{kind: domainCookieKind, value: b.Cookie(address, "postern_domain"), session: id, strong: who.strong}
+		cookie.ends = who.user.capped(time.Time{})
+		s.say("  session %d gets %v", id, s.keep(cookie))
 	}
 }
 

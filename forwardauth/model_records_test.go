@@ -14,18 +14,21 @@ import (
 // Teams are spelt as in rules, "group:red", and so are bound roles, "clerk@org:acme".
 type model struct {
 	modelSettings
-	Users    map[string]*modelUser
-	Teams    map[string]string // to the description
-	Roles    map[string]*modelRole
-	Former   map[string][]string // what the roles of former holders had granted
-	Sites    map[string]*modelSite
-	Apps     map[string]*modelApp
-	Sessions map[int]*modelSession
-	Grants   map[int]*modelGrant
-	Tokens   map[int]*modelToken
-	Links    map[int]*modelLink
-	Revoked  map[int]bool // apps' own tokens
-	Request  *modelRequest
+	Users       map[string]*modelUser
+	Teams       map[string]string          // to the description
+	Founders    map[string]string          // of a team that a provider brought
+	SCIMGroups  map[string]*modelSCIMGroup // by provider
+	KeptDenials map[string][]string        // of removed users, by email or by PROVIDER:SUBJECT
+	Roles       map[string]*modelRole
+	Former      map[string][]string // what the roles of former holders had granted
+	Sites       map[string]*modelSite
+	Apps        map[string]*modelApp
+	Sessions    map[int]*modelSession
+	Grants      map[int]*modelGrant
+	Tokens      map[int]*modelToken
+	Links       map[int]*modelLink
+	Revoked     map[int]bool // apps' own tokens
+	Request     *modelRequest
 }
 
 // modelFile is the config file.
@@ -37,39 +40,42 @@ type modelFile struct {
 }
 
 type modelSettings struct {
-	Provider            bool
+	Providers           map[string]*modelProvider
 	AdminsNeedFactor    bool
 	AdminTokensSkip     bool
 	CertificatesByEmail bool
 }
 
 type modelUser struct {
-	ID            int
-	Disabled      bool
-	SwitchedOff   bool // over SCIM
-	NoPassword    bool
-	Identity      *modelIdentity // nil for an account that no provider knows
-	Teams         []string       // from admins
-	ProviderTeams []string
-	Roles         []string
-	Former        []string // roles that left the file
-	TOTP          string
-	TOTPUsedAt    time.Time
-	Passkey       int // the credential's id. The steps give nobody both a passkey and an authenticator app.
-	Email         string
-	EmailSource   emailSource
-	Domain        string // what domain: rules see
-	MailedLinks   int    // how many they have asked for since the throttle was last full
-}
+	ID          int
+	Disabled    bool
+	SwitchedOff bool // over SCIM
+	Withdrawn   bool // until the next login at the provider
 
-// modelIdentity is an account's link to a provider.
-type modelIdentity struct {
-	Provider string
+	NoPassword bool
+	Claimable  bool           // by a provider's login with the account's email
+	Identity   *modelIdentity // nil for an account that no provider knows
+	TOTP       string
+	TOTPUsedAt time.Time
+	Passkey    int // the credential's id. The steps give nobody both a passkey and an authenticator app.
+
+	Teams   []string // from admins
+	Given   []providerMembership
+	Roles   []string
+	Former  []string  // roles that left the file
+	Denials []string  // deny rules that stopped an earlier account
+	Until   time.Time // when a membership or a role ends, within a step
+
+	Email       string
+	EmailSource emailSource
+	Domain      string // what domain: rules see
+	AdminDomain string // what deny rules see too
+	MailedLinks int    // how many they have asked for since the throttle was last full
 }
 
 func (user *modelUser) hasFactor() bool { return user.TOTP != "" || user.Passkey != 0 }
 
-func (user *modelUser) isBlocked() bool { return user.Disabled || user.SwitchedOff }
+func (user *modelUser) isBlocked() bool { return user.Disabled || user.SwitchedOff || user.Withdrawn }
 
 type modelRole struct {
 	Declared    bool
@@ -103,9 +109,10 @@ type modelApp struct {
 }
 
 type modelSession struct {
-	User, Cookie         string
-	Strong, FromProvider bool
-	ProvedAt, Ends       time.Time
+	User, Cookie   string
+	Strong         bool
+	Provider       string // that the session rests on, if any
+	ProvedAt, Ends time.Time
 }
 
 // modelGrant is whatever hangs from a session: a code, or the tokens that it gave.
@@ -135,7 +142,10 @@ func newModel() *model {
 	return &model{
 		Users: map[string]*modelUser{}, Teams: map[string]string{}, Roles: map[string]*modelRole{}, Sites: map[string]*modelSite{}, Apps: map[string]*modelApp{},
 		Sessions: map[int]*modelSession{}, Grants: map[int]*modelGrant{}, Tokens: map[int]*modelToken{}, Revoked: map[int]bool{}, Former: map[string][]string{},
-		Links: map[int]*modelLink{},
+		Links:       map[int]*modelLink{},
+		Founders:    map[string]string{},
+		SCIMGroups:  map[string]*modelSCIMGroup{},
+		KeptDenials: map[string][]string{},
 	}
 }
 
@@ -205,7 +215,7 @@ func (m *model) strike(thing string) {
 
 // settle follows a change of a user's teams: a team exists once someone is in it, and roles bound in one that they left go.
 func (m *model) settle(user *modelUser) {
-	teams := unionOf(user.Teams, user.ProviderTeams)
+	teams := user.allTeams()
 	for _, team := range teams {
 		m.Teams[team] += ""
 	}
@@ -229,7 +239,8 @@ func (m *model) edited(user *modelUser) {
 }
 
 func (m *model) leave(user *modelUser, team string) {
-	user.Teams, user.ProviderTeams = without(user.Teams, team), without(user.ProviderTeams, team)
+	user.Teams = without(user.Teams, team)
+	user.takeGiven(func(given providerMembership) bool { return given.Team == team })
 	m.settle(user)
 }
 
@@ -254,6 +265,11 @@ func (m *model) logOut(id int) {
 
 func (m *model) disable(user string) {
 	m.Users[user].Disabled = true
+	m.endCredentials(user)
+}
+
+// endCredentials follows any blocking of an account. Lifting the block brings nothing back.
+func (m *model) endCredentials(user string) {
 	m.endLinks(m.Users[user], linkKinds...)
 	m.endSessions(user)
 	maps.DeleteFunc(m.Tokens, func(_ int, token *modelToken) bool { return token.User == user })
@@ -266,7 +282,8 @@ func (m *model) resetFactors(user string) {
 }
 
 func (m *model) dropUser(user string) {
-	m.disable(user)
+	m.keepDenials(user)
+	m.endCredentials(user)
 	delete(m.Users, user)
 	m.strike("user:" + user)
 	if m.Request != nil && m.Request.User == user {
@@ -319,6 +336,7 @@ func (m *model) dropTeam(team string) {
 		m.leave(user, team)
 	}
 	delete(m.Teams, team)
+	delete(m.Founders, team)
 	m.strike(team)
 }
 
@@ -440,6 +458,7 @@ func (m *model) start(file modelFile, nextID func() int) {
 		}
 		m.Apps[name] = app
 	}
+	m.changeProviders()
 }
 
 // remedy is what granting the open request does, or nil if it cannot be granted.

@@ -179,13 +179,18 @@ func (s *scenario) useEachGrant() {
 
 // openApp returns an app that has every grant, and admits anyone who is signed in.
 func (s *scenario) openApp() string {
+	open := modelRules{Allow: []string{"signed-in"}, Deny: []string{}}
 	name := pick(s, "app", modelApps...)
-	if app := s.Apps[name]; app != nil && !app.Declared {
+	app := s.Apps[name]
+	if app != nil && app.Declared && app.Offline > 0 && JsonText(app.modelRules) == JsonText(open) {
+		return name
+	}
+	if app != nil && !app.Declared {
 		s.remove(adminRecord{section: "apps", noun: "app", name: name}, false)
 		s.dropApp(name)
 	}
 	file := s.withApp(s.file, name)
-	file.Apps[name].modelRules = modelRules{Allow: []string{"signed-in"}, Deny: []string{}}
+	file.Apps[name].modelRules = open
 	file.Apps[name].Offline = 30 * 24 * time.Hour
 	s.reloadWith(file)
 	return name

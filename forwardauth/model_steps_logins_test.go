@@ -52,7 +52,7 @@ func (s *scenario) finishLogin(page *Answer, session modelSession) int {
 	user := s.Users[session.User]
 	if user.hasFactor() && !session.Strong && !user.isBlocked() {
 		s.agree("half a login", page, loginCookieOf(b) != "", false)
-		page = s.giveSecondFactor(page.Follow(), user)
+		page = s.giveSecondFactor(page.Follow(), user, "second")
 		session.Strong = true
 	}
 	session.Cookie = loginCookieOf(b)
@@ -64,9 +64,10 @@ func (s *scenario) finishLogin(page *Answer, session modelSession) int {
 
 func loginCookieOf(b *Browser) string { return b.Cookie(b.Config.URL, "postern_login") }
 
-func (s *scenario) giveSecondFactor(page *Answer, user *modelUser) *Answer {
+// giveSecondFactor takes the purpose for which the page asks for a passkey.
+func (s *scenario) giveSecondFactor(page *Answer, user *modelUser, purpose string) *Answer {
 	if user.Passkey != 0 {
-		return page.Press("Use a passkey", s.passkeyOf(user).key.Respond(page.Browser, "second")...)
+		return page.Press("Use a passkey", s.passkeyOf(user).key.Respond(page.Browser, purpose)...)
 	}
 	return page.Press("Continue", "code", s.nextCode(user))
 }
@@ -75,41 +76,34 @@ func (s *scenario) logIn(at *World, name string) int {
 	return s.finishLogin(at.Browser().Post("/login", Form("username", name, "password", GoodPassword)), modelSession{User: name})
 }
 
-func (s *scenario) logInAtProvider(at *World) int {
-	teams, methods := s.some("the provider lists", "group:red", "group:blue"), pick(s, "amr", "pwd", "mfa")
-	s.say("  the provider says %v and %s", teams, methods)
-	s.provider.Says(Object{"sub": "pat", "email": nil, "groups": namesOfKind("group", teams), "amr": []string{methods}})
-	page := at.Through("work")
-	if s.Users[providerUser] == nil {
-		s.Users[providerUser] = &modelUser{ID: s.nextID(), NoPassword: true, Identity: &modelIdentity{Provider: "work"}}
-	}
-	s.Users[providerUser].ProviderTeams = teams
-	s.edited(s.Users[providerUser])
-	return s.finishLogin(page, modelSession{User: providerUser, FromProvider: true, Strong: methods == "mfa"})
-}
-
 func (s *scenario) signIn() {
-	if s.Provider && s.oneIn(2, "at the provider") {
-		s.signInAs(providerUser)
+	if s.oneIn(2, "at a provider") {
+		s.signInAs(providerPeople[s.someProvider()])
 	} else {
 		s.signInAs(s.someUser())
 	}
 }
 
-func (s *scenario) signInAs(name string) (session int) {
-	switch s.say("%s signs in", name); {
-	case name != providerUser && !s.Users[name].NoPassword:
+// signInAs returns 0 if the user does not get in. A provider's person need not have an account.
+func (s *scenario) signInAs(name string) int {
+	s.say("%s signs in", name)
+	user := s.Users[name]
+	provider, subject, isProviderPerson := strings.Cut(name, ":")
+	if user != nil && user.Identity != nil {
+		provider = user.Identity.Provider
+		subject = user.Identity.Subject
+	}
+	hasPassword := user != nil && !user.NoPassword
+	session := 0
+	switch {
+	case s.Providers[provider] != nil && (isProviderPerson || !hasPassword):
+		return s.logInThrough(s.drawProfile(provider, subject))
+	case hasPassword:
 		session = s.logIn(s.engine(), name)
-	case name != providerUser && s.Users[name].Passkey != 0:
-		session = s.logInWithPasskey(s.passkeyOf(s.Users[name]))
-	case name != providerUser:
-		s.say("  but has no way in")
-	case s.Provider:
-		session = s.logInAtProvider(s.engine())
-	case s.Users[name] != nil && !s.Users[name].NoPassword:
-		session = s.logIn(s.engine(), name)
+	case user != nil && user.Passkey != 0:
+		session = s.logInWithPasskey(s.passkeyOf(user))
 	default:
-		s.engine().Through("work").Expect(404)
+		s.say("  but has no way in")
 	}
 	if session != 0 {
 		s.keepLoginCookie(session)
@@ -149,9 +143,7 @@ func (s *scenario) userWithPassword() string {
 	}
 	user := s.Users[name]
 	if user.Disabled {
-		s.administer("POST /api/users/"+name, Object{"disabled": false}).Expect(200)
-		user.Disabled = false
-		s.edited(user)
+		s.enable(name)
 	}
 	if user.NoPassword {
 		s.setPassword(name)
@@ -165,14 +157,18 @@ func (s *scenario) strengthened(session int, b *Browser) {
 	s.keepLoginCookie(session)
 }
 
-func (s *scenario) enrol(session int) {
-	b, who := s.browserOf(s.engine(), session), s.signedInAs(session, true, s.now())
+// enrol returns one of the recovery codes, or "" if the session may not enrol.
+func (s *scenario) enrol(session int) string {
+	b := s.browserOf(s.engine(), session)
+	who := s.signedInAs(session, true, s.now())
 	page := b.Step("/account/totp")
-	if s.agree("beginning to enrol", page, page.StatusCode == 200, who.isSure(s.now())) {
-		who.user.TOTP, who.user.TOTPUsedAt = Scan(page).Secret, time.Time{}
-		page.Press("Confirm", "code", s.nextCode(who.user)).Expect(200, "recovery codes")
-		s.strengthened(session, b)
+	if !s.agree("beginning to enrol", page, page.StatusCode == 200, who.isSure(s.now())) {
+		return ""
 	}
+	who.user.TOTP = Scan(page).Secret
+	page = page.Press("Confirm", "code", s.nextCode(who.user)).Expect(200, "recovery codes")
+	s.strengthened(session, b)
+	return RecoveryCode.FindString(page.Text())
 }
 
 func (s *scenario) stepUp() { s.stepUpIn(s.someSession()) }
@@ -185,7 +181,7 @@ func (s *scenario) stepUpIn(session int) {
 	case !who.strong:
 		s.say("%s steps session %d up", who.name, session)
 		b := s.browserOf(s.engine(), session)
-		s.giveSecondFactor(b.Open("/second-factor"), who.user).Expect(303)
+		s.giveSecondFactor(b.Open("/second-factor"), who.user, "second").Expect(303)
 		s.strengthened(session, b)
 	}
 }
@@ -203,6 +199,23 @@ func (s *scenario) removeFactor() {
 	if s.agree("removing a factor", got, strings.Contains(got.Location(), "/account?done="), who.isSure(s.now()) && !isOnlyWayIn) {
 		who.user.TOTP = ""
 		who.user.Passkey = 0
+	}
+}
+
+// replaceAuthenticator enrols a second time, which must end the recovery codes of the first.
+func (s *scenario) replaceAuthenticator() {
+	name := s.userWithPassword()
+	s.resetFactorsOf(name)
+	session := s.signInAs(name)
+	s.say("%s enrols an authenticator twice in session %d", name, session)
+	former := s.enrol(session)
+	current := s.enrol(session)
+	for _, code := range []string{former, current} {
+		b := s.stranger(s.engine())
+		got := b.Guess(name, GoodPassword).Follow().Press("Continue", "code", code)
+		if s.agree("a recovery code", got, loginCookieOf(b) != "", code == current) {
+			s.keepLoginCookie(s.beginSession(modelSession{User: name, Cookie: loginCookieOf(b), Strong: true}))
+		}
 	}
 }
 

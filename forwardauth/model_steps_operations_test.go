@@ -29,7 +29,12 @@ func (s *scenario) drawFile() modelFile {
 }
 
 func (s *scenario) drawSettings() modelSettings {
-	settings := modelSettings{Provider: !s.oneIn(3, "no provider"), AdminsNeedFactor: s.oneIn(2, "admins need a factor")}
+	settings := modelSettings{Providers: map[string]*modelProvider{}, AdminsNeedFactor: s.oneIn(2, "admins need a factor")}
+	for _, name := range modelProviders {
+		if !s.oneIn(4, "without "+name) {
+			settings.Providers[name] = &modelProvider{}
+		}
+	}
 	settings.AdminTokensSkip = settings.AdminsNeedFactor && s.oneIn(2, "their tokens skip it")
 	settings.CertificatesByEmail = s.oneIn(3, "certificates go by email")
 	return settings
@@ -78,11 +83,7 @@ func (file modelFile) withoutApp(name string) modelFile {
 
 func (s *scenario) reload() {
 	file, role, app := s.file, pick(s, "role", modelRoles...), pick(s, "app", modelApps...)
-	switch what := pick(s, "what changes", "provider", "role", "site", "app", "settings"); {
-	case what == "provider":
-		if file.Provider = !file.Provider; !file.Provider {
-			s.leanOnProvider()
-		}
+	switch what := pick(s, "what changes", "role", "site", "app", "settings"); {
 	case what == "role" && file.Roles[role] != nil && s.oneIn(2, "leaves"):
 		file = file.withoutRole(role)
 	case what == "role" && (s.Roles[role] == nil || s.Roles[role].Declared):
@@ -98,19 +99,6 @@ func (s *scenario) reload() {
 		file = s.withNewSite(file)
 	}
 	s.reloadWith(file)
-}
-
-// leanOnProvider may have someone sign in there, and be denied for a group that it gives them.
-func (s *scenario) leanOnProvider() {
-	if s.oneIn(3, "nobody does") || s.signInAs(providerUser) == 0 {
-		return
-	}
-	if user := s.Users[providerUser]; len(user.ProviderTeams) > 0 && s.oneIn(2, "with a password too") {
-		s.denyAtBlog(user.ProviderTeams[0])
-		s.setPassword(providerUser)
-		s.keepLoginCookie(s.logIn(s.engine(), providerUser))
-	}
-	s.probe()
 }
 
 func (s *scenario) reloadWith(file modelFile) {
@@ -178,7 +166,10 @@ func (s *scenario) goBackTo(i int) {
 	switch {
 	case JsonText(copied.file) == JsonText(s.file):
 	case s.hidesStored(s.file) || s.oneIn(3, "with the file of that time"):
-		s.reloadWith(copied.file)
+		// The running engines may already have applied their providers to the copy, so those stay.
+		file := copied.file
+		file.Providers = s.file.Providers
+		s.reloadWith(file)
 	default:
 		s.reloadWith(s.file)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/postern/postern/forwardauth"
 	. "github.com/postern/postern/forwardauth/internal/enginetest"
@@ -61,7 +60,12 @@ func (s *scenario) drawUser(disabled bool) (teams []string, change forwardauth.U
 
 func (s *scenario) applyUser(name string, teams []string, change forwardauth.UserChange) {
 	user := s.Users[name]
-	user.Teams, user.Roles, user.Disabled = unionOf(teams), unionOf(change.Roles), *change.Disabled
+	// Naming a team that the user has only from a provider does not make it the admin's.
+	user.Teams = slices.DeleteFunc(unionOf(teams), func(team string) bool {
+		return user.keptByProvider(team) && !slices.Contains(user.Teams, team)
+	})
+	user.Roles = unionOf(change.Roles)
+	user.Disabled = *change.Disabled
 	if s.edited(user); user.Disabled {
 		s.disable(name)
 	}
@@ -115,12 +119,17 @@ func (s *scenario) removeUser() {
 	}
 	s.dropUser(name)
 	s.perhaps("again", func() {
-		if name == providerUser {
+		if !slices.Contains(localUsers, name) {
 			s.signInAs(name)
 		} else {
 			s.saveUserNamed(name)
 		}
 	})
+}
+
+func (s *scenario) removeUserNamed(name string) {
+	s.remove(adminRecord{section: "users", noun: "user", name: name}, false)
+	s.dropUser(name)
 }
 
 // renameUser gives one local user the other's name, which may have to be freed first.
@@ -137,6 +146,14 @@ func (s *scenario) renameUser() {
 	if s.oneIn(2, "denied") {
 		s.denyAtBlog("user:" + from)
 	}
+	if s.renameTo(from, to) {
+		s.signInAs(to)
+		s.perhaps("again", func() { s.saveUserNamed(from) })
+	}
+}
+
+// renameTo reports whether the new name was taken.
+func (s *scenario) renameTo(from, to string) bool {
 	s.say("rename user %s to %s", from, to)
 	var refused error
 	s.command(func(ctx context.Context, admin *forwardauth.Admin) error {
@@ -148,9 +165,8 @@ func (s *scenario) renameUser() {
 	}
 	if refused == nil {
 		s.rename(from, to)
-		s.signInAs(to)
-		s.perhaps("again", func() { s.saveUserNamed(from) })
 	}
+	return refused == nil
 }
 
 // shutOut ends a user's sessions in one of the ways that leave their API tokens.
@@ -181,6 +197,8 @@ func (s *scenario) passwordWasSet(name string) {
 	user := s.Users[name]
 	s.giveCheapPassword(name)
 	user.NoPassword = false
+	user.Claimable = false
+	user.Withdrawn = false
 	s.edited(user)
 	s.endSessions(name)
 	s.endLinks(user, linkKinds...)
@@ -212,41 +230,33 @@ func (s *scenario) someTeam() string {
 	return team
 }
 
+func memberPath(team, user string) string { return teamRecord(team).apiPath() + "/members/" + user }
+
 func (s *scenario) changeMember() {
-	team, name := s.someTeam(), s.someUser()
-	user, path := s.Users[name], teamRecord(team).apiPath()+"/members/"+name
-	member := slices.Contains(unionOf(user.Teams, user.ProviderTeams), team)
-	if member && s.oneIn(2, "leaves") {
-		s.say("take %s out of %s", name, team)
-		s.operator(s.engine()).CallAPI("DELETE "+path, nil).Expect(204)
-		s.leave(user, team)
-		s.edited(user)
+	name := s.someUser()
+	team := s.someTeam()
+	user := s.Users[name]
+	if !slices.Contains(user.allTeams(), team) || s.oneIn(2, "stays") {
+		s.addMember(team, name, s.some("holds", sortedKeys(s.Roles)...)...)
 		return
 	}
-	roles := s.some("holds", sortedKeys(s.Roles)...)
-	s.say("put %s in %s, with the roles %v", name, team, roles)
-	s.operator(s.engine()).CallAPI("PUT "+path, Object{"roles": roles}).Expect(200)
-	if !member {
-		user.Teams = append(user.Teams, team)
-	}
-	user.Roles = slices.DeleteFunc(user.Roles, func(held string) bool { return strings.HasSuffix(held, "@"+team) })
-	for _, role := range roles {
-		user.Roles = append(user.Roles, role+"@"+team)
-	}
+	s.administer("DELETE "+memberPath(team, name), nil).Expect(204)
+	user.Denials = without(user.Denials, team)
+	s.leave(user, team)
 	s.edited(user)
 }
 
-// joinForAWhile gives a membership an end, saves it again, and waits for the end.
-func (s *scenario) joinForAWhile() {
-	team, name := s.someTeam(), s.someUser()
-	user, path := s.Users[name], teamRecord(team).apiPath()+"/members/"+name
-	s.say("put %s in %s for half a minute", name, team)
-	s.operator(s.engine()).CallAPI("PUT "+path, Object{"until": "30s"}).Expect(200)
-	s.operator(s.engine()).CallAPI("PUT "+path, Object{}).Expect(200)
-	user.Roles = slices.DeleteFunc(user.Roles, func(held string) bool { return strings.HasSuffix(held, "@"+team) })
-	s.waitFor(30 * time.Second)
-	user.Teams = without(user.Teams, team)
-	Must(s.tb, s.engine().Parts.Directory.RemoveEnded(s.tb.Context()))
+// addMember gives a user exactly these roles within a team. Someone whom a provider keeps there gets only the roles.
+func (s *scenario) addMember(team, name string, roles ...string) {
+	user := s.Users[name]
+	s.administer("PUT "+memberPath(team, name), Object{"roles": roles}).Expect(200)
+	if !user.keptByProvider(team) {
+		user.Teams = unionOf(user.Teams, []string{team})
+	}
+	dropRolesWithin(user, team)
+	for _, role := range roles {
+		user.Roles = append(user.Roles, role+"@"+team)
+	}
 	s.edited(user)
 }
 

@@ -113,10 +113,16 @@ func (s *scenario) saveSiteAt(host string) {
 	record, site := adminRecord{"sites", "site", host}, s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
 	inner := site.Paths[innerPath].asPath(innerPath)
 	change := adminChange{
-		With(site.asBody(), Object{"mcp": site.MCP, "apps": site.Apps, "tokens_skip_second_factor": site.TokensSkip, "second_factor_unless": site.Unless, "paths": site.asConfig(host).Paths}),
+		With(site.asBody(), Object{
+			"mcp":                       site.MCP,
+			"apps":                      site.Apps,
+			"tokens_skip_second_factor": site.TokensSkip,
+			"second_factor_unless":      site.Unless,
+			"paths":                     site.asConfig(host).Paths,
+		}),
 		slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{
 			"prefix.0", inner.Prefix + inner.Exact + inner.Regex, "match.0", site.Paths[innerPath].Match, "apps", onLines(site.Apps),
-			"mcp", checkbox(site.MCP),
+			"headers", "", "mcp", checkbox(site.MCP),
 		}),
 	}
 	if s.Sites[host] == nil {

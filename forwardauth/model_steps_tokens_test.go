@@ -32,8 +32,12 @@ func (s *scenario) drawHosts() []string {
 }
 
 // issueAPIToken is an admin's doing.
-func (s *scenario) issueAPIToken() {
-	token, id, value := &modelToken{User: s.someUser(), Hosts: s.drawHosts()}, s.nextID(), ""
+func (s *scenario) issueAPIToken() { s.issueAPITokenTo(s.someUser()) }
+
+func (s *scenario) issueAPITokenTo(name string) {
+	token := &modelToken{User: name, Hosts: s.drawHosts()}
+	id := s.nextID()
+	value := ""
 	if s.Users[token.User].isBlocked() {
 		return
 	}

@@ -37,30 +37,60 @@ type modelStep = func(*scenario)
 
 // modelSteps lists the steps by kind. One that is listed twice comes twice as often.
 var modelSteps = map[string][]modelStep{
-	"users":        {(*scenario).saveUser, (*scenario).saveUser, (*scenario).removeUser, (*scenario).renameUser, (*scenario).importUsers, (*scenario).shutOut},
-	"teams":        {(*scenario).saveTeam, (*scenario).changeMember, (*scenario).joinForAWhile, (*scenario).removeTeam},
-	"roles":        {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders, (*scenario).narrowRole},
-	"sites":        {(*scenario).saveSite, (*scenario).saveSite, (*scenario).removeSite, (*scenario).requestAccess},
-	"apps":         {(*scenario).saveApp, (*scenario).removeApp, (*scenario).replaceSecret},
-	"logins":       {(*scenario).signIn, (*scenario).stepUpAfterCodes, (*scenario).signOut, (*scenario).stepUp, (*scenario).removeFactor},
-	"tokens":       {(*scenario).makeCredential, (*scenario).makeCredential, (*scenario).issueAPIToken, (*scenario).changeAPIToken},
-	"grants":       {(*scenario).redeemLater, (*scenario).grant, (*scenario).redeemAny, (*scenario).useEachGrant, (*scenario).revokeGrant},
-	"offline":      {(*scenario).goOffline, (*scenario).goOffline, (*scenario).changeOffline},
-	"scopes":       {(*scenario).useRuledScope, (*scenario).changeScopeRules},
-	"devices":      {(*scenario).signDeviceIn, (*scenario).signDeviceIn, (*scenario).denyDevice},
-	"scim":         {(*scenario).switchOffAndOn},
+	"users": {
+		(*scenario).saveUser, (*scenario).saveUser, (*scenario).removeUser,
+		(*scenario).renameUser, (*scenario).importUsers, (*scenario).importSwitchedOff, (*scenario).shutOut,
+	},
+	"teams": {(*scenario).saveTeam, (*scenario).changeMember, (*scenario).removeTeam},
+	"roles": {(*scenario).saveRole, (*scenario).removeRole, (*scenario).settleFormerHolders, (*scenario).narrowRole},
+	"sites": {(*scenario).saveSite, (*scenario).saveSite, (*scenario).removeSite, (*scenario).requestAccess},
+	"apps":  {(*scenario).saveApp, (*scenario).removeApp, (*scenario).replaceSecret},
+	"logins": {
+		(*scenario).signIn, (*scenario).stepUpAfterCodes, (*scenario).signOut,
+		(*scenario).stepUp, (*scenario).removeFactor, (*scenario).replaceAuthenticator,
+	},
+	"tokens": {(*scenario).makeCredential, (*scenario).makeCredential, (*scenario).issueAPIToken, (*scenario).changeAPIToken},
+	"grants": {
+		(*scenario).redeemLater, (*scenario).grant, (*scenario).redeemAny,
+		(*scenario).useEachGrant, (*scenario).revokeGrant,
+	},
+	"offline": {(*scenario).goOffline, (*scenario).goOffline, (*scenario).changeOffline},
+	"scopes":  {(*scenario).useRuledScope, (*scenario).changeScopeRules},
+	"devices": {(*scenario).signDeviceIn, (*scenario).signDeviceIn, (*scenario).denyDevice},
+	"scim": {
+		(*scenario).switchOffAndOn, (*scenario).provisionBeforeLogin, (*scenario).removeLoginMember,
+		(*scenario).removeMemberKnownByID, (*scenario).recreateGroup, (*scenario).recreateDeniedPerson,
+		(*scenario).replacePerson,
+	},
 	"passkeys":     {(*scenario).usePasskey, (*scenario).losePasskey},
 	"certificates": {(*scenario).issueCertificate, (*scenario).certifyEmail},
 	"mcp":          {(*scenario).connectMCP, (*scenario).switchMCPOffAndOn, (*scenario).connectMCPUnderWildcard},
 	"links":        {(*scenario).resetPassword, (*scenario).outdateReset, (*scenario).handOutPasswordLink, (*scenario).useAnyLink},
-	"invitations":  {(*scenario).inviteWithPassword, (*scenario).inviteWithPasskey, (*scenario).endInvitations},
-	"emails":       {(*scenario).changeEmail, (*scenario).chooseOwnEmail},
-	"reloads":      {(*scenario).reload},
-	"recovery":     {(*scenario).goBack, (*scenario).takeCopy, (*scenario).failOverUnheard, (*scenario).restartVerifier},
-	"time":         {(*scenario).wait},
+	"invitations": {
+		(*scenario).inviteWithPassword, (*scenario).inviteWithPasskey, (*scenario).endInvitations,
+		(*scenario).claimAfterWithdrawnInvitation, (*scenario).acceptInvitationAtProvider,
+	},
+	"emails":   {(*scenario).changeEmail, (*scenario).chooseOwnEmail, (*scenario).moveLinkedAddress},
+	"reloads":  {(*scenario).reload},
+	"recovery": {(*scenario).goBack, (*scenario).takeCopy, (*scenario).failOverUnheard, (*scenario).restartVerifier},
+	"time":     {(*scenario).wait},
+	"ends": {
+		(*scenario).joinForAWhile, (*scenario).holdRoleForAWhile, (*scenario).connectMCPForAWhile,
+		(*scenario).administerForAWhile,
+	},
+	"providers": {
+		(*scenario).signInAtEachProvider, (*scenario).changeProvider, (*scenario).removeProviderAndReturn,
+		(*scenario).removeProviderOfPasswordUser, (*scenario).changePrefix, (*scenario).appendGroup,
+		(*scenario).sendGroupsAsText,
+	},
+	"rechecks": {
+		(*scenario).recheckWithNewProfile, (*scenario).recheckSomeoneWhoLeft, (*scenario).narrowAllowBeforeRecheck,
+		(*scenario).narrowAllowBeforeLogin,
+	},
+	"denials": {(*scenario).renameDeniedPerson, (*scenario).returnByEmail},
 }
 
-// modelShares is how many runs it takes to have every step once. A run begins with one share of
+// modelShares is how many parts the steps are divided into. A run begins with one share of
 // the steps, in random order, and goes on with any steps.
 const modelShares = 8
 
@@ -76,7 +106,7 @@ func TestModel(t *testing.T) {
 		}
 	}
 	setDefault("rapid.checks", 1)
-	setDefault("rapid.steps", 5)
+	setDefault("rapid.steps", 10)
 	setDefault("rapid.nofailfile", true)
 
 	tally := map[string]int{}
@@ -87,7 +117,7 @@ func TestModel(t *testing.T) {
 	case given["rapid.seed"]:
 		run(t)
 	case *modelDuration > 0:
-		setDefault("rapid.seed", 0)
+		setDefault("rapid.seed", 0) // which has rapid choose one
 		setDefault("rapid.shrinktime", 2*time.Minute)
 		began := time.Now()
 		for time.Since(began) < *modelDuration {
@@ -150,7 +180,8 @@ func (s *scenario) take(step modelStep) {
 	s.tally[stepName(step)]++
 	s.say("--- %s", stepName(step))
 	step(s)
-	s.probe()
+	s.sweep()
+	s.probeAll()
 }
 
 // expectFullCoverage fails if the fixed seeds have left a part of the model untried.
@@ -166,6 +197,9 @@ func expectFullCoverage(t *testing.T, tally map[string]int) {
 		for _, kind := range kinds {
 			wanted = append(wanted, string(kind)+": passed true")
 		}
+	}
+	for _, provider := range modelProviders {
+		wanted = append(wanted, "login at "+provider+": passed true")
 	}
 	for kind := range modelRuleKinds {
 		wanted = append(wanted, "rule "+kind+": matched")

@@ -87,11 +87,11 @@ func (m *model) callerOf(c *credential, now time.Time) *modelCaller {
 	case domainCookieKind, siteCookieKind:
 		return m.signedInAs(c.session, c.strong, now)
 	case apiTokenKind:
-		if token := m.Tokens[c.id]; token != nil && !over(token.Ends, now) && m.programsPass(m.Users[token.User]) {
+		if token := m.Tokens[c.id]; token != nil && !over(token.Ends, now) && !m.Users[token.User].isBlocked() {
 			return &modelCaller{name: token.User, user: m.Users[token.User], program: true}
 		}
 	case certificateKind:
-		return m.holderOfCertificate(c)
+		return m.holderOfCertificate(c, now)
 	case appTokenKind:
 		if app := m.Apps[c.app]; app != nil && app.Life == c.life && app.Secret == c.beside && !m.Revoked[c.id] {
 			return &modelCaller{program: true, scoped: true}
@@ -106,17 +106,9 @@ func (m *model) callerOf(c *credential, now time.Time) *modelCaller {
 	return nil
 }
 
-// programsPass reports whether a user's API tokens and certificates count.
-func (m *model) programsPass(user *modelUser) bool {
-	if user.isBlocked() {
-		return false
-	}
-	return !user.NoPassword || user.Identity == nil || m.Provider
-}
-
 // standsAlone reports whether a user may have a session that no login at a provider bounds.
 func (m *model) standsAlone(user *modelUser) bool {
-	return !user.NoPassword || user.Identity == nil
+	return !user.NoPassword || user.Identity == nil || user.Identity.HasToken
 }
 
 // signedInAs is no stronger than the session was when the credential was made.
@@ -125,7 +117,7 @@ func (m *model) signedInAs(id int, strong bool, now time.Time) *modelCaller {
 }
 
 func (m *model) holderOf(session *modelSession, strong bool, now time.Time) *modelCaller {
-	if session == nil || over(session.Ends, now) || session.FromProvider && !m.Provider {
+	if session == nil || over(session.Ends, now) {
 		return nil
 	}
 	return &modelCaller{name: session.User, user: m.Users[session.User], session: session, strong: strong && session.Strong}
@@ -153,12 +145,13 @@ func (m *model) grantIsGone(id int, now time.Time) bool {
 // holdings are the teams and roles that count, and each role's permissions.
 // What has left the config file counts against a person, never for them.
 func (m *model) holdings(user *modelUser, against bool) (teams []string, roles map[string][]string) {
-	teams, roles = user.Teams, map[string][]string{}
-	if m.Provider || against {
-		teams = unionOf(teams, user.ProviderTeams)
+	roles = map[string][]string{}
+	teams = m.admittingTeams(user)
+	if against {
+		teams = user.allTeams()
 	}
 	for _, held := range user.Roles {
-		if name, team := splitPlace(held); team == "" || slices.Contains(teams, team) {
+		if name, team := splitPlace(held); against || team == "" || slices.Contains(teams, team) {
 			if roles[held] = nil; name != "admin" {
 				roles[held] = m.Roles[name].Permissions
 			}
@@ -176,6 +169,9 @@ func (m *model) holdings(user *modelUser, against bool) (teams []string, roles m
 // matches reports whether any of the rules matches. Against says that they are deny rules.
 func (m *model) matches(who *modelCaller, rules []string, against bool) bool {
 	for _, rule := range rules {
+		if against && who.user != nil && who.user.inheritedDenial(rule) {
+			return true
+		}
 		kind, value, _ := strings.Cut(rule, ":")
 		if modelRuleKinds[kind].matches(m, ruleQuestion{who: who, value: value, against: against}) {
 			return true
