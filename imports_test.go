@@ -53,7 +53,7 @@ func TestImportsPointOneWay(t *testing.T) {
 		module + "forwardauth":            {module + "standalone", module + "internal/", "github.com/spf13/cobra", "github.com/goccy/go-yaml"},
 		inner + "base/policy":             {"net/http", "database/sql"},
 		inner + "state/store":             {inner + "state/core", inner + "state/config"},
-		inner + "guard/gate":              {inner + "accounts/login", inner + "accounts/directory", inner + "accounts/upstream"},
+		inner + "guard/gate":              {inner + "accounts/login", inner + "accounts/directory", inner + "accounts/connector"},
 	}
 	for path := range all {
 		if rest, isInner := strings.CutPrefix(path, inner); isInner {

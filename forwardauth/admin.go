@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/accessreport"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
-	"github.com/postern/postern/forwardauth/internal/accounts/reach"
 	"github.com/postern/postern/forwardauth/internal/base/progress"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
@@ -34,7 +34,7 @@ type (
 	// Explanation is a verdict and its grounds.
 	Explanation = directory.Explanation
 	// Passer is somebody who may pass, and why.
-	Passer = reach.Passer
+	Passer = accessreport.Passer
 )
 
 // Admin changes an installation directly in its store. Running engines see each

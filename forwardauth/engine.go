@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/federation"
 	"github.com/postern/postern/forwardauth/internal/accounts/login"
@@ -18,7 +19,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/overview"
 	"github.com/postern/postern/forwardauth/internal/accounts/passkey"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/jobs"
 	"github.com/postern/postern/forwardauth/internal/base/metrics"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
@@ -36,9 +36,9 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/installation"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // version is set by the linker in a release.
@@ -167,7 +167,7 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	sender := notify.NewSender(env, db, keys.Only(notify.LetterPurpose),
 		map[string]notify.LogoutWriter{store.OAuthGrant: openID.WriteLogout, store.ServiceGrant: serviceLogin.WriteLogout})
 	book := overview.New(env, db, s.notices)
-	providers, err := upstream.New(env)
+	providers, err := connector.New(env)
 	e.services, e.close = s, sync.OnceValue(func() error {
 		sender.Wait()
 		providers.Close()
@@ -206,13 +206,13 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 		return reconciler.Follow(ctx)
 	}
 
-	e.jobs.Every(live.PollInterval, "reading the store's changes", follower.Sync)
-	e.jobs.Every(live.PollInterval, "bringing restored records in line with the config", reconciler.Follow)
+	e.jobs.Every(validity.PollInterval, "reading the store's changes", follower.Sync)
+	e.jobs.Every(validity.PollInterval, "bringing restored records in line with the config", reconciler.Follow)
 	if db.CanListen() {
-		e.jobs.Every(live.PollInterval, "listening for changes", db.Listen)
+		e.jobs.Every(validity.PollInterval, "listening for changes", db.Listen)
 	}
-	e.jobs.Every(live.PollInterval, "recording use", s.sessions.Activity.Flush)
-	e.jobs.Every(live.PollInterval, "sending notifications", sender.Drain)
+	e.jobs.Every(validity.PollInterval, "recording use", s.sessions.Activity.Flush)
+	e.jobs.Every(validity.PollInterval, "sending notifications", sender.Drain)
 	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {
 		return errors.Join(s.directory.RemoveEnded(ctx), s.directory.RemoveEmptyTeams(ctx), db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value()))
 	})

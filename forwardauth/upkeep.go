@@ -8,13 +8,13 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/backup"
 	"github.com/postern/postern/forwardauth/internal/state/config"
-	"github.com/postern/postern/forwardauth/internal/state/live"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // startUpkeep begins the background work that serves the operator, and no request.
 func (e *Engine) startUpkeep(settings *config.Settings) {
 	opened := e.services.opened
-	e.jobs.Every(live.PollInterval, "reporting a newer format", e.haltReporter())
+	e.jobs.Every(validity.PollInterval, "reporting a newer format", e.haltReporter())
 	e.jobs.Every(time.Second, "writing to the store", opened.Store.CheckWritable)
 	e.env.Metrics.Gauge("postern_store_writable", "Whether the store takes writes: 0 while it is read-only, or its disk is full.",
 		func() float64 { return metrics.Truth(opened.Store.Unwritable() == "") })

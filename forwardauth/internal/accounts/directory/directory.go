@@ -15,18 +15,18 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // Directory is safe for concurrent use.
 type Directory struct {
 	env      *core.Env
 	store    *store.Store
-	follower *live.Follower
+	follower *validity.Follower
 	tags     keys.Sealer
 	sessions Sessions
 	audit    *audit.Log
@@ -44,7 +44,7 @@ type Sessions interface {
 }
 
 // New returns a Directory. Tags must be for [TagPurpose].
-func New(env *core.Env, db *store.Store, follower *live.Follower, tags keys.Sealer, sessions Sessions, log *audit.Log, limits *throttle.Limiter, notices *notify.Notices) *Directory {
+func New(env *core.Env, db *store.Store, follower *validity.Follower, tags keys.Sealer, sessions Sessions, log *audit.Log, limits *throttle.Limiter, notices *notify.Notices) *Directory {
 	return &Directory{env, db, follower, tags, sessions, log, limits, notices}
 }
 

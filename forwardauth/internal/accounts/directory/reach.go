@@ -5,19 +5,19 @@ import (
 	"context"
 	"errors"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/reach"
+	"github.com/postern/postern/forwardauth/internal/accounts/accessreport"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 // Reach tells what can be opened under the rules in force.
-func (d *Directory) Reach() reach.Moment {
-	return reach.Moment{Settings: d.env.Settings, Rules: d.env.Snapshot()}
+func (d *Directory) Reach() accessreport.Moment {
+	return accessreport.Moment{Settings: d.env.Settings, Rules: d.env.Snapshot()}
 }
 
 // Who lists those who may pass, whoever the question names.
-func (d *Directory) Who(ctx context.Context, q Question, page store.Page) (found store.Found[reach.Passer], err error) {
+func (d *Directory) Who(ctx context.Context, q Question, page store.Page) (found store.Found[accessreport.Passer], err error) {
 	target, request, err := q.request()
 	if err != nil {
 		return found, err
@@ -31,7 +31,7 @@ func (d *Directory) Who(ctx context.Context, q Question, page store.Page) (found
 }
 
 // Held is the error of a change that was not made, because it would alter who can open what.
-type Held struct{ reach.Impact }
+type Held struct{ accessreport.Impact }
 
 func (Held) Error() string { return "the change awaits a review" }
 
@@ -47,10 +47,10 @@ var errRehearsed = errors.New("the rehearsal is over")
 
 // rehearse makes the real change and takes it back, so that what is shown is what would happen.
 func (d *Directory) rehearse(ctx context.Context, about registry.Name, change func(*store.Tx) error) error {
-	var draft *reach.Draft
+	var draft *accessreport.Draft
 	err := d.store.Update(ctx, d.level(ctx, func(tx *store.Tx) (err error) {
 		if err = change(tx); err == nil {
-			draft, err = reach.NewDraft(d.Reach(), d.store.Read(ctx), tx, about)
+			draft, err = accessreport.NewDraft(d.Reach(), d.store.Read(ctx), tx, about)
 		}
 		return cmp.Or(err, errRehearsed)
 	}))

@@ -8,8 +8,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/token"
@@ -19,7 +19,7 @@ import (
 
 // ownedEmail returns the email if the provider runs its domain, or if the
 // operator admitted that very address.
-func ownedEmail(p *upstream.Provider, profile *upstream.Profile) string {
+func ownedEmail(p *connector.Provider, profile *connector.Profile) string {
 	if profile.Domain != "" || slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.User, Value: policy.Fold(profile.Email)}) {
 		return profile.Email
 	}
@@ -28,7 +28,7 @@ func ownedEmail(p *upstream.Provider, profile *upstream.Profile) string {
 
 // accountName is for someone without an email. The prefix keeps a person from
 // choosing a name that a user: rule means for someone else.
-func accountName(p *upstream.Provider, profile *upstream.Profile) string {
+func accountName(p *connector.Provider, profile *connector.Profile) string {
 	candidates := []string{profile.Subject}
 	if profile.HandleIsTheirs || p.Claims.Username != "" {
 		candidates = []string{profile.Handle, profile.Subject}
@@ -43,7 +43,7 @@ func accountName(p *upstream.Provider, profile *upstream.Profile) string {
 
 // firstLogin makes an account, or takes the one of an invitation or the one that was
 // provisioned, or claims the one with the same email.
-func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, invitation string) (*store.User, error) {
+func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, invitation string) (*store.User, error) {
 	if invitation != "" {
 		return acc.takeUpInvited(tx, from, p, profile, invitation)
 	}
@@ -79,7 +79,7 @@ func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *upstream.Provi
 }
 
 // identifiersOfLogin lists all by which a login may be that of a person whose account was removed.
-func identifiersOfLogin(p *upstream.Provider, profile *upstream.Profile) []store.Identifier {
+func identifiersOfLogin(p *connector.Provider, profile *connector.Profile) []store.Identifier {
 	identifiers := []store.Identifier{{Value: profile.Email}}
 	for _, value := range []string{profile.Subject, objectID(p, profile), ownHandle(p, profile), profile.Email} {
 		identifiers = append(identifiers, store.Identifier{Provider: p.Name, Value: value})
@@ -100,7 +100,7 @@ func inOrder(edits ...directory.Edit) directory.Edit {
 }
 
 // firstLoginEdit is profileEdit with the roles that the config file gives once.
-func (acc *Accounts) firstLoginEdit(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile, userID string) (directory.Edit, error) {
+func (acc *Accounts) firstLoginEdit(tx *store.Tx, p *connector.Provider, profile *connector.Profile, userID string) (directory.Edit, error) {
 	edit, err := acc.profileEdit(tx, p, profile, userID)
 	if err != nil {
 		return nil, err
@@ -112,7 +112,7 @@ func (acc *Accounts) firstLoginEdit(tx *store.Tx, p *upstream.Provider, profile 
 }
 
 // speaksFor reports whether the operator tied an address, or its domain, to a provider.
-func speaksFor(p *upstream.Provider, email string) bool {
+func speaksFor(p *connector.Provider, email string) bool {
 	domain, _ := policy.EmailDomain(email)
 	return slices.Contains(p.Domains, domain) ||
 		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.Domain, Value: domain}) ||
@@ -122,7 +122,7 @@ func speaksFor(p *upstream.Provider, email string) bool {
 // checkOrigin keeps an account from whoever has its subject at another issuer
 // that took over the provider's name. With the account's verified email too,
 // it is the same person at an issuer that moved.
-func (acc *Accounts) checkOrigin(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile, link *store.Identity, user *store.User) error {
+func (acc *Accounts) checkOrigin(tx *store.Tx, p *connector.Provider, profile *connector.Profile, link *store.Identity, user *store.User) error {
 	// Links that name no issuer belong to the first that was seen under this name.
 	record := "first issuer of " + p.Name
 	first, err := tx.Meta(record)
@@ -144,7 +144,7 @@ func (acc *Accounts) checkOrigin(tx *store.Tx, p *upstream.Provider, profile *up
 
 // claim links an account that an admin prepared and nobody has used or, if the
 // operator opted in, any person's.
-func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, same []*store.User) error {
+func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, same []*store.User) error {
 	user := same[0]
 	expected, err := tx.IsExpected(user)
 	if err != nil {
@@ -176,7 +176,7 @@ func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *upstream.Provider, 
 
 // hasOtherSubject reports whether a provider knows an account already. A login
 // that is not linked to it is then from someone who inherited the address.
-func hasOtherSubject(r *store.Reader, p *upstream.Provider, user *store.User) (bool, error) {
+func hasOtherSubject(r *store.Reader, p *connector.Provider, user *store.User) (bool, error) {
 	links, err := r.Identities(user.ID)
 	if err != nil {
 		return false, err
@@ -194,11 +194,11 @@ func hasOtherSubject(r *store.Reader, p *upstream.Provider, user *store.User) (b
 	return record.Provider == p.Name, nil
 }
 
-func errHasAccount(p *upstream.Provider) error {
+func errHasAccount(p *connector.Provider) error {
 	return refusal.Conflict("That %s login has an account here already, so it cannot take up this invitation.", p.Label)
 }
 
-func (acc *Accounts) takeUpInvited(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, invitation string) (*store.User, error) {
+func (acc *Accounts) takeUpInvited(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, invitation string) (*store.User, error) {
 	// Or switching them off over SCIM would miss the account that they use.
 	if record, err := awaited(tx.Reader, p, profile); record != nil || err != nil {
 		return nil, cmp.Or[error](err, Rejected{accountName(p, profile), errHasAccount(p)})
@@ -211,7 +211,7 @@ func (acc *Accounts) takeUpInvited(tx *store.Tx, from netip.Addr, p *upstream.Pr
 }
 
 // adopt gives an account that exists what a provider says at a first login.
-func (acc *Accounts) adopt(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
+func (acc *Accounts) adopt(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, user *store.User) error {
 	edit, err := acc.firstLoginEdit(tx, p, profile, user.ID)
 	if err != nil {
 		return err

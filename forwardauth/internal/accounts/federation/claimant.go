@@ -9,8 +9,8 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/ldapdir"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -18,7 +18,7 @@ import (
 // Claimant is whom a name in the login form stands for, among the directories.
 type Claimant struct {
 	// Entry is nil if the name stands for nobody, and Why then says why.
-	Entry *upstream.Entry
+	Entry *connector.Entry
 	Why   error
 	// User is the entry's account, if it has one yet.
 	User *store.User
@@ -29,7 +29,7 @@ func (c Claimant) AccountName() string {
 	if c.User != nil {
 		return c.User.Name
 	}
-	return accountName(c.Entry.Provider, &upstream.Profile{Subject: c.Entry.Subject, Handle: c.Entry.Handle, HandleIsTheirs: true})
+	return accountName(c.Entry.Provider, &connector.Profile{Subject: c.Entry.Subject, Handle: c.Entry.Handle, HandleIsTheirs: true})
 }
 
 // Seek finds the one entry that a name stands for, and sends no password. Named is the
@@ -42,12 +42,12 @@ func (acc *Accounts) Seek(ctx context.Context, name string, named *store.User, c
 		return Claimant{}, err
 	}
 	prefix, rest, _ := strings.Cut(name, ":")
-	if i := slices.IndexFunc(asked, func(p *upstream.Provider) bool { return policy.Fold(p.Name) == policy.Fold(prefix) }); i >= 0 && rest != "" {
+	if i := slices.IndexFunc(asked, func(p *connector.Provider) bool { return policy.Fold(p.Name) == policy.Fold(prefix) }); i >= 0 && rest != "" {
 		name, asked = rest, asked[i:i+1]
 	} else if link != nil { // so that another directory cannot take an account's name from it
-		asked = upstream.Providers{asked.Named(link.Provider)}
+		asked = connector.Providers{asked.Named(link.Provider)}
 	}
-	var entry *upstream.Entry
+	var entry *connector.Entry
 	// A directory's own names come first, but not for someone who only confirms who they are.
 	if err = ldapdir.ErrUnknown; link == nil || !confirming {
 		entry, err = findOne(ctx, asked, name)
@@ -66,7 +66,7 @@ func (acc *Accounts) Seek(ctx context.Context, name string, named *store.User, c
 }
 
 // directoryLink returns an account's link to a directory, if it has just one.
-func directoryLink(r *store.Reader, directories upstream.Providers, user *store.User) (*store.Identity, error) {
+func directoryLink(r *store.Reader, directories connector.Providers, user *store.User) (*store.Identity, error) {
 	if user == nil {
 		return nil, nil
 	}
@@ -79,14 +79,14 @@ func directoryLink(r *store.Reader, directories upstream.Providers, user *store.
 
 // findOne asks directories side by side. If two know the name, neither gets the
 // password, which may be meant for the other.
-func findOne(ctx context.Context, directories upstream.Providers, name string) (*upstream.Entry, error) {
-	entries, failures := make([]*upstream.Entry, len(directories)), make([]error, len(directories))
+func findOne(ctx context.Context, directories connector.Providers, name string) (*connector.Entry, error) {
+	entries, failures := make([]*connector.Entry, len(directories)), make([]error, len(directories))
 	var group sync.WaitGroup
 	for i, p := range directories {
 		group.Go(func() { entries[i], failures[i] = p.Find(ctx, name) })
 	}
 	group.Wait()
-	var found *upstream.Entry
+	var found *connector.Entry
 	var outage error
 	for i, err := range failures {
 		switch {

@@ -16,12 +16,12 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
-	"github.com/postern/postern/forwardauth/internal/base/knock"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
+	"github.com/postern/postern/forwardauth/internal/base/rejections"
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/config"
@@ -45,7 +45,7 @@ type Accounts struct {
 	directory Users
 	audit     *audit.Log
 	limits    *throttle.Limiter
-	providers upstream.Providers
+	providers connector.Providers
 }
 
 // Sessions is how a provider's word ends sessions.
@@ -64,7 +64,7 @@ type Users interface {
 
 // New returns Accounts. The sealer must be for [Purposes].
 func New(env *core.Env, db *store.Store, sealer keys.Sealer, sessions Sessions, users Users,
-	log *audit.Log, limits *throttle.Limiter, providers upstream.Providers,
+	log *audit.Log, limits *throttle.Limiter, providers connector.Providers,
 ) *Accounts {
 	return &Accounts{env, db, sealer, sessions, users, log, limits, providers}
 }
@@ -79,14 +79,14 @@ func (r Rejected) Error() string { return r.Why.Error() }
 
 // NeedsToken reports that a person who may sign in could not be asked about
 // again with what is held for them.
-func (acc *Accounts) NeedsToken(ctx context.Context, p *upstream.Provider, profile *upstream.Profile) (bool, error) {
+func (acc *Accounts) NeedsToken(ctx context.Context, p *connector.Provider, profile *connector.Profile) (bool, error) {
 	p.Confine(profile)
 	link, _, err := linked(acc.store.Read(ctx), p, profile.Subject)
 	return err == nil && acc.admits(p, profile) && (link == nil || link.Tokens == ""), err
 }
 
 // Proof is what a provider's profile shows.
-func (acc *Accounts) Proof(p *upstream.Provider, profile *upstream.Profile) (proof session.Proof, err error) {
+func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (proof session.Proof, err error) {
 	proof = session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, ProviderLogin: token.Random(), Methods: []string{"fed"}, At: profile.AuthenticatedAt}
 	proof.DependsOn = store.Dependency{Provider: p.Name}
 	proof.Until = profile.SessionEnds
@@ -104,7 +104,7 @@ func (acc *Accounts) Proof(p *upstream.Provider, profile *upstream.Profile) (pro
 
 // Scope is that of a subject's account. If there is none, it serves to turn a
 // stranger away; making an account needs [store.Whole].
-func (acc *Accounts) Scope(ctx context.Context, p *upstream.Provider, subject string) (store.Scope, error) {
+func (acc *Accounts) Scope(ctx context.Context, p *connector.Provider, subject string) (store.Scope, error) {
 	link, err := acc.store.Read(ctx).Identity(p.Name, subject)
 	if errors.Is(err, store.ErrNotFound) {
 		return store.OfTopic("subject " + p.Name + " " + subject), nil
@@ -117,7 +117,7 @@ func (acc *Accounts) Scope(ctx context.Context, p *upstream.Provider, subject st
 
 // Vouched returns the user for whom a provider vouches, and makes their account
 // if this is their first login and they bring no invitation. After [Rejected], what it wrote must stand.
-func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, proof session.Proof, fresh *upstream.Token, invitation string) (*store.User, error) {
+func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, proof session.Proof, fresh *connector.Token, invitation string) (*store.User, error) {
 	p.Confine(profile)
 	if err := acc.limits.Ration(tx, store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}); err != nil {
 		return nil, err
@@ -140,7 +140,7 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider
 			err = acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
 		}
 		if profile.Email != "" {
-			acc.env.Knocks.Note(knock.TurnedAway, policy.Fold(profile.Email), p.Name)
+			acc.env.Knocks.Note(rejections.TurnedAway, policy.Fold(profile.Email), p.Name)
 		}
 		name := cmp.Or(profile.Email, accountName(p, profile))
 		return nil, cmp.Or[error](err, Rejected{name, notAdmitted(p, profile, name)})
@@ -171,7 +171,7 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *upstream.Provider
 }
 
 // linked returns the account of a provider's subject, or nils.
-func linked(r *store.Reader, p *upstream.Provider, subject string) (*store.Identity, *store.User, error) {
+func linked(r *store.Reader, p *connector.Provider, subject string) (*store.Identity, *store.User, error) {
 	link, err := r.Identity(p.Name, subject)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, nil, nil
@@ -184,7 +184,7 @@ func linked(r *store.Reader, p *upstream.Provider, subject string) (*store.Ident
 }
 
 // admits applies the provider's allow list, to the provider's own names for things.
-func (acc *Accounts) admits(p *upstream.Provider, profile *upstream.Profile) bool {
+func (acc *Accounts) admits(p *connector.Provider, profile *connector.Profile) bool {
 	who := policy.Subject{Domain: profile.Domain, Groups: profile.Groups, Orgs: profile.Orgs}
 	names := []string{profile.Subject, profile.Email}
 	// A handle of digits could pass for another's id.
@@ -197,7 +197,7 @@ func (acc *Accounts) admits(p *upstream.Provider, profile *upstream.Profile) boo
 	})
 }
 
-func notAdmitted(p *upstream.Provider, profile *upstream.Profile, name string) error {
+func notAdmitted(p *connector.Provider, profile *connector.Profile, name string) error {
 	return refusal.New(http.StatusForbidden, "%s knows you as %s, and that account may not sign in here.", p.Label, name).
 		Because(fmt.Errorf(`provider %s: no rule in "allow" matches subject %q, verified email %q, domain %q or %d groups`,
 			p.Name, profile.Subject, profile.Email, profile.Domain, len(profile.Groups)))

@@ -7,7 +7,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/store"
@@ -29,11 +29,11 @@ func idSpellings(id string) []string {
 
 // groupNamer derives the local names of one provider's groups.
 type groupNamer struct {
-	provider *upstream.Provider
+	provider *connector.Provider
 	prefix   string
 }
 
-func newGroupNamer(env *core.Env, p *upstream.Provider) groupNamer {
+func newGroupNamer(env *core.Env, p *connector.Provider) groupNamer {
 	return groupNamer{provider: p, prefix: env.Snapshot().GroupPrefix(p.Provider)}
 }
 
@@ -173,7 +173,7 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 }
 
 // foundTeam makes a team for a provider unless it exists, and reports whether the team is that provider's.
-func foundTeam(tx *store.Tx, p *upstream.Provider, kind, name string) (bool, error) {
+func foundTeam(tx *store.Tx, p *connector.Provider, kind, name string) (bool, error) {
 	team, err := tx.Team(kind, name)
 	if errors.Is(err, store.ErrNotFound) {
 		return true, tx.SaveTeam(&store.Team{Kind: kind, Name: name, Provider: p.Name})

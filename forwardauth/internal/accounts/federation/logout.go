@@ -6,8 +6,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -16,7 +16,7 @@ import (
 const spentLogouts store.Ticket[struct{}] = "spent logout token"
 
 // Logout ends the sessions that a back-channel logout token names.
-func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *upstream.Provider, logout *upstream.Logout) error {
+func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Provider, logout *connector.Logout) error {
 	return acc.store.Update(ctx, func(tx *store.Tx) error {
 		id := p.Name + " " + logout.ID
 		if spent, err := spentLogouts.Exists(tx.Reader, id, acc.env.Now()); spent || err != nil {

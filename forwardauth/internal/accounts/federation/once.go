@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -17,7 +17,7 @@ const spentAnswers store.Ticket[struct{}] = "spent provider answer"
 const spentLifetime = time.Hour
 
 // spend uses up what a profile came in.
-func (acc *Accounts) spend(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile) error {
+func (acc *Accounts) spend(tx *store.Tx, p *connector.Provider, profile *connector.Profile) error {
 	for _, id := range profile.Once {
 		id = p.Name + " " + id
 		tx.Lock(string(spentAnswers) + " " + id)

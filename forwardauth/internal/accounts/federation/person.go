@@ -10,7 +10,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
@@ -65,7 +65,7 @@ func readProvisioned(row *store.ProvisionedUser) (*provisioned, error) {
 	return record, json.Unmarshal([]byte(row.Body), record)
 }
 
-func (record *provisioned) save(tx *store.Tx, p *upstream.Provider) error {
+func (record *provisioned) save(tx *store.Tx, p *connector.Provider) error {
 	body, err := json.Marshal(record)
 	if err != nil {
 		return err
@@ -128,7 +128,7 @@ func (person *Person) email() string {
 }
 
 // countedEmail is the address if it counts as verified, as far as it would at a login.
-func (person *Person) countedEmail(p *upstream.Provider) (email, domain string) {
+func (person *Person) countedEmail(p *connector.Provider) (email, domain string) {
 	email = person.email()
 	domain, err := policy.EmailDomain(email)
 	if err != nil || !withinDomains(p, email) || p.Type == config.Entra && !p.TrustEmail && !speaksFor(p, email) {
@@ -138,7 +138,7 @@ func (person *Person) countedEmail(p *upstream.Provider) (email, domain string) 
 }
 
 // withinDomains reports that a text is an address which a login at the provider could bring.
-func withinDomains(p *upstream.Provider, email string) bool {
+func withinDomains(p *connector.Provider, email string) bool {
 	domain, err := policy.EmailDomain(email)
 	return err == nil && (len(p.Domains) == 0 || slices.Contains(p.Domains, domain))
 }

@@ -8,8 +8,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
@@ -22,7 +22,7 @@ import (
 const maxPicture = 1024
 
 // renew copies a profile into the account that is linked to it.
-func (acc *Accounts) renew(tx *store.Tx, by audit.Actor, p *upstream.Provider, profile *upstream.Profile, user *store.User) error {
+func (acc *Accounts) renew(tx *store.Tx, by audit.Actor, p *connector.Provider, profile *connector.Profile, user *store.User) error {
 	edit, err := acc.profileEdit(tx, p, profile, user.ID)
 	if err != nil {
 		return err
@@ -35,7 +35,7 @@ func (acc *Accounts) renew(tx *store.Tx, by audit.Actor, p *upstream.Provider, p
 }
 
 // profileEdit copies what a provider says into an account. What admins gave stays.
-func (acc *Accounts) profileEdit(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile, userID string) (directory.Edit, error) {
+func (acc *Accounts) profileEdit(tx *store.Tx, p *connector.Provider, profile *connector.Profile, userID string) (directory.Edit, error) {
 	email := ownedEmail(p, profile)
 	domain := profile.Domain
 	if email != "" {
@@ -69,7 +69,7 @@ func (acc *Accounts) profileEdit(tx *store.Tx, p *upstream.Provider, profile *up
 }
 
 // assertEmail gives an account the address that a provider brings, if the provider owns it or comes to.
-func assertEmail(rules *registry.Snapshot, p *upstream.Provider, user *store.User, email, domain string) {
+func assertEmail(rules *registry.Snapshot, p *connector.Provider, user *store.User, email, domain string) {
 	if !mayAssertEmail(rules, p, user, email, domain) {
 		return
 	}
@@ -82,7 +82,7 @@ func assertEmail(rules *registry.Snapshot, p *upstream.Provider, user *store.Use
 
 // mayAssertEmail is the one rule for who owns an account's address. It belongs to whoever asserted it. A provider
 // comes to own it by bringing the same address, unless the user chose that: they could then escape a deny rule.
-func mayAssertEmail(rules *registry.Snapshot, p *upstream.Provider, user *store.User, email, domain string) bool {
+func mayAssertEmail(rules *registry.Snapshot, p *connector.Provider, user *store.User, email, domain string) bool {
 	confirms := email != "" && policy.Fold(email) == policy.Fold(user.Email)
 	switch user.EmailSource {
 	case store.NoEmail:
@@ -103,7 +103,7 @@ func fromLoginAt(provider string) func(store.Membership) bool {
 }
 
 // particulars leaves out a picture that an app could not safely put in a page.
-func particulars(profile *upstream.Profile) store.Particulars {
+func particulars(profile *connector.Profile) store.Particulars {
 	known := store.Particulars{
 		GivenName:  plaintext.Clean(profile.GivenName, policy.MaxDisplayName),
 		FamilyName: plaintext.Clean(profile.FamilyName, policy.MaxDisplayName),
@@ -120,7 +120,7 @@ func particulars(profile *upstream.Profile) store.Particulars {
 }
 
 // membershipsFrom returns the memberships that a profile gives.
-func (acc *Accounts) membershipsFrom(tx *store.Tx, p *upstream.Provider, profile *upstream.Profile) ([]store.Membership, error) {
+func (acc *Accounts) membershipsFrom(tx *store.Tx, p *connector.Provider, profile *connector.Profile) ([]store.Membership, error) {
 	namer := newGroupNamer(acc.env, p)
 	groups, err := acc.acceptedTeams(tx.Reader, namer, policy.Group, profile.Groups)
 	if err != nil {
@@ -186,8 +186,8 @@ func (acc *Accounts) acceptedTeams(r *store.Reader, namer groupNamer, kind strin
 }
 
 // lastKnownProfile is what a provider last said of a person, by a login, a re-check or SCIM.
-func lastKnownProfile(link *store.Identity, user *store.User) *upstream.Profile {
-	profile := &upstream.Profile{
+func lastKnownProfile(link *store.Identity, user *store.User) *connector.Profile {
+	profile := &connector.Profile{
 		Subject: link.Subject, Handle: link.Handle, Email: link.Email, Domain: link.Domain,
 		GivenName: user.GivenName, FamilyName: user.FamilyName, Picture: user.Picture,
 	}
@@ -209,7 +209,7 @@ func lastKnownProfile(link *store.Identity, user *store.User) *upstream.Profile 
 }
 
 // fillSilence keeps what the provider said before and does not mention now.
-func fillSilence(profile, known *upstream.Profile) {
+func fillSilence(profile, known *connector.Profile) {
 	// Even if it does: a picture's URL can differ at each asking, and each change renews the user's cookies.
 	profile.GivenName = known.GivenName
 	profile.FamilyName = known.FamilyName
@@ -224,7 +224,7 @@ func fillSilence(profile, known *upstream.Profile) {
 }
 
 // rememberProfile keeps in a link what "allow" goes by, beside the groups.
-func rememberProfile(link *store.Identity, profile *upstream.Profile) {
+func rememberProfile(link *store.Identity, profile *connector.Profile) {
 	link.Email = profile.Email
 	link.Domain = profile.Domain
 	link.Handle = profile.Handle

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"net/netip"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/token"
@@ -23,7 +23,7 @@ type Provisioning struct {
 	directory Records
 	audit     *audit.Log
 	limits    *throttle.Limiter
-	providers upstream.Providers
+	providers connector.Providers
 }
 
 // Records is how provisioning changes accounts and ends groups.
@@ -35,7 +35,7 @@ type Records interface {
 }
 
 // NewProvisioning returns nil if no provider has a token.
-func NewProvisioning(env *core.Env, db *store.Store, records Records, log *audit.Log, limits *throttle.Limiter, providers upstream.Providers) *Provisioning {
+func NewProvisioning(env *core.Env, db *store.Store, records Records, log *audit.Log, limits *throttle.Limiter, providers connector.Providers) *Provisioning {
 	for _, p := range providers {
 		if p.SCIMToken != "" {
 			return &Provisioning{env, db, records, log, limits, providers}
@@ -48,7 +48,7 @@ func NewProvisioning(env *core.Env, db *store.Store, records Records, log *audit
 // provisioned, and it names its provider in each query, so it can reach no other's.
 type Provisioner struct {
 	shared   *Provisioning
-	provider *upstream.Provider
+	provider *connector.Provider
 	actor    audit.Actor
 }
 

@@ -11,7 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/store"
@@ -56,7 +56,7 @@ func (acc *Accounts) Recheck(ctx context.Context, provider string) error {
 }
 
 // claimDue moves the next check forward first, so that no two replicas spend one refresh token.
-func (acc *Accounts) claimDue(ctx context.Context, p *upstream.Provider) (due []*store.Identity, err error) {
+func (acc *Accounts) claimDue(ctx context.Context, p *connector.Provider) (due []*store.Identity, err error) {
 	idleToo := acc.env.Settings.ClientCertificates != nil // the store does not know who holds one
 	if due, err = acc.store.Read(ctx).DueIdentities(p.Name, acc.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
 		return nil, err
@@ -75,13 +75,13 @@ func (acc *Accounts) claimDue(ctx context.Context, p *upstream.Provider) (due []
 // answer is what a provider said to one token.
 type answer struct {
 	asked   heldToken
-	renewed upstream.Token
-	profile *upstream.Profile
+	renewed connector.Token
+	profile *connector.Profile
 	err     error
 }
 
 // recheck asks with each of a person's tokens at once, so that the lease holds for any number.
-func (acc *Accounts) recheck(ctx context.Context, p *upstream.Provider, asked *store.Identity) error {
+func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *store.Identity) error {
 	held := acc.openTokens(asked)
 	answers := make([]answer, len(held))
 	var group sync.WaitGroup
@@ -115,7 +115,7 @@ func (acc *Accounts) recheck(ctx context.Context, p *upstream.Provider, asked *s
 // finding is what all the answers about one person come to.
 type finding struct {
 	vouched bool
-	profile *upstream.Profile // from the newest token that gave one
+	profile *connector.Profile // from the newest token that gave one
 	// Refusal and failure are why a token was dropped, and why one that is kept told nothing.
 	refusal, failure error
 	// gone says that a refusal was of the person, and no mere end of a session there.
@@ -134,10 +134,10 @@ func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store
 		switch one.Token = a.renewed; {
 		case a.err == nil:
 			found.vouched, found.profile = true, cmp.Or(found.profile, a.profile)
-		case errors.Is(a.err, upstream.ErrReplaced) && len(kept) > 0:
+		case errors.Is(a.err, connector.ErrReplaced) && len(kept) > 0:
 			continue // its session rests on the newer login's token
-		case errors.Is(a.err, upstream.ErrRefused):
-			found.refusal, found.gone = a.err, found.gone || errors.Is(a.err, upstream.ErrGone) && !one.SessionBound
+		case errors.Is(a.err, connector.ErrRefused):
+			found.refusal, found.gone = a.err, found.gone || errors.Is(a.err, connector.ErrGone) && !one.SessionBound
 			err = acc.endSessions(tx, user.ID, func(session *store.Session) bool { return one.began(link, session) })
 			if err == nil {
 				err = acc.audit.Record(tx, audit.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
@@ -146,7 +146,7 @@ func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store
 				return nil, found, err
 			}
 			continue
-		case found.failure == nil || errors.Is(a.err, upstream.ErrWithheld):
+		case found.failure == nil || errors.Is(a.err, connector.ErrWithheld):
 			found.failure = a.err
 		}
 		kept = append(kept, one)
@@ -155,7 +155,7 @@ func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store
 }
 
 // judge acts on a finding, and saves the link.
-func (acc *Accounts) judge(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, found finding) error {
+func (acc *Accounts) judge(tx *store.Tx, p *connector.Provider, link *store.Identity, user *store.User, found finding) error {
 	if found.vouched {
 		acc.vouch(p, link)
 		return acc.takeProfile(tx, p, link, user, found.profile)
@@ -184,7 +184,7 @@ func (acc *Accounts) judge(tx *store.Tx, p *upstream.Provider, link *store.Ident
 // doubt runs the clock of the grace, unless the failure is an outage: one that
 // may be anyone's, while the provider has served nobody else.
 func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error) (err error) {
-	up := failure == nil || errors.Is(failure, upstream.ErrWithheld)
+	up := failure == nil || errors.Is(failure, connector.ErrWithheld)
 	if !up {
 		up, err = r.VouchedSince(link.Provider, link.CheckedAt)
 	}
@@ -201,7 +201,7 @@ func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error)
 
 // takeProfile applies "allow" to a person whom the provider still knows, and saves the link. A
 // provider may accept the token and describe nobody: the profile is then nil, and the last known one counts.
-func (acc *Accounts) takeProfile(tx *store.Tx, p *upstream.Provider, link *store.Identity, user *store.User, profile *upstream.Profile) error {
+func (acc *Accounts) takeProfile(tx *store.Tx, p *connector.Provider, link *store.Identity, user *store.User, profile *connector.Profile) error {
 	known := lastKnownProfile(link, user)
 	if profile == nil {
 		profile = known

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/core"
@@ -28,7 +28,7 @@ type Reconciler struct {
 	Directory GroupRules
 	Sessions  Sessions
 	Audit     *audit.Log
-	Providers upstream.Providers
+	Providers connector.Providers
 
 	// revision is that of the record which was stored when this server last agreed with it.
 	revision atomic.Int64
@@ -255,7 +255,7 @@ func (rc *Reconciler) blockStrandedUsers(tx *store.Tx, lasting []string, hadPass
 }
 
 // applyGroupPrefix gives each of a provider's groups the local name that its present prefix calls for.
-func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *upstream.Provider, oldPrefix string) error {
+func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldPrefix string) error {
 	if err := tx.DeriveProviderGroups(p.Name, p.GroupPrefix); err != nil {
 		return err
 	}
@@ -291,7 +291,7 @@ func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *upstream.Provider, oldPr
 }
 
 // storedGroups lists a provider's groups under their stored names. It includes empty ones, since a rule may name them.
-func storedGroups(r *store.Reader, p *upstream.Provider, oldPrefix string) ([]store.ProviderGroup, error) {
+func storedGroups(r *store.Reader, p *connector.Provider, oldPrefix string) ([]store.ProviderGroup, error) {
 	groups, err := r.GroupsOfProvider(p.Name)
 	if err != nil {
 		return nil, err
@@ -313,7 +313,7 @@ func storedGroups(r *store.Reader, p *upstream.Provider, oldPrefix string) ([]st
 	return groups, nil
 }
 
-func (rc *Reconciler) moveGroup(tx *store.Tx, p *upstream.Provider, group store.ProviderGroup) error {
+func (rc *Reconciler) moveGroup(tx *store.Tx, p *connector.Provider, group store.ProviderGroup) error {
 	newName := p.GroupPrefix + group.Name
 	isOwn, err := foundTeam(tx, p, group.Kind, newName)
 	if err != nil {

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/language"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
@@ -131,7 +131,7 @@ func (pr *Provisioner) standingOf(r *store.Reader, user *store.User, person *Per
 }
 
 // subjectsOf lists what a person's logins may have as their subject.
-func subjectsOf(p *upstream.Provider, person *Person) []string {
+func subjectsOf(p *connector.Provider, person *Person) []string {
 	subjects := []string{person.ExternalID, externalKey(person.ExternalID), person.UserName}
 	for _, tenant := range p.Tenants {
 		subjects = append(subjects, tenant+":"+externalKey(person.ExternalID))
@@ -140,7 +140,7 @@ func subjectsOf(p *upstream.Provider, person *Person) []string {
 }
 
 // objectID is the subject without the tenant that Entra's begin with.
-func objectID(p *upstream.Provider, profile *upstream.Profile) string {
+func objectID(p *connector.Provider, profile *connector.Profile) string {
 	if p.Type != config.Entra {
 		return profile.Subject
 	}
@@ -149,7 +149,7 @@ func objectID(p *upstream.Provider, profile *upstream.Profile) string {
 }
 
 // awaited returns the record of the account that was provisioned for a first login, or nil.
-func awaited(r *store.Reader, p *upstream.Provider, profile *upstream.Profile) (*provisioned, error) {
+func awaited(r *store.Reader, p *connector.Provider, profile *connector.Profile) (*provisioned, error) {
 	email := ownedEmail(p, profile)
 	// The surest first.
 	for i, q := range []store.ProvisionedQuery{
@@ -199,20 +199,20 @@ func stillAwaited(r *store.Reader, q store.ProvisionedQuery) (records []*provisi
 }
 
 // ownHandle is the handle if nobody else can choose it.
-func ownHandle(p *upstream.Provider, profile *upstream.Profile) string {
+func ownHandle(p *connector.Provider, profile *connector.Profile) string {
 	if profile.HandleIsTheirs && !p.OpenToAll() {
 		return profile.Handle
 	}
 	return ""
 }
 
-func refuseFirstLogin(p *upstream.Provider, profile *upstream.Profile, why error) error {
+func refuseFirstLogin(p *connector.Provider, profile *connector.Profile, why error) error {
 	return Rejected{cmp.Or(profile.Email, accountName(p, profile)), refusal.New(http.StatusForbidden,
 		language.Phrase("%s has set up an account here, and it is not certain that it is yours. Ask an administrator."), p.Label).Because(why)}
 }
 
 // takeUpProvisioned gives a first login the account that was provisioned for it, or returns nil.
-func (acc *Accounts) takeUpProvisioned(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile) (*store.User, error) {
+func (acc *Accounts) takeUpProvisioned(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile) (*store.User, error) {
 	record, err := awaited(tx.Reader, p, profile)
 	if record == nil {
 		return nil, err
@@ -245,7 +245,7 @@ func (acc *Accounts) takeUpProvisioned(tx *store.Tx, from netip.Addr, p *upstrea
 }
 
 // identifiersOfPerson is identifiersOfLogin for SCIM.
-func identifiersOfPerson(p *upstream.Provider, person *Person) []store.Identifier {
+func identifiersOfPerson(p *connector.Provider, person *Person) []store.Identifier {
 	email, _ := person.countedEmail(p)
 	identifiers := []store.Identifier{{Value: email}}
 	for _, subject := range subjectsOf(p, person) {
@@ -255,7 +255,7 @@ func identifiersOfPerson(p *upstream.Provider, person *Person) []store.Identifie
 }
 
 // unseenIdentifiers leaves out what provisioning has looked up, so that a denial which an admin has lifted stays lifted.
-func unseenIdentifiers(p *upstream.Provider, profile *upstream.Profile, person *Person) []store.Identifier {
+func unseenIdentifiers(p *connector.Provider, profile *connector.Profile, person *Person) []store.Identifier {
 	seen := identifiersOfPerson(p, person)
 	return slices.DeleteFunc(identifiersOfLogin(p, profile), func(identifier store.Identifier) bool {
 		return slices.Contains(seen, identifier)
@@ -265,7 +265,7 @@ func unseenIdentifiers(p *upstream.Provider, profile *upstream.Profile, person *
 // settleName keeps a token from choosing who signs in under a name. An account that is an
 // admin's, or that a rule names, goes only to a login that itself shows the name. Any other
 // takes the name that the login would have given it, so that the rules for that one hold.
-func (acc *Accounts) settleName(tx *store.Tx, from netip.Addr, p *upstream.Provider, profile *upstream.Profile, record *provisioned, user *store.User) error {
+func (acc *Accounts) settleName(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, record *provisioned, user *store.User) error {
 	email, handle := ownedEmail(p, profile), ownHandle(p, profile)
 	if holdsAdmin(user) || len(acc.env.Snapshot().UsesOf(directory.UserName(user.Name))) > 0 {
 		shown := []string{email, handle, profile.Subject, p.Name + ":" + email, p.Name + ":" + handle, accountName(p, profile)}
@@ -293,7 +293,7 @@ func (acc *Accounts) settleName(tx *store.Tx, from netip.Addr, p *upstream.Provi
 }
 
 // keepingProvisioned is overProvisioned for an account that may have a record.
-func keepingProvisioned(r *store.Reader, p *upstream.Provider, userID string, edit directory.Edit) (directory.Edit, error) {
+func keepingProvisioned(r *store.Reader, p *connector.Provider, userID string, edit directory.Edit) (directory.Edit, error) {
 	if p.SCIMToken == "" {
 		return edit, nil
 	}
@@ -306,7 +306,7 @@ func keepingProvisioned(r *store.Reader, p *upstream.Provider, userID string, ed
 }
 
 // overProvisioned has a login's edit leave what was provisioned, where the login brings nothing.
-func overProvisioned(p *upstream.Provider, person *Person, edit directory.Edit) directory.Edit {
+func overProvisioned(p *connector.Provider, person *Person, edit directory.Edit) directory.Edit {
 	return func(user *store.User) error {
 		before := *user
 		if err := edit(user); err != nil {

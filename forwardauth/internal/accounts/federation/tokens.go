@@ -6,8 +6,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -21,7 +21,7 @@ const (
 // heldToken is what a provider gave for one login. Its refusal ends that login's
 // session; while any is accepted, the person is vouched for.
 type heldToken struct {
-	upstream.Token
+	connector.Token
 	Login string    `json:"login,omitempty"` // the session's ProviderLogin
 	At    time.Time `json:"at,omitzero"`
 }
@@ -76,7 +76,7 @@ func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []he
 
 // addLogin saves a link after a login. One that brought no token rests on those
 // that are held: Google gives one at a consent only.
-func (acc *Accounts) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Identity, login string, fresh *upstream.Token) error {
+func (acc *Accounts) addLogin(tx *store.Tx, p *connector.Provider, link *store.Identity, login string, fresh *connector.Token) error {
 	held := acc.openTokens(link)
 	// A login on one device must not put off the check of another.
 	if len(held) == 0 || !link.CheckAt.After(acc.env.Now()) {
@@ -96,7 +96,7 @@ func (acc *Accounts) addLogin(tx *store.Tx, p *upstream.Provider, link *store.Id
 	return tx.SaveIdentity(link)
 }
 
-func (acc *Accounts) vouch(p *upstream.Provider, link *store.Identity) {
+func (acc *Accounts) vouch(p *connector.Provider, link *store.Identity) {
 	now := acc.env.Now()
 	link.Withdrawn = false
 	link.Issuer, link.VouchedAt, link.CheckedAt, link.DoubtAt = p.Origin(), now, now, time.Time{}

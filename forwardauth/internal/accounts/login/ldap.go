@@ -9,11 +9,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/federation"
 	"github.com/postern/postern/forwardauth/internal/accounts/ldapdir"
 	"github.com/postern/postern/forwardauth/internal/accounts/password"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/store"
@@ -150,12 +150,12 @@ func throttledAs(who federation.Claimant, name string) (*store.User, store.Scope
 	return nil, store.OfTopic("name " + policy.Fold(name))
 }
 
-func entryKey(entry *upstream.Entry) string {
+func entryKey(entry *connector.Entry) string {
 	return "subject " + entry.Provider.Name + " " + entry.Subject
 }
 
 // verdict returns the profile of someone whose guess is right, or else the refusal.
-func verdict(ctx context.Context, who federation.Claimant, guess string) (profile *upstream.Profile, no, err error) {
+func verdict(ctx context.Context, who federation.Claimant, guess string) (profile *connector.Profile, no, err error) {
 	if who.Entry == nil {
 		return nil, errWrongPassword.Because(who.Why), nil
 	}
@@ -175,7 +175,7 @@ var turns sync.Map
 
 // awaitTurn has the guesses at one person go one by one. Side by side, all of a burst
 // would pass the throttle, and set off the directory's own lock-out.
-func awaitTurn(ctx context.Context, entry *upstream.Entry) (done func(), err error) {
+func awaitTurn(ctx context.Context, entry *connector.Entry) (done func(), err error) {
 	ctx, cancel := context.WithTimeout(ctx, maxTurnWait)
 	defer cancel()
 	key, mine := entryKey(entry), make(chan struct{})

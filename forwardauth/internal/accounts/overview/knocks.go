@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
-	"github.com/postern/postern/forwardauth/internal/base/knock"
+	"github.com/postern/postern/forwardauth/internal/base/rejections"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -28,11 +28,11 @@ type Knock struct {
 func (b *Book) unmended(r *store.Reader, all []*store.Tally) (knocks []Knock, err error) {
 	for _, t := range all {
 		switch t.Kind {
-		case knock.Unlisted:
+		case rejections.Unlisted:
 			if b.env.Snapshot().FindHost(t.Name) == nil {
 				knocks = append(knocks, Knock{t, fmt.Sprintf("%s came to %s, which no site lists", t.Who, t.Name), "Add the site", "/admin/sites?host=" + url.QueryEscape(t.Name)})
 			}
-		case knock.TurnedAway:
+		case rejections.TurnedAway:
 			users, err := r.UsersWithEmail(t.Name)
 			if err != nil {
 				return nil, err

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
-	"github.com/postern/postern/forwardauth/internal/base/knock"
 	"github.com/postern/postern/forwardauth/internal/base/metrics"
+	"github.com/postern/postern/forwardauth/internal/base/rejections"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -96,7 +96,7 @@ func add(tx *store.Tx, news []store.Tally) ([]*store.Tally, error) {
 		if i := slices.IndexFunc(all, func(t *store.Tally) bool { return t.Kind == more.Kind && t.Name == more.Name }); i >= 0 {
 			more.Times, more.Untold = more.Times+all[i].Times, all[i].Untold
 			all[i] = &more
-		} else if kept[more.Kind]++; kept[more.Kind] <= knock.Limit {
+		} else if kept[more.Kind]++; kept[more.Kind] <= rejections.Limit {
 			all = append(all, &more)
 		} else {
 			continue

@@ -20,7 +20,7 @@ import (
 var forVisitors = regexp.MustCompile(`^(accounts/(login|link|passkey|onetime|session)/|accounts/password/password\.go|` +
 	`accounts/federation/(account|withdraw|once|profile|federation)\.go|accounts/directory/(requests|tokens|credentials|invitations)\.go|` +
 	`state/privilege/|base/refusal/|routes/portal/|routes/web/(visit|web|errors)\.go|routes/openid/(usercode|mcpconsent)\.go|` +
-	`routes/servicelogin/servicelogin\.go|accounts/upstream/(entra|saml)\.go)`)
+	`routes/servicelogin/servicelogin\.go|accounts/connector/(entra|saml)\.go)`)
 
 var (
 	forOperators = regexp.MustCompile(`^routes/(admin/|portal/(loops|handoff)\.go)`)

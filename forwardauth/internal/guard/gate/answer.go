@@ -8,9 +8,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/postern/postern/forwardauth/internal/base/clientaddr"
-	"github.com/postern/postern/forwardauth/internal/base/knock"
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/rejections"
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
@@ -150,7 +150,7 @@ func (g *Gate) forbid(v *visit, verdict policy.Verdict) Decision {
 		d.page.User = v.caller.Headers.Plain(identity.UserHeader)
 	}
 	if d.page.Unlisted && d.page.User != "" {
-		g.env.Knocks.Note(knock.Unlisted, v.host, d.page.User)
+		g.env.Knocks.Note(rejections.Unlisted, v.host, d.page.User)
 	}
 	g.env.Log.Info("request denied", append(v.logFields(),
 		zap.String("id", d.page.ID), zap.String("reason", verdict.Reason), zap.String("rule", verdict.Rule))...)

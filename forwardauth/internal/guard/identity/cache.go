@@ -12,8 +12,8 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/base/token"
 	"github.com/postern/postern/forwardauth/internal/state/core"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // entryOverhead is what an entry takes beside its text.
@@ -159,7 +159,7 @@ func (c *Cache) holds(e *entry, now time.Time) bool {
 }
 
 // keep stores a caller that has just been used. If it is out of date by now, its stamp says so.
-func (c *Cache) keep(hash key, caller *Caller, stamp live.Stamp, now time.Time) {
+func (c *Cache) keep(hash key, caller *Caller, stamp validity.Stamp, now time.Time) {
 	if caller.isDue(now) {
 		c.loader.Touch(caller, now)
 	}

@@ -4,7 +4,7 @@ import (
 	"math"
 	"strings"
 
-	"github.com/postern/postern/forwardauth/internal/state/live"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // entry is a cached caller. It holds one pointer, where a Caller holds two dozen:
@@ -12,7 +12,7 @@ import (
 // of the server's time.
 type entry struct {
 	facts
-	stamp live.Stamp
+	stamp validity.Stamp
 	// text is the caller's strings, and then the items of its lists, each ended by a
 	// line break, which none can hold.
 	text    string
@@ -35,7 +35,7 @@ func (c *Caller) flags() [4]*bool {
 }
 
 // pack returns false for a caller that would not come back the same.
-func pack(c *Caller, stamp live.Stamp) (entry, bool) {
+func pack(c *Caller, stamp validity.Stamp) (entry, bool) {
 	e := entry{facts: c.facts, stamp: stamp}
 	var texts string
 	for i, text := range c.texts() {

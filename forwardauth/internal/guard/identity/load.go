@@ -14,9 +14,9 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 const tokenTouchInterval = time.Minute
@@ -29,7 +29,7 @@ const RevokedAccessTokens store.Ticket[struct{}] = "revoked access token"
 type StoreLoader struct {
 	env      *core.Env
 	store    *store.Store
-	follower *live.Follower
+	follower *validity.Follower
 	keys     *keys.Current
 	sessions *session.Manager
 	// Every miss waits in reads, once its signature is checked. An API token has none,
@@ -38,7 +38,7 @@ type StoreLoader struct {
 }
 
 // NewStoreLoader returns a loader.
-func NewStoreLoader(env *core.Env, db *store.Store, follower *live.Follower, current *keys.Current, sessions *session.Manager) *StoreLoader {
+func NewStoreLoader(env *core.Env, db *store.Store, follower *validity.Follower, current *keys.Current, sessions *session.Manager) *StoreLoader {
 	// The other connections are left to logins and to the change log.
 	turns := db.Readers() * 3 / 4
 	l := &StoreLoader{env, db, follower, current, sessions, newQueue(turns), newQueue(turns - 1)}

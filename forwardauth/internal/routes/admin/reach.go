@@ -4,8 +4,8 @@ import (
 	"maps"
 	"strings"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/accessreport"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
-	"github.com/postern/postern/forwardauth/internal/accounts/reach"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
@@ -18,15 +18,15 @@ const maxPlaces = 200
 
 var whoPage = page.New(templates, "who")
 
-var effects = map[reach.Effect]struct {
+var effects = map[accessreport.Effect]struct {
 	Change, Opening string
 	Narrows         bool
 }{
-	reach.Gains:           {"gains", "", false},
-	reach.GainsWithFactor: {"gains, with a second factor", "with a second factor", false},
-	reach.DropsFactor:     {"no longer needs a second factor", "lifts the second factor", false},
-	reach.Loses:           {"loses", "shuts it", true},
-	reach.NeedsFactor:     {"now needs a second factor", "adds a second factor", true},
+	accessreport.Gains:           {"gains", "", false},
+	accessreport.GainsWithFactor: {"gains, with a second factor", "with a second factor", false},
+	accessreport.DropsFactor:     {"no longer needs a second factor", "lifts the second factor", false},
+	accessreport.Loses:           {"loses", "shuts it", true},
+	accessreport.NeedsFactor:     {"now needs a second factor", "adds a second factor", true},
 }
 
 func questionOf(v *web.Visit) directory.Question {
@@ -34,16 +34,16 @@ func questionOf(v *web.Visit) directory.Question {
 }
 
 func (p Pages) showWho(v *web.Visit) (err error) {
-	var found store.Found[reach.Passer]
+	var found store.Found[accessreport.Passer]
 	if v.Field("url") != "" {
 		found, err = p.directory.Who(v.Context(), questionOf(v), asked(v))
 	}
-	passers, next := cutFound(v, found, reach.Passer.Key)
+	passers, next := cutFound(v, found, accessreport.Passer.Key)
 	return show(v, err, whoPage, "sites", "Who may pass", data{"Passers": passers, "Next": next, "Asked": err == nil && v.Field("url") != ""})
 }
 
 // opening is for the template "opens".
-func opening(o reach.Opening) data {
+func opening(o accessreport.Opening) data {
 	return data{"Shifts": o.Shifts[:min(len(o.Shifts), maxPlaces)], "Partial": o.Partial || len(o.Shifts) > maxPlaces, "Effects": effects}
 }
 

@@ -11,8 +11,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 	"github.com/postern/postern/forwardauth/internal/wire/cookie"
 )
 
@@ -93,7 +93,7 @@ func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error)
 		return nil, nil
 	}
 	if !c.api.env.View.Trusted() {
-		return nil, live.ErrStale
+		return nil, validity.ErrStale
 	}
 	channel := identity.AsToken
 	if siteCookies && token.KindOf(value) == token.Site {

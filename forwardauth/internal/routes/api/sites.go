@@ -3,8 +3,8 @@ package api
 import (
 	"net/http"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/accessreport"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
-	"github.com/postern/postern/forwardauth/internal/accounts/reach"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
@@ -27,12 +27,12 @@ func (a *API) siteEndpoints() []endpoint {
 	}
 }
 
-func (a *API) who(c *call) (list[reach.Passer], error) {
+func (a *API) who(c *call) (list[accessreport.Passer], error) {
 	question := directory.Question{URL: c.query("url"), Method: c.query("method"), Address: c.query("ip")}
-	return searchOf(c, func(page store.Page) (store.Found[reach.Passer], error) {
+	return searchOf(c, func(page store.Page) (store.Found[accessreport.Passer], error) {
 		return a.directory.Who(c.Context(), question, page)
 	},
-		func(p reach.Passer) (reach.Passer, string, error) { return p, p.Key(), nil })
+		func(p accessreport.Passer) (accessreport.Passer, string, error) { return p, p.Key(), nil })
 }
 
 func viewSite(found *registry.Site) site { return site{Site: found.Site, ReadOnly: found.Declared} }

@@ -12,7 +12,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/state/config"
-	"github.com/postern/postern/forwardauth/internal/state/live"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 const registerPath = "/mcp/register"
@@ -24,7 +24,7 @@ func (p *Provider) mountMCP(router *web.Router) {
 			v.W.Header().Set("Access-Control-Allow-Origin", "*")
 			switch {
 			case !p.env.View.Trusted():
-				return live.ErrStale
+				return validity.ErrStale
 			case !p.env.Snapshot().HasMCP():
 				return refusal.NotFound(`No site has "mcp".`)
 			case v.Method != http.MethodOptions:

@@ -28,9 +28,9 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
@@ -111,7 +111,7 @@ func (p *Provider) mount(router *web.Router, methods, path string, handler http.
 	for method := range strings.FieldsSeq(methods + " OPTIONS") {
 		router.Program(method+" "+path, func(v *web.Visit) error {
 			if !p.env.View.Trusted() {
-				return live.ErrStale
+				return validity.ErrStale
 			}
 			r := v.Clone(context.WithValue(v.Context(), addressKey{}, v.Address))
 			if path != webFingerPath {

@@ -11,10 +11,10 @@ import (
 	"embed"
 	"net/netip"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/login"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
@@ -38,7 +38,7 @@ type Portal struct {
 	federation   ProviderAccounts
 	sessions     Sessions
 	directory    Directory
-	providers    upstream.Providers
+	providers    connector.Providers
 	openID       *openid.Provider
 	serviceLogin *servicelogin.Service
 	sealer       keys.Sealer
@@ -47,9 +47,9 @@ type Portal struct {
 
 // ProviderAccounts is what the pages ask about those who sign in through a provider.
 type ProviderAccounts interface {
-	NeedsToken(context.Context, *upstream.Provider, *upstream.Profile) (bool, error)
+	NeedsToken(context.Context, *connector.Provider, *connector.Profile) (bool, error)
 	LogoutURL(ctx context.Context, login *session.Login, state string) string
-	Logout(context.Context, audit.Actor, *upstream.Provider, *upstream.Logout) error
+	Logout(context.Context, audit.Actor, *connector.Provider, *connector.Logout) error
 }
 
 // Sessions is what the pages do with a session that package login has begun.
@@ -84,7 +84,7 @@ type Directory interface {
 var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
 
 // New returns the pages. The sealer must be for [Purposes].
-func New(env *core.Env, logins *login.Service, federation ProviderAccounts, sessions Sessions, records Directory, providers upstream.Providers,
+func New(env *core.Env, logins *login.Service, federation ProviderAccounts, sessions Sessions, records Directory, providers connector.Providers,
 	openID *openid.Provider, serviceLogin *servicelogin.Service, sealer keys.Sealer,
 ) *Portal {
 	return &Portal{env, logins, federation, sessions, records, providers.Visited(), openID, serviceLogin, sealer, cookie.NewSpecs(env.Settings)}

@@ -11,7 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/token"
@@ -48,8 +48,8 @@ type flow struct {
 }
 
 // secrets are derived from the state, to keep the cookie small.
-func (p *Portal) secrets(f flow) upstream.Flow {
-	return upstream.Flow{
+func (p *Portal) secrets(f flow) connector.Flow {
+	return connector.Flow{
 		State: f.State, Nonce: p.sealer.MAC(noncePurpose, f.State), Verifier: p.sealer.MAC(pkcePurpose, f.State),
 		Again: f.Again, Consent: f.Consent, Omit: f.Omit,
 	}
@@ -92,7 +92,7 @@ func (p *Portal) providerOrTicket(v *web.Visit) error {
 	return p.travelling(func(v *web.Visit, to *destination) error { return p.startProvider(v, to, provider) })(v)
 }
 
-func (p *Portal) startProvider(v *web.Visit, to *destination, provider *upstream.Provider) error {
+func (p *Portal) startProvider(v *web.Visit, to *destination, provider *connector.Provider) error {
 	rest := to.Trip
 	rest.URL = ""
 	return p.sendToProvider(v, provider, "", flow{
@@ -102,7 +102,7 @@ func (p *Portal) startProvider(v *web.Visit, to *destination, provider *upstream
 }
 
 // sendToProvider begins a round trip. On a second one, hint names who came back from the first.
-func (p *Portal) sendToProvider(v *web.Visit, provider *upstream.Provider, hint string, f flow) error {
+func (p *Portal) sendToProvider(v *web.Visit, provider *connector.Provider, hint string, f flow) error {
 	if f.State != "" {
 		p.flowCookie(f.State).Clear(v.W)
 	}
@@ -114,7 +114,7 @@ func (p *Portal) sendToProvider(v *web.Visit, provider *upstream.Provider, hint 
 	return cmp.Or[error](p.saveFlow(v, f), web.Detour(address))
 }
 
-func providerFailed(provider *upstream.Provider, cause error) error {
+func providerFailed(provider *connector.Provider, cause error) error {
 	if refusal.As(cause) != nil {
 		return cause
 	}
@@ -134,7 +134,7 @@ func (p *Portal) providerCallback(v *web.Visit) error {
 }
 
 // finishProvider takes the answer in v.Form, if this browser began the flow with this state.
-func (p *Portal) finishProvider(v *web.Visit, provider *upstream.Provider, state string) error {
+func (p *Portal) finishProvider(v *web.Visit, provider *connector.Provider, state string) error {
 	var f flow
 	known := p.sealer.Open(flowPurpose, p.flowCookie(state).Get(v.Header), &f) == nil &&
 		token.Equal(f.State, state) && f.Provider == provider.Name && p.env.Now().Unix() < f.Expires

@@ -3,14 +3,14 @@ package portal
 import (
 	"net/url"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
-func (p *Portal) samlProvider(v *web.Visit) (*upstream.Provider, error) {
+func (p *Portal) samlProvider(v *web.Visit) (*connector.Provider, error) {
 	provider := p.providers.Named(v.PathValue("provider"))
 	if provider == nil || provider.SAML() == nil {
 		return nil, refusal.NotFound("There is no SAML provider %.64q.", v.PathValue("provider"))

@@ -3,8 +3,8 @@ package portal
 import (
 	"net/http"
 
-	"github.com/postern/postern/forwardauth/internal/base/knock"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/rejections"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 )
 
@@ -13,7 +13,7 @@ import (
 func (p *Portal) noteUnlisted(v *web.Visit) error {
 	host, _, err := policy.ParseHostPattern(v.Field("host"))
 	if err == nil && host[0] != '*' && v.Login != nil && v.Header.Get("Sec-Fetch-Site") != "cross-site" && p.env.Snapshot().FindHost(host) == nil {
-		p.env.Knocks.Note(knock.Unlisted, host, v.Login.User.Name)
+		p.env.Knocks.Note(rejections.Unlisted, host, v.Login.User.Name)
 	}
 	v.W.WriteHeader(http.StatusNoContent)
 	return nil

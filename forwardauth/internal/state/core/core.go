@@ -7,11 +7,11 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/base/knock"
 	"github.com/postern/postern/forwardauth/internal/base/metrics"
+	"github.com/postern/postern/forwardauth/internal/base/rejections"
 	"github.com/postern/postern/forwardauth/internal/state/config"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // bytesPerCaller is about what an ordinary caller takes of the cache.
@@ -20,10 +20,10 @@ const bytesPerCaller = 512
 // Env is what every engine has, a verifier too.
 type Env struct {
 	Settings *config.Settings
-	View     *live.View
+	View     *validity.View
 	Log      *zap.Logger
 	Metrics  *metrics.Metrics
-	Knocks   *knock.List
+	Knocks   *rejections.List
 	Now      func() time.Time
 }
 
@@ -31,8 +31,8 @@ type Env struct {
 func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *Env {
 	shared := *settings
 	shared.Secret, shared.PreviousSecret, shared.Database = "", "", "" // they open the store and the master key
-	view := live.NewView(int(settings.CacheSize / bytesPerCaller))
-	return &Env{Settings: &shared, View: view, Log: log, Metrics: metrics.New(), Knocks: &knock.List{}, Now: now}
+	view := validity.NewView(int(settings.CacheSize / bytesPerCaller))
+	return &Env{Settings: &shared, View: view, Log: log, Metrics: metrics.New(), Knocks: &rejections.List{}, Now: now}
 }
 
 // Snapshot returns the rules in force.

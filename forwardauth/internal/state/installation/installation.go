@@ -11,9 +11,9 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
-	"github.com/postern/postern/forwardauth/internal/state/live"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // Installation is all that gives power over the people in it.
@@ -21,7 +21,7 @@ type Installation struct {
 	Store    *store.Store
 	Master   *keys.Master
 	Keys     *keys.Current
-	Follower *live.Follower
+	Follower *validity.Follower
 }
 
 // Open opens the store, makes keys if there are none, and fills the view.
@@ -65,7 +65,7 @@ func Inspect(ctx context.Context, settings *config.Settings, env *core.Env) (i *
 
 func (i *Installation) follow(env *core.Env) {
 	i.Keys = new(keys.Current)
-	i.Follower = live.Follow(env.View, i.Store, env.Settings.OutageGrace.Value(), func(r *store.Reader) (*registry.Snapshot, error) {
+	i.Follower = validity.Follow(env.View, i.Store, env.Settings.OutageGrace.Value(), func(r *store.Reader) (*registry.Snapshot, error) {
 		return i.load(r, env.Settings)
 	})
 }

@@ -4,12 +4,12 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/ldapdir"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 )
 
 // checkDirectory has a line for each server: a broken fallback is otherwise found on the day it is needed.
-func checkDirectory(ctx context.Context, s *section, provider *upstream.Provider) {
+func checkDirectory(ctx context.Context, s *section, provider *connector.Provider) {
 	authorities, err := provider.Authorities()
 	if err != nil {
 		s.add(fail, "directory", provider.Name+": "+sentence(err), `Check its "ca".`)

@@ -7,14 +7,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 )
 
 // rolloverNotice is how long before its certificate ends a provider is likely to change its key.
 const rolloverNotice = 30 * 24 * time.Hour
 
 // checkSAML reads a provider's metadata, as a first login would.
-func (d *Doctor) checkSAML(ctx context.Context, s *section, provider *upstream.Provider) {
+func (d *Doctor) checkSAML(ctx context.Context, s *section, provider *connector.Provider) {
 	metadata, theirs, err := provider.SAML().ReadMetadata(ctx)
 	if err != nil {
 		s.add(fail, "provider", provider.Name+": its metadata will not do: "+sentence(err), `Check "metadata" and "ca", and that this machine may reach it; or get a new file from the provider.`)

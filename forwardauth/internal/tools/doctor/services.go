@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
-	"github.com/postern/postern/forwardauth/internal/accounts/upstream"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
@@ -74,7 +74,7 @@ func (d *Doctor) checkRules(ctx context.Context, s *section) {
 }
 
 func (d *Doctor) checkProviders(ctx context.Context, s *section) {
-	providers, err := upstream.New(d.env)
+	providers, err := connector.New(d.env)
 	if err != nil {
 		s.add(fail, "provider", sentence(err), `Check each provider's "ca".`)
 	}
@@ -96,7 +96,7 @@ func (d *Doctor) checkProviders(ctx context.Context, s *section) {
 	}
 }
 
-func (d *Doctor) checkOAuth(ctx context.Context, s *section, provider *upstream.Provider) {
+func (d *Doctor) checkOAuth(ctx context.Context, s *section, provider *connector.Provider) {
 	theirs, err := provider.Reach(ctx)
 	if !theirs.IsZero() {
 		d.metClock("the provider "+provider.Name, theirs)

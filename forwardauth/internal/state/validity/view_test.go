@@ -1,0 +1,25 @@
+package validity
+
+import (
+	"strconv"
+	"testing"
+)
+
+func TestAChangeOutdatesFewOthers(t *testing.T) {
+	const users, changes = 1_000_000, 1000
+	view := NewView(users)
+	before, outdated := view.Stamp(), 0
+	for i := range changes {
+		view.Forget(strconv.Itoa(i))
+	}
+	for i := range users {
+		if holds := view.Holds(view.About(before, strconv.Itoa(i), 0)); holds && i < changes {
+			t.Fatalf("user %d was not forgotten", i)
+		} else if !holds {
+			outdated++
+		}
+	}
+	if outdated > 3*changes {
+		t.Errorf("%d changes outdated %d users", changes, outdated)
+	}
+}
