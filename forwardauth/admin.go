@@ -131,7 +131,7 @@ func (a *Admin) ResetFactors(ctx context.Context, name string) error {
 // link with which they choose one. A running server also mails it to mailedTo, unless that is empty.
 func (a *Admin) Invite(ctx context.Context, name string, change UserChange) (link, mailedTo string, err error) {
 	mode := directory.Change
-	if _, err := a.services.opened.Store.Read(ctx).UserNamed(name); errors.Is(err, store.ErrNotFound) {
+	if _, err := a.services.opened.Store.Read(ctx).Users().ByName(name); errors.Is(err, store.ErrNotFound) {
 		mode = directory.Create
 	}
 	made, err := a.services.directory.Invite(ctx, audit.CommandLine, mode, directory.Named(name), change)
@@ -158,7 +158,7 @@ func (a *Admin) Tokens(ctx context.Context, user string) ([]Token, error) {
 	if err != nil {
 		return nil, err
 	}
-	records, err := a.services.opened.Store.Read(ctx).APITokensOf(owner.ID)
+	records, err := a.services.opened.Store.Read(ctx).APITokens().OfUser(owner.ID)
 	tokens := make([]Token, len(records))
 	for i, record := range records {
 		tokens[i] = directory.ViewToken(record, owner.Name)
@@ -215,7 +215,7 @@ func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
 	}
 	return s.opened.Store.Update(ctx, func(tx *store.Tx) error {
 		if emergency { // whoever has the keys can also compute a grant's tokens
-			if err := tx.DeleteAllGrants(); err != nil {
+			if err := tx.Grants().DeleteAll(); err != nil {
 				return err
 			}
 		}

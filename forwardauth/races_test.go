@@ -189,15 +189,15 @@ func TestAFrozenReplicaHoldsUpNobodyElse(t *testing.T) {
 	})
 	w, db := frozen.Replica(), frozen.Parts.Installation.Store
 	admin := w.Token("alice")
-	guest, err := db.Read(t.Context()).UserNamed("guest")
+	guest, err := db.Read(t.Context()).Users().ByName("guest")
 	Must(t, err)
 	ctx, thaw := context.WithCancel(t.Context())
 	held, done := make(chan struct{}), make(chan error, 1)
 	go func() {
 		done <- db.UpdateIn(ctx, store.OfUser(guest.ID), func(tx *store.Tx) error {
-			err := tx.SaveUser(guest, guest)
+			err := tx.Users().Save(guest, guest)
 			for close(held); err == nil && ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
-				_, err = tx.HasUsers() // or PostgreSQL would end it, and so let the others pass
+				_, err = tx.Users().Exist() // or PostgreSQL would end it, and so let the others pass
 			}
 			return err
 		})

@@ -53,7 +53,7 @@ func (w *World) ExpectLog(parts ...string) {
 // ExpectAudit checks that the audit log has a line "ACTOR ACTION TARGET" that starts with each of the texts.
 func (w *World) ExpectAudit(lines ...string) {
 	w.Helper()
-	events, err := w.Parts.Installation.Store.Read(w.Context()).SearchEvents(store.EventQuery{Limit: 1000})
+	events, err := w.Parts.Installation.Store.Read(w.Context()).Events().Search(store.EventQuery{Limit: 1000})
 	Must(w, err)
 	var text strings.Builder
 	for _, event := range events.Records {

@@ -68,7 +68,7 @@ func NewDraft(before Moment, people *store.Reader, tx *store.Tx, about registry.
 	for _, id := range ids {
 		d.changed[id] = nil
 	}
-	users, err := tx.UsersWithIDs(ids)
+	users, err := tx.Users().ByIDs(ids)
 	for _, user := range users {
 		d.changed[user.ID] = user
 	}
@@ -147,10 +147,10 @@ func (d *Draft) concerned(people *store.Reader) (pairs []pair, partial bool, err
 	if err != nil {
 		return nil, false, err
 	}
-	users, err := people.UsersWithIDs(distinct(candidates.ids, slices.Collect(maps.Keys(d.changed))))
+	users, err := people.Users().ByIDs(distinct(candidates.ids, slices.Collect(maps.Keys(d.changed))))
 	if partial = candidates.partial; err == nil && candidates.open {
 		var others []*store.User
-		others, err = people.Users(store.UserQuery{Page: store.Page{Limit: maxPeople + 1}})
+		others, err = people.Users().List(store.UserQuery{Page: store.Page{Limit: maxPeople + 1}})
 		users, partial = append(users, others...), partial || len(others) > maxPeople
 	}
 	seen := map[string]bool{}

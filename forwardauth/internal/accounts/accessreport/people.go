@@ -49,14 +49,14 @@ func findNamed(people *store.Reader, roles policy.Roles, sites []*policy.Site, e
 			}
 		}
 	}
-	if n.ids, err = people.IDsOfNames(names); err != nil {
+	if n.ids, err = people.Users().IDsOfNames(names); err != nil {
 		return n, err
 	}
 	for membership := range wanted {
 		if len(n.ids) > limit {
 			break
 		}
-		ids, err := people.MemberIDs(membership.Kind, membership.Name, limit+1)
+		ids, err := people.Memberships().UserIDs(membership.Kind, membership.Name, limit+1)
 		if err != nil {
 			return n, err
 		}

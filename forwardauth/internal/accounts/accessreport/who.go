@@ -71,13 +71,13 @@ func (m Moment) Who(people *store.Reader, site *policy.Site, request policy.Requ
 		return found, err
 	}
 	if !candidates.open && !candidates.partial {
-		users, err := people.UsersWithIDs(candidates.ids)
+		users, err := people.Users().ByIDs(candidates.ids)
 		consider(users)
 		return found, err
 	}
 	after := page.After
 	for range store.ScanLimit / batch {
-		users, err := people.Users(store.UserQuery{Page: store.Page{After: after, Limit: batch}})
+		users, err := people.Users().List(store.UserQuery{Page: store.Page{After: after, Limit: batch}})
 		if err != nil || consider(users) || len(users) < batch {
 			return found, err
 		}

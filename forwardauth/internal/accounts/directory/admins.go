@@ -39,7 +39,7 @@ func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
 		return nil
 	}
 	tx.Needs(store.Whole)
-	others, err := tx.RoleHeldByOthers(config.AdminRole, leaving.ID)
+	others, err := tx.Memberships().RoleHeldByOthers(config.AdminRole, leaving.ID)
 	if err != nil {
 		return err
 	}
@@ -86,7 +86,7 @@ func checkNotOutlasted(r *store.Reader, by audit.Actor, until int64) error {
 	if until == 0 || by.Credential.UserID == "" {
 		return nil
 	}
-	actor, err := r.User(by.Credential.UserID)
+	actor, err := r.Users().ByID(by.Credential.UserID)
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return err
 	}

@@ -62,7 +62,7 @@ func (d *Directory) SaveApp(ctx context.Context, by audit.Actor, mode Mode, ref 
 			summary := app.App
 			summary.Icon = briefIcon(app.Icon)
 			if err == nil && app.Offline.Value() < hadOffline {
-				return summary, tx.LimitOffline(name, app.Offline.Value())
+				return summary, tx.Grants().LimitOffline(name, app.Offline.Value())
 			}
 			return summary, vetted(err)
 		})

@@ -47,7 +47,7 @@ func (d *Directory) issueLink(tx *store.Tx, by audit.Actor, purpose store.LinkPu
 	}
 	// The credential was checked before this update began. An admin who has lost the
 	// role since then would leave a link that nothing deletes.
-	issuer, err := tx.User(by.Credential.UserID)
+	issuer, err := tx.Users().ByID(by.Credential.UserID)
 	if err != nil {
 		return "", found(err, "user", by.Name)
 	}
@@ -75,7 +75,7 @@ func endLinksAfterEdit(tx *store.Tx, before, user *store.User) error {
 		}
 	}
 	if user.SignIn.Established() && !before.SignIn.Established() {
-		if err := tx.DeleteUserLinksFor(user.ID, store.InvitationLink); err != nil {
+		if err := tx.Links().DeleteOfUserFor(user.ID, store.InvitationLink); err != nil {
 			return err
 		}
 	}
@@ -83,10 +83,10 @@ func endLinksAfterEdit(tx *store.Tx, before, user *store.User) error {
 	case !link.MayIssue(before):
 		return nil
 	case !link.MayIssue(user):
-		return tx.DeleteLinksIssuedBy(user.ID)
+		return tx.Links().DeleteIssuedBy(user.ID)
 	case adminUntil(user) < adminUntil(before):
 		// A role runs out without an edit, so the links must expire by themselves.
-		return tx.ShortenLinksIssuedBy(user.ID, adminRoleEnd(user))
+		return tx.Links().ShortenIssuedBy(user.ID, adminRoleEnd(user))
 	default:
 		return nil
 	}
@@ -95,10 +95,10 @@ func endLinksAfterEdit(tx *store.Tx, before, user *store.User) error {
 // endLinksAfterRemoval deletes the links that a removed user issued. It also deletes
 // the setup links, which would work again if this was the only user.
 func endLinksAfterRemoval(tx *store.Tx, user *store.User) error {
-	if err := tx.DeleteLinksIssuedBy(user.ID); err != nil {
+	if err := tx.Links().DeleteIssuedBy(user.ID); err != nil {
 		return err
 	}
-	return tx.DeleteLinksFor(store.SetupLink)
+	return tx.Links().DeleteAllFor(store.SetupLink)
 }
 
 // permit refuses an act that the actor may not do. That rests on their own session,
@@ -127,7 +127,7 @@ func (d *Directory) EndOtherSessions(ctx context.Context, by audit.Actor, ref Re
 		if _, _, err := d.findSession(tx.Reader, user.ID, keptID); err != nil {
 			return err
 		}
-		sessions, err := tx.SessionsOf(user.ID)
+		sessions, err := tx.Sessions().OfUser(user.ID)
 		if err != nil {
 			return err
 		}
@@ -164,7 +164,7 @@ func (d *Directory) EndSession(ctx context.Context, by audit.Actor, ownerID, id 
 
 // findSession finds a session and its user. Given an ownerID, it must be that user's.
 func (d *Directory) findSession(r *store.Reader, ownerID, id string) (*store.Session, *store.User, error) {
-	s, err := r.Session(id)
+	s, err := r.Sessions().ByID(id)
 	if err != nil {
 		return nil, nil, found(err, "session", id)
 	}
@@ -177,7 +177,7 @@ func ownedBy(r *store.Reader, userID, ownerID string) (*store.User, error) {
 	if ownerID != "" && ownerID != userID {
 		return nil, store.ErrNotFound
 	}
-	return r.User(userID)
+	return r.Users().ByID(userID)
 }
 
 // ResetFactors removes a user's second factors, and ends the sessions that a
@@ -187,11 +187,11 @@ func (d *Directory) ResetFactors(ctx context.Context, by audit.Actor, ref Ref) e
 		if err := d.permitCredentialFor(tx, by, user); err != nil {
 			return err
 		}
-		factors, err := tx.Factors(user.ID)
+		factors, err := tx.Factors().OfUser(user.ID)
 		if err != nil {
 			return err
 		}
-		if err := tx.DeleteFactors(factors...); err != nil {
+		if err := tx.Factors().Delete(factors...); err != nil {
 			return err
 		}
 		if err := d.sessions.EndAll(tx, user.ID); err != nil {

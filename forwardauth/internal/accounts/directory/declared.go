@@ -73,7 +73,7 @@ func (d *Directory) editPast(tx *store.Tx, edit func(*registry.Past) error) erro
 }
 
 func (d *Directory) heldButGone(r *store.Reader) ([]string, error) {
-	held, err := r.HeldRoles()
+	held, err := r.Memberships().HeldRoles()
 	return slices.DeleteFunc(held, func(role string) bool {
 		_, exists := d.env.Snapshot().Roles[role]
 		return exists
@@ -106,12 +106,12 @@ func (d *Directory) partWithRoles(tx *store.Tx, past *registry.Past) error {
 // retireRole makes a role's holders its former holders. Nothing is lost, since
 // the role may have left the file by mistake.
 func (d *Directory) retireRole(tx *store.Tx, past *registry.Past, role string) error {
-	holders, err := tx.CountHolders(role, policy.Role)
+	holders, err := tx.Memberships().CountHolders(role, policy.Role)
 	if err != nil || holders == 0 {
 		return err
 	}
 	past.FormerRoles[role] = slices.Compact(slices.Sorted(slices.Values(slices.Concat(past.FormerRoles[role], past.Roles[role]))))
-	if err := tx.RebindRole(role, policy.Role, store.FormerRole); err != nil {
+	if err := tx.Memberships().RebindRole(role, policy.Role, store.FormerRole); err != nil {
 		return err
 	}
 	return d.audit.Record(tx, audit.Background, "role.retire", role, fmt.Sprintf("it is no longer in the config file; former holders: %d", holders))
@@ -131,7 +131,7 @@ func (d *Directory) partWithApps(tx *store.Tx, past *registry.Past) error {
 		if past.Apps[name] = (registry.PastApp{Secret: tags[name], Life: token.Random()}); tags[name] == "" {
 			delete(past.Apps, name)
 		}
-		if err := errors.Join(tx.DeleteIssuedTo(name), d.audit.Record(tx, audit.Background, "app.retire", name, "it has left the config file, or has a new secret")); err != nil {
+		if err := errors.Join(tx.Grants().DeleteIssuedTo(name), d.audit.Record(tx, audit.Background, "app.retire", name, "it has left the config file, or has a new secret")); err != nil {
 			return err
 		}
 	}
@@ -161,7 +161,7 @@ func (d *Directory) record(tx *store.Tx, past *registry.Past, name registry.Name
 	i := slices.IndexFunc(d.env.Settings.Apps, func(app config.App) bool { return app.Name == name.Value })
 	known := registry.PastApp{Secret: d.secretTag(d.env.Settings.Apps[i])}
 	if past.Recorded {
-		known.Life, err = token.Random(), tx.DeleteIssuedTo(name.Value)
+		known.Life, err = token.Random(), tx.Grants().DeleteIssuedTo(name.Value)
 	}
 	past.Apps[name.Value] = known
 	return err
@@ -215,7 +215,7 @@ func (d *Directory) claim(tx *store.Tx, by audit.Actor, name registry.Name) (err
 	if name.Kind == policy.Role {
 		err = d.editPast(tx, func(past *registry.Past) error { return d.retireRole(tx, past, name.Value) })
 	} else {
-		err = tx.DeleteIssuedTo(name.Value)
+		err = tx.Grants().DeleteIssuedTo(name.Value)
 	}
 	if err != nil {
 		return err

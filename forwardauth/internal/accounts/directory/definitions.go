@@ -75,10 +75,10 @@ func briefIcon(icon string) string {
 func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
 	var body T
 	name := ref.Name
-	if err := cmp.Or(mode.expect(tx.Definition(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
+	if err := cmp.Or(mode.expect(tx.Definitions().Read(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
 		return err
 	}
-	count, err := tx.CountDefinitions(kind)
+	count, err := tx.Definitions().Count(kind)
 	if err != nil {
 		return err
 	}
@@ -94,7 +94,7 @@ func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind s
 		err = d.claim(tx, by, registry.Name{Kind: kind, Value: name})
 	}
 	if err == nil {
-		err = tx.SaveDefinition(kind, name, &body)
+		err = tx.Definitions().Save(kind, name, &body)
 	}
 	if err == nil && mode == Create && kind == store.SiteDefinition {
 		err = d.endShadowedMCP(tx)
@@ -112,14 +112,14 @@ var readable = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}
 func (d *Directory) undefine(ctx context.Context, by audit.Actor, kind string, ref Ref) error {
 	name := ref.Name
 	return d.update(ctx, func(tx *store.Tx) error {
-		if err := cmp.Or(found(tx.Definition(kind, name, new(any)), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
+		if err := cmp.Or(found(tx.Definitions().Read(kind, name, new(any)), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
 			return err
 		}
 		if err := d.release(tx, by, registry.Name{Kind: kind, Value: name}); err != nil {
 			return err
 		}
 		if kind == store.RoleDefinition {
-			if err := tx.UnbindRole(name, policy.Role); err != nil {
+			if err := tx.Memberships().UnbindRole(name, policy.Role); err != nil {
 				return err
 			}
 		}
@@ -133,7 +133,7 @@ func (d *Directory) undefine(ctx context.Context, by audit.Actor, kind string, r
 				return err
 			}
 		}
-		if err := tx.DeleteDefinition(kind, name); err != nil {
+		if err := tx.Definitions().Delete(kind, name); err != nil {
 			return err
 		}
 		return d.audit.Record(tx, by, kind+".delete", name, "")

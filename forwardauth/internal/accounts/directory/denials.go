@@ -20,7 +20,7 @@ func (d *Directory) keepDenials(tx *store.Tx, user *store.User) (string, error) 
 		return "", err
 	}
 	denials := d.denialsOf(user)
-	if err := tx.KeepDenials(identifiers, denials); err != nil {
+	if err := tx.Denials().Keep(identifiers, denials); err != nil {
 		return "", err
 	}
 	if len(denials) == 0 {
@@ -40,14 +40,14 @@ func identifiersOf(r *store.Reader, user *store.User) ([]store.Identifier, error
 	if user.EmailSource != store.EmailFromUser {
 		identifiers = append(identifiers, store.Identifier{Value: user.Email})
 	}
-	links, err := r.Identities(user.ID)
+	links, err := r.Identities().OfUser(user.ID)
 	if err != nil {
 		return nil, err
 	}
 	for _, link := range links {
 		identifiers = append(identifiers, store.Identifier{Provider: link.Provider, Value: link.Subject}, store.Identifier{Value: link.Email})
 	}
-	record, err := r.ProvisionedUser(user.ID)
+	record, err := r.SCIM().User(user.ID)
 	if errors.Is(err, store.ErrNotFound) {
 		return identifiers, nil
 	}
@@ -93,7 +93,7 @@ func (d *Directory) denialsOf(user *store.User) []store.Membership {
 
 // InheritDenials returns the edit that gives a provider's new account the denials of the same person's earlier one.
 func InheritDenials(r *store.Reader, identifiers []store.Identifier) (Edit, error) {
-	kept, err := r.KeptDenials(identifiers)
+	kept, err := r.Denials().For(identifiers)
 	if err != nil {
 		return nil, err
 	}

@@ -32,7 +32,7 @@ func (d *Directory) AddUser(tx *store.Tx, by audit.Actor, name string, edit Edit
 	if err := policy.CheckUserName(name); err != nil {
 		return nil, invalid("User name", err)
 	}
-	_, err := tx.UserNamed(name)
+	_, err := tx.Users().ByName(name)
 	if err := absent(err, "user", name); err != nil {
 		return nil, err
 	}
@@ -44,7 +44,7 @@ func (d *Directory) AddUser(tx *store.Tx, by audit.Actor, name string, edit Edit
 	if err := d.checkHandOver(tx, by, &blank, &user); err != nil {
 		return nil, err
 	}
-	if err := tx.SaveUser(nil, &user); err != nil {
+	if err := tx.Users().Save(nil, &user); err != nil {
 		return nil, err
 	}
 	if err := d.audit.Record(tx, by, "user.create", name, describeChange(&blank, &user)); err != nil {
@@ -87,7 +87,7 @@ func (d *Directory) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edi
 	if err := d.endDependents(tx, &before, user); err != nil {
 		return err
 	}
-	if err := tx.SaveUser(&before, user); err != nil {
+	if err := tx.Users().Save(&before, user); err != nil {
 		return err
 	}
 	if err := d.alertOwner(tx, by, &before, user); err != nil {
@@ -108,7 +108,7 @@ func (d *Directory) endDependents(tx *store.Tx, before, user *store.User) error 
 		}
 	}
 	if !user.Active() && user.Blocked() != before.Blocked() {
-		if err := tx.DeleteAPITokensOf(user.ID); err != nil {
+		if err := tx.APITokens().DeleteOfUser(user.ID); err != nil {
 			return err
 		}
 	}
@@ -138,7 +138,7 @@ func claimNames(tx *store.Tx, before, user *store.User) error {
 	gained := store.User{Memberships: store.MembershipsNotIn(before.Memberships, user.Memberships)}
 	for _, kind := range []string{policy.Group, policy.Org} {
 		names := gained.Names(kind)
-		existing, err := tx.ExistingNames(kind, names)
+		existing, err := tx.Teams().ExistingNames(kind, names)
 		if err != nil {
 			return err
 		}
@@ -229,7 +229,7 @@ func (d *Directory) RemoveUser(tx *store.Tx, by audit.Actor, user *store.User) e
 	if err != nil {
 		return err
 	}
-	if err := tx.DeleteUser(user.ID); err != nil {
+	if err := tx.Users().Delete(user.ID); err != nil {
 		return err
 	}
 	return d.audit.Record(tx, by, "user.delete", user.Name, detail)

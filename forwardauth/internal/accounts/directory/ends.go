@@ -103,14 +103,14 @@ func formatEnd(end time.Time) string { return end.Format(time.RFC3339) }
 
 // RemoveEnded tidies away memberships that have stopped counting, and records that.
 func (d *Directory) RemoveEnded(ctx context.Context) error {
-	ids, err := d.store.Read(ctx).UsersWithEnded(maxEndsAtOnce)
+	ids, err := d.store.Read(ctx).Memberships().UsersWithEnded(maxEndsAtOnce)
 	if err != nil {
 		return err
 	}
 	var failures []error
 	for _, id := range ids {
 		err := d.updateIn(ctx, store.OfUser(id), func(tx *store.Tx) error {
-			user, err := tx.User(id)
+			user, err := tx.Users().ByID(id)
 			if errors.Is(err, store.ErrNotFound) {
 				return nil
 			}

@@ -32,7 +32,7 @@ func (d *Directory) FormerRoles(ctx context.Context) (roles []FormerRole, err er
 	snapshot := d.env.Snapshot()
 	for _, name := range slices.Sorted(maps.Keys(snapshot.Past.FormerRoles)) {
 		role := FormerRole{Name: name, Denied: listUses(d.denyingFormer(name)), Lifted: listUses(d.liftedByReturn(name))}
-		if role.Holders, err = r.CountHolders(name, store.FormerRole); err != nil {
+		if role.Holders, err = r.Memberships().CountHolders(name, store.FormerRole); err != nil {
 			return nil, err
 		}
 		if _, role.Exists = snapshot.Roles[name]; role.Holders > 0 {
@@ -74,7 +74,7 @@ func (d *Directory) vocabulary(owner registry.Name) config.Vocabulary {
 // SettleFormerRole gives a role back to its former holders, or else forgets them.
 func (d *Directory) SettleFormerRole(ctx context.Context, by audit.Actor, name string, giveBack bool) (warnings []string, err error) {
 	err = d.update(ctx, func(tx *store.Tx) error {
-		holders, err := tx.CountHolders(name, store.FormerRole)
+		holders, err := tx.Memberships().CountHolders(name, store.FormerRole)
 		_, exists := d.env.Snapshot().Roles[name]
 		action, lifted := "role.forget", d.denyingFormer(name)
 		switch {
@@ -85,9 +85,9 @@ func (d *Directory) SettleFormerRole(ctx context.Context, by audit.Actor, name s
 			err = refusal.Conflict("There is no role %q to give back. Declare or create it first.", name)
 		case giveBack:
 			action, lifted = "role.give-back", d.liftedByReturn(name)
-			err = tx.RebindRole(name, store.FormerRole, policy.Role)
+			err = tx.Memberships().RebindRole(name, store.FormerRole, policy.Role)
 		default:
-			err = tx.UnbindRole(name, store.FormerRole)
+			err = tx.Memberships().UnbindRole(name, store.FormerRole)
 		}
 		if err == nil {
 			err = d.audit.Record(tx, by, action, name, fmt.Sprintf("former holders: %d", holders))

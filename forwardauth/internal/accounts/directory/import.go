@@ -107,7 +107,7 @@ func (d *Directory) planImport(ctx context.Context, r *store.Reader, file userfi
 	for i, user := range drafts {
 		names[i] = user.Name
 	}
-	existing, err := r.UsersNamed(names)
+	existing, err := r.Users().ByNames(names)
 	if err != nil {
 		return nil, report, err
 	}
@@ -137,7 +137,7 @@ func takenEmails(r *store.Reader, fresh []draft) (problems []userfile.Problem, e
 	for _, user := range fresh {
 		emails = append(emails, user.addresses()...)
 	}
-	holders, err := r.EmailHolders(emails)
+	holders, err := r.Users().EmailHolders(emails)
 	for _, user := range fresh {
 		for _, email := range user.addresses() {
 			if holder := holders[policy.Fold(email)]; holder != "" {
@@ -182,7 +182,7 @@ func (d *Directory) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, fr
 	created := func(user *store.User) store.Event {
 		return d.audit.Event(by, "user.create", user.Name, strings.TrimSuffix("imported, "+describeChange(&store.User{}, user), ", "))
 	}
-	if err := tx.AddUsers(users, created, &done); err != nil {
+	if err := tx.Users().AddAll(users, created, &done); err != nil {
 		return err
 	}
 	if err := d.audit.Record(tx, by, "user.import", "", report.String()); err != nil {
@@ -193,5 +193,5 @@ func (d *Directory) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, fr
 
 // ImportedHashes counts the people who have not signed in since their password's hash was imported.
 func (d *Directory) ImportedHashes(ctx context.Context) (int, error) {
-	return d.store.Browse(ctx).CountHashes(password.ImportedPrefix)
+	return d.store.Browse(ctx).Users().CountHashes(password.ImportedPrefix)
 }

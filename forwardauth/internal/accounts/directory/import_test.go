@@ -230,7 +230,7 @@ func TestAnExportLeavesOutWhatAProviderGave(t *testing.T) {
 		user.SetLocal(policy.Group, []string{"ours"})
 		user.SetLocal(policy.Role, []string{"owner@group:theirs", "reader@group:ours"})
 		user.SetLocal(store.FormerRole, []string{"clerk"})
-		return tx.SaveUser(nil, user)
+		return tx.Users().Save(nil, user)
 	}))
 	Contains(t, "the export", w.Export(), "\nsam,,,ours,,reader@group:ours,yes,")
 }

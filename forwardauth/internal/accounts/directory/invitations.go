@@ -68,7 +68,7 @@ func (d *Directory) Invite(ctx context.Context, by audit.Actor, mode Mode, ref R
 }
 
 func (d *Directory) toInvite(tx *store.Tx, by audit.Actor, mode Mode, ref Ref, edit Edit) (*store.User, error) {
-	user, err := tx.UserNamed(ref.Name)
+	user, err := tx.Users().ByName(ref.Name)
 	switch {
 	case mode == Create:
 		return d.AddUser(tx, by, ref.Name, edit)
@@ -91,12 +91,12 @@ func endClaim(user *store.User) error {
 }
 
 // outdateForms gives a user a new version, so that reloading the page that shows a link does not replace it.
-func outdateForms(tx *store.Tx, user *store.User) error { return tx.SaveUser(user, user) }
+func outdateForms(tx *store.Tx, user *store.User) error { return tx.Users().Save(user, user) }
 
 // WithdrawInvitation ends a user's invitation. The account stays.
 func (d *Directory) WithdrawInvitation(ctx context.Context, by audit.Actor, ref Ref) error {
 	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := tx.DeleteUserLinksFor(user.ID, store.InvitationLink); err != nil {
+		if err := tx.Links().DeleteOfUserFor(user.ID, store.InvitationLink); err != nil {
 			return err
 		}
 		if err := d.EditUser(tx, by, user, endClaim); err != nil {
@@ -112,7 +112,7 @@ func (d *Directory) InvitedUntil(ctx context.Context, user *store.User) (until t
 	if !isUnused(user) {
 		return time.Time{}, false, nil
 	}
-	until, err = d.store.Read(ctx).OpenLinkExpiry(user.ID, store.InvitationLink)
+	until, err = d.store.Read(ctx).Links().LastExpiry(user.ID, store.InvitationLink)
 	return until, true, err
 }
 

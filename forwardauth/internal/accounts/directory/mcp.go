@@ -10,7 +10,7 @@ import (
 
 // endMCP ends what MCP clients hold at a site. It runs when the site loses mcp, and
 // again when it gains it: a replica that lagged may have issued more in between.
-func endMCP(tx *store.Tx, site string) error { return tx.DeleteIssuedForMCPSite(site) }
+func endMCP(tx *store.Tx, site string) error { return tx.Grants().DeleteIssuedForMCPSite(site) }
 
 // partWithMCP notices the config file's sites that have lost or gained mcp.
 func (d *Directory) partWithMCP(tx *store.Tx, past *registry.Past) error {
@@ -35,7 +35,7 @@ func (d *Directory) endShadowedMCP(tx *store.Tx) error {
 	if !d.env.Snapshot().HasMCP() {
 		return nil
 	}
-	servers, err := tx.GrantedMCPServers()
+	servers, err := tx.Grants().MCPServers()
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (d *Directory) endShadowedMCP(tx *store.Tx) error {
 		if own == nil || !own.MCP {
 			continue
 		}
-		if err := tx.DeleteMCPGrants(server); err != nil {
+		if err := tx.Grants().DeleteForMCPServer(server); err != nil {
 			return err
 		}
 	}
@@ -61,7 +61,7 @@ func (d *Directory) endShadowedMCP(tx *store.Tx) error {
 
 // endUnguardedMCP ends the grants for MCP servers that a site in the config file has taken over.
 func (d *Directory) endUnguardedMCP(ctx context.Context) error {
-	servers, err := d.store.Read(ctx).GrantedMCPServers()
+	servers, err := d.store.Read(ctx).Grants().MCPServers()
 	if err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func (d *Directory) endUnguardedMCP(ctx context.Context) error {
 	return d.update(ctx, func(tx *store.Tx) error {
 		// The update has brought the snapshot up to date.
 		for _, server := range unguarded(d.env.Snapshot(), servers) {
-			if err := tx.DeleteMCPGrants(server); err != nil {
+			if err := tx.Grants().DeleteForMCPServer(server); err != nil {
 				return err
 			}
 		}

@@ -19,7 +19,7 @@ func (d *Directory) MCPGrantsOf(ctx context.Context, sessions []*store.Session) 
 	if !d.env.Snapshot().HasMCP() {
 		return nil, nil
 	}
-	grants, err := d.store.Read(ctx).GrantsOfSessions(sessions)
+	grants, err := d.store.Read(ctx).Grants().OfSessions(sessions)
 	for _, grant := range grants {
 		if grant.Client().IsMCP() && grant.Live(d.env.Now()) {
 			held = append(held, MCPGrant{MCPClient: grant.MCP, Grant: grant})
@@ -31,7 +31,7 @@ func (d *Directory) MCPGrantsOf(ctx context.Context, sessions []*store.Session) 
 // EndMCPGrant ends one of a user's.
 func (d *Directory) EndMCPGrant(ctx context.Context, by audit.Actor, ownerID, id string) error {
 	return d.updateIn(ctx, store.OfUser(ownerID), func(tx *store.Tx) error {
-		grants, err := tx.GrantsOfUser(ownerID, store.OAuthGrant)
+		grants, err := tx.Grants().OfUser(ownerID, store.OAuthGrant)
 		if err != nil {
 			return err
 		}
@@ -41,7 +41,7 @@ func (d *Directory) EndMCPGrant(ctx context.Context, by audit.Actor, ownerID, id
 		if len(grants) == 0 {
 			return found(store.ErrNotFound, "MCP client", id)
 		}
-		if err := tx.EndGrants(grants); err != nil {
+		if err := tx.Grants().End(grants); err != nil {
 			return err
 		}
 		return d.audit.Record(tx, by, "grant.end", by.Name, grants[0].Client().String())

@@ -86,7 +86,7 @@ func (d *Directory) release(tx *store.Tx, by audit.Actor, name registry.Name) er
 		return refusal.Conflict("A rule names the %s, or rests on it: %s. Change the rule first.", nounOf(name), listUses(uses))
 	}
 	if name.Kind == store.AppDefinition {
-		if err := tx.DeleteIssuedTo(name.Value); err != nil {
+		if err := tx.Grants().DeleteIssuedTo(name.Value); err != nil {
 			return err
 		}
 	}
@@ -102,7 +102,7 @@ func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) err
 		if use.Owner.Kind == store.AppDefinition {
 			body = &app
 		}
-		if err := tx.Definition(use.Owner.Kind, use.Owner.Value, body); err != nil {
+		if err := tx.Definitions().Read(use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
 		lists := body.Admitting()
@@ -113,7 +113,7 @@ func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) err
 			*list = slices.DeleteFunc(*list, func(rule string) bool { return rule == use.Rule })
 		}
 		app.ReplaceKeyedRule(use.Rule, "")
-		if err := tx.SaveDefinition(use.Owner.Kind, use.Owner.Value, body); err != nil {
+		if err := tx.Definitions().Save(use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
 		if err := d.audit.Record(tx, by, use.Owner.Kind+".update", use.Owner.Value, fmt.Sprintf("the %s has ended, and with it: %s", nounOf(name), use)); err != nil {

@@ -23,7 +23,7 @@ func (d *Directory) limitOffline(tx *store.Tx, past *registry.Past) error {
 	past.Offline = d.declaredOffline()
 	for app, lifetime := range had {
 		if has := past.Offline[app]; has < lifetime {
-			if err := tx.LimitOffline(app, has.Value()); err != nil {
+			if err := tx.Grants().LimitOffline(app, has.Value()); err != nil {
 				return err
 			}
 		}

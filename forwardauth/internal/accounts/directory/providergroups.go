@@ -28,7 +28,7 @@ func (d *Directory) EndProviderGroup(tx *store.Tx, by audit.Actor, team *store.T
 		return refusal.New(http.StatusConflict, "A rule denies the %s. An administrator must change that rule first.", nounOf(name)).
 			Because(errors.New(listUses(uses)))
 	}
-	hasOthers, err := tx.HasOtherMembers(team, team.Provider)
+	hasOthers, err := tx.Teams().HasOtherMembers(team, team.Provider)
 	if err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func (d *Directory) EndProviderGroup(tx *store.Tx, by audit.Actor, team *store.T
 
 // removeTeam is the one way in which a group or an organisation ends.
 func (d *Directory) removeTeam(tx *store.Tx, by audit.Actor, name registry.Name, detail string) error {
-	members, err := tx.MemberIDs(name.Kind, name.Value, 1)
+	members, err := tx.Memberships().UserIDs(name.Kind, name.Value, 1)
 	if err != nil {
 		return err
 	}
@@ -49,9 +49,9 @@ func (d *Directory) removeTeam(tx *store.Tx, by audit.Actor, name registry.Name,
 	if err := d.release(tx, by, name); err != nil {
 		return err
 	}
-	remove := tx.DeleteTeam
+	remove := tx.Teams().Delete
 	if wasEmpty {
-		remove = tx.DeleteEmptyTeam
+		remove = tx.Teams().DeleteEmpty
 	}
 	if err := remove(name.Kind, name.Value); err != nil {
 		return err
@@ -86,12 +86,12 @@ func (d *Directory) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store
 		return use.Declared
 	})
 	if len(declared) > 0 && !deniesNewName {
-		if err := tx.DenyProviderMembers(group, oldRule); err != nil {
+		if err := tx.ProviderGroups().DenyMembers(group, oldRule); err != nil {
 			return err
 		}
 	}
 
-	hasOthers, err := tx.HasOtherMembers(old, provider)
+	hasOthers, err := tx.Teams().HasOtherMembers(old, provider)
 	if err != nil {
 		return err
 	}
@@ -123,7 +123,7 @@ func (d *Directory) RemoveEmptyTeams(ctx context.Context) error {
 }
 
 func (d *Directory) unusedTeams(r *store.Reader) ([]registry.Name, error) {
-	empty, err := r.EmptyProviderTeams()
+	empty, err := r.Teams().EmptyFromProviders()
 	if err != nil || len(empty) == 0 {
 		return nil, err
 	}
@@ -133,7 +133,7 @@ func (d *Directory) unusedTeams(r *store.Reader) ([]registry.Name, error) {
 		inUse[use.Name] = true
 	}
 	for provider, recorded := range snapshot.Past.SignIn.Providers {
-		groups, err := r.AllProvisionedGroups(provider)
+		groups, err := r.SCIM().AllGroups(provider)
 		if err != nil {
 			return nil, err
 		}

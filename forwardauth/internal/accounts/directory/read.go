@@ -14,17 +14,17 @@ func (d *Directory) User(ctx context.Context, name string) (*store.User, error) 
 
 // UserName returns a user's name, or "" if they are gone.
 func (d *Directory) UserName(ctx context.Context, id string) (string, error) {
-	return d.store.Browse(ctx).UserName(id)
+	return d.store.Browse(ctx).Users().NameOf(id)
 }
 
 // Users lists users by name.
 func (d *Directory) Users(ctx context.Context, query store.UserQuery) ([]*store.User, error) {
-	return d.store.Browse(ctx).Users(query)
+	return d.store.Browse(ctx).Users().List(query)
 }
 
 // SearchUsers is Users that looks through no more than [store.ScanLimit].
 func (d *Directory) SearchUsers(ctx context.Context, query store.UserQuery) (store.Found[*store.User], error) {
-	return d.store.Browse(ctx).SearchUsers(query)
+	return d.store.Browse(ctx).Users().Search(query)
 }
 
 // UsersAhead finds the likeliest matches beyond where a search's first page stopped, if it did.
@@ -33,11 +33,13 @@ func (d *Directory) UsersAhead(ctx context.Context, query store.UserQuery, stopp
 		return nil, nil
 	}
 	query.After = stoppedAt
-	return d.store.Browse(ctx).UsersAhead(query)
+	return d.store.Browse(ctx).Users().SearchAhead(query)
 }
 
 // HasUsers reports whether there is any user.
-func (d *Directory) HasUsers(ctx context.Context) (bool, error) { return d.store.Read(ctx).HasUsers() }
+func (d *Directory) HasUsers(ctx context.Context) (bool, error) {
+	return d.store.Read(ctx).Users().Exist()
+}
 
 // Holdings is all by which one user can get in, beside a password.
 type Holdings struct {
@@ -65,16 +67,16 @@ func (d *Directory) HoldingsOf(ctx context.Context, userID string) (Holdings, er
 			held.Sessions = append(held.Sessions, s)
 		}
 	}
-	if held.Tokens, err = r.APITokensOf(userID); err != nil {
+	if held.Tokens, err = r.APITokens().OfUser(userID); err != nil {
 		return held, err
 	}
-	if held.Factors, err = r.Factors(userID); err != nil {
+	if held.Factors, err = r.Factors().OfUser(userID); err != nil {
 		return held, err
 	}
-	if held.Links, err = r.Identities(userID); err != nil {
+	if held.Links, err = r.Identities().OfUser(userID); err != nil {
 		return held, err
 	}
-	record, err := r.ProvisionedUser(userID)
+	record, err := r.SCIM().User(userID)
 	if errors.Is(err, store.ErrNotFound) {
 		return held, nil
 	}
@@ -89,7 +91,7 @@ func (d *Directory) HoldingsOf(ctx context.Context, userID string) (Holdings, er
 
 // Factors lists a user's second factors.
 func (d *Directory) Factors(ctx context.Context, userID string) (store.Factors, error) {
-	return d.store.Read(ctx).Factors(userID)
+	return d.store.Read(ctx).Factors().OfUser(userID)
 }
 
 // Team finds a group or an organisation.
@@ -99,12 +101,12 @@ func (d *Directory) Team(ctx context.Context, kind, name string) (*store.Team, e
 
 // Teams lists the teams of one kind by name.
 func (d *Directory) Teams(ctx context.Context, kind, search string, page store.Page) (store.Found[*store.Team], error) {
-	return d.store.Browse(ctx).Teams(kind, search, page)
+	return d.store.Browse(ctx).Teams().Search(kind, search, page)
 }
 
 // CountMembers counts a team's.
 func (d *Directory) CountMembers(ctx context.Context, kind, name string) (int, error) {
-	return d.store.Browse(ctx).CountMembers(kind, name)
+	return d.store.Browse(ctx).Memberships().Count(kind, name)
 }
 
 // Token finds a token and its user. Given an ownerID, it must be that user's.
@@ -114,7 +116,7 @@ func (d *Directory) Token(ctx context.Context, ownerID, id string) (*store.APITo
 
 // Tokens lists API tokens by id: one user's, or with no userID everyone's.
 func (d *Directory) Tokens(ctx context.Context, userID string, page store.Page) ([]*store.APIToken, error) {
-	return d.store.Browse(ctx).APITokens(userID, page)
+	return d.store.Browse(ctx).APITokens().List(userID, page)
 }
 
 // Session finds a session and its user. Given an ownerID, it must be that user's.
@@ -124,12 +126,12 @@ func (d *Directory) Session(ctx context.Context, ownerID, id string) (*store.Ses
 
 // Sessions lists unexpired sessions by id: one user's, or with no userID everyone's.
 func (d *Directory) Sessions(ctx context.Context, userID string, page store.Page) ([]*store.Session, error) {
-	return d.store.Browse(ctx).Sessions(userID, d.env.Now(), page)
+	return d.store.Browse(ctx).Sessions().List(userID, d.env.Now(), page)
 }
 
 // Events lists the audit log, newest first.
 func (d *Directory) Events(ctx context.Context, query store.EventQuery) (store.Found[*store.Event], error) {
-	return d.store.Browse(ctx).SearchEvents(query)
+	return d.store.Browse(ctx).Events().Search(query)
 }
 
 // FactorKinds returns, by user id, the kinds of second factor that some users have.
@@ -139,7 +141,7 @@ func (d *Directory) FactorKinds(ctx context.Context, users []*store.User) (map[s
 		ids[i] = user.ID
 	}
 	for _, kind := range []string{store.Passkey, store.TOTP} {
-		holders, err := d.store.Browse(ctx).WithFactor(kind, ids)
+		holders, err := d.store.Browse(ctx).Factors().HoldersAmong(kind, ids)
 		if err != nil {
 			return nil, err
 		}

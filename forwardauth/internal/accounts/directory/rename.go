@@ -49,7 +49,7 @@ func (d *Directory) rename(ctx context.Context, by audit.Actor, ref Ref, name st
 			return err
 		}
 		before := *user
-		if holder, err := tx.UserNamed(name); err != nil || holder.ID != user.ID || holder.Name == name {
+		if holder, err := tx.Users().ByName(name); err != nil || holder.ID != user.ID || holder.Name == name {
 			if err := absent(err, "user", name); err != nil {
 				return err
 			}
@@ -62,7 +62,7 @@ func (d *Directory) rename(ctx context.Context, by audit.Actor, ref Ref, name st
 			return err
 		}
 		user.Name = name
-		if err := tx.SaveUser(&before, user); err != nil {
+		if err := tx.Users().Save(&before, user); err != nil {
 			return err
 		}
 		return d.audit.Record(tx, by, "user.rename", name, fmt.Sprintf("was %q", before.Name))
@@ -142,11 +142,11 @@ func (d *Directory) editOwners(tx *store.Tx, by audit.Actor, uses []registry.Use
 		if owner.Kind == store.AppDefinition {
 			body = &registry.StoredApp{}
 		}
-		if err := tx.Definition(owner.Kind, owner.Value, body); err != nil {
+		if err := tx.Definitions().Read(owner.Kind, owner.Value, body); err != nil {
 			return err
 		}
 		edit(body)
-		if err := tx.SaveDefinition(owner.Kind, owner.Value, body); err != nil {
+		if err := tx.Definitions().Save(owner.Kind, owner.Value, body); err != nil {
 			return err
 		}
 		if err := d.audit.Record(tx, by, owner.Kind+".update", owner.Value, detail); err != nil {

@@ -48,7 +48,7 @@ func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *stor
 		return refusal.Invalid("%.40q is not a method such as GET.", method)
 	}
 	return d.updateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error {
-		earlier, err := tx.AccessRequests(user.ID, maxRequestsKept)
+		earlier, err := tx.AccessRequests().List(user.ID, maxRequestsKept)
 		if err != nil {
 			return err
 		}
@@ -58,7 +58,7 @@ func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *stor
 			case other.Host == request.Host && !other.Declined:
 				return nil
 			case other.Host == request.Host:
-				if err := tx.DeleteAccessRequest(other.ID); err != nil {
+				if err := tx.AccessRequests().Delete(other.ID); err != nil {
 					return err
 				}
 			case !other.Declined:
@@ -71,7 +71,7 @@ func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *stor
 		if err := d.limits.Ration(tx, store.Bucket{Name: "requests " + user.ID, Burst: maxRequestsPerUser, Refill: time.Hour}); err != nil {
 			return err
 		}
-		if err := tx.SaveAccessRequest(request); err != nil {
+		if err := tx.AccessRequests().Save(request); err != nil {
 			return err
 		}
 		if err := d.audit.Record(tx, by, "access.request", request.Host, request.Note); err != nil {
@@ -85,7 +85,7 @@ func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *stor
 
 // RequestsOf lists what a person has asked for and still lacks: waiting, or lately declined.
 func (d *Directory) RequestsOf(ctx context.Context, user *store.User) ([]*store.AccessRequest, error) {
-	requests, err := d.store.Read(ctx).AccessRequests(user.ID, maxRequestsKept)
+	requests, err := d.store.Read(ctx).AccessRequests().List(user.ID, maxRequestsKept)
 	return slices.DeleteFunc(requests, func(request *store.AccessRequest) bool {
 		site, verdict := d.judge(request, user)
 		return site == nil || verdict.Outcome > policy.SignIn || !request.ExpiresAt.After(d.env.Now())
@@ -109,10 +109,10 @@ type OpenRequest struct {
 // OpenRequests lists the oldest.
 func (d *Directory) OpenRequests(ctx context.Context, limit int) ([]OpenRequest, error) {
 	r := d.store.Browse(ctx)
-	requests, err := r.AccessRequests("", limit)
+	requests, err := r.AccessRequests().List("", limit)
 	open := make([]OpenRequest, len(requests))
 	for i, request := range requests {
-		user, err := r.User(request.UserID)
+		user, err := r.Users().ByID(request.UserID)
 		if err != nil {
 			return nil, err
 		}
@@ -207,14 +207,14 @@ var errRulesChanged = refusal.Conflict("The rules have changed since this page w
 // the remedy that the admin agreed to; and until is when the grant ends.
 func (d *Directory) AnswerRequest(ctx context.Context, by audit.Actor, id string, grant bool, shown, until string) error {
 	return d.update(ctx, func(tx *store.Tx) error {
-		request, err := tx.AccessRequest(id)
+		request, err := tx.AccessRequests().ByID(id)
 		if err == nil && request.Declined {
 			err = store.ErrNotFound
 		}
 		if err != nil {
 			return found(err, "open request", id)
 		}
-		user, err := tx.User(request.UserID)
+		user, err := tx.Users().ByID(request.UserID)
 		if err != nil {
 			return err
 		}
@@ -225,11 +225,11 @@ func (d *Directory) AnswerRequest(ctx context.Context, by audit.Actor, id string
 				return errRulesChanged
 			}
 			if action, err = "access.grant", remedy.apply(tx, by, until); err == nil {
-				err = tx.DeleteAccessRequest(id)
+				err = tx.AccessRequests().Delete(id)
 			}
 		} else {
 			request.Declined, request.ExpiresAt = true, d.env.Now().Add(declinedLifetime)
-			err = tx.SaveAccessRequest(request)
+			err = tx.AccessRequests().Save(request)
 		}
 		if err != nil {
 			return err

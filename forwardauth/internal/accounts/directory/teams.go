@@ -25,7 +25,7 @@ func TeamNoun(kind string) string {
 
 // findTeam finds a group or an organisation.
 func (d *Directory) findTeam(r *store.Reader, kind, name string) (*store.Team, error) {
-	team, err := r.Team(kind, name)
+	team, err := r.Teams().ByName(kind, name)
 	return team, found(err, TeamNoun(kind), name)
 }
 
@@ -42,7 +42,7 @@ func (d *Directory) SaveTeam(ctx context.Context, by audit.Actor, mode Mode, kin
 		return invalid("Name", err)
 	}
 	return d.update(ctx, func(tx *store.Tx) error {
-		team, err := tx.Team(kind, name)
+		team, err := tx.Teams().ByName(kind, name)
 		if err := cmp.Or(mode.expect(err, TeamNoun(kind), name), ref.check(TeamNoun(kind), Version(team))); err != nil {
 			return err
 		}
@@ -51,7 +51,7 @@ func (d *Directory) SaveTeam(ctx context.Context, by audit.Actor, mode Mode, kin
 		if err := plaintext.Check(team.Description, maxDescription); err != nil {
 			return invalid("Description", err)
 		}
-		if err := tx.SaveTeam(team); err != nil {
+		if err := tx.Teams().Save(team); err != nil {
 			return err
 		}
 		return d.audit.Record(tx, by, kind+"."+string(mode), name, team.Description)

@@ -104,7 +104,7 @@ func (d *Directory) saveToken(tx *store.Tx, by audit.Actor, action string, owner
 		record.ExpiresAt = d.env.Now().Add(spec.Expires.Value())
 	}
 
-	others, err := tx.APITokensOf(owner.ID)
+	others, err := tx.APITokens().OfUser(owner.ID)
 	others = slices.DeleteFunc(others, func(other *store.APIToken) bool { return other.ID == record.ID })
 	switch {
 	case err != nil:
@@ -114,7 +114,7 @@ func (d *Directory) saveToken(tx *store.Tx, by audit.Actor, action string, owner
 	case slices.ContainsFunc(others, func(other *store.APIToken) bool { return other.Name == record.Name }):
 		return refusal.Conflict("%s already has a token named %q.", owner.Name, record.Name)
 	}
-	if err := tx.SaveAPIToken(record); err != nil {
+	if err := tx.APITokens().Save(record); err != nil {
 		return err
 	}
 	return d.audit.Record(tx, by, action, owner.Name, strings.Join(append([]string{record.Name}, record.Hosts...), " "))
@@ -122,7 +122,7 @@ func (d *Directory) saveToken(tx *store.Tx, by audit.Actor, action string, owner
 
 // findToken finds a token and its user. Given an ownerID, it must be that user's.
 func (d *Directory) findToken(r *store.Reader, ownerID, id string) (*store.APIToken, *store.User, error) {
-	record, err := r.APIToken(id)
+	record, err := r.APITokens().ByID(id)
 	if err != nil {
 		return nil, nil, found(err, "token", id)
 	}
@@ -141,7 +141,7 @@ func (d *Directory) tokenAsSeen(r *store.Reader, ownerID string, id Ref) (*store
 // RevokeToken removes a token. Given an ownerID, it must be that user's.
 func (d *Directory) RevokeToken(ctx context.Context, by audit.Actor, ownerID string, id Ref) error {
 	return d.withToken(ctx, ownerID, id, func(tx *store.Tx, record *store.APIToken, owner *store.User) error {
-		if err := tx.DeleteAPIToken(record); err != nil {
+		if err := tx.APITokens().Delete(record); err != nil {
 			return err
 		}
 		return d.audit.Record(tx, by, "token.revoke", owner.Name, record.Name)

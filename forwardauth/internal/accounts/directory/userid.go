@@ -18,14 +18,14 @@ func (d *Directory) NameFor(ctx context.Context, nameOrID string) (string, error
 		return nameOrID, nil
 	}
 	r := d.store.Read(ctx)
-	user, err := r.User(policy.Fold(nameOrID))
+	user, err := r.Users().ByID(policy.Fold(nameOrID))
 	if errors.Is(err, store.ErrNotFound) {
 		return nameOrID, nil
 	}
 	if err != nil {
 		return "", err
 	}
-	switch namesake, err := r.UserNamed(nameOrID); {
+	switch namesake, err := r.Users().ByName(nameOrID); {
 	case err == nil && namesake.ID != user.ID:
 		return "", refusal.Conflict("%s is the id of %q, and the name of the user with the id %s. Use one of those.", nameOrID, user.Name, namesake.ID)
 	case err != nil && !errors.Is(err, store.ErrNotFound):

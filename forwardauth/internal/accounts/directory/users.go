@@ -38,7 +38,7 @@ type UserChange struct {
 
 // findUser finds a user by name.
 func (d *Directory) findUser(r *store.Reader, name string) (*store.User, error) {
-	user, err := r.UserNamed(name)
+	user, err := r.Users().ByName(name)
 	return user, found(err, "user", name)
 }
 
@@ -187,7 +187,7 @@ func isFromProvider(m store.Membership) bool {
 
 // enable is for the command line. It also unblocks an account that no provider could any more.
 func (d *Directory) enable(tx *store.Tx, user *store.User, edit Edit) error {
-	record, err := tx.ProvisionedUser(user.ID)
+	record, err := tx.SCIM().User(user.ID)
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return err
 	}

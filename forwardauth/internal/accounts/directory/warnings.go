@@ -27,7 +27,7 @@ const (
 func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
 	r := d.store.Browse(ctx)
 	// Before there are people, no rule matches anybody.
-	if exist, err := r.HasUsers(); !exist {
+	if exist, err := r.Users().Exist(); !exist {
 		return nil, err
 	}
 	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(registry.Use) bool { return true }))
@@ -123,7 +123,7 @@ func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []s
 	for kind, names := range asked {
 		found := d.namesInForce(kind)
 		if kind == policy.User || kind == policy.Group || kind == policy.Org {
-			if found, err = r.ExistingNames(kind, names); err != nil {
+			if found, err = r.Teams().ExistingNames(kind, names); err != nil {
 				return nil, err
 			}
 		}
@@ -177,7 +177,7 @@ func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error)
 	for _, after := range []string{"", folded[:len(folded)/2]} {
 		switch page := (store.Page{After: after, Limit: nearCandidates}); name.Kind {
 		case policy.User:
-			users, err := r.Users(store.UserQuery{Page: page})
+			users, err := r.Users().List(store.UserQuery{Page: page})
 			if err != nil {
 				return "", err
 			}
@@ -185,7 +185,7 @@ func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error)
 				candidates = append(candidates, user.Name)
 			}
 		case policy.Group, policy.Org:
-			teams, err := r.Teams(name.Kind, "", page)
+			teams, err := r.Teams().Search(name.Kind, "", page)
 			if err != nil {
 				return "", err
 			}
@@ -224,7 +224,7 @@ func (d *Directory) Inherits(ctx context.Context, name registry.Name) (warnings 
 			}
 		}
 	case policy.Role:
-		holders, err := r.CountHolders(name.Value, store.FormerRole)
+		holders, err := r.Memberships().CountHolders(name.Value, store.FormerRole)
 		if holders > 0 {
 			warnings = append(warnings, fmt.Sprintf("An earlier role of this name has former holders (%d). They do not hold this one unless you give it back.", holders))
 		}
@@ -249,7 +249,7 @@ func (d *Directory) UserWarnings(ctx context.Context, name string) ([]string, er
 	if user.Email == "" {
 		return warnings, nil
 	}
-	same, err := r.UsersWithEmail(user.Email)
+	same, err := r.Users().ByEmail(user.Email)
 	if len(same) < 2 {
 		return warnings, err
 	}

@@ -52,7 +52,7 @@ func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *connector.Prov
 	}
 	name := ownedEmail(p, profile)
 	if name != "" {
-		same, err := tx.UsersWithEmail(name)
+		same, err := tx.Users().ByEmail(name)
 		if err != nil {
 			return nil, err
 		}
@@ -63,7 +63,7 @@ func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *connector.Prov
 	if policy.CheckUserName(name) != nil {
 		name = accountName(p, profile)
 		// A handle can pass to someone else, and subjects may differ in case alone.
-		if _, err := tx.UserNamed(name); err == nil {
+		if _, err := tx.Users().ByName(name); err == nil {
 			name = p.Name + ":" + token.ShortHash(profile.Subject)
 		}
 	}
@@ -125,9 +125,9 @@ func speaksFor(p *connector.Provider, email string) bool {
 func (acc *Accounts) checkOrigin(tx *store.Tx, p *connector.Provider, profile *connector.Profile, link *store.Identity, user *store.User) error {
 	// Links that name no issuer belong to the first that was seen under this name.
 	record := "first issuer of " + p.Name
-	first, err := tx.Meta(record)
+	first, err := tx.Metadata().Get(record)
 	if err == nil && first == "" {
-		first, err = p.Origin(), tx.SetMeta(record, p.Origin())
+		first, err = p.Origin(), tx.Metadata().Set(record, p.Origin())
 	}
 	if err != nil || link == nil {
 		return err
@@ -146,11 +146,11 @@ func (acc *Accounts) checkOrigin(tx *store.Tx, p *connector.Provider, profile *c
 // operator opted in, any person's.
 func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, same []*store.User) error {
 	user := same[0]
-	expected, err := tx.IsExpected(user)
+	expected, err := tx.Users().IsExpected(user)
 	if err != nil {
 		return err
 	}
-	tokens, err := tx.APITokensOf(user.ID)
+	tokens, err := tx.APITokens().OfUser(user.ID)
 	if err != nil {
 		return err
 	}
@@ -177,14 +177,14 @@ func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *connector.Provider,
 // hasOtherSubject reports whether a provider knows an account already. A login
 // that is not linked to it is then from someone who inherited the address.
 func hasOtherSubject(r *store.Reader, p *connector.Provider, user *store.User) (bool, error) {
-	links, err := r.Identities(user.ID)
+	links, err := r.Identities().OfUser(user.ID)
 	if err != nil {
 		return false, err
 	}
 	if slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == p.Name }) {
 		return true, nil
 	}
-	record, err := r.ProvisionedUser(user.ID)
+	record, err := r.SCIM().User(user.ID)
 	if errors.Is(err, store.ErrNotFound) {
 		return false, nil
 	}

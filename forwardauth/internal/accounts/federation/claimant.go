@@ -70,7 +70,7 @@ func directoryLink(r *store.Reader, directories connector.Providers, user *store
 	if user == nil {
 		return nil, nil
 	}
-	links, err := r.Identities(user.ID)
+	links, err := r.Identities().OfUser(user.ID)
 	if links = slices.DeleteFunc(links, func(link *store.Identity) bool { return directories.Named(link.Provider) == nil }); len(links) != 1 {
 		return nil, err
 	}

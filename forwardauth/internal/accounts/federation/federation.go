@@ -105,7 +105,7 @@ func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (p
 // Scope is that of a subject's account. If there is none, it serves to turn a
 // stranger away; making an account needs [store.Whole].
 func (acc *Accounts) Scope(ctx context.Context, p *connector.Provider, subject string) (store.Scope, error) {
-	link, err := acc.store.Read(ctx).Identity(p.Name, subject)
+	link, err := acc.store.Read(ctx).Identities().BySubject(p.Name, subject)
 	if errors.Is(err, store.ErrNotFound) {
 		return store.OfTopic("subject " + p.Name + " " + subject), nil
 	}
@@ -172,14 +172,14 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *connector.Provide
 
 // linked returns the account of a provider's subject, or nils.
 func linked(r *store.Reader, p *connector.Provider, subject string) (*store.Identity, *store.User, error) {
-	link, err := r.Identity(p.Name, subject)
+	link, err := r.Identities().BySubject(p.Name, subject)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, nil, nil
 	}
 	if err != nil {
 		return nil, nil, err
 	}
-	user, err := r.User(link.UserID)
+	user, err := r.Users().ByID(link.UserID)
 	return link, user, err
 }
 

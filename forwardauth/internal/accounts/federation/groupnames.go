@@ -44,7 +44,7 @@ func (n groupNamer) named(kind, ownName string) store.ProviderGroup {
 // allNames lists every name under which a SCIM group may have members, beginning with its display name.
 // An external id that is another group's display name is that group's.
 func (n groupNamer) allNames(r *store.Reader, group *store.ProvisionedGroup) ([]store.ProviderGroup, error) {
-	others, err := r.ProvisionedGroupsCalled(n.provider.Name, idSpellings(group.ExternalID))
+	others, err := r.SCIM().GroupsCalled(n.provider.Name, idSpellings(group.ExternalID))
 	if err != nil {
 		return nil, err
 	}
@@ -70,7 +70,7 @@ func (n groupNamer) inUse(r *store.Reader, names []store.ProviderGroup) ([]store
 	for _, name := range names {
 		teams = append(teams, name.Team)
 	}
-	founded, err := r.NamedByProvider(n.provider.Name, teams)
+	founded, err := r.Teams().NamedByProvider(n.provider.Name, teams)
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +88,7 @@ func (n groupNamer) spreadMembers(tx *store.Tx, from, names []store.ProviderGrou
 			if other == to {
 				continue
 			}
-			if err := tx.CopyProviderMembers(other, to); err != nil {
+			if err := tx.ProviderGroups().CopyMembers(other, to); err != nil {
 				return err
 			}
 		}
@@ -102,7 +102,7 @@ func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, 
 	for _, claim := range claims {
 		spellings = append(spellings, idSpellings(claim)...)
 	}
-	groups, err := r.ProvisionedGroupsCalled(n.provider.Name, spellings)
+	groups, err := r.SCIM().GroupsCalled(n.provider.Name, spellings)
 	if err != nil {
 		return nil, err
 	}
@@ -110,7 +110,7 @@ func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, 
 	for _, group := range groups {
 		ids = append(ids, idSpellings(group.ExternalID)...)
 	}
-	others, err := r.ProvisionedGroupsCalled(n.provider.Name, ids)
+	others, err := r.SCIM().GroupsCalled(n.provider.Name, ids)
 	if err != nil {
 		return nil, err
 	}
@@ -138,7 +138,7 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 	for _, claim := range claims {
 		teams = append(teams, n.prefix+claim)
 	}
-	existing, err := tx.ExistingNames(policy.Group, teams)
+	existing, err := tx.Teams().ExistingNames(policy.Group, teams)
 	if err != nil {
 		return err
 	}
@@ -147,7 +147,7 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 			spellings = append(spellings, idSpellings(claim)...)
 		}
 	}
-	groups, err := tx.ProvisionedGroupsCalled(n.provider.Name, spellings)
+	groups, err := tx.SCIM().GroupsCalled(n.provider.Name, spellings)
 	if err != nil {
 		return err
 	}
@@ -174,9 +174,9 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 
 // foundTeam makes a team for a provider unless it exists, and reports whether the team is that provider's.
 func foundTeam(tx *store.Tx, p *connector.Provider, kind, name string) (bool, error) {
-	team, err := tx.Team(kind, name)
+	team, err := tx.Teams().ByName(kind, name)
 	if errors.Is(err, store.ErrNotFound) {
-		return true, tx.SaveTeam(&store.Team{Kind: kind, Name: name, Provider: p.Name})
+		return true, tx.Teams().Save(&store.Team{Kind: kind, Name: name, Provider: p.Name})
 	}
 	if err != nil {
 		return false, err

@@ -45,7 +45,7 @@ type GroupChange struct {
 // Groups returns a page of the provider's groups, and how many match in all.
 func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (groups []Group, total int, err error) {
 	r := pr.reader(ctx, q)
-	rows, total, err := r.ProvisionedGroups(pr.stored(q))
+	rows, total, err := r.SCIM().Groups(pr.stored(q))
 	if err != nil {
 		return nil, 0, err
 	}
@@ -53,7 +53,7 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 	for _, row := range rows {
 		group := Group{ID: row.ID, Name: row.Name, ExternalID: row.ExternalID, Created: row.CreatedAt, Modified: row.ModifiedAt}
 		if withMembers {
-			if group.Members, err = pr.shared.store.Browse(ctx).SCIMMembers(pr.namer().named(policy.Group, row.Name)); err != nil {
+			if group.Members, err = pr.shared.store.Browse(ctx).ProviderGroups().SCIMMembers(pr.namer().named(policy.Group, row.Name)); err != nil {
 				return nil, 0, err
 			}
 		}
@@ -82,7 +82,7 @@ func noGroup(id string) error { return refusal.NotFound("There is no group %.80q
 func (pr *Provisioner) namer() groupNamer { return newGroupNamer(pr.shared.env, pr.provider) }
 
 func (pr *Provisioner) findGroup(r *store.Reader, id string) (*store.ProvisionedGroup, error) {
-	rows, _, err := r.ProvisionedGroups(pr.stored(Query{ID: id, Limit: 1}))
+	rows, _, err := r.SCIM().Groups(pr.stored(Query{ID: id, Limit: 1}))
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +98,7 @@ func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (id str
 	// Providers create a group empty and fill it later. Those whom a login has put in it stay meanwhile.
 	change.OnlyThese = false
 	return id, pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
-		_, total, err := tx.ProvisionedGroups(pr.stored(Query{}))
+		_, total, err := tx.SCIM().Groups(pr.stored(Query{}))
 		if err != nil {
 			return err
 		}
@@ -134,7 +134,7 @@ func (pr *Provisioner) RemoveGroup(ctx context.Context, id string) error {
 		if err := pr.endNames(tx, names); err != nil {
 			return err
 		}
-		if err := tx.DeleteProvisionedGroup(id); err != nil {
+		if err := tx.SCIM().DeleteGroup(id); err != nil {
 			return err
 		}
 		return pr.shared.audit.Record(tx, pr.actor, "group.unprovision", names[0].Team, "")
@@ -178,7 +178,7 @@ func (pr *Provisioner) saveGroup(tx *store.Tx, action string, before store.Provi
 		return nil
 	}
 	group.ModifiedAt = pr.shared.env.Now()
-	if err := tx.SaveProvisionedGroup(&group); err != nil {
+	if err := tx.SCIM().SaveGroup(&group); err != nil {
 		return err
 	}
 	return pr.shared.audit.Record(tx, pr.actor, action, names[0].Team, strings.Join(details, ", "))
@@ -190,7 +190,7 @@ func (pr *Provisioner) adoptNamedIDs(tx *store.Tx, names []store.ProviderGroup) 
 		if len(pr.shared.env.Snapshot().UsesOf(registry.Name{Kind: name.Kind, Value: name.Team})) == 0 {
 			continue
 		}
-		_, err := tx.Team(name.Kind, name.Team)
+		_, err := tx.Teams().ByName(name.Kind, name.Team)
 		if err == nil {
 			continue
 		}
@@ -200,7 +200,7 @@ func (pr *Provisioner) adoptNamedIDs(tx *store.Tx, names []store.ProviderGroup) 
 		if _, err := foundTeam(tx, pr.provider, name.Kind, name.Team); err != nil {
 			return err
 		}
-		if err := tx.CopyProviderMembers(names[0], name); err != nil {
+		if err := tx.ProviderGroups().CopyMembers(names[0], name); err != nil {
 			return err
 		}
 	}
@@ -235,7 +235,7 @@ func (pr *Provisioner) rename(tx *store.Tx, before, group *store.ProvisionedGrou
 // checkGroupNameFree refuses a display name that is another group's, or is in use as another's external id.
 func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.ProvisionedGroup) error {
 	name := pr.namer().named(policy.Group, group.Name)
-	others, _, err := r.ProvisionedGroups(pr.stored(Query{Name: group.Name, Limit: 1}))
+	others, _, err := r.SCIM().Groups(pr.stored(Query{Name: group.Name, Limit: 1}))
 	if err != nil {
 		return err
 	}
@@ -244,7 +244,7 @@ func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.Provisio
 		return err
 	}
 	if len(inUse) > 0 {
-		byID, err := r.ProvisionedGroupsCalled(pr.provider.Name, idSpellings(group.Name))
+		byID, err := r.SCIM().GroupsCalled(pr.provider.Name, idSpellings(group.Name))
 		if err != nil {
 			return err
 		}
@@ -272,14 +272,14 @@ func (pr *Provisioner) claimTeam(tx *store.Tx, name string) error {
 // endNames takes the provider's members out under each name, and ends the teams that the provider founded.
 func (pr *Provisioner) endNames(tx *store.Tx, names []store.ProviderGroup) error {
 	for _, name := range names {
-		members, err := tx.ProviderMembers(name)
+		members, err := tx.ProviderGroups().Members(name)
 		if err != nil {
 			return err
 		}
-		if err := tx.RemoveProviderMembers(name, members); err != nil {
+		if err := tx.ProviderGroups().RemoveMembers(name, members); err != nil {
 			return err
 		}
-		team, err := tx.Team(name.Kind, name.Team)
+		team, err := tx.Teams().ByName(name.Kind, name.Team)
 		if errors.Is(err, store.ErrNotFound) {
 			continue
 		}
@@ -300,7 +300,7 @@ func (pr *Provisioner) endNames(tx *store.Tx, names []store.ProviderGroup) error
 // of the provider's people: a refusal would also keep in those who are to leave.
 func (pr *Provisioner) setMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange) ([]string, error) {
 	named := slices.Sorted(maps.Keys(change.Members))
-	known, err := tx.ProvisionedAmong(pr.provider.Name, named)
+	known, err := tx.SCIM().UsersAmong(pr.provider.Name, named)
 	if err != nil {
 		return nil, err
 	}
@@ -338,15 +338,15 @@ func removeMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange
 		var present []string
 		var err error
 		if change.OnlyThese {
-			present, err = tx.ProviderMembers(name)
+			present, err = tx.ProviderGroups().Members(name)
 		} else {
-			present, err = tx.ProviderMembersAmong(name, toRemove)
+			present, err = tx.ProviderGroups().MembersAmong(name, toRemove)
 		}
 		if err != nil {
 			return nil, err
 		}
 		leaving := slices.DeleteFunc(present, func(id string) bool { return change.Members[id] })
-		if err := tx.RemoveProviderMembers(name, leaving); err != nil {
+		if err := tx.ProviderGroups().RemoveMembers(name, leaving); err != nil {
 			return nil, err
 		}
 		left = append(left, leaving...)
@@ -357,7 +357,7 @@ func removeMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange
 
 // addMembers puts users in a group under each name that is in use, and returns those who were not in it.
 func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, members []string) ([]string, error) {
-	present, err := tx.SCIMMembersAmong(names[0], members)
+	present, err := tx.ProviderGroups().SCIMMembersAmong(names[0], members)
 	if err != nil {
 		return nil, err
 	}
@@ -377,7 +377,7 @@ func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, mem
 	if err != nil {
 		return nil, err
 	}
-	full, err := tx.FullAmong(joining, directory.MaxMemberships-len(used)+1)
+	full, err := tx.Memberships().FullAmong(joining, directory.MaxMemberships-len(used)+1)
 	if err != nil {
 		return nil, err
 	}
@@ -385,7 +385,7 @@ func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, mem
 		return nil, refusal.Invalid("The user %s has %d groups, organisations and roles, which is the limit.", full[0], directory.MaxMemberships)
 	}
 	for _, name := range used {
-		if err := tx.AddSCIMMembers(name, joining); err != nil {
+		if err := tx.ProviderGroups().AddSCIMMembers(name, joining); err != nil {
 			return nil, err
 		}
 	}
@@ -394,7 +394,7 @@ func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, mem
 
 func describeMembers(r *store.Reader, sign string, ids []string) (parts []string, err error) {
 	for _, id := range ids[:min(len(ids), maxMembersAudited)] {
-		name, err := r.UserName(id)
+		name, err := r.Users().NameOf(id)
 		if err != nil {
 			return nil, err
 		}

@@ -32,7 +32,7 @@ func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Pr
 		}
 		if err == nil && logout.SessionID != "" {
 			var sessions []*store.Session
-			if sessions, err = tx.SessionsFrom(p.Name, logout.SessionID); err == nil {
+			if sessions, err = tx.Sessions().FromProviderSession(p.Name, logout.SessionID); err == nil {
 				err = acc.sessions.End(tx, sessions...)
 			}
 		}

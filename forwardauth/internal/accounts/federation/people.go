@@ -19,7 +19,7 @@ import (
 func (pr *Provisioner) People(ctx context.Context, q Query) (people []Person, total int, err error) {
 	q.ExternalID = externalKey(q.ExternalID)
 	r := pr.reader(ctx, q)
-	rows, total, err := r.ProvisionedUsers(pr.stored(q))
+	rows, total, err := r.SCIM().Users(pr.stored(q))
 	if err != nil {
 		return nil, 0, err
 	}
@@ -27,7 +27,7 @@ func (pr *Provisioner) People(ctx context.Context, q Query) (people []Person, to
 	for i, row := range rows {
 		ids[i] = row.UserID
 	}
-	off, err := r.DeactivatedAmong(ids)
+	off, err := r.Users().DeactivatedAmong(ids)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -54,9 +54,9 @@ func (pr *Provisioner) Person(ctx context.Context, id string) (Person, error) {
 // find gives another's account the same answer as nobody's.
 func (pr *Provisioner) find(r *store.Reader, id string) (*provisioned, *store.User, error) {
 	var user *store.User
-	row, err := r.ProvisionedUser(id)
+	row, err := r.SCIM().User(id)
 	if err == nil {
-		user, err = r.User(id)
+		user, err = r.Users().ByID(id)
 	}
 	if errors.Is(err, store.ErrNotFound) || err == nil && (row.Provider != pr.provider.Name || row.Deleted) {
 		return nil, nil, refusal.NotFound("There is no user %.80q.", id)
@@ -88,7 +88,7 @@ func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, er
 		if err != nil {
 			return err
 		}
-		links, err := tx.Identities(user.ID)
+		links, err := tx.Identities().OfUser(user.ID)
 		if err != nil {
 			return err
 		}
@@ -105,7 +105,7 @@ func keysOf(person *Person) string {
 }
 
 func (pr *Provisioner) checkUserNameFree(r *store.Reader, person *Person) error {
-	same, _, err := r.ProvisionedUsers(pr.stored(Query{Name: person.UserName, Limit: 1}))
+	same, _, err := r.SCIM().Users(pr.stored(Query{Name: person.UserName, Limit: 1}))
 	if len(same) > 0 && same[0].UserID != person.ID {
 		return refusal.Conflict("There is a user with the userName %q already.", person.UserName)
 	}
@@ -136,7 +136,7 @@ func firstFreeName(r *store.Reader, names ...string) (string, error) {
 		if policy.CheckUserName(name) != nil {
 			continue
 		}
-		if holders, err := r.UsersWithEmail(name); len(holders) == 0 || err != nil {
+		if holders, err := r.Users().ByEmail(name); len(holders) == 0 || err != nil {
 			return name, err
 		}
 	}
@@ -190,7 +190,7 @@ func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after
 	email, domain := after.countedEmail(pr.provider)
 	readdressed := email != former
 	if readdressed && email != "" {
-		same, err := r.UsersWithEmail(email)
+		same, err := r.Users().ByEmail(email)
 		if err != nil {
 			return nil, err
 		}
@@ -242,7 +242,7 @@ func (pr *Provisioner) RemovePerson(ctx context.Context, id string) error {
 		if err != nil {
 			return err
 		}
-		links, err := tx.Identities(id)
+		links, err := tx.Identities().OfUser(id)
 		if err != nil {
 			return err
 		}

@@ -70,7 +70,7 @@ func (record *provisioned) save(tx *store.Tx, p *connector.Provider) error {
 	if err != nil {
 		return err
 	}
-	return tx.SaveProvisionedUser(&store.ProvisionedUser{
+	return tx.SCIM().SaveUser(&store.ProvisionedUser{
 		UserID: record.ID, Provider: p.Name, NameKey: policy.Fold(record.UserName), ExternalKey: externalKey(record.ExternalID),
 		EmailKey: policy.Fold(record.email()), Body: string(body), CreatedAt: record.Created, ModifiedAt: record.Modified,
 		AwaitsLogin: record.awaitsLogin, Deleted: record.deleted,

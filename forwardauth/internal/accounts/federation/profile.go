@@ -40,7 +40,7 @@ func (acc *Accounts) profileEdit(tx *store.Tx, p *connector.Provider, profile *c
 	domain := profile.Domain
 	if email != "" {
 		// Applications key on the email, so nobody gets someone else's by changing their own.
-		same, err := tx.UsersWithEmail(email)
+		same, err := tx.Users().ByEmail(email)
 		if err != nil {
 			return nil, err
 		}
@@ -170,7 +170,7 @@ func (acc *Accounts) acceptedTeams(r *store.Reader, namer groupNamer, kind strin
 			return (rule.Kind == policy.Group || rule.Kind == policy.Org) && strings.HasPrefix(rule.Value+"/", top+"/")
 		})
 		if !named {
-			team, err := r.Team(kind, name)
+			team, err := r.Teams().ByName(kind, name)
 			if err != nil && !errors.Is(err, store.ErrNotFound) {
 				return nil, err
 			}

@@ -58,14 +58,14 @@ func (acc *Accounts) Recheck(ctx context.Context, provider string) error {
 // claimDue moves the next check forward first, so that no two replicas spend one refresh token.
 func (acc *Accounts) claimDue(ctx context.Context, p *connector.Provider) (due []*store.Identity, err error) {
 	idleToo := acc.env.Settings.ClientCertificates != nil // the store does not know who holds one
-	if due, err = acc.store.Read(ctx).DueIdentities(p.Name, acc.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
+	if due, err = acc.store.Read(ctx).Identities().DueForCheck(p.Name, acc.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
 		return nil, err
 	}
 	err = acc.store.Update(ctx, func(tx *store.Tx) (err error) {
-		due, err = tx.DueIdentities(p.Name, acc.env.Now(), idleToo, recheckBatch)
+		due, err = tx.Identities().DueForCheck(p.Name, acc.env.Now(), idleToo, recheckBatch)
 		for i := 0; err == nil && i < len(due); i++ {
 			due[i].CheckAt = acc.env.Now().Add(p.Recheck.Value() + recheckLease)
-			err = tx.SaveIdentity(due[i])
+			err = tx.Identities().Save(due[i])
 		}
 		return err
 	})
@@ -106,7 +106,7 @@ func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *
 			return err
 		}
 		if !link.VouchedAt.Equal(asked.VouchedAt) { // they have signed in meanwhile, which is the later word
-			return tx.SaveIdentity(link)
+			return tx.Identities().Save(link)
 		}
 		return acc.judge(tx, p, link, user, found)
 	})
@@ -170,7 +170,7 @@ func (acc *Accounts) judge(tx *store.Tx, p *connector.Provider, link *store.Iden
 	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
 		return acc.withdraw(tx, link, user, store.NotConfirmedByProvider, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
-	switch err := tx.SaveIdentity(link); {
+	switch err := tx.Identities().Save(link); {
 	case err != nil:
 		return err
 	case found.failure != nil:
@@ -186,7 +186,7 @@ func (acc *Accounts) judge(tx *store.Tx, p *connector.Provider, link *store.Iden
 func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error) (err error) {
 	up := failure == nil || errors.Is(failure, connector.ErrWithheld)
 	if !up {
-		up, err = r.VouchedSince(link.Provider, link.CheckedAt)
+		up, err = r.Identities().ConfirmedSince(link.Provider, link.CheckedAt)
 	}
 	now := acc.env.Now()
 	switch {
@@ -213,7 +213,7 @@ func (acc *Accounts) takeProfile(tx *store.Tx, p *connector.Provider, link *stor
 		return acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
 	}
 	rememberProfile(link, profile)
-	if err := tx.SaveIdentity(link); err != nil {
+	if err := tx.Identities().Save(link); err != nil {
 		return err
 	}
 	if profile == known {
@@ -224,7 +224,7 @@ func (acc *Accounts) takeProfile(tx *store.Tx, p *connector.Provider, link *stor
 		return err
 	}
 	// If the new groups cannot be taken, the old ones must not stand in for them.
-	unchanged, readErr := tx.User(user.ID)
+	unchanged, readErr := tx.Users().ByID(user.ID)
 	if readErr != nil {
 		return readErr
 	}

@@ -160,7 +160,7 @@ func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.PastSignIn
 // inferFromStore stands in for the record in a store that is new, or from an earlier format.
 func (rc *Reconciler) inferFromStore(tx *store.Tx, wanted registry.PastSignIn) (registry.PastSignIn, error) {
 	inferred := registry.PastSignIn{Passwords: true, Providers: maps.Clone(wanted.Providers)}
-	names, err := tx.StoredProviders()
+	names, err := tx.Identities().Providers()
 	if err != nil {
 		return inferred, err
 	}
@@ -176,10 +176,10 @@ func (rc *Reconciler) retireProvider(tx *store.Tx, name string, returns bool) er
 	if err != nil {
 		return err
 	}
-	if err := tx.DropProviderTokens(name); err != nil {
+	if err := tx.Identities().DropTokens(name); err != nil {
 		return err
 	}
-	if err := tx.LimitProviderToDeny(name); err != nil {
+	if err := tx.ProviderGroups().LimitAllToDeny(name); err != nil {
 		return err
 	}
 	if returns && ended == 0 {
@@ -194,7 +194,7 @@ func (rc *Reconciler) retirePasswords(tx *store.Tx) error {
 	if err != nil {
 		return err
 	}
-	if err := tx.DeleteLinksFor(store.PasswordLink, store.ResetLink); err != nil {
+	if err := tx.Links().DeleteAllFor(store.PasswordLink, store.ResetLink); err != nil {
 		return err
 	}
 	if ended == 0 {
@@ -208,7 +208,7 @@ func (rc *Reconciler) endSessions(tx *store.Tx, dependency store.Dependency) (in
 	ended := 0
 	page := store.Page{Limit: reconcileBatch}
 	for {
-		sessions, err := tx.SessionsDependingOn(dependency, page)
+		sessions, err := tx.Sessions().DependingOn(dependency, page)
 		if err != nil {
 			return 0, err
 		}
@@ -228,35 +228,35 @@ func (rc *Reconciler) endSessions(tx *store.Tx, dependency store.Dependency) (in
 func (rc *Reconciler) blockStrandedUsers(tx *store.Tx, lasting []string, hadPasswords, hasPasswords bool) error {
 	page := store.Page{Limit: reconcileBatch}
 	for {
-		ids, err := tx.UsersLeftWithout(lasting, hadPasswords && hasPasswords, page)
+		ids, err := tx.Users().LeftWithout(lasting, hadPasswords && hasPasswords, page)
 		if err != nil {
 			return err
 		}
 		if len(ids) == 0 {
 			break
 		}
-		sessions, err := tx.SessionsOfUsers(ids)
+		sessions, err := tx.Sessions().OfUsers(ids)
 		if err != nil {
 			return err
 		}
 		if err := rc.Sessions.End(tx, sessions...); err != nil {
 			return err
 		}
-		if err := tx.BlockForRemovedProvider(ids); err != nil {
+		if err := tx.Users().BlockForRemovedProvider(ids); err != nil {
 			return err
 		}
 		page.After = ids[len(ids)-1]
 	}
 	// Switching passwords on is how an operator gets back in after removing the only provider.
 	if hasPasswords && !hadPasswords {
-		return tx.UnblockPasswordUsers()
+		return tx.Users().UnblockThoseWithPassword()
 	}
 	return nil
 }
 
 // applyGroupPrefix gives each of a provider's groups the local name that its present prefix calls for.
 func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldPrefix string) error {
-	if err := tx.DeriveProviderGroups(p.Name, p.GroupPrefix); err != nil {
+	if err := tx.ProviderGroups().DeriveNames(p.Name, p.GroupPrefix); err != nil {
 		return err
 	}
 	groups, err := storedGroups(tx.Reader, p, oldPrefix)
@@ -275,7 +275,7 @@ func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldP
 	}
 
 	// A SCIM group has its local name while it is empty, too.
-	provisioned, err := tx.AllProvisionedGroups(p.Name)
+	provisioned, err := tx.SCIM().AllGroups(p.Name)
 	if err != nil {
 		return err
 	}
@@ -292,7 +292,7 @@ func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldP
 
 // storedGroups lists a provider's groups under their stored names. It includes empty ones, since a rule may name them.
 func storedGroups(r *store.Reader, p *connector.Provider, oldPrefix string) ([]store.ProviderGroup, error) {
-	groups, err := r.GroupsOfProvider(p.Name)
+	groups, err := r.ProviderGroups().List(p.Name)
 	if err != nil {
 		return nil, err
 	}
@@ -300,7 +300,7 @@ func storedGroups(r *store.Reader, p *connector.Provider, oldPrefix string) ([]s
 	for _, group := range groups {
 		hasMembers[store.Team{Kind: group.Kind, Name: group.Team}] = true
 	}
-	teams, err := r.TeamsOfProvider(p.Name)
+	teams, err := r.Teams().OfProvider(p.Name)
 	if err != nil {
 		return nil, err
 	}
@@ -319,24 +319,24 @@ func (rc *Reconciler) moveGroup(tx *store.Tx, p *connector.Provider, group store
 	if err != nil {
 		return err
 	}
-	if err := tx.MoveProviderMembers(group, newName); err != nil {
+	if err := tx.ProviderGroups().MoveMembers(group, newName); err != nil {
 		return err
 	}
 	// SCIM may not put anyone in a team that an admin or another provider founded.
 	if !isOwn {
 		rc.Env.Log.Warn(fmt.Sprintf("the %s %q exists and is not the provider %s's, so what SCIM says of it counts for deny rules only",
 			group.Kind, newName, p.Name))
-		if err := tx.LimitGroupToDeny(group, store.FromSCIM); err != nil {
+		if err := tx.ProviderGroups().LimitToDeny(group, store.FromSCIM); err != nil {
 			return err
 		}
 	}
 	// Without a prefix, only some of such a provider's teams count. The next login tells which.
 	if p.OpenToAll() && p.GroupPrefix == "" {
-		if err := tx.LimitGroupToDeny(group, store.FromLogin); err != nil {
+		if err := tx.ProviderGroups().LimitToDeny(group, store.FromLogin); err != nil {
 			return err
 		}
 	}
-	old, err := tx.Team(group.Kind, group.Team)
+	old, err := tx.Teams().ByName(group.Kind, group.Team)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil
 	}

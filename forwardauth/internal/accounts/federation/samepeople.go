@@ -50,7 +50,7 @@ func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, 
 	var conflict error
 	addresses := slices.DeleteFunc([]string{person.email(), person.UserName}, func(text string) bool { return !withinDomains(p, text) })
 	for _, name := range append(addresses, p.Name+":"+person.UserName) {
-		holders, err := r.UsersWithEmail(name)
+		holders, err := r.Users().ByEmail(name)
 		if err != nil {
 			return nil, err
 		}
@@ -93,7 +93,7 @@ const (
 
 func (pr *Provisioner) standingOf(r *store.Reader, user *store.User, person *Person) (standing, error) {
 	p := pr.provider
-	record, err := r.ProvisionedUser(user.ID)
+	record, err := r.SCIM().User(user.ID)
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return foreign, err
 	}
@@ -106,7 +106,7 @@ func (pr *Provisioner) standingOf(r *store.Reader, user *store.User, person *Per
 		return provisionedHere, nil
 	}
 
-	links, err := r.Identities(user.ID)
+	links, err := r.Identities().OfUser(user.ID)
 	if err != nil {
 		return foreign, err
 	}
@@ -181,7 +181,7 @@ func awaited(r *store.Reader, p *connector.Provider, profile *connector.Profile)
 const maxNamesakes = 100
 
 func stillAwaited(r *store.Reader, q store.ProvisionedQuery) (records []*provisioned, err error) {
-	rows, _, err := r.ProvisionedUsers(q)
+	rows, _, err := r.SCIM().Users(q)
 	if err != nil {
 		return nil, err
 	}
@@ -217,7 +217,7 @@ func (acc *Accounts) takeUpProvisioned(tx *store.Tx, from netip.Addr, p *connect
 	if record == nil {
 		return nil, err
 	}
-	user, err := tx.User(record.ID)
+	user, err := tx.Users().ByID(record.ID)
 	if err != nil {
 		return nil, err
 	}
@@ -280,13 +280,13 @@ func (acc *Accounts) settleName(tx *store.Tx, from netip.Addr, p *connector.Prov
 	if user.Name != record.AccountName || policy.CheckUserName(email) != nil || policy.Fold(email) == policy.Fold(user.Name) {
 		return nil
 	}
-	holders, err := tx.UsersWithEmail(email)
+	holders, err := tx.Users().ByEmail(email)
 	if err != nil || slices.ContainsFunc(holders, func(other *store.User) bool { return other.ID != user.ID }) {
 		return err
 	}
 	before := *user
 	user.Name = email
-	if err := tx.SaveUser(&before, user); err != nil {
+	if err := tx.Users().Save(&before, user); err != nil {
 		return err
 	}
 	return acc.audit.Record(tx, audit.Actor{Name: email, Address: from}, "user.rename", email, fmt.Sprintf("was %q", before.Name))
@@ -297,7 +297,7 @@ func keepingProvisioned(r *store.Reader, p *connector.Provider, userID string, e
 	if p.SCIMToken == "" {
 		return edit, nil
 	}
-	rows, _, err := r.ProvisionedUsers(store.ProvisionedQuery{Provider: p.Name, ID: userID, Limit: 1})
+	rows, _, err := r.SCIM().Users(store.ProvisionedQuery{Provider: p.Name, ID: userID, Limit: 1})
 	if len(rows) == 0 {
 		return edit, err
 	}

@@ -93,7 +93,7 @@ func (acc *Accounts) addLogin(tx *store.Tx, p *connector.Provider, link *store.I
 		return err
 	}
 	acc.vouch(p, link)
-	return tx.SaveIdentity(link)
+	return tx.Identities().Save(link)
 }
 
 func (acc *Accounts) vouch(p *connector.Provider, link *store.Identity) {

@@ -21,7 +21,7 @@ func (acc *Accounts) withdraw(tx *store.Tx, link *store.Identity, user *store.Us
 	link.Withdrawn = true
 	link.Tokens = ""
 	link.DoubtAt = time.Time{}
-	if err := tx.SaveIdentity(link); err != nil {
+	if err := tx.Identities().Save(link); err != nil {
 		return err
 	}
 	err := acc.endSessions(tx, user.ID, func(one *store.Session) bool { return one.DependsOn.Provider == link.Provider })
@@ -83,7 +83,7 @@ func (acc *Accounts) endSessionsFrom(tx *store.Tx, provider, userID, providerSes
 
 // endSessions ends some of a user's sessions, and every login that awaits its second step.
 func (acc *Accounts) endSessions(tx *store.Tx, userID string, ends func(*store.Session) bool) error {
-	sessions, err := tx.SessionsOf(userID)
+	sessions, err := tx.Sessions().OfUser(userID)
 	if err == nil {
 		err = session.PendingLogins.DeleteOf(tx, userID)
 	}

@@ -143,11 +143,11 @@ func Issue(tx *store.Tx, env *core.Env, request Request) (string, error) {
 	}
 
 	if rules.replacesEarlier {
-		if err := tx.DeleteUserLinksFor(record.UserID, record.Purpose); err != nil {
+		if err := tx.Links().DeleteOfUserFor(record.UserID, record.Purpose); err != nil {
 			return "", err
 		}
 	}
-	if err := tx.SaveLink(record); err != nil {
+	if err := tx.Links().Save(record); err != nil {
 		return "", err
 	}
 	return env.Settings.URL + rules.path + "?token=" + secret, nil
@@ -169,7 +169,7 @@ func Find(r *store.Reader, secret string, purpose store.LinkPurpose, others ...s
 	if !known {
 		return nil, fmt.Errorf("unknown purpose of a link: %q", purpose)
 	}
-	record, err := r.OpenLink(token.Hash(secret))
+	record, err := r.Links().ByHash(token.Hash(secret))
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, wanted.invalid
 	}
@@ -191,7 +191,7 @@ func checkDependencies(r *store.Reader, record *store.Link) (*Open, error) {
 	rules := purposes[record.Purpose]
 	open := &Open{Purpose: record.Purpose, Email: record.Email}
 	if !rules.hasUser {
-		hasUsers, err := r.HasUsers()
+		hasUsers, err := r.Users().Exist()
 		if err != nil {
 			return nil, err
 		}
@@ -202,7 +202,7 @@ func checkDependencies(r *store.Reader, record *store.Link) (*Open, error) {
 	}
 
 	if record.IssuerID != "" {
-		issuer, err := r.User(record.IssuerID)
+		issuer, err := r.Users().ByID(record.IssuerID)
 		if err != nil {
 			return nil, err
 		}
@@ -210,7 +210,7 @@ func checkDependencies(r *store.Reader, record *store.Link) (*Open, error) {
 			return nil, store.ErrNotFound
 		}
 	}
-	user, err := r.User(record.UserID)
+	user, err := r.Users().ByID(record.UserID)
 	if err != nil {
 		return nil, err
 	}
@@ -230,9 +230,9 @@ func Use(tx *store.Tx, secret string, purpose store.LinkPurpose, others ...store
 		return nil, err
 	}
 	if open.User == nil {
-		err = tx.DeleteLinksFor(open.Purpose)
+		err = tx.Links().DeleteAllFor(open.Purpose)
 	} else {
-		err = tx.DeleteUserLinksFor(open.User.ID, open.Purpose)
+		err = tx.Links().DeleteOfUserFor(open.User.ID, open.Purpose)
 	}
 	if err != nil {
 		return nil, err
@@ -246,7 +246,7 @@ func EndMailed(tx *store.Tx, userID string) error {
 		if rules.mailedTo == notMailed {
 			continue
 		}
-		if err := tx.DeleteUserLinksFor(userID, purpose); err != nil {
+		if err := tx.Links().DeleteOfUserFor(userID, purpose); err != nil {
 			return err
 		}
 	}

@@ -26,7 +26,7 @@ func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*sto
 		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
 			return err
 		}
-		existing, err := tx.Factors(v.Login.UserID)
+		existing, err := tx.Factors().OfUser(v.Login.UserID)
 		if err != nil {
 			return err
 		}
@@ -66,7 +66,7 @@ func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove fun
 
 func (s *Service) saveFactor(tx *store.Tx, v Visitor, user *store.User, factor *store.Factor) error {
 	factor.UserID, factor.CreatedAt = user.ID, s.env.Now()
-	if err := tx.SaveFactor(factor); err != nil {
+	if err := tx.Factors().Save(factor); err != nil {
 		return err
 	}
 	return s.audit.Record(tx, v.as(user.Name), "factor.add", user.Name, factor.Kind+": "+factor.Name)
@@ -87,7 +87,7 @@ func (s *Service) RemoveFactor(ctx context.Context, v Visitor, id string) error 
 		if len(devices) == 1 {
 			gone = existing
 		}
-		if err := tx.DeleteFactors(gone...); err != nil {
+		if err := tx.Factors().Delete(gone...); err != nil {
 			return err
 		}
 		return s.audit.Record(tx, v.as(v.Login.User.Name), "factor.remove", v.Login.User.Name, devices[i].Kind+": "+devices[i].Name)
@@ -112,7 +112,7 @@ func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor, seen string
 
 func (s *Service) replaceRecoveryCodes(tx *store.Tx, v Visitor, existing store.Factors) ([]string, error) {
 	user := v.Login.User
-	if err := tx.DeleteFactors(existing.Of(store.Recovery)...); err != nil {
+	if err := tx.Factors().Delete(existing.Of(store.Recovery)...); err != nil {
 		return nil, err
 	}
 	codes, err := s.codes.IssueRecovery(tx, user.ID)

@@ -42,7 +42,7 @@ func (s *Service) Forgot(ctx context.Context, v Visitor, typed string) error {
 	if err := s.store.UpdateIn(ctx, store.OfTopic(asker.Name), func(tx *store.Tx) error { return s.limits.Ration(tx, asker) }); err != nil {
 		return err
 	}
-	user, err := s.store.Read(ctx).UserKnownAs(typed)
+	user, err := s.store.Read(ctx).Users().ByNameOrEmail(typed)
 	if err == nil {
 		err = s.store.UpdateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error { return s.mailReset(tx, v, user.ID) })
 	}
@@ -57,7 +57,7 @@ func (s *Service) Forgot(ctx context.Context, v Visitor, typed string) error {
 }
 
 func (s *Service) mailReset(tx *store.Tx, v Visitor, userID string) error {
-	user, err := tx.User(userID)
+	user, err := tx.Users().ByID(userID)
 	if err != nil {
 		return err
 	}
@@ -83,7 +83,7 @@ func (s *Service) checkResettable(r *store.Reader, user *store.User) error {
 	if user.Email == "" || !s.sessions.HasUsablePassword(user) || session.CanSignIn(user) != nil {
 		return link.ErrInvalid
 	}
-	same, err := r.UsersWithEmail(user.Email)
+	same, err := r.Users().ByEmail(user.Email)
 	if err != nil {
 		return err
 	}

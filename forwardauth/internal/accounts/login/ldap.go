@@ -73,10 +73,10 @@ func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess str
 // lookUp finds the user that a name stands for, if any, and says whether the password
 // typed with it may be one of ours. That holds for an address that two users share too.
 func (s *Service) lookUp(r *store.Reader, name string) (named *store.User, isLocal bool, err error) {
-	if named, err = r.UserKnownAs(name); !errors.Is(err, store.ErrNotFound) {
+	if named, err = r.Users().ByNameOrEmail(name); !errors.Is(err, store.ErrNotFound) {
 		return named, err == nil && s.sessions.HasUsablePassword(named), err
 	}
-	sharing, err := r.UsersWithEmail(name)
+	sharing, err := r.Users().ByEmail(name)
 	return nil, slices.ContainsFunc(sharing, s.sessions.HasUsablePassword), err
 }
 

@@ -16,7 +16,7 @@ import (
 
 // SetupLink returns a one-time link that makes the first admin, or "" if there are users.
 func (s *Service) SetupLink(ctx context.Context) (string, error) {
-	hasUsers, err := s.store.Read(ctx).HasUsers()
+	hasUsers, err := s.store.Read(ctx).Users().Exist()
 	if err != nil {
 		return "", err
 	}
@@ -108,7 +108,7 @@ func (s *Service) CheckLinkFactor(ctx context.Context, v Visitor, secret string,
 // linkProof returns the proof with which a link's owner is signed in once the password is set.
 func (s *Service) linkProof(r *store.Reader, v Visitor, secret string, owner *store.User) (session.Proof, error) {
 	proof := passwordProof()
-	factors, err := r.Factors(owner.ID)
+	factors, err := r.Factors().OfUser(owner.ID)
 	if err != nil {
 		return session.Proof{}, err
 	}
@@ -192,7 +192,7 @@ func (s *Service) ShowPasskeyForLink(ctx context.Context, v Visitor, secret, sea
 		return err
 	}
 	return s.showFactorForLink(ctx, v, secret, owner, passkeyMethod, func(tx *store.Tx, user *store.User) error {
-		factor, err := tx.Factor(assertion.FactorID)
+		factor, err := tx.Factors().ByID(assertion.FactorID)
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return err
 		}

@@ -88,7 +88,7 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 	if err := session.CanSignIn(user); err != nil {
 		return Result{}, s.reject(tx, v, user.Name, err)
 	}
-	factors, err := tx.Factors(user.ID)
+	factors, err := tx.Factors().OfUser(user.ID)
 	if err != nil {
 		return Result{}, err
 	}
@@ -100,7 +100,7 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 	if result.Login, result.Cookie, err = s.starter.Start(tx, user, proof, v.Client, v.Login); err != nil {
 		return Result{}, err
 	}
-	if err := tx.NoteLogin(user.ID, s.env.Now()); err != nil {
+	if err := tx.Users().RecordLogin(user.ID, s.env.Now()); err != nil {
 		return Result{}, err
 	}
 	result.Fresh = s.sessions.IsRecent(result.Login)
@@ -112,7 +112,7 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 
 // reject records a failed login, and returns why as an error that keeps the record.
 func (s *Service) reject(tx *store.Tx, v Visitor, name string, why error, spent ...store.Bucket) error {
-	if err := tx.Spend(s.env.Now(), spent...); err != nil {
+	if err := tx.Throttles().Spend(s.env.Now(), spent...); err != nil {
 		return err
 	}
 	if err := s.audit.Record(tx, v.as(name), "login.failed", name, why.Error()); err != nil {
@@ -157,7 +157,7 @@ func (s *Service) awaiting(r *store.Reader, v Visitor) (user *store.User, pendin
 	proof, err := session.PendingLogins.Get(r, v.Pending, s.env.Now())
 	switch {
 	case err == nil:
-		user, err = r.User(proof.UserID)
+		user, err = r.Users().ByID(proof.UserID)
 		return user, true, err
 	case !errors.Is(err, store.ErrNotFound):
 		return nil, false, err

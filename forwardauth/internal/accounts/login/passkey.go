@@ -35,11 +35,11 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 		return Result{}, err
 	}
 	scope := store.OfTopic(passkeyBucket(v).Name)
-	if factor, err := s.store.Read(ctx).Factor(assertion.FactorID); err == nil {
+	if factor, err := s.store.Read(ctx).Factors().ByID(assertion.FactorID); err == nil {
 		scope = store.OfUser(factor.UserID)
 	}
 	return s.attempt(ctx, "passkey", scope, func(tx *store.Tx) (Result, error) {
-		factor, err := tx.Factor(assertion.FactorID)
+		factor, err := tx.Factors().ByID(assertion.FactorID)
 		if errors.Is(err, store.ErrNotFound) {
 			return Result{}, s.reject(tx, v, unknownUser, passkey.ErrNotAccepted, passkeyBucket(v))
 		}
@@ -83,7 +83,7 @@ func (s *Service) expectedHolder(r *store.Reader, v Visitor, factor *store.Facto
 	if !alone {
 		return s.awaiting(r, v)
 	}
-	user, err = r.User(factor.UserID)
+	user, err = r.Users().ByID(factor.UserID)
 	return user, false, err
 }
 

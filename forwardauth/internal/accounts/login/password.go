@@ -41,7 +41,7 @@ func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess strin
 // call. It returns a grant, and no cookie.
 func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code string) (grant *store.Grant, login *session.Login, err error) {
 	result, err := s.checkTypedThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
-		factors, err := tx.Factors(user.ID)
+		factors, err := tx.Factors().OfUser(user.ID)
 		switch {
 		case err != nil || proof.SecondFactor:
 		case len(factors) > 0 && code == "":
@@ -100,7 +100,7 @@ func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess 
 	var buckets []store.Bucket
 	look := func() (hash string, err error) {
 		reader := s.store.Read(ctx)
-		user, err := reader.UserKnownAs(name)
+		user, err := reader.Users().ByNameOrEmail(name)
 		if err == nil || errors.Is(err, store.ErrNotFound) {
 			buckets, err = s.allowGuess(reader, v, passwordGuesses, name, user)
 		}
@@ -132,7 +132,7 @@ func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess 
 		if err := s.limits.Check(tx.Reader, buckets...); err != nil {
 			return Result{}, err
 		}
-		current, err := tx.User(checked.ID)
+		current, err := tx.Users().ByID(checked.ID)
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return Result{}, err
 		}
@@ -144,7 +144,7 @@ func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess 
 			return Result{}, s.reject(tx, v, checked.Name, refusal.New(http.StatusUnauthorized, "%v", err), buckets...)
 		}
 		if current.PasswordHash != kept {
-			if err := tx.Rehash(current, kept); err != nil {
+			if err := tx.Users().Rehash(current, kept); err != nil {
 				return Result{}, err
 			}
 		}

@@ -39,7 +39,7 @@ func (s *Service) changeProfile(ctx context.Context, v Visitor, act privilege.Ac
 		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), act); err != nil {
 			return err
 		}
-		user, err := tx.User(v.Login.UserID)
+		user, err := tx.Users().ByID(v.Login.UserID)
 		if err != nil {
 			return err
 		}
@@ -118,7 +118,7 @@ func (s *Service) ConfirmEmail(ctx context.Context, v Visitor, secret string) er
 		if confirmation.User.ID != user.ID {
 			return link.ErrInvalid
 		}
-		same, err := tx.UsersWithEmail(confirmation.Email)
+		same, err := tx.Users().ByEmail(confirmation.Email)
 		if err != nil {
 			return err
 		}

@@ -92,7 +92,7 @@ func (s *Service) allowGuess(r *store.Reader, v Visitor, whole store.Bucket, nam
 // guesses at the second factor.
 func (s *Service) recognise(tx *store.Tx, v Visitor, user *store.User) (cookie string, err error) {
 	pair, expires := pairBucket(v, passwordTag(user)), s.env.Now().Add(DeviceLifetime)
-	if err := errors.Join(tx.Refill(pair), knownAddresses.Put(tx, pair.Name, user.ID, struct{}{}, expires)); err != nil {
+	if err := errors.Join(tx.Throttles().Refill(pair), knownAddresses.Put(tx, pair.Name, user.ID, struct{}{}, expires)); err != nil {
 		return "", err
 	}
 	return s.sealer.Seal(DevicePurpose, device{token.Random(), passwordTag(user), expires.Unix()})

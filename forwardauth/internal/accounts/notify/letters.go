@@ -47,10 +47,10 @@ func (n *Notices) Alert(tx *store.Tx, user *store.User, in language.Language, le
 		return nil
 	}
 	bucket := store.Bucket{Name: "alerts " + user.ID, Burst: 10, Refill: 6 * time.Minute}
-	if wait, err := tx.Wait(n.env.Now(), bucket); wait > 0 || err != nil {
+	if wait, err := tx.Throttles().Wait(n.env.Now(), bucket); wait > 0 || err != nil {
 		return err
 	}
-	if err := tx.Spend(n.env.Now(), bucket); err != nil {
+	if err := tx.Throttles().Spend(n.env.Now(), bucket); err != nil {
 		return err
 	}
 	// A thief's browser could ask for a language that the owner cannot read.
@@ -71,7 +71,7 @@ func (n *Notices) write(tx *store.Tx, to, subject, text, link string) error {
 	if err != nil {
 		return err
 	}
-	return tx.Post(letterMessage, sealed, n.env.Now())
+	return tx.Outbox().Post(letterMessage, sealed, n.env.Now())
 }
 
 func (s *Sender) sendLetter(ctx context.Context, body []byte) error {

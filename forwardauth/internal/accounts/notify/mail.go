@@ -35,7 +35,7 @@ func (s *Sender) recipients(ctx context.Context) ([]string, error) {
 	if to := s.env.Settings.Notify.SMTP.To; len(to) > 0 {
 		return to, nil
 	}
-	admins, err := s.store.Read(ctx).Users(store.UserQuery{Page: store.Page{Limit: maxRecipients}, Kind: policy.Role, Name: config.AdminRole})
+	admins, err := s.store.Read(ctx).Users().List(store.UserQuery{Page: store.Page{Limit: maxRecipients}, Kind: policy.Role, Name: config.AdminRole})
 	var to []string
 	for _, admin := range admins {
 		if admin.Email != "" && session.IsAdmin(admin) {

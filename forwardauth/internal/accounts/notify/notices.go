@@ -30,5 +30,5 @@ func (n *Notices) Post(tx *store.Tx, notice Notice) error {
 	if to := n.env.Settings.Notify; to.Webhook == "" && to.SMTP == nil {
 		return nil
 	}
-	return tx.Post(noticeMessage, notice, n.env.Now())
+	return tx.Outbox().Post(noticeMessage, notice, n.env.Now())
 }

@@ -52,12 +52,12 @@ func NewSender(env *core.Env, db *store.Store, sealer keys.Sealer, logouts map[s
 // that it is sent by one replica, at most once.
 func (s *Sender) Drain(ctx context.Context) error {
 	room := maxInFlight - int(s.inFlight.Load())
-	if waiting, err := s.store.Read(ctx).HasMessages(); !waiting || room <= 0 {
+	if waiting, err := s.store.Read(ctx).Outbox().HasMessages(); !waiting || room <= 0 {
 		return err
 	}
 	var messages []*store.Message
 	err := s.store.UpdateIn(ctx, store.Outbox, func(tx *store.Tx) (err error) {
-		messages, err = tx.TakeMessages(room)
+		messages, err = tx.Outbox().Take(room)
 		return err
 	})
 	if err != nil {

@@ -47,7 +47,7 @@ func New(env *core.Env, db *store.Store, vault func() *token.Vault, log *audit.L
 
 // Spend accepts one of a user's codes, once.
 func (c *Codes) Spend(tx *store.Tx, by audit.Actor, user *store.User, code string) (right bool, err error) {
-	factors, err := tx.Factors(user.ID)
+	factors, err := tx.Factors().OfUser(user.ID)
 	if err != nil {
 		return false, err
 	}
@@ -58,12 +58,12 @@ func (c *Codes) Spend(tx *store.Tx, by audit.Actor, user *store.User, code strin
 		}
 		if step := c.matchingStep(secret, code); step > factor.LastStep {
 			factor.LastStep, factor.UsedAt = step, c.env.Now()
-			return true, tx.SaveFactor(factor)
+			return true, tx.Factors().Save(factor)
 		}
 	}
 	for _, factor := range factors.Of(store.Recovery) {
 		if token.Equal(factor.Data, c.recoveryHash(user.ID, code)) {
-			return true, errors.Join(tx.DeleteFactors(factor), c.audit.Record(tx, by, "factor.recovery-used", user.Name, ""))
+			return true, errors.Join(tx.Factors().Delete(factor), c.audit.Record(tx, by, "factor.recovery-used", user.Name, ""))
 		}
 	}
 	return false, nil
@@ -134,7 +134,7 @@ func (c *Codes) Confirm(tx *store.Tx, login *session.Login, existing store.Facto
 	if factor.Data, err = c.vault().Seal(totpPurpose+login.UserID, key.Secret()); err != nil {
 		return nil, err
 	}
-	return factor, errors.Join(enrolments.DeleteOf(tx, login.UserID), tx.DeleteFactors(existing.Of(store.TOTP)...))
+	return factor, errors.Join(enrolments.DeleteOf(tx, login.UserID), tx.Factors().Delete(existing.Of(store.TOTP)...))
 }
 
 // IssueRecovery makes a user's recovery codes, and returns them this once.
@@ -144,7 +144,7 @@ func (c *Codes) IssueRecovery(tx *store.Tx, userID string) ([]string, error) {
 		random := strings.ToLower(token.Random())
 		codes[i] = random[:4] + "-" + random[4:8] + "-" + random[8:12] + "-" + random[12:16]
 		factor := &store.Factor{ID: token.Random(), UserID: userID, Kind: store.Recovery, Data: c.recoveryHash(userID, codes[i]), CreatedAt: c.env.Now()}
-		if err := tx.SaveFactor(factor); err != nil {
+		if err := tx.Factors().Save(factor); err != nil {
 			return nil, err
 		}
 	}

@@ -33,7 +33,7 @@ func (b *Book) unmended(r *store.Reader, all []*store.Tally) (knocks []Knock, er
 				knocks = append(knocks, Knock{t, fmt.Sprintf("%s came to %s, which no site lists", t.Who, t.Name), "Add the site", "/admin/sites?host=" + url.QueryEscape(t.Name)})
 			}
 		case rejections.TurnedAway:
-			users, err := r.UsersWithEmail(t.Name)
+			users, err := r.Users().ByEmail(t.Name)
 			if err != nil {
 				return nil, err
 			}
@@ -54,7 +54,7 @@ func (b *Book) tell(tx *store.Tx, all []*store.Tally) (waiting bool, err error) 
 	if err != nil || len(knocks) == 0 {
 		return false, err
 	}
-	if wait, err := tx.Wait(b.env.Now(), telling); err != nil || wait > 0 {
+	if wait, err := tx.Throttles().Wait(b.env.Now(), telling); err != nil || wait > 0 {
 		return true, err
 	}
 	base := b.env.Settings.URL
@@ -67,7 +67,7 @@ func (b *Book) tell(tx *store.Tx, all []*store.Tally) (waiting bool, err error) 
 	}
 	for _, tally := range untold {
 		tally.Untold = false
-		err = cmp.Or(err, tx.SaveTally(tally))
+		err = cmp.Or(err, tx.Tallies().Save(tally))
 	}
-	return false, errors.Join(err, tx.Spend(b.env.Now(), telling), b.notices.Post(tx, notice))
+	return false, errors.Join(err, tx.Throttles().Spend(b.env.Now(), telling), b.notices.Post(tx, notice))
 }

@@ -87,7 +87,7 @@ func (b *Book) Flush(ctx context.Context) error {
 
 // add returns all tallies. A knock that was told is not told again while it is remembered.
 func add(tx *store.Tx, news []store.Tally) ([]*store.Tally, error) {
-	all, err := tx.Tallies()
+	all, err := tx.Tallies().All()
 	kept := map[string]int{}
 	for _, tally := range all {
 		kept[tally.Kind]++
@@ -101,7 +101,7 @@ func add(tx *store.Tx, news []store.Tally) ([]*store.Tally, error) {
 		} else {
 			continue
 		}
-		err = cmp.Or(err, tx.SaveTally(&more))
+		err = cmp.Or(err, tx.Tallies().Save(&more))
 	}
 	return all, err
 }
@@ -116,7 +116,7 @@ type Day struct {
 func (b *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
 	_ = b.Flush(ctx) // a store that takes no writes can still be looked at, and the job reports it
 	r := b.store.Browse(ctx)
-	all, err := r.Tallies()
+	all, err := r.Tallies().All()
 	if err != nil {
 		return nil, nil, err
 	}

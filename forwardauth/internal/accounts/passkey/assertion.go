@@ -78,7 +78,7 @@ func (c *Ceremonies) Spend(tx *store.Tx, a *Assertion, user *store.User, factor 
 		return err
 	}
 	factor.UsedAt = c.env.Now()
-	return tx.SaveFactor(factor)
+	return tx.Factors().Save(factor)
 }
 
 func checkAssertion(party *webauthn.WebAuthn, h holder, data webauthn.SessionData, parsed *protocol.ParsedCredentialAssertionData, alone bool) (credential *webauthn.Credential, err error) {

@@ -61,7 +61,7 @@ func (c *Ceremonies) Create(user *store.User, secret, name, sealed, answer strin
 		factor := &store.Factor{ID: passkeyID(credential.ID), Kind: store.Passkey, Name: cmp.Or(plaintext.Clean(name, policy.MaxName), "Passkey")}
 		// An authenticator chooses its id, and could choose someone else's.
 		tx.Lock("passkey " + factor.ID)
-		if _, err := tx.Factor(factor.ID); !errors.Is(err, store.ErrNotFound) {
+		if _, err := tx.Factors().ByID(factor.ID); !errors.Is(err, store.ErrNotFound) {
 			return nil, cmp.Or(err, refusal.Conflict("That passkey is registered already."))
 		}
 		return factor, c.spendChallenge(tx, data, factor, credential)

@@ -77,7 +77,7 @@ func (h holder) WebAuthnCredentials() []webauthn.Credential { return h.credentia
 
 func holderOf(r *store.Reader, user *store.User) (holder, error) {
 	h := holder{User: user}
-	factors, err := r.Factors(user.ID)
+	factors, err := r.Factors().OfUser(user.ID)
 	for _, factor := range factors.Of(store.Passkey) {
 		var credential webauthn.Credential
 		err = errors.Join(err, json.Unmarshal([]byte(factor.Data), &credential))

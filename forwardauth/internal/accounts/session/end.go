@@ -25,26 +25,26 @@ type LogoutNotice struct {
 // End ends sessions, and with them their site cookies and grants. Apps hear of
 // it later, from the outbox, so none can delay it.
 func (m *Manager) End(tx *store.Tx, sessions ...*store.Session) error {
-	grants, err := tx.GrantsOfSessions(sessions)
+	grants, err := tx.Grants().OfSessions(sessions)
 	if err == nil {
 		err = m.endGrants(tx, grants, sessions...)
 	}
 	if err != nil {
 		return err
 	}
-	return tx.DeleteSession(sessions...)
+	return tx.Sessions().Delete(sessions...)
 }
 
 // EndAll ends all of a user's sessions, offline grants, half-finished logins, codes and links.
 func (m *Manager) EndAll(tx *store.Tx, userID string) error {
-	sessions, err := tx.SessionsOf(userID)
+	sessions, err := tx.Sessions().OfUser(userID)
 	if err == nil {
 		err = m.End(tx, sessions...)
 	}
 	if err != nil {
 		return err
 	}
-	if err := tx.DeleteLinksOf(userID); err != nil {
+	if err := tx.Links().DeleteOfUser(userID); err != nil {
 		return err
 	}
 	return tx.DeleteTicketsOf(userID)
@@ -52,7 +52,7 @@ func (m *Manager) EndAll(tx *store.Tx, userID string) error {
 
 // Logout ends a session and, as service login promises, all its user's service tokens.
 func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error {
-	seen, err := m.store.Read(ctx).Session(id)
+	seen, err := m.store.Read(ctx).Sessions().ByID(id)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil
 	}
@@ -60,7 +60,7 @@ func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error 
 		return err
 	}
 	return m.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
-		s, err := tx.Session(id)
+		s, err := tx.Sessions().ByID(id)
 		if errors.Is(err, store.ErrNotFound) {
 			return nil
 		}
@@ -70,14 +70,14 @@ func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error 
 		if err != nil {
 			return err
 		}
-		grants, err := tx.GrantsOfUser(s.UserID, store.ServiceGrant)
+		grants, err := tx.Grants().OfUser(s.UserID, store.ServiceGrant)
 		if err == nil {
 			err = m.endGrants(tx, grants)
 		}
 		if err != nil {
 			return err
 		}
-		user, err := tx.User(s.UserID)
+		user, err := tx.Users().ByID(s.UserID)
 		if err != nil {
 			return err
 		}
@@ -103,8 +103,8 @@ func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant, sessions ...*st
 		notice := LogoutNotice{App: grant.App, Kind: grant.Kind, GrantID: grant.ID, SessionID: sid, Subject: grant.Subject}
 		notices = append(notices, store.Outgoing{App: grant.App, Body: notice})
 	}
-	if err := tx.PostAll(LogoutMessage, notices, m.env.Now()); err != nil {
+	if err := tx.Outbox().PostAll(LogoutMessage, notices, m.env.Now()); err != nil {
 		return err
 	}
-	return tx.EndGrants(grants)
+	return tx.Grants().End(grants)
 }

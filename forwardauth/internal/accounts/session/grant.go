@@ -27,9 +27,9 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 	if app := m.env.Snapshot().App(grant.App); app != nil && grant.Kind == store.OAuthGrant {
 		grant.Scopes = app.GrantableTo(m.Subject(login), grant.Scopes)
 	}
-	others, err := tx.GrantsOfSession(login.ID)
+	others, err := tx.Grants().OfSession(login.ID)
 	if err == nil && len(others) >= maxGrantsPerSession {
-		err = tx.DeleteGrant(others[len(others)-1])
+		err = tx.Grants().Delete(others[len(others)-1])
 	}
 	if err != nil {
 		return nil, err
@@ -40,7 +40,7 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 		grant.ExpiresAt = login.ExpiresAt
 	}
 	tx.Made(grant.ID)
-	if err := tx.SaveGrant(&grant); err != nil {
+	if err := tx.Grants().Save(&grant); err != nil {
 		return nil, err
 	}
 	lifetime, err := m.offlineFor(tx.Reader, login, &grant)
@@ -53,18 +53,18 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 // Revoke ends one grant and all its tokens.
 func (m *Manager) Revoke(tx *store.Tx, grant *store.Grant) error {
 	grant.Ended = true
-	switch s, err := tx.Session(grant.SessionID); {
+	switch s, err := tx.Sessions().ByID(grant.SessionID); {
 	case err == nil && s.Offline():
-		return tx.DeleteSession(s)
+		return tx.Sessions().Delete(s)
 	case err != nil && !errors.Is(err, store.ErrNotFound):
 		return err
 	}
-	return tx.SaveGrant(grant)
+	return tx.Grants().Save(grant)
 }
 
 // FindGrant returns a grant that still holds and its login, or ErrEnded.
 func (m *Manager) FindGrant(r *store.Reader, kind, id string) (*store.Grant, *Login, error) {
-	grant, err := r.Grant(id)
+	grant, err := r.Grants().ByID(id)
 	if err != nil {
 		return nil, nil, endedIfMissing(err)
 	}
@@ -162,7 +162,7 @@ func (m *Manager) GrantFor(r *store.Reader, kind string, client store.Client, pr
 	if id == "" {
 		return nil, 0, ErrEnded
 	}
-	grant, err := r.Grant(id)
+	grant, err := r.Grants().ByID(id)
 	if err != nil {
 		return nil, 0, endedIfMissing(err)
 	}
@@ -217,7 +217,7 @@ func (m *Manager) rotate(tx *store.Tx, kind string, client store.Client, present
 // renew saves a grant that was just used. An offline one gets its whole lifetime again.
 func (m *Manager) renew(tx *store.Tx, login *Login, grant *store.Grant) error {
 	if !login.Offline() {
-		return tx.SaveGrant(grant)
+		return tx.Grants().Save(grant)
 	}
 	lifetime, err := m.offlineFor(tx.Reader, login, grant)
 	if err != nil {

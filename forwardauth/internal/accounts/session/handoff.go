@@ -52,7 +52,7 @@ func completions(trip string) store.Bucket {
 func (m *Manager) startTrip(ctx context.Context, login *Login, target weburl.URL, nonceHash string, then func(tx *store.Tx, trip string) error) error {
 	trip := token.Hash(login.SecretHash + nonceHash + target.String())
 	return m.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
-		if wait, err := tx.Wait(m.env.Now(), completions(trip)); wait > 0 || err != nil {
+		if wait, err := tx.Throttles().Wait(m.env.Now(), completions(trip)); wait > 0 || err != nil {
 			return cmp.Or(err, ErrLooping)
 		}
 		if err := m.limits.Ration(tx, CodeRation(login)); err != nil {
@@ -72,7 +72,7 @@ func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL
 
 // CompleteTrip counts a trip that needs no code, since the login host sets its cookie.
 func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target weburl.URL) error {
-	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Spend(m.env.Now(), completions(trip)) })
+	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Throttles().Spend(m.env.Now(), completions(trip)) })
 }
 
 // CountProbe counts a question to a site whether a trip loops. Each is a tab, unless the site errs.
@@ -87,13 +87,13 @@ func (m *Manager) CountLink(ctx context.Context, login *Login, target weburl.URL
 
 func (m *Manager) count(ctx context.Context, login *Login, bucket store.Bucket) error {
 	return m.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
-		if wait, err := tx.Wait(m.env.Now(), bucket); wait > 0 || err != nil {
+		if wait, err := tx.Throttles().Wait(m.env.Now(), bucket); wait > 0 || err != nil {
 			return cmp.Or(err, ErrLooping)
 		}
 		if err := m.limits.Ration(tx, CodeRation(login)); err != nil {
 			return err
 		}
-		return tx.Spend(m.env.Now(), bucket)
+		return tx.Throttles().Spend(m.env.Now(), bucket)
 	})
 }
 
@@ -119,7 +119,7 @@ func (m *Manager) Redeem(ctx context.Context, code, host, nonce string, address 
 			return err
 		}
 		login.AsOf(issued.Strength)
-		return tx.Spend(m.env.Now(), completions(issued.Trip))
+		return tx.Throttles().Spend(m.env.Now(), completions(issued.Trip))
 	})
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, ErrEnded) {
 		err = ErrBadCode

@@ -46,7 +46,7 @@ func (m *Manager) BasisOf(r *store.Reader, user *store.User) (store.Dependency, 
 	if m.HasUsablePassword(user) {
 		return store.Dependency{Password: true}, true, nil
 	}
-	links, err := r.Identities(user.ID)
+	links, err := r.Identities().OfUser(user.ID)
 	if err != nil {
 		return store.Dependency{}, false, err
 	}
@@ -79,7 +79,7 @@ func (m *Manager) detach(tx *store.Tx, login *Login, grant store.Grant, lifetime
 func renewOffline(tx *store.Tx, own *store.Session, grant *store.Grant, lifetime time.Duration) error {
 	grant.ExpiresAt = grant.RenewedAt.Add(lifetime)
 	own.SeenAt, own.ExpiresAt = grant.RenewedAt, grant.ExpiresAt
-	return errors.Join(tx.SaveSession(own), tx.SaveGrant(grant))
+	return errors.Join(tx.Sessions().Save(own), tx.Grants().Save(grant))
 }
 
 // makeRoomOffline takes from the app that has the most, so that one which asks at
@@ -97,7 +97,7 @@ func (m *Manager) makeRoomOffline(tx *store.Tx, userID string) error {
 			oldest = s
 		}
 	}
-	return tx.DeleteSession(oldest)
+	return tx.Sessions().Delete(oldest)
 }
 
 // checkOffline holds a grant to what its app may have now, which can be less than when it was last renewed.

@@ -109,7 +109,7 @@ func (m *Manager) Stands(r *store.Reader, user *store.User) (bool, error) {
 	if user.Service || !user.SignIn.Provider || m.HasUsablePassword(user) {
 		return true, nil
 	}
-	links, err := r.Identities(user.ID)
+	links, err := r.Identities().OfUser(user.ID)
 	if err != nil {
 		return false, err
 	}
@@ -117,7 +117,7 @@ func (m *Manager) Stands(r *store.Reader, user *store.User) (bool, error) {
 	if slices.ContainsFunc(links, func(link *store.Identity) bool { return !link.Withdrawn && snapshot.HasProvider(link.Provider) }) {
 		return true, nil
 	}
-	record, err := r.ProvisionedUser(user.ID)
+	record, err := r.SCIM().User(user.ID)
 	if errors.Is(err, store.ErrNotFound) {
 		return false, nil
 	}
@@ -135,7 +135,7 @@ func WithSecondFactor(methods []string, method string) []string {
 // Find returns a session that is live and whose user is active, or ErrEnded.
 func (m *Manager) Find(r *store.Reader, id string) (*Login, error) {
 	pending := m.Activity.pendingUse(id)
-	s, err := r.Session(id)
+	s, err := r.Sessions().ByID(id)
 	if err != nil {
 		return nil, endedIfMissing(err)
 	}
@@ -145,7 +145,7 @@ func (m *Manager) Find(r *store.Reader, id string) (*Login, error) {
 	if !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value())) || !m.env.Snapshot().Supports(s.DependsOn) {
 		return nil, ErrEnded
 	}
-	user, err := r.User(s.UserID)
+	user, err := r.Users().ByID(s.UserID)
 	if err != nil {
 		return nil, endedIfMissing(err)
 	}
@@ -209,7 +209,7 @@ func IsAdmin(user *store.User) bool {
 
 // LiveOf lists a user's sessions that have neither expired nor gone idle, those of offline grants too.
 func (m *Manager) LiveOf(r *store.Reader, userID string) ([]*store.Session, error) {
-	sessions, err := r.SessionsOf(userID)
+	sessions, err := r.Sessions().OfUser(userID)
 	return slices.DeleteFunc(sessions, func(s *store.Session) bool {
 		return !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value()))
 	}), err

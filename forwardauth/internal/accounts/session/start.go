@@ -77,7 +77,7 @@ func (st *Starter) succeed(tx *store.Tx, user *store.User, previous *Login) (*st
 			}
 		}
 	}
-	others, err := tx.SessionsOf(user.ID)
+	others, err := tx.Sessions().OfUser(user.ID)
 	if others = slices.DeleteFunc(others, (*store.Session).Offline); err == nil && len(others) >= maxSessionsPerUser {
 		err = st.sessions.End(tx, others[maxSessionsPerUser-1:]...)
 	}
@@ -99,5 +99,5 @@ func (st *Starter) Strengthen(tx *store.Tx, id, method string) (*Login, string, 
 func (st *Starter) save(tx *store.Tx, s *store.Session) (cookie string, err error) {
 	secret := token.Random()
 	s.SecretHash = token.Hash(secret)
-	return s.ID + "." + secret, tx.SaveSession(s)
+	return s.ID + "." + secret, tx.Sessions().Save(s)
 }

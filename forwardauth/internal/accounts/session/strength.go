@@ -53,7 +53,7 @@ func (m *Manager) PermitIn(r *store.Reader, credential privilege.Credential, act
 		if err != nil {
 			return false, err
 		}
-		factors, err := r.Factors(login.UserID)
+		factors, err := r.Factors().OfUser(login.UserID)
 		return m.IsRecent(login) && (login.SecondFactor || len(factors) == 0), err
 	})
 }

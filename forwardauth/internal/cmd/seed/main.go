@@ -56,7 +56,7 @@ func seed(ctx context.Context) error {
 		return err
 	}
 	sessions, out := session.NewManager(env, c.Store, c.Keys, audit.NewLog(env), throttle.New(env, c.Store)), bufio.NewWriter(os.Stdout)
-	if used, err := c.Store.Read(ctx).HasUsers(); used || err != nil {
+	if used, err := c.Store.Read(ctx).Users().Exist(); used || err != nil {
 		return cmp.Or(err, errors.New("the data directory has users already"))
 	}
 	admin, err := signInAdmin(ctx, c.Store, sessions)
@@ -77,7 +77,7 @@ func signInAdmin(ctx context.Context, db *store.Store, sessions *session.Manager
 		user := &store.User{ID: uuid.NewString(), Name: "user000000", Email: "user000000@example.com", Domain: "example.com", DisplayName: "User 000000", CreatedAt: time.Now()}
 		user.SetLocal(policy.Group, []string{"staff", "team000"})
 		user.AddLocal(policy.Role, store.FromAdmin, config.AdminRole)
-		if err := tx.SaveUser(nil, user); err != nil {
+		if err := tx.Users().Save(nil, user); err != nil {
 			return err
 		}
 		login, _, err = session.NewStarter(sessions).Start(tx, user, session.Proof{Methods: []string{"pwd"}}, session.Client{}, nil)
@@ -102,7 +102,7 @@ func printCookies(r *store.Reader, sessions *session.Manager, admin *session.Log
 		return err
 	}
 	for after := ""; ; {
-		page, err := r.Sessions("", time.Now(), store.Page{After: after, Limit: 1000})
+		page, err := r.Sessions().List("", time.Now(), store.Page{After: after, Limit: 1000})
 		if err != nil || len(page) == 0 {
 			return err
 		}

@@ -38,12 +38,12 @@ func (l load) certificate(der string) (*Caller, error) {
 
 func (l load) holder(certificate *x509.Certificate) (*store.User, error) {
 	if l.env.Settings.ClientCertificates.UserFrom == "common_name" {
-		return l.reader.UserNamed(certificate.Subject.CommonName)
+		return l.reader.Users().ByName(certificate.Subject.CommonName)
 	}
 	if len(certificate.EmailAddresses) != 1 || certificate.EmailAddresses[0] == "" {
 		return nil, Refused{errors.New("the certificate does not hold exactly one email address")}
 	}
-	users, err := l.reader.UsersWithEmail(certificate.EmailAddresses[0])
+	users, err := l.reader.Users().ByEmail(certificate.EmailAddresses[0])
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +56,7 @@ func (l load) holder(certificate *x509.Certificate) (*store.User, error) {
 	if users[0].Service || users[0].SignIn.Established() {
 		return users[0], nil
 	}
-	expected, err := l.reader.IsExpected(users[0])
+	expected, err := l.reader.Users().IsExpected(users[0])
 	if err != nil {
 		return nil, err
 	}

@@ -171,11 +171,11 @@ func (l load) apiToken(value string) (*Caller, error) {
 	if err := l.place.await(l.unproven, l.reads); err != nil {
 		return nil, err
 	}
-	record, err := l.reader.APITokenWithHash(token.Hash(value))
+	record, err := l.reader.APITokens().ByHash(token.Hash(value))
 	if err != nil {
 		return nil, err
 	}
-	user, err := l.reader.User(record.UserID)
+	user, err := l.reader.Users().ByID(record.UserID)
 	caller, err := l.forProgram(APIToken, user, err)
 	if err != nil {
 		return nil, err

@@ -110,11 +110,11 @@ func locate(reader *store.Reader, sent []string, page *token.RevocationClaims) e
 		}
 		marks[i] = store.Mark{Seq: number, Seal: seal}
 	}
-	descends, err := reader.Descends(marks)
+	descends, err := reader.Changes().Descends(marks)
 	if err != nil {
 		return err
 	}
-	head, err := reader.Head()
+	head, err := reader.Changes().Head()
 	page.Mark, page.Diverged = fmt.Sprintf("%d.%s", head.Seq, head.Seal), !descends
 	return err
 }
@@ -131,14 +131,14 @@ func (f *Feed) providersTag() string {
 }
 
 func (f *Feed) list(reader *store.Reader, query url.Values, page *token.RevocationClaims) (err error) {
-	if page.Epoch, err = reader.Epoch(); err != nil {
+	if page.Epoch, err = reader.Metadata().Epoch(); err != nil {
 		return err
 	}
 	page.Epoch += "." + f.providersTag()
 	if page.Epoch == query.Get("epoch") && !page.Diverged {
 		page.Next, _ = strconv.ParseInt(query.Get("after"), 10, 64)
 	}
-	revocations, err := reader.RevocationsAfter(page.Next, pageSize)
+	revocations, err := reader.Changes().RevocationsAfter(page.Next, pageSize)
 	for _, r := range revocations {
 		entry := token.Revocation{User: token.ShortHash(r.UserID), Version: r.Version, Until: r.ExpiresAt.Unix()}
 		if r.SessionID != "" {
@@ -161,9 +161,9 @@ func (f *Feed) isCurrent(reader *store.Reader, cookie string) (bool, error) {
 		return false, nil
 	}
 	var user *store.User
-	login, err := reader.Session(claims.Session)
+	login, err := reader.Sessions().ByID(claims.Session)
 	if err == nil {
-		user, err = reader.User(login.UserID)
+		user, err = reader.Users().ByID(login.UserID)
 	}
 	if errors.Is(err, store.ErrNotFound) {
 		return false, nil

@@ -105,7 +105,7 @@ func (p *Provider) takeCode(tx *store.Tx, holder store.Client, request *oidc.Acc
 }
 
 func (p *Provider) revokeReplayed(tx *store.Tx, code authCode) error {
-	grant, err := tx.Grant(code.GrantID)
+	grant, err := tx.Grants().ByID(code.GrantID)
 	if err != nil {
 		return err
 	}

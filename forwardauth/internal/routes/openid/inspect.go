@@ -50,7 +50,7 @@ func (p *Provider) UserInfo(ctx context.Context, r *op.Request[oidc.UserInfoRequ
 	if app == nil {
 		return nil, op.NewStatusError(&oidc.Error{ErrorType: "invalid_token", Description: "the token stands for nobody, or no longer counts"}, http.StatusUnauthorized)
 	}
-	user, err := p.store.Read(ctx).User(caller.UserID)
+	user, err := p.store.Read(ctx).Users().ByID(caller.UserID)
 	if err != nil {
 		return p.respond(nil, err)
 	}
@@ -122,10 +122,10 @@ func (p *Provider) Revocation(ctx context.Context, r *op.ClientRequest[oidc.Revo
 }
 
 func (p *Provider) revokeGrant(ctx context.Context, id string) error {
-	seen, err := p.store.Read(ctx).Grant(id)
+	seen, err := p.store.Read(ctx).Grants().ByID(id)
 	if err == nil {
 		err = p.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
-			grant, err := tx.Grant(id)
+			grant, err := tx.Grants().ByID(id)
 			if err != nil {
 				return err
 			}

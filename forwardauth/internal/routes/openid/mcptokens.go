@@ -66,7 +66,7 @@ func (p *Provider) issuedTo(r *store.Reader, form url.Values) (store.Client, *st
 	if p.keys.Ring().Verify(token.MCP, presented, p.env.Now(), &claims) != nil {
 		claims.Grant = p.sessions.GrantID(presented)
 	}
-	grant, err := r.Grant(claims.Grant)
+	grant, err := r.Grants().ByID(claims.Grant)
 	if err != nil {
 		return store.Client{}, nil, err
 	}

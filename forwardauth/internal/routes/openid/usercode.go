@@ -95,7 +95,7 @@ func (p *Provider) AnswerDevice(ctx context.Context, typed string, login *sessio
 		}
 		app := p.env.Snapshot().App(ticket.Code.App)
 		if err != nil || !ticket.isOpen() || app == nil || !slices.Contains(app.Grants, config.GrantDevice) {
-			if err := tx.Spend(p.env.Now(), guesses...); err != nil {
+			if err := tx.Throttles().Spend(p.env.Now(), guesses...); err != nil {
 				return err
 			}
 			return store.Kept{Err: errNoSuchDevice}

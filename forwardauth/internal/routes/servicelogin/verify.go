@@ -96,7 +96,7 @@ func (s *Service) extend(ctx context.Context, app *registry.App, serviceToken st
 			}
 			now := s.env.Now()
 			grant.RenewedAt, grant.ExpiresAt = now, now.Add(min(serviceTokenLifetime, login.ExpiresAt.Sub(now)))
-			return tx.SaveGrant(grant)
+			return tx.Grants().Save(grant)
 		})
 	}
 	if err != nil {

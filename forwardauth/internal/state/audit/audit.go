@@ -45,7 +45,7 @@ func NewLog(env *core.Env) *Log { return &Log{env} }
 
 // Record puts an event in the update that it describes, so that neither exists without the other.
 func (l *Log) Record(tx *store.Tx, by Actor, action, target, detail string) error {
-	return tx.AddEvent(l.Event(by, action, target, detail))
+	return tx.Events().Add(l.Event(by, action, target, detail))
 }
 
 // Event is what [Log.Record] writes, for an update that writes very many.

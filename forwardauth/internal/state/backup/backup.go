@@ -78,20 +78,20 @@ func Restore(ctx context.Context, env *core.Env, i *installation.Installation, n
 			return fmt.Errorf("%s cannot be read as a backup: %w", name, cmp.Or(errors.Unwrap(err), err))
 		}
 		defer func() { err = errors.Join(err, source.Close()) }()
-		if found, err := source.Read(ctx).SigningKeys(); err != nil || len(found) == 0 {
+		if found, err := source.Read(ctx).SigningKeys().All(); err != nil || len(found) == 0 {
 			return errors.Join(fmt.Errorf("%s is not a Postern backup", name), err)
 		}
 		return i.Store.Replace(ctx, source, func(tx *store.Tx) error { return mayReplace(tx.Reader) }, func(tx *store.Tx) error {
 			if err := i.Master.Import(tx); err != nil {
 				return err
 			}
-			return errors.Join(tx.BeginEpoch(env.Now()), audit.NewLog(env).Record(tx, audit.CommandLine, "restore", filepath.Base(name), ""))
+			return errors.Join(tx.Metadata().BeginEpoch(env.Now()), audit.NewLog(env).Record(tx, audit.CommandLine, "restore", filepath.Base(name), ""))
 		})
 	})
 }
 
 func inUse(r *store.Reader) (bool, error) {
-	users, err := r.HasUsers()
-	definitions, definitionsErr := r.Definitions()
+	users, err := r.Users().Exist()
+	definitions, definitionsErr := r.Definitions().All()
 	return users || len(definitions) > 0, errors.Join(err, definitionsErr)
 }

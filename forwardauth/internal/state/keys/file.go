@@ -38,7 +38,7 @@ func (m *Master) unsealWithFile(sealed string) (string, error) {
 
 // CheckFile says whether the key file would still open the store at the next start.
 func (m *Master) CheckFile(ctx context.Context, db *store.Store) error {
-	sealed, err := db.Read(ctx).Meta(dataKeyName)
+	sealed, err := db.Read(ctx).Metadata().Get(dataKeyName)
 	if err == nil {
 		_, err = m.unsealWithFile(sealed)
 	}

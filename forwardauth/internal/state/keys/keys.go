@@ -40,7 +40,7 @@ type Keys struct {
 
 // Ensure makes the keys of a new installation. Any number of processes may call it at once.
 func Ensure(ctx context.Context, db *store.Store, master *Master, now time.Time) error {
-	existing, err := db.Read(ctx).SigningKeys()
+	existing, err := db.Read(ctx).SigningKeys().All()
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func Ensure(ctx context.Context, db *store.Store, master *Master, now time.Time)
 		return err
 	}
 	return db.Update(ctx, func(tx *store.Tx) error {
-		if existing, err := tx.SigningKeys(); err != nil || len(existing) > 0 {
+		if existing, err := tx.SigningKeys().All(); err != nil || len(existing) > 0 {
 			return err
 		}
 		dataKey := token.Random() + token.Random()
@@ -73,7 +73,7 @@ func Load(r *store.Reader, master *Master, issuer string) (Keys, error) {
 	if keys.Vault, err = token.NewVault(dataKey); err != nil {
 		return Keys{}, err
 	}
-	stored, err := r.SigningKeys()
+	stored, err := r.SigningKeys().All()
 	if err != nil {
 		return Keys{}, err
 	}
@@ -106,7 +106,7 @@ func Rotation(master *Master, now time.Time, overlap time.Duration) (func(*store
 		if err != nil {
 			return err
 		}
-		existing, err := tx.SigningKeys()
+		existing, err := tx.SigningKeys().All()
 		if err != nil {
 			return err
 		}
@@ -122,7 +122,7 @@ func Rotation(master *Master, now time.Time, overlap time.Duration) (func(*store
 func age(tx *store.Tx, key *store.SigningKey, now time.Time, overlap time.Duration) error {
 	switch {
 	case key.State == old && key.Until.Before(now) && (key.Alg != token.ES256 || now.Sub(key.Until) > keptRetired):
-		return tx.DeleteSigningKey(key.ID)
+		return tx.SigningKeys().Delete(key.ID)
 	case overlap == 0:
 		// Dated back, so that a replica whose clock is behind refuses it too.
 		key.State, key.Until = old, now.Add(-24*time.Hour)
@@ -131,7 +131,7 @@ func age(tx *store.Tx, key *store.SigningKey, now time.Time, overlap time.Durati
 	case key.State == next:
 		key.State = current
 	}
-	return tx.SaveSigningKey(key)
+	return tx.SigningKeys().Save(key)
 }
 
 type freshKey struct {
@@ -167,7 +167,7 @@ func save(tx *store.Tx, dataKey string, fresh []freshKey, now time.Time) error {
 		if err != nil {
 			return err
 		}
-		if err := tx.SaveSigningKey(&store.SigningKey{ID: key.ID, Alg: key.Alg, State: f.state, PrivateKey: sealed, CreatedAt: now}); err != nil {
+		if err := tx.SigningKeys().Save(&store.SigningKey{ID: key.ID, Alg: key.Alg, State: f.state, PrivateKey: sealed, CreatedAt: now}); err != nil {
 			return err
 		}
 	}

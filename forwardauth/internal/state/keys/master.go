@@ -32,7 +32,7 @@ type Master struct {
 type openedKey struct{ sealed, dataKey string }
 
 func (m *Master) open(r *store.Reader) (dataKey string, err error) {
-	sealed, err := r.Meta(dataKeyName)
+	sealed, err := r.Metadata().Get(dataKeyName)
 	if err != nil {
 		return "", err
 	}
@@ -79,7 +79,7 @@ func (m *Master) seal(tx *store.Tx, dataKey string) (err error) {
 	if err != nil {
 		return err
 	}
-	return tx.SetMeta(dataKeyName, sealed)
+	return tx.Metadata().Set(dataKeyName, sealed)
 }
 
 // adoptSecret moves an installation from its key file to a newly set "secret".
@@ -96,7 +96,7 @@ func (m *Master) adoptSecret(ctx context.Context, db *store.Store) error {
 
 // NeedsPrevious reports whether the store is still sealed under the previous secret.
 func (m *Master) NeedsPrevious(r *store.Reader) (bool, error) {
-	sealed, err := r.Meta(dataKeyName)
+	sealed, err := r.Metadata().Get(dataKeyName)
 	_, opens := unsealWith(m.Previous, sealed)
 	return opens && m.Previous != "", err
 }
@@ -121,12 +121,12 @@ func (m *Master) Export(backup *store.Tx) error {
 	if err != nil || m.Secret != "" {
 		return err
 	}
-	return backup.SetMeta(plainDataKeyName, dataKey)
+	return backup.Metadata().Set(plainDataKeyName, dataKey)
 }
 
 // Import finishes a restore, by sealing the backup's data key under this master.
 func (m *Master) Import(tx *store.Tx) error {
-	dataKey, err := tx.Meta(plainDataKeyName)
+	dataKey, err := tx.Metadata().Get(plainDataKeyName)
 	if err != nil {
 		return err
 	}
@@ -140,5 +140,5 @@ func (m *Master) Import(tx *store.Tx) error {
 	if err := m.seal(tx, dataKey); err != nil {
 		return err
 	}
-	return tx.SetMeta(plainDataKeyName, "")
+	return tx.Metadata().Set(plainDataKeyName, "")
 }

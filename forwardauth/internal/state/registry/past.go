@@ -51,7 +51,7 @@ type PastApp struct {
 // ReadPast returns a Past that is the caller's to change.
 func ReadPast(r *store.Reader) (Past, error) {
 	past := Past{Roles: policy.Roles{}, Apps: map[string]PastApp{}, FormerRoles: policy.Roles{}}
-	text, err := r.Meta(pastName)
+	text, err := r.Metadata().Get(pastName)
 	if err == nil && text != "" {
 		err = json.Unmarshal([]byte(text), &past)
 	}
@@ -61,9 +61,9 @@ func ReadPast(r *store.Reader) (Past, error) {
 // Save writes the past, if it differs from what is stored.
 func (p Past) Save(tx *store.Tx) error {
 	text, err := json.Marshal(p)
-	stored, readErr := tx.Meta(pastName)
+	stored, readErr := tx.Metadata().Get(pastName)
 	if err := errors.Join(err, readErr); err != nil || stored == string(text) {
 		return err
 	}
-	return tx.SetMeta(pastName, string(text))
+	return tx.Metadata().Set(pastName, string(text))
 }

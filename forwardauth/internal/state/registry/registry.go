@@ -49,7 +49,7 @@ type StoredRole struct {
 
 // Load makes a snapshot of what is stored.
 func Load(settings *config.Settings, r *store.Reader) (*Snapshot, error) {
-	definitions, err := r.Definitions()
+	definitions, err := r.Definitions().All()
 	if err != nil {
 		return nil, err
 	}

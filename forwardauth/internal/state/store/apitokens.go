@@ -18,44 +18,46 @@ var apiTokens = table[APIToken]{"postern_api_tokens", "id, user_id, name, hash, 
 	return []any{&t.ID, &t.UserID, &t.Name, &t.Hash, words{&t.Hosts}, millis{&t.CreatedAt}, millis{&t.UsedAt}, millis{&t.ExpiresAt}}
 }}
 
-// APIToken finds a token by id.
-func (r *Reader) APIToken(id string) (*APIToken, error) { return apiTokens.one(r, "WHERE id = $1", id) }
-
-// APITokenWithHash finds a token by the hash of its secret.
-func (r *Reader) APITokenWithHash(hash string) (*APIToken, error) {
-	return apiTokens.one(r, "WHERE hash = $1", hash)
+// ByID finds a token by id.
+func (r APITokenReader) ByID(id string) (*APIToken, error) {
+	return apiTokens.one(r.reader, "WHERE id = $1", id)
 }
 
-// APITokensOf lists a user's tokens by name.
-func (r *Reader) APITokensOf(userID string) ([]*APIToken, error) {
-	return apiTokens.all(r, "WHERE user_id = $1 ORDER BY name", userID)
+// ByHash finds a token by the hash of its secret.
+func (r APITokenReader) ByHash(hash string) (*APIToken, error) {
+	return apiTokens.one(r.reader, "WHERE hash = $1", hash)
 }
 
-// APITokens lists tokens by id: one user's, or with no userID everyone's.
-func (r *Reader) APITokens(userID string, page Page) ([]*APIToken, error) {
+// OfUser lists a user's tokens by name.
+func (r APITokenReader) OfUser(userID string) ([]*APIToken, error) {
+	return apiTokens.all(r.reader, "WHERE user_id = $1 ORDER BY name", userID)
+}
+
+// List lists tokens by id: one user's, or with no userID everyone's.
+func (r APITokenReader) List(userID string, page Page) ([]*APIToken, error) {
 	var f filter
 	f.andText("user_id = ?", userID)
 	f.andText("id > ?", page.After)
-	return apiTokens.all(r, f.clauses("id", page.Limit), f.args...)
+	return apiTokens.all(r.reader, f.clauses("id", page.Limit), f.args...)
 }
 
-// SaveAPIToken writes a token.
-func (tx *Tx) SaveAPIToken(token *APIToken) error {
-	tx.Needs(OfUser(token.UserID))
-	tx.Changed(token.UserID)
-	return apiTokens.put(tx, token)
+// Save writes a token.
+func (w APITokenWriter) Save(token *APIToken) error {
+	w.tx.Needs(OfUser(token.UserID))
+	w.tx.Changed(token.UserID)
+	return apiTokens.put(w.tx, token)
 }
 
-// DeleteAPITokensOf removes all of a user's tokens.
-func (tx *Tx) DeleteAPITokensOf(userID string) error {
-	tx.Needs(OfUser(userID))
-	tx.Changed(userID)
-	return tx.exec("DELETE FROM postern_api_tokens WHERE user_id = $1", userID)
+// DeleteOfUser removes all of a user's tokens.
+func (w APITokenWriter) DeleteOfUser(userID string) error {
+	w.tx.Needs(OfUser(userID))
+	w.tx.Changed(userID)
+	return w.tx.exec("DELETE FROM postern_api_tokens WHERE user_id = $1", userID)
 }
 
-// DeleteAPIToken removes a token.
-func (tx *Tx) DeleteAPIToken(token *APIToken) error {
-	tx.Needs(OfUser(token.UserID))
-	tx.Changed(token.UserID)
-	return tx.exec("DELETE FROM postern_api_tokens WHERE id = $1", token.ID)
+// Delete removes a token.
+func (w APITokenWriter) Delete(token *APIToken) error {
+	w.tx.Needs(OfUser(token.UserID))
+	w.tx.Changed(token.UserID)
+	return w.tx.exec("DELETE FROM postern_api_tokens WHERE id = $1", token.ID)
 }

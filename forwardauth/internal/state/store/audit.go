@@ -17,5 +17,5 @@ var events = table[Event]{"postern_audit_events", "seq, created_at, actor, addre
 	return []any{&e.Seq, millis{&e.CreatedAt}, &e.Actor, &e.Address, &e.Action, &e.Target, &e.Detail}
 }}
 
-// AddEvent appends to the audit log.
-func (tx *Tx) AddEvent(event Event) error { return events.add(tx, "audit", &event) }
+// Add appends to the audit log.
+func (w EventWriter) Add(event Event) error { return events.add(w.tx, "audit", &event) }

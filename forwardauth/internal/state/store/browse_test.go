@@ -20,7 +20,7 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 		defer cancel()
 		waited := make(chan error)
 		go func() {
-			_, err := s.Browse(ctx).Users(UserQuery{Page: Page{Limit: 1}})
+			_, err := s.Browse(ctx).Users().List(UserQuery{Page: Page{Limit: 1}})
 			waited <- err
 		}()
 		for s.browsers.Stats().WaitCount == 0 {
@@ -29,11 +29,11 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 				t.Fatalf("one more search did not wait its turn: %v", err)
 			default:
 			}
-			_, err := s.Read(t.Context()).Session("s")
+			_, err := s.Read(t.Context()).Sessions().ByID("s")
 			ok(t, err)
 		}
-		write(t, s, func(tx *Tx) error { return tx.SetMeta("name", "other") })
-		_, err := s.Read(t.Context()).Session("s")
+		write(t, s, func(tx *Tx) error { return tx.Metadata().Set("name", "other") })
+		_, err := s.Read(t.Context()).Sessions().ByID("s")
 		if ok(t, err); s.readers.Stats().InUse != 0 {
 			t.Error("browsing holds a connection of the readers")
 		}
@@ -47,7 +47,7 @@ func TestSearchesKeepNoPlan(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)
 		r := s.Browse(t.Context())
-		_, err := r.SearchUsers(UserQuery{Page: Page{Limit: 1}, Search: "text"})
+		_, err := r.Users().Search(UserQuery{Page: Page{Limit: 1}, Search: "text"})
 		if ok(t, err); s.postgres == nil {
 			return
 		}

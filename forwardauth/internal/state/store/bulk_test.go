@@ -44,11 +44,11 @@ func TestATeamOrARoleGoesInAFewStatements(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)
 		ok(t, storetest.Crowd(t.Context(), s.writer, 2000, noon))
-		writeInFew(t, s, "retiring a role", 7, func(tx *Tx) error { return tx.RebindRole("reader", "role", FormerRole) })
-		writeInFew(t, s, "forgetting it", 6, func(tx *Tx) error { return tx.UnbindRole("reader", FormerRole) })
-		writeInFew(t, s, "removing a group", 7, func(tx *Tx) error { return tx.DeleteTeam("group", "staff") })
+		writeInFew(t, s, "retiring a role", 7, func(tx *Tx) error { return tx.Memberships().RebindRole("reader", "role", FormerRole) })
+		writeInFew(t, s, "forgetting it", 6, func(tx *Tx) error { return tx.Memberships().UnbindRole("reader", FormerRole) })
+		writeInFew(t, s, "removing a group", 7, func(tx *Tx) error { return tx.Teams().Delete("group", "staff") })
 		r := s.Read(t.Context())
-		told, err := r.RevocationsAfter(0, 5000)
+		told, err := r.Changes().RevocationsAfter(0, 5000)
 		current, currentErr := value[int](r, `SELECT count(*) FROM postern_revocations r WHERE session_id = '' AND version = (SELECT version FROM postern_users WHERE id = r.user_id)
 			AND expires_at = (SELECT expires_at FROM postern_sessions WHERE user_id = r.user_id)`)
 		head, headErr := r.counter("revocations")
@@ -73,10 +73,10 @@ func TestOneUsersThousandsGoInBatches(t *testing.T) {
 			before.AddMemberships(fromLogin(name))
 		}
 		before.AddLocal("group", FromAdmin, "7")
-		writeInFew(t, s, "joining groups", 7, func(tx *Tx) error { return tx.SaveUser(nil, &before) })
+		writeInFew(t, s, "joining groups", 7, func(tx *Tx) error { return tx.Users().Save(nil, &before) })
 		after := before
 		after.RemoveMemberships(func(m Membership) bool { return m.Source == FromLogin && m.Name != names[0] })
-		writeInFew(t, s, "leaving them", 4, func(tx *Tx) error { return tx.SaveUser(&before, &after) })
+		writeInFew(t, s, "leaving them", 4, func(tx *Tx) error { return tx.Users().Save(&before, &after) })
 		if teams, memberships := count(t, s, "teams"), count(t, s, "memberships"); teams != 1001 || memberships != 2 {
 			t.Errorf("%d teams and %d memberships", teams, memberships)
 		}
@@ -84,18 +84,18 @@ func TestOneUsersThousandsGoInBatches(t *testing.T) {
 
 		write(t, s, func(tx *Tx) error {
 			for _, one := range all {
-				ok(t, tx.SaveSession(one), tx.SaveGrant(&Grant{ID: one.ID, UserID: "u", SessionID: one.ID}))
+				ok(t, tx.Sessions().Save(one), tx.Grants().Save(&Grant{ID: one.ID, UserID: "u", SessionID: one.ID}))
 			}
 			return nil
 		})
 		writeInFew(t, s, "ending sessions", 14, func(tx *Tx) error {
-			held, err := tx.GrantsOfSessions(all[1:])
-			ok(t, err, tx.EndGrants(held), tx.PostAll("logout", make([]Outgoing, len(held)), noon))
-			return tx.DeleteSession(all[1:]...)
+			held, err := tx.Grants().OfSessions(all[1:])
+			ok(t, err, tx.Grants().End(held), tx.Outbox().PostAll("logout", make([]Outgoing, len(held)), noon))
+			return tx.Sessions().Delete(all[1:]...)
 		})
 		r := s.Read(t.Context())
-		told, err := r.RevocationsAfter(0, 5000)
-		live, liveErr := r.GrantsOfUser("u", "")
+		told, err := r.Changes().RevocationsAfter(0, 5000)
+		live, liveErr := r.Grants().OfUser("u", "")
 		if ok(t, err, liveErr); len(told) != 1000 || len(live) != 1 || count(t, s, "sessions") != 1 || count(t, s, "outbox") != 1000 {
 			t.Fatalf("%d revocations, and %d grants live", len(told), len(live))
 		}

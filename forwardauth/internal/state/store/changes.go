@@ -74,14 +74,14 @@ func (r *Reader) changes(clauses string, args []any, each func(seq int64, subjec
 }
 
 // Head returns the end of the log, or the zero Mark if the log is empty.
-func (r *Reader) Head() (head Mark, err error) {
-	err = r.changes("ORDER BY seq DESC LIMIT 1", nil, func(seq int64, subject string) { head = markOf(seq, subject) })
+func (r ChangeReader) Head() (head Mark, err error) {
+	err = r.reader.changes("ORDER BY seq DESC LIMIT 1", nil, func(seq int64, subject string) { head = markOf(seq, subject) })
 	return head, err
 }
 
 // Descends reports whether the store's history passes through all of the marks.
 // It says no if one is too old to tell.
-func (r *Reader) Descends(marks []Mark) (bool, error) {
+func (r ChangeReader) Descends(marks []Mark) (bool, error) {
 	missing, seqs := map[Mark]bool{}, []any{}
 	for _, mark := range marks {
 		if mark != (Mark{}) {
@@ -91,17 +91,17 @@ func (r *Reader) Descends(marks []Mark) (bool, error) {
 	if len(seqs) == 0 {
 		return true, nil
 	}
-	err := r.changes("WHERE seq IN ("+placeholders(1, len(seqs))+")", seqs, func(seq int64, subject string) { delete(missing, markOf(seq, subject)) })
+	err := r.reader.changes("WHERE seq IN ("+placeholders(1, len(seqs))+")", seqs, func(seq int64, subject string) { delete(missing, markOf(seq, subject)) })
 	return err == nil && len(missing) == 0, err
 }
 
-// ChangesAfter returns the subjects changed since a mark, and the new mark. If
+// After returns the subjects changed since a mark, and the new mark. If
 // any are missing, or the history does not pass through the mark, it says Everything.
-func (r *Reader) ChangesAfter(from Mark) (subjects []string, head Mark, err error) {
+func (r ChangeReader) After(from Mark) (subjects []string, head Mark, err error) {
 	// One statement, so that the mark and what follows it are of one history.
 	whole, read := from == Mark{}, 0
 	head = from
-	err = r.changes("WHERE seq >= $1 ORDER BY seq LIMIT $2", []any{from.Seq, keptChanges}, func(seq int64, subject string) {
+	err = r.reader.changes("WHERE seq >= $1 ORDER BY seq LIMIT $2", []any{from.Seq, keptChanges}, func(seq int64, subject string) {
 		if read++; seq == from.Seq {
 			whole = markOf(seq, subject) == from
 			return
@@ -137,13 +137,13 @@ func (tx *Tx) revoke(revocation Revocation) error {
 }
 
 // RevocationsAfter returns up to limit revocations, oldest first.
-func (r *Reader) RevocationsAfter(position int64, limit int) ([]*Revocation, error) {
-	head, err := r.counter("revocations")
+func (r ChangeReader) RevocationsAfter(position int64, limit int) ([]*Revocation, error) {
+	head, err := r.reader.counter("revocations")
 	if err != nil {
 		return nil, err
 	}
 	if position > head { // the database was rolled back, and the asker keeps no Mark
 		position = 0
 	}
-	return revocations.all(r, "WHERE seq > $1 ORDER BY seq LIMIT $2", position, limit)
+	return revocations.all(r.reader, "WHERE seq > $1 ORDER BY seq LIMIT $2", position, limit)
 }

@@ -44,15 +44,15 @@ var errEmptyName = errors.New("store: the name of the app or the MCP site is emp
 
 // DeleteIssuedTo removes the grants, offline sessions, tickets and messages that
 // depend on an app, so that a later app of that name inherits none.
-func (tx *Tx) DeleteIssuedTo(app string) error {
+func (w GrantWriter) DeleteIssuedTo(app string) error {
 	if app == "" {
 		return errEmptyName
 	}
-	if err := tx.changedHolders("postern_grants", "app = $1", app); err != nil {
+	if err := w.tx.changedHolders("postern_grants", "app = $1", app); err != nil {
 		return err
 	}
 	for _, table := range []string{"postern_tickets", "postern_outbox", "postern_sessions", "postern_grants"} {
-		if err := tx.exec("DELETE FROM "+table+" WHERE app = $1", app); err != nil {
+		if err := w.tx.exec("DELETE FROM "+table+" WHERE app = $1", app); err != nil {
 			return err
 		}
 	}
@@ -60,23 +60,23 @@ func (tx *Tx) DeleteIssuedTo(app string) error {
 }
 
 // DeleteIssuedForMCPSite removes the grants and tickets of all MCP clients of a site.
-func (tx *Tx) DeleteIssuedForMCPSite(site string) error {
+func (w GrantWriter) DeleteIssuedForMCPSite(site string) error {
 	if site == "" {
 		return errEmptyName
 	}
-	if err := tx.changedHolders("postern_grants", "mcp_site = $1", site); err != nil {
+	if err := w.tx.changedHolders("postern_grants", "mcp_site = $1", site); err != nil {
 		return err
 	}
-	if err := tx.exec("DELETE FROM postern_tickets WHERE mcp_site = $1", site); err != nil {
+	if err := w.tx.exec("DELETE FROM postern_tickets WHERE mcp_site = $1", site); err != nil {
 		return err
 	}
-	return tx.exec("DELETE FROM postern_grants WHERE mcp_site = $1", site)
+	return w.tx.exec("DELETE FROM postern_grants WHERE mcp_site = $1", site)
 }
 
-// GrantedMCPServers lists the MCP servers for which there are grants.
-func (r *Reader) GrantedMCPServers() ([]MCPServer, error) {
+// MCPServers lists the MCP servers for which there are grants.
+func (r GrantReader) MCPServers() ([]MCPServer, error) {
 	var servers []MCPServer
-	err := r.query("SELECT DISTINCT mcp_site, mcp_resource FROM postern_grants WHERE mcp_site <> ''", nil, func(rows *sql.Rows) error {
+	err := r.reader.query("SELECT DISTINCT mcp_site, mcp_resource FROM postern_grants WHERE mcp_site <> ''", nil, func(rows *sql.Rows) error {
 		var server MCPServer
 		if err := rows.Scan(&server.Site, &server.Resource); err != nil {
 			return err
@@ -87,14 +87,14 @@ func (r *Reader) GrantedMCPServers() ([]MCPServer, error) {
 	return servers, err
 }
 
-// DeleteMCPGrants removes the grants for one MCP server.
-func (tx *Tx) DeleteMCPGrants(server MCPServer) error {
+// DeleteForMCPServer removes the grants for one MCP server.
+func (w GrantWriter) DeleteForMCPServer(server MCPServer) error {
 	if server.Site == "" {
 		return errEmptyName
 	}
 	const condition = "mcp_site = $1 AND mcp_resource = $2"
-	if err := tx.changedHolders("postern_grants", condition, server.Site, server.Resource); err != nil {
+	if err := w.tx.changedHolders("postern_grants", condition, server.Site, server.Resource); err != nil {
 		return err
 	}
-	return tx.exec("DELETE FROM postern_grants WHERE "+condition, server.Site, server.Resource)
+	return w.tx.exec("DELETE FROM postern_grants WHERE "+condition, server.Site, server.Resource)
 }

@@ -5,17 +5,17 @@ import "context"
 // The database's own triggers keep member_counts, so it stays right whichever version
 // of Postern writes. They rely on one user's memberships changing in one update at a time.
 
-// CountMembers counts the users who are in a team or who have a role, everywhere or within teams.
-func (r *Reader) CountMembers(kind, name string) (int, error) {
-	return value[int](r, "SELECT CAST(coalesce(sum(members), 0) AS BIGINT) FROM postern_member_counts WHERE kind = $1 AND name = $2", kind, name)
+// Count counts the users who are in a team or who have a role, everywhere or within teams.
+func (r MembershipReader) Count(kind, name string) (int, error) {
+	return value[int](r.reader, "SELECT CAST(coalesce(sum(members), 0) AS BIGINT) FROM postern_member_counts WHERE kind = $1 AND name = $2", kind, name)
 }
 
 // CountHolders counts those who have a role anywhere, as policy.Role or as FormerRole.
-func (r *Reader) CountHolders(role, kind string) (int, error) { return r.CountMembers(kind, role) }
+func (r MembershipReader) CountHolders(role, kind string) (int, error) { return r.Count(kind, role) }
 
 // HeldRoles lists the roles that anyone holds.
-func (r *Reader) HeldRoles() ([]string, error) {
-	return column[string](r, "SELECT name FROM postern_member_counts WHERE kind = 'role' GROUP BY name HAVING sum(members) > 0 ORDER BY name")
+func (r MembershipReader) HeldRoles() ([]string, error) {
+	return column[string](r.reader, "SELECT name FROM postern_member_counts WHERE kind = 'role' GROUP BY name HAVING sum(members) > 0 ORDER BY name")
 }
 
 // foldCounts makes one row of each name's. On PostgreSQL every change adds a row of

@@ -37,11 +37,11 @@ func TestCountsFollowWhoeverWrites(t *testing.T) {
 				case 0:
 					return tx.exec("DELETE FROM postern_users WHERE id <= $1", id)
 				case 1:
-					return tx.DeleteTeam("org", "a")
+					return tx.Teams().Delete("org", "a")
 				case 2:
-					return tx.RebindRole("a", "role", FormerRole)
+					return tx.Memberships().RebindRole("a", "role", FormerRole)
 				case 3:
-					return tx.RebindRole("a", FormerRole, "role")
+					return tx.Memberships().RebindRole("a", FormerRole, "role")
 				case 4, 5:
 					return tx.exec("DELETE FROM postern_memberships WHERE user_id = $1 AND kind = $2 AND name = $3 AND source = $4", id, m.Kind, m.Name, string(m.Source))
 				}
@@ -103,7 +103,7 @@ func expectCounts(t *testing.T, r *Reader, some []Membership) {
 			condition = holdsRole
 		}
 		want, err := value[int](r, "SELECT count(DISTINCT user_id) FROM postern_memberships WHERE "+condition, m.Name, m.Kind)
-		got, gotErr := r.CountMembers(m.Kind, m.Name)
+		got, gotErr := r.Memberships().Count(m.Kind, m.Name)
 		if ok(t, err, gotErr); got != want {
 			t.Fatalf("%s %s: counted %d of %d", m.Kind, m.Name, got, want)
 		}
@@ -111,7 +111,7 @@ func expectCounts(t *testing.T, r *Reader, some []Membership) {
 			roles = append(roles, m.Name)
 		}
 	}
-	if held, err := r.HeldRoles(); err != nil || !slices.Equal(held, slices.Compact(roles)) {
+	if held, err := r.Memberships().HeldRoles(); err != nil || !slices.Equal(held, slices.Compact(roles)) {
 		t.Fatalf("held: %q, not %q: %v", held, roles, err)
 	}
 }

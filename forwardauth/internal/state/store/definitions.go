@@ -42,39 +42,39 @@ var definitions = table[Definition]{"postern_definitions", "kind, name, body", 2
 	return []any{&d.Kind, &d.Name, &d.Body}
 }}
 
-// Definitions lists them all.
-func (r *Reader) Definitions() ([]*Definition, error) {
-	return definitions.all(r, "ORDER BY kind, name")
+// All lists them all.
+func (r DefinitionReader) All() ([]*Definition, error) {
+	return definitions.all(r.reader, "ORDER BY kind, name")
 }
 
-// Definition reads one into body.
-func (r *Reader) Definition(kind, name string, body any) error {
-	found, err := definitions.one(r, "WHERE kind = $1 AND name = $2", kind, name)
+// Read reads one into body.
+func (r DefinitionReader) Read(kind, name string, body any) error {
+	found, err := definitions.one(r.reader, "WHERE kind = $1 AND name = $2", kind, name)
 	if err != nil {
 		return err
 	}
 	return json.Unmarshal([]byte(found.Body), body)
 }
 
-// CountDefinitions counts those of one kind.
-func (r *Reader) CountDefinitions(kind string) (int, error) {
-	return value[int](r, "SELECT count(*) FROM postern_definitions WHERE kind = $1", kind)
+// Count counts those of one kind.
+func (r DefinitionReader) Count(kind string) (int, error) {
+	return value[int](r.reader, "SELECT count(*) FROM postern_definitions WHERE kind = $1", kind)
 }
 
-// SaveDefinition writes one.
-func (tx *Tx) SaveDefinition(kind, name string, body any) error {
-	tx.Needs(Whole)
+// Save writes one.
+func (w DefinitionWriter) Save(kind, name string, body any) error {
+	w.tx.Needs(Whole)
 	encoded, err := json.Marshal(body)
 	if err != nil {
 		return err
 	}
-	tx.Changed(Rules)
-	return definitions.put(tx, &Definition{kind, name, string(encoded)})
+	w.tx.Changed(Rules)
+	return definitions.put(w.tx, &Definition{kind, name, string(encoded)})
 }
 
-// DeleteDefinition removes one.
-func (tx *Tx) DeleteDefinition(kind, name string) error {
-	tx.Needs(Whole)
-	tx.Changed(Rules)
-	return tx.exec("DELETE FROM postern_definitions WHERE kind = $1 AND name = $2", kind, name)
+// Delete removes one.
+func (w DefinitionWriter) Delete(kind, name string) error {
+	w.tx.Needs(Whole)
+	w.tx.Changed(Rules)
+	return w.tx.exec("DELETE FROM postern_definitions WHERE kind = $1 AND name = $2", kind, name)
 }

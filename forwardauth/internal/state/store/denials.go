@@ -35,20 +35,20 @@ var denials = table[denialRow]{
 	},
 }
 
-// KeepDenials replaces the denials that are kept for a person. Each is a membership of the kind [Denial].
-func (tx *Tx) KeepDenials(identifiers []Identifier, kept []Membership) error {
-	tx.Needs(Whole)
+// Keep replaces the denials that are kept for a person. Each is a membership of the kind [Denial].
+func (w DenialWriter) Keep(identifiers []Identifier, kept []Membership) error {
+	w.tx.Needs(Whole)
 	for _, identifier := range identifiers {
 		if identifier.Value == "" {
 			continue
 		}
-		err := tx.exec("DELETE FROM postern_denials WHERE provider = $1 AND identifier_hash = $2", identifier.Provider, identifier.hash())
+		err := w.tx.exec("DELETE FROM postern_denials WHERE provider = $1 AND identifier_hash = $2", identifier.Provider, identifier.hash())
 		if err != nil {
 			return err
 		}
 		for _, denial := range kept {
 			row := denialRow{provider: identifier.Provider, identifierHash: identifier.hash(), rule: denial.Name, endsAt: denial.EndsAt}
-			if err := denials.put(tx, &row); err != nil {
+			if err := denials.put(w.tx, &row); err != nil {
 				return err
 			}
 		}
@@ -56,12 +56,12 @@ func (tx *Tx) KeepDenials(identifiers []Identifier, kept []Membership) error {
 	return nil
 }
 
-// KeptDenials returns what [Tx.KeepDenials] kept for any of the identifiers, and has not ended.
-func (r *Reader) KeptDenials(identifiers []Identifier) ([]Membership, error) {
+// For returns what [DenialWriter.Keep] kept for any of the identifiers, and has not ended.
+func (r DenialReader) For(identifiers []Identifier) ([]Membership, error) {
 	var kept []Membership
 	fields := func(i Identifier) []any { return []any{i.Provider, i.hash()} }
-	err := inBatches(identifiers, []any{r.now()}, fields, func(rows string, args []any) error {
-		found, err := denials.all(r, "WHERE (ends_at = 0 OR ends_at > $1) AND (provider, identifier_hash) IN (VALUES "+rows+")", args...)
+	err := inBatches(identifiers, []any{r.reader.now()}, fields, func(rows string, args []any) error {
+		found, err := denials.all(r.reader, "WHERE (ends_at = 0 OR ends_at > $1) AND (provider, identifier_hash) IN (VALUES "+rows+")", args...)
 		for _, row := range found {
 			kept = append(kept, Membership{Kind: Denial, Name: row.rule, Source: FromAdmin, EndsAt: row.endsAt})
 		}

@@ -39,30 +39,32 @@ func (all Factors) Of(kind string) Factors {
 	return some
 }
 
-// Factors lists a user's factors.
-func (r *Reader) Factors(userID string) (Factors, error) {
-	return factors.all(r, "WHERE user_id = $1 ORDER BY created_at, id", userID)
+// OfUser lists a user's factors.
+func (r FactorReader) OfUser(userID string) (Factors, error) {
+	return factors.all(r.reader, "WHERE user_id = $1 ORDER BY created_at, id", userID)
 }
 
-// WithFactor returns those of some users who have a factor of a kind.
-func (r *Reader) WithFactor(kind string, userIDs []string) ([]string, error) {
-	return r.among("SELECT DISTINCT user_id FROM postern_factors WHERE kind = $1 AND user_id IN (ROWS)", userIDs, kind)
+// HoldersAmong returns those of some users who have a factor of a kind.
+func (r FactorReader) HoldersAmong(kind string, userIDs []string) ([]string, error) {
+	return r.reader.among("SELECT DISTINCT user_id FROM postern_factors WHERE kind = $1 AND user_id IN (ROWS)", userIDs, kind)
 }
 
-// Factor finds a factor by id.
-func (r *Reader) Factor(id string) (*Factor, error) { return factors.one(r, "WHERE id = $1", id) }
-
-// SaveFactor writes a factor.
-func (tx *Tx) SaveFactor(factor *Factor) error {
-	tx.Needs(OfUser(factor.UserID))
-	return factors.put(tx, factor)
+// ByID finds a factor by id.
+func (r FactorReader) ByID(id string) (*Factor, error) {
+	return factors.one(r.reader, "WHERE id = $1", id)
 }
 
-// DeleteFactors removes factors.
-func (tx *Tx) DeleteFactors(some ...*Factor) error {
+// Save writes a factor.
+func (w FactorWriter) Save(factor *Factor) error {
+	w.tx.Needs(OfUser(factor.UserID))
+	return factors.put(w.tx, factor)
+}
+
+// Delete removes factors.
+func (w FactorWriter) Delete(some ...*Factor) error {
 	for _, factor := range some {
-		tx.Needs(OfUser(factor.UserID))
-		if err := tx.exec("DELETE FROM postern_factors WHERE id = $1", factor.ID); err != nil {
+		w.tx.Needs(OfUser(factor.UserID))
+		if err := w.tx.exec("DELETE FROM postern_factors WHERE id = $1", factor.ID); err != nil {
 			return err
 		}
 	}

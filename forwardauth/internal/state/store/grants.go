@@ -51,60 +51,62 @@ var grants = table[Grant]{
 	},
 }
 
-// Grant finds a grant, live or not.
-func (r *Reader) Grant(id string) (*Grant, error) { return grants.one(r, "WHERE id = $1", id) }
-
-// GrantsOfSession lists a session's grants that were not ended, the most recently renewed first.
-func (r *Reader) GrantsOfSession(sessionID string) ([]*Grant, error) {
-	return grants.all(r, "WHERE session_id = $1 AND NOT ended ORDER BY renewed_at DESC, id", sessionID)
+// ByID finds a grant, live or not.
+func (r GrantReader) ByID(id string) (*Grant, error) {
+	return grants.one(r.reader, "WHERE id = $1", id)
 }
 
-// GrantsOfSessions is GrantsOfSession for many.
-func (r *Reader) GrantsOfSessions(some []*Session) (all []*Grant, err error) {
+// OfSession lists a session's grants that were not ended, the most recently renewed first.
+func (r GrantReader) OfSession(sessionID string) ([]*Grant, error) {
+	return grants.all(r.reader, "WHERE session_id = $1 AND NOT ended ORDER BY renewed_at DESC, id", sessionID)
+}
+
+// OfSessions is GrantsOfSession for many.
+func (r GrantReader) OfSessions(some []*Session) (all []*Grant, err error) {
 	err = inBatches(some, nil, func(s *Session) []any { return []any{s.ID} }, func(rows string, args []any) error {
-		batch, err := grants.all(r, "WHERE session_id IN ("+rows+") AND NOT ended ORDER BY renewed_at DESC, id", args...)
+		batch, err := grants.all(r.reader, "WHERE session_id IN ("+rows+") AND NOT ended ORDER BY renewed_at DESC, id", args...)
 		all = append(all, batch...)
 		return err
 	})
 	return all, err
 }
 
-// GrantsOfUser lists a user's grants of one kind that were not ended.
-func (r *Reader) GrantsOfUser(userID, kind string) ([]*Grant, error) {
-	return grants.all(r, "WHERE user_id = $1 AND kind = $2 AND NOT ended", userID, kind)
+// OfUser lists a user's grants of one kind that were not ended.
+func (r GrantReader) OfUser(userID, kind string) ([]*Grant, error) {
+	return grants.all(r.reader, "WHERE user_id = $1 AND kind = $2 AND NOT ended", userID, kind)
 }
 
-// SaveGrant writes a grant.
-func (tx *Tx) SaveGrant(grant *Grant) error {
-	tx.Needs(OfUser(grant.UserID))
+// Save writes a grant.
+func (w GrantWriter) Save(grant *Grant) error {
+	w.tx.Needs(OfUser(grant.UserID))
 	if grant.Ended {
-		tx.Changed(grant.UserID)
+		w.tx.Changed(grant.UserID)
 	}
-	return grants.put(tx, grant)
+	return grants.put(w.tx, grant)
 }
 
-// EndGrants marks grants as ended.
-func (tx *Tx) EndGrants(some []*Grant) error {
+// End marks grants as ended.
+func (w GrantWriter) End(some []*Grant) error {
 	for _, grant := range some {
 		grant.Ended = true
-		tx.Needs(OfUser(grant.UserID))
-		tx.Changed(grant.UserID)
+		w.tx.Needs(OfUser(grant.UserID))
+		w.tx.Changed(grant.UserID)
 	}
-	return execFor(tx, "UPDATE postern_grants SET ended = true WHERE id IN (ROWS)", nil, some, func(g *Grant) []any { return []any{g.ID} })
+	return execFor(w.tx, "UPDATE postern_grants SET ended = true WHERE id IN (ROWS)", nil, some, func(g *Grant) []any { return []any{g.ID} })
 }
 
-// DeleteGrant removes a grant without a trace.
-func (tx *Tx) DeleteGrant(grant *Grant) error {
-	tx.Needs(OfUser(grant.UserID))
-	tx.Changed(grant.UserID)
-	return tx.exec("DELETE FROM postern_grants WHERE id = $1", grant.ID)
+// Delete removes a grant without a trace.
+func (w GrantWriter) Delete(grant *Grant) error {
+	w.tx.Needs(OfUser(grant.UserID))
+	w.tx.Changed(grant.UserID)
+	return w.tx.exec("DELETE FROM postern_grants WHERE id = $1", grant.ID)
 }
 
-// DeleteAllGrants voids every refresh token and service token.
-func (tx *Tx) DeleteAllGrants() error {
-	tx.Changed(Everything)
-	if err := tx.exec("DELETE FROM postern_sessions WHERE app <> ''"); err != nil {
+// DeleteAll voids every refresh token and service token.
+func (w GrantWriter) DeleteAll() error {
+	w.tx.Changed(Everything)
+	if err := w.tx.exec("DELETE FROM postern_sessions WHERE app <> ''"); err != nil {
 		return err
 	}
-	return tx.exec("DELETE FROM postern_grants")
+	return w.tx.exec("DELETE FROM postern_grants")
 }

@@ -36,33 +36,33 @@ var identities = table[Identity]{
 	},
 }
 
-// Identity finds the link for a provider's subject.
-func (r *Reader) Identity(provider, subject string) (*Identity, error) {
-	return identities.one(r, "WHERE provider = $1 AND subject = $2", provider, subject)
+// BySubject finds the link for a provider's subject.
+func (r IdentityReader) BySubject(provider, subject string) (*Identity, error) {
+	return identities.one(r.reader, "WHERE provider = $1 AND subject = $2", provider, subject)
 }
 
-// Identities lists a user's links.
-func (r *Reader) Identities(userID string) ([]*Identity, error) {
-	return identities.all(r, "WHERE user_id = $1 ORDER BY provider", userID)
+// OfUser lists a user's links.
+func (r IdentityReader) OfUser(userID string) ([]*Identity, error) {
+	return identities.all(r.reader, "WHERE user_id = $1 ORDER BY provider", userID)
 }
 
-// DueIdentities lists links that are due for a check and whose users have a
+// DueForCheck lists links that are due for a check and whose users have a
 // session, an API token or a passkey to lose; with idleToo, the others as well.
-func (r *Reader) DueIdentities(provider string, now time.Time, idleToo bool, limit int) ([]*Identity, error) {
-	return identities.all(r, `WHERE provider = $1 AND check_at <= $2 AND (tokens <> '' OR doubt_at > 0) AND ($4 OR
+func (r IdentityReader) DueForCheck(provider string, now time.Time, idleToo bool, limit int) ([]*Identity, error) {
+	return identities.all(r.reader, `WHERE provider = $1 AND check_at <= $2 AND (tokens <> '' OR doubt_at > 0) AND ($4 OR
 		EXISTS (SELECT 1 FROM postern_sessions s WHERE s.user_id = postern_identities.user_id AND s.expires_at > $2) OR
 		EXISTS (SELECT 1 FROM postern_factors f WHERE f.user_id = postern_identities.user_id AND f.kind = 'passkey') OR
 		EXISTS (SELECT 1 FROM postern_api_tokens t WHERE t.user_id = postern_identities.user_id))
 		ORDER BY check_at LIMIT $3`, provider, now, limit, idleToo)
 }
 
-// VouchedSince reports whether a provider has vouched for anyone after a time.
-func (r *Reader) VouchedSince(provider string, since time.Time) (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_identities WHERE provider = $1 AND vouched_at > $2)", provider, since)
+// ConfirmedSince reports whether a provider has vouched for anyone after a time.
+func (r IdentityReader) ConfirmedSince(provider string, since time.Time) (bool, error) {
+	return value[bool](r.reader, "SELECT EXISTS (SELECT 1 FROM postern_identities WHERE provider = $1 AND vouched_at > $2)", provider, since)
 }
 
-// SaveIdentity writes a link.
-func (tx *Tx) SaveIdentity(identity *Identity) error {
-	tx.Needs(OfUser(identity.UserID))
-	return identities.put(tx, identity)
+// Save writes a link.
+func (w IdentityWriter) Save(identity *Identity) error {
+	w.tx.Needs(OfUser(identity.UserID))
+	return identities.put(w.tx, identity)
 }

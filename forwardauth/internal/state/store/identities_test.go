@@ -10,14 +10,14 @@ func TestDueIdentities(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)
 		write(t, s, func(tx *Tx) error {
-			return errors.Join(tx.SaveUser(nil, &User{ID: "u", Name: "sam"}),
-				tx.SaveIdentity(&Identity{Provider: "work", Subject: "held", UserID: "u", Tokens: "t"}),
-				tx.SaveIdentity(&Identity{Provider: "work", Subject: "in doubt", UserID: "u", DoubtAt: noon}),
-				tx.SaveIdentity(&Identity{Provider: "work", Subject: "withdrawn", UserID: "u"}),
-				tx.SaveIdentity(&Identity{Provider: "work", Subject: "later", UserID: "u", Tokens: "t", CheckAt: noon.Add(time.Second)}))
+			return errors.Join(tx.Users().Save(nil, &User{ID: "u", Name: "sam"}),
+				tx.Identities().Save(&Identity{Provider: "work", Subject: "held", UserID: "u", Tokens: "t"}),
+				tx.Identities().Save(&Identity{Provider: "work", Subject: "in doubt", UserID: "u", DoubtAt: noon}),
+				tx.Identities().Save(&Identity{Provider: "work", Subject: "withdrawn", UserID: "u"}),
+				tx.Identities().Save(&Identity{Provider: "work", Subject: "later", UserID: "u", Tokens: "t", CheckAt: noon.Add(time.Second)}))
 		})
 		for idleToo, want := range map[bool]int{false: 0, true: 2} {
-			due, err := s.Read(t.Context()).DueIdentities("work", noon, idleToo, 10)
+			due, err := s.Read(t.Context()).Identities().DueForCheck("work", noon, idleToo, 10)
 			if ok(t, err); len(due) != want {
 				t.Errorf("with idleToo %t, %d are due, want %d", idleToo, len(due), want)
 			}

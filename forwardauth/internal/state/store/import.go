@@ -25,11 +25,11 @@ func (s *Store) UpdateAtLength(ctx context.Context, change func(*Tx) error) erro
 	return s.noted(s.update(ctx, change))
 }
 
-// UsersNamed finds those of many users that exist, by their folded names.
-func (r *Reader) UsersNamed(names []string) (map[string]*User, error) {
+// ByNames finds those of many users that exist, by their folded names.
+func (r UserReader) ByNames(names []string) (map[string]*User, error) {
 	byName := map[string]*User{}
 	for batch := range slices.Chunk(names, loadValues) {
-		found, err := r.users("WHERE name_key IN ("+placeholders(1, len(batch))+")", folded(batch)...)
+		found, err := r.reader.users("WHERE name_key IN ("+placeholders(1, len(batch))+")", folded(batch)...)
 		if err != nil {
 			return nil, err
 		}
@@ -40,13 +40,13 @@ func (r *Reader) UsersNamed(names []string) (map[string]*User, error) {
 	return byName, nil
 }
 
-// EmailHolders is [Reader.UsersWithEmail] for many. It maps each folded address that is taken to a user's name.
-func (r *Reader) EmailHolders(emails []string) (map[string]string, error) {
+// EmailHolders is [UserReader.ByEmail] for many. It maps each folded address that is taken to a user's name.
+func (r UserReader) EmailHolders(emails []string) (map[string]string, error) {
 	holders := map[string]string{}
 	for batch := range slices.Chunk(emails, loadValues) {
 		list := placeholders(1, len(batch))
 		query := "SELECT email_key, name FROM postern_users WHERE email_key IN (" + list + ") UNION ALL SELECT name_key, name FROM postern_users WHERE name_key IN (" + list + ")"
-		err := r.query(query, folded(batch), func(rows *sql.Rows) error {
+		err := r.reader.query(query, folded(batch), func(rows *sql.Rows) error {
 			var email, name string
 			err := rows.Scan(&email, &name)
 			holders[email] = name
@@ -68,15 +68,15 @@ func folded(texts []string) []any {
 }
 
 // CountHashes counts the users who are not disabled, and whose password's hash has a prefix.
-func (r *Reader) CountHashes(prefix string) (int, error) {
-	return value[int](r, "SELECT count(*) FROM postern_users WHERE NOT disabled AND scim_block = '' AND substr(password_hash, 1, length($1)) = $1", prefix)
+func (r UserReader) CountHashes(prefix string) (int, error) {
+	return value[int](r.reader, "SELECT count(*) FROM postern_users WHERE NOT disabled AND scim_block = '' AND substr(password_hash, 1, length($1)) = $1", prefix)
 }
 
-// AddUsers is [Tx.SaveUser] for many new users, each with its audit event. Done counts those written.
-func (tx *Tx) AddUsers(added []*User, event func(*User) Event, done *atomic.Int64) error {
-	tx.Needs(Whole)
+// AddAll is [UserWriter.Save] for many new users, each with its audit event. Done counts those written.
+func (w UserWriter) AddAll(added []*User, event func(*User) Event, done *atomic.Int64) error {
+	w.tx.Needs(Whole)
 	for batch := range slices.Chunk(added, 2*bulkRows) {
-		if err := tx.addUsers(batch); err != nil {
+		if err := w.tx.addUsers(batch); err != nil {
 			return err
 		}
 		for some := range slices.Chunk(batch, loadValues/len(events.fields(new(Event)))) {
@@ -84,14 +84,14 @@ func (tx *Tx) AddUsers(added []*User, event func(*User) Event, done *atomic.Int6
 			for i, user := range some {
 				records[i] = event(user)
 			}
-			if err := events.addAll(tx, "audit", records); err != nil {
+			if err := events.addAll(w.tx, "audit", records); err != nil {
 				return err
 			}
 		}
 		done.Add(int64(len(batch)))
 	}
 	if len(added) > 0 {
-		tx.Made(added[0].ID) // one seal is enough, and a thousand ids would have everyone forgotten
+		w.tx.Made(added[0].ID) // one seal is enough, and a thousand ids would have everyone forgotten
 	}
 	return nil
 }

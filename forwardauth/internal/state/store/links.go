@@ -33,15 +33,15 @@ var oneTimeLinks = table[Link]{
 	},
 }
 
-// OpenLink finds a link that has not expired, by the hash of its secret.
-func (r *Reader) OpenLink(secretHash string) (*Link, error) {
-	return oneTimeLinks.one(r, "WHERE secret_hash = $1 AND expires_at > $2", secretHash, r.now())
+// ByHash finds a link that has not expired, by the hash of its secret.
+func (r LinkReader) ByHash(secretHash string) (*Link, error) {
+	return oneTimeLinks.one(r.reader, "WHERE secret_hash = $1 AND expires_at > $2", secretHash, r.reader.now())
 }
 
-// OpenLinkExpiry returns when a user's last open link for a purpose expires, or the zero time if none is open.
-func (r *Reader) OpenLinkExpiry(userID string, purpose LinkPurpose) (time.Time, error) {
+// LastExpiry returns when a user's last open link for a purpose expires, or the zero time if none is open.
+func (r LinkReader) LastExpiry(userID string, purpose LinkPurpose) (time.Time, error) {
 	const clauses = "WHERE user_id = $1 AND purpose = $2 AND expires_at > $3 ORDER BY expires_at DESC LIMIT 1"
-	open, err := oneTimeLinks.all(r, clauses, userID, string(purpose), r.now())
+	open, err := oneTimeLinks.all(r.reader, clauses, userID, string(purpose), r.reader.now())
 	if err != nil {
 		return time.Time{}, err
 	}
@@ -52,14 +52,14 @@ func (r *Reader) OpenLinkExpiry(userID string, purpose LinkPurpose) (time.Time, 
 }
 
 // IsExpected reports whether an account waits for the owner of its email: an admin prepared it, or its invitation is open.
-func (r *Reader) IsExpected(user *User) (bool, error) {
+func (r UserReader) IsExpected(user *User) (bool, error) {
 	if user.SignIn.Established() {
 		return false, nil
 	}
 	if user.SignIn.Claim {
 		return true, nil
 	}
-	expiry, err := r.OpenLinkExpiry(user.ID, InvitationLink)
+	expiry, err := r.reader.Links().LastExpiry(user.ID, InvitationLink)
 	return !expiry.IsZero(), err
 }
 
@@ -72,43 +72,43 @@ func (tx *Tx) needsLinksOf(userID string) {
 	tx.Needs(OfUser(userID))
 }
 
-// SaveLink writes a link.
-func (tx *Tx) SaveLink(link *Link) error {
-	tx.needsLinksOf(link.UserID)
-	return oneTimeLinks.put(tx, link)
+// Save writes a link.
+func (w LinkWriter) Save(link *Link) error {
+	w.tx.needsLinksOf(link.UserID)
+	return oneTimeLinks.put(w.tx, link)
 }
 
-// DeleteLinksOf removes all the links to a user's account.
-func (tx *Tx) DeleteLinksOf(userID string) error {
-	tx.needsLinksOf(userID)
-	return tx.exec("DELETE FROM postern_links WHERE user_id = $1", userID)
+// DeleteOfUser removes all the links to a user's account.
+func (w LinkWriter) DeleteOfUser(userID string) error {
+	w.tx.needsLinksOf(userID)
+	return w.tx.exec("DELETE FROM postern_links WHERE user_id = $1", userID)
 }
 
-// DeleteUserLinksFor removes a user's links for one purpose.
-func (tx *Tx) DeleteUserLinksFor(userID string, purpose LinkPurpose) error {
-	tx.needsLinksOf(userID)
-	return tx.exec("DELETE FROM postern_links WHERE user_id = $1 AND purpose = $2", userID, string(purpose))
+// DeleteOfUserFor removes a user's links for one purpose.
+func (w LinkWriter) DeleteOfUserFor(userID string, purpose LinkPurpose) error {
+	w.tx.needsLinksOf(userID)
+	return w.tx.exec("DELETE FROM postern_links WHERE user_id = $1 AND purpose = $2", userID, string(purpose))
 }
 
-// DeleteLinksFor removes everyone's links for some purposes.
-func (tx *Tx) DeleteLinksFor(purposes ...LinkPurpose) error {
-	tx.Needs(Whole)
+// DeleteAllFor removes everyone's links for some purposes.
+func (w LinkWriter) DeleteAllFor(purposes ...LinkPurpose) error {
+	w.tx.Needs(Whole)
 	for _, purpose := range purposes {
-		if err := tx.exec("DELETE FROM postern_links WHERE purpose = $1", string(purpose)); err != nil {
+		if err := w.tx.exec("DELETE FROM postern_links WHERE purpose = $1", string(purpose)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// DeleteLinksIssuedBy removes the links that an admin made. They belong to other users, so it needs [Whole].
-func (tx *Tx) DeleteLinksIssuedBy(userID string) error {
-	tx.Needs(Whole)
-	return tx.exec("DELETE FROM postern_links WHERE issuer_id = $1", userID)
+// DeleteIssuedBy removes the links that an admin made. They belong to other users, so it needs [Whole].
+func (w LinkWriter) DeleteIssuedBy(userID string) error {
+	w.tx.Needs(Whole)
+	return w.tx.exec("DELETE FROM postern_links WHERE issuer_id = $1", userID)
 }
 
-// ShortenLinksIssuedBy has the links that an admin made expire no later than end.
-func (tx *Tx) ShortenLinksIssuedBy(userID string, end time.Time) error {
-	tx.Needs(Whole)
-	return tx.exec("UPDATE postern_links SET expires_at = $1 WHERE issuer_id = $2 AND expires_at > $1", end, userID)
+// ShortenIssuedBy has the links that an admin made expire no later than end.
+func (w LinkWriter) ShortenIssuedBy(userID string, end time.Time) error {
+	w.tx.Needs(Whole)
+	return w.tx.exec("UPDATE postern_links SET expires_at = $1 WHERE issuer_id = $2 AND expires_at > $1", end, userID)
 }

@@ -144,19 +144,19 @@ func (u *User) AddLocal(kind string, source MembershipSource, names ...string) {
 }
 
 // UsersWithEnded lists the ids of some users who have [User.Ended] memberships.
-func (r *Reader) UsersWithEnded(limit int) ([]string, error) {
-	return column[string](r, "SELECT user_id FROM postern_memberships WHERE ends_at > 0 AND ends_at <= $1 LIMIT $2", r.now(), limit)
+func (r MembershipReader) UsersWithEnded(limit int) ([]string, error) {
+	return column[string](r.reader, "SELECT user_id FROM postern_memberships WHERE ends_at > 0 AND ends_at <= $1 LIMIT $2", r.reader.now(), limit)
 }
 
-// MemberIDs returns the ids of some users who have a membership.
-func (r *Reader) MemberIDs(kind, name string, limit int) ([]string, error) {
+// UserIDs returns the ids of some users who have a membership.
+func (r MembershipReader) UserIDs(kind, name string, limit int) ([]string, error) {
 	const query = "SELECT DISTINCT user_id FROM postern_memberships WHERE kind = $1 AND name = $2 ORDER BY user_id LIMIT $3"
-	return column[string](r, query, kind, name, limit)
+	return column[string](r.reader, query, kind, name, limit)
 }
 
 // FullAmong returns those of some users who have at least so many memberships.
-func (r *Reader) FullAmong(userIDs []string, memberships int) ([]string, error) {
-	return r.among("SELECT user_id FROM postern_memberships WHERE user_id IN (ROWS) GROUP BY user_id HAVING count(*) >= $1", userIDs, memberships)
+func (r MembershipReader) FullAmong(userIDs []string, memberships int) ([]string, error) {
+	return r.reader.among("SELECT user_id FROM postern_memberships WHERE user_id IN (ROWS) GROUP BY user_id HAVING count(*) >= $1", userIDs, memberships)
 }
 
 func (r *Reader) loadMemberships(owners ...*User) error {
@@ -234,16 +234,16 @@ func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
 const holdsRole = "kind = $2 AND (name = $1 OR substr(name, 1, length($1) + 1) = $1 || '@')"
 
 // UnbindRole takes a role, as one kind, from everyone.
-func (tx *Tx) UnbindRole(role, kind string) error {
-	return tx.dropMemberships(holdsRole, role, kind)
+func (w MembershipWriter) UnbindRole(role, kind string) error {
+	return w.tx.dropMemberships(holdsRole, role, kind)
 }
 
 // RebindRole turns a role's holders into former holders, or back.
-func (tx *Tx) RebindRole(role, from, to string) error {
-	err := tx.exec(`INSERT INTO postern_memberships (user_id, kind, name, source, ends_at)
+func (w MembershipWriter) RebindRole(role, from, to string) error {
+	err := w.tx.exec(`INSERT INTO postern_memberships (user_id, kind, name, source, ends_at)
 		SELECT user_id, CAST($3 AS TEXT), name, source, ends_at FROM postern_memberships WHERE `+holdsRole+" ON CONFLICT DO NOTHING", role, from, to)
 	if err != nil {
 		return err
 	}
-	return tx.UnbindRole(role, from)
+	return w.UnbindRole(role, from)
 }

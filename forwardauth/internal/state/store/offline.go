@@ -18,15 +18,15 @@ func (s *Session) SID() string {
 
 // LimitOffline has an app's offline grants expire no later than a lifetime after
 // their last renewal, and so with none, now. A longer one later revives nothing.
-func (tx *Tx) LimitOffline(app string, lifetime time.Duration) error {
+func (w GrantWriter) LimitOffline(app string, lifetime time.Duration) error {
 	const offline = "app = $1 AND session_id IN (SELECT id FROM postern_sessions WHERE app = $1)"
-	if err := tx.changedHolders("postern_grants", offline, app); err != nil {
+	if err := w.tx.changedHolders("postern_grants", offline, app); err != nil {
 		return err
 	}
 	if lifetime <= 0 {
-		return errors.Join(tx.exec("DELETE FROM postern_grants WHERE "+offline, app), tx.exec("DELETE FROM postern_sessions WHERE app = $1", app))
+		return errors.Join(w.tx.exec("DELETE FROM postern_grants WHERE "+offline, app), w.tx.exec("DELETE FROM postern_sessions WHERE app = $1", app))
 	}
 	return errors.Join(
-		tx.exec("UPDATE postern_grants SET expires_at = renewed_at + $2 WHERE "+offline+" AND expires_at > renewed_at + $2", app, lifetime.Milliseconds()),
-		tx.exec("UPDATE postern_sessions SET expires_at = coalesce((SELECT max(expires_at) FROM postern_grants WHERE session_id = postern_sessions.id), 0) WHERE app = $1", app))
+		w.tx.exec("UPDATE postern_grants SET expires_at = renewed_at + $2 WHERE "+offline+" AND expires_at > renewed_at + $2", app, lifetime.Milliseconds()),
+		w.tx.exec("UPDATE postern_sessions SET expires_at = coalesce((SELECT max(expires_at) FROM postern_grants WHERE session_id = postern_sessions.id), 0) WHERE app = $1", app))
 }

@@ -20,8 +20,8 @@ var outbox = table[Message]{"postern_outbox", "seq, kind, body, expires_at, app"
 
 // Post queues a message for whichever server takes it first. If none runs
 // within a day, it is dropped.
-func (tx *Tx) Post(kind string, body any, now time.Time) error {
-	return tx.PostAll(kind, []Outgoing{{Body: body}}, now)
+func (w OutboxWriter) Post(kind string, body any, now time.Time) error {
+	return w.PostAll(kind, []Outgoing{{Body: body}}, now)
 }
 
 // Outgoing is a message to post.
@@ -31,7 +31,7 @@ type Outgoing struct {
 }
 
 // PostAll is Post for many.
-func (tx *Tx) PostAll(kind string, outgoing []Outgoing, now time.Time) error {
+func (w OutboxWriter) PostAll(kind string, outgoing []Outgoing, now time.Time) error {
 	messages := make([]Message, len(outgoing))
 	for i, message := range outgoing {
 		encoded, err := json.Marshal(message.Body)
@@ -40,23 +40,23 @@ func (tx *Tx) PostAll(kind string, outgoing []Outgoing, now time.Time) error {
 		}
 		messages[i] = Message{Kind: kind, App: message.App, Body: string(encoded), ExpiresAt: now.Add(24 * time.Hour)}
 	}
-	return outbox.addAll(tx, "outbox", messages)
+	return outbox.addAll(w.tx, "outbox", messages)
 }
 
 // HasMessages reports whether any message waits.
-func (r *Reader) HasMessages() (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_outbox)")
+func (r OutboxReader) HasMessages() (bool, error) {
+	return value[bool](r.reader, "SELECT EXISTS (SELECT 1 FROM postern_outbox)")
 }
 
 // Outbox is the scope in which messages are taken. Any update may post one.
 var Outbox = OfTopic("outbox")
 
-// TakeMessages removes and returns the oldest messages.
-func (tx *Tx) TakeMessages(limit int) ([]*Message, error) {
-	tx.Needs(Outbox)
-	messages, err := outbox.all(tx.Reader, "ORDER BY seq LIMIT $1", limit)
+// Take removes and returns the oldest messages.
+func (w OutboxWriter) Take(limit int) ([]*Message, error) {
+	w.tx.Needs(Outbox)
+	messages, err := outbox.all(w.tx.Reader, "ORDER BY seq LIMIT $1", limit)
 	if err != nil || len(messages) == 0 {
 		return nil, err
 	}
-	return messages, tx.exec("DELETE FROM postern_outbox WHERE seq <= $1", messages[len(messages)-1].Seq)
+	return messages, w.tx.exec("DELETE FROM postern_outbox WHERE seq <= $1", messages[len(messages)-1].Seq)
 }

@@ -25,12 +25,12 @@ func (g ProviderGroup) args() []any {
 	return []any{g.Provider, g.Kind, g.Name}
 }
 
-// GroupsOfProvider lists the groups and organisations in which a provider has put anyone.
-func (r *Reader) GroupsOfProvider(provider string) ([]ProviderGroup, error) {
+// List lists the groups and organisations in which a provider has put anyone.
+func (r ProviderGroupReader) List(provider string) ([]ProviderGroup, error) {
 	const query = "SELECT DISTINCT kind, provider_group, name FROM postern_memberships WHERE provider <> '' AND provider = $1 ORDER BY 1, 2, 3"
 	var groups []ProviderGroup
 	// This may take longer than a request's read may.
-	err := eachRow(r.ctx, r.db, query, []any{provider}, func(rows *sql.Rows) error {
+	err := eachRow(r.reader.ctx, r.reader.db, query, []any{provider}, func(rows *sql.Rows) error {
 		group := ProviderGroup{Provider: provider}
 		if err := rows.Scan(&group.Kind, &group.Name, &group.Team); err != nil {
 			return err
@@ -41,26 +41,26 @@ func (r *Reader) GroupsOfProvider(provider string) ([]ProviderGroup, error) {
 	return groups, err
 }
 
-// ProviderMembers lists the ids of all whom the provider has put in a group, by a login or by SCIM.
-func (r *Reader) ProviderMembers(group ProviderGroup) ([]string, error) {
-	return column[string](r, "SELECT DISTINCT user_id FROM postern_memberships WHERE "+inProviderGroup, group.args()...)
+// Members lists the ids of all whom the provider has put in a group, by a login or by SCIM.
+func (r ProviderGroupReader) Members(group ProviderGroup) ([]string, error) {
+	return column[string](r.reader, "SELECT DISTINCT user_id FROM postern_memberships WHERE "+inProviderGroup, group.args()...)
 }
 
-// ProviderMembersAmong is [Reader.ProviderMembers] for some users.
-func (r *Reader) ProviderMembersAmong(group ProviderGroup, userIDs []string) ([]string, error) {
-	return r.among("SELECT DISTINCT user_id FROM postern_memberships WHERE "+inProviderGroup+" AND user_id IN (ROWS)", userIDs, group.args()...)
+// MembersAmong is [ProviderGroupReader.Members] for some users.
+func (r ProviderGroupReader) MembersAmong(group ProviderGroup, userIDs []string) ([]string, error) {
+	return r.reader.among("SELECT DISTINCT user_id FROM postern_memberships WHERE "+inProviderGroup+" AND user_id IN (ROWS)", userIDs, group.args()...)
 }
 
 const scimMembers = "SELECT DISTINCT user_id FROM postern_memberships WHERE " + inProviderGroup + " AND source = 'scim' AND NOT deny_only"
 
 // SCIMMembers lists the ids of those whom SCIM has put in a group.
-func (r *Reader) SCIMMembers(group ProviderGroup) ([]string, error) {
-	return column[string](r, scimMembers+" ORDER BY user_id", group.args()...)
+func (r ProviderGroupReader) SCIMMembers(group ProviderGroup) ([]string, error) {
+	return column[string](r.reader, scimMembers+" ORDER BY user_id", group.args()...)
 }
 
-// SCIMMembersAmong is [Reader.SCIMMembers] for some users.
-func (r *Reader) SCIMMembersAmong(group ProviderGroup, userIDs []string) ([]string, error) {
-	return r.among(scimMembers+" AND user_id IN (ROWS)", userIDs, group.args()...)
+// SCIMMembersAmong is [ProviderGroupReader.SCIMMembers] for some users.
+func (r ProviderGroupReader) SCIMMembersAmong(group ProviderGroup, userIDs []string) ([]string, error) {
+	return r.reader.among(scimMembers+" AND user_id IN (ROWS)", userIDs, group.args()...)
 }
 
 const (
@@ -69,55 +69,55 @@ const (
 )
 
 // AddSCIMMembers puts users in a group.
-func (tx *Tx) AddSCIMMembers(group ProviderGroup, userIDs []string) error {
+func (w ProviderGroupWriter) AddSCIMMembers(group ProviderGroup, userIDs []string) error {
 	membership := Membership{Kind: group.Kind, Name: group.Team, Source: FromSCIM, Provider: group.Provider, ProviderGroup: group.Name}
-	if err := execFor(tx, insertMemberships+"VALUES ROWS"+orCountAgain, nil, userIDs, membership.row); err != nil {
+	if err := execFor(w.tx, insertMemberships+"VALUES ROWS"+orCountAgain, nil, userIDs, membership.row); err != nil {
 		return err
 	}
-	return tx.outdateUsers(userIDs)
+	return w.tx.outdateUsers(userIDs)
 }
 
-// CopyProviderMembers gives the members that a group has under one name another name of that group too.
-func (tx *Tx) CopyProviderMembers(from, to ProviderGroup) error {
+// CopyMembers gives the members that a group has under one name another name of that group too.
+func (w ProviderGroupWriter) CopyMembers(from, to ProviderGroup) error {
 	const missing = " FROM postern_memberships m WHERE " + inProviderGroup + ` AND name = $4 AND NOT EXISTS (
 		SELECT 1 FROM postern_memberships o WHERE o.user_id = m.user_id AND o.kind = m.kind AND o.name = $5
 			AND o.source = m.source AND o.provider = m.provider AND o.provider_group = $6)`
 	args := append(from.args(), from.Team, to.Team, to.Name)
-	userIDs, err := column[string](tx.Reader, "SELECT DISTINCT user_id"+missing, args...)
+	userIDs, err := column[string](w.tx.Reader, "SELECT DISTINCT user_id"+missing, args...)
 	if err != nil || len(userIDs) == 0 {
 		return err
 	}
 	const copied = "SELECT user_id, kind, CAST($5 AS TEXT), source, provider, CAST($6 AS TEXT), ends_at, deny_only"
-	if err := tx.exec(insertMemberships+copied+missing, args...); err != nil {
+	if err := w.tx.exec(insertMemberships+copied+missing, args...); err != nil {
 		return err
 	}
-	return tx.outdateUsers(userIDs)
+	return w.tx.outdateUsers(userIDs)
 }
 
-// RemoveProviderMembers takes users out of a provider's group. Whoever has then left the team loses the roles bound within it.
-func (tx *Tx) RemoveProviderMembers(group ProviderGroup, userIDs []string) error {
+// RemoveMembers takes users out of a provider's group. Whoever has then left the team loses the roles bound within it.
+func (w ProviderGroupWriter) RemoveMembers(group ProviderGroup, userIDs []string) error {
 	const remove = "DELETE FROM postern_memberships WHERE " + inProviderGroup + " AND user_id IN (ROWS)"
-	if err := execFor(tx, remove, group.args(), userIDs, oneField); err != nil {
+	if err := execFor(w.tx, remove, group.args(), userIDs, oneField); err != nil {
 		return err
 	}
-	return tx.afterLeaving(group, userIDs)
+	return w.tx.afterLeaving(group, userIDs)
 }
 
-// MoveProviderMembers gives a provider's group another local name.
-func (tx *Tx) MoveProviderMembers(group ProviderGroup, team string) error {
+// MoveMembers gives a provider's group another local name.
+func (w ProviderGroupWriter) MoveMembers(group ProviderGroup, team string) error {
 	renamed := group
 	renamed.Team = team
-	if err := tx.CopyProviderMembers(group, renamed); err != nil {
+	if err := w.CopyMembers(group, renamed); err != nil {
 		return err
 	}
-	userIDs, err := tx.ProviderMembers(group)
+	userIDs, err := w.Members(group)
 	if err != nil {
 		return err
 	}
-	if err := tx.exec("DELETE FROM postern_memberships WHERE "+inProviderGroup+" AND name = $4", append(group.args(), group.Team)...); err != nil {
+	if err := w.tx.exec("DELETE FROM postern_memberships WHERE "+inProviderGroup+" AND name = $4", append(group.args(), group.Team)...); err != nil {
 		return err
 	}
-	return tx.afterLeaving(group, userIDs)
+	return w.tx.afterLeaving(group, userIDs)
 }
 
 func (tx *Tx) afterLeaving(group ProviderGroup, userIDs []string) error {
@@ -130,24 +130,24 @@ func (tx *Tx) afterLeaving(group ProviderGroup, userIDs []string) error {
 	return tx.outdateUsers(userIDs)
 }
 
-// DenyProviderMembers gives the members of a provider's group a [Denial].
-func (tx *Tx) DenyProviderMembers(group ProviderGroup, rule string) error {
+// DenyMembers gives the members of a provider's group a [Denial].
+func (w ProviderGroupWriter) DenyMembers(group ProviderGroup, rule string) error {
 	const insert = `INSERT INTO postern_memberships (user_id, kind, name, source) SELECT DISTINCT user_id, 'denial', CAST($4 AS TEXT), 'admin'
 		FROM postern_memberships WHERE ` + inProviderGroup + " ON CONFLICT DO NOTHING"
-	if err := tx.outdateMembers(inProviderGroup, group.args()...); err != nil {
+	if err := w.tx.outdateMembers(inProviderGroup, group.args()...); err != nil {
 		return err
 	}
-	return tx.exec(insert, append(group.args(), rule)...)
+	return w.tx.exec(insert, append(group.args(), rule)...)
 }
 
-// LimitGroupToDeny makes the memberships that one source gave in a group count for deny rules only.
-func (tx *Tx) LimitGroupToDeny(group ProviderGroup, source MembershipSource) error {
-	return tx.limitToDeny(inProviderGroup+" AND source = $4", append(group.args(), string(source))...)
+// LimitToDeny makes the memberships that one source gave in a group count for deny rules only.
+func (w ProviderGroupWriter) LimitToDeny(group ProviderGroup, source MembershipSource) error {
+	return w.tx.limitToDeny(inProviderGroup+" AND source = $4", append(group.args(), string(source))...)
 }
 
-// LimitProviderToDeny makes all the memberships that a provider gave count for deny rules only.
-func (tx *Tx) LimitProviderToDeny(provider string) error {
-	return tx.limitToDeny("provider <> '' AND provider = $1", provider)
+// LimitAllToDeny makes all the memberships that a provider gave count for deny rules only.
+func (w ProviderGroupWriter) LimitAllToDeny(provider string) error {
+	return w.tx.limitToDeny("provider <> '' AND provider = $1", provider)
 }
 
 func (tx *Tx) limitToDeny(condition string, args ...any) error {
@@ -158,10 +158,10 @@ func (tx *Tx) limitToDeny(condition string, args ...any) error {
 	return tx.exec("UPDATE postern_memberships SET deny_only = TRUE WHERE "+condition, args...)
 }
 
-// DeriveProviderGroups completes the memberships of an earlier format, which stored only the local name.
-func (tx *Tx) DeriveProviderGroups(provider, prefix string) error {
-	tx.Changed(Everything)
-	return tx.exec(`UPDATE postern_memberships SET provider_group =
+// DeriveNames completes the memberships of an earlier format, which stored only the local name.
+func (w ProviderGroupWriter) DeriveNames(provider, prefix string) error {
+	w.tx.Changed(Everything)
+	return w.tx.exec(`UPDATE postern_memberships SET provider_group =
 		CASE WHEN substr(name, 1, length($2)) = $2 AND name <> $2 THEN substr(name, length($2) + 1) ELSE name END
 		WHERE provider <> '' AND provider = $1 AND provider_group = ''`, provider, prefix)
 }

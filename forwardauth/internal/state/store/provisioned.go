@@ -18,7 +18,7 @@ type ProvisionedUser struct {
 	// AwaitsLogin holds from the account's creation over SCIM until its first login.
 	AwaitsLogin bool
 	// Deleted means that the provider has deleted the user and the account has stayed. Only
-	// [Reader.ProvisionedUser] finds such a record, which tells that person from their successor.
+	// [SCIMReader.User] finds such a record, which tells that person from their successor.
 	Deleted               bool
 	CreatedAt, ModifiedAt time.Time
 }
@@ -54,36 +54,36 @@ type ProvisionedQuery struct {
 	Offset, Limit                      int
 }
 
-// ProvisionedUser finds what was sent of an account, by whichever provider.
-func (r *Reader) ProvisionedUser(userID string) (*ProvisionedUser, error) {
-	return provisionedUsers.one(r, "WHERE user_id = $1", userID)
+// User finds what was sent of an account, by whichever provider.
+func (r SCIMReader) User(userID string) (*ProvisionedUser, error) {
+	return provisionedUsers.one(r.reader, "WHERE user_id = $1", userID)
 }
 
-// ProvisionedUsers returns one page, and how many match in all.
-func (r *Reader) ProvisionedUsers(q ProvisionedQuery) ([]*ProvisionedUser, int, error) {
+// Users returns one page, and how many match in all.
+func (r SCIMReader) Users(q ProvisionedQuery) ([]*ProvisionedUser, int, error) {
 	var f filter
 	f.and("NOT deleted AND provider = ?", q.Provider)
 	f.andText("user_id = ?", q.ID)
 	f.andText("name_key = ?", q.NameKey)
 	f.andText("external_key = ?", q.ExternalKey)
 	f.andText("email_key = ?", q.EmailKey)
-	return provisionedUsers.counted(r, f, "created_at, user_id", q)
+	return provisionedUsers.counted(r.reader, f, "created_at, user_id", q)
 }
 
-// ProvisionedGroupsCalled returns a provider's groups whose name or external id is among some texts.
-func (r *Reader) ProvisionedGroupsCalled(provider string, texts []string) ([]*ProvisionedGroup, error) {
-	byName, err := r.provisionedGroupsBy("name_key", provider, texts, func(text string) []any { return []any{policy.Fold(text)} })
+// GroupsCalled returns a provider's groups whose name or external id is among some texts.
+func (r SCIMReader) GroupsCalled(provider string, texts []string) ([]*ProvisionedGroup, error) {
+	byName, err := r.reader.provisionedGroupsBy("name_key", provider, texts, func(text string) []any { return []any{policy.Fold(text)} })
 	if err != nil {
 		return nil, err
 	}
 	byName = slices.DeleteFunc(byName, func(group *ProvisionedGroup) bool { return !slices.Contains(texts, group.Name) })
-	byID, err := r.provisionedGroupsBy("external_id", provider, texts, oneField)
+	byID, err := r.reader.provisionedGroupsBy("external_id", provider, texts, oneField)
 	return append(byName, byID...), err
 }
 
-// AllProvisionedGroups lists a provider's groups, the oldest first.
-func (r *Reader) AllProvisionedGroups(provider string) ([]*ProvisionedGroup, error) {
-	return provisionedGroups.all(r, "WHERE provider = $1 ORDER BY created_at, id", provider)
+// AllGroups lists a provider's groups, the oldest first.
+func (r SCIMReader) AllGroups(provider string) ([]*ProvisionedGroup, error) {
+	return provisionedGroups.all(r.reader, "WHERE provider = $1 ORDER BY created_at, id", provider)
 }
 
 func (r *Reader) provisionedGroupsBy(column, provider string, texts []string, key func(string) []any) ([]*ProvisionedGroup, error) {
@@ -96,8 +96,8 @@ func (r *Reader) provisionedGroupsBy(column, provider string, texts []string, ke
 	return found, err
 }
 
-// ProvisionedGroups returns one page, and how many match in all.
-func (r *Reader) ProvisionedGroups(q ProvisionedQuery) ([]*ProvisionedGroup, int, error) {
+// Groups returns one page, and how many match in all.
+func (r SCIMReader) Groups(q ProvisionedQuery) ([]*ProvisionedGroup, int, error) {
 	var f filter
 	f.and("provider = ?", q.Provider)
 	f.andText("id = ?", q.ID)
@@ -105,7 +105,7 @@ func (r *Reader) ProvisionedGroups(q ProvisionedQuery) ([]*ProvisionedGroup, int
 	f.andText("external_id = ?", q.ExternalKey)
 	f.andText(`name IN (SELECT provider_group FROM postern_memberships m
 		WHERE m.user_id = ? AND m.source = 'scim' AND m.provider = $1 AND NOT m.deny_only)`, q.Member)
-	return provisionedGroups.counted(r, f, "created_at, id", q)
+	return provisionedGroups.counted(r.reader, f, "created_at, id", q)
 }
 
 func (t table[T]) counted(r *Reader, f filter, order string, q ProvisionedQuery) ([]*T, int, error) {
@@ -120,28 +120,28 @@ func (t table[T]) counted(r *Reader, f filter, order string, q ProvisionedQuery)
 	return records, total, err
 }
 
-// SaveProvisionedUser writes one.
-func (tx *Tx) SaveProvisionedUser(user *ProvisionedUser) error {
-	tx.Needs(Whole)
-	return provisionedUsers.put(tx, user)
+// SaveUser writes one.
+func (w SCIMWriter) SaveUser(user *ProvisionedUser) error {
+	w.tx.Needs(Whole)
+	return provisionedUsers.put(w.tx, user)
 }
 
-// SaveProvisionedGroup writes one.
-func (tx *Tx) SaveProvisionedGroup(group *ProvisionedGroup) error {
-	tx.Needs(Whole)
-	return provisionedGroups.put(tx, group)
+// SaveGroup writes one.
+func (w SCIMWriter) SaveGroup(group *ProvisionedGroup) error {
+	w.tx.Needs(Whole)
+	return provisionedGroups.put(w.tx, group)
 }
 
-// DeleteProvisionedGroup leaves the team and its members.
-func (tx *Tx) DeleteProvisionedGroup(id string) error {
-	tx.Needs(Whole)
-	return tx.exec("DELETE FROM postern_scim_groups WHERE id = $1", id)
+// DeleteGroup leaves the team and its members.
+func (w SCIMWriter) DeleteGroup(id string) error {
+	w.tx.Needs(Whole)
+	return w.tx.exec("DELETE FROM postern_scim_groups WHERE id = $1", id)
 }
 
-// ProvisionedAmong returns those of some users whom a provider has sent.
-func (r *Reader) ProvisionedAmong(provider string, userIDs []string) ([]string, error) {
+// UsersAmong returns those of some users whom a provider has sent.
+func (r SCIMReader) UsersAmong(provider string, userIDs []string) ([]string, error) {
 	// The test of the provider is one that no index serves, so that the ids lead.
-	return r.among("SELECT user_id FROM postern_scim_users WHERE NOT deleted AND provider || '' = $1 AND user_id IN (ROWS)", userIDs, provider)
+	return r.reader.among("SELECT user_id FROM postern_scim_users WHERE NOT deleted AND provider || '' = $1 AND user_id IN (ROWS)", userIDs, provider)
 }
 
 // among runs a query of one column for many ids. It has ROWS where they go.

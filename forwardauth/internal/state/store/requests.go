@@ -23,24 +23,26 @@ var accessRequests = table[AccessRequest]{
 	},
 }
 
-// AccessRequest finds a request by id.
-func (r *Reader) AccessRequest(id string) (*AccessRequest, error) {
-	return accessRequests.one(r, "WHERE id = $1", id)
+// ByID finds a request by id.
+func (r AccessRequestReader) ByID(id string) (*AccessRequest, error) {
+	return accessRequests.one(r.reader, "WHERE id = $1", id)
 }
 
-// AccessRequests lists requests, oldest first: one user's, or with no userID everyone's that wait.
-func (r *Reader) AccessRequests(userID string, limit int) ([]*AccessRequest, error) {
+// List lists requests, oldest first: one user's, or with no userID everyone's that wait.
+func (r AccessRequestReader) List(userID string, limit int) ([]*AccessRequest, error) {
 	var f filter
 	if f.andText("user_id = ?", userID); userID == "" {
 		f.and("declined = ?", false)
 	}
-	return accessRequests.all(r, f.clauses("created_at, id", limit), f.args...)
+	return accessRequests.all(r.reader, f.clauses("created_at, id", limit), f.args...)
 }
 
-// SaveAccessRequest writes a request.
-func (tx *Tx) SaveAccessRequest(request *AccessRequest) error { return accessRequests.put(tx, request) }
+// Save writes a request.
+func (w AccessRequestWriter) Save(request *AccessRequest) error {
+	return accessRequests.put(w.tx, request)
+}
 
-// DeleteAccessRequest removes a request.
-func (tx *Tx) DeleteAccessRequest(id string) error {
-	return tx.exec("DELETE FROM postern_access_requests WHERE id = $1", id)
+// Delete removes a request.
+func (w AccessRequestWriter) Delete(id string) error {
+	return w.tx.exec("DELETE FROM postern_access_requests WHERE id = $1", id)
 }

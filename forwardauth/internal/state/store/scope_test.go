@@ -44,7 +44,7 @@ func awaitWaiter(t *testing.T, s *Store, mode string) {
 // logOut writes to every counter.
 func logOut(user string) func(*Tx) error {
 	return func(tx *Tx) error {
-		return errors.Join(tx.DeleteSession(&Session{ID: user, UserID: user}), tx.Post("kind", user, noon), tx.AddEvent(Event{Target: user}))
+		return errors.Join(tx.Sessions().Delete(&Session{ID: user, UserID: user}), tx.Outbox().Post("kind", user, noon), tx.Events().Add(Event{Target: user}))
 	}
 }
 
@@ -58,22 +58,22 @@ func TestUpdatesInOneScopeTakeTurns(t *testing.T) {
 			group.Go(func() {
 				var wait time.Duration
 				err := stores[i%2].UpdateIn(t.Context(), OfUser("u"), func(tx *Tx) (err error) {
-					if wait, err = tx.Wait(noon, bucket); wait > 0 || err != nil {
+					if wait, err = tx.Throttles().Wait(noon, bucket); wait > 0 || err != nil {
 						return err
 					}
-					return tx.Spend(noon, bucket)
+					return tx.Throttles().Spend(noon, bucket)
 				})
 				if wait == 0 {
 					passed.Add(1)
 				}
-				err = errors.Join(err, stores[i%2].UpdateIn(t.Context(), OfUser(fmt.Sprint(i)), func(tx *Tx) error { return tx.Spend(noon, shared) }))
+				err = errors.Join(err, stores[i%2].UpdateIn(t.Context(), OfUser(fmt.Sprint(i)), func(tx *Tx) error { return tx.Throttles().Spend(noon, shared) }))
 				if err != nil {
 					t.Error(err)
 				}
 			})
 		}
 		group.Wait()
-		wait, err := stores[0].Read(t.Context()).Wait(noon, shared)
+		wait, err := stores[0].Read(t.Context()).Throttles().Wait(noon, shared)
 		if ok(t, err); passed.Load() != 5 || wait != 24*time.Second {
 			t.Errorf("%d took one of 5 turns, and 24 turns from many scopes cost %v", passed.Load(), wait)
 		}
@@ -104,8 +104,8 @@ func TestNoFollowerSkips(t *testing.T) {
 		var revoked int64
 		for last := false; !last; {
 			last = finished.Load() == writers
-			subjects, head, err := reader.ChangesAfter(mark)
-			told, toldErr := reader.RevocationsAfter(revoked, 1000)
+			subjects, head, err := reader.Changes().After(mark)
+			told, toldErr := reader.Changes().RevocationsAfter(revoked, 1000)
 			ok(t, err, toldErr)
 			changed, mark = append(changed, subjects...), head
 			for _, revocation := range told {
@@ -170,7 +170,7 @@ func TestAReplicaOfFormat1ShutsOutEveryScope(t *testing.T) {
 	var seen string
 	done := make(chan error)
 	go func() {
-		done <- s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) (err error) { seen, err = tx.Meta("by"); return err })
+		done <- s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) (err error) { seen, err = tx.Metadata().Get("by"); return err })
 	}()
 	awaitWaiter(t, s, "ShareLock")
 	if ok(t, old.Commit(), <-done); seen != "the old one" {
@@ -182,15 +182,15 @@ func TestAnUpdateThatLeavesItsScopeRunsAlone(t *testing.T) {
 	s := backends["postgres"](t).must(t)
 	for name, leave := range map[string]func(*Tx) error{
 		"another's session": logOut("bea"),
-		"another's record":  func(tx *Tx) error { return tx.SaveUser(nil, &User{ID: "bea", Name: "bea"}) },
-		"a rule":            func(tx *Tx) error { return tx.SaveDefinition(RoleDefinition, "r", "body") },
-		"a key":             func(tx *Tx) error { return tx.SaveSigningKey(&SigningKey{ID: "k"}) },
+		"another's record":  func(tx *Tx) error { return tx.Users().Save(nil, &User{ID: "bea", Name: "bea"}) },
+		"a rule":            func(tx *Tx) error { return tx.Definitions().Save(RoleDefinition, "r", "body") },
+		"a key":             func(tx *Tx) error { return tx.SigningKeys().Save(&SigningKey{ID: "k"}) },
 	} {
 		var scopes []Scope
 		before := count(t, s, "audit_events WHERE target = 'once'")
 		ok(t, s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) error {
 			scopes = append(scopes, tx.scope)
-			return errors.Join(tx.AddEvent(Event{Target: "once"}), tx.Await(), leave(tx))
+			return errors.Join(tx.Events().Add(Event{Target: "once"}), tx.Await(), leave(tx))
 		}))
 		if added := count(t, s, "audit_events WHERE target = 'once'") - before; added != 1 || !slices.Equal(scopes, []Scope{OfUser("ann"), Whole}) {
 			t.Errorf("%s: it ran in %q, and left %d events", name, scopes, added)
@@ -210,7 +210,7 @@ func TestADeadlockIsRetried(t *testing.T) {
 				err := tx.Await()
 				meet()
 				tx.Lock(topics[1])
-				return errors.Join(err, tx.AddEvent(Event{}))
+				return errors.Join(err, tx.Events().Add(Event{}))
 			}); err != nil {
 				t.Error(err)
 			}
@@ -226,9 +226,9 @@ func TestAWriteThatFailsLateFailsTheUpdate(t *testing.T) {
 	for _, scope := range []Scope{Whole, OfUser("nobody")} {
 		for _, reads := range []bool{false, true} {
 			err := s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
-				_, _ = tx.Spend(noon, Bucket{"b", 1, time.Hour}), tx.SaveFactor(&Factor{ID: "f", UserID: "nobody"})
+				_, _ = tx.Throttles().Spend(noon, Bucket{"b", 1, time.Hour}), tx.Factors().Save(&Factor{ID: "f", UserID: "nobody"})
 				if reads {
-					_, _ = tx.HasUsers()
+					_, _ = tx.Users().Exist()
 				}
 				return Kept{}
 			})
@@ -244,7 +244,7 @@ func TestWritesTravelWithTheCommit(t *testing.T) {
 	var heard []string
 	s.OnChange = func(_ context.Context, subjects []string) { heard = subjects }
 	ok(t, s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) error {
-		err := errors.Join(tx.Spend(noon, Bucket{"b", 1, time.Hour}), note.Put(tx, "secret", "ann", "text", noon), tx.AddEvent(Event{}))
+		err := errors.Join(tx.Throttles().Spend(noon, Bucket{"b", 1, time.Hour}), note.Put(tx, "secret", "ann", "text", noon), tx.Events().Add(Event{}))
 		if tx.Changed("ann"); tx.pipeline.open {
 			t.Error("something was sent before the commit")
 		}

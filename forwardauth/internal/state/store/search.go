@@ -65,29 +65,29 @@ func (q UserQuery) addMembership(f *filter) {
 	}
 }
 
-// Users lists users by name, however many it has to look through.
-func (r *Reader) Users(q UserQuery) ([]*User, error) {
+// List lists users by name, however many it has to look through.
+func (r UserReader) List(q UserQuery) ([]*User, error) {
 	all, err := Fill(q.Page, func(page Page) (Found[*User], error) {
 		q.Page = page
-		return r.SearchUsers(q)
+		return r.Search(q)
 	})
 	return all.Records, err
 }
 
-// SearchUsers lists users by name. It never stops early in a team of up to ScanLimit.
-func (r *Reader) SearchUsers(q UserQuery) (page Found[*User], err error) {
+// Search lists users by name. It never stops early in a team of up to ScanLimit.
+func (r UserReader) Search(q UserQuery) (page Found[*User], err error) {
 	if q.Kind == "" {
-		return r.walkUsers(q)
+		return r.reader.walkUsers(q)
 	}
-	members, err := r.CountMembers(q.Kind, q.Name)
+	members, err := r.reader.Memberships().Count(q.Kind, q.Name)
 	if err == nil && members > ScanLimit && q.Kind == policy.Role { // most may hold it within teams only
-		members, err = value[int](r, "SELECT count(*) FROM (SELECT 1 FROM postern_memberships WHERE kind = $1 AND name = $2 LIMIT $3) some_of", q.Kind, q.Name, ScanLimit+1)
+		members, err = value[int](r.reader, "SELECT count(*) FROM (SELECT 1 FROM postern_memberships WHERE kind = $1 AND name = $2 LIMIT $3) some_of", q.Kind, q.Name, ScanLimit+1)
 	}
 	if err != nil {
 		return page, err
 	}
 	if members > ScanLimit || members > smallTeam && q.Search == "" {
-		if page, err = r.walkUsers(q); err != nil || page.StoppedAt == "" || members > ScanLimit {
+		if page, err = r.reader.walkUsers(q); err != nil || page.StoppedAt == "" || members > ScanLimit {
 			return page, err
 		}
 	}
@@ -96,7 +96,7 @@ func (r *Reader) SearchUsers(q UserQuery) (page Found[*User], err error) {
 	const unindexed = "name_key || ''" // or the planner may walk all users after all
 	f.andText(unindexed+" > ?", policy.Fold(q.After))
 	q.addSearch(&f)
-	records, err := r.usersAmong(&f, unindexed, q.Limit)
+	records, err := r.reader.usersAmong(&f, unindexed, q.Limit)
 	return Found[*User]{Records: records}, err
 }
 
@@ -120,9 +120,9 @@ func (r *Reader) usersAmong(f *filter, order string, limit int) ([]*User, error)
 	return r.users("WHERE id IN (SELECT id FROM postern_users "+f.clauses(order, limit)+") ORDER BY name_key || ''", f.args...)
 }
 
-// UsersAhead finds, at once, some of the matches that lie after q.After: those whose
+// SearchAhead finds, at once, some of the matches that lie after q.After: those whose
 // name, email or display name begins with the text. A later page has them too.
-func (r *Reader) UsersAhead(q UserQuery) ([]*User, error) {
+func (r UserReader) SearchAhead(q UserQuery) ([]*User, error) {
 	if q.Search == "" {
 		return nil, nil
 	}
@@ -134,21 +134,21 @@ func (r *Reader) UsersAhead(q UserQuery) ([]*User, error) {
 	f.and("name_key || '' > ?", policy.Fold(q.After))
 	q.addSearch(&f)
 	q.addMembership(&f)
-	return r.users(f.clauses("name_key || ''", q.Limit), f.args...)
+	return r.reader.users(f.clauses("name_key || ''", q.Limit), f.args...)
 }
 
-// Teams lists the teams of one kind by name. Without a search it never stops early.
-func (r *Reader) Teams(kind, search string, page Page) (some Found[*Team], err error) {
+// Search lists the teams of one kind by name. Without a search it never stops early.
+func (r TeamReader) Search(kind, search string, page Page) (some Found[*Team], err error) {
 	var f filter
 	var edge string
 	f.and("kind = ?", kind)
 	if f.andText("name > ?", page.After); search != "" {
-		if edge, err = r.edge("postern_teams", "name", "name", &f); err != nil {
+		if edge, err = r.reader.edge("postern_teams", "name", "name", &f); err != nil {
 			return some, err
 		}
 	}
 	f.andText("name <= ?", edge)
 	f.andContains(search, "name")
-	records, err := teams.all(r, f.clauses("name", page.Limit), f.args...)
+	records, err := teams.all(r.reader, f.clauses("name", page.Limit), f.args...)
 	return found(records, page.Limit, edge), err
 }

@@ -15,8 +15,8 @@ type EventQuery struct {
 	Limit    int
 }
 
-// SearchEvents lists events, newest first. Without text to look for it never stops early.
-func (r *Reader) SearchEvents(q EventQuery) (page Found[*Event], err error) {
+// Search lists events, newest first. Without text to look for it never stops early.
+func (r EventReader) Search(q EventQuery) (page Found[*Event], err error) {
 	// Replicas' clocks differ, so only the order of time finds a period without reading all that followed.
 	order, byTime := "seq DESC", !q.From.IsZero() || !q.To.IsZero()
 	if byTime {
@@ -24,22 +24,22 @@ func (r *Reader) SearchEvents(q EventQuery) (page Found[*Event], err error) {
 	}
 	var edge string
 	if q.Search != "" || q.Action != "" {
-		f, err := r.eventsBetween(q, byTime, 0)
+		f, err := r.reader.eventsBetween(q, byTime, 0)
 		if err == nil {
-			edge, err = r.edge("postern_audit_events", "seq", order, f)
+			edge, err = r.reader.edge("postern_audit_events", "seq", order, f)
 		}
 		if err != nil {
 			return page, err
 		}
 	}
 	last, _ := strconv.ParseInt(edge, 10, 64)
-	f, err := r.eventsBetween(q, byTime, last)
+	f, err := r.reader.eventsBetween(q, byTime, last)
 	if err != nil {
 		return page, err
 	}
 	f.andContains(q.Search, "actor", "address", "target", "detail")
 	f.andContains(q.Action, "action")
-	records, err := events.all(r, f.clauses(order, q.Limit), f.args...)
+	records, err := events.all(r.reader, f.clauses(order, q.Limit), f.args...)
 	return found(records, q.Limit, edge), err
 }
 

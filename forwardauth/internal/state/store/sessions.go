@@ -50,54 +50,56 @@ var sessions = table[Session]{
 	},
 }
 
-// Session finds a session, expired or not.
-func (r *Reader) Session(id string) (*Session, error) { return sessions.one(r, "WHERE id = $1", id) }
-
-// SessionsOf lists a user's sessions, the most recently used first.
-func (r *Reader) SessionsOf(userID string) ([]*Session, error) {
-	return sessions.all(r, "WHERE user_id = $1 ORDER BY seen_at DESC, id", userID)
+// ByID finds a session, expired or not.
+func (r SessionReader) ByID(id string) (*Session, error) {
+	return sessions.one(r.reader, "WHERE id = $1", id)
 }
 
-// SessionsFrom lists the sessions that one session at a provider began.
-func (r *Reader) SessionsFrom(provider, providerSession string) ([]*Session, error) {
-	return sessions.all(r, "WHERE provider = $1 AND provider_session = $2", provider, providerSession)
+// OfUser lists a user's sessions, the most recently used first.
+func (r SessionReader) OfUser(userID string) ([]*Session, error) {
+	return sessions.all(r.reader, "WHERE user_id = $1 ORDER BY seen_at DESC, id", userID)
 }
 
-// Sessions lists unexpired sessions by id: one user's, or with no userID everyone's.
-func (r *Reader) Sessions(userID string, now time.Time, page Page) ([]*Session, error) {
+// FromProviderSession lists the sessions that one session at a provider began.
+func (r SessionReader) FromProviderSession(provider, providerSession string) ([]*Session, error) {
+	return sessions.all(r.reader, "WHERE provider = $1 AND provider_session = $2", provider, providerSession)
+}
+
+// List lists unexpired sessions by id: one user's, or with no userID everyone's.
+func (r SessionReader) List(userID string, now time.Time, page Page) ([]*Session, error) {
 	var f filter
 	f.and("expires_at > ?", now)
 	f.andText("user_id = ?", userID)
 	f.andText("id > ?", page.After)
-	return sessions.all(r, f.clauses("id", page.Limit), f.args...)
+	return sessions.all(r.reader, f.clauses("id", page.Limit), f.args...)
 }
 
-// SaveSession writes a session.
-func (tx *Tx) SaveSession(session *Session) error {
-	tx.Needs(OfUser(session.UserID))
-	tx.Changed(session.UserID)
-	return sessions.put(tx, session)
+// Save writes a session.
+func (w SessionWriter) Save(session *Session) error {
+	w.tx.Needs(OfUser(session.UserID))
+	w.tx.Changed(session.UserID)
+	return sessions.put(w.tx, session)
 }
 
-// DeleteSession removes sessions, and tells verifiers of those that had cookies. An offline grant goes with its own.
-func (tx *Tx) DeleteSession(some ...*Session) error {
+// Delete removes sessions, and tells verifiers of those that had cookies. An offline grant goes with its own.
+func (w SessionWriter) Delete(some ...*Session) error {
 	var ended []Revocation
 	var offline []*Session
 	for _, session := range some {
-		tx.Needs(OfUser(session.UserID))
-		tx.Changed(session.UserID)
+		w.tx.Needs(OfUser(session.UserID))
+		w.tx.Changed(session.UserID)
 		if session.Offline() {
 			offline = append(offline, session)
 		} else {
 			ended = append(ended, Revocation{UserID: session.UserID, SessionID: session.ID, ExpiresAt: session.ExpiresAt})
 		}
 	}
-	if err := revocations.addAll(tx, "revocations", ended); err != nil {
+	if err := revocations.addAll(w.tx, "revocations", ended); err != nil {
 		return err
 	}
 	id := func(s *Session) []any { return []any{s.ID} }
-	if err := execFor(tx, "DELETE FROM postern_grants WHERE session_id IN (ROWS)", nil, offline, id); err != nil {
+	if err := execFor(w.tx, "DELETE FROM postern_grants WHERE session_id IN (ROWS)", nil, offline, id); err != nil {
 		return err
 	}
-	return execFor(tx, "DELETE FROM postern_sessions WHERE id IN (ROWS)", nil, some, id)
+	return execFor(w.tx, "DELETE FROM postern_sessions WHERE id IN (ROWS)", nil, some, id)
 }

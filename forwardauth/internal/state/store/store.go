@@ -4,7 +4,7 @@
 // Read with [Store.Read] and write with [Store.Update] or [Store.UpdateIn].
 // Updates in one [Scope] run one at a time across all processes, so whatever an
 // update reads of its scope still holds when it writes. A write that can change
-// a verdict also appends to the change log ([Reader.ChangesAfter]), by which
+// a verdict also appends to the change log ([ChangeReader.After]), by which
 // every process learns what to forget.
 package store
 

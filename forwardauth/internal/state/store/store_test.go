@@ -78,17 +78,17 @@ func fill(tx *Tx) error {
 	user := &User{ID: "u", Name: "Sam", Email: "Sam@example.com", Disabled: true, CreatedAt: noon, Memberships: []Membership{fromLogin("staff")}}
 	ended := &Session{ID: "ended", UserID: "u", ExpiresAt: later}
 	return errors.Join(
-		tx.SaveUser(nil, user), tx.SetMeta("name", "value"), tx.SaveSigningKey(&SigningKey{ID: "k"}),
-		tx.SaveIdentity(&Identity{Provider: "work", Subject: "1", UserID: "u"}), tx.SaveFactor(&Factor{ID: "f", UserID: "u"}),
-		tx.SaveSession(&Session{ID: "s", UserID: "u", Methods: []string{"pwd", "otp"}, SecondFactor: true, SeenAt: noon, ExpiresAt: later}),
-		tx.SaveSession(ended), tx.DeleteSession(ended), tx.SaveGrant(&Grant{ID: "g", UserID: "u", SessionID: "s", ExpiresAt: later}),
-		tx.SaveAPIToken(&APIToken{ID: "t", UserID: "u", Hash: "h"}), tx.SaveDefinition(RoleDefinition, "r", "body"),
-		note.Put(tx, "secret", "u", "text", later), tx.Spend(noon, Bucket{"b", 1, time.Hour}),
-		tx.SaveAccessRequest(&AccessRequest{ID: "a", UserID: "u", ExpiresAt: later}), tx.AddEvent(Event{CreatedAt: noon, Action: "login"}),
-		tx.Post("kind", "body", noon), tx.SaveProvisionedUser(&ProvisionedUser{UserID: "u"}), tx.SaveProvisionedGroup(&ProvisionedGroup{ID: "g"}),
-		tx.KeepDenials([]Identifier{{Value: "kim@example.com"}}, []Membership{{Kind: Denial, Name: "group:barred", EndsAt: later}}),
-		tx.SaveTally(&Tally{Kind: "k", ExpiresAt: later}),
-		tx.SaveLink(&Link{SecretHash: "h", Purpose: ResetLink, UserID: "u", Email: "Sam@example.com", ExpiresAt: later}),
+		tx.Users().Save(nil, user), tx.Metadata().Set("name", "value"), tx.SigningKeys().Save(&SigningKey{ID: "k"}),
+		tx.Identities().Save(&Identity{Provider: "work", Subject: "1", UserID: "u"}), tx.Factors().Save(&Factor{ID: "f", UserID: "u"}),
+		tx.Sessions().Save(&Session{ID: "s", UserID: "u", Methods: []string{"pwd", "otp"}, SecondFactor: true, SeenAt: noon, ExpiresAt: later}),
+		tx.Sessions().Save(ended), tx.Sessions().Delete(ended), tx.Grants().Save(&Grant{ID: "g", UserID: "u", SessionID: "s", ExpiresAt: later}),
+		tx.APITokens().Save(&APIToken{ID: "t", UserID: "u", Hash: "h"}), tx.Definitions().Save(RoleDefinition, "r", "body"),
+		note.Put(tx, "secret", "u", "text", later), tx.Throttles().Spend(noon, Bucket{"b", 1, time.Hour}),
+		tx.AccessRequests().Save(&AccessRequest{ID: "a", UserID: "u", ExpiresAt: later}), tx.Events().Add(Event{CreatedAt: noon, Action: "login"}),
+		tx.Outbox().Post("kind", "body", noon), tx.SCIM().SaveUser(&ProvisionedUser{UserID: "u"}), tx.SCIM().SaveGroup(&ProvisionedGroup{ID: "g"}),
+		tx.Denials().Keep([]Identifier{{Value: "kim@example.com"}}, []Membership{{Kind: Denial, Name: "group:barred", EndsAt: later}}),
+		tx.Tallies().Save(&Tally{Kind: "k", ExpiresAt: later}),
+		tx.Links().Save(&Link{SecretHash: "h", Purpose: ResetLink, UserID: "u", Email: "Sam@example.com", ExpiresAt: later}),
 	)
 }
 
@@ -97,8 +97,8 @@ func TestRecordsComeBackAsWritten(t *testing.T) {
 		s := open.must(t)
 		write(t, s, fill)
 		r := open.must(t).Read(t.Context())
-		user, err := r.UserNamed("sAM")
-		session, sessionErr := r.Session("s")
+		user, err := r.Users().ByName("sAM")
+		session, sessionErr := r.Sessions().ByID("s")
 		ok(t, err, sessionErr)
 		if user.Name != "Sam" || !user.Disabled || !user.CreatedAt.Equal(noon) || !slices.Equal(user.Memberships, []Membership{fromLogin("staff")}) {
 			t.Errorf("user: %+v", user)
@@ -107,7 +107,7 @@ func TestRecordsComeBackAsWritten(t *testing.T) {
 			t.Errorf("session: %+v", session)
 		}
 		for _, garbage := range []string{"nobody", "a\x00b", "\xff", "' OR 1=1 --"} {
-			if _, err := r.UserNamed(garbage); !errors.Is(err, ErrNotFound) {
+			if _, err := r.Users().ByName(garbage); !errors.Is(err, ErrNotFound) {
 				t.Errorf("%q: %v", garbage, err)
 			}
 		}
@@ -146,14 +146,14 @@ func TestProcessesStartAndWriteAtOnce(t *testing.T) {
 					if _, err := note.Take(tx, "secret", noon); err == nil {
 						taken.Add(1)
 					}
-					return tx.Spend(noon, bucket)
+					return tx.Throttles().Spend(noon, bucket)
 				}); err != nil {
 					t.Error(err)
 				}
 			})
 		}
 		group.Wait()
-		wait, err := stores[1].Read(t.Context()).Wait(noon, bucket)
+		wait, err := stores[1].Read(t.Context()).Throttles().Wait(noon, bucket)
 		ok(t, err, stores[0].Close(), stores[1].Close(), stores[2].Close())
 		if taken.Load() != 1 || wait != 12*time.Second {
 			t.Errorf("the ticket was taken %d times, and 12 turns cost %v", taken.Load(), wait)
@@ -167,21 +167,21 @@ func TestChangeLog(t *testing.T) {
 		reader := s.Read(t.Context())
 		change := func(subjects ...string) Mark {
 			write(t, s, func(tx *Tx) error { tx.changed = subjects; return nil })
-			head, err := reader.Head()
+			head, err := reader.Changes().Head()
 			ok(t, err)
 			return head
 		}
 		a, b, last := change("a"), change("b", "c"), change("d")
 		expect := func(after Mark, want ...string) {
 			t.Helper()
-			got, head, err := reader.ChangesAfter(after)
+			got, head, err := reader.Changes().After(after)
 			if err != nil || head != last || !slices.Equal(got, want) {
 				t.Errorf("after %v: got %q up to %v, %v", after, got, head, err)
 			}
 		}
 		descends := func(want bool, marks ...Mark) {
 			t.Helper()
-			if got, err := reader.Descends(marks); err != nil || got != want {
+			if got, err := reader.Changes().Descends(marks); err != nil || got != want {
 				t.Errorf("descends from %v: got %v, %v", marks, got, err)
 			}
 		}
@@ -268,7 +268,7 @@ func TestSearchAndPaging(t *testing.T) {
 		s := open.must(t)
 		write(t, s, func(tx *Tx) (err error) {
 			for _, name := range []string{"ann", "Bea", "cy_1", "cyx1", "dee100%"} {
-				err = errors.Join(err, tx.SaveUser(nil, &User{ID: name, Name: name, Memberships: []Membership{{Kind: "group", Name: name[:1], Source: FromAdmin}}}))
+				err = errors.Join(err, tx.Users().Save(nil, &User{ID: name, Name: name, Memberships: []Membership{{Kind: "group", Name: name[:1], Source: FromAdmin}}}))
 			}
 			return err
 		})
@@ -277,7 +277,7 @@ func TestSearchAndPaging(t *testing.T) {
 			"Bea": {Page: Page{After: "ANN", Limit: 1}}, "cyx1": {Search: "x", Kind: "group", Name: "c", Page: Page{After: "b"}},
 		} {
 			query.Limit = cmp.Or(query.Limit, 10)
-			users, err := s.Read(t.Context()).Users(query)
+			users, err := s.Read(t.Context()).Users().List(query)
 			var names []string
 			for _, user := range users {
 				names = append(names, user.Name)
@@ -296,10 +296,10 @@ func TestDeletingATeamOrARoleTakesOnlyItsOwn(t *testing.T) {
 		user.SetLocal("group", []string{"acme"})
 		user.SetLocal("role", []string{"own", "own@org:acme2", "owner", "owner@org:acme", "owner@org:acme2", "owner@group:acme"})
 		write(t, s, func(tx *Tx) error {
-			return errors.Join(tx.SaveUser(nil, user), tx.SaveSession(&Session{ID: "s", UserID: "u", ExpiresAt: noon}), tx.DeleteTeam("org", "acme"), tx.UnbindRole("own", "role"))
+			return errors.Join(tx.Users().Save(nil, user), tx.Sessions().Save(&Session{ID: "s", UserID: "u", ExpiresAt: noon}), tx.Teams().Delete("org", "acme"), tx.Memberships().UnbindRole("own", "role"))
 		})
-		got, err := s.Read(t.Context()).User("u")
-		told, toldErr := s.Read(t.Context()).RevocationsAfter(0, 10)
+		got, err := s.Read(t.Context()).Users().ByID("u")
+		told, toldErr := s.Read(t.Context()).Changes().RevocationsAfter(0, 10)
 		ok(t, err, toldErr)
 		if names := slices.Concat(got.Names("org"), got.Names("group"), got.Names("role")); strings.Join(names, " ") != "acme2 acme owner owner@group:acme owner@org:acme2" {
 			t.Errorf("left: %q", names)
@@ -328,8 +328,8 @@ func TestCopyCarriesEveryTableBothWays(t *testing.T) {
 		for _, s := range []*Store{middle, last} {
 			expectCounts(t, s.Read(t.Context()), []Membership{{Kind: "group", Name: "staff"}})
 		}
-		want, err := first.Read(t.Context()).Session("s")
-		got, gotErr := last.Read(t.Context()).Session("s")
+		want, err := first.Read(t.Context()).Sessions().ByID("s")
+		got, gotErr := last.Read(t.Context()).Sessions().ByID("s")
 		if ok(t, err, gotErr); !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, want %+v", got, want)
 		}
@@ -356,7 +356,7 @@ func TestFullDatabaseFailsCleanly(t *testing.T) {
 	s := backends["sqlite"](t).must(t)
 	write(t, s, fill)
 	grow := func(tx *Tx) error {
-		return errors.Join(tx.DeleteUser("u"), tx.SetMeta("big", strings.Repeat("x", 1<<20)))
+		return errors.Join(tx.Users().Delete("u"), tx.Metadata().Set("big", strings.Repeat("x", 1<<20)))
 	}
 	write(t, s, func(tx *Tx) error { return tx.exec("PRAGMA max_page_count = 1") })
 	if err := s.Update(t.Context(), grow); err == nil || !strings.Contains(err.Error(), "disk is full") {

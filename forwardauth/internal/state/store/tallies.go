@@ -15,10 +15,10 @@ var tallies = table[Tally]{"postern_tallies", "kind, name, who, times, untold, e
 	return []any{&t.Kind, &t.Name, &t.Who, &t.Times, &t.Untold, millis{&t.ExpiresAt}}
 }}
 
-// Tallies lists all that have not expired, the most recently added to first.
-func (r *Reader) Tallies() ([]*Tally, error) {
-	return tallies.all(r, "WHERE expires_at > $1 ORDER BY expires_at DESC, kind, name", r.now())
+// All lists all that have not expired, the most recently added to first.
+func (r TallyReader) All() ([]*Tally, error) {
+	return tallies.all(r.reader, "WHERE expires_at > $1 ORDER BY expires_at DESC, kind, name", r.reader.now())
 }
 
-// SaveTally writes a tally.
-func (tx *Tx) SaveTally(tally *Tally) error { return tallies.put(tx, tally) }
+// Save writes a tally.
+func (w TallyWriter) Save(tally *Tally) error { return tallies.put(w.tx, tally) }

@@ -19,13 +19,13 @@ var teams = table[Team]{"postern_teams", "kind, name, description, provider", 2,
 	return []any{&t.Kind, &t.Name, &t.Description, &t.Provider}
 }}
 
-// Team finds a group or an organisation.
-func (r *Reader) Team(kind, name string) (*Team, error) {
-	return teams.one(r, "WHERE kind = $1 AND name = $2", kind, name)
+// ByName finds a group or an organisation.
+func (r TeamReader) ByName(kind, name string) (*Team, error) {
+	return teams.one(r.reader, "WHERE kind = $1 AND name = $2", kind, name)
 }
 
 // ExistingNames returns those of some users' folded names, or of some teams' names, that exist.
-func (r *Reader) ExistingNames(kind string, names []string) (found []string, err error) {
+func (r TeamReader) ExistingNames(kind string, names []string) (found []string, err error) {
 	for batch := range slices.Chunk(names, 500) {
 		query, args := "SELECT name_key FROM postern_users WHERE name_key", []any{}
 		if kind != policy.User {
@@ -35,7 +35,7 @@ func (r *Reader) ExistingNames(kind string, names []string) (found []string, err
 		for _, name := range batch {
 			args = append(args, name)
 		}
-		some, err := column[string](r, query, args...)
+		some, err := column[string](r.reader, query, args...)
 		if err != nil {
 			return nil, err
 		}
@@ -44,46 +44,46 @@ func (r *Reader) ExistingNames(kind string, names []string) (found []string, err
 	return found, nil
 }
 
-// SaveTeam writes a team.
-func (tx *Tx) SaveTeam(team *Team) error { return teams.put(tx, team) }
+// Save writes a team.
+func (w TeamWriter) Save(team *Team) error { return teams.put(w.tx, team) }
 
-// EmptyProviderTeams lists the teams that a provider named, and that have no member and no description.
-func (r *Reader) EmptyProviderTeams() ([]*Team, error) {
-	return teams.all(r, `WHERE provider <> '' AND description = '' AND NOT EXISTS (
+// EmptyFromProviders lists the teams that a provider named, and that have no member and no description.
+func (r TeamReader) EmptyFromProviders() ([]*Team, error) {
+	return teams.all(r.reader, `WHERE provider <> '' AND description = '' AND NOT EXISTS (
 		SELECT 1 FROM postern_memberships m WHERE m.kind = postern_teams.kind AND m.name = postern_teams.name) ORDER BY kind, name`)
 }
 
-// TeamsOfProvider lists the teams that a provider named.
-func (r *Reader) TeamsOfProvider(provider string) ([]*Team, error) {
-	return teams.all(r, "WHERE provider = $1 ORDER BY kind, name", provider)
+// OfProvider lists the teams that a provider named.
+func (r TeamReader) OfProvider(provider string) ([]*Team, error) {
+	return teams.all(r.reader, "WHERE provider = $1 ORDER BY kind, name", provider)
 }
 
 // NamedByProvider returns those of some groups that a provider named.
-func (r *Reader) NamedByProvider(provider string, groups []string) ([]string, error) {
-	return r.among("SELECT name FROM postern_teams WHERE provider = $1 AND kind = 'group' AND name IN (ROWS)", groups, provider)
+func (r TeamReader) NamedByProvider(provider string, groups []string) ([]string, error) {
+	return r.reader.among("SELECT name FROM postern_teams WHERE provider = $1 AND kind = 'group' AND name IN (ROWS)", groups, provider)
 }
 
 // HasOtherMembers reports whether anyone is in a team by another's word than one provider's.
-func (r *Reader) HasOtherMembers(team *Team, provider string) (bool, error) {
+func (r TeamReader) HasOtherMembers(team *Team, provider string) (bool, error) {
 	const query = "SELECT EXISTS (SELECT 1 FROM postern_memberships WHERE kind = $1 AND name = $2 AND provider <> $3)"
-	return value[bool](r, query, team.Kind, team.Name, provider)
+	return value[bool](r.reader, query, team.Kind, team.Name, provider)
 }
 
 // boundWithin selects the roles that are bound within a team, by the ending "@KIND:NAME".
 const boundWithin = "kind IN ('role', 'former-role') AND name = replace(name, $1, '') || $1"
 
-// DeleteTeam removes a team, its memberships and the roles bound within it.
-func (tx *Tx) DeleteTeam(kind, name string) error {
-	if err := tx.dropMemberships("kind = $2 AND name = $3 OR "+boundWithin, "@"+kind+":"+name, kind, name); err != nil {
+// Delete removes a team, its memberships and the roles bound within it.
+func (w TeamWriter) Delete(kind, name string) error {
+	if err := w.tx.dropMemberships("kind = $2 AND name = $3 OR "+boundWithin, "@"+kind+":"+name, kind, name); err != nil {
 		return err
 	}
-	return tx.DeleteEmptyTeam(kind, name)
+	return w.DeleteEmpty(kind, name)
 }
 
-// DeleteEmptyTeam removes a team that has no members. It is much quicker, since it does not look through everyone's roles.
-func (tx *Tx) DeleteEmptyTeam(kind, name string) error {
-	tx.Needs(Whole)
-	return tx.exec("DELETE FROM postern_teams WHERE kind = $1 AND name = $2", kind, name)
+// DeleteEmpty removes a team that has no members. It is much quicker, since it does not look through everyone's roles.
+func (w TeamWriter) DeleteEmpty(kind, name string) error {
+	w.tx.Needs(Whole)
+	return w.tx.exec("DELETE FROM postern_teams WHERE kind = $1 AND name = $2", kind, name)
 }
 
 func (tx *Tx) dropMemberships(condition string, args ...any) error {

@@ -17,7 +17,7 @@ type Bucket struct {
 }
 
 // Wait returns how long it is until every bucket has a turn left.
-func (r *Reader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, err error) {
+func (r ThrottleReader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, err error) {
 	if len(buckets) == 0 {
 		return 0, nil
 	}
@@ -27,7 +27,7 @@ func (r *Reader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, 
 		name := token.Hash(bucket.Name)
 		names[i], byName[name] = name, bucket
 	}
-	err = r.query("SELECT name, expires_at FROM postern_throttles WHERE name IN ("+placeholders(1, len(names))+")", names, func(rows *sql.Rows) error {
+	err = r.reader.query("SELECT name, expires_at FROM postern_throttles WHERE name IN ("+placeholders(1, len(names))+")", names, func(rows *sql.Rows) error {
 		var name string
 		var full time.Time
 		err := rows.Scan(&name, millis{&full})
@@ -38,9 +38,9 @@ func (r *Reader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, 
 }
 
 // Spend takes a turn from each bucket. None is lost if updates in other scopes do so at once.
-func (tx *Tx) Spend(now time.Time, buckets ...Bucket) error {
+func (w ThrottleWriter) Spend(now time.Time, buckets ...Bucket) error {
 	for _, bucket := range buckets {
-		err := tx.exec(`INSERT INTO postern_throttles (name, expires_at) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE
+		err := w.tx.exec(`INSERT INTO postern_throttles (name, expires_at) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE
 			SET expires_at = CASE WHEN postern_throttles.expires_at > $3 THEN postern_throttles.expires_at + $4 ELSE excluded.expires_at END`,
 			token.Hash(bucket.Name), now.Add(bucket.Refill), now, bucket.Refill.Milliseconds())
 		if err != nil {
@@ -51,6 +51,6 @@ func (tx *Tx) Spend(now time.Time, buckets ...Bucket) error {
 }
 
 // Refill fills a bucket.
-func (tx *Tx) Refill(bucket Bucket) error {
-	return tx.exec("DELETE FROM postern_throttles WHERE name = $1", token.Hash(bucket.Name))
+func (w ThrottleWriter) Refill(bucket Bucket) error {
+	return w.tx.exec("DELETE FROM postern_throttles WHERE name = $1", token.Hash(bucket.Name))
 }

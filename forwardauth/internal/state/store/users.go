@@ -70,12 +70,12 @@ var users = table[User]{
 // userIsActive is [User.Active] in SQL.
 const userIsActive = "NOT disabled AND scim_block = '' AND provider_block = ''"
 
-// User finds a user by id.
-func (r *Reader) User(id string) (*User, error) { return r.user("WHERE id = $1", id) }
+// ByID finds a user by id.
+func (r UserReader) ByID(id string) (*User, error) { return r.reader.user("WHERE id = $1", id) }
 
-// UserNamed finds a user by name, without ASCII case.
-func (r *Reader) UserNamed(name string) (*User, error) {
-	return r.user("WHERE name_key = $1", policy.Fold(name))
+// ByName finds a user by name, without ASCII case.
+func (r UserReader) ByName(name string) (*User, error) {
+	return r.reader.user("WHERE name_key = $1", policy.Fold(name))
 }
 
 func (r *Reader) user(clauses, key string) (*User, error) {
@@ -86,23 +86,23 @@ func (r *Reader) user(clauses, key string) (*User, error) {
 	return user, r.loadMemberships(user)
 }
 
-// UserName returns a user's name, or "" if they are gone.
-func (r *Reader) UserName(id string) (string, error) {
-	return value[string](r, "SELECT name FROM postern_users WHERE id = $1", id)
+// NameOf returns a user's name, or "" if they are gone.
+func (r UserReader) NameOf(id string) (string, error) {
+	return value[string](r.reader, "SELECT name FROM postern_users WHERE id = $1", id)
 }
 
-// UsersWithEmail finds up to two users whose name or email is the address.
-func (r *Reader) UsersWithEmail(email string) ([]*User, error) {
-	return r.users("WHERE email_key = $1 OR name_key = $1 LIMIT 2", policy.Fold(email))
+// ByEmail finds up to two users whose name or email is the address.
+func (r UserReader) ByEmail(email string) ([]*User, error) {
+	return r.reader.users("WHERE email_key = $1 OR name_key = $1 LIMIT 2", policy.Fold(email))
 }
 
-// UserKnownAs finds the user with a name, or else the only one with that email.
-func (r *Reader) UserKnownAs(typed string) (*User, error) {
-	user, err := r.UserNamed(typed)
+// ByNameOrEmail finds the user with a name, or else the only one with that email.
+func (r UserReader) ByNameOrEmail(typed string) (*User, error) {
+	user, err := r.ByName(typed)
 	if !errors.Is(err, ErrNotFound) || !strings.Contains(typed, "@") {
 		return user, err
 	}
-	same, err := r.UsersWithEmail(typed)
+	same, err := r.ByEmail(typed)
 	if len(same) != 1 || err != nil {
 		return nil, cmp.Or(err, ErrNotFound)
 	}
@@ -117,73 +117,73 @@ func (r *Reader) users(clauses string, args ...any) ([]*User, error) {
 	return found, r.loadMemberships(found...)
 }
 
-// HasUsers reports whether there is any user.
-func (r *Reader) HasUsers() (bool, error) {
-	return value[bool](r, "SELECT EXISTS (SELECT 1 FROM postern_users)")
+// Exist reports whether there is any user.
+func (r UserReader) Exist() (bool, error) {
+	return value[bool](r.reader, "SELECT EXISTS (SELECT 1 FROM postern_users)")
 }
 
 // RoleHeldByOthers reports whether an enabled person other than one user holds a role everywhere, with no end.
-func (r *Reader) RoleHeldByOthers(role, userID string) (bool, error) {
-	return value[bool](r, `SELECT EXISTS (SELECT 1 FROM postern_memberships m JOIN postern_users u ON u.id = m.user_id
+func (r MembershipReader) RoleHeldByOthers(role, userID string) (bool, error) {
+	return value[bool](r.reader, `SELECT EXISTS (SELECT 1 FROM postern_memberships m JOIN postern_users u ON u.id = m.user_id
 		WHERE m.kind = 'role' AND m.name = $1 AND m.ends_at = 0 AND u.id <> $2 AND NOT u.service AND `+userIsActive+")", role, userID)
 }
 
-// SaveUser writes a user. Before is the record as it was read in this update,
+// Save writes a user. Before is the record as it was read in this update,
 // or nil for a new user.
-func (tx *Tx) SaveUser(before, user *User) error {
-	tx.Needs(OfUser(user.ID))
+func (w UserWriter) Save(before, user *User) error {
+	w.tx.Needs(OfUser(user.ID))
 	user.Version++
-	if err := users.put(tx, user); err != nil {
+	if err := users.put(w.tx, user); err != nil {
 		return err
 	}
 	if before == nil {
-		tx.Made(user.ID)
-		return tx.saveMemberships(user.ID, nil, storedMemberships(user))
+		w.tx.Made(user.ID)
+		return w.tx.saveMemberships(user.ID, nil, storedMemberships(user))
 	}
-	if err := tx.saveMemberships(user.ID, storedMemberships(before), storedMemberships(user)); err != nil {
+	if err := w.tx.saveMemberships(user.ID, storedMemberships(before), storedMemberships(user)); err != nil {
 		return err
 	}
-	tx.Changed(user.ID)
+	w.tx.Changed(user.ID)
 	// Verifiers are told the present version, for as long as a cookie may live.
 	var until time.Time
-	err := tx.query("SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''", []any{user.ID}, func(rows *sql.Rows) error { return rows.Scan(millis{&until}) })
+	err := w.tx.query("SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''", []any{user.ID}, func(rows *sql.Rows) error { return rows.Scan(millis{&until}) })
 	if err != nil || until.IsZero() {
 		return err
 	}
-	return tx.revoke(Revocation{UserID: user.ID, Version: user.Version, ExpiresAt: until})
+	return w.tx.revoke(Revocation{UserID: user.ID, Version: user.Version, ExpiresAt: until})
 }
 
-// NoteLogin keeps the time of a user's last login. That is no change to the user.
-func (tx *Tx) NoteLogin(userID string, at time.Time) error {
-	tx.Needs(OfUser(userID))
-	return tx.exec("UPDATE postern_users SET last_login_at = $1 WHERE id = $2", at, userID)
+// RecordLogin keeps the time of a user's last login. That is no change to the user.
+func (w UserWriter) RecordLogin(userID string, at time.Time) error {
+	w.tx.Needs(OfUser(userID))
+	return w.tx.exec("UPDATE postern_users SET last_login_at = $1 WHERE id = $2", at, userID)
 }
 
-// DeleteUser removes a user and all that is theirs. End their sessions first.
-func (tx *Tx) DeleteUser(id string) error {
-	tx.Needs(Whole)
-	tx.Changed(id)
-	return tx.exec("DELETE FROM postern_users WHERE id = $1", id)
+// Delete removes a user and all that is theirs. End their sessions first.
+func (w UserWriter) Delete(id string) error {
+	w.tx.Needs(Whole)
+	w.tx.Changed(id)
+	return w.tx.exec("DELETE FROM postern_users WHERE id = $1", id)
 }
 
 // Rehash stores another hash of the password that a user has. Nothing that rests on
 // the user changes, so their version stays and no cache or verifier is told.
-func (tx *Tx) Rehash(user *User, hash string) error {
-	tx.Needs(OfUser(user.ID))
+func (w UserWriter) Rehash(user *User, hash string) error {
+	w.tx.Needs(OfUser(user.ID))
 	user.PasswordHash = hash
-	return tx.exec("UPDATE postern_users SET password_hash = $1 WHERE id = $2", hash, user.ID)
+	return w.tx.exec("UPDATE postern_users SET password_hash = $1 WHERE id = $2", hash, user.ID)
 }
 
 // IDsOfNames returns the ids of the users who have any of some folded names.
-func (r *Reader) IDsOfNames(names []string) ([]string, error) {
-	return r.among("SELECT id FROM postern_users WHERE name_key IN (ROWS)", names)
+func (r UserReader) IDsOfNames(names []string) ([]string, error) {
+	return r.reader.among("SELECT id FROM postern_users WHERE name_key IN (ROWS)", names)
 }
 
-// UsersWithIDs returns those of the users that exist, by name.
-func (r *Reader) UsersWithIDs(ids []string) ([]*User, error) {
+// ByIDs returns those of the users that exist, by name.
+func (r UserReader) ByIDs(ids []string) ([]*User, error) {
 	var found []*User
 	err := inBatches(ids, nil, oneField, func(rows string, args []any) error {
-		some, err := r.users("WHERE id IN ("+rows+")", args...)
+		some, err := r.reader.users("WHERE id IN ("+rows+")", args...)
 		found = append(found, some...)
 		return err
 	})
@@ -192,6 +192,6 @@ func (r *Reader) UsersWithIDs(ids []string) ([]*User, error) {
 }
 
 // DeactivatedAmong returns those of some users whom SCIM has blocked.
-func (r *Reader) DeactivatedAmong(userIDs []string) ([]string, error) {
-	return r.among("SELECT id FROM postern_users WHERE scim_block <> '' AND id IN (ROWS)", userIDs)
+func (r UserReader) DeactivatedAmong(userIDs []string) ([]string, error) {
+	return r.reader.among("SELECT id FROM postern_users WHERE scim_block <> '' AND id IN (ROWS)", userIDs)
 }

@@ -9,7 +9,7 @@ import (
 
 func seenAt(t *testing.T, s *Store, id string) time.Time {
 	t.Helper()
-	session, err := s.Read(t.Context()).Session(id)
+	session, err := s.Read(t.Context()).Sessions().ByID(id)
 	ok(t, err)
 	return session.SeenAt
 }
@@ -25,7 +25,7 @@ func TestUsesOnlyMoveForwards(t *testing.T) {
 					t.Fatal(busy, err)
 				}
 			}
-			token, err := s.Read(t.Context()).APIToken("t")
+			token, err := s.Read(t.Context()).APITokens().ByID("t")
 			ok(t, err)
 			if seen := seenAt(t, s, "s"); !seen.Equal(later) || !token.UsedAt.Equal(later) {
 				t.Errorf("after a use at %v: %v and %v", at, seen, token.UsedAt)
@@ -40,7 +40,9 @@ func TestUsesOnlyMoveForwards(t *testing.T) {
 func TestUsesWaitForNoUpdate(t *testing.T) {
 	open, later := backends["postgres"](t), noon.Add(time.Minute)
 	s, other := open.must(t), open.must(t)
-	write(t, s, func(tx *Tx) error { return errors.Join(fill(tx), tx.SaveSession(&Session{ID: "free", UserID: "u"})) })
+	write(t, s, func(tx *Tx) error {
+		return errors.Join(fill(tx), tx.Sessions().Save(&Session{ID: "free", UserID: "u"}))
+	})
 	uses := map[string]time.Time{"s": later, "free": later}
 	write(t, other, func(tx *Tx) error {
 		_, err := column[string](tx.Reader, "SELECT id FROM postern_sessions WHERE id = 's' FOR UPDATE")

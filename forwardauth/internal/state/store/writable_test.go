@@ -19,7 +19,7 @@ func TestAFullDiskIsRememberedUntilThereIsRoom(t *testing.T) {
 		t.Errorf("another error, %v, gave %q", err, s.Unwritable())
 	}
 	limit(1)
-	err = s.Update(t.Context(), func(tx *Tx) error { return tx.SetMeta("large", strings.Repeat("x", 100_000)) })
+	err = s.Update(t.Context(), func(tx *Tx) error { return tx.Metadata().Set("large", strings.Repeat("x", 100_000)) })
 	if !strings.Contains(fmt.Sprint(err), "disk is full: make room") {
 		t.Errorf("the write: %v", err)
 	}

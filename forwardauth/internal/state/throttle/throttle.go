@@ -25,7 +25,7 @@ func New(env *core.Env, db *store.Store) *Limiter { return &Limiter{env, db} }
 
 // Check refuses while any of the buckets is empty.
 func (l *Limiter) Check(r *store.Reader, buckets ...store.Bucket) error {
-	wait, err := r.Wait(l.env.Now(), buckets...)
+	wait, err := r.Throttles().Wait(l.env.Now(), buckets...)
 	if err == nil && wait > 0 {
 		return refusal.Throttled(wait)
 	}
@@ -37,7 +37,7 @@ func (l *Limiter) Ration(tx *store.Tx, bucket store.Bucket) error {
 	if err := l.Check(tx.Reader, bucket); err != nil {
 		return err
 	}
-	return tx.Spend(l.env.Now(), bucket)
+	return tx.Throttles().Spend(l.env.Now(), bucket)
 }
 
 // GuardSecret throttles guesses at an app's secret from one address. While it
@@ -53,6 +53,6 @@ func (l *Limiter) GuardSecret(ctx context.Context, app string, address netip.Add
 		return err
 	}
 	return l.store.UpdateIn(ctx, store.OfTopic(bucket.Name), func(tx *store.Tx) error {
-		return tx.Spend(l.env.Now(), slices.Repeat([]store.Bucket{bucket}, len(secrets))...)
+		return tx.Throttles().Spend(l.env.Now(), slices.Repeat([]store.Bucket{bucket}, len(secrets))...)
 	})
 }

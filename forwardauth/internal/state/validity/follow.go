@@ -59,7 +59,7 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 		return err
 	}
 	began, reader, witnessed := time.Now(), f.store.Read(ctx), f.takeWitnessed()
-	subjects, position, err := reader.ChangesAfter(f.position)
+	subjects, position, err := reader.Changes().After(f.position)
 	if err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	if holds {
 		// Those at either end of what was just read need no second look.
 		witnessed = slices.DeleteFunc(witnessed, func(mark store.Mark) bool { return mark == f.position || mark == position })
-		if holds, err = reader.Descends(witnessed); err != nil {
+		if holds, err = reader.Changes().Descends(witnessed); err != nil {
 			return err
 		}
 	}
@@ -94,7 +94,7 @@ func (f *Follower) reload(reader *store.Reader, position store.Mark, holds bool)
 	}
 	if holds {
 		// The rules may be newer than position, and must not meet a user as they were before.
-		since, _, err := reader.ChangesAfter(position)
+		since, _, err := reader.Changes().After(position)
 		if err != nil {
 			return err
 		}
@@ -111,7 +111,7 @@ func (f *Follower) reload(reader *store.Reader, position store.Mark, holds bool)
 // Witness must follow a read whose result is kept. That read may have seen writes
 // that no sync has, and a failover that loses just those would go unnoticed.
 func (f *Follower) Witness(reader *store.Reader) error {
-	head, err := reader.Head()
+	head, err := reader.Changes().Head()
 	if err != nil {
 		return err
 	}
