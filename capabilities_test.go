@@ -41,20 +41,24 @@ var services = strings.Fields("core.Env config.Settings store.Store installation
 // TestEachPackageReachesOnlyWhatItNeeds goes by the type of every expression, so
 // it also sees what comes through a field or a result, with no import.
 func TestEachPackageReachesOnlyWhatItNeeds(t *testing.T) {
-	all, files, held := packages(t), token.NewFileSet(), map[string]bool{}
+	all := packages(t)
+	files := token.NewFileSet()
+	held := map[string]bool{}
 	compiled := importer.ForCompiler(files, "gc", func(path string) (io.ReadCloser, error) { return os.Open(all[path].Export) })
 	for importPath, one := range all {
 		if !strings.HasPrefix(importPath, inner) {
 			continue
 		}
-		own, info := path.Base(importPath), typeCheck(t, files, compiled, one)
+		own := path.Base(importPath)
+		info := typeCheck(t, files, compiled, one)
 		for expression, typed := range info.Types {
 			name := nameOf(typed.Type)
 			allowed, guarded := allowedHolders[name]
 			if !guarded || strings.HasPrefix(name, own+".") {
 				continue
 			}
-			if held[name] = true; !slices.Contains(strings.Fields(allowed), own) {
+			held[name] = true
+			if !slices.Contains(strings.Fields(allowed), own) {
 				t.Errorf("%s: package %s holds a %s", files.Position(expression.Pos()), own, name)
 			}
 		}

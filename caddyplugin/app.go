@@ -54,7 +54,8 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 // Provision implements caddy.Provisioner. "caddy validate" runs it beside a live
 // server, so it opens and creates nothing.
 func (a *App) Provision(ctx caddy.Context) error {
-	a.ctx, a.settled = ctx, make(chan struct{})
+	a.ctx = ctx
+	a.settled = make(chan struct{})
 	a.settle = sync.OnceFunc(func() { close(a.settled) })
 	_, _, err := complete(a.Config, nil)
 	return err
@@ -114,7 +115,8 @@ func (a *App) Cleanup() error {
 // acquire returns an engine to release. Apps start in any order, so a request
 // may have to wait for this one.
 func (a *App) acquire() (*lease.Engine, error) {
-	if <-a.settled; a.engine != nil && a.engine.Acquire() {
+	<-a.settled
+	if a.engine != nil && a.engine.Acquire() {
 		return a.engine, nil
 	}
 	running.Lock()

@@ -102,15 +102,18 @@ func decodeRoutes(routes caddyhttp.RouteList, guards *[]*Guard) (err error) {
 		}
 		for _, raw := range route.HandlersRaw {
 			var named struct{ Handler string }
-			switch err = errors.Join(err, json.Unmarshal(raw, &named)); named.Handler {
+			err = errors.Join(err, json.Unmarshal(raw, &named))
+			switch named.Handler {
 			case "subroute":
 				subroute := new(caddyhttp.Subroute)
 				err = errors.Join(err, json.Unmarshal(raw, subroute), decodeRoutes(subroute.Routes, guards))
 				route.Handlers = append(route.Handlers, subroute)
 			case "postern":
 				guard := new(Guard)
-				if err = errors.Join(err, json.Unmarshal(raw, guard)); guard.hasRules() {
-					route.Handlers, *guards = append(route.Handlers, guard), append(*guards, guard)
+				err = errors.Join(err, json.Unmarshal(raw, guard))
+				if guard.hasRules() {
+					route.Handlers = append(route.Handlers, guard)
+					*guards = append(*guards, guard)
 				}
 			}
 		}

@@ -33,7 +33,8 @@ func complete(written forwardauth.Config, sites []forwardauth.Site) (config forw
 	configtree.Rewrite(&config, func(key, value string, _ bool) string {
 		return placeholder.ReplaceAllStringFunc(value, func(name string) string {
 			filled, _ := replacer.GetString(strings.Trim(name, "{}"))
-			if filled = strings.TrimRight(strings.TrimPrefix(filled, "\ufeff"), "\r\n"); filled == "" {
+			filled = strings.TrimRight(strings.TrimPrefix(filled, "\ufeff"), "\r\n")
+			if filled == "" {
 				unset = append(unset, forwardauth.Problem{Key: key, Message: name + " is unset, unreadable or empty: give it a value where Caddy runs"})
 			}
 			return filled

@@ -31,7 +31,8 @@ func fences(t *testing.T, language string, pages ...string) (blocks []string) {
 
 // sampleDir holds the files, and sets the variables, that samples in the docs name.
 func sampleDir(t *testing.T) string {
-	dir, server := t.TempDir(), httptest.NewTLSServer(nil)
+	dir := t.TempDir()
+	server := httptest.NewTLSServer(nil)
 	server.Close()
 	admin, err := forwardauth.OpenAdmin(t.Context(), forwardauth.Config{URL: "https://login.example.com", DataDir: t.TempDir()})
 	if err != nil {
@@ -69,18 +70,22 @@ func loadSample(t *testing.T, dir, name, text string) forwardauth.Config {
 func TestSamplesInTheDocsAreValid(t *testing.T) {
 	pages, _ := filepath.Glob("../docs/*.md")
 	providers, _ := filepath.Glob("../docs/providers/*.md")
-	pages, dir, checked := slices.Concat(pages, providers, []string{"../README.md"}), sampleDir(t), 0
+	pages = slices.Concat(pages, providers, []string{"../README.md"})
+	dir := sampleDir(t)
+	checked := 0
 	for _, sample := range append(fences(t, "yaml", pages...), string(read(t, "../postern.yaml.example")), string(read(t, "../packaging/postern.yaml"))) {
 		if strings.HasPrefix(sample, "# Traefik") {
 			continue
 		}
-		if checked++; !regexp.MustCompile(`(?m)^url:`).MatchString(sample) {
+		checked++
+		if !regexp.MustCompile(`(?m)^url:`).MatchString(sample) {
 			sample = "url: https://login.example.com\n" + sample
 		}
 		loadSample(t, dir, "postern.yaml", sample)
 	}
 	for _, sample := range append(fences(t, "caddyfile", pages...), string(read(t, "../Caddyfile.example"))) {
-		if checked++; !regexp.MustCompile(`(?m)^\{$`).MatchString(sample) {
+		checked++
+		if !regexp.MustCompile(`(?m)^\{$`).MatchString(sample) {
 			sample = "{\npostern {\nurl https://login.example.com\n}\n}\n" + sample
 		}
 		loadSample(t, dir, "Caddyfile", sample)
@@ -114,7 +119,8 @@ func TestConfigReference(t *testing.T) {
 	}
 
 	dir := sampleDir(t)
-	fromYAML, fromCaddyfile := loadSample(t, dir, "postern.yaml", fences(t, "yaml", page)[0]), loadSample(t, dir, "Caddyfile", fences(t, "caddyfile", page)[0])
+	fromYAML := loadSample(t, dir, "postern.yaml", fences(t, "yaml", page)[0])
+	fromCaddyfile := loadSample(t, dir, "Caddyfile", fences(t, "caddyfile", page)[0])
 	if !reflect.DeepEqual(fromYAML, fromCaddyfile) {
 		t.Errorf("the two spellings differ:\n%+v\n%+v", fromYAML, fromCaddyfile)
 	}

@@ -90,7 +90,9 @@ func (g *Guard) check(r *http.Request) (forwardauth.Decision, error) {
 	request := engine.Describe(r, behindProxy(r))
 	// Rules and return URLs are about the public address, whatever was rewritten since.
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
-		if request.Method, request.URI = original.Method, original.RequestURI; !strings.HasPrefix(request.URI, "/") {
+		request.Method = original.Method
+		request.URI = original.RequestURI
+		if !strings.HasPrefix(request.URI, "/") {
 			request.URI = original.URL.RequestURI()
 		}
 	}

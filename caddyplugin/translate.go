@@ -37,7 +37,8 @@ func (e entry) node(kind configtree.Kind, value string) *configtree.Node {
 
 // translate turns an entry into what YAML would hold for a setting of type t.
 func (e entry) translate(t reflect.Type) *configtree.Node {
-	switch kind := t.Kind(); {
+	kind := t.Kind()
+	switch {
 	case kind == reflect.Pointer:
 		return e.translate(t.Elem())
 	case kind == reflect.Slice && t.Elem().Kind() == reflect.String:
@@ -64,7 +65,8 @@ func (e entry) words() *configtree.Node {
 		word := e.args[i]
 		// "group: staff", typed with a space; "fe80::" is an address.
 		if strings.Index(word, ":") == len(word)-1 && word != "" && i+1 < len(e.args) {
-			word, i = word+e.args[i+1], i+1
+			word = word + e.args[i+1]
+			i = i + 1
 		}
 		if strings.HasSuffix(word, ",") {
 			return e.node(configtree.Broken, "has a comma after an item: separate them with spaces")
@@ -93,7 +95,8 @@ func (e entry) translateBlock(t reflect.Type) *configtree.Node {
 		}
 		return list
 	}
-	node, at := e.node(configtree.Map, ""), map[string]int{}
+	node := e.node(configtree.Map, "")
+	at := map[string]int{}
 	for _, line := range e.block {
 		line, value := line.setting(t)
 		// A list or a map may be given over several lines; the decoder refuses anything else twice.
@@ -124,7 +127,7 @@ func (e entry) setting(parent reflect.Type) (entry, *configtree.Node) {
 	if len(e.args) == 0 {
 		return plural, e.node(configtree.Broken, "needs a name after "+e.key)
 	}
-	plural.block = []entry{{e.Position, e.args[0], e.args[1:], e.block}}
+	plural.block = []entry{{Position: e.Position, key: e.args[0], args: e.args[1:], block: e.block}}
 	return plural, plural.translate(field.Type)
 }
 
@@ -132,6 +135,7 @@ func appendTo(node, more *configtree.Node) *configtree.Node {
 	if more.Kind == configtree.Broken {
 		return more
 	}
-	node.Items, node.Fields = append(node.Items, more.Items...), append(node.Fields, more.Fields...)
+	node.Items = append(node.Items, more.Items...)
+	node.Fields = append(node.Fields, more.Fields...)
 	return node
 }

@@ -55,7 +55,7 @@ func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
 	if err := handOver(); err != nil {
 		return nil, errors.Join(err, opened.opened.Store.Close())
 	}
-	return &Admin{opened}, nil
+	return &Admin{services: opened}, nil
 }
 
 // Close closes the store.
@@ -104,7 +104,8 @@ func (a *Admin) RemoveUser(ctx context.Context, name string) error {
 func (a *Admin) Users(ctx context.Context) ([]User, error) {
 	var read atomic.Int64
 	defer progress.Begin(ctx, Step{Name: "Reading users", Done: read.Load})()
-	all, query := []User{}, store.UserQuery{Page: store.Page{Limit: 500}}
+	all := []User{}
+	query := store.UserQuery{Page: store.Page{Limit: 500}}
 	for {
 		users, err := a.services.directory.Users(ctx, query)
 		if err != nil || len(users) == 0 {
@@ -112,7 +113,8 @@ func (a *Admin) Users(ctx context.Context) ([]User, error) {
 		}
 		read.Add(int64(len(users)))
 		for _, user := range users {
-			all, query.After = append(all, directory.ViewUser(user)), user.Name
+			all = append(all, directory.ViewUser(user))
+			query.After = user.Name
 		}
 	}
 }
@@ -179,10 +181,13 @@ func (a *Admin) RevokeToken(ctx context.Context, user, name string) error {
 
 // Who lists everyone whose request would pass, by name. The question's User is not read.
 func (a *Admin) Who(ctx context.Context, question Question) ([]Passer, error) {
-	all, page := []Passer{}, store.Page{Limit: math.MaxInt}
+	all := []Passer{}
+	page := store.Page{Limit: math.MaxInt}
 	for {
 		found, err := a.services.directory.Who(ctx, question, page)
-		if all, page.After = append(all, found.Records...), found.StoppedAt; err != nil || page.After == "" {
+		all = append(all, found.Records...)
+		page.After = found.StoppedAt
+		if err != nil || page.After == "" {
 			return all, err
 		}
 	}
@@ -205,9 +210,11 @@ func (a *Admin) ExportKeys() (string, error) {
 func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
 	s := a.services
 	// A minute more, for servers that sign with the old key until they hear.
-	overlap, detail := max(s.env.Settings.Session.Lifetime.Value(), s.env.Settings.Session.CookieLifetime.Value(), openid.TokenLifetime)+time.Minute, ""
+	overlap := max(s.env.Settings.Session.Lifetime.Value(), s.env.Settings.Session.CookieLifetime.Value(), openid.TokenLifetime) + time.Minute
+	detail := ""
 	if emergency {
-		overlap, detail = 0, "emergency"
+		overlap = 0
+		detail = "emergency"
 	}
 	rotate, err := keys.Rotation(s.opened.Master, s.env.Now(), overlap)
 	if err != nil {

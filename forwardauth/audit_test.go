@@ -53,7 +53,8 @@ func TestEachCommittedEventIsLoggedOnce(t *testing.T) {
 
 func TestReadingTheAuditLogForwards(t *testing.T) {
 	w := NewWorld(t)
-	admin, position := w.Token("alice"), ""
+	admin := w.Token("alice")
+	position := ""
 	read := func(limit int) (lines []string) {
 		var page struct {
 			Items []store.Event

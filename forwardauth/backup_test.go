@@ -54,7 +54,8 @@ func TestBackupThroughAStream(t *testing.T) {
 }
 
 func TestBackupHoldsUpNoLoginAndLeavesNothingIfStopped(t *testing.T) {
-	w, dir := NewWorld(t), t.TempDir()
+	w := NewWorld(t)
+	dir := t.TempDir()
 	stoppable, stop := context.WithCancel(t.Context())
 	defer stop()
 	watched := forwardauth.WithProgress(stoppable, func(forwardauth.Step) func() {

@@ -22,7 +22,7 @@ func (e *Engine) Describe(r *http.Request, behindProxy bool) Request {
 // Check judges a request. For a credential that it has seen before it does no
 // I/O and takes no lock, and a revocation still takes effect on the next call.
 func (e *Engine) Check(ctx context.Context, request Request) Decision {
-	return Decision{e.gate.ForDoctor(e.gate.Check(ctx, request), &request, nil), e}
+	return Decision{made: e.gate.ForDoctor(e.gate.Check(ctx, request), &request, nil), engine: e}
 }
 
 // Decision is the answer of [Engine.Check].

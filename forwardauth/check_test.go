@@ -40,7 +40,8 @@ func TestKnownSessionAllocatesLittle(t *testing.T) {
 }
 
 func withAssertion(c *forwardauth.Config) {
-	c.Sites[0].Assertion, c.Sites[0].Headers = true, map[string]string{"X-WEBAUTH-USER": "user", "X-WEBAUTH-EMAIL": "email"}
+	c.Sites[0].Assertion = true
+	c.Sites[0].Headers = map[string]string{"X-WEBAUTH-USER": "user", "X-WEBAUTH-EMAIL": "email"}
 }
 
 func TestAssertionAddsNoAllocation(t *testing.T) {
@@ -115,15 +116,19 @@ func BenchmarkCheckParallel(b *testing.B) {
 // BenchmarkCheckAsAuthRequest is all that the standalone server adds to net/http.
 func BenchmarkCheckAsAuthRequest(b *testing.B) {
 	engine, known := knownRequest(b)
-	handler, answer, request := engine.Handler(), httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "/authrequest", nil)
-	request.RemoteAddr, request.Header = "127.0.0.1:50000", known.Header
+	handler := engine.Handler()
+	answer := httptest.NewRecorder()
+	request := httptest.NewRequest(http.MethodGet, "/authrequest", nil)
+	request.RemoteAddr = "127.0.0.1:50000"
+	request.Header = known.Header
 	for name, value := range map[string]string{"Method": known.Method, "Proto": known.Scheme, "Host": known.Host, "Uri": known.URI, "For": "192.0.2.1"} {
 		request.Header.Set("X-Forwarded-"+name, value)
 	}
 	b.ReportAllocs()
 	for b.Loop() {
 		clear(answer.Header())
-		if handler.ServeHTTP(answer, request); answer.Code != http.StatusOK {
+		handler.ServeHTTP(answer, request)
+		if answer.Code != http.StatusOK {
 			b.Fatal("denied")
 		}
 	}

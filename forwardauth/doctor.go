@@ -39,7 +39,8 @@ func Doctor(ctx context.Context, c Config, out io.Writer, connect string, urls .
 	if err == nil {
 		defer func() { _ = opened.Store.Close() }() // nothing was written
 		records := newServices(env, opened).directory
-		found.Dangling, found.ImportedHashes = records.Dangling, records.ImportedHashes
+		found.Dangling = records.Dangling
+		found.ImportedHashes = records.ImportedHashes
 		found.Prove = func(id string) (string, error) { return probe.Sign(opened.Keys.Ring().Sign, id, time.Now()) }
 	}
 	return d.Run(ctx, out, found)

@@ -23,7 +23,8 @@ func TestAMembershipStopsAtItsEnd(t *testing.T) {
 	w.SignedIn("alice").Open("/admin/users/guest").Submit("Save", "display_name", "Guest").Expect(200, "group:lab ends")
 	Lacks(t, "the export", w.Export(), "lab")
 
-	b, bearer := w.SignedIn("guest"), "Bearer "+w.Token("guest")
+	b := w.SignedIn("guest")
+	bearer := "Bearer " + w.Token("guest")
 	w.Advance(time.Hour - 2*time.Second)
 	b.Open(labURL).Expect(200)
 	w.Browser().Fetch(labURL, "Authorization", bearer).Expect(200)

@@ -20,8 +20,10 @@ func staffFor(w *World, span time.Duration) time.Time {
 // An application that checks a token by itself has only the expiry to go by.
 func TestNoApplicationIsToldOfATimeBeyondAnEnd(t *testing.T) {
 	w := NewWorld(t, func(c *forwardauth.Config) { c.Sites[0].Assertion = true })
-	end, b := staffFor(w, 40*time.Second), w.SignedIn("guest")
-	tokens, passed := b.OAuthTokens("openid groups foo"), b.Open(WikiURL).Expect(200).Header
+	end := staffFor(w, 40*time.Second)
+	b := w.SignedIn("guest")
+	tokens := b.OAuthTokens("openid groups foo")
+	passed := b.Open(WikiURL).Expect(200).Header
 	pair := w.API("", "POST /api/login", JsonText(Object{"username": "guest", "password": GoodPassword})).Expect(200)
 	for what, raw := range map[string]string{
 		"the ID token": tokens.Field("id_token"), "the access token": tokens.Field("access_token"),
@@ -50,14 +52,17 @@ func TestIntrospectionTellsOfAnEndThatCameLater(t *testing.T) {
 func TestAnEndStopsEveryGrantThatRestsOnIt(t *testing.T) {
 	w := NewWorld(t, WithMCP, func(c *forwardauth.Config) { c.Apps[0].Offline = forwardauth.Duration(24 * time.Hour) })
 	staffFor(w, time.Minute)
-	b, client := w.SignedIn("guest"), w.RegisterMCP("agent", MCPCallback)
-	offline, service := b.OAuthTokens("openid offline_access"), b.ServiceLogin()
+	b := w.SignedIn("guest")
+	client := w.RegisterMCP("agent", MCPCallback)
+	offline := b.OAuthTokens("openid offline_access")
+	service := b.ServiceLogin()
 	access, refresh := client.Tokens(b)
 	basic := "Basic " + base64.StdEncoding.EncodeToString([]byte("x:"+w.Token("guest")))
 	w.Advance(time.Minute - time.Second)
 	w.API(access, "POST "+MCPURL, "").Expect(200)
 	w.Browser().Fetch(WikiURL, "Authorization", basic).Expect(200)
-	code, mcpCode := b.Open(AuthURL()).Query("code"), client.Code(b)
+	code := b.Open(AuthURL()).Query("code")
+	mcpCode := client.Code(b)
 
 	w.Advance(time.Second)
 	w.Browser().Fetch(WikiURL, "Authorization", basic).Expect(403)
@@ -71,12 +76,14 @@ func TestAnEndStopsEveryGrantThatRestsOnIt(t *testing.T) {
 
 func TestAGrantOutlivesAnEndThatItDoesNotRestOn(t *testing.T) {
 	w := NewWorld(t, func(c *forwardauth.Config) {
-		c.Apps[0].Allow, c.Apps[0].Offline = []string{"signed-in"}, forwardauth.Duration(24*time.Hour)
+		c.Apps[0].Allow = []string{"signed-in"}
+		c.Apps[0].Offline = forwardauth.Duration(24 * time.Hour)
 		c.Apps[0].ScopeRules = map[string][]string{"foo": {"group:staff"}}
 	})
 	staffFor(w, time.Minute)
 	b := w.SignedIn("guest")
-	tokens, service := b.OAuthTokens("openid groups foo offline_access").Expect(200, "foo"), b.ServiceLogin()
+	tokens := b.OAuthTokens("openid groups foo offline_access").Expect(200, "foo")
+	service := b.ServiceLogin()
 	w.Advance(time.Minute)
 	tokens = w.Refresh(tokens.Field("refresh_token")).Expect(200, `"scope":"openid groups offline_access"`, `"expires_in":900`)
 	Equal(t, "groups", JsonText(w.Verified(tokens.Field("id_token"))["groups"]), "[]")

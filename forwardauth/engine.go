@@ -154,12 +154,15 @@ func newServices(env *core.Env, opened *installation.Installation) *services {
 }
 
 func (e *Engine) startLoginServer(settings *config.Settings) error {
-	ctx, env := context.Background(), e.env
+	ctx := context.Background()
+	env := e.env
 	s, err := openServices(ctx, settings, env)
 	if err != nil {
 		return err
 	}
-	db, keys, follower := s.opened.Store, s.opened.Keys, s.opened.Follower
+	db := s.opened.Store
+	keys := s.opened.Keys
+	follower := s.opened.Follower
 	loader := identity.NewStoreLoader(env, db, follower, keys, s.sessions)
 	callers := e.newCache(loader)
 	openID := openid.New(env, db, keys, s.sessions, s.audit, s.limits, callers)
@@ -168,11 +171,13 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 		map[string]notify.LogoutWriter{store.OAuthGrant: openID.WriteLogout, store.ServiceGrant: serviceLogin.WriteLogout})
 	book := overview.New(env, db, s.notices)
 	providers, err := connector.New(env)
-	e.services, e.close = s, sync.OnceValue(func() error {
+	e.services = s
+	e.close = sync.OnceValue(func() error {
 		sender.Wait()
 		providers.Close()
 		if follower.Healthy() {
-			_, _ = s.sessions.Activity.Flush(ctx), book.Flush(ctx) // at worst, a time or a count is a little old
+			_ = s.sessions.Activity.Flush(ctx)
+			_ = book.Flush(ctx) // at worst, a time or a count is a little old
 		}
 		return db.Close()
 	})
@@ -194,7 +199,9 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	admin.Mount(router, env, s.directory, book)
 	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
 	witness := probe.NewWitness(env, keys.Verify)
-	e.gate, e.routes, e.isReady = gate.New(env, callers, s.sessions, witness), witness.Before(router), follower.Healthy
+	e.gate = gate.New(env, callers, s.sessions, witness)
+	e.routes = witness.Before(router)
+	e.isReady = follower.Healthy
 	reconciler := &federation.Reconciler{Env: env, Directory: s.directory, Sessions: s.sessions, Audit: s.audit, Providers: providers}
 	if err := s.reconcile(ctx, reconciler); err != nil {
 		return err
@@ -248,7 +255,9 @@ func (e *Engine) startVerifier() error {
 	if err != nil {
 		return err
 	}
-	e.gate, e.routes, e.isReady = gate.New(e.env, e.newCache(v), nil, probe.NewWitness(e.env, v.Verify)), http.NotFoundHandler(), e.env.View.Trusted
+	e.gate = gate.New(e.env, e.newCache(v), nil, probe.NewWitness(e.env, v.Verify))
+	e.routes = http.NotFoundHandler()
+	e.isReady = e.env.View.Trusted
 	if e.env.Settings.Verifier.Follow {
 		// A short wait spares the first requests a 503; a login server that is down holds up nothing.
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)

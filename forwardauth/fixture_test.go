@@ -38,7 +38,10 @@ type fixture struct {
 
 func fixtureConfig(store forwardauth.Config, issuer string) forwardauth.Config {
 	config := BaseConfig()
-	config.DataDir, config.Database, config.Secret, config.Notify.Webhook = store.DataDir, store.Database, store.Secret, issuer
+	config.DataDir = store.DataDir
+	config.Database = store.Database
+	config.Secret = store.Secret
+	config.Notify.Webhook = issuer
 	config.Providers = []forwardauth.Provider{{Name: "work", Issuer: issuer, ClientID: "postern", ClientSecret: "fake-client-secret", Allow: []string{"anyone"}}}
 	Provisions(&config.Providers[0])
 	config.Apps[0].Offline = forwardauth.Duration(30 * 24 * time.Hour)
@@ -104,7 +107,8 @@ func unpackFixture(t *testing.T, source string) (dir string, held fixture) {
 
 // useEverything starts on a fixture's store, and uses each session, token and factor in it.
 func useEverything(t *testing.T, store forwardauth.Config, held fixture) {
-	clock, hook := new(atomic.Int64), NewInbox(t, func(http.ResponseWriter, *http.Request) {})
+	clock := new(atomic.Int64)
+	hook := NewInbox(t, func(http.ResponseWriter, *http.Request) {})
 	clock.Store(held.Clock)
 	w := StartWorld(t, fixtureConfig(store, hook.URL), clock)
 
@@ -176,7 +180,9 @@ func TestWriteFixture(t *testing.T) {
 	w.API(admin, "DELETE /api/users/barred", "").Expect(204)
 	w.MustImport("name,password_hash\nimported," + ForeignHash + "\n")
 	w.SignedIn("guest").Open(WikiURL).Click("Ask for access").Submit("Send", "note", "please")
-	ended, b, key := w.OnWiki("bob"), w.SignedIn("bob"), NewSecurityKey()
+	ended := w.OnWiki("bob")
+	b := w.SignedIn("bob")
+	key := NewSecurityKey()
 	ended.Post("/logout", nil)
 	app, recovery := b.AddTOTP()
 	key.Enrol(b).Expect(200)

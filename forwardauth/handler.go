@@ -19,7 +19,8 @@ func (e *Engine) Handler() http.Handler {
 	base := e.env.Settings.BasePath
 	routes := http.StripPrefix(base, e.routes)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		switch path := strings.TrimPrefix(r.URL.Path, base); {
+		path := strings.TrimPrefix(r.URL.Path, base)
+		switch {
 		case path == "/authrequest" || r.URL.Path == "/authrequest":
 			e.gate.ServeHTTP(w, r)
 		case e.gate.Trust.IsExtAuthz(r):
@@ -60,19 +61,22 @@ func (e *Engine) serveWellKnown(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	r = r.Clone(r.Context())
-	r.URL.Path, r.URL.RawPath = route, ""
+	r.URL.Path = route
+	r.URL.RawPath = ""
 	e.routes.ServeHTTP(w, r)
 }
 
 func (e *Engine) serveStatus(w http.ResponseWriter, path string) (served bool) {
-	status, body := http.StatusOK, map[string]string{"status": "ok"}
+	status := http.StatusOK
+	body := map[string]string{"status": "ok"}
 	switch path {
 	case "/healthz":
 	case "/version":
 		body = map[string]string{"version": version}
 	case "/readyz":
 		if why := e.whyNotReady(); why != "" {
-			status, body["status"] = http.StatusServiceUnavailable, why
+			status = http.StatusServiceUnavailable
+			body["status"] = why
 		}
 	default:
 		return false

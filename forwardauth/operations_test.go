@@ -64,12 +64,14 @@ func TestReplicasShareEverything(t *testing.T) {
 func TestSimultaneousFirstStartsAgreeOnKeys(t *testing.T) {
 	config := BaseConfig()
 	EmptyStore(t, &config)
-	exported, errs := make([]string, 2), make([]error, 2)
+	exported := make([]string, 2)
+	errs := make([]error, 2)
 	var group sync.WaitGroup
 	for i := range exported {
 		group.Go(func() {
 			var admin *forwardauth.Admin
-			if admin, errs[i] = forwardauth.OpenAdmin(t.Context(), config); errs[i] == nil {
+			admin, errs[i] = forwardauth.OpenAdmin(t.Context(), config)
+			if errs[i] == nil {
 				exported[i], errs[i] = admin.ExportKeys()
 				errs[i] = errors.Join(errs[i], admin.Close())
 			}
@@ -84,7 +86,9 @@ func TestSimultaneousFirstStartsAgreeOnKeys(t *testing.T) {
 func TestStoreOutage(t *testing.T) {
 	t.Parallel()
 	w := NewWorld(t, func(c *forwardauth.Config) { c.OutageGrace = forwardauth.Duration(3 * time.Second) })
-	known, unknown, db := w.OnWiki("bob"), w.Token("alice"), w.DB()
+	known := w.OnWiki("bob")
+	unknown := w.Token("alice")
+	db := w.DB()
 	known.Fetch(WikiURL).Expect(200)
 	rename := func(format string) {
 		for _, table := range []string{"postern_changes", "postern_api_tokens"} {
@@ -139,7 +143,9 @@ func TestKeyRotation(t *testing.T) {
 
 func TestBackupAndRestore(t *testing.T) {
 	w := NewWorld(t)
-	b, apiToken, file := w.OnWiki("bob"), w.Token("alice"), filepath.Join(t.TempDir(), "backup")
+	b := w.OnWiki("bob")
+	apiToken := w.Token("alice")
+	file := filepath.Join(t.TempDir(), "backup")
 	w.CLI(func(ctx context.Context, admin *forwardauth.Admin) error {
 		Must(t, admin.Backup(ctx, file))
 		Contains(t, "a second backup", fmt.Sprint(admin.Backup(ctx, file)), "exists")
@@ -150,7 +156,10 @@ func TestBackupAndRestore(t *testing.T) {
 	Equal(t, "its mode", info.Mode().Perm(), 0o600)
 
 	for name, target := range map[string]func(*testing.T, *forwardauth.Config){
-		"SQLite": func(t *testing.T, c *forwardauth.Config) { c.DataDir, c.Database = t.TempDir(), "" },
+		"SQLite": func(t *testing.T, c *forwardauth.Config) {
+			c.DataDir = t.TempDir()
+			c.Database = ""
+		},
 		"PostgreSQL": func(t *testing.T, c *forwardauth.Config) {
 			c.DataDir, c.Database, c.Secret = t.TempDir(), storetest.Postgres(t), cmp.Or(c.Secret, "a secret for the new home")
 		},
@@ -187,7 +196,8 @@ func TestOperatorsSecret(t *testing.T) {
 	wrong.Secret = "not the one used before"
 	_, err := forwardauth.New(wrong)
 	Contains(t, "starting", fmt.Sprint(err), "encrypted under another secret")
-	wrong.DataDir, wrong.Database = t.TempDir(), ""
+	wrong.DataDir = t.TempDir()
+	wrong.Database = ""
 	Contains(t, "restoring", fmt.Sprint(forwardauth.Restore(t.Context(), wrong, file, false)), "encrypted under another secret")
 }
 
@@ -195,9 +205,11 @@ func TestNoSecretIsStoredOrLogged(t *testing.T) {
 	idp := NewFakeProvider(t)
 	w := NewWorld(t, idp.As("work"))
 	logEvents := audit.Stream(w.Parts.Env, w.Parts.Installation.Store)
-	admin, b := w.Token("alice"), w.OnWiki("bob")
+	admin := w.Token("alice")
+	b := w.OnWiki("bob")
 	app, codes := b.AddTOTP()
-	oauth, service := b.OAuthTokens("openid"), b.ServiceLogin()
+	oauth := b.OAuthTokens("openid")
+	service := b.ServiceLogin()
 	w.Browser().Open("/login/work").Expect(200, "Your sites")
 	_, loginSecret, _ := strings.Cut(b.Cookie(LoginURL, "postern_login"), ".")
 	secrets := []string{

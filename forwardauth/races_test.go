@@ -140,7 +140,8 @@ func TestRaceToRefresh(t *testing.T) {
 func TestRaceToBeTheLastAdmin(t *testing.T) {
 	for _, call := range [][2]string{{"POST", `{"roles": []}`}, {"POST", `{"disabled": true}`}, {"DELETE", ""}} {
 		p := newPair(t)
-		w, names := p[0], []string{"guest", "bob"}
+		w := p[0]
+		names := []string{"guest", "bob"}
 		for _, name := range names {
 			w.Change(name, forwardauth.UserChange{Roles: []string{"admin"}})
 		}
@@ -173,7 +174,9 @@ func TestRaceALoginAgainstItsAccount(t *testing.T) {
 			}
 			return w.API(admin, calls[name][0]+" /api/users/"+name, calls[name][1])
 		})
-		if login, change := answers[0].StatusCode, answers[1].StatusCode; login != 303 && login != 401 || change/100 != 2 {
+		login := answers[0].StatusCode
+		change := answers[1].StatusCode
+		if login != 303 && login != 401 || change/100 != 2 {
 			t.Errorf("%s: the login got %d, and the change %d", name, login, change)
 		}
 		Equal(t, name+": sessions", p[0].Rows("sessions"), 0)
@@ -184,15 +187,18 @@ func TestRaceALoginAgainstItsAccount(t *testing.T) {
 func TestAFrozenReplicaHoldsUpNobodyElse(t *testing.T) {
 	frozen := NewWorld(t, func(c *forwardauth.Config) {
 		if c.Database == "" {
-			c.Database, c.Secret = storetest.Postgres(t), "the operator's own secret"
+			c.Database = storetest.Postgres(t)
+			c.Secret = "the operator's own secret"
 		}
 	})
-	w, db := frozen.Replica(), frozen.Parts.Installation.Store
+	w := frozen.Replica()
+	db := frozen.Parts.Installation.Store
 	admin := w.Token("alice")
 	guest, err := db.Read(t.Context()).Users().ByName("guest")
 	Must(t, err)
 	ctx, thaw := context.WithCancel(t.Context())
-	held, done := make(chan struct{}), make(chan error, 1)
+	held := make(chan struct{})
+	done := make(chan error, 1)
 	go func() {
 		done <- db.UpdateIn(ctx, store.OfUser(guest.ID), func(tx *store.Tx) error {
 			err := tx.Users().Save(guest, guest)

@@ -11,7 +11,10 @@ import (
 // The setting reaches only new connections, as the promotion of another server does.
 func TestReadOnlyDatabase(t *testing.T) {
 	t.Parallel()
-	w := NewWorld(t, func(c *forwardauth.Config) { c.Database, c.Secret = storetest.Postgres(t), "the operator's own secret" })
+	w := NewWorld(t, func(c *forwardauth.Config) {
+		c.Database = storetest.Postgres(t)
+		c.Secret = "the operator's own secret"
+	})
 	b := w.OnWiki("bob")
 	operator, err := w.DB().Conn(t.Context())
 	Must(t, err)

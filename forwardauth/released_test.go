@@ -34,7 +34,8 @@ func TestReleasedAPIRemains(t *testing.T) {
 		today.spell(reflect.TypeOf(alias))
 	}
 	for line := range strings.Lines(string(readFile(t, "testdata/released-api.txt"))) {
-		if line = strings.TrimSpace(line); !today[line] {
+		line = strings.TrimSpace(line)
+		if !today[line] {
 			t.Errorf("no longer true: %s", line)
 		}
 	}

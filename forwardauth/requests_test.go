@@ -13,7 +13,8 @@ import (
 func TestAccessRequests(t *testing.T) {
 	w := NewWorld(t)
 	w.API(w.Token("alice"), "PUT /api/sites/blog.test", `{"allow": ["signed-in"], "paths": [{"prefix": "/drafts", "allow": []}]}`).Expect(201)
-	guest, admin := w.SignedIn("guest"), w.SignedIn("alice")
+	guest := w.SignedIn("guest")
+	admin := w.SignedIn("alice")
 	ask := func(address string) *Answer {
 		form := guest.Open(address).Expect(403).Click("Ask for access")
 		for range 2 {
@@ -39,10 +40,12 @@ func mailServer(t *testing.T) (address string, messages <-chan string) {
 	received := make(chan string, 10)
 	go func() {
 		for connection, err := listener.Accept(); err == nil; connection, err = listener.Accept() {
-			text, envelope := textproto.NewConn(connection), ""
+			text := textproto.NewConn(connection)
+			envelope := ""
 			_ = text.PrintfLine("220 ready")
 			for line, err := text.ReadLine(); err == nil && line != "QUIT"; line, err = text.ReadLine() {
-				if envelope += line + "\n"; line == "DATA" {
+				envelope += line + "\n"
+				if line == "DATA" {
 					_ = text.PrintfLine("354 go on")
 					body, _ := text.ReadDotBytes()
 					received <- envelope + string(body)
@@ -56,7 +59,8 @@ func mailServer(t *testing.T) (address string, messages <-chan string) {
 }
 
 func TestAdminsAreNotified(t *testing.T) {
-	idp, hook := NewFakeProvider(t), NewInbox(t, func(http.ResponseWriter, *http.Request) {})
+	idp := NewFakeProvider(t)
+	hook := NewInbox(t, func(http.ResponseWriter, *http.Request) {})
 	address, mail := mailServer(t)
 	idp.Says(Object{"groups": []string{}, "email": "zoë@example.com"})
 	w := NewWorld(t, idp.As("work"), func(c *forwardauth.Config) {

@@ -139,7 +139,8 @@ func TestAnAccessRequestKnowsItsMethodAndEntry(t *testing.T) {
 	w := NewWorld(t)
 	w.Administer(`201 PUT /api/sites/blog.test {"allow": ["signed-in"], "paths": [
 		{"exact": "/new", "methods": ["POST"], "allow": []}, {"regex": "/p/[0-9]+", "methods": ["POST"], "allow": []}]}`)
-	guest, admin := w.SignedIn("guest"), w.SignedIn("alice")
+	guest := w.SignedIn("guest")
+	admin := w.SignedIn("alice")
 	guest.Open("https://blog.test/").Expect(200)
 	for path, entry := range map[string]string{"/new": "(exact /new)", "/p/1": "(regex /p/[0-9]+)"} {
 		post := func() *Answer { return guest.Send("POST", "https://blog.test"+path, "", "Sec-Fetch-Mode", "navigate") }

@@ -17,15 +17,19 @@ import (
 
 // scheduleOf returns a schedule that runs only when the test says so.
 func scheduleOf(w *World, dir string) *backup.Schedule {
-	env, settings := *w.Parts.Env, *w.Parts.Env.Settings
-	env.Settings, settings.Backup = &settings, &forwardauth.Backup{Dir: dir, Every: forwardauth.Duration(time.Hour), Keep: new(2)}
+	env := *w.Parts.Env
+	settings := *w.Parts.Env.Settings
+	env.Settings = &settings
+	settings.Backup = &forwardauth.Backup{Dir: dir, Every: forwardauth.Duration(time.Hour), Keep: new(2)}
 	return backup.NewSchedule(&env, w.Parts.Installation, w.Parts.Installation.Keys.Only(backup.TagPurpose))
 }
 
 func TestScheduledBackups(t *testing.T) {
-	w, dir := NewWorld(t), filepath.Join(t.TempDir(), "backups")
+	w := NewWorld(t)
+	dir := filepath.Join(t.TempDir(), "backups")
 	b := w.OnWiki("bob")
-	one, two := scheduleOf(w, dir), scheduleOf(w.Replica(), dir)
+	one := scheduleOf(w, dir)
+	two := scheduleOf(w.Replica(), dir)
 	// The second replica comes while the first is writing, and again afterwards.
 	Must(t, one.Run(forwardauth.WithProgress(t.Context(), func(forwardauth.Step) func() {
 		Must(t, two.Run(t.Context()))
@@ -59,7 +63,8 @@ func TestScheduledBackups(t *testing.T) {
 }
 
 func TestScheduledBackupsAfterAFault(t *testing.T) {
-	w, dir := NewWorld(t), t.TempDir()
+	w := NewWorld(t)
+	dir := t.TempDir()
 	schedule := scheduleOf(w, dir)
 	for range 2 {
 		w.Advance(time.Hour)
@@ -79,7 +84,8 @@ func TestScheduledBackupsAfterAFault(t *testing.T) {
 	Equal(t, "after a failure", filesIn(t, dir), before)
 
 	// What a killed server leaves.
-	partial, then := filepath.Join(turn, "backup.db"), time.Now().Add(-time.Hour)
+	partial := filepath.Join(turn, "backup.db")
+	then := time.Now().Add(-time.Hour)
 	Must(t, os.Mkdir(turn, 0o700), os.WriteFile(partial, nil, 0o600), os.Chtimes(turn, then, then))
 	w.Advance(5 * time.Minute)
 	Must(t, schedule.Run(t.Context()), schedule.Run(t.Context()))

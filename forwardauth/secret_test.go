@@ -11,7 +11,10 @@ import (
 	. "github.com/postern/postern/forwardauth/internal/enginetest"
 )
 
-func onSQLite(c *forwardauth.Config) { c.Database, c.Secret = "", "" }
+func onSQLite(c *forwardauth.Config) {
+	c.Database = ""
+	c.Secret = ""
+}
 
 func TestLostKeyFile(t *testing.T) {
 	for fault, lose := range map[string]func(file string) error{
@@ -21,7 +24,9 @@ func TestLostKeyFile(t *testing.T) {
 	} {
 		t.Run(fault, func(t *testing.T) {
 			w := NewWorld(t, onSQLite)
-			file, admin, opened := filepath.Join(w.Config.DataDir, "postern.key"), w.Token("alice"), w.Parts.Installation
+			file := filepath.Join(w.Config.DataDir, "postern.key")
+			admin := w.Token("alice")
+			opened := w.Parts.Installation
 			Must(t, opened.Master.CheckFile(t.Context(), opened.Store), lose(file))
 
 			w.API(admin, "PUT /api/sites/new.example.com", `{"allow": ["signed-in"]}`).Expect(201)
@@ -43,10 +48,14 @@ func TestLostKeyFile(t *testing.T) {
 func TestRollingANewSecret(t *testing.T) {
 	const first, second = "the secret that came first", "the secret that came second"
 	secrets := func(now, previous string) Tweak {
-		return func(c *forwardauth.Config) { c.Secret, c.PreviousSecret = now, previous }
+		return func(c *forwardauth.Config) {
+			c.Secret = now
+			c.PreviousSecret = previous
+		}
 	}
 	old := NewWorld(t, secrets(first, ""))
-	b, file := old.OnWiki("bob"), filepath.Join(t.TempDir(), "backup")
+	b := old.OnWiki("bob")
+	file := filepath.Join(t.TempDir(), "backup")
 	old.CLI(func(ctx context.Context, admin *forwardauth.Admin) error {
 		_, err := admin.Reseal(ctx)
 		Contains(t, "with one secret", fmt.Sprint(err), `no "previous_secret"`)

@@ -20,7 +20,8 @@ func TestCacheDoesNotOutliveAFailover(t *testing.T) {
 				Must(t, w.CatchUp(t.Context()))
 				b.Fetch(WikiURL).Expect(200)
 			}
-			if promote(); caughtUp {
+			promote()
+			if caughtUp {
 				w.OnWiki("alice")
 			}
 			Must(t, w.CatchUp(t.Context()))

@@ -18,7 +18,7 @@ func (c *cli) backupCommand() *cobra.Command {
 		if isTerminal(cmd.OutOrStdout()) {
 			return errors.New("a backup is not for a terminal: send stdout to a file or a pipe, and run docker or ssh without -t")
 		}
-		return done(cmd, admin.BackupTo(cmd.Context(), untilDone{cmd.Context(), cmd.OutOrStdout().Write}), wrote, "the backup")
+		return done(cmd, admin.BackupTo(cmd.Context(), untilDone{ctx: cmd.Context(), call: cmd.OutOrStdout().Write}), wrote, "the backup")
 	}))
 }
 
@@ -34,7 +34,8 @@ func (c *cli) restoreCommand() *cobra.Command {
 		case isTerminal(cmd.InOrStdin()):
 			err = errors.New("a backup cannot be typed: give stdin a file or a pipe, and run docker or ssh without -t")
 		default:
-			name, err = "the backup", forwardauth.RestoreFrom(cmd.Context(), config, untilDone{cmd.Context(), cmd.InOrStdin().Read}, overwrite)
+			name = "the backup"
+			err = forwardauth.RestoreFrom(cmd.Context(), config, untilDone{ctx: cmd.Context(), call: cmd.InOrStdin().Read}, overwrite)
 		}
 		if errors.Is(err, forwardauth.ErrNotEmpty) {
 			err = fmt.Errorf("%w: add --force to replace them", err)

@@ -13,7 +13,7 @@ func (c *cli) importCommand() *cobra.Command {
 	var dryRun bool
 	const short = `Add the users of an htpasswd file, Authelia's users file or a CSV file, or with "-" of stdin`
 	cmd := c.adminCommand("import FILE", short, func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-		var source io.Reader = untilDone{cmd.Context(), cmd.InOrStdin().Read}
+		var source io.Reader = untilDone{ctx: cmd.Context(), call: cmd.InOrStdin().Read}
 		if args[0] != "-" {
 			file, err := os.Open(args[0])
 			if err != nil {

@@ -24,7 +24,8 @@ func (c *cli) serveCommand() *cobra.Command {
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 		defer stop()
 		context.AfterFunc(ctx, stop) // a second signal ends the process at once
-		hadFile, isReload := false, false
+		hadFile := false
+		isReload := false
 		return Serve(ctx, func() (forwardauth.Config, error) {
 			config, err := c.config(cmd, false)
 			hasFile := !c.isTrial && !c.isEnvironment
@@ -34,7 +35,8 @@ func (c *cli) serveCommand() *cobra.Command {
 			if c.isEnvironment && err == nil && !isReload {
 				cmd.PrintErr(nextSteps(config))
 			}
-			hadFile, isReload = hasFile, true
+			hadFile = hasFile
+			isReload = true
 			return config, err
 		}, cmd.ErrOrStderr())
 	})
@@ -80,7 +82,7 @@ func (c *cli) healthCommand() *cobra.Command {
 		}
 		defer func() { _ = response.Body.Close() }()
 		if response.StatusCode != http.StatusOK {
-			why := struct{ Status string }{"no reason given"}
+			why := struct{ Status string }{Status: "no reason given"}
 			_ = json.NewDecoder(io.LimitReader(response.Body, 4096)).Decode(&why)
 			return fmt.Errorf("not ready: /readyz answers %s: %q", response.Status, why.Status)
 		}

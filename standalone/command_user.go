@@ -69,7 +69,8 @@ func userRow(user forwardauth.User) []string {
 func userFlags(cmd *cobra.Command) func() forwardauth.UserChange {
 	var change forwardauth.UserChange
 	flags := cmd.Flags()
-	email, name := flags.String("email", "", "an `ADDRESS`, which counts as verified"), flags.String("display-name", "", "the full `NAME`")
+	email := flags.String("email", "", "an `ADDRESS`, which counts as verified")
+	name := flags.String("display-name", "", "the full `NAME`")
 	flags.StringArrayVar(&change.Groups, "group", nil, "a group's `NAME`; may be repeated")
 	flags.StringArrayVar(&change.Orgs, "org", nil, "an organisation's `NAME`; may be repeated")
 	flags.StringArrayVar(&change.Roles, "role", nil, "a `ROLE`, or ROLE@org:NAME or ROLE@group:NAME; may be repeated")
@@ -95,7 +96,8 @@ func (c *cli) addUserCommand() *cobra.Command {
 	var fromStdin, service bool
 	cmd := c.adminCommand("add NAME", "Add a user", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) (err error) {
 		change := given()
-		if change.Service = &service; fromStdin {
+		change.Service = &service
+		if fromStdin {
 			if change.Password, err = readPassword(cmd); err != nil {
 				return err
 			}
@@ -139,7 +141,8 @@ func (c *cli) setUserCommand() *cobra.Command {
 	var given func() forwardauth.UserChange
 	cmd := c.adminCommand("set NAME", `Change a user; a list that is given replaces the old one, and "" empties it`,
 		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-			change, replaced := given(), ""
+			change := given()
+			replaced := ""
 			for i, list := range [][]string{change.Groups, change.Orgs, change.Roles} {
 				if list != nil {
 					replaced += fmt.Sprintf(" Replaced their %s with %q.", [...]string{"groups", "organisations", "roles"}[i], list)
@@ -200,7 +203,8 @@ func readPassword(cmd *cobra.Command) (*string, error) {
 		var err error
 		cmd.PrintErr(prompt)
 		typed[i], err = term.ReadPassword(int(file.Fd()))
-		if cmd.PrintErrln(); err != nil {
+		cmd.PrintErrln()
+		if err != nil {
 			return nil, err
 		}
 	}

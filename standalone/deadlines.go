@@ -80,7 +80,8 @@ func (c *coarseConn) enforce(now time.Time) {
 }
 
 func (c *coarseConn) strike(due bool) error {
-	switch c.due = due; {
+	c.due = due
+	switch {
 	case due && c.reading && !c.struck:
 		c.struck = true
 		return c.streamConn.SetReadDeadline(longAgo)

@@ -15,7 +15,8 @@ import (
 
 // A pipe that nobody serves holds each command in the middle of its work.
 func TestAnInterruptedCommandLeavesNothing(t *testing.T) {
-	dir, temporary := t.TempDir(), t.TempDir()
+	dir := t.TempDir()
+	temporary := t.TempDir()
 	must := func(errs ...error) {
 		t.Helper()
 		if err := errors.Join(errs...); err != nil {
@@ -25,7 +26,9 @@ func TestAnInterruptedCommandLeavesNothing(t *testing.T) {
 	var stderr strings.Builder
 	postern := func(args ...string) *exec.Cmd {
 		cmd := exec.Command("postern", args...)
-		cmd.Dir, cmd.Env, cmd.Stderr = dir, append(os.Environ(), "TMPDIR="+temporary), &stderr
+		cmd.Dir = dir
+		cmd.Env = append(os.Environ(), "TMPDIR="+temporary)
+		cmd.Stderr = &stderr
 		stderr.Reset()
 		return cmd
 	}
@@ -43,7 +46,8 @@ func TestAnInterruptedCommandLeavesNothing(t *testing.T) {
 		out, err := backup.StdoutPipe()
 		must(err, backup.Start())
 		_, err = io.ReadFull(out, make([]byte, 1))
-		if must(err); want == "stopped" {
+		must(err)
+		if want == "stopped" {
 			must(backup.Process.Signal(syscall.SIGTERM))
 		} else {
 			must(out.Close())

@@ -27,7 +27,7 @@ func newLog(out io.Writer, level zap.AtomicLevel) *zap.Logger {
 		encoder = zapcore.NewConsoleEncoder(format)
 	}
 	lines := zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(out)), level)
-	return zap.New(sparingAudit{zapcore.NewSamplerWithOptions(lines, time.Second, linesPerSecond, thenOneIn)})
+	return zap.New(sparingAudit{Core: zapcore.NewSamplerWithOptions(lines, time.Second, linesPerSecond, thenOneIn)})
 }
 
 // sparingAudit writes every audit event, whatever the level and however many there are.
@@ -37,7 +37,9 @@ func (s sparingAudit) Enabled(level zapcore.Level) bool {
 	return level == zap.InfoLevel || s.Core.Enabled(level)
 }
 
-func (s sparingAudit) With(fields []zap.Field) zapcore.Core { return sparingAudit{s.Core.With(fields)} }
+func (s sparingAudit) With(fields []zap.Field) zapcore.Core {
+	return sparingAudit{Core: s.Core.With(fields)}
+}
 
 func (s sparingAudit) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) *zapcore.CheckedEntry {
 	if entry.LoggerName == forwardauth.AuditLogger {
@@ -48,7 +50,7 @@ func (s sparingAudit) Check(entry zapcore.Entry, checked *zapcore.CheckedEntry) 
 
 // newServerLog gives net/http's complaints one message, so that a flood of
 // failed handshakes, each with its own address, is thinned like any other.
-func newServerLog(to *zap.Logger) *log.Logger { return log.New(complaints{to}, "", 0) }
+func newServerLog(to *zap.Logger) *log.Logger { return log.New(complaints{log: to}, "", 0) }
 
 type complaints struct{ log *zap.Logger }
 

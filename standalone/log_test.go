@@ -18,7 +18,8 @@ func TestAuditEventsAreNeverThinned(t *testing.T) {
 			log.Named(forwardauth.AuditLogger).Info("event")
 			log.Info("noise")
 		}
-		events, noise := strings.Count(out.String(), `"event"`), strings.Count(out.String(), `"noise"`)
+		events := strings.Count(out.String(), `"event"`)
+		noise := strings.Count(out.String(), `"noise"`)
 		if events != lines || noise == lines || (noise > 0) != level.Enabled(zap.InfoLevel) {
 			t.Errorf("at level %s: %d events and %d other lines", level, events, noise)
 		}

@@ -23,7 +23,8 @@ func isTerminal(stream any) bool {
 // watchOn shows each step on one line of a terminal, and wipes that when the step ends.
 func watchOn(terminal io.Writer) func(forwardauth.Step) (end func()) {
 	return func(step forwardauth.Step) func() {
-		ticker, ended := time.NewTicker(redraw), make(chan struct{})
+		ticker := time.NewTicker(redraw)
+		ended := make(chan struct{})
 		var drawing sync.WaitGroup
 		drawing.Go(func() { draw(terminal, step, ticker.C, ended) })
 		return func() {

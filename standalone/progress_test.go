@@ -12,7 +12,8 @@ func TestProgressIsDrawnAndWiped(t *testing.T) {
 	count := func(done int64) func() int64 { return func() int64 { return done } }
 	drawn := func(step forwardauth.Step, times int) string {
 		var terminal strings.Builder
-		ticks, ended := make(chan time.Time), make(chan struct{})
+		ticks := make(chan time.Time)
+		ended := make(chan struct{})
 		go func() {
 			for range times {
 				ticks <- time.Time{}

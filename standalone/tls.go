@@ -92,13 +92,15 @@ func readPEM(setting, path, kind string) ([]byte, error) {
 		return nil, fmt.Errorf("%s: %w", setting, err)
 	}
 	text := decodeText(data)
-	blocks, found := 0, false
+	blocks := 0
+	found := false
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
 		blocks++
 		if !strings.HasSuffix(block.Type, kind) {
 			continue
 		}
-		if found = true; strings.Contains(block.Type+block.Headers["Proc-Type"], "ENCRYPTED") {
+		found = true
+		if strings.Contains(block.Type+block.Headers["Proc-Type"], "ENCRYPTED") {
 			return nil, fmt.Errorf(`%s: %s has a passphrase: write a copy without one, with "openssl pkey"`, setting, path)
 		}
 	}
@@ -112,7 +114,8 @@ func readPEM(setting, path, kind string) ([]byte, error) {
 }
 
 func checkDates(pair *tls.Certificate) error {
-	switch now := time.Now(); {
+	now := time.Now()
+	switch {
 	case now.After(pair.Leaf.NotAfter):
 		return fmt.Errorf("tls.cert: expired at %s: renew it", pair.Leaf.NotAfter.Format(time.RFC3339))
 	case now.Before(pair.Leaf.NotBefore):

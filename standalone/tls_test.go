@@ -24,7 +24,8 @@ import (
 )
 
 func must(t *testing.T, err error) {
-	if t.Helper(); err != nil {
+	t.Helper()
+	if err != nil {
 		t.Fatal(err)
 	}
 }
@@ -74,7 +75,8 @@ func TestWhatIsWrongWithAPair(t *testing.T) {
 func TestAnExpiredPairStartsButReplacesNoGoodOne(t *testing.T) {
 	certificate, key := newPair(t, -1, 1)
 	old, oldKey := newPair(t, -2, -1)
-	good, expired := writePair(t, certificate, key), writePair(t, old, oldKey)
+	good := writePair(t, certificate, key)
+	expired := writePair(t, old, oldKey)
 	s := &server{log: zap.NewNop(), started: forwardauth.Config{TLS: expired}}
 	for _, files := range []*forwardauth.TLS{expired, expired, good} {
 		pair, err := s.nextPair(files)

@@ -56,9 +56,11 @@ func readYAML(file, text string) (*configtree.Node, error) {
 	parsed, err := parser.ParseBytes([]byte(text), 0, parser.AllowDuplicateMapKey())
 	if err != nil {
 		// The library's own text quotes the lines around, secrets and all.
-		line, message := 1, "it cannot be parsed"
+		line := 1
+		message := "it cannot be parsed"
 		if syntax, is := errors.AsType[yaml.Error](err); is && syntax.GetToken() != nil {
-			line, message = syntax.GetToken().Position.Line, syntax.GetMessage()
+			line = syntax.GetToken().Position.Line
+			message = syntax.GetMessage()
 		}
 		return nil, fmt.Errorf("%s:%d: this is not YAML (%s): check the indentation, the brackets and the quotes", file, line, message)
 	}
@@ -84,7 +86,8 @@ func checkCharacters(file, text string) error {
 	for i, line := range strings.Split(text, "\n") {
 		content := strings.TrimLeft(line, " \t\u00a0")
 		fault := ""
-		switch indent := line[:len(line)-len(content)]; {
+		indent := line[:len(line)-len(content)]
+		switch {
 		case content == "" || content[0] == '#':
 		case strings.Contains(indent, "\t"):
 			fault = "is indented with a tab, which YAML forbids: use spaces"
@@ -105,7 +108,8 @@ func (r *yamlReader) read(from ast.Node, at configtree.Position, depth int) *con
 		at.Line = from.GetToken().Position.Line
 	}
 	node := &configtree.Node{Position: at}
-	if r.values++; depth > maxDepth {
+	r.values++
+	if depth > maxDepth {
 		return broken(node, "is nested too deeply")
 	}
 	switch from := from.(type) {
@@ -122,7 +126,7 @@ func (r *yamlReader) read(from ast.Node, at configtree.Position, depth int) *con
 	case *ast.AnchorNode:
 		before := r.values
 		node = r.read(from.Value, at, depth+1)
-		r.anchors[from.Name.GetToken().Value] = anchor{node, r.values - before}
+		r.anchors[from.Name.GetToken().Value] = anchor{node: node, values: r.values - before}
 	case *ast.AliasNode:
 		name := from.Value.GetToken().Value
 		if strings.HasPrefix(name, ".") { // *.example.com without quotes
@@ -165,7 +169,8 @@ func (r *yamlReader) readFields(node *configtree.Node, pairs []*ast.MappingValue
 			continue
 		}
 		for _, source := range append([]*configtree.Node{value}, value.Items...) {
-			if inherited = append(inherited, source.Fields...); source.Kind != configtree.Map && source.Kind != configtree.List {
+			inherited = append(inherited, source.Fields...)
+			if source.Kind != configtree.Map && source.Kind != configtree.List {
 				broken(node, `has a "<<" that names no anchor of a map`)
 			}
 		}
@@ -178,14 +183,16 @@ func (r *yamlReader) readFields(node *configtree.Node, pairs []*ast.MappingValue
 }
 
 func broken(node *configtree.Node, why string) *configtree.Node {
-	node.Kind, node.Value = configtree.Broken, why
+	node.Kind = configtree.Broken
+	node.Value = why
 	return node
 }
 
 // expand makes node a scalar, with ${NAME} and ${file:PATH} filled in. $${ stands for ${.
 func (r *yamlReader) expand(node *configtree.Node, text string) *configtree.Node {
 	var failure string
-	node.Kind, node.Value = configtree.Scalar, hiddenVariable.ReplaceAllStringFunc(text, func(hidden string) string {
+	node.Kind = configtree.Scalar
+	node.Value = hiddenVariable.ReplaceAllStringFunc(text, func(hidden string) string {
 		i, err := strconv.Atoi(strings.Trim(hidden, "\ue000\ue001"))
 		if err != nil || i >= len(r.variables) {
 			return hidden
@@ -195,17 +202,21 @@ func (r *yamlReader) expand(node *configtree.Node, text string) *configtree.Node
 			return written[1:]
 		}
 		name := written[2 : len(written)-1]
-		value, fix := os.Getenv(name), "is not set, or is empty: set "+name+" in Postern's environment"
+		value := os.Getenv(name)
+		fix := "is not set, or is empty: set " + name + " in Postern's environment"
 		if path, isFile := strings.CutPrefix(name, "file:"); isFile {
 			data, err := readSmallFile(configtree.Resolve(r.file, path))
-			value, fix = decodeText(data), fmt.Sprintf("gives nothing (%v): put the value in that file", cmp.Or(err, io.EOF))
+			value = decodeText(data)
+			fix = fmt.Sprintf("gives nothing (%v): put the value in that file", cmp.Or(err, io.EOF))
 		}
-		if value = strings.TrimRight(value, "\r\n"); value == "" {
+		value = strings.TrimRight(value, "\r\n")
+		if value == "" {
 			failure = written + " " + fix
 		}
 		return value
 	})
-	if r.values += len(node.Value) / bytesPerValue; failure != "" {
+	r.values += len(node.Value) / bytesPerValue
+	if failure != "" {
 		return broken(node, failure)
 	}
 	return node

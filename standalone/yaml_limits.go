@@ -54,7 +54,8 @@ func misshapen(tokens token.Tokens) (line int, fault string) {
 			open(one)
 		case token.MappingValueType:
 			key := tokens[max(i-1, 0)]
-			if open(key); len(key.Value) > maxKeyBytes {
+			open(key)
+			if len(key.Value) > maxKeyBytes {
 				return one.Position.Line, fmt.Sprintf("a key is longer than %d bytes: put quotes around a value that holds a colon", maxKeyBytes)
 			}
 		}

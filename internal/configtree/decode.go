@@ -23,7 +23,8 @@ func Decode(root *Node, into any) *Report {
 }
 
 func (r *Report) decode(node *Node, at Position, path string, into reflect.Value) {
-	if r.nodes++; r.nodes > maxNodes {
+	r.nodes++
+	if r.nodes > maxNodes {
 		if r.nodes == maxNodes+1 {
 			r.fail(at, path, "the config holds more than %d values: shorten it", maxNodes)
 		}
@@ -34,7 +35,8 @@ func (r *Report) decode(node *Node, at Position, path string, into reflect.Value
 		into.Set(reflect.New(into.Type().Elem()))
 		into = into.Elem()
 	}
-	switch kind := into.Kind(); {
+	kind := into.Kind()
+	switch {
 	case node.Kind == Broken:
 		r.fail(at, path, "%s", node.Value)
 	case kind == reflect.Slice:
@@ -59,7 +61,8 @@ func (r *Report) decodeFields(node *Node, path string, into reflect.Value) {
 			r.fail(field.Position, inner, "is set twice: remove one")
 			continue
 		}
-		if seen[field.Key] = true; into.Kind() == reflect.Map {
+		seen[field.Key] = true
+		if into.Kind() == reflect.Map {
 			value := reflect.New(into.Type().Elem()).Elem()
 			r.decode(field.Value, field.Position, inner, value)
 			into.SetMapIndex(reflect.ValueOf(field.Key), value)
@@ -89,7 +92,8 @@ func (r *Report) unknownKey(field Field, path string, parent reflect.Type) {
 }
 
 func (r *Report) decodeList(node *Node, at Position, path string, into reflect.Value) {
-	items, ofText := node.Items, into.Type().Elem().Kind() == reflect.String
+	items := node.Items
+	ofText := into.Type().Elem().Kind() == reflect.String
 	switch {
 	case node.Kind == List || node.Kind == Null:
 	case !ofText:
@@ -122,12 +126,14 @@ func (r *Report) decodeScalar(node *Node, at Position, path string, into reflect
 		}
 	case into.Kind() == reflect.Bool:
 		value, known := booleans[strings.ToLower(node.Value)]
-		if into.SetBool(value); !known {
+		into.SetBool(value)
+		if !known {
 			r.fail(at, path, "%q is not a switch: write true or false", node.Value)
 		}
 	case into.Kind() == reflect.Int:
 		number, err := strconv.Atoi(node.Value)
-		if into.SetInt(int64(number)); err != nil {
+		into.SetInt(int64(number))
+		if err != nil {
 			r.fail(at, path, "%q is not a whole number", node.Value)
 		}
 	default:

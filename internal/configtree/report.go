@@ -31,7 +31,7 @@ func (l located) String() string {
 }
 
 func (r *Report) fail(at Position, path, format string, args ...any) {
-	r.errors = append(r.errors, located{at, forwardauth.Problem{Key: path, Message: fmt.Sprintf(format, args...)}})
+	r.errors = append(r.errors, located{Position: at, Problem: forwardauth.Problem{Key: path, Message: fmt.Sprintf(format, args...)}})
 	r.Excuse(path)
 }
 
@@ -45,7 +45,8 @@ func (r *Report) locate(problem forwardauth.Problem) (found located, excused boo
 		if at, known := r.positions[key]; known && found.Line == 0 {
 			found.Position = at
 		}
-		if excused = excused || r.excused[key]; key == "" {
+		excused = excused || r.excused[key]
+		if key == "" {
 			return found, excused
 		}
 	}

@@ -31,7 +31,8 @@ const adminPassword = "Admin-secret-1"
 // Need skips a test unless POSTERN_TEST_LDAP names a server, "slapd" or "samba". So a plain
 // "go test" needs neither, while integration/test.sh, which names them, fails without.
 func Need(t testing.TB, server string) {
-	if t.Helper(); !strings.Contains(os.Getenv("POSTERN_TEST_LDAP"), server) {
+	t.Helper()
+	if !strings.Contains(os.Getenv("POSTERN_TEST_LDAP"), server) {
 		t.Skipf("set POSTERN_TEST_LDAP=%s to test against the real server", server)
 	}
 }
@@ -62,7 +63,8 @@ func newServer(t testing.TB, address net.IP) *Server {
 }
 
 func (s *Server) must(err error) {
-	if s.t.Helper(); err != nil {
+	s.t.Helper()
+	if err != nil {
 		s.t.Fatal(err)
 	}
 }
@@ -82,7 +84,8 @@ func (s *Server) certify(address net.IP) {
 	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	s.must(err)
-	since, until := time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)
+	since := time.Now().Add(-time.Hour)
+	until := time.Now().Add(24 * time.Hour)
 	root := &x509.Certificate{Subject: pkix.Name{CommonName: "CA"}, NotBefore: since, NotAfter: until, IsCA: true, BasicConstraintsValid: true}
 	leaf := &x509.Certificate{Subject: pkix.Name{CommonName: "directory"}, NotBefore: since, NotAfter: until, IPAddresses: []net.IP{address}}
 	der, err := x509.CreateCertificate(rand.Reader, root, root, key.Public(), key)
@@ -96,7 +99,8 @@ func (s *Server) certify(address net.IP) {
 func (s *Server) run(stdin, program string, args ...string) string {
 	s.t.Helper()
 	command := exec.Command(program, args...)
-	command.Stdin, command.Env = strings.NewReader(stdin), append(os.Environ(), "LDAPTLS_CACERT="+s.CA)
+	command.Stdin = strings.NewReader(stdin)
+	command.Env = append(os.Environ(), "LDAPTLS_CACERT="+s.CA)
 	output, err := command.CombinedOutput()
 	if err != nil {
 		s.t.Fatalf("%s: %v\n%s", program, err, output[max(0, len(output)-4000):])
@@ -109,14 +113,18 @@ func (s *Server) Start() {
 	s.t.Helper()
 	log, err := os.OpenFile(s.path("log"), os.O_APPEND|os.O_CREATE|os.O_WRONLY, 0o600)
 	s.must(err)
-	process, exited := exec.Command(s.command[0], s.command[1:]...), make(chan struct{})
-	process.Stdout, process.Stderr = log, log
+	process := exec.Command(s.command[0], s.command[1:]...)
+	exited := make(chan struct{})
+	process.Stdout = log
+	process.Stderr = log
 	if err := process.Start(); err != nil {
 		s.t.Fatalf("%v: integration/test.sh installs what the tests need", err)
 	}
-	s.process, s.exited = process, exited
+	s.process = process
+	s.exited = exited
 	go func() {
-		_, _ = process.Wait(), log.Close()
+		_ = process.Wait()
+		_ = log.Close()
 		close(exited)
 	}()
 	for deadline := time.After(time.Minute); !accepts(s.URL) || !accepts(s.SecureURL); {
@@ -141,7 +149,8 @@ func (s *Server) Stop() {
 	if s.process == nil {
 		return
 	}
-	_, _ = s.process.Process.Signal(syscall.SIGTERM), s.process.Process.Signal(syscall.SIGCONT) // it may have ended already
+	_ = s.process.Process.Signal(syscall.SIGTERM)
+	_ = s.process.Process.Signal(syscall.SIGCONT) // it may have ended already
 	select {
 	case <-s.exited:
 	case <-time.After(10 * time.Second):

@@ -27,7 +27,9 @@ func Samba(t testing.TB) *Domain {
 	t.Helper()
 	address := net.IPv4(127, 17, byte(rand.IntN(256)), byte(1+rand.IntN(254)))
 	s := newServer(t, address)
-	s.URL, s.SecureURL, s.admin = fmt.Sprintf("ldap://%s:389", address), fmt.Sprintf("ldaps://%s:636", address), "Administrator@example.com"
+	s.URL = fmt.Sprintf("ldap://%s:389", address)
+	s.SecureURL = fmt.Sprintf("ldaps://%s:636", address)
+	s.admin = "Administrator@example.com"
 	for _, port := range []string{"389", "636"} { // or the tests would talk to whatever has it
 		listener, err := net.Listen("tcp", net.JoinHostPort(address.String(), port))
 		if err != nil {
@@ -51,7 +53,7 @@ func Samba(t testing.TB) *Domain {
 	s.run("", "samba-tool", provision...)
 	s.command = []string{"samba", "--configfile", s.path(sambaConfig), "--foreground", "--no-process-group", "--debug-stdout", "--model", "single"}
 	s.Start()
-	d := &Domain{s}
+	d := &Domain{Server: s}
 	d.AddUser("postern", BindPassword)
 	return d
 }

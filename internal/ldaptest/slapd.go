@@ -62,7 +62,7 @@ ppolicy_default `+PolicyDN+"\n", "DIR", s.dir))
 		Record(PolicyDN, "objectClass", "device", "objectClass", "pwdPolicy", "pwdAttribute", "userPassword", "pwdLockout", "TRUE"),
 		Record(BindDN, "objectClass", "organizationalRole", "objectClass", "simpleSecurityObject", "userPassword", BindPassword),
 	)
-	return &OpenLDAP{s}
+	return &OpenLDAP{Server: s}
 }
 
 // freeAddress has an even or an odd port, below those that the kernel hands to outgoing connections.

@@ -56,7 +56,8 @@ func (b *Browser) serve(r *http.Request) *http.Response {
 	own, _ := url.Parse(b.Config.URL)
 	recorder := httptest.NewRecorder()
 	r.Header.Set("X-Forwarded-For", b.Address)
-	switch r.RemoteAddr = "127.0.0.1:1"; {
+	r.RemoteAddr = "127.0.0.1:1"
+	switch {
 	case r.URL.Hostname() == "127.0.0.1":
 		r.RequestURI = ""
 		response, err := (&http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{RootCAs: testAuthorities()}}).RoundTrip(r)
@@ -69,11 +70,13 @@ func (b *Browser) serve(r *http.Request) *http.Response {
 		return recorder.Result()
 	}
 	asked := httptest.NewRequest(http.MethodGet, "/authrequest?redirect=1", nil)
-	asked.Header, asked.RemoteAddr = r.Header, r.RemoteAddr
+	asked.Header = r.Header
+	asked.RemoteAddr = r.RemoteAddr
 	for name, value := range map[string]string{"Method": r.Method, "Proto": r.URL.Scheme, "Host": r.URL.Host, "Uri": r.URL.RequestURI()} {
 		asked.Header.Set("X-Forwarded-"+name, value)
 	}
-	if cmp.Or(b.Guard, b.World).Handler.ServeHTTP(recorder, asked); recorder.Code == http.StatusOK {
+	cmp.Or(b.Guard, b.World).Handler.ServeHTTP(recorder, asked)
+	if recorder.Code == http.StatusOK {
 		_, _ = fmt.Fprintf(recorder, "hello %s.", recorder.Header().Get("Remote-User"))
 	}
 	answer := recorder.Result()
@@ -113,7 +116,7 @@ func (b *Browser) Send(method, address, body string, headers ...string) *Answer 
 	data, err := io.ReadAll(response.Body)
 	Must(b, err, response.Body.Close())
 	b.Jar.SetCookies(request.URL, slices.DeleteFunc(response.Cookies(), func(c *http.Cookie) bool { return b.DropCookie != nil && b.DropCookie(c.Name) }))
-	return &Answer{response, b, address, string(data)}
+	return &Answer{Response: response, Browser: b, URL: address, Content: string(data)}
 }
 
 // Fetch is a script's request.

@@ -44,7 +44,9 @@ func BaseConfig() forwardauth.Config {
 type Tweak = func(*forwardauth.Config)
 
 func EmptyStore(t testing.TB, config *forwardauth.Config) {
-	if config.DataDir = t.TempDir(); os.Getenv("POSTERN_TEST_STORE") == "postgres" {
-		config.Database, config.Secret = storetest.Postgres(t), "the operator's own secret"
+	config.DataDir = t.TempDir()
+	if os.Getenv("POSTERN_TEST_STORE") == "postgres" {
+		config.Database = storetest.Postgres(t)
+		config.Secret = "the operator's own secret"
 	}
 }

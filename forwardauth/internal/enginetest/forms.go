@@ -70,8 +70,10 @@ func (a *Answer) Press(label string, pairs ...string) *Answer {
 		name, named := attribute(node, "name")
 		value, _ := attribute(node, "value")
 		kind, _ := attribute(node, "type")
-		if _, checked := attribute(node, "checked"); kind == "checkbox" {
-			named, value = checked, cmp.Or(value, "on")
+		_, checked := attribute(node, "checked")
+		if kind == "checkbox" {
+			named = checked
+			value = cmp.Or(value, "on")
 		} else if node.Data == "textarea" && node.FirstChild != nil {
 			value = node.FirstChild.Data
 		} else if node.Data == "select" {
@@ -115,7 +117,8 @@ func chosen(list *dom.Node) (value string) {
 	for option := range list.Descendants() {
 		if _, selected := attribute(option, "selected"); option.Data == "option" && (first || selected) {
 			var has bool
-			if value, has = attribute(option, "value"); !has {
+			value, has = attribute(option, "value")
+			if !has {
 				value = option.FirstChild.Data
 			}
 			first = false

@@ -16,7 +16,9 @@ func (w *World) Ask(target string, headers ...string) *httptest.ResponseRecorder
 		"X-Forwarded-Method", "GET", "X-Forwarded-Proto", "https", "X-Forwarded-Host", "wiki.example.com", "X-Forwarded-Uri", "/", "X-Forwarded-For", "192.0.2.1",
 	}, headers...)
 	for i := 0; i < len(headers); i += 2 {
-		switch name, value := headers[i], headers[i+1]; {
+		name := headers[i]
+		value := headers[i+1]
+		switch {
 		case name == "peer":
 			request.RemoteAddr = value
 		case value == "":

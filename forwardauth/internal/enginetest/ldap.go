@@ -72,7 +72,7 @@ func (d *FakeDirectory) As(name string, tweaks ...func(*forwardauth.Provider)) T
 
 // Add makes a person, whose email is NAME@example.com. Change them within Set.
 func (d *FakeDirectory) Add(name string, groups ...string) *Person {
-	person := &Person{uuid.NewString(), name, name + "@example.com", groups}
+	person := &Person{ID: uuid.NewString(), Name: name, Email: name + "@example.com", Groups: groups}
 	d.Set(func() { d.people = append(d.people, person) })
 	return person
 }
@@ -109,7 +109,8 @@ func (d *FakeDirectory) serve(connection net.Conn) {
 			return
 		}
 		var answers []*ber.Packet
-		if d.Set(func() { answers = d.answer(request.Children[1]) }); answers == nil {
+		d.Set(func() { answers = d.answer(request.Children[1]) })
+		if answers == nil {
 			return
 		}
 		for _, answer := range answers {
@@ -119,10 +120,12 @@ func (d *FakeDirectory) serve(connection net.Conn) {
 }
 
 func (d *FakeDirectory) answer(request *ber.Packet) []*ber.Packet {
-	switch d.requests++; {
+	d.requests++
+	switch {
 	case d.down:
 	case request.Tag == ldap.ApplicationBindRequest:
-		dn, code := request.Children[1].Data.String(), ldap.LDAPResultInvalidCredentials
+		dn := request.Children[1].Data.String()
+		code := ldap.LDAPResultInvalidCredentials
 		if dn != readerDN {
 			d.binds++
 		}

@@ -57,7 +57,8 @@ func (box *Mailbox) serve(peer *textproto.Conn) {
 	defer func() { _ = peer.Close() }()
 	for reply := "220 ready"; peer.PrintfLine("%s", reply) == nil; {
 		line, err := peer.ReadLine()
-		switch reply = "250 ok"; {
+		reply = "250 ok"
+		switch {
 		case err != nil:
 			return
 		case line == "QUIT":
@@ -79,7 +80,7 @@ func (box *Mailbox) keep(content []byte) {
 	text, _ := io.ReadAll(quotedprintable.NewReader(message.Body))
 	box.mu.Lock()
 	defer box.mu.Unlock()
-	box.unread = append(box.unread, Mail{strings.Trim(message.Header.Get("To"), "<>"), subject, string(text)})
+	box.unread = append(box.unread, Mail{To: strings.Trim(message.Header.Get("To"), "<>"), Subject: subject, Text: string(text)})
 }
 
 // Await takes the next message to an address whose subject has some text.

@@ -35,7 +35,7 @@ type MCPClient struct {
 func (w *World) RegisterMCP(name, callback string) MCPClient {
 	w.Helper()
 	body := JsonText(map[string]any{"client_name": name, "redirect_uris": []string{callback}})
-	return MCPClient{w, w.API("", "POST /mcp/register", body).Expect(201).Field("client_id"), callback, MCPURL}
+	return MCPClient{World: w, ID: w.API("", "POST /mcp/register", body).Expect(201).Field("client_id"), Callback: callback, Server: MCPURL}
 }
 
 // AuthURL is where the client sends its user.

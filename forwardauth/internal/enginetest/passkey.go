@@ -35,7 +35,8 @@ func (k *SecurityKey) Respond(b *Browser, purpose string) []string {
 	begun := b.Post("/passkey/options?for="+purpose, Form("token", invitation)).Expect(200)
 	creates := purpose == "enrolment" || purpose == "invitation"
 	options := begun.JSON()["publicKey"].(Object)
-	kind, flags := "webauthn.get", byte(0x05) // the person is present, and verified
+	kind := "webauthn.get"
+	flags := byte(0x05) // the person is present, and verified
 	if k.NoPIN {
 		flags = 0x01
 	}
@@ -43,7 +44,8 @@ func (k *SecurityKey) Respond(b *Browser, purpose string) []string {
 		flags |= 0x18 // eligible for backup, and backed up
 	}
 	if creates {
-		kind, flags = "webauthn.create", flags|0x40
+		kind = "webauthn.create"
+		flags = flags | 0x40
 	}
 	clientData, _ := json.Marshal(Object{"type": kind, "challenge": options["challenge"], "origin": k.Origin})
 	loginURL, err := url.Parse(b.Config.URL)
@@ -51,7 +53,8 @@ func (k *SecurityKey) Respond(b *Browser, purpose string) []string {
 	host := sha256.Sum256([]byte(loginURL.Hostname()))
 	clientHash := sha256.Sum256(clientData)
 	k.Counter++
-	data, response := binary.BigEndian.AppendUint32(append(host[:], flags), k.Counter), Object{"clientDataJSON": base64URL(clientData)}
+	data := binary.BigEndian.AppendUint32(append(host[:], flags), k.Counter)
+	response := Object{"clientDataJSON": base64URL(clientData)}
 
 	if creates {
 		k.Handle, _ = base64.RawURLEncoding.DecodeString(options["user"].(Object)["id"].(string))

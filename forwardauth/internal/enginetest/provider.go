@@ -164,7 +164,8 @@ func (p *FakeProvider) Authorize(w http.ResponseWriter, r *http.Request) {
 func (p *FakeProvider) TakeCode(r *http.Request) url.Values {
 	asked := p.codes[r.FormValue("code")]
 	delete(p.codes, r.FormValue("code"))
-	if p.Exchanges++; asked.Get("code_challenge") != oauth2.S256ChallengeFromVerifier(r.FormValue("code_verifier")) ||
+	p.Exchanges++
+	if asked.Get("code_challenge") != oauth2.S256ChallengeFromVerifier(r.FormValue("code_verifier")) ||
 		asked.Get("redirect_uri") != r.FormValue("redirect_uri") {
 		return nil
 	}
@@ -183,12 +184,14 @@ func (p *FakeProvider) Token(w http.ResponseWriter, r *http.Request) {
 	tokens := Object{"access_token": "fake-access", "token_type": "Bearer", "expires_in": 3600}
 	login := Object{"sub": p.IDToken["sub"], "sid": p.IDToken["sid"]}
 	if r.FormValue("grant_type") == "refresh_token" {
-		if login = p.Refresh[r.FormValue("refresh_token")]; p.RefuseRefresh != "" || login == nil {
+		login = p.Refresh[r.FormValue("refresh_token")]
+		if p.RefuseRefresh != "" || login == nil {
 			unknown := map[bool]string{false: "invalid_grant", true: "invalid_request"}[p.OneToken]
 			Reply(w, cmp.Or(p.RefuseWith, 400), Object{"error": cmp.Or(p.RefuseRefresh, unknown)})
 			return
 		}
-		if delete(p.Refresh, r.FormValue("refresh_token")); !p.RefreshSendsNoID {
+		delete(p.Refresh, r.FormValue("refresh_token"))
+		if !p.RefreshSendsNoID {
 			tokens["id_token"] = p.Sign(With(maps.Clone(p.IDToken), login))
 		}
 	} else if asked := p.TakeCode(r); asked != nil {

@@ -14,9 +14,11 @@ import (
 
 // DB opens the store behind the engine's back.
 func (w *World) DB() *sql.DB {
-	driver, address := "sqlite", filepath.Join(w.Config.DataDir, "postern.db")+"?_pragma=busy_timeout(5000)"
+	driver := "sqlite"
+	address := filepath.Join(w.Config.DataDir, "postern.db") + "?_pragma=busy_timeout(5000)"
 	if w.Config.Database != "" {
-		driver, address = "pgx", w.Config.Database
+		driver = "pgx"
+		address = w.Config.Database
 	}
 	db, err := sql.Open(driver, address)
 	Must(w, err)

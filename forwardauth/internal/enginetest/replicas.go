@@ -15,8 +15,10 @@ import (
 // behind the engines' backs: no restore, no restart, not even a failed query.
 func (w *World) Standby() (promote func()) {
 	w.Helper()
-	db, prefix := w.DB(), "standby_"+strings.ToLower(token.Random())+"_"
-	list, unchecked := "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'", "PRAGMA foreign_keys = OFF"
+	db := w.DB()
+	prefix := "standby_" + strings.ToLower(token.Random()) + "_"
+	list := "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'"
+	unchecked := "PRAGMA foreign_keys = OFF"
 	if w.Config.Database != "" {
 		list = "SELECT table_name FROM information_schema.tables WHERE table_schema = current_schema()"
 		unchecked = "SET session_replication_role = replica"
@@ -24,10 +26,12 @@ func (w *World) Standby() (promote func()) {
 	rows, err := db.Query(list)
 	Must(w, err)
 	defer func() { Must(w, rows.Close()) }()
-	save, load := "BEGIN;", unchecked+"; BEGIN;"
+	save := "BEGIN;"
+	load := unchecked + "; BEGIN;"
 	for rows.Next() {
 		var table string
-		if Must(w, rows.Scan(&table)); !strings.HasPrefix(table, "standby_") {
+		Must(w, rows.Scan(&table))
+		if !strings.HasPrefix(table, "standby_") {
 			save += "CREATE TABLE " + prefix + table + " AS SELECT * FROM " + table + ";"
 			load += "DELETE FROM " + table + "; INSERT INTO " + table + " SELECT * FROM " + prefix + table + ";"
 		}
@@ -55,7 +59,11 @@ func (w *World) Reload(tweaks ...Tweak) *World {
 	w.Helper()
 	Must(w, w.Engine.Close())
 	usual := BaseConfig()
-	return w.Replica(append([]Tweak{func(c *forwardauth.Config) { c.Roles, c.Sites, c.Apps = usual.Roles, usual.Sites, usual.Apps }}, tweaks...)...)
+	return w.Replica(append([]Tweak{func(c *forwardauth.Config) {
+		c.Roles = usual.Roles
+		c.Sites = usual.Sites
+		c.Apps = usual.Apps
+	}}, tweaks...)...)
 }
 
 // Verifier starts one with the login server's public keys, and has it guard the sites.

@@ -48,7 +48,7 @@ var samlKeys = sync.OnceValue(func() (keys [2]samlKey) {
 		if err != nil {
 			panic(err)
 		}
-		keys[i] = samlKey{private, certificate}
+		keys[i] = samlKey{private: private, certificate: certificate}
 	}
 	return keys
 })
@@ -83,7 +83,8 @@ func NewFakeSAML(t testing.TB) *FakeSAML {
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		idp.mutex.Lock()
 		defer idp.mutex.Unlock()
-		if idp.fetches++; idp.published == "" {
+		idp.fetches++
+		if idp.published == "" {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		}
 		_, _ = w.Write([]byte(idp.published))
@@ -146,7 +147,8 @@ func (idp *FakeSAML) Begin(b *Browser, address string) url.Values {
 func (b *Browser) PostSAML(provider string, fields url.Values) *Answer {
 	b.Helper()
 	answer := b.World.Browser().Post("/auth/"+provider, fields, "Sec-Fetch-Site", "cross-site", "Origin", "https://idp.campus.test")
-	if answer.Browser = b; answer.StatusCode == http.StatusOK {
+	answer.Browser = b
+	if answer.StatusCode == http.StatusOK {
 		return answer.Press("Continue")
 	}
 	return answer

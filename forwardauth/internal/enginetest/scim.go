@@ -18,7 +18,9 @@ type SCIMClient struct {
 	Token string
 }
 
-func (w *World) SCIM(provider string) SCIMClient { return SCIMClient{w, SCIMToken(provider)} }
+func (w *World) SCIM(provider string) SCIMClient {
+	return SCIMClient{World: w, Token: SCIMToken(provider)}
+}
 
 // Call takes a route such as `GET /Users?filter=userName eq "sam"`.
 func (c SCIMClient) Call(route, body string) *Answer {

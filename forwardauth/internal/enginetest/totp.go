@@ -16,7 +16,7 @@ type AuthenticatorApp struct {
 // Scan reads the secret from the enrolment page.
 func Scan(page *Answer) AuthenticatorApp {
 	page.Browser.Helper()
-	return AuthenticatorApp{page.Browser.World, page.Find(`otpauth://totp/[^"]*secret=(\w+)`)}
+	return AuthenticatorApp{World: page.Browser.World, Secret: page.Find(`otpauth://totp/[^"]*secret=(\w+)`)}
 }
 
 func (a AuthenticatorApp) CodeAt(offset time.Duration) string {

@@ -55,10 +55,15 @@ func StartWorld(t testing.TB, config forwardauth.Config, clock *atomic.Int64) *W
 	}
 	w := &World{TB: t, Config: config, Clock: clock}
 	lines, logs := observer.New(zap.DebugLevel)
-	engine, err := forwardauth.New(config, forwardauth.WithLogger(zap.New(lines)), func(o *core.Options) { o.Now, o.Inspect = w.Now, w.inspect })
+	engine, err := forwardauth.New(config, forwardauth.WithLogger(zap.New(lines)), func(o *core.Options) {
+		o.Now = w.Now
+		o.Inspect = w.inspect
+	})
 	Must(t, err)
 	t.Cleanup(func() { Must(t, engine.Close()) })
-	w.Engine, w.Handler, w.Logs = engine, engine.Handler(), logs
+	w.Engine = engine
+	w.Handler = engine.Handler()
+	w.Logs = logs
 	return w
 }
 

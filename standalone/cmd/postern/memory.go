@@ -28,14 +28,18 @@ func paceCollector() {
 	}
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
 	var allocated uint64
-	percent, quiet := 100, 0
+	percent := 100
+	quiet := 0
 	for range time.Tick(tick) {
 		metrics.Read(samples)
-		before, wanted := allocated, percent
-		if allocated = samples[0].Value.Uint64(); allocated-before >= busyBytes {
+		before := allocated
+		wanted := percent
+		allocated = samples[0].Value.Uint64()
+		if allocated-before >= busyBytes {
 			live := max(samples[1].Value.Uint64(), 4<<20) // Go never aims below 4 MB, scaled by the percentage
 			headroom := max(minHeadroom, min(live*3/2, maxHeadroom), live/2)
-			wanted, quiet = int(100*headroom/live), 0
+			wanted = int(100 * headroom / live)
+			quiet = 0
 		} else if quiet++; quiet == idleTicks {
 			wanted = 100
 		}

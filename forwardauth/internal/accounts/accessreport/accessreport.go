@@ -107,7 +107,7 @@ func shifts(places []place, before, after visitor) (found []Shift) {
 		}
 		for effect := range unchanged {
 			if slices.Contains(effects, effect) {
-				found = append(found, Shift{p.name + p.describeWays(func(i int) bool { return effects[i] == effect }), effect})
+				found = append(found, Shift{Place: p.name + p.describeWays(func(i int) bool { return effects[i] == effect }), Effect: effect})
 			}
 		}
 	}
@@ -124,12 +124,12 @@ type Opening struct {
 // OpensFor lists what a user can open.
 func (m Moment) OpensFor(user *store.User) Opening {
 	places, partial := placesOf(everyOwner, m.Rules)
-	return Opening{shifts(places, outsider, m.as(user)), partial}
+	return Opening{Shifts: shifts(places, outsider, m.as(user)), Partial: partial}
 }
 
 // OpenedBy lists what a group, an organisation or a role opens and shuts for someone who has nothing else.
 func (m Moment) OpenedBy(name registry.Name) Opening {
 	places, partial := placesOf(ownersTouchedBy(m.Rules, name), m.Rules)
 	member := &store.User{Name: unnamed, Memberships: []store.Membership{{Kind: name.Kind, Name: name.Value, Source: store.FromAdmin}}}
-	return Opening{shifts(places, m.as(&store.User{Name: unnamed}), m.as(member)), partial}
+	return Opening{Shifts: shifts(places, m.as(&store.User{Name: unnamed}), m.as(member)), Partial: partial}
 }

@@ -111,7 +111,8 @@ func TestEachKindOfChangeIsShown(t *testing.T) {
 }
 
 func TestPreviewAndWhoAgreeWithTheGate(t *testing.T) {
-	w, random := NewWorld(t), rand.New(rand.NewPCG(1, 2))
+	w := NewWorld(t)
+	random := rand.New(rand.NewPCG(1, 2))
 	w.Administer(`201 PUT /api/sites/blog.test {"paths": [{"prefix": "/in", "allow": ["user:bob"]}]}`, `200 POST /api/users/guest {"groups": ["kids"], "roles": ["reader"]}`)
 	pool := []string{"group:staff", "group:kids", "user:bob", "user:guest", "role:admin", "permission:post:content/viewer/view", "signed-in"}
 	some := func(most int) string {
@@ -121,7 +122,8 @@ func TestPreviewAndWhoAgreeWithTheGate(t *testing.T) {
 		}
 		return strings.Join(rules, "\n")
 	}
-	tokens, alice := map[string]string{}, w.SignedIn("alice")
+	tokens := map[string]string{}
+	alice := w.SignedIn("alice")
 	for _, user := range []string{"alice", "bob", "guest", "mallory"} {
 		tokens[user] = w.Token(user)
 	}
@@ -136,7 +138,8 @@ func TestPreviewAndWhoAgreeWithTheGate(t *testing.T) {
 		}
 		return passing
 	}
-	before, changes := passes(), 0
+	before := passes()
+	changes := 0
 	for range 30 {
 		held := alice.Open("/admin/sites/blog.test").Press("Save", "allow", some(3), "deny", some(1), "allow.0", some(2), "require.0", some(1))
 		shown := rows(held)
@@ -149,7 +152,8 @@ func TestPreviewAndWhoAgreeWithTheGate(t *testing.T) {
 				told := slices.ContainsFunc(shown, func(row string) bool {
 					return strings.Contains(row, key[0]) && strings.HasSuffix(row, effect+" | "+key[1])
 				})
-				if Equal(t, fmt.Sprint(key, effect, shown), told, happened); happened {
+				Equal(t, fmt.Sprint(key, effect, shown), told, happened)
+				if happened {
 					changes++
 				}
 			}

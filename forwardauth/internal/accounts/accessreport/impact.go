@@ -63,7 +63,8 @@ func NewDraft(before Moment, people *store.Reader, tx *store.Tx, about registry.
 		if err != nil {
 			return nil, err
 		}
-		ids, d.partial = members.ids, members.partial
+		ids = members.ids
+		d.partial = members.partial
 	}
 	for _, id := range ids {
 		d.changed[id] = nil
@@ -78,10 +79,12 @@ func NewDraft(before Moment, people *store.Reader, tx *store.Tx, about registry.
 func differs(owner registry.Name, before, after *registry.Snapshot) bool {
 	switch owner.Kind {
 	case store.SiteDefinition:
-		a, b := before.Site(owner.Value), after.Site(owner.Value)
+		a := before.Site(owner.Value)
+		b := after.Site(owner.Value)
 		return a != b && (a == nil || b == nil || !reflect.DeepEqual(a.Site, b.Site))
 	case store.AppDefinition:
-		a, b := before.App(owner.Value), after.App(owner.Value)
+		a := before.App(owner.Value)
+		b := after.App(owner.Value)
 		return a != b && (a == nil || b == nil || !reflect.DeepEqual(a.App, b.App))
 	}
 	return false
@@ -94,7 +97,8 @@ func (d *Draft) Impact(people *store.Reader) (Impact, error) {
 		return Impact{}, err
 	}
 	edited, cut := placesOf(d.owners, d.before.Rules, d.after.Rules)
-	impact, at := Impact{Partial: d.partial || partial || cut}, map[Shift]int{}
+	impact := Impact{Partial: d.partial || partial || cut}
+	at := map[Shift]int{}
 	decisions := 0
 	compare := func(places []place, before, after visitor, note func(*Change)) {
 		for _, p := range places {
@@ -102,7 +106,8 @@ func (d *Draft) Impact(people *store.Reader) (Impact, error) {
 		}
 		for _, shift := range shifts(places, before, after) {
 			if _, known := at[shift]; !known {
-				at[shift], impact.Changes = len(impact.Changes), append(impact.Changes, Change{Shift: shift})
+				at[shift] = len(impact.Changes)
+				impact.Changes = append(impact.Changes, Change{Shift: shift})
 			}
 			note(&impact.Changes[at[shift]])
 		}
@@ -148,10 +153,12 @@ func (d *Draft) concerned(people *store.Reader) (pairs []pair, partial bool, err
 		return nil, false, err
 	}
 	users, err := people.Users().ByIDs(distinct(candidates.ids, slices.Collect(maps.Keys(d.changed))))
-	if partial = candidates.partial; err == nil && candidates.open {
+	partial = candidates.partial
+	if err == nil && candidates.open {
 		var others []*store.User
 		others, err = people.Users().List(store.UserQuery{Page: store.Page{Limit: maxPeople + 1}})
-		users, partial = append(users, others...), partial || len(others) > maxPeople
+		users = append(users, others...)
+		partial = partial || len(others) > maxPeople
 	}
 	seen := map[string]bool{}
 	for _, user := range users {
@@ -160,7 +167,8 @@ func (d *Draft) concerned(people *store.Reader) (pairs []pair, partial bool, err
 			after = user
 		}
 		if !seen[user.ID] {
-			pairs, seen[user.ID] = append(pairs, pair{user, after}), true
+			pairs = append(pairs, pair{before: user, after: after})
+			seen[user.ID] = true
 		}
 	}
 	for id, user := range d.changed {

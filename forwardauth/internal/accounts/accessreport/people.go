@@ -25,7 +25,8 @@ func findNamed(people *store.Reader, roles policy.Roles, sites []*policy.Site, e
 			n.open = n.open || slices.ContainsFunc(allowing, func(rule policy.Rule) bool {
 				return slices.Contains([]string{policy.Anyone, policy.SignedIn, policy.Domain, policy.Network}, rule.Kind)
 			})
-			if rules = append(rules, allowing...); every {
+			rules = append(rules, allowing...)
+			if every {
 				rules = append(rules, rulesIn(level.Deny, level.Require, level.SecondFactorUnless)...)
 			}
 		}

@@ -125,14 +125,16 @@ func sampleHost(pattern string) string { return strings.Replace(pattern, "*", un
 // placesOf lists the places of the chosen owners, and reports whether it stopped at maxDoors.
 func placesOf(chosen owners, snapshots ...*registry.Snapshot) (places []place, partial bool) {
 	if chosen(registry.Name{}) {
-		places = append(places, place{"the admin pages", []door{{}}})
+		places = append(places, place{name: "the admin pages", doors: []door{{}}})
 	}
-	all, doors := versions(chosen, snapshots...), 0
+	all := versions(chosen, snapshots...)
+	doors := 0
 	for _, owner := range slices.SortedFunc(maps.Keys(all), func(a, b registry.Name) int {
 		return cmp.Or(cmp.Compare(b.Kind, a.Kind), cmp.Compare(a.Value, b.Value))
 	}) {
 		for p := range placesIn(owner, all[owner]) {
-			if doors += len(p.doors); doors > maxDoors {
+			doors += len(p.doors)
+			if doors > maxDoors {
 				return places, true
 			}
 			places = append(places, p)
@@ -142,7 +144,8 @@ func placesOf(chosen owners, snapshots ...*registry.Snapshot) (places []place, p
 }
 
 func placesIn(owner registry.Name, versions []*policy.Site) iter.Seq[place] {
-	methods, origins := methodsOf(versions), originsOf(versions...)
+	methods := methodsOf(versions)
+	origins := originsOf(versions...)
 	return func(yield func(place) bool) {
 		seen := map[string]bool{}
 		for _, site := range versions {
@@ -151,7 +154,8 @@ func placesIn(owner registry.Name, versions []*policy.Site) iter.Seq[place] {
 				host = "the app " + owner.Value
 			}
 			for _, level := range levelsOf(site) {
-				p, path := place{name: host + level.Place()}, level.Sample(unnamed)
+				p := place{name: host + level.Place()}
+				path := level.Sample(unnamed)
 				if seen[host+path] {
 					continue
 				}
@@ -159,7 +163,14 @@ func placesIn(owner registry.Name, versions []*policy.Site) iter.Seq[place] {
 				for _, method := range methods {
 					for _, from := range origins {
 						request := policy.Request{Method: method.sent, Path: path, Address: from.address}
-						p.doors = append(p.doors, door{owner, sampleHost(owner.Value), cmp.Or(site.Port, "443"), request, method.said, from})
+						p.doors = append(p.doors, door{
+							owner:   owner,
+							host:    sampleHost(owner.Value),
+							port:    cmp.Or(site.Port, "443"),
+							request: request,
+							method:  method.said,
+							origin:  from,
+						})
 					}
 				}
 				if !yield(p) {

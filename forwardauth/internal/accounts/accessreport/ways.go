@@ -20,9 +20,9 @@ func methodsOf(versions []*policy.Site) (methods []method) {
 	}
 	slices.Sort(named)
 	for _, name := range slices.Compact(named) {
-		methods = append(methods, method{name, name})
+		methods = append(methods, method{sent: name, said: name})
 	}
-	return append(methods, method{"UNNAMED", "other methods"})
+	return append(methods, method{sent: "UNNAMED", said: "other methods"})
 }
 
 // origin is an address, and the network that it stands for.
@@ -56,7 +56,7 @@ func originsOf(versions ...*policy.Site) []origin {
 	}
 	origins := []origin{{address: outside(-1, netip.AddrFrom4([4]byte{240}), netip.MustParseAddr("100::"))}}
 	for _, network := range networks[:min(len(networks), maxNetworks)] {
-		origins = append(origins, origin{outside(network.Bits(), network.Addr(), lastIn(network)), network.String()})
+		origins = append(origins, origin{address: outside(network.Bits(), network.Addr(), lastIn(network)), network: network.String()})
 	}
 	return origins
 }

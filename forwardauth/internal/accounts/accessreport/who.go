@@ -89,13 +89,16 @@ func (m Moment) Who(people *store.Reader, site *policy.Site, request policy.Requ
 
 func passer(site *policy.Site, request policy.Request, origins []origin, who *policy.Subject) (p Passer, passes bool) {
 	for _, from := range origins {
-		request.Who, request.Address = who, from.address
+		request.Who = who
+		request.Address = from.address
 		verdict := site.Decide(request)
 		if standingOf(verdict) == shut {
 			continue
 		}
 		if !passes {
-			p.Rule, p.SecondFactor, passes = verdict.Rule, verdict.Outcome == policy.StepUp, true
+			p.Rule = verdict.Rule
+			p.SecondFactor = verdict.Outcome == policy.StepUp
+			passes = true
 		}
 		if from.network == "" {
 			break

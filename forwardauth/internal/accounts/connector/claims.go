@@ -113,7 +113,8 @@ func (p *Provider) readClaims(c claims) (profile *Profile, err error) {
 // setEmail takes an address that the provider has verified, unless it is malformed.
 func (profile *Profile) setEmail(email string) {
 	if domain, err := policy.EmailDomain(email); err == nil {
-		profile.Email, profile.Domain = email, domain
+		profile.Email = email
+		profile.Domain = domain
 	}
 }
 

@@ -82,7 +82,7 @@ func New(env *core.Env) (Providers, error) {
 		}
 		p := &Provider{Provider: settings, Admission: settings.Admission(), env: env, client: outbound.NewClient(authorities)}
 		p.prober = new(*p.client)
-		p.client.Transport = watched{p.client.Transport, env.Metrics.ProviderUp, p.Name}
+		p.client.Transport = watched{RoundTripper: p.client.Transport, up: env.Metrics.ProviderUp, name: p.Name}
 		if err := p.prepare(); err != nil {
 			return nil, err
 		}
@@ -122,7 +122,8 @@ func (p *Provider) Confine(profile *Profile) {
 		return
 	}
 	if domain, _ := policy.EmailDomain(profile.Email); !slices.Contains(p.Domains, domain) {
-		profile.Email, profile.Domain = "", ""
+		profile.Email = ""
+		profile.Domain = ""
 	}
 	if !slices.Contains(p.Domains, profile.Domain) { // Google names it apart from the email
 		profile.Domain = ""

@@ -35,7 +35,8 @@ func (p *Provider) entra() dialect {
 		case "true", "1":
 			profile.setEmail(c.text(p.emailClaim()))
 		case "false", "0":
-			profile.Email, profile.Domain = "", ""
+			profile.Email = ""
+			profile.Domain = ""
 		}
 		if p.groupsClaim() == "groups" && (c.get("_claim_names.groups") != nil || c.text("hasgroups") == "true") {
 			profile.Groups, err = p.graphGroups(ctx, tokens)

@@ -40,7 +40,7 @@ func (p *Provider) getJSON(ctx context.Context, address string, tokens *oauth2.T
 	}
 	defer func() { _ = response.Body.Close() }()
 	if response.StatusCode != http.StatusOK {
-		return nil, statusError{request.URL.Path, response.StatusCode}
+		return nil, statusError{path: request.URL.Path, status: response.StatusCode}
 	}
 	if err := json.NewDecoder(response.Body).Decode(into); err != nil {
 		return nil, fmt.Errorf("GET %s: %w", request.URL.Path, err)
@@ -59,7 +59,8 @@ func getPages[Page any](ctx context.Context, p *Provider, path string, tokens *o
 		if err != nil {
 			return err
 		}
-		if address = read(page, header); address == "" {
+		address = read(page, header)
+		if address == "" {
 			return nil
 		}
 		if next, err := weburl.Parse(address); err != nil || next.Origin() != api.Origin() {

@@ -64,7 +64,8 @@ func (p *Provider) githubProfile(ctx context.Context, tokens *oauth2.Token, _ st
 	if err == nil {
 		err = githubList(ctx, p, "/user/orgs", tokens, func(o org) { profile.Orgs = append(profile.Orgs, policy.Fold(o.Login)) })
 	}
-	if profile.Groups = slices.Clone(profile.Orgs); err == nil {
+	profile.Groups = slices.Clone(profile.Orgs)
+	if err == nil {
 		err = githubList(ctx, p, "/user/teams", tokens, func(t team) {
 			profile.Groups = append(profile.Groups, policy.Fold(t.Organization.Login+"/"+t.Slug))
 		})

@@ -53,7 +53,8 @@ func (d *directory) refresh(ctx context.Context, subject string, held Token) (*P
 	if held.Directory != d.origin() { // the same id may be someone else's here
 		return nil, fmt.Errorf("%w: they signed in at another directory", ErrGone)
 	}
-	switch person, err := d.lookup(ctx, subject); {
+	person, err := d.lookup(ctx, subject)
+	switch {
 	case errors.Is(err, ldapdir.ErrUnknown), errors.Is(err, ldapdir.ErrDisabled):
 		return nil, fmt.Errorf("%w: %w", ErrGone, err)
 	case errors.Is(err, ldapdir.ErrAmbiguous), errors.Is(err, ldapdir.ErrUnusable):
@@ -111,7 +112,7 @@ func (p *Provider) entry(person *ldapdir.Person, err error) (*Entry, error) {
 	if err != nil {
 		return nil, fmt.Errorf("provider %s: %w", p.Name, err)
 	}
-	return &Entry{p, person.ID, person.Username, person}, nil
+	return &Entry{Provider: p, Subject: person.ID, Handle: person.Username, person: person}, nil
 }
 
 // Authenticate sends a password to the entry's directory. Its errors are ldapdir's.
@@ -131,5 +132,5 @@ func (e *Entry) Token() *Token { return &Token{Directory: e.Provider.Origin()} }
 
 func newDirectory(p *Provider) (*directory, error) {
 	authorities, err := p.Authorities()
-	return &directory{p, ldapdir.New(p.LDAP, authorities)}, err
+	return &directory{provider: p, client: ldapdir.New(p.LDAP, authorities)}, err
 }

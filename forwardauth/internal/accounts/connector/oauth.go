@@ -32,7 +32,8 @@ func (p *Provider) requestTokens(ctx context.Context, request func(*oauth2.Confi
 	}
 	var last *tokenError
 	for _, inParams := range []bool{p.usesParams.Load(), !p.usesParams.Load()} {
-		if client.Endpoint.AuthStyle = oauth2.AuthStyleInHeader; inParams {
+		client.Endpoint.AuthStyle = oauth2.AuthStyleInHeader
+		if inParams {
 			client.Endpoint.AuthStyle = oauth2.AuthStyleInParams
 		}
 		tokens, err := request(client)
@@ -45,13 +46,14 @@ func (p *Provider) requestTokens(ctx context.Context, request func(*oauth2.Confi
 		if !answered {
 			return nil, fmt.Errorf("token endpoint: %w", err)
 		}
-		failed := &tokenError{refused.Response.StatusCode, refused.ErrorCode, refused.ErrorDescription}
+		failed := &tokenError{status: refused.Response.StatusCode, code: refused.ErrorCode, description: refused.ErrorDescription}
 		// This may mean no more than that the secret came the wrong way.
 		unclear := failed.code == invalidRequest && (last != nil || !p.secretWorked.Load())
 		if unclear && last != nil {
 			break
 		}
-		if last = failed; !unclear && !failed.refusesSecret() {
+		last = failed
+		if !unclear && !failed.refusesSecret() {
 			break
 		}
 	}

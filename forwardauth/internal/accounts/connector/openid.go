@@ -120,7 +120,8 @@ func (p *Provider) openIDProfile(ctx context.Context, tokens *oauth2.Token, nonc
 	if err != nil {
 		return nil, err
 	}
-	profile.IDToken, profile.SaysGroups = raw, profile.SaysGroups || raw != ""
+	profile.IDToken = raw
+	profile.SaysGroups = profile.SaysGroups || raw != ""
 	return profile, nil
 }
 
@@ -154,7 +155,8 @@ func (p *Provider) addUserinfo(ctx context.Context, found *discovery, tokens *oa
 		return errors.New("user info: it describes someone other than the ID token does")
 	}
 	// One address must not borrow another's verification.
-	switch email := all.text(p.emailClaim()); {
+	email := all.text(p.emailClaim())
+	switch {
 	case email == "":
 		all[p.emailClaim()], all[p.verifiedClaim()] = extra.get(p.emailClaim()), extra.get(p.verifiedClaim())
 	case policy.Fold(email) != policy.Fold(extra.text(p.emailClaim())):

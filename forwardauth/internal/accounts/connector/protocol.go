@@ -20,7 +20,8 @@ type protocol interface {
 
 // prepare gives a provider its OAuth dialect, or else its protocol. It contacts nothing.
 func (p *Provider) prepare() (err error) {
-	switch kind, known := types[p.Type]; {
+	kind, known := types[p.Type]
+	switch {
 	case known:
 		p.traits, p.dialect = kind.traits, kind.dialect(p)
 		p.usesParams.Store(p.ClientSecret == "" || p.secretInBody)

@@ -87,7 +87,8 @@ func TestNoRefreshTokenIsSaid(t *testing.T) {
 func TestListedScopeThatTheClientLacks(t *testing.T) {
 	for unknown, want := range map[string]string{"groups": " offline_access", "offline_access": " groups", "groups offline_access": ""} {
 		idp := NewFakeProvider(t)
-		idp.Discovery["scopes_supported"], idp.UnknownScopes = []string{"groups", "offline_access"}, strings.Fields(unknown)
+		idp.Discovery["scopes_supported"] = []string{"groups", "offline_access"}
+		idp.UnknownScopes = strings.Fields(unknown)
 		w := NewWorld(t, idp.As("work"), idp.As("insisting", func(p *forwardauth.Provider) { p.Scopes = []string{"groups", "offline_access"} }))
 		w.Through("work").Expect(200, "Your sites")
 		Equal(t, "the scopes without "+unknown, idp.LastAsked("scope"), "openid email profile"+want)
@@ -101,7 +102,8 @@ func TestKeycloak(t *testing.T) {
 	idp.HandleFunc(path, idp.Token)
 	idp.Discovery = Object{"scopes_supported": []string{"groups", "offline_access"}, "token_endpoint": idp.URL + path}
 	w := NewWorld(t, idp.As("work"))
-	b, apiToken := w.Through("work").Browser, w.Token("sam@example.com")
+	b := w.Through("work").Browser
+	apiToken := w.Token("sam@example.com")
 	Equal(t, "the scopes", idp.LastAsked("scope"), "openid email profile groups")
 
 	// Its session ends overnight, which says nothing of the person.
@@ -185,7 +187,11 @@ func TestGitHub(t *testing.T) {
 		g.Set(spoil)
 		w.Through("github").Expect(502)
 		w.ExpectLog(cause)
-		g.Set(func() { g.tokenError, g.failing, g.nextHost = "", "", g.URL })
+		g.Set(func() {
+			g.tokenError = ""
+			g.failing = ""
+			g.nextHost = g.URL
+		})
 	}
 	g.Set(func() { g.orgs = append(g.orgs, Object{"login": "staff"}, Object{"login": "unclaimed"}) }) // anyone may found them
 	b := w.Through("github").Browser
@@ -202,7 +208,10 @@ func TestGitHub(t *testing.T) {
 		return w.API(apiToken, "GET /api/me", "")
 	}
 	afterDays(func() { g.failing = "/user" }).Expect(200)
-	afterDays(func() { g.failing, g.rateLimited = "", true }).Expect(401)
+	afterDays(func() {
+		g.failing = ""
+		g.rateLimited = true
+	}).Expect(401)
 
 	g.Set(func() { g.rateLimited = false })
 	b = w.Through("github").Browser
@@ -210,13 +219,18 @@ func TestGitHub(t *testing.T) {
 	w.Recheck("github")
 	b.Fetch("/api/me").Expect(401)
 
-	g.Set(func() { g.revoked, g.failing, g.emails[1]["verified"] = false, "", false })
+	g.Set(func() {
+		g.revoked = false
+		g.failing = ""
+		g.emails[1]["verified"] = false
+	})
 	Contains(t, "with an unverified primary email", w.Through("named").Browser.Me(), "named:OctoSam||")
 }
 
 func TestEntra(t *testing.T) {
 	const ours, partner, stranger = "11111111-1111-1111-1111-111111111111", "22222222-2222-2222-2222-222222222222", "33333333-3333-3333-3333-333333333333"
-	idp, graphWorks := NewFakeProvider(t), true
+	idp := NewFakeProvider(t)
+	graphWorks := true
 	idp.Issuer = idp.URL + "/organizations/v2.0"
 	idp.Discovery["issuer"] = idp.URL + "/{tenantid}/v2.0"
 	idp.HandleFunc("GET /graph/me/transitiveMemberOf", func(w http.ResponseWriter, r *http.Request) {
@@ -235,7 +249,10 @@ func TestEntra(t *testing.T) {
 		idp.Says(With(Object{"tid": tenant, "iss": idp.URL + "/" + tenant + "/v2.0"}, claims))
 	}
 	idp.Says(Object{"oid": "o1", "email": nil, "email_verified": nil, "groups": nil, "preferred_username": "sam@example.com"})
-	w := NewWorld(t, idp.As("ms", ofType("entra"), func(p *forwardauth.Provider) { p.Tenants, p.APIURL = []string{ours, partner}, idp.URL+"/graph" }),
+	w := NewWorld(t, idp.As("ms", ofType("entra"), func(p *forwardauth.Provider) {
+		p.Tenants = []string{ours, partner}
+		p.APIURL = idp.URL + "/graph"
+	}),
 		func(c *forwardauth.Config) { c.Sites[0].Allow = []string{"domain:example.com"} })
 
 	from(ours, nil)
@@ -256,8 +273,15 @@ func TestEntra(t *testing.T) {
 	w.Through("ms").Expect(502)
 	w.ExpectLog("Microsoft Graph did not list them")
 
-	idp.Set(func() { graphWorks, idp.Issuer = true, idp.URL+"/"+ours+"/v2.0"; delete(idp.Discovery, "issuer") })
-	single := NewWorld(t, idp.As("ms", ofType("entra"), func(p *forwardauth.Provider) { p.Tenants, p.APIURL = []string{ours}, idp.URL+"/graph" }))
+	idp.Set(func() {
+		graphWorks = true
+		idp.Issuer = idp.URL + "/" + ours + "/v2.0"
+		delete(idp.Discovery, "issuer")
+	})
+	single := NewWorld(t, idp.As("ms", ofType("entra"), func(p *forwardauth.Provider) {
+		p.Tenants = []string{ours}
+		p.APIURL = idp.URL + "/graph"
+	}))
 	single.Through("ms").Expect(200, "Your sites")
 }
 
@@ -267,7 +291,11 @@ func TestPlainOAuth2(t *testing.T) {
 		_, _ = io.WriteString(w, `{"data": {"id": 9007199254740993, "handle": "sam", "mail": "sam@example.com", "teams": ["staff"]}}`)
 	})
 	w := NewWorld(t, idp.As("chat", ofType("oauth2"), Allow("user:9007199254740993"), func(p *forwardauth.Provider) {
-		p.Issuer, p.AuthURL, p.TokenURL, p.UserinfoURL, p.GroupPrefix = "", idp.URL+"/authorize", idp.URL+"/token", idp.URL+"/me", "chat-"
+		p.Issuer = ""
+		p.AuthURL = idp.URL + "/authorize"
+		p.TokenURL = idp.URL + "/token"
+		p.UserinfoURL = idp.URL + "/me"
+		p.GroupPrefix = "chat-"
 		p.Claims = forwardauth.Claims{Subject: "data.id", Username: "data.handle", Email: "data.mail", Groups: "data.teams"}
 	}))
 	Equal(t, "the account", w.Through("chat").Browser.Me(), "chat:sam||chat-staff|")

@@ -30,7 +30,8 @@ func (p *Provider) Reach(ctx context.Context) (time.Time, error) {
 	if err != nil {
 		return time.Time{}, err
 	}
-	if _ = response.Body.Close(); response.StatusCode >= http.StatusInternalServerError {
+	_ = response.Body.Close()
+	if response.StatusCode >= http.StatusInternalServerError {
 		return time.Time{}, fmt.Errorf("%s answers %d", address, response.StatusCode)
 	}
 	return timeOf(response), nil

@@ -72,7 +72,8 @@ func (p *Provider) Refresh(ctx context.Context, subject string, held Token) (*Pr
 // classify says what a failed refresh means for the person.
 func (p *Provider) classify(ctx context.Context, err error) error {
 	var kind error
-	switch failed, answered := errors.AsType[*tokenError](err); {
+	failed, answered := errors.AsType[*tokenError](err)
+	switch {
 	case answered && (failed.refusesSecret() || failed.refusesRate()):
 		return err
 	case answered && failed.status < http.StatusInternalServerError && !slices.Contains([]string{"", "server_error", "temporarily_unavailable"}, failed.code):

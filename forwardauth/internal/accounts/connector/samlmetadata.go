@@ -74,21 +74,25 @@ func (m *metadataSource) after(ctx context.Context, lacking *samldoc.Metadata) *
 }
 
 func (m *metadataSource) renew(ctx context.Context) {
-	p, known := m.provider, m.known.Load()
+	p := m.provider
+	known := m.known.Load()
 	fresh, _, err := m.ReadMetadata(context.WithoutCancel(ctx)) // others wait for it too
 	if err == nil && known != nil && fresh.EntityID != known.EntityID {
 		// A login under way would be taken for one of the other issuer's.
 		err = fmt.Errorf("its entityID has changed from %q to %q, which takes a reload", known.EntityID, fresh.EntityID)
 	}
 	p.env.Metrics.ProviderUp.WithLabelValues(p.Name).Set(metrics.Truth(err == nil))
-	if m.failure, m.dueAt = err, p.env.Now().Add(metadataPause); err != nil {
+	m.failure = err
+	m.dueAt = p.env.Now().Add(metadataPause)
+	if err != nil {
 		p.env.Log.Warn("a provider's metadata could not be read", zap.String("provider", p.Name), zap.Error(err))
 		if known != nil {
 			m.dueAt = p.env.Now().Add(metadataRetry)
 		}
 		return
 	}
-	if m.known.Store(fresh); !p.MetadataIsFile() {
+	m.known.Store(fresh)
+	if !p.MetadataIsFile() {
 		m.dueAt = p.env.Now().Add(metadataLifetime)
 	}
 	if !fresh.ValidUntil.IsZero() && fresh.ValidUntil.Before(m.dueAt) {

@@ -52,10 +52,10 @@ var types = map[string]struct {
 	dialect func(*Provider) dialect
 	traits
 }{
-	config.OIDC:   {(*Provider).openID, traits{checksCallbackIssuer: true}},
-	config.Google: {(*Provider).google, traits{skipsUserinfo: true, offlineByConsent: true}},
-	config.GitLab: {(*Provider).openID, traits{openToAll: true, uniqueHandles: true, needsUserinfo: true}},
-	config.Entra:  {(*Provider).entra, traits{uniqueHandles: true, perTenant: true, skipsUserinfo: true, hidesOfflineAccess: true}},
-	config.GitHub: {(*Provider).github, traits{openToAll: true, lastingAccessTokens: true, secretInBody: true}},
-	config.OAuth2: {(*Provider).plainOAuth2, traits{freeFormProfile: true}},
+	config.OIDC:   {dialect: (*Provider).openID, traits: traits{checksCallbackIssuer: true}},
+	config.Google: {dialect: (*Provider).google, traits: traits{skipsUserinfo: true, offlineByConsent: true}},
+	config.GitLab: {dialect: (*Provider).openID, traits: traits{openToAll: true, uniqueHandles: true, needsUserinfo: true}},
+	config.Entra:  {dialect: (*Provider).entra, traits: traits{uniqueHandles: true, perTenant: true, skipsUserinfo: true, hidesOfflineAccess: true}},
+	config.GitHub: {dialect: (*Provider).github, traits: traits{openToAll: true, lastingAccessTokens: true, secretInBody: true}},
+	config.OAuth2: {dialect: (*Provider).plainOAuth2, traits: traits{freeFormProfile: true}},
 }

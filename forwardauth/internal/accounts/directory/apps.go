@@ -49,7 +49,8 @@ func (d *Directory) SaveApp(ctx context.Context, by audit.Actor, mode Mode, ref 
 			if err := edit(&app.App); err != nil {
 				return nil, err
 			}
-			if app.Name = cmp.Or(app.Name, name); app.Name != name || app.Secret != "" {
+			app.Name = cmp.Or(app.Name, name)
+			if app.Name != name || app.Secret != "" {
 				return nil, refusal.Invalid("An app cannot change its name, and Postern makes its secret.")
 			}
 			if err := vetIcon(&app.Icon); err != nil {

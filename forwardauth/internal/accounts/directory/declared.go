@@ -128,7 +128,8 @@ func (d *Directory) partWithApps(tx *store.Tx, past *registry.Past) error {
 		if tags[name] == known.Secret {
 			continue
 		}
-		if past.Apps[name] = (registry.PastApp{Secret: tags[name], Life: token.Random()}); tags[name] == "" {
+		past.Apps[name] = (registry.PastApp{Secret: tags[name], Life: token.Random()})
+		if tags[name] == "" {
 			delete(past.Apps, name)
 		}
 		if err := errors.Join(tx.Grants().DeleteIssuedTo(name), d.audit.Record(tx, audit.Background, "app.retire", name, "it has left the config file, or has a new secret")); err != nil {
@@ -161,7 +162,8 @@ func (d *Directory) record(tx *store.Tx, past *registry.Past, name registry.Name
 	i := slices.IndexFunc(d.env.Settings.Apps, func(app config.App) bool { return app.Name == name.Value })
 	known := registry.PastApp{Secret: d.secretTag(d.env.Settings.Apps[i])}
 	if past.Recorded {
-		known.Life, err = token.Random(), tx.Grants().DeleteIssuedTo(name.Value)
+		known.Life = token.Random()
+		err = tx.Grants().DeleteIssuedTo(name.Value)
 	}
 	past.Apps[name.Value] = known
 	return err

@@ -48,7 +48,7 @@ func (f Flawed) Unwrap() error { return refusal.Invalid("%v", f.Problems) }
 // vetted turns a config's problems into a refusal.
 func vetted(err error) error {
 	if problems, are := errors.AsType[config.Problems](err); are {
-		return Flawed{problems}
+		return Flawed{Problems: problems}
 	} else if err != nil {
 		return refusal.Invalid("%v", err)
 	}

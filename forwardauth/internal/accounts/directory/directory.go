@@ -45,7 +45,16 @@ type Sessions interface {
 
 // New returns a Directory. Tags must be for [TagPurpose].
 func New(env *core.Env, db *store.Store, follower *validity.Follower, tags keys.Sealer, sessions Sessions, log *audit.Log, limits *throttle.Limiter, notices *notify.Notices) *Directory {
-	return &Directory{env, db, follower, tags, sessions, log, limits, notices}
+	return &Directory{
+		env:      env,
+		store:    db,
+		follower: follower,
+		tags:     tags,
+		sessions: sessions,
+		audit:    log,
+		limits:   limits,
+		notices:  notices,
+	}
 }
 
 // update runs a change with a snapshot that is level with the store, so that

@@ -29,11 +29,14 @@ func (d *Directory) parseEnd(text string) (time.Time, error) {
 	now := d.env.Now()
 	end, err := time.Parse(time.RFC3339, text)
 	if minute, minuteErr := time.Parse("2006-01-02T15:04", text); minuteErr == nil {
-		end, err = minute, nil
+		end = minute
+		err = nil
 	} else if day, dayErr := time.Parse(time.DateOnly, text); dayErr == nil {
-		end, err = day.AddDate(0, 0, 1), nil
+		end = day.AddDate(0, 0, 1)
+		err = nil
 	} else if span.UnmarshalText([]byte(text)) == nil {
-		end, err = now.Add(span.Value()), nil
+		end = now.Add(span.Value())
+		err = nil
 	}
 	switch {
 	case err != nil:

@@ -82,7 +82,8 @@ func (d *Directory) Explain(ctx context.Context, q Question) (Explanation, error
 	verdict := site.Decide(request)
 	explanation := Explanation{Allowed: verdict.Outcome == policy.Allow, Reason: verdict.Reason, Rule: verdict.Rule}
 	if verdict.Outcome == policy.StepUp {
-		explanation.Allowed, explanation.SecondFactor = true, true
+		explanation.Allowed = true
+		explanation.SecondFactor = true
 	}
 	if site != nil {
 		explanation.Site = site.Host

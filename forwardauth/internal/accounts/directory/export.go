@@ -34,7 +34,8 @@ func (d *Directory) ExportUsers(ctx context.Context, by audit.Actor, w io.Writer
 	}
 	var done atomic.Int64
 	defer progress.Begin(ctx, progress.Step{Name: "Writing users", Done: done.Load})()
-	file, query := userfile.NewWriter(w), store.UserQuery{Page: store.Page{Limit: exportBatch}}
+	file := userfile.NewWriter(w)
+	query := store.UserQuery{Page: store.Page{Limit: exportBatch}}
 	for {
 		users, err := d.Users(ctx, query)
 		if err != nil {

@@ -35,7 +35,8 @@ func (d *Directory) FormerRoles(ctx context.Context) (roles []FormerRole, err er
 		if role.Holders, err = r.Memberships().CountHolders(name, store.FormerRole); err != nil {
 			return nil, err
 		}
-		if _, role.Exists = snapshot.Roles[name]; role.Holders > 0 {
+		_, role.Exists = snapshot.Roles[name]
+		if role.Holders > 0 {
 			roles = append(roles, role)
 		}
 	}
@@ -76,7 +77,8 @@ func (d *Directory) SettleFormerRole(ctx context.Context, by audit.Actor, name s
 	err = d.update(ctx, func(tx *store.Tx) error {
 		holders, err := tx.Memberships().CountHolders(name, store.FormerRole)
 		_, exists := d.env.Snapshot().Roles[name]
-		action, lifted := "role.forget", d.denyingFormer(name)
+		action := "role.forget"
+		lifted := d.denyingFormer(name)
 		switch {
 		case err != nil:
 		case holders == 0:
@@ -84,7 +86,8 @@ func (d *Directory) SettleFormerRole(ctx context.Context, by audit.Actor, name s
 		case giveBack && !exists:
 			err = refusal.Conflict("There is no role %q to give back. Declare or create it first.", name)
 		case giveBack:
-			action, lifted = "role.give-back", d.liftedByReturn(name)
+			action = "role.give-back"
+			lifted = d.liftedByReturn(name)
 			err = tx.Memberships().RebindRole(name, store.FormerRole, policy.Role)
 		default:
 			err = tx.Memberships().UnbindRole(name, store.FormerRole)

@@ -72,7 +72,7 @@ func (d *Directory) draftAll(ctx context.Context, file userfile.File) (drafts []
 		if user, err := d.draftUser(ctx, row); err != nil {
 			problems = append(problems, userfile.Problem{Line: row.Line, Message: err.Error()})
 		} else {
-			drafts = append(drafts, draft{user, row.Line})
+			drafts = append(drafts, draft{User: user, line: row.Line})
 		}
 		done.Add(1)
 	}
@@ -123,7 +123,8 @@ func (d *Directory) planImport(ctx context.Context, r *store.Reader, file userfi
 	if err != nil {
 		return nil, report, err
 	}
-	if report.Problems = slices.Concat(problems, taken); len(report.Problems) > 0 {
+	report.Problems = slices.Concat(problems, taken)
+	if len(report.Problems) > 0 {
 		slices.SortStableFunc(report.Problems, func(a, b userfile.Problem) int { return cmp.Compare(a.Line, b.Line) })
 		return nil, report, refusal.Invalid("Nothing was imported: the file has %s.", counted(len(report.Problems), "error"))
 	}
@@ -169,9 +170,11 @@ func (d *Directory) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, fr
 			return err
 		}
 	}
-	users, ids := make([]*store.User, len(fresh)), make([]string, len(fresh))
+	users := make([]*store.User, len(fresh))
+	ids := make([]string, len(fresh))
 	for i, user := range fresh {
-		users[i], ids[i] = user.User, uuid.NewString()
+		users[i] = user.User
+		ids[i] = uuid.NewString()
 	}
 	// Names and ids in one order fill the indexes page by page.
 	slices.SortFunc(users, func(a, b *store.User) int { return strings.Compare(a.Name, b.Name) })

@@ -35,7 +35,8 @@ func crowd(users int) string {
 	var file strings.Builder
 	file.WriteString("name,email,display_name,groups,roles,password_hash\n")
 	for i := range users {
-		n, role := i*7919%users, "" // in no order
+		n := i * 7919 % users
+		role := "" // in no order
 		if i%10 == 0 {
 			role = "reader"
 		}
@@ -46,7 +47,8 @@ func crowd(users int) string {
 
 func TestImportedPeopleSignInAtEveryReplica(t *testing.T) {
 	w := NewWorld(t)
-	replica, before := w.Replica(), written(w)
+	replica := w.Replica()
+	before := written(w)
 	report, err := w.Import(people, true)
 	Must(t, err)
 	Equal(t, "the dry run", report.String(), "Nothing was changed. An import would add 3 users from the CSV file.")
@@ -69,7 +71,8 @@ func TestAnImportChangesNobodyWhoExists(t *testing.T) {
 	w.MustImport(people)
 	again := func(when string) forwardauth.ImportReport {
 		t.Helper()
-		rows, users := written(w), w.Export()
+		rows := written(w)
+		users := w.Export()
 		report := w.MustImport(people)
 		Equal(t, when, report.String(), "Added 0 users from the CSV file. Already there, and left alone: 3.")
 		Equal(t, when+": rows", written(w), rows+1) // the export's event
@@ -119,7 +122,8 @@ func TestAnImportNamesEveryErrorAndAddsNobody(t *testing.T) {
 		{"h,ALICE@example.com,,,,,", `belongs to the user "alice"`},
 		{"alice@example.com,,,,,,", `belongs to the user "alice"`},
 	}
-	file, before := "name,email,display_name,groups,roles,service,password_hash\n", written(w)
+	file := "name,email,display_name,groups,roles,service,password_hash\n"
+	before := written(w)
 	for _, row := range rows {
 		file += row.row + "\n"
 	}
@@ -137,7 +141,8 @@ func TestAnImportNamesEveryErrorAndAddsNobody(t *testing.T) {
 
 func TestAnImportWarnsOfWhatNewUsersGet(t *testing.T) {
 	w := NewWorld(t, NewFakeProvider(t).As("work"), func(c *forwardauth.Config) {
-		c.Passwords, c.Sites[0].Allow = new(false), []string{"user:kim"}
+		c.Passwords = new(false)
+		c.Sites[0].Allow = []string{"user:kim"}
 	})
 	report := w.MustImport("name,email,roles,shoe size,password_hash\nKim,one@example.com,admin,9," + ForeignHash + "\nlee,ONE@example.com,,8,\n")
 	Contains(t, "warnings", strings.Join(report.Warnings, "\n"), "not read: shoe size", "role admin: Kim (line 2).", "one person: lee (line 3).",
@@ -146,12 +151,14 @@ func TestAnImportWarnsOfWhatNewUsersGet(t *testing.T) {
 
 func TestImportsAtOnceAddEachUserOnce(t *testing.T) {
 	w := NewWorld(t)
-	file, added := []byte(crowd(1100)), make([]int, 2)
+	file := []byte(crowd(1100))
+	added := make([]int, 2)
 	var imports sync.WaitGroup
 	for i, engine := range []*World{w, w.Replica()} {
 		imports.Go(func() {
 			report, err := engine.Parts.Directory.ImportUsers(t.Context(), audit.CommandLine, file, false)
-			if added[i] = report.Added; err != nil {
+			added[i] = report.Added
+			if err != nil {
 				t.Error(err)
 			}
 		})

@@ -31,7 +31,8 @@ type ImportReport struct {
 
 // String sums up an import that had no problems.
 func (r ImportReport) String() string {
-	verb, existing := "Added", ""
+	verb := "Added"
+	existing := ""
 	if r.DryRun {
 		verb = "Nothing was changed. An import would add"
 	}
@@ -68,7 +69,9 @@ func (d *Directory) importWarnings(file userfile.File, fresh, differing []draft)
 		warnings = append(warnings, "These were not read: "+plaintext.Clean(strings.Join(file.Ignored, ", "), maxDescription)+".")
 	}
 	var admins, passwordless, sharing []draft
-	names, emails, hashes := map[registry.Name]bool{}, map[string]bool{}, false
+	names := map[registry.Name]bool{}
+	emails := map[string]bool{}
+	hashes := false
 	for _, user := range fresh {
 		if slices.Contains(user.Names(policy.Role), config.AdminRole) {
 			admins = append(admins, user)
@@ -79,7 +82,9 @@ func (d *Directory) importWarnings(file userfile.File, fresh, differing []draft)
 		if user.Email != "" && emails[policy.Fold(user.Email)] {
 			sharing = append(sharing, user)
 		}
-		names[UserName(user.Name)], emails[policy.Fold(user.Email)], hashes = true, true, hashes || user.SignIn.Password
+		names[UserName(user.Name)] = true
+		emails[policy.Fold(user.Email)] = true
+		hashes = hashes || user.SignIn.Password
 	}
 	warn := func(rows []draft, format string) {
 		if len(rows) > 0 {

@@ -74,7 +74,8 @@ func TestARoleThatLeavesTheConfigStillDenies(t *testing.T) {
 		}
 	}
 	w.Verifier(func(c *forwardauth.Config) {
-		c.Roles, c.Sites[0].Deny = map[string][]string{"contractor": nil}, []string{"role:contractor"}
+		c.Roles = map[string][]string{"contractor": nil}
+		c.Sites[0].Deny = []string{"role:contractor"}
 	})
 	w.Browser().Open(WikiURL).SignIn("bob").Expect(403)
 	w.Guard = nil
@@ -115,7 +116,9 @@ func TestTheCommandLinesConfigEndsNothing(t *testing.T) {
 	w.Change("bob", forwardauth.UserChange{Roles: []string{"reader"}})
 	tokens := w.SignedIn("bob").OAuthTokens("openid")
 	bare := w.Config
-	bare.Roles, bare.Sites, bare.Apps = nil, nil, nil
+	bare.Roles = nil
+	bare.Sites = nil
+	bare.Apps = nil
 	cli, err := forwardauth.OpenAdmin(t.Context(), bare)
 	Must(t, err, cli.ChangeUser(t.Context(), "bob", forwardauth.UserChange{DisplayName: new("Bob")}), cli.Close())
 	w = w.Reload()
@@ -136,7 +139,10 @@ func TestAProviderThatLeavesTheConfigStillDenies(t *testing.T) {
 func TestANewAppInheritsNothing(t *testing.T) {
 	const body = `{"url": "https://grafana.example.com/app", "allow": ["signed-in"], "redirect_uris": ["` + CallbackURL + `"],
 		"grants": ["authorization_code", "refresh_token", "client_credentials"]}`
-	undeclared := func(c *forwardauth.Config) { c.Apps, c.Sites = nil, c.Sites[:2] }
+	undeclared := func(c *forwardauth.Config) {
+		c.Apps = nil
+		c.Sites = c.Sites[:2]
+	}
 	store := func(w *World) (*World, string) {
 		return w, w.Administer("201 PUT /api/apps/grafana " + body).Field("secret")
 	}
@@ -152,7 +158,8 @@ func TestANewAppInheritsNothing(t *testing.T) {
 		"declared, then declared": {false, func(w *World) (*World, string) { return w.Reload(undeclared).Reload(), AppSecret }},
 	} {
 		t.Run(how, func(t *testing.T) {
-			w, secret := NewWorld(t), AppSecret
+			w := NewWorld(t)
+			secret := AppSecret
 			if c.stored {
 				w, secret = store(w.Reload(undeclared))
 			}
@@ -162,7 +169,8 @@ func TestANewAppInheritsNothing(t *testing.T) {
 			exchange := func(code string) *Answer { return ask("grant_type", "authorization_code", "code", code) }
 			w.Administer(`201 PUT /api/sites/data.test {"allow": ["signed-in"], "apps": ["grafana"]}`)
 			b := w.SignedIn("bob")
-			code, tokens := b.Open(AuthURL()).Query("code"), exchange(b.Open(AuthURL()).Query("code")).Expect(200)
+			code := b.Open(AuthURL()).Query("code")
+			tokens := exchange(b.Open(AuthURL()).Query("code")).Expect(200)
 			own := ask("grant_type", "client_credentials").Expect(200).Field("access_token")
 			begun := w.API(secret, "POST /begin-auth", `{"return": {"url": "`+ReturnURL+`"}}`).Expect(200)
 			b.Open(begun.Field("loginUrl")).Submit("Continue").ExpectAt(ReturnURL)
@@ -253,7 +261,8 @@ func TestADenialOfAFormerRoleCanBeSavedAgain(t *testing.T) {
 
 func TestAPermissionThatLeavesTheConfigIsSaid(t *testing.T) {
 	for _, stored := range []bool{false, true} {
-		w, after := NewWorld(t), func(c *forwardauth.Config) { c.Roles["contractor"] = nil }
+		w := NewWorld(t)
+		after := func(c *forwardauth.Config) { c.Roles["contractor"] = nil }
 		if stored {
 			w.Administer("201 PUT /api/roles/contractor")
 			after = func(*forwardauth.Config) {}
@@ -287,7 +296,11 @@ func TestWhatHasLeftTheConfigBlocksNoOtherChange(t *testing.T) {
 	admin := w.Token("alice")
 	w.API(admin, "PUT /api/apps/job", `{"allow": ["role:reader"]}`).Expect(201)
 	w.API(admin, "PUT /api/sites/blog.test", `{"allow": ["role:reader"], "apps": ["grafana"]}`).Expect(201)
-	later := w.Replica(func(c *forwardauth.Config) { c.Roles, c.Apps, c.Sites = nil, nil, nil })
+	later := w.Replica(func(c *forwardauth.Config) {
+		c.Roles = nil
+		c.Apps = nil
+		c.Sites = nil
+	})
 	later.API(admin, "POST /api/apps/job/secret", "").Expect(200, "psa_")
 	guest := later.SignedIn("guest")
 	guest.Open("https://blog.test/").Expect(403).Click("Ask for access").Submit("Send")

@@ -59,7 +59,7 @@ func (d *Directory) rehearse(ctx context.Context, about registry.Name, change fu
 	}
 	impact, err := draft.Impact(d.store.Browse(ctx))
 	if err == nil && (len(impact.Changes) > 0 || impact.Partial) {
-		return Held{impact}
+		return Held{Impact: impact}
 	}
 	return err
 }

@@ -136,7 +136,8 @@ func (d *Directory) Events(ctx context.Context, query store.EventQuery) (store.F
 
 // FactorKinds returns, by user id, the kinds of second factor that some users have.
 func (d *Directory) FactorKinds(ctx context.Context, users []*store.User) (map[string][]string, error) {
-	ids, kinds := make([]string, len(users)), map[string][]string{}
+	ids := make([]string, len(users))
+	kinds := map[string][]string{}
 	for i, user := range users {
 		ids[i] = user.ID
 	}

@@ -79,7 +79,8 @@ func userRule(name string) string { return policy.User + ":" + name }
 func (d *Directory) usesAlone(name, other registry.Name, keep func(registry.Use) bool) []registry.Use {
 	beside := map[registry.Use]bool{}
 	for _, use := range d.env.Snapshot().UsesOf(other) {
-		use.Name, use.Rule = name, userRule(name.Value)
+		use.Name = name
+		use.Rule = userRule(name.Value)
 		beside[use] = true
 	}
 	return d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Name == name && !beside[use] && keep(use) })
@@ -96,7 +97,8 @@ func (d *Directory) carryRules(tx *store.Tx, by audit.Actor, from, to registry.N
 	if uses := d.usesAlone(to, from, func(use registry.Use) bool { return !use.Declared && use.List != registry.Deny }); len(uses) > 0 {
 		return refusal.Conflict("They would inherit rules that were written for another %s: %s. Change those rules first.", to.Value, listUses(uses))
 	}
-	oldRule, newRule := userRule(from.Value), userRule(to.Value)
+	oldRule := userRule(from.Value)
+	newRule := userRule(to.Value)
 	if uses := d.usesAlone(from, to, func(use registry.Use) bool { return use.List == registry.Deny }); len(uses) > 0 {
 		err := d.editOwners(tx, by, uses, fmt.Sprintf("what denies the %s denies %q too, ahead of a rename", nounOf(from), to.Value), func(body ruleLists) {
 			addBeside(body.Denying(), oldRule, newRule)
@@ -158,7 +160,9 @@ func (d *Directory) editOwners(tx *store.Tx, by audit.Actor, uses []registry.Use
 
 // stayBehind says what goes by a user's name and cannot follow it.
 func (d *Directory) stayBehind(oldName, newName string) (warnings []string) {
-	if from, to := UserName(oldName), UserName(newName); from != to {
+	from := UserName(oldName)
+	to := UserName(newName)
+	if from != to {
 		if uses := slices.DeleteFunc(d.env.Snapshot().UsesOf(from), func(use registry.Use) bool { return !use.Declared }); len(uses) > 0 {
 			warnings = append(warnings, fmt.Sprintf("These rules no longer hold for them, and will for whoever is next named %s: %s. Change the file.", oldName, listUses(uses)))
 		}

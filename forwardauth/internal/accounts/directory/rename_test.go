@@ -25,7 +25,8 @@ func TestRenameCarriesStoredRules(t *testing.T) {
 	w.Administer(`201 PUT /api/apps/job {"allow": ["user:Bob", "user:rob"], "deny": ["user:bob"]}`,
 		`201 PUT /api/sites/blog.test {"allow": ["signed-in"], "paths": [{"prefix": "/his", "allow": ["user:bob"]},
 			{"prefix": "/only", "require": ["user:bob"]}, {"prefix": "/never", "deny": ["user:bob"]}]}`)
-	held, b := w.Token("bob"), w.OnWiki("bob")
+	held := w.Token("bob")
+	b := w.OnWiki("bob")
 	Contains(t, "the answer", rename(w, "BOB", "Rob"), "error: <nil>")
 	w.Administer("404 GET /api/users/bob", "201 PUT /api/users/bob")
 	for path, status := range map[string][2]int{"/his": {200, 403}, "/only": {200, 403}, "/never": {403, 200}} {

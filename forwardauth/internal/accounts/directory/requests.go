@@ -116,7 +116,7 @@ func (d *Directory) OpenRequests(ctx context.Context, limit int) ([]OpenRequest,
 		if err != nil {
 			return nil, err
 		}
-		open[i] = OpenRequest{request, user.Name, d.remedyFor(request, user)}
+		open[i] = OpenRequest{AccessRequest: request, User: user.Name, Remedy: d.remedyFor(request, user)}
 	}
 	return open, err
 }
@@ -137,7 +137,7 @@ func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Re
 	site, verdict := d.judge(request, user)
 	switch {
 	case verdict.Outcome > policy.SignIn:
-		return Remedy{"They have access by now", func(*store.Tx, audit.Actor, string) error { return nil }}
+		return Remedy{Label: "They have access by now", apply: func(*store.Tx, audit.Actor, string) error { return nil }}
 	case verdict.Reason != policy.ReasonNoMatch:
 		return Remedy{Label: "Not possible: " + verdict.Reason}
 	case !snapshot.Site(site.Host).Declared:
@@ -146,7 +146,7 @@ func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Re
 	if verdict.Level.Allow != nil {
 		for _, rule := range verdict.Level.Allow.Rules {
 			if rule.Kind == policy.Group || rule.Kind == policy.Org || rule.Kind == policy.Role && rule.Within == "" && rule.Value != config.AdminRole {
-				return Remedy{fmt.Sprintf("Gives them the %s %s", TeamNoun(rule.Kind), rule.Value), func(tx *store.Tx, by audit.Actor, until string) error {
+				return Remedy{Label: fmt.Sprintf("Gives them the %s %s", TeamNoun(rule.Kind), rule.Value), apply: func(tx *store.Tx, by audit.Actor, until string) error {
 					return d.EditUser(tx, by, user, d.giving(rule.Kind, rule.Value, until))
 				}}
 			}
@@ -160,7 +160,7 @@ func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Re
 
 func (d *Directory) allowUser(site *policy.Site, level *policy.Level, user *store.User) Remedy {
 	rule := policy.User + ":" + user.Name
-	return Remedy{fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Place()), func(tx *store.Tx, by audit.Actor, until string) error {
+	return Remedy{Label: fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Place()), apply: func(tx *store.Tx, by audit.Actor, until string) error {
 		rule := rule
 		if until != "" {
 			group, listed := guestGroup(site, level)
@@ -224,11 +224,14 @@ func (d *Directory) AnswerRequest(ctx context.Context, by audit.Actor, id string
 			if !remedy.Possible() || shown != "" && shown != remedy.Label {
 				return errRulesChanged
 			}
-			if action, err = "access.grant", remedy.apply(tx, by, until); err == nil {
+			action = "access.grant"
+			err = remedy.apply(tx, by, until)
+			if err == nil {
 				err = tx.AccessRequests().Delete(id)
 			}
 		} else {
-			request.Declined, request.ExpiresAt = true, d.env.Now().Add(declinedLifetime)
+			request.Declined = true
+			request.ExpiresAt = d.env.Now().Add(declinedLifetime)
 			err = tx.AccessRequests().Save(request)
 		}
 		if err != nil {

@@ -44,7 +44,7 @@ func (d *Directory) saveSite(tx *store.Tx, by audit.Actor, mode Mode, ref Ref, e
 	if err != nil {
 		return err
 	}
-	return define(d, tx, by, mode, store.SiteDefinition, Ref{key, ref.Seen}, func(site *config.Site) (any, error) {
+	return define(d, tx, by, mode, store.SiteDefinition, Ref{Name: key, Seen: ref.Seen}, func(site *config.Site) (any, error) {
 		host = cmp.Or(site.Host, host)
 		hadMCP := site.MCP
 		if err := edit(site); err != nil {
@@ -73,5 +73,5 @@ func (d *Directory) DeleteSite(ctx context.Context, by audit.Actor, ref Ref) err
 	if err != nil {
 		return err
 	}
-	return d.undefine(ctx, by, store.SiteDefinition, Ref{key, ref.Seen})
+	return d.undefine(ctx, by, store.SiteDefinition, Ref{Name: key, Seen: ref.Seen})
 }

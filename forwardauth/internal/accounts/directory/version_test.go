@@ -9,7 +9,8 @@ import (
 
 func TestAnOldFormChangesNothing(t *testing.T) {
 	w := NewWorld(t)
-	b, admin := w.SignedIn("alice"), w.Token("alice")
+	b := w.SignedIn("alice")
+	admin := w.Token("alice")
 	for _, c := range []struct{ api, page, field, value, remove string }{
 		{"/api/sites/blog.test", "/admin/sites/blog.test", "deny", "user:mallory", "Remove this site"},
 		{"/api/apps/job", "/admin/apps/job", "deny", "user:mallory", "Remove this app"},
@@ -37,7 +38,8 @@ func TestATypoIsNoWayRoundAConflict(t *testing.T) {
 
 func TestAnOldPageDoesNotActOnANamesake(t *testing.T) {
 	w := NewWorld(t)
-	b, admin := w.SignedIn("alice"), w.Token("alice")
+	b := w.SignedIn("alice")
+	admin := w.Token("alice")
 	w.API(admin, "PUT /api/users/kim", "{}").Expect(201)
 	old := b.Open("/admin/users/kim")
 	w.API(admin, "DELETE /api/users/kim", "").Expect(204)
@@ -49,7 +51,8 @@ func TestAnOldPageDoesNotActOnANamesake(t *testing.T) {
 
 func TestIfMatch(t *testing.T) {
 	w := NewWorld(t)
-	admin, other := w.Token("alice"), w.Replica()
+	admin := w.Token("alice")
+	other := w.Replica()
 	changes := map[string]string{
 		"/api/sites/blog.test": `{"deny": ["user:bob"]}`, "/api/apps/job": `{"scopes": ["x"]}`, "/api/roles/editor": `{"permissions": ["a/b/c"]}`,
 		"/api/groups/ops": `{"description": "x"}`, "/api/users/kim": `{"disabled": true}`,

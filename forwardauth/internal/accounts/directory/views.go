@@ -116,7 +116,15 @@ type TokenView struct {
 
 // ViewToken leaves out the secret's hash.
 func ViewToken(record *store.APIToken, userName string) TokenView {
-	return TokenView{record.ID, userName, record.Name, append([]string{}, record.Hosts...), record.CreatedAt.UTC(), record.UsedAt, record.ExpiresAt.UTC()}
+	return TokenView{
+		ID:        record.ID,
+		User:      userName,
+		Name:      record.Name,
+		Hosts:     append([]string{}, record.Hosts...),
+		CreatedAt: record.CreatedAt.UTC(),
+		UsedAt:    record.UsedAt,
+		ExpiresAt: record.ExpiresAt.UTC(),
+	}
 }
 
 // RolesWithin lists the roles that a user has bound in one team.

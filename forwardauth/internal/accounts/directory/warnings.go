@@ -114,10 +114,12 @@ func (d *Directory) storedIdleKeys() []string {
 }
 
 func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []string, err error) {
-	asked, exists := map[string][]string{}, map[registry.Name]bool{}
+	asked := map[string][]string{}
+	exists := map[registry.Name]bool{}
 	for _, use := range uses {
 		if _, listed := exists[use.Name]; !listed {
-			asked[use.Kind], exists[use.Name] = append(asked[use.Kind], use.Value), false
+			asked[use.Kind] = append(asked[use.Kind], use.Value)
+			exists[use.Name] = false
 		}
 	}
 	for kind, names := range asked {
@@ -146,7 +148,8 @@ func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []s
 }
 
 func (d *Directory) whyDangling(use registry.Use) string {
-	why, whom := "there is no "+nounOf(use.Name), "nobody"
+	why := "there is no " + nounOf(use.Name)
+	whom := "nobody"
 	if use.Kind == policy.Permission {
 		why = "no role grants that permission"
 	}
@@ -160,7 +163,8 @@ func (d *Directory) whyDangling(use registry.Use) string {
 
 // namesInForce lists the roles, the permissions or the apps.
 func (d *Directory) namesInForce(kind string) []string {
-	switch snapshot := d.env.Snapshot(); kind {
+	snapshot := d.env.Snapshot()
+	switch kind {
 	case policy.Role:
 		return slices.Sorted(maps.Keys(snapshot.Roles))
 	case policy.Permission:
@@ -173,9 +177,11 @@ func (d *Directory) namesInForce(kind string) []string {
 
 // suggest looks among the first names, which in most installations are all, and those that begin alike.
 func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error) {
-	candidates, folded := d.namesInForce(name.Kind), policy.Fold(name.Value)
+	candidates := d.namesInForce(name.Kind)
+	folded := policy.Fold(name.Value)
 	for _, after := range []string{"", folded[:len(folded)/2]} {
-		switch page := (store.Page{After: after, Limit: nearCandidates}); name.Kind {
+		page := (store.Page{After: after, Limit: nearCandidates})
+		switch name.Kind {
 		case policy.User:
 			users, err := r.Users().List(store.UserQuery{Page: page})
 			if err != nil {
@@ -194,10 +200,12 @@ func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error)
 			}
 		}
 	}
-	near, least := "", min(len(folded)/4, 2)+1
+	near := ""
+	least := min(len(folded)/4, 2) + 1
 	for _, candidate := range candidates {
 		if distance := levenshtein.ComputeDistance(folded, policy.Fold(candidate)); distance < least {
-			near, least = fmt.Sprintf(" Did you mean %q?", candidate), distance
+			near = fmt.Sprintf(" Did you mean %q?", candidate)
+			least = distance
 		}
 	}
 	return near, nil
@@ -212,7 +220,8 @@ func (d *Directory) Inherits(ctx context.Context, name registry.Name) (warnings 
 	switch name.Kind {
 	case policy.User:
 		shared, err := d.UserWarnings(ctx, name.Value)
-		if warnings = append(warnings, shared...); err != nil {
+		warnings = append(warnings, shared...)
+		if err != nil {
 			return nil, err
 		}
 		if d.env.Settings.ClientCertificates != nil {
@@ -265,7 +274,8 @@ func (d *Directory) IfRemoved(name registry.Name) (warnings []string) {
 	if uses := d.admittingInStore(name); len(uses) > 0 {
 		warnings = append(warnings, "These rules go with it: "+listUses(uses)+".")
 	}
-	if _, parent, _ := strings.Cut(strings.TrimPrefix(name.Value, "*."), "."); name.Kind == store.SiteDefinition {
+	_, parent, _ := strings.Cut(strings.TrimPrefix(name.Value, "*."), ".")
+	if name.Kind == store.SiteDefinition {
 		if wider := d.env.Snapshot().FindHost("*." + parent); wider != nil {
 			warnings = append(warnings, fmt.Sprintf("Without this site, %s falls under the rules of %s, which may let in more people.", name.Value, wider.Host))
 		}

@@ -127,16 +127,18 @@ func (acc *Accounts) checkOrigin(tx *store.Tx, p *connector.Provider, profile *c
 	record := "first issuer of " + p.Name
 	first, err := tx.Metadata().Get(record)
 	if err == nil && first == "" {
-		first, err = p.Origin(), tx.Metadata().Set(record, p.Origin())
+		first = p.Origin()
+		err = tx.Metadata().Set(record, p.Origin())
 	}
 	if err != nil || link == nil {
 		return err
 	}
-	origin, email := cmp.Or(link.Issuer, first), ownedEmail(p, profile)
+	origin := cmp.Or(link.Issuer, first)
+	email := ownedEmail(p, profile)
 	if origin == p.Origin() || email != "" && policy.Fold(email) == policy.Fold(user.Email) && user.EmailSource != store.EmailFromUser {
 		return nil
 	}
-	return Rejected{accountName(p, profile), refusal.New(http.StatusForbidden,
+	return Rejected{Name: accountName(p, profile), Why: refusal.New(http.StatusForbidden,
 		"Your id at %s belongs to an account from an earlier provider. Ask an administrator.", p.Label).
 		Because(fmt.Errorf("provider %s: the subject %q is that of %s at %s; give a new provider a new name or, for the same person, give the account their email",
 			p.Name, profile.Subject, user.Name, origin))}
@@ -162,12 +164,12 @@ func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *connector.Provider,
 	// An account with no way in that expects nobody, such as one whose invitation was withdrawn, is nobody's to link.
 	linkable := p.LinkByEmail && (user.SignIn.Established() || expected)
 	if len(same) > 1 || user.Service || inherited || user.OnlyChose(profile.Email) || !prepared && !linkable {
-		return Rejected{profile.Email, refusal.New(http.StatusForbidden,
+		return Rejected{Name: profile.Email, Why: refusal.New(http.StatusForbidden,
 			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.", profile.Email, p.Label).
 			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name))}
 	}
 	if len(acc.providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
-		return Rejected{profile.Email, refusal.New(http.StatusForbidden,
+		return Rejected{Name: profile.Email, Why: refusal.New(http.StatusForbidden,
 			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.", profile.Email, p.Label).
 			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name))}
 	}
@@ -201,7 +203,7 @@ func errHasAccount(p *connector.Provider) error {
 func (acc *Accounts) takeUpInvited(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, invitation string) (*store.User, error) {
 	// Or switching them off over SCIM would miss the account that they use.
 	if record, err := awaited(tx.Reader, p, profile); record != nil || err != nil {
-		return nil, cmp.Or[error](err, Rejected{accountName(p, profile), errHasAccount(p)})
+		return nil, cmp.Or[error](err, Rejected{Name: accountName(p, profile), Why: errHasAccount(p)})
 	}
 	user, err := directory.TakeInvitation(tx, invitation)
 	if err != nil {

@@ -36,20 +36,23 @@ func (c Claimant) AccountName() string {
 // account with that name, if any; confirming says that its owner is signed in and asks.
 // An error means that nobody was found while a directory could not be asked.
 func (acc *Accounts) Seek(ctx context.Context, name string, named *store.User, confirming bool) (Claimant, error) {
-	reader, asked := acc.store.Read(ctx), acc.providers.Directories()
+	reader := acc.store.Read(ctx)
+	asked := acc.providers.Directories()
 	link, err := directoryLink(reader, asked, named)
 	if err != nil {
 		return Claimant{}, err
 	}
 	prefix, rest, _ := strings.Cut(name, ":")
 	if i := slices.IndexFunc(asked, func(p *connector.Provider) bool { return policy.Fold(p.Name) == policy.Fold(prefix) }); i >= 0 && rest != "" {
-		name, asked = rest, asked[i:i+1]
+		name = rest
+		asked = asked[i : i+1]
 	} else if link != nil { // so that another directory cannot take an account's name from it
 		asked = connector.Providers{asked.Named(link.Provider)}
 	}
 	var entry *connector.Entry
 	// A directory's own names come first, but not for someone who only confirms who they are.
-	if err = ldapdir.ErrUnknown; link == nil || !confirming {
+	err = ldapdir.ErrUnknown
+	if link == nil || !confirming {
 		entry, err = findOne(ctx, asked, name)
 	}
 	if link != nil && errors.Is(err, ldapdir.ErrUnknown) {
@@ -71,7 +74,8 @@ func directoryLink(r *store.Reader, directories connector.Providers, user *store
 		return nil, nil
 	}
 	links, err := r.Identities().OfUser(user.ID)
-	if links = slices.DeleteFunc(links, func(link *store.Identity) bool { return directories.Named(link.Provider) == nil }); len(links) != 1 {
+	links = slices.DeleteFunc(links, func(link *store.Identity) bool { return directories.Named(link.Provider) == nil })
+	if len(links) != 1 {
 		return nil, err
 	}
 	return links[0], err
@@ -80,7 +84,8 @@ func directoryLink(r *store.Reader, directories connector.Providers, user *store
 // findOne asks directories side by side. If two know the name, neither gets the
 // password, which may be meant for the other.
 func findOne(ctx context.Context, directories connector.Providers, name string) (*connector.Entry, error) {
-	entries, failures := make([]*connector.Entry, len(directories)), make([]error, len(directories))
+	entries := make([]*connector.Entry, len(directories))
+	failures := make([]error, len(directories))
 	var group sync.WaitGroup
 	for i, p := range directories {
 		group.Go(func() { entries[i], failures[i] = p.Find(ctx, name) })

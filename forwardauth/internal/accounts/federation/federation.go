@@ -66,7 +66,16 @@ type Users interface {
 func New(env *core.Env, db *store.Store, sealer keys.Sealer, sessions Sessions, users Users,
 	log *audit.Log, limits *throttle.Limiter, providers connector.Providers,
 ) *Accounts {
-	return &Accounts{env, db, sealer, sessions, users, log, limits, providers}
+	return &Accounts{
+		env:       env,
+		store:     db,
+		sealer:    sealer,
+		sessions:  sessions,
+		directory: users,
+		audit:     log,
+		limits:    limits,
+		providers: providers,
+	}
 }
 
 // Rejected is a failed login, to be recorded under a name.
@@ -94,7 +103,8 @@ func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (p
 		proof.Methods = []string{"pwd"}
 	}
 	if profile.SecondFactor || p.TrustSecondFactor {
-		proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, "fed"), true
+		proof.Methods = session.WithSecondFactor(proof.Methods, "fed")
+		proof.SecondFactor = true
 	}
 	if p.Logout && profile.IDToken != "" {
 		proof.IDToken, err = acc.sealer.Seal(idTokenPurpose, profile.IDToken)
@@ -143,7 +153,7 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *connector.Provide
 			acc.env.Knocks.Note(rejections.TurnedAway, policy.Fold(profile.Email), p.Name)
 		}
 		name := cmp.Or(profile.Email, accountName(p, profile))
-		return nil, cmp.Or[error](err, Rejected{name, notAdmitted(p, profile, name)})
+		return nil, cmp.Or[error](err, Rejected{Name: name, Why: notAdmitted(p, profile, name)})
 	}
 	switch {
 	case user == nil:
@@ -151,7 +161,7 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *connector.Provide
 		link = &store.Identity{Provider: p.Name, Subject: profile.Subject}
 		user, err = acc.firstLogin(tx, from, p, profile, invitation)
 	case invitation != "":
-		err = Rejected{user.Name, errHasAccount(p)}
+		err = Rejected{Name: user.Name, Why: errHasAccount(p)}
 	default:
 		err = acc.renew(tx, audit.Actor{Name: user.Name, Address: from}, p, profile, user)
 	}

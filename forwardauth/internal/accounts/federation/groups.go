@@ -57,7 +57,8 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 				return nil, 0, err
 			}
 		}
-		if listed += len(group.Members); listed > maxMembersListed {
+		listed += len(group.Members)
+		if listed > maxMembersListed {
 			return nil, 0, refusal.Invalid("An answer lists at most %d members. Ask for fewer groups, or with excludedAttributes=members.", maxMembersListed)
 		}
 		groups = append(groups, group)

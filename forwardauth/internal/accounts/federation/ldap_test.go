@@ -13,8 +13,10 @@ import (
 func TestDirectoryIsAProviderLikeTheOthers(t *testing.T) {
 	d := NewFakeDirectory(t)
 	w := NewWorld(t, d.As("corp", Allow("group:staff", "user:temp"), func(p *forwardauth.Provider) {
-		p.Domains, p.GroupPrefix = []string{"example.com"}, "corp-"
-		p.DefaultRoles, p.DomainRoles = []string{"reader"}, map[string][]string{"example.com": {"owner"}}
+		p.Domains = []string{"example.com"}
+		p.GroupPrefix = "corp-"
+		p.DefaultRoles = []string{"reader"}
+		p.DomainRoles = map[string][]string{"example.com": {"owner"}}
 	}))
 	d.Add("sam", "staff")
 	d.Add("kim", "visitors")
@@ -88,7 +90,9 @@ func TestRecheckOfADirectory(t *testing.T) {
 			d := NewFakeDirectory(t)
 			w := NewWorld(t, d.As("corp", Allow("group:staff"), func(p *forwardauth.Provider) { p.RecheckGrace = forwardauth.Duration(time.Minute) }))
 			sam := d.Add("sam", "staff")
-			laptop, phone, key := w.AsPerson("sam").Browser, w.AsPerson("sam").Browser, NewSecurityKey()
+			laptop := w.AsPerson("sam").Browser
+			phone := w.AsPerson("sam").Browser
+			key := NewSecurityKey()
 			key.Enrol(phone).Expect(200)
 			apiToken := w.Token("sam@example.com")
 			c.change(d, sam)
@@ -109,7 +113,10 @@ func TestRecheckRenewsADirectorysGroups(t *testing.T) {
 	w := NewWorld(t, d.As("corp"))
 	sam := d.Add("sam", "staff")
 	b := w.AsPerson("sam").Browser
-	d.Set(func() { sam.Groups, sam.Email = []string{"alumni"}, "" })
+	d.Set(func() {
+		sam.Groups = []string{"alumni"}
+		sam.Email = ""
+	})
 	w.Recheck("corp")
 	Equal(t, "who", b.Me(), "sam@example.com||alumni|")
 

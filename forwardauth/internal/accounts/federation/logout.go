@@ -28,7 +28,8 @@ func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Pr
 		}
 		target := logout.Subject
 		if user != nil {
-			target, err = user.Name, acc.endSessionsFrom(tx, p.Name, user.ID, logout.SessionID)
+			target = user.Name
+			err = acc.endSessionsFrom(tx, p.Name, user.ID, logout.SessionID)
 		}
 		if err == nil && logout.SessionID != "" {
 			var sessions []*store.Session

@@ -13,7 +13,8 @@ func TestAppsAreToldAProvidersNamesAndPicture(t *testing.T) {
 	w := NewWorld(t, idp.As("work"))
 	told := func(b *Browser, scope string) []any {
 		tokens := b.OAuthTokens(scope)
-		info, id := w.API(tokens.Field("access_token"), "GET /userinfo", "").JSON(), w.Verified(tokens.Field("id_token"))
+		info := w.API(tokens.Field("access_token"), "GET /userinfo", "").JSON()
+		id := w.Verified(tokens.Field("id_token"))
 		got := []any{info["given_name"], info["family_name"], info["picture"]}
 		Equal(t, "the ID token", []any{id["given_name"], id["family_name"], id["picture"]}, got)
 		return got

@@ -94,7 +94,10 @@ func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, er
 		}
 		record.awaitsLogin = !slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Provider == pr.provider.Name })
 		now := pr.shared.env.Now()
-		record.ID, record.AccountName, record.Created, record.Modified = user.ID, user.Name, now, now
+		record.ID = user.ID
+		record.AccountName = user.Name
+		record.Created = now
+		record.Modified = now
 		return errors.Join(record.save(tx, pr.provider), pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, keysOf(&person)))
 	})
 	return record.Person, err
@@ -156,7 +159,9 @@ func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(
 		if err := change(&after); err != nil {
 			return err
 		}
-		after.ID, after.Created, after.Modified = before.ID, before.Created, before.Modified
+		after.ID = before.ID
+		after.Created = before.Created
+		after.Modified = before.Modified
 		if err := after.vet(); err != nil || reflect.DeepEqual(before, after) {
 			return err
 		}
@@ -195,7 +200,8 @@ func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after
 			return nil, err
 		}
 		if slices.ContainsFunc(same, func(other *store.User) bool { return other.ID != userID }) {
-			email, domain = "", ""
+			email = ""
+			domain = ""
 		}
 	}
 	return func(user *store.User) error {
@@ -210,7 +216,8 @@ func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after
 				user.DisplayName = after.shownName()
 			}
 			if after.Name != before.Name {
-				user.GivenName, user.FamilyName = after.Name.GivenName, after.Name.FamilyName
+				user.GivenName = after.Name.GivenName
+				user.FamilyName = after.Name.FamilyName
 			}
 		}
 		if after.Active {

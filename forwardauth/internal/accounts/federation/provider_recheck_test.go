@@ -20,7 +20,10 @@ func graceOf(grace time.Duration) func(*forwardauth.Provider) {
 }
 
 func refusing(status int, code string) func(*FakeProvider) {
-	return func(p *FakeProvider) { p.RefuseWith, p.RefuseRefresh = status, code }
+	return func(p *FakeProvider) {
+		p.RefuseWith = status
+		p.RefuseRefresh = code
+	}
 }
 
 // TestWhenARemovedPersonIsOut holds the table in docs/providers.md.
@@ -30,15 +33,18 @@ func TestWhenARemovedPersonIsOut(t *testing.T) {
 		spoil               func(*FakeProvider)
 		sessions, apiTokens string
 	}{
-		"invalid_grant":            {refusing(400, "invalid_grant"), atOnce, atOnce},
-		"Dex":                      {refusing(400, "invalid_request"), atOnce, afterGrace},
-		"interaction_required":     {refusing(400, "interaction_required"), atOnce, afterGrace},
-		"consent_required":         {refusing(400, "consent_required"), atOnce, afterGrace},
-		"access_denied":            {refusing(403, "access_denied"), atOnce, afterGrace},
-		"words of its own":         {refusing(400, "user_left"), atOnce, afterGrace},
-		"500 from the refresh":     {refusing(500, "server_error"), afterGrace, afterGrace},
-		"temporarily_unavailable":  {refusing(400, "temporarily_unavailable"), afterGrace, afterGrace},
-		"401 from user info":       {func(p *FakeProvider) { p.RefreshSendsNoID, p.UserinfoStatus = true, 401 }, afterGrace, afterGrace},
+		"invalid_grant":           {refusing(400, "invalid_grant"), atOnce, atOnce},
+		"Dex":                     {refusing(400, "invalid_request"), atOnce, afterGrace},
+		"interaction_required":    {refusing(400, "interaction_required"), atOnce, afterGrace},
+		"consent_required":        {refusing(400, "consent_required"), atOnce, afterGrace},
+		"access_denied":           {refusing(403, "access_denied"), atOnce, afterGrace},
+		"words of its own":        {refusing(400, "user_left"), atOnce, afterGrace},
+		"500 from the refresh":    {refusing(500, "server_error"), afterGrace, afterGrace},
+		"temporarily_unavailable": {refusing(400, "temporarily_unavailable"), afterGrace, afterGrace},
+		"401 from user info": {func(p *FakeProvider) {
+			p.RefreshSendsNoID = true
+			p.UserinfoStatus = 401
+		}, afterGrace, afterGrace},
 		"an ID token for another":  {func(p *FakeProvider) { p.IDToken["aud"] = "another" }, afterGrace, afterGrace},
 		"down":                     {func(p *FakeProvider) { p.Down = true }, never, never},
 		"our secret":               {refusing(401, "invalid_client"), never, never},
@@ -47,9 +53,11 @@ func TestWhenARemovedPersonIsOut(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			idp, key := NewFakeProvider(t), NewSecurityKey()
+			idp := NewFakeProvider(t)
+			key := NewSecurityKey()
 			w := NewWorld(t, idp.As("work", graceOf(time.Hour)))
-			b, apiToken := w.Through("work").Browser, w.Token("sam@example.com")
+			b := w.Through("work").Browser
+			apiToken := w.Token("sam@example.com")
 			key.Enrol(b).Expect(200)
 			byPasskey := key.SignIn(w).Expect(200).Browser
 			idp.Set(func() { c.spoil(idp) })
@@ -103,7 +111,8 @@ func TestRateLimitThatHitsOnePersonOnly(t *testing.T) {
 func TestOneDeviceSignsOutAtTheProvider(t *testing.T) {
 	for _, leaves := range []string{"first", "second"} {
 		t.Run(leaves, func(t *testing.T) {
-			idp, devices := NewFakeProvider(t), map[string]*Browser{}
+			idp := NewFakeProvider(t)
+			devices := map[string]*Browser{}
 			w := NewWorld(t, idp.As("work"))
 			idp.Says(Object{"sid": "first"})
 			devices["first"] = w.Through("work").Browser
@@ -133,7 +142,8 @@ func TestNewLoginReplacesTheTokenAtDex(t *testing.T) {
 	idp := NewFakeProvider(t)
 	idp.OneToken = true
 	w := NewWorld(t, idp.As("work"))
-	laptop, phone := w.Through("work").Browser, w.Through("work").Browser
+	laptop := w.Through("work").Browser
+	phone := w.Through("work").Browser
 	for _, want := range []int{200, 401} {
 		w.Recheck("work")
 		laptop.Fetch("/api/me").Expect(want)

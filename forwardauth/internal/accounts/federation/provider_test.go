@@ -23,8 +23,10 @@ func TestFirstLoginMakesTheAccount(t *testing.T) {
 	idp.Issuer += "/" // kept as written
 	idp.Discovery["scopes_supported"] = []string{"openid", "groups", "offline_access", "phone"}
 	w := NewWorld(t, idp.As("work", Allow("domain:example.com"), func(p *forwardauth.Provider) {
-		p.DefaultRoles, p.DomainRoles = []string{"reader"}, map[string][]string{"Example.com": {"owner"}, "other.test": {"admin"}}
-		p.Scopes, p.AuthParams = []string{"custom", "-groups"}, map[string]string{"audience": "api"}
+		p.DefaultRoles = []string{"reader"}
+		p.DomainRoles = map[string][]string{"Example.com": {"owner"}, "other.test": {"admin"}}
+		p.Scopes = []string{"custom", "-groups"}
+		p.AuthParams = map[string]string{"audience": "api"}
 	}), func(c *forwardauth.Config) { c.Sites[0].Paths[0].Allow = []string{"user:sam@example.com"} })
 	b := w.Browser()
 	b.Open(WikiURL+"/admin?a=b%26c").Click("Continue with work").Expect(200, "hello Sam@Example.com").ExpectAt(WikiURL + "/admin?a=b%26c")
@@ -71,7 +73,10 @@ func TestClaimsInTheField(t *testing.T) {
 			idp := NewFakeProvider(t)
 			idp.Says(c.idToken)
 			idp.Userinfo = c.userinfo
-			w := NewWorld(t, idp.As("work", func(p *forwardauth.Provider) { p.Claims, p.TrustEmail = c.claims, c.trust }))
+			w := NewWorld(t, idp.As("work", func(p *forwardauth.Provider) {
+				p.Claims = c.claims
+				p.TrustEmail = c.trust
+			}))
 			Equal(t, "the account", w.Through("work").Expect(200).Browser.Me(), c.want)
 		})
 	}
@@ -81,16 +86,22 @@ func TestBadAnswersFailTheLogin(t *testing.T) {
 	strangersKey, err := rsa.GenerateKey(rand.Reader, 2048)
 	Must(t, err)
 	for cause, spoil := range map[string]func(*FakeProvider){
-		"nonce":              func(p *FakeProvider) { p.IDToken["nonce"] = "another" },
-		"audience":           func(p *FakeProvider) { p.IDToken["aud"] = "another" },
-		"another client":     func(p *FakeProvider) { p.IDToken["aud"], p.IDToken["azp"] = []string{"postern", "x"}, "x" },
-		"issuer is":          func(p *FakeProvider) { p.IDToken["iss"] = "https://evil.test" },
-		"expired":            func(p *FakeProvider) { p.IDToken["exp"] = time.Now().Add(-time.Hour).Unix() },
-		"signature":          func(p *FakeProvider) { p.Signer = strangersKey },
-		"no usable subject":  func(p *FakeProvider) { p.IDToken["sub"] = nil },
-		"someone other":      func(p *FakeProvider) { p.IDToken["groups"], p.Userinfo["sub"] = nil, "another" },
-		"_claim_names":       func(p *FakeProvider) { p.IDToken["groups"], p.IDToken["_claim_names"] = nil, Object{"groups": "src1"} },
-		"too large":          func(p *FakeProvider) { p.IDToken["groups"], p.Userinfo["padding"] = nil, strings.Repeat("x", 3<<20) },
+		"nonce":             func(p *FakeProvider) { p.IDToken["nonce"] = "another" },
+		"audience":          func(p *FakeProvider) { p.IDToken["aud"] = "another" },
+		"another client":    func(p *FakeProvider) { p.IDToken["aud"], p.IDToken["azp"] = []string{"postern", "x"}, "x" },
+		"issuer is":         func(p *FakeProvider) { p.IDToken["iss"] = "https://evil.test" },
+		"expired":           func(p *FakeProvider) { p.IDToken["exp"] = time.Now().Add(-time.Hour).Unix() },
+		"signature":         func(p *FakeProvider) { p.Signer = strangersKey },
+		"no usable subject": func(p *FakeProvider) { p.IDToken["sub"] = nil },
+		"someone other": func(p *FakeProvider) {
+			p.IDToken["groups"] = nil
+			p.Userinfo["sub"] = "another"
+		},
+		"_claim_names": func(p *FakeProvider) { p.IDToken["groups"], p.IDToken["_claim_names"] = nil, Object{"groups": "src1"} },
+		"too large": func(p *FakeProvider) {
+			p.IDToken["groups"] = nil
+			p.Userinfo["padding"] = strings.Repeat("x", 3<<20)
+		},
 		"did not match":      func(p *FakeProvider) { p.Discovery["issuer"] = "https://elsewhere.test" },
 		"is not a name":      func(p *FakeProvider) { p.IDToken["groups"] = []any{[]string{"nested"}} },
 		"down for maintenan": func(p *FakeProvider) { p.Down = true },
@@ -114,7 +125,8 @@ func TestCallbackBelongsToOneBrowserAndProvider(t *testing.T) {
 	begin := func(address string) string {
 		return b.Step(b.Open(address).Expect(200, "Continue with other").Link("Continue with work")).FollowUntil("/auth/work").Location()
 	}
-	one, two := begin(WikiURL+"/one"), begin(WikiURL+"/two")
+	one := begin(WikiURL + "/one")
+	two := begin(WikiURL + "/two")
 	w.Browser().Open(one).Expect(400, "another browser")
 	b.Open(strings.Replace(one, "/auth/work", "/auth/other", 1)).Expect(400)
 	b.Open(one + "&iss=https://evil.test").Expect(502)
@@ -137,7 +149,8 @@ func TestCallbackBelongsToOneBrowserAndProvider(t *testing.T) {
 
 func TestProviderDownAtStart(t *testing.T) {
 	idp := NewFakeProvider(t)
-	idp.Down, idp.SecretInBody = true, true
+	idp.Down = true
+	idp.SecretInBody = true
 	w := NewWorld(t, idp.As("work"))
 	w.OnWiki("bob")
 	w.Through("work").Expect(502)
@@ -216,7 +229,8 @@ func TestProviderSpeaksForItsDomains(t *testing.T) {
 func TestProvidersNameUsedForAnotherIssuer(t *testing.T) {
 	for _, format := range []string{"today's", "the first"} {
 		t.Run(format, func(t *testing.T) {
-			first, second := NewFakeProvider(t), NewFakeProvider(t)
+			first := NewFakeProvider(t)
+			second := NewFakeProvider(t)
 			w := NewWorld(t, first.As("work"))
 			w.Through("work").Expect(200)
 			if format == "the first" {
@@ -248,14 +262,23 @@ func TestRecheck(t *testing.T) {
 	t.Run("an outage signs nobody out", func(t *testing.T) {
 		idp, w, b := start(t)
 		for _, spoil := range []func(){
-			func() { idp.Down = true }, func() { idp.Down, idp.RefuseRefresh = false, "temporarily_unavailable" },
-			func() { idp.RefuseRefresh = "invalid_client" }, func() { idp.RefuseRefresh, idp.RefreshSendsNoID = "", true },
+			func() { idp.Down = true }, func() {
+				idp.Down = false
+				idp.RefuseRefresh = "temporarily_unavailable"
+			},
+			func() { idp.RefuseRefresh = "invalid_client" }, func() {
+				idp.RefuseRefresh = ""
+				idp.RefreshSendsNoID = true
+			},
 		} {
 			idp.Set(spoil)
 			w.Recheck("work")
 			Equal(t, "the account", b.Me(), "Sam@Example.com|Sam@Example.com|staff|")
 		}
-		idp.Set(func() { idp.RefreshSendsNoID, idp.IDToken["groups"] = false, []string{"staff", "new"} })
+		idp.Set(func() {
+			idp.RefreshSendsNoID = false
+			idp.IDToken["groups"] = []string{"staff", "new"}
+		})
 		w.Recheck("work")
 		Equal(t, "renewed groups", b.Fetch(OtherURL).Header.Get("Remote-Groups"), "new,staff")
 	})
@@ -284,7 +307,8 @@ func TestRecheck(t *testing.T) {
 func TestAccessEndsWithItsProvider(t *testing.T) {
 	idp := NewFakeProvider(t)
 	w := NewWorld(t, idp.As("work", func(p *forwardauth.Provider) { p.LinkByEmail = true }))
-	sam, samsToken := w.Through("work").Browser, w.Token("sam@example.com")
+	sam := w.Through("work").Browser
+	samsToken := w.Token("sam@example.com")
 	idp.Says(Object{"sub": "bob-1", "email": "bob+x@example.com", "groups": []string{"ops"}})
 	w.Through("work").Expect(200)
 	bobsToken := w.Token("bob")
@@ -328,7 +352,8 @@ func TestBackChannelLogout(t *testing.T) {
 		standard := Object{"jti": rand.Text(), "events": Object{"http://schemas.openid.net/event/backchannel-logout": Object{}}}
 		return w.Browser().Post("/auth/work/logout", Form("logout_token", idp.Sign(With(standard, claims))))
 	}
-	laptop, phone := signIn("one"), signIn("two")
+	laptop := signIn("one")
+	phone := signIn("two")
 	for _, bad := range []Object{{"aud": "another"}, {"iss": "https://evil.test"}, {"events": nil}, {"nonce": "x"}} {
 		bad["sid"] = "one"
 		logout(bad).Expect(400)
@@ -362,7 +387,10 @@ func TestSignOutAtTheProviderToo(t *testing.T) {
 
 func TestProvidersSecondFactor(t *testing.T) {
 	idp := NewFakeProvider(t)
-	w := NewWorld(t, idp.As("work"), idp.As("trusted", func(p *forwardauth.Provider) { p.TrustSecondFactor, p.LinkByEmail = true, true }))
+	w := NewWorld(t, idp.As("work"), idp.As("trusted", func(p *forwardauth.Provider) {
+		p.TrustSecondFactor = true
+		p.LinkByEmail = true
+	}))
 	for amr, want := range map[string]string{"pwd": "A second factor is needed", "otp": "A second factor is needed", "pwd otp": "hello", "mfa": "hello"} {
 		idp.Says(Object{"amr": strings.Fields(amr)})
 		w.Through("work").Browser.Open(WikiURL+"/vault").Expect(200, want)

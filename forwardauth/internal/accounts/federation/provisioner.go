@@ -38,7 +38,14 @@ type Records interface {
 func NewProvisioning(env *core.Env, db *store.Store, records Records, log *audit.Log, limits *throttle.Limiter, providers connector.Providers) *Provisioning {
 	for _, p := range providers {
 		if p.SCIMToken != "" {
-			return &Provisioning{env, db, records, log, limits, providers}
+			return &Provisioning{
+				env:       env,
+				store:     db,
+				directory: records,
+				audit:     log,
+				limits:    limits,
+				providers: providers,
+			}
 		}
 	}
 	return nil
@@ -57,7 +64,7 @@ func (pg *Provisioning) Open(ctx context.Context, from netip.Addr, secret string
 	shown := token.Hash(secret)
 	for _, p := range pg.providers {
 		if p.SCIMToken != "" && token.Equal(shown, token.Hash(p.SCIMToken)) {
-			return &Provisioner{pg, p, audit.Actor{Name: "(SCIM from " + p.Name + ")", Address: from}}, nil
+			return &Provisioner{shared: pg, provider: p, actor: audit.Actor{Name: "(SCIM from " + p.Name + ")", Address: from}}, nil
 		}
 	}
 	// No app can have this name. A right token is too long to guess, and is never held up.

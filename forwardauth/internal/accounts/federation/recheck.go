@@ -38,7 +38,8 @@ func (acc *Accounts) Recheck(ctx context.Context, provider string) error {
 		var group sync.WaitGroup
 		workers := make(chan struct{}, recheckWorkers)
 		for _, link := range due {
-			if workers <- struct{}{}; ctx.Err() != nil {
+			workers <- struct{}{}
+			if ctx.Err() != nil {
 				break
 			}
 			group.Go(func() {
@@ -88,7 +89,7 @@ func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *
 	for i, one := range held {
 		group.Go(func() {
 			profile, renewed, err := p.Refresh(ctx, asked.Subject, one.Token)
-			answers[i] = answer{one, renewed, profile, err}
+			answers[i] = answer{asked: one, renewed: renewed, profile: profile, err: err}
 		})
 	}
 	group.Wait()
@@ -131,7 +132,8 @@ func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store
 			continue
 		}
 		a := answers[i]
-		switch one.Token = a.renewed; {
+		one.Token = a.renewed
+		switch {
 		case a.err == nil:
 			found.vouched, found.profile = true, cmp.Or(found.profile, a.profile)
 		case errors.Is(a.err, connector.ErrReplaced) && len(kept) > 0:
@@ -170,7 +172,8 @@ func (acc *Accounts) judge(tx *store.Tx, p *connector.Provider, link *store.Iden
 	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
 		return acc.withdraw(tx, link, user, store.NotConfirmedByProvider, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
-	switch err := tx.Identities().Save(link); {
+	err := tx.Identities().Save(link)
+	switch {
 	case err != nil:
 		return err
 	case found.failure != nil:

@@ -162,7 +162,8 @@ func awaited(r *store.Reader, p *connector.Provider, profile *connector.Profile)
 		if q == (store.ProvisionedQuery{}) {
 			continue
 		}
-		q.Provider, q.Limit = p.Name, maxNamesakes
+		q.Provider = p.Name
+		q.Limit = maxNamesakes
 		records, err := stillAwaited(r, q)
 		switch {
 		case err != nil:
@@ -207,7 +208,7 @@ func ownHandle(p *connector.Provider, profile *connector.Profile) string {
 }
 
 func refuseFirstLogin(p *connector.Provider, profile *connector.Profile, why error) error {
-	return Rejected{cmp.Or(profile.Email, accountName(p, profile)), refusal.New(http.StatusForbidden,
+	return Rejected{Name: cmp.Or(profile.Email, accountName(p, profile)), Why: refusal.New(http.StatusForbidden,
 		language.Phrase("%s has set up an account here, and it is not certain that it is yours. Ask an administrator."), p.Label).Because(why)}
 }
 
@@ -266,7 +267,8 @@ func unseenIdentifiers(p *connector.Provider, profile *connector.Profile, person
 // admin's, or that a rule names, goes only to a login that itself shows the name. Any other
 // takes the name that the login would have given it, so that the rules for that one hold.
 func (acc *Accounts) settleName(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, record *provisioned, user *store.User) error {
-	email, handle := ownedEmail(p, profile), ownHandle(p, profile)
+	email := ownedEmail(p, profile)
+	handle := ownHandle(p, profile)
 	if holdsAdmin(user) || len(acc.env.Snapshot().UsesOf(directory.UserName(user.Name))) > 0 {
 		shown := []string{email, handle, profile.Subject, p.Name + ":" + email, p.Name + ":" + handle, accountName(p, profile)}
 		if slices.ContainsFunc(shown, func(name string) bool {
@@ -313,7 +315,8 @@ func overProvisioned(p *connector.Provider, person *Person, edit directory.Edit)
 			return err
 		}
 		if email, _ := person.countedEmail(p); user.Email == "" && policy.Fold(before.Email) == policy.Fold(email) {
-			user.Email, user.Domain = before.Email, before.Domain
+			user.Email = before.Email
+			user.Domain = before.Domain
 		}
 		user.GivenName, user.FamilyName = cmp.Or(user.GivenName, before.GivenName), cmp.Or(user.FamilyName, before.FamilyName)
 		return nil

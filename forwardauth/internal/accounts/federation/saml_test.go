@@ -26,7 +26,8 @@ func withXMLAttribute(path, name, value string) func(*etree.Element) {
 func TestSAMLIsAProviderLikeTheOthers(t *testing.T) {
 	idp := NewFakeSAML(t)
 	w := NewWorld(t, idp.As("campus", Allow("group:staff"), func(p *forwardauth.Provider) {
-		p.DefaultRoles, p.Domains = []string{"reader"}, []string{"example.com"}
+		p.DefaultRoles = []string{"reader"}
+		p.Domains = []string{"example.com"}
 	}))
 	Equal(t, "fetches before a login", idp.Fetches(), 0)
 	b := w.Browser()
@@ -39,12 +40,14 @@ func TestSAMLIsAProviderLikeTheOthers(t *testing.T) {
 	idp.Attributes = attributes{"mail": {"sam@elsewhere.test"}, "groups": {"staff", "ops"}}
 	Equal(t, "outside its domains", idp.SignIn(w.Browser(), "campus").Browser.Me(), "sam@example.com||ops;staff|reader")
 
-	idp.NameID, idp.Attributes["mail"] = "other", []string{"alice@example.com"}
+	idp.NameID = "other"
+	idp.Attributes["mail"] = []string{"alice@example.com"}
 	idp.SignIn(w.Browser(), "campus").Expect(403, "exists already")
 
 	// Nobody can ask it, so all lasts until a login shows that the person has left.
 	apiToken := w.Token("sam@example.com")
-	idp.NameID, idp.Attributes = "sam-1", nil
+	idp.NameID = "sam-1"
+	idp.Attributes = nil
 	w.Advance(time.Hour)
 	w.API(apiToken, "GET /api/me", "").Expect(200)
 	idp.SignIn(w.Browser(), "campus").Expect(403, "may not sign in")
@@ -93,10 +96,16 @@ func TestSAMLAttributesInTheField(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			idp := NewFakeSAML(t)
-			if idp.NameID, idp.Attributes, idp.Before = "id", c.given, c.before; c.nameID != "" {
+			idp.NameID = "id"
+			idp.Attributes = c.given
+			idp.Before = c.before
+			if c.nameID != "" {
 				idp.NameID = c.nameID
 			}
-			w := NewWorld(t, idp.As("campus", func(p *forwardauth.Provider) { p.Claims, p.TrustEmail = c.claims, !c.distrust }))
+			w := NewWorld(t, idp.As("campus", func(p *forwardauth.Provider) {
+				p.Claims = c.claims
+				p.TrustEmail = !c.distrust
+			}))
 			page := idp.SignIn(w.Browser(), "campus")
 			if c.refused != "" {
 				Lacks(t, "the page", page.Expect(403, "could not be accepted").Text(), c.refused)
@@ -112,8 +121,11 @@ func TestSAMLResponseBelongsToOneBrowserAndProvider(t *testing.T) {
 	idp := NewFakeSAML(t)
 	w := NewWorld(t, idp.As("campus"), idp.As("twin"), NewFakeProvider(t).As("work"))
 	tables := []string{"sessions", "tickets", "throttles", "users"}
-	before, b, other := w.Rows(tables...), w.Browser(), w.Browser()
-	fields, others := idp.Begin(b, "/login/campus"), idp.Begin(other, "/login/campus")
+	before := w.Rows(tables...)
+	b := w.Browser()
+	other := w.Browser()
+	fields := idp.Begin(b, "/login/campus")
+	others := idp.Begin(other, "/login/campus")
 	response := fields.Get("SAMLResponse")
 
 	w.Browser().PostSAML("campus", fields).Expect(400, "another browser")
@@ -134,7 +146,8 @@ func TestSAMLResponseBelongsToOneBrowserAndProvider(t *testing.T) {
 func TestSAMLResponseIsGoodOnce(t *testing.T) {
 	idp := NewFakeSAML(t)
 	w := NewWorld(t, idp.As("campus"))
-	replicas, home := []*World{w, w.Replica()}, &url.URL{Scheme: "https", Host: "login.example.com"}
+	replicas := []*World{w, w.Replica()}
+	home := &url.URL{Scheme: "https", Host: "login.example.com"}
 	copyOf := func(b *Browser, at *World) *Browser {
 		thief := at.Browser()
 		thief.Jar.SetCookies(home, b.Jar.Cookies(home))
@@ -226,9 +239,13 @@ func TestSAMLCertificateRollover(t *testing.T) {
 }
 
 func TestSAMLMetadataInAFile(t *testing.T) {
-	idp, file := NewFakeSAML(t), filepath.Join(t.TempDir(), "idp.xml")
+	idp := NewFakeSAML(t)
+	file := filepath.Join(t.TempDir(), "idp.xml")
 	Must(t, os.WriteFile(file, []byte(SAMLMetadata(0)), 0o600))
-	w := NewWorld(t, idp.As("campus", func(p *forwardauth.Provider) { p.Metadata, p.TrustEmail = file, false }))
+	w := NewWorld(t, idp.As("campus", func(p *forwardauth.Provider) {
+		p.Metadata = file
+		p.TrustEmail = false
+	}))
 	idp.SignIn(w.Browser(), "campus").Expect(200)
 	Must(t, os.WriteFile(file, []byte(SAMLMetadata(1)), 0o600))
 	w.Advance(10 * time.Second)

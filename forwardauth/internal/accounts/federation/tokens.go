@@ -52,7 +52,8 @@ func (acc *Accounts) openTokens(link *store.Identity) []heldToken {
 // sealTokens puts in a link the tokens of sessions that live or are about to
 // begin, and one more: API tokens and passkeys outlast every session.
 func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []heldToken) (err error) {
-	if link.Tokens = ""; len(held) == 0 {
+	link.Tokens = ""
+	if len(held) == 0 {
 		return nil
 	}
 	var sessions []*store.Session
@@ -67,10 +68,11 @@ func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []he
 		inUse := acc.env.Now().Sub(one.At) < session.PendingLifetime ||
 			slices.ContainsFunc(sessions, func(session *store.Session) bool { return one.began(link, session) })
 		if len(kept) < maxHeldTokens && (inUse || !hasSpare) {
-			kept, hasSpare = append(kept, one), hasSpare || !inUse
+			kept = append(kept, one)
+			hasSpare = hasSpare || !inUse
 		}
 	}
-	link.Tokens, err = acc.sealer.Seal(tokensPurpose, sealedTokens{kept[0], kept[1:]})
+	link.Tokens, err = acc.sealer.Seal(tokensPurpose, sealedTokens{heldToken: kept[0], Earlier: kept[1:]})
 	return err
 }
 
@@ -87,7 +89,7 @@ func (acc *Accounts) addLogin(tx *store.Tx, p *connector.Provider, link *store.I
 	} else if fresh != nil {
 		// Spent twice, a token that rotates would look stolen.
 		held = slices.DeleteFunc(held, func(one heldToken) bool { return one.Token == *fresh })
-		held = slices.Insert(held, 0, heldToken{*fresh, login, acc.env.Now()})
+		held = slices.Insert(held, 0, heldToken{Token: *fresh, Login: login, At: acc.env.Now()})
 	}
 	if err := acc.sealTokens(tx.Reader, link, held); err != nil {
 		return err
@@ -99,5 +101,8 @@ func (acc *Accounts) addLogin(tx *store.Tx, p *connector.Provider, link *store.I
 func (acc *Accounts) vouch(p *connector.Provider, link *store.Identity) {
 	now := acc.env.Now()
 	link.Withdrawn = false
-	link.Issuer, link.VouchedAt, link.CheckedAt, link.DoubtAt = p.Origin(), now, now, time.Time{}
+	link.Issuer = p.Origin()
+	link.VouchedAt = now
+	link.CheckedAt = now
+	link.DoubtAt = time.Time{}
 }

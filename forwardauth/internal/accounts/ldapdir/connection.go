@@ -64,7 +64,10 @@ func (c *connection) within(ctx context.Context, requests func() error) error {
 }
 
 // hangUp closes the socket first, or the library could wait on a server that has stopped reading.
-func (c *connection) hangUp() { _, _ = c.socket.Close(), c.Close() }
+func (c *connection) hangUp() {
+	_ = c.socket.Close()
+	_ = c.Close()
+}
 
 type meteredSocket struct {
 	net.Conn

@@ -28,7 +28,7 @@ type groupWalk struct {
 }
 
 func (r *reader) groupsOf(person *Person) (names []string, err error) {
-	w := groupWalk{r, person.entry, map[string]bool{}, map[string]bool{}}
+	w := groupWalk{reader: r, person: person.entry, seen: map[string]bool{}, found: map[string]bool{}}
 	if r.hasOwnGroupSearch() {
 		var groups []*ldap.Entry
 		groups, err = w.all(fill(r.settings.GroupFilter, config.PersonDN, person.DN, config.PersonUsername, person.Username))
@@ -112,7 +112,8 @@ func (w groupWalk) memberOf() (reached []string) {
 	}
 	for _, dn := range w.person.GetEqualFoldAttributeValues("memberOf") {
 		if group, err := ldap.ParseDN(dn); err == nil && base.AncestorOfFold(group) && w.isNew(dn) {
-			if reached = append(reached, dn); w.settings.GroupFilter == "" {
+			reached = append(reached, dn)
+			if w.settings.GroupFilter == "" {
 				w.found[filedUnder(dn, w.names.GroupName)] = true
 			}
 		}

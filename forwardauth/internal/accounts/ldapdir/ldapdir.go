@@ -61,7 +61,8 @@ func (c *Client) Close() {
 
 // Find returns the person whom a typed name means, disabled or not, without their groups.
 func (c *Client) Find(ctx context.Context, name string) (person *Person, err error) {
-	if name = strings.TrimSpace(name); name == "" || plaintext.Check(name, maxTypedName) != nil {
+	name = strings.TrimSpace(name)
+	if name == "" || plaintext.Check(name, maxTypedName) != nil {
 		return nil, ErrUnknown
 	}
 	err = c.ask(ctx, func(r *reader) (err error) {

@@ -27,7 +27,8 @@ func (c *Client) tryPassword(ctx context.Context, person *Person, password strin
 		}
 		defer conn.hangUp()
 		// Once sent, a password goes to no second server, where it would count as a second guess.
-		if verdict = conn.within(ctx, func() error { return judgeBind(conn.SimpleBind(request)) }); !isAnswer(verdict) {
+		verdict = conn.within(ctx, func() error { return judgeBind(conn.SimpleBind(request)) })
+		if !isAnswer(verdict) {
 			verdict = fmt.Errorf("%w: %s: %w", ErrUnavailable, s.URL, verdict)
 		}
 		return nil

@@ -99,7 +99,8 @@ func (r *reader) seesAnything() error {
 }
 
 func (r *reader) onePerson(filter string) (*Person, error) {
-	switch entries, more, err := r.searchPeople(filter, 1); {
+	entries, more, err := r.searchPeople(filter, 1)
+	switch {
 	case err != nil:
 		return nil, err
 	case more:

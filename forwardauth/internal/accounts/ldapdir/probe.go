@@ -38,7 +38,8 @@ func (c *Client) Probe(ctx context.Context) []Report {
 				reports[i], err = r.sample()
 				return err
 			})
-			reports[i].Server, reports[i].Err = s.LDAPServer, err
+			reports[i].Server = s.LDAPServer
+			reports[i].Err = err
 		})
 	}
 	all.Wait()

@@ -87,7 +87,8 @@ func (s *server) resting() error {
 func (s *server) setRest(failure error) {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	s.failure, s.restUntil = failure, time.Now().Add(rest)
+	s.failure = failure
+	s.restUntil = time.Now().Add(rest)
 }
 
 func (s *server) ask(ctx context.Context, question func(*reader) error) error {
@@ -121,7 +122,8 @@ func (s *server) takeIdle() *reader {
 	for len(s.idle) > 0 {
 		last := len(s.idle) - 1
 		r := s.idle[last]
-		if s.idle = slices.Delete(s.idle, last, last+1); r.expiry.Stop() {
+		s.idle = slices.Delete(s.idle, last, last+1)
+		if r.expiry.Stop() {
 			return r
 		}
 	}

@@ -68,7 +68,8 @@ func TestAnOutageAndARestart(t *testing.T) {
 }
 
 func TestTheFallbackIsForFailuresOnly(t *testing.T) {
-	first, second := slapd(t), ldaptest.Slapd(t)
+	first := slapd(t)
+	second := ldaptest.Slapd(t)
 	first.AddUser("sam", "the newer password")
 	sam := second.AddUser("sam", secret)
 	second.AddUser("removed", secret)
@@ -83,7 +84,8 @@ func TestTheFallbackIsForFailuresOnly(t *testing.T) {
 }
 
 func TestAServerThatHangsIsGivenARest(t *testing.T) {
-	first, second := slapd(t), ldaptest.Slapd(t)
+	first := slapd(t)
+	second := ldaptest.Slapd(t)
 	first.AddUser("kim", secret)
 	second.AddUser("sam", secret)
 	c := clientOf(t, first.Server, config.Directory{URL: first.URL, FallbackURL: second.URL, Timeout: config.Duration(2 * time.Second)})
@@ -148,7 +150,8 @@ func answering(reply []byte, later chan<- []byte) func(net.Conn) {
 }
 
 func TestEveryStepHasATimeOut(t *testing.T) {
-	address, brief := listen(t, silent), config.Duration(50*time.Millisecond)
+	address := listen(t, silent)
+	brief := config.Duration(50 * time.Millisecond)
 	agreesToTLS := listen(t, answering([]byte("\x30\x0c\x02\x01\x01\x78\x07\x0a\x01\x00\x04\x00\x04\x00"), make(chan []byte, 1)))
 	for _, settings := range []config.Directory{
 		{URL: "ldap://" + address}, {URL: "ldaps://" + address}, {URL: "ldap://" + address, StartTLS: true}, {URL: "ldap://" + agreesToTLS, StartTLS: true},

@@ -39,7 +39,7 @@ func clientOf(t *testing.T, s *ldaptest.Server, d config.Directory) tester {
 	}
 	c := New(&d, authorities)
 	t.Cleanup(c.Close)
-	return tester{c, t}
+	return tester{Client: c, t: t}
 }
 
 func (c tester) login(name, password string) (*Person, error) {
@@ -80,7 +80,8 @@ func (c tester) inGroups(name, want string) {
 }
 
 func same[T comparable](t *testing.T, what string, got, want T) {
-	if t.Helper(); got != want {
+	t.Helper()
+	if got != want {
 		t.Errorf("%s: got %v; want %v", what, got, want)
 	}
 }
@@ -101,7 +102,8 @@ func TestALoginAtTheDefaults(t *testing.T) {
 	c.refuses("postern", ldaptest.BindPassword, ErrUnknown)
 	same(t, "connections of the service account", s.Binds(ldaptest.BindDN), 1)
 
-	c.settings.BindDN, c.settings.BindPassword = "", ""
+	c.settings.BindDN = ""
+	c.settings.BindPassword = ""
 	c.Close()
 	c.admits("sam")
 	same(t, "the same after an anonymous search", s.Binds(ldaptest.BindDN), 1)
@@ -143,7 +145,8 @@ func TestNamesAreOnlyText(t *testing.T) {
 
 func TestANameThatTwoAnswerToIsRefused(t *testing.T) {
 	s := slapd(t)
-	sam, kim := s.AddUser("sam", secret), s.AddUser("kim", secret)
+	sam := s.AddUser("sam", secret)
+	kim := s.AddUser("kim", secret)
 	c := clientOf(t, s.Server, config.Directory{})
 	s.Set(kim, "mail", "sam", "sam@example.com")
 	same(t, "DN", c.admits("sam").DN, sam)
@@ -197,7 +200,8 @@ func TestWaysToDisableSomeone(t *testing.T) {
 		dn := s.AddUser(name, secret)
 		id := c.admits(name).ID
 		s.Set(dn, one.attribute, one.value)
-		if c.rechecks(id, one.want); one.want != nil {
+		c.rechecks(id, one.want)
+		if one.want != nil {
 			c.refuses(name, secret, one.want)
 			same(t, "binds", s.Binds(dn), 1)
 		}
@@ -254,7 +258,8 @@ func TestOwnFiltersAndAttributes(t *testing.T) {
 
 func TestKindsOfGroup(t *testing.T) {
 	s := slapd(t)
-	sam, kim := s.AddUser("sam", secret), s.AddUser("kim", secret)
+	sam := s.AddUser("sam", secret)
+	kim := s.AddUser("kim", secret)
 	staff := s.AddGroup("staff", s.AddGroup("ops", sam), ldaptest.GroupDN("all"))
 	s.AddGroup("all", staff) // a cycle
 	s.AddGroup("others", kim)

@@ -65,7 +65,8 @@ func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove fun
 }
 
 func (s *Service) saveFactor(tx *store.Tx, v Visitor, user *store.User, factor *store.Factor) error {
-	factor.UserID, factor.CreatedAt = user.ID, s.env.Now()
+	factor.UserID = user.ID
+	factor.CreatedAt = s.env.Now()
 	if err := tx.Factors().Save(factor); err != nil {
 		return err
 	}

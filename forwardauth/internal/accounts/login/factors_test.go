@@ -104,7 +104,8 @@ func TestGrantsStayAsWeakAsTheyWereMade(t *testing.T) {
 func TestHalfALoginOpensNothing(t *testing.T) {
 	w := NewWorld(t, SharedDomain)
 	app, _ := w.SignedIn("bob").AddTOTP()
-	sessions, page := w.Rows("sessions"), w.HalfSignedIn()
+	sessions := w.Rows("sessions")
+	page := w.HalfSignedIn()
 	b := page.Browser
 	loginToken, address := w.BeginAuth()
 	for _, target := range []string{WikiURL, OtherURL, AuthURL(), address, "/account", "/account/totp"} {
@@ -154,7 +155,9 @@ func TestStepUp(t *testing.T) {
 		c.Apps[0].SecondFactor = true
 		c.Sites[0].Paths = append(c.Sites[0].Paths, forwardauth.Path{Prefix: "/hooks", SecondFactor: true, TokensSkipSecondFactor: true})
 	})
-	b, forApp, forService := w.OnWiki("bob"), w.SignedIn("bob"), w.SignedIn("bob")
+	b := w.OnWiki("bob")
+	forApp := w.SignedIn("bob")
+	forService := w.SignedIn("bob")
 	stolen := []string{"Cookie", "__Host-postern_site=" + b.Cookie(WikiURL, "postern_site") + "; __Host-postern_login=" + b.Cookie(LoginURL, "postern_login")}
 	b.Fetch(WikiURL + "/vault").Expect(401)
 	page := b.Open(WikiURL+"/vault?a=1").Expect(200, "A second factor is needed").Click("Add an authenticator app")

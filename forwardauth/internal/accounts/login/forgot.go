@@ -31,7 +31,8 @@ func (s *Service) CanReset() bool { return s.notices.CanWrite() && s.env.Setting
 // Forgot mails a link to the user with a name or an email, if there is one who may
 // have it. Neither its answer nor the time that it takes tells whether there is.
 func (s *Service) Forgot(ctx context.Context, v Visitor, typed string) error {
-	if typed = strings.TrimSpace(typed); !s.CanReset() || typed == "" || len(typed) > policy.MaxUserName {
+	typed = strings.TrimSpace(typed)
+	if !s.CanReset() || typed == "" || len(typed) > policy.MaxUserName {
 		return refusal.Invalid("Give your user name or your email address.")
 	}
 	evenly := time.After(refusalTime)

@@ -123,7 +123,8 @@ func TestForgotTellsNobodyWhoExists(t *testing.T) {
 	w, _ := mailingWorld(t, idp.As("work"))
 	federated := w.Through("work").Browser.Fetch("/api/me").Field("name")
 	w.Administer(`200 POST /api/users/guest {"email":"twice@example.com"}`, `200 POST /api/users/mallory {"email":"twice@example.com"}`)
-	b, want := w.Browser(), forget(w.From("203.0.113.1"), "nobody").Expect(200).Content
+	b := w.Browser()
+	want := forget(w.From("203.0.113.1"), "nobody").Expect(200).Content
 	for _, name := range []string{federated, "guest", "twice@example.com", "bob", "bob", "bob", "bob", "nobody", "nobody", "nobody"} {
 		Equal(t, "the answer for "+name, forget(b, name).Expect(200).Content, want)
 	}

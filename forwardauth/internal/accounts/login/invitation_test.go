@@ -30,8 +30,11 @@ func TestAnInvitedPersonChoosesAPassword(t *testing.T) {
 
 func TestAnAccountWithOnlyAPasskey(t *testing.T) {
 	w, _ := mailingWorld(t)
-	link, key, b := inviteKim(w), NewSecurityKey(), w.Browser()
-	form, noPIN := b.Open(link), NewSecurityKey()
+	link := inviteKim(w)
+	key := NewSecurityKey()
+	b := w.Browser()
+	form := b.Open(link)
+	noPIN := NewSecurityKey()
 	noPIN.NoPIN = true
 	form.Submit("Create a passkey", noPIN.Respond(b, "invitation "+tokenOf(link))...).Expect(401)
 	form.Submit("Create a passkey", key.Respond(b, "invitation "+tokenOf(link))...).Expect(200, "Your sites")
@@ -54,7 +57,10 @@ func TestAnAccountWithOnlyAPasskey(t *testing.T) {
 
 func TestAnInvitedPersonChoosesAProvider(t *testing.T) {
 	idp := NewFakeProvider(t)
-	w, _ := mailingWorld(t, idp.As("work", func(p *forwardauth.Provider) { p.Label, p.Allow = "Work", []string{"domain:example.com"} }))
+	w, _ := mailingWorld(t, idp.As("work", func(p *forwardauth.Provider) {
+		p.Label = "Work"
+		p.Allow = []string{"domain:example.com"}
+	}))
 	w.Through("work").Expect(200)
 	link := inviteKim(w)
 	w.Browser().Open(link).Submit("Continue with Work").Expect(409, "has an account here already")
@@ -81,7 +87,8 @@ func TestWhatEndsAnInvitation(t *testing.T) {
 			t.Parallel()
 			w := NewWorld(t)
 			form := w.Browser().Open(inviteKim(w)).Expect(200)
-			if w.Administer(calls...); calls == nil {
+			w.Administer(calls...)
+			if calls == nil {
 				w.Advance(7 * 24 * time.Hour)
 			}
 			form.Submit("Set it and sign in", "password", freshPassword).Expect(404)

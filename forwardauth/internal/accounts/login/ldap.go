@@ -47,11 +47,13 @@ func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess str
 	if !s.env.Settings.HasDirectory() {
 		return s.checkPasswordThen(ctx, v, name, guess, local)
 	}
-	if name = strings.TrimSpace(name); len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
+	name = strings.TrimSpace(name)
+	if len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
 		return Result{}, errWrongPassword
 	}
 	evenly := time.After(refusalTime)
-	switch named, isLocal, lookErr := s.lookUp(s.store.Read(ctx), name); {
+	named, isLocal, lookErr := s.lookUp(s.store.Read(ctx), name)
+	switch {
 	case lookErr != nil:
 		return Result{}, lookErr
 	case isLocal:
@@ -159,7 +161,8 @@ func verdict(ctx context.Context, who federation.Claimant, guess string) (profil
 	if who.Entry == nil {
 		return nil, errWrongPassword.Because(who.Why), nil
 	}
-	switch profile, err = who.Entry.Authenticate(ctx, guess); {
+	profile, err = who.Entry.Authenticate(ctx, guess)
+	switch {
 	case errors.Is(err, ldapdir.ErrWrongPassword), errors.Is(err, ldapdir.ErrDisabled), errors.Is(err, ldapdir.ErrUnknown), errors.Is(err, ldapdir.ErrAmbiguous):
 		return nil, errWrongPassword.Because(err), nil
 	case errors.Is(err, ldapdir.ErrPasswordExpired):
@@ -178,7 +181,8 @@ var turns sync.Map
 func awaitTurn(ctx context.Context, entry *connector.Entry) (done func(), err error) {
 	ctx, cancel := context.WithTimeout(ctx, maxTurnWait)
 	defer cancel()
-	key, mine := entryKey(entry), make(chan struct{})
+	key := entryKey(entry)
+	mine := make(chan struct{})
 	for {
 		theirs, taken := turns.LoadOrStore(key, mine)
 		if !taken {

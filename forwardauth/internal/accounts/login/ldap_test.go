@@ -152,7 +152,8 @@ func TestBurstOfGuessesDoesNotReachTheDirectory(t *testing.T) {
 
 func TestDirectoryLoginIsAskedForItsSecondFactor(t *testing.T) {
 	w, _ := withDirectory(t)
-	b, key := w.AsPerson("sam").Browser, NewSecurityKey()
+	b := w.AsPerson("sam").Browser
+	key := NewSecurityKey()
 	app, _ := b.AddTOTP()
 	key.Enrol(b).Expect(200)
 

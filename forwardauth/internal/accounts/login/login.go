@@ -56,7 +56,20 @@ type Users interface {
 func New(env *core.Env, db *store.Store, sealer keys.Sealer, starter *session.Starter, sessions *session.Manager, users Users,
 	log *audit.Log, limits *throttle.Limiter, codes *onetime.Codes, passkeys *passkey.Ceremonies, accounts *federation.Accounts, notices *notify.Notices,
 ) *Service {
-	return &Service{env, db, sealer, starter, sessions, users, log, limits, codes, passkeys, accounts, notices}
+	return &Service{
+		env:        env,
+		store:      db,
+		sealer:     sealer,
+		starter:    starter,
+		sessions:   sessions,
+		directory:  users,
+		audit:      log,
+		limits:     limits,
+		codes:      codes,
+		passkeys:   passkeys,
+		federation: accounts,
+		notices:    notices,
+	}
 }
 
 // Visitor is whoever presents a credential, and the cookies that they came with.
@@ -92,7 +105,8 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 	if err != nil {
 		return Result{}, err
 	}
-	if proof.UserID = user.ID; len(factors) > 0 && !proof.SecondFactor {
+	proof.UserID = user.ID
+	if len(factors) > 0 && !proof.SecondFactor {
 		pending := token.Random()
 		return Result{Pending: pending}, session.PendingLogins.Put(tx, pending, user.ID, proof, s.env.Now().Add(session.PendingLifetime))
 	}
@@ -136,7 +150,8 @@ func (s *Service) attempt(ctx context.Context, method string, scope store.Scope,
 
 func (s *Service) count(method string, err error) {
 	outcome := "ok"
-	switch refused := refusal.As(err); {
+	refused := refusal.As(err)
+	switch {
 	case refused != nil && refused.Status == http.StatusTooManyRequests:
 		outcome = "throttled"
 	case refused != nil:
@@ -174,7 +189,8 @@ func (s *Service) secondStep(tx *store.Tx, v Visitor, user *store.User, pending 
 		if err != nil {
 			return Result{}, err
 		}
-		proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, method), true
+		proof.Methods = session.WithSecondFactor(proof.Methods, method)
+		proof.SecondFactor = true
 		return s.admit(tx, v, user, proof)
 	}
 	if result.Login, result.Cookie, err = s.starter.Strengthen(tx, v.Login.ID, method); errors.Is(err, session.ErrEnded) {

@@ -69,9 +69,11 @@ func TestAnInvitationEndsWhenAProviderClaimsTheAccount(t *testing.T) {
 }
 
 func TestAPasskeyDoesNotOutliveAProviderThatLinkedByEmail(t *testing.T) {
-	idp, key := NewFakeProvider(t), NewSecurityKey()
+	idp := NewFakeProvider(t)
+	key := NewSecurityKey()
 	w, _ := mailingWorld(t, idp.As("work", linksByEmail, func(p *forwardauth.Provider) { p.Recheck = -1 }))
-	link, b := inviteKim(w), w.Browser()
+	link := inviteKim(w)
+	b := w.Browser()
 	b.Open(link).Submit("Create a passkey", key.Respond(b, "invitation "+tokenOf(link))...).Expect(200, "Your sites")
 	idp.Says(Object{"email": "kim@example.com"})
 	page := w.Through("work")
@@ -80,7 +82,8 @@ func TestAPasskeyDoesNotOutliveAProviderThatLinkedByEmail(t *testing.T) {
 }
 
 func TestOnlyAccountsWithAPasswordAreReset(t *testing.T) {
-	d, saml := NewFakeDirectory(t), NewFakeSAML(t)
+	d := NewFakeDirectory(t)
+	saml := NewFakeSAML(t)
 	d.Add("dee")
 	w, box := mailingWorld(t, d.As("corp"), saml.As("school"), NewFakeProvider(t).As("work", Provisions))
 	w.SCIM("work").AddUser("sent@example.com", "emails", []Object{{"value": "sent@example.com"}})
@@ -96,7 +99,8 @@ func TestOnlyAccountsWithAPasswordAreReset(t *testing.T) {
 
 func TestAResetEndsOfflineGrantsAndNoAPIToken(t *testing.T) {
 	w, box := mailingWorld(t, func(c *forwardauth.Config) { c.Apps[0].Offline = forwardauth.Duration(time.Hour) })
-	offline, apiToken := w.SignedIn("bob").OAuthTokens("openid offline_access").Expect(200, "offline_access"), w.Token("bob")
+	offline := w.SignedIn("bob").OAuthTokens("openid offline_access").Expect(200, "offline_access")
+	apiToken := w.Token("bob")
 	forget(w.Browser(), "bob")
 	w.Browser().Open(box.Await(bobsEmail, "Choose").Link()).Submit("Set it and sign in", "password", freshPassword).Expect(200, "Your sites")
 	w.Refresh(offline.Field("refresh_token")).Expect(400)

@@ -11,7 +11,8 @@ import (
 
 func TestPasskeyRefusals(t *testing.T) {
 	w := NewWorld(t)
-	key, guests := NewSecurityKey(), NewSecurityKey()
+	key := NewSecurityKey()
+	guests := NewSecurityKey()
 	key.Enrol(w.SignedIn("bob")).Expect(200, "recovery codes")
 	guests.Enrol(w.SignedIn("guest")).Expect(200)
 	key.SignIn(w).Expect(200, "hello bob")

@@ -48,7 +48,8 @@ func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code s
 			err = refusal.New(http.StatusUnauthorized, `This account has a second factor. Send a one-time code as "code".`)
 		case len(factors) > 0:
 			err = s.spendCode(tx, v, user, code)
-			proof.Methods, proof.SecondFactor = session.WithSecondFactor(proof.Methods, codeMethod), true
+			proof.Methods = session.WithSecondFactor(proof.Methods, codeMethod)
+			proof.SecondFactor = true
 		}
 		if err != nil {
 			return Result{}, err
@@ -108,8 +109,11 @@ func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess 
 			s.count("password", err)
 			return "", err
 		}
-		if checked, scope = (&store.User{Name: unknownUser}), store.OfTopic("name "+policy.Fold(name)); user != nil {
-			checked, scope = user, store.OfUser(user.ID)
+		checked = (&store.User{Name: unknownUser})
+		scope = store.OfTopic("name " + policy.Fold(name))
+		if user != nil {
+			checked = user
+			scope = store.OfUser(user.ID)
 		}
 		return checked.PasswordHash, nil
 	}

@@ -18,7 +18,8 @@ import (
 func TestUnknownUserGetsTheSameAnswers(t *testing.T) {
 	w := NewWorld(t)
 	for i, status := range []int{401, 401, 401, 401, 401, 429} {
-		known, unknown := w.From("192.0.2.1").Guess("bob", "wrong").Expect(status), w.From("192.0.2.2").Guess("b0b", "wrong").Expect(status)
+		known := w.From("192.0.2.1").Guess("bob", "wrong").Expect(status)
+		unknown := w.From("192.0.2.2").Guess("b0b", "wrong").Expect(status)
 		Equal(t, fmt.Sprint("answer ", i), strings.ReplaceAll(unknown.Content, "b0b", "bob"), known.Content)
 		Equal(t, "Retry-After", unknown.Header.Get("Retry-After"), known.Header.Get("Retry-After"))
 	}
@@ -77,7 +78,8 @@ func TestParallelGuessesAreCounted(t *testing.T) {
 			}
 		})
 	}
-	if group.Wait(); judged.Load() != 5 {
+	group.Wait()
+	if judged.Load() != 5 {
 		t.Errorf("%d guesses were judged", judged.Load())
 	}
 }
@@ -138,7 +140,9 @@ func TestPasswordLink(t *testing.T) {
 	makeLink := func() string {
 		return admin.Open("/admin/users/bob").Submit("Make a link").Expect(200).Find(`<code>(https://\S+)</code>`)
 	}
-	replaced, link, before := makeLink(), makeLink(), w.OnWiki("bob")
+	replaced := makeLink()
+	link := makeLink()
+	before := w.OnWiki("bob")
 	w.Browser().Open(replaced).Expect(404)
 	w.Browser().Open(link).Expect(200) // a mail scanner's visit spends nothing
 	w.Browser().Open(link).Submit("Set it", "password", "chosen by bob").Expect(200, "Your sites", "bob")

@@ -91,9 +91,10 @@ func (s *Service) allowGuess(r *store.Reader, v Visitor, whole store.Bucket, nam
 // recognise follows a whole login only: a right password must not buy more
 // guesses at the second factor.
 func (s *Service) recognise(tx *store.Tx, v Visitor, user *store.User) (cookie string, err error) {
-	pair, expires := pairBucket(v, passwordTag(user)), s.env.Now().Add(DeviceLifetime)
+	pair := pairBucket(v, passwordTag(user))
+	expires := s.env.Now().Add(DeviceLifetime)
 	if err := errors.Join(tx.Throttles().Refill(pair), knownAddresses.Put(tx, pair.Name, user.ID, struct{}{}, expires)); err != nil {
 		return "", err
 	}
-	return s.sealer.Seal(DevicePurpose, device{token.Random(), passwordTag(user), expires.Unix()})
+	return s.sealer.Seal(DevicePurpose, device{ID: token.Random(), Password: passwordTag(user), Expires: expires.Unix()})
 }

@@ -22,9 +22,9 @@ type Letter struct{ Subject, Text string }
 
 // Letters that tell a person of a change which they may not have made.
 var (
-	PasswordChanged = Letter{language.Phrase("A new password was set"), changed}
-	FactorsChanged  = Letter{language.Phrase("Your passkeys or codes were changed"), changed}
-	EmailChanged    = Letter{language.Phrase("Your email address was changed"), changed}
+	PasswordChanged = Letter{Subject: language.Phrase("A new password was set"), Text: changed}
+	FactorsChanged  = Letter{Subject: language.Phrase("Your passkeys or codes were changed"), Text: changed}
+	EmailChanged    = Letter{Subject: language.Phrase("Your email address was changed"), Text: changed}
 
 	changed = language.Phrase("This happened to your account, %s. If you did not expect it, tell an administrator at once.")
 )
@@ -55,9 +55,11 @@ func (n *Notices) Alert(tx *store.Tx, user *store.User, in language.Language, le
 	}
 	// A thief's browser could ask for a language that the owner cannot read.
 	usual := n.env.Settings.LanguageFor("")
-	subject, text := usual.Text(letter.Subject), usual.Say(letter.Text, user.Name)
+	subject := usual.Text(letter.Subject)
+	text := usual.Say(letter.Text, user.Name)
 	if in != "" && in != usual {
-		subject, text = in.Text(letter.Subject)+" / "+subject, in.Say(letter.Text, user.Name)+"\n\n"+text
+		subject = in.Text(letter.Subject) + " / " + subject
+		text = in.Say(letter.Text, user.Name) + "\n\n" + text
 	}
 	return n.write(tx, user.Email, subject, text, n.env.Settings.URL+"/account")
 }
@@ -67,7 +69,7 @@ func (n *Notices) write(tx *store.Tx, to, subject, text, link string) error {
 		return nil
 	}
 	settings := n.env.Settings
-	sealed, err := n.sealer.Seal(LetterPurpose, envelope{to, settings.Name() + ": " + subject, strings.TrimSpace(text+"\n\n"+link+"\n\n"+settings.Brand.Help) + "\n"})
+	sealed, err := n.sealer.Seal(LetterPurpose, envelope{To: to, Subject: settings.Name() + ": " + subject, Text: strings.TrimSpace(text+"\n\n"+link+"\n\n"+settings.Brand.Help) + "\n"})
 	if err != nil {
 		return err
 	}

@@ -113,7 +113,7 @@ func deliver(ctx context.Context, server *config.SMTP, ownHost string, messages 
 			return nil, err
 		}
 		context.AfterFunc(ctx, func() { _ = raw.Close() })
-		connection := limitedConn{raw, io.LimitReader(raw, outbound.MaxBody)}
+		connection := limitedConn{Conn: raw, reader: io.LimitReader(raw, outbound.MaxBody)}
 		if server.TLS == "implicit" {
 			return tls.Client(connection, secure), nil
 		}

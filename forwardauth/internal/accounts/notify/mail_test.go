@@ -36,8 +36,12 @@ func serveLogin(listener net.Listener, mode string) string {
 		return err.Error()
 	}
 	defer func() { _ = connection.Close() }()
-	channel, text := "in clear", textproto.NewConn(connection)
-	encrypt := func() { channel, text = "encrypted", textproto.NewConn(tls.Server(connection, serverTLS)) }
+	channel := "in clear"
+	text := textproto.NewConn(connection)
+	encrypt := func() {
+		channel = "encrypted"
+		text = textproto.NewConn(tls.Server(connection, serverTLS))
+	}
 	if mode == "implicit" {
 		encrypt()
 	}
@@ -48,7 +52,8 @@ func serveLogin(listener net.Listener, mode string) string {
 		case err != nil:
 			return ""
 		case strings.HasPrefix(line, "EHLO"):
-			if _ = text.PrintfLine("250-hello"); mode == "starttls" {
+			_ = text.PrintfLine("250-hello")
+			if mode == "starttls" {
 				_ = text.PrintfLine("250-STARTTLS")
 			}
 			_ = text.PrintfLine("250 AUTH PLAIN")

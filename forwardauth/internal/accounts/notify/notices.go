@@ -23,7 +23,9 @@ type Notices struct {
 }
 
 // NewNotices returns the queue. The sealer must be for [LetterPurpose].
-func NewNotices(env *core.Env, sealer keys.Sealer) *Notices { return &Notices{env, sealer} }
+func NewNotices(env *core.Env, sealer keys.Sealer) *Notices {
+	return &Notices{env: env, sealer: sealer}
+}
 
 // Post queues a notice, if there is anywhere to send it.
 func (n *Notices) Post(tx *store.Tx, notice Notice) error {

@@ -67,7 +67,8 @@ func (s *Sender) Drain(ctx context.Context) error {
 		s.inFlight.Add(1)
 		s.sending.Go(func() {
 			defer s.inFlight.Add(-1)
-			send, result := s.tellAdmins, "ok"
+			send := s.tellAdmins
+			result := "ok"
 			switch message.Kind {
 			case session.LogoutMessage:
 				send = s.tellApp
@@ -92,7 +93,8 @@ func (s *Sender) tellApp(ctx context.Context, body []byte) error {
 	if err := json.Unmarshal(body, &notice); err != nil {
 		return err
 	}
-	app, write := s.env.Snapshot().App(notice.App), s.logouts[notice.Kind]
+	app := s.env.Snapshot().App(notice.App)
+	write := s.logouts[notice.Kind]
 	if app == nil || app.LogoutURL == "" || write == nil {
 		return nil
 	}
@@ -145,7 +147,8 @@ func (s *Sender) post(ctx context.Context, address, mediaType string, body []byt
 	if err != nil {
 		return outbound.WithoutURL(err)
 	}
-	if _ = response.Body.Close(); response.StatusCode >= http.StatusMultipleChoices {
+	_ = response.Body.Close()
+	if response.StatusCode >= http.StatusMultipleChoices {
 		return fmt.Errorf("status %d", response.StatusCode)
 	}
 	return nil

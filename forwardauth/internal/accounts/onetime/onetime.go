@@ -42,7 +42,7 @@ type Codes struct {
 
 // New returns Codes.
 func New(env *core.Env, db *store.Store, vault func() *token.Vault, log *audit.Log) *Codes {
-	return &Codes{env, db, vault, log}
+	return &Codes{env: env, store: db, vault: vault, audit: log}
 }
 
 // Spend accepts one of a user's codes, once.
@@ -57,7 +57,8 @@ func (c *Codes) Spend(tx *store.Tx, by audit.Actor, user *store.User, code strin
 			return false, err
 		}
 		if step := c.matchingStep(secret, code); step > factor.LastStep {
-			factor.LastStep, factor.UsedAt = step, c.env.Now()
+			factor.LastStep = step
+			factor.UsedAt = c.env.Now()
 			return true, tx.Factors().Save(factor)
 		}
 	}
@@ -93,7 +94,8 @@ func (c *Codes) Begin(ctx context.Context, login *session.Login) (key *otp.Key, 
 			return err
 		}
 		// A colon would end the issuer in the key's label.
-		issuer, account := strings.ReplaceAll(cmp.Or(c.env.Settings.Brand.Name, c.env.Settings.Host), ":", "."), strings.ReplaceAll(login.User.Name, ":", " ")
+		issuer := strings.ReplaceAll(cmp.Or(c.env.Settings.Brand.Name, c.env.Settings.Host), ":", ".")
+		account := strings.ReplaceAll(login.User.Name, ":", " ")
 		if key, err = totp.Generate(totp.GenerateOpts{Issuer: issuer, AccountName: account}); err != nil {
 			return err
 		}

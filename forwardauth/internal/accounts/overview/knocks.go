@@ -30,7 +30,7 @@ func (b *Book) unmended(r *store.Reader, all []*store.Tally) (knocks []Knock, er
 		switch t.Kind {
 		case rejections.Unlisted:
 			if b.env.Snapshot().FindHost(t.Name) == nil {
-				knocks = append(knocks, Knock{t, fmt.Sprintf("%s came to %s, which no site lists", t.Who, t.Name), "Add the site", "/admin/sites?host=" + url.QueryEscape(t.Name)})
+				knocks = append(knocks, Knock{Tally: t, Text: fmt.Sprintf("%s came to %s, which no site lists", t.Who, t.Name), Action: "Add the site", Path: "/admin/sites?host=" + url.QueryEscape(t.Name)})
 			}
 		case rejections.TurnedAway:
 			users, err := r.Users().ByEmail(t.Name)
@@ -40,7 +40,7 @@ func (b *Book) unmended(r *store.Reader, all []*store.Tally) (knocks []Knock, er
 			name, domain, _ := strings.Cut(t.Name, "@")
 			text := fmt.Sprintf(`%s was turned away by the "allow" of the provider %s, which domain:%s would change`, t.Name, t.Who, domain)
 			if len(users) == 0 {
-				knocks = append(knocks, Knock{t, text, "Invite them", "/admin/invite?" + url.Values{"name": {name}, "email": {t.Name}}.Encode()})
+				knocks = append(knocks, Knock{Tally: t, Text: text, Action: "Invite them", Path: "/admin/invite?" + url.Values{"name": {name}, "email": {t.Name}}.Encode()})
 			}
 		}
 	}
@@ -60,7 +60,8 @@ func (b *Book) tell(tx *store.Tx, all []*store.Tally) (waiting bool, err error) 
 	base := b.env.Settings.URL
 	notice := notify.Notice{Event: "access.knock", Text: knocks[0].Text, URL: base + knocks[0].Path}
 	if len(knocks) > 1 {
-		notice.Text, notice.URL = fmt.Sprintf("%d refusals that you could mend", len(knocks)), base+"/admin"
+		notice.Text = fmt.Sprintf("%d refusals that you could mend", len(knocks))
+		notice.URL = base + "/admin"
 		for _, k := range knocks[:min(len(knocks), maxTold)] {
 			notice.Text += "\n" + k.Text + ": " + base + k.Path
 		}

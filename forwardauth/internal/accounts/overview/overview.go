@@ -59,7 +59,8 @@ func (b *Book) counters() map[string]int64 {
 func (b *Book) Flush(ctx context.Context) error {
 	b.flushing.Lock()
 	defer b.flushing.Unlock()
-	now, counted := b.env.Now().UTC(), b.counters()
+	now := b.env.Now().UTC()
+	counted := b.counters()
 	var news []store.Tally
 	for kind, count := range counted {
 		if count > b.written[kind] {
@@ -94,7 +95,8 @@ func add(tx *store.Tx, news []store.Tally) ([]*store.Tally, error) {
 	}
 	for _, more := range news {
 		if i := slices.IndexFunc(all, func(t *store.Tally) bool { return t.Kind == more.Kind && t.Name == more.Name }); i >= 0 {
-			more.Times, more.Untold = more.Times+all[i].Times, all[i].Untold
+			more.Times = more.Times + all[i].Times
+			more.Untold = all[i].Untold
 			all[i] = &more
 		} else if kept[more.Kind]++; kept[more.Kind] <= rejections.Limit {
 			all = append(all, &more)
@@ -128,7 +130,7 @@ func (b *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
 	for i := range days {
 		date := b.env.Now().UTC().AddDate(0, 0, i+1-Days)
 		name := date.Format(time.DateOnly)
-		days[i] = Day{date, times[[2]string{accepted, name}], times[[2]string{refused, name}], times[[2]string{denied, name}]}
+		days[i] = Day{Date: date, Accepted: times[[2]string{accepted, name}], Refused: times[[2]string{refused, name}], Denied: times[[2]string{denied, name}]}
 	}
 	knocks, err := b.unmended(r, all)
 	return days, knocks, err

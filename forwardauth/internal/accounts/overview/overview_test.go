@@ -33,9 +33,11 @@ func TestTheOverviewCountsAcrossDaysAndReplicas(t *testing.T) {
 }
 
 func TestAdminsHearOfKnocksOnceAnHour(t *testing.T) {
-	box, provider := NewMailbox(t), NewFakeProvider(t)
+	box := NewMailbox(t)
+	provider := NewFakeProvider(t)
 	w := NewWorld(t, box.Use, provider.As("work", Allow("domain:corp.test")), func(c *forwardauth.Config) { c.Notify.SMTP.To = []string{"ops@example.com"} })
-	alice, bob := w.SignedIn("alice"), w.SignedIn("bob")
+	alice := w.SignedIn("alice")
+	bob := w.SignedIn("bob")
 	meet := func(b *Browser, host string, headers ...string) {
 		b.Fetch(b.Open("https://"+host+"/").Expect(403).Find(`<img class="beacon" src="([^"]*)"`), headers...).Expect(204)
 	}

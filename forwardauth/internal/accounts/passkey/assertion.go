@@ -56,7 +56,13 @@ func (c *Ceremonies) Read(browser, sealed, answer string) (*Assertion, error) {
 	if err != nil {
 		return nil, ErrNotAccepted.Because(err)
 	}
-	return &Assertion{passkeyID(parsed.RawID), len(data.UserID) == 0, party, data, parsed}, nil
+	return &Assertion{
+		FactorID: passkeyID(parsed.RawID),
+		Alone:    len(data.UserID) == 0,
+		party:    party,
+		data:     data,
+		parsed:   parsed,
+	}, nil
 }
 
 // Wrong is an answer that the user's passkeys did not sign.
@@ -72,7 +78,7 @@ func (c *Ceremonies) Spend(tx *store.Tx, a *Assertion, user *store.User, factor 
 	}
 	credential, err := checkAssertion(a.party, h, a.data, a.parsed, a.Alone)
 	if err != nil {
-		return Wrong{ErrNotAccepted.Because(err)}
+		return Wrong{Why: ErrNotAccepted.Because(err)}
 	}
 	if err := c.spendChallenge(tx, a.data, factor, credential); err != nil {
 		return err

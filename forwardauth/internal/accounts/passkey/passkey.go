@@ -48,7 +48,7 @@ type Ceremonies struct {
 }
 
 // New returns Ceremonies. The sealer must be for [Purposes].
-func New(env *core.Env, sealer keys.Sealer) *Ceremonies { return &Ceremonies{env, sealer} }
+func New(env *core.Env, sealer keys.Sealer) *Ceremonies { return &Ceremonies{env: env, sealer: sealer} }
 
 // Ceremony is what the browser needs to use or make a passkey.
 type Ceremony struct {
@@ -103,8 +103,8 @@ func (c *Ceremonies) relyingParty() (*webauthn.WebAuthn, error) {
 }
 
 func (c *Ceremonies) sealCeremony(purpose, secret string, options any, data *webauthn.SessionData) (Ceremony, error) {
-	sealed, err := c.sealer.Seal(purpose, ceremonyState{*data, token.Hash(secret), c.env.Now().Add(ceremonyLifetime)})
-	return Ceremony{options, sealed}, err
+	sealed, err := c.sealer.Seal(purpose, ceremonyState{SessionData: *data, Holder: token.Hash(secret), Until: c.env.Now().Add(ceremonyLifetime)})
+	return Ceremony{PublicKey: options, Sealed: sealed}, err
 }
 
 func (c *Ceremonies) openCeremony(purpose, secret, sealed string) (*webauthn.WebAuthn, webauthn.SessionData, error) {

@@ -93,7 +93,8 @@ func Hash(ctx context.Context, password string) (hash string, err error) {
 
 func hashWith(ctx context.Context, password, saltText string) (hash string, err error) {
 	err = inTurn(ctx, func() error { return nil }, func() {
-		salt, encode := []byte(saltText), base64.RawStdEncoding.EncodeToString
+		salt := []byte(saltText)
+		encode := base64.RawStdEncoding.EncodeToString
 		hash = fmt.Sprintf(format, memoryKiB, iterations, encode(salt)+"$"+encode(derive(password, salt, memoryKiB, iterations)))
 	})
 	return hash, err

@@ -137,7 +137,9 @@ func decodeScrypt(hash string) (digest, error) {
 	if err != nil {
 		return nil, damaged("scrypt")
 	}
-	logN, block, lanes := 0, 0, 1
+	logN := 0
+	block := 0
+	lanes := 1
 	if field(hash, 1) == "y" {
 		_, logN, block, err = yescrypt.DecodeSetting([]byte(field(hash, 2)))
 	} else {
@@ -174,7 +176,8 @@ func decodeSHACrypt(hash, id string) (digest, error) {
 	if err != nil {
 		return nil, damaged("SHA-crypt")
 	}
-	rounds, keyLength := shacrypt.IterationsDefaultOmitted, 43
+	rounds := shacrypt.IterationsDefaultOmitted
+	keyLength := 43
 	if id == "6" {
 		keyLength = 86
 	}
@@ -187,7 +190,7 @@ func decodeSHACrypt(hash, id string) (digest, error) {
 	case rounds > maxSHACryptRounds:
 		return nil, tooCostly("SHA-crypt", "%d rounds", maxSHACryptRounds)
 	}
-	return shaCrypt{decoded}, nil
+	return shaCrypt{digest: decoded}, nil
 }
 
 type shaCrypt struct{ digest }
@@ -204,7 +207,7 @@ func decodeMD5Crypt(hash string) (digest, error) {
 	if entry == nil || len(entry.Salt) > 8 || !isCryptText(entry.Hash, 22) {
 		return nil, damaged("MD5-crypt (apr1)")
 	}
-	return md5Crypt{entry}, nil
+	return md5Crypt{entry: entry}, nil
 }
 
 func (m md5Crypt) Salt() []byte { return m.entry.Salt }

@@ -27,7 +27,7 @@ type pendingUses struct {
 }
 
 func newActivity(db *store.Store) *Activity {
-	return &Activity{db, pendingUses{at: map[string]time.Time{}}, pendingUses{at: map[string]time.Time{}}}
+	return &Activity{store: db, sessions: pendingUses{at: map[string]time.Time{}}, tokens: pendingUses{at: map[string]time.Time{}}}
 }
 
 // SessionUsed notes a use of a session.
@@ -59,7 +59,8 @@ func (p *pendingUses) flush(ctx context.Context, db *store.Store, kind store.Use
 	batch := map[string]time.Time{}
 	p.mutex.Lock()
 	for id, at := range p.at {
-		if batch[id] = at; len(batch) == flushBatch {
+		batch[id] = at
+		if len(batch) == flushBatch {
 			break
 		}
 	}

@@ -95,7 +95,8 @@ func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant, sessions ...*st
 	told := map[[2]string]bool{} // an OpenID app hears once of a session, however many grants it has
 	for _, grant := range grants {
 		sid := cmp.Or(sids[grant.SessionID], grant.SessionID)
-		app, of := m.env.Snapshot().App(grant.App), [2]string{grant.App, sid}
+		app := m.env.Snapshot().App(grant.App)
+		of := [2]string{grant.App, sid}
 		if !grant.Live(m.env.Now()) || app == nil || app.LogoutURL == "" || grant.Kind == store.OAuthGrant && told[of] {
 			continue
 		}

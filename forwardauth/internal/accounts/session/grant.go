@@ -35,7 +35,9 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 		return nil, err
 	}
 	grant.ID, grant.UserID, grant.SessionID, grant.RenewedAt = token.Random(), login.UserID, login.ID, m.env.Now()
-	grant.Address, grant.Methods, grant.ProvedAt = login.Address, login.Methods, login.AuthenticatedAt
+	grant.Address = login.Address
+	grant.Methods = login.Methods
+	grant.ProvedAt = login.AuthenticatedAt
 	if grant.ExpiresAt.IsZero() || grant.ExpiresAt.After(login.ExpiresAt) {
 		grant.ExpiresAt = login.ExpiresAt
 	}
@@ -53,7 +55,8 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 // Revoke ends one grant and all its tokens.
 func (m *Manager) Revoke(tx *store.Tx, grant *store.Grant) error {
 	grant.Ended = true
-	switch s, err := tx.Sessions().ByID(grant.SessionID); {
+	s, err := tx.Sessions().ByID(grant.SessionID)
+	switch {
 	case err == nil && s.Offline():
 		return tx.Sessions().Delete(s)
 	case err != nil && !errors.Is(err, store.ErrNotFound):
@@ -86,7 +89,7 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 		return nil, err
 	}
 	login.Address = grant.Address
-	login.AsOf(Strength{grant.Methods, grant.ProvedAt})
+	login.AsOf(Strength{Methods: grant.Methods, ProvedAt: grant.ProvedAt})
 	if grant.Kind != store.APIGrant && !m.Admits(grant.Client(), login) {
 		return nil, ErrEnded
 	}
@@ -197,10 +200,12 @@ func (m *Manager) rotate(tx *store.Tx, kind string, client store.Client, present
 	if err != nil {
 		return nil, nil, err
 	}
-	switch now := m.env.Now(); {
+	now := m.env.Now()
+	switch {
 	case generation == grant.Generation:
 		m.Touch(login)
-		grant.Generation, grant.RenewedAt = generation+1, now
+		grant.Generation = generation + 1
+		grant.RenewedAt = now
 		return grant, login, m.renew(tx, login, grant)
 	case generation == grant.Generation-1 && now.Sub(grant.RenewedAt) <= refreshGrace:
 		return grant, login, nil

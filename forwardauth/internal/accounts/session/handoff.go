@@ -66,7 +66,13 @@ func (m *Manager) startTrip(ctx context.Context, login *Login, target weburl.URL
 func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL, nonceHash string) (string, error) {
 	code := token.Random()
 	return code, m.startTrip(ctx, login, target, nonceHash, func(tx *store.Tx, trip string) error {
-		return handoffs.Put(tx, code, login.UserID, handoff{login.ID, target.Host, nonceHash, trip, login.Strength()}, m.env.Now().Add(codeLifetime))
+		return handoffs.Put(tx, code, login.UserID, handoff{
+			SessionID: login.ID,
+			Host:      target.Host,
+			NonceHash: nonceHash,
+			Trip:      trip,
+			Strength:  login.Strength(),
+		}, m.env.Now().Add(codeLifetime))
 	})
 }
 
@@ -139,7 +145,8 @@ type SiteCookie struct {
 
 // SiteCookie signs a cookie for a host, or for its cookie domain if it has one.
 func (m *Manager) SiteCookie(login *Login, host string, address netip.Addr, limit int) (cookie SiteCookie, err error) {
-	now, snapshot := m.env.Now(), m.env.Snapshot()
+	now := m.env.Now()
+	snapshot := m.env.Snapshot()
 	lifetime := min(m.env.Settings.Session.CookieLifetime.Value(), login.ExpiresAt.Sub(now))
 	claims := token.SiteClaims{
 		Standard: token.NewStandard(login.UserID, host, now, now.Add(lifetime)),
@@ -151,7 +158,8 @@ func (m *Manager) SiteCookie(login *Login, host string, address netip.Addr, limi
 	if login.Remembered {
 		cookie.Lifetime = lifetime
 	}
-	if cookie.Domain = m.env.Settings.CookieDomain(host); cookie.Domain == "" {
+	cookie.Domain = m.env.Settings.CookieDomain(host)
+	if cookie.Domain == "" {
 		cookie.Value, err = m.keys.Ring().Sign(token.Site, token.ES256, &claims)
 		return cookie, err
 	}

@@ -78,7 +78,8 @@ func (m *Manager) detach(tx *store.Tx, login *Login, grant store.Grant, lifetime
 
 func renewOffline(tx *store.Tx, own *store.Session, grant *store.Grant, lifetime time.Duration) error {
 	grant.ExpiresAt = grant.RenewedAt.Add(lifetime)
-	own.SeenAt, own.ExpiresAt = grant.RenewedAt, grant.ExpiresAt
+	own.SeenAt = grant.RenewedAt
+	own.ExpiresAt = grant.ExpiresAt
 	return errors.Join(tx.Sessions().Save(own), tx.Grants().Save(grant))
 }
 
@@ -93,7 +94,8 @@ func (m *Manager) makeRoomOffline(tx *store.Tx, userID string) error {
 	var oldest *store.Session
 	counts := map[string]int{}
 	for _, s := range held { // the most recently used first
-		if counts[s.App]++; oldest == nil || counts[s.App] >= counts[oldest.App] {
+		counts[s.App]++
+		if oldest == nil || counts[s.App] >= counts[oldest.App] {
 			oldest = s
 		}
 	}

@@ -40,7 +40,14 @@ type Manager struct {
 
 // NewManager returns a Manager. Flush its Activity now and then.
 func NewManager(env *core.Env, db *store.Store, current *keys.Current, log *audit.Log, limits *throttle.Limiter) *Manager {
-	return &Manager{env, db, current, log, limits, newActivity(db)}
+	return &Manager{
+		env:      env,
+		store:    db,
+		keys:     current,
+		audit:    log,
+		limits:   limits,
+		Activity: newActivity(db),
+	}
 }
 
 // Login is a live session and its user.
@@ -152,7 +159,7 @@ func (m *Manager) Find(r *store.Reader, id string) (*Login, error) {
 	if CanSignIn(user) != nil {
 		return nil, ErrEnded
 	}
-	return &Login{s, user}, nil
+	return &Login{Session: s, User: user}, nil
 }
 
 func endedIfMissing(err error) error {

@@ -37,7 +37,8 @@ func TestRevocationTakesEffectOnTheNextRequest(t *testing.T) {
 			w := NewWorld(t)
 			b := w.OnWiki("bob", "remember", "on")
 			b.Open(OtherURL).Expect(200)
-			copied, bystander := "__Host-postern_login="+b.Cookie(LoginURL, "postern_login"), w.OnWiki("alice")
+			copied := "__Host-postern_login=" + b.Cookie(LoginURL, "postern_login")
+			bystander := w.OnWiki("alice")
 			revoke(w, b, w.Token("alice"))
 			b.Fetch(WikiURL).Expect(401)
 			b.Fetch(OtherURL).Expect(401)
@@ -49,7 +50,8 @@ func TestRevocationTakesEffectOnTheNextRequest(t *testing.T) {
 
 func TestGroupsComeFromTheCurrentRecord(t *testing.T) {
 	w := NewWorld(t, SharedDomain)
-	b, admin := w.OnWiki("bob"), w.Token("alice")
+	b := w.OnWiki("bob")
+	admin := w.Token("alice")
 	w.API(admin, "DELETE /api/groups/staff/members/bob", "").Expect(204)
 	b.Fetch(WikiURL).Expect(403)
 	w.API(admin, "PUT /api/groups/staff/members/bob", "").Expect(200)
@@ -99,7 +101,8 @@ func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 
 func TestLifetimes(t *testing.T) {
 	w := NewWorld(t)
-	brief, remembered := w.OnWiki("bob"), w.OnWiki("bob", "remember", "on")
+	brief := w.OnWiki("bob")
+	remembered := w.OnWiki("bob", "remember", "on")
 	w.Advance(12*time.Hour - time.Second)
 	brief.Fetch(WikiURL).Expect(200)
 	w.Advance(time.Second)
@@ -118,7 +121,8 @@ func TestLifetimes(t *testing.T) {
 
 func TestIdleTimeout(t *testing.T) {
 	w := NewWorld(t, func(c *forwardauth.Config) { c.Session.Idle = forwardauth.Duration(time.Hour) })
-	b, remembered := w.OnWiki("bob"), w.OnWiki("bob", "remember", "on")
+	b := w.OnWiki("bob")
+	remembered := w.OnWiki("bob", "remember", "on")
 	b.Open(OtherURL).Expect(200)
 	for range 3 {
 		w.Advance(50 * time.Minute)

@@ -20,7 +20,7 @@ const (
 type Starter struct{ sessions *Manager }
 
 // NewStarter returns a Starter.
-func NewStarter(sessions *Manager) *Starter { return &Starter{sessions} }
+func NewStarter(sessions *Manager) *Starter { return &Starter{sessions: sessions} }
 
 // Start begins a session and returns the value of its login cookie. If the
 // browser already has a session of the same user, that one is renewed instead,
@@ -33,21 +33,29 @@ func (st *Starter) Start(tx *store.Tx, user *store.User, proof Proof, client Cli
 	if err != nil {
 		return nil, "", err
 	}
-	now, lifetime := st.sessions.env.Now(), st.sessions.env.Settings.Session.Lifetime
+	now := st.sessions.env.Now()
+	lifetime := st.sessions.env.Settings.Session.Lifetime
 	s.Remembered = (s.Remembered || proof.Remember) && st.sessions.env.Settings.Session.Remember != config.Off
 	if s.Remembered {
 		lifetime = max(lifetime, st.sessions.env.Settings.Session.Remember)
 	}
 	if proof.Provider != "" {
-		s.Provider, s.ProviderSession, s.ProviderLogin, s.IDToken = proof.Provider, proof.ProviderSession, proof.ProviderLogin, proof.IDToken
+		s.Provider = proof.Provider
+		s.ProviderSession = proof.ProviderSession
+		s.ProviderLogin = proof.ProviderLogin
+		s.IDToken = proof.IDToken
 	}
 	s.DependsOn = proof.DependsOn
 	if s.Provider != "" { // a session that is renewed in another way can still be ended by its provider
 		s.DependsOn.Provider = s.Provider
 	}
-	s.Methods, s.SecondFactor = proof.Methods, proof.SecondFactor
-	s.Address, s.UserAgent = clientaddr.Text(client.Address), plaintext.Clean(client.UserAgent, maxUserAgent)
-	if s.AuthenticatedAt, s.SeenAt = now, now; !proof.At.IsZero() && proof.At.Before(now) {
+	s.Methods = proof.Methods
+	s.SecondFactor = proof.SecondFactor
+	s.Address = clientaddr.Text(client.Address)
+	s.UserAgent = plaintext.Clean(client.UserAgent, maxUserAgent)
+	s.AuthenticatedAt = now
+	s.SeenAt = now
+	if !proof.At.IsZero() && proof.At.Before(now) {
 		s.AuthenticatedAt = proof.At
 	}
 	expires := now.Add(lifetime.Value())
@@ -59,7 +67,7 @@ func (st *Starter) Start(tx *store.Tx, user *store.User, proof Proof, client Cli
 		s.ExpiresAt = expires
 	}
 	cookie, err := st.save(tx, s)
-	return &Login{s, user}, cookie, err
+	return &Login{Session: s, User: user}, cookie, err
 }
 
 // succeed returns the session to go on with: the previous one, or a new one.
@@ -78,7 +86,8 @@ func (st *Starter) succeed(tx *store.Tx, user *store.User, previous *Login) (*st
 		}
 	}
 	others, err := tx.Sessions().OfUser(user.ID)
-	if others = slices.DeleteFunc(others, (*store.Session).Offline); err == nil && len(others) >= maxSessionsPerUser {
+	others = slices.DeleteFunc(others, (*store.Session).Offline)
+	if err == nil && len(others) >= maxSessionsPerUser {
 		err = st.sessions.End(tx, others[maxSessionsPerUser-1:]...)
 	}
 	return &store.Session{ID: token.Random(), UserID: user.ID, CreatedAt: st.sessions.env.Now()}, err
@@ -90,7 +99,8 @@ func (st *Starter) Strengthen(tx *store.Tx, id, method string) (*Login, string, 
 	if err != nil {
 		return nil, "", err
 	}
-	login.Methods, login.SecondFactor = WithSecondFactor(login.Methods, method), true
+	login.Methods = WithSecondFactor(login.Methods, method)
+	login.SecondFactor = true
 	cookie, err := st.save(tx, login.Session)
 	return login, cookie, err
 }

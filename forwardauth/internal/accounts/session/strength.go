@@ -18,7 +18,7 @@ type Strength struct {
 }
 
 // Strength returns the login's, as it is now.
-func (l *Login) Strength() Strength { return Strength{l.Methods, l.AuthenticatedAt} }
+func (l *Login) Strength() Strength { return Strength{Methods: l.Methods, ProvedAt: l.AuthenticatedAt} }
 
 // AsOf takes the login back to a strength that it had.
 func (l *Login) AsOf(then Strength) {

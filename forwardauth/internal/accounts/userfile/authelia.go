@@ -57,7 +57,8 @@ func (r *reading) readAuthelia(text string) {
 }
 
 func (r *reading) failYAML(err error) {
-	line, why := 0, strings.TrimPrefix(err.Error(), "yaml: ")
+	line := 0
+	why := strings.TrimPrefix(err.Error(), "yaml: ")
 	if _, err := fmt.Sscanf(why, "line %d:", &line); err == nil {
 		_, why, _ = strings.Cut(why, ": ")
 	}
@@ -94,9 +95,11 @@ func (r *reading) autheliaRow(name, entry *yaml.Node) (row Row, err error) {
 		case "displayname":
 			into = &row.DisplayName
 		case "groups":
-			into, kind = &row.Groups, "a list of names"
+			into = &row.Groups
+			kind = "a list of names"
 		case "disabled":
-			into, kind = &row.Disabled, "true or false"
+			into = &row.Disabled
+			kind = "true or false"
 		default:
 			if resemblesStatus(key) {
 				return row, refusal.Invalid(`The key %.40q looks like an account's status. Write "disabled: true", or remove it.`, key)

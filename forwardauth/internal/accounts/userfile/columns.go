@@ -30,13 +30,17 @@ const (
 
 // columnsOf reads a header. Beside a column such as "username", "name" is the display name.
 func columnsOf(header []string) []column {
-	columns, plainName, hasName := make([]column, len(header)), -1, false
+	columns := make([]column, len(header))
+	plainName := -1
+	hasName := false
 	for i, heading := range header {
 		switch squeeze(heading) {
 		case "name":
-			columns[i], plainName = nameColumn, i
+			columns[i] = nameColumn
+			plainName = i
 		case "username", "user", "login", "loginname":
-			columns[i], hasName = nameColumn, true
+			columns[i] = nameColumn
+			hasName = true
 		case "email", "emailaddress", "mail":
 			columns[i] = emailColumn
 		case "displayname", "fullname":

@@ -49,7 +49,8 @@ func findHeader(text string, comma rune) *table {
 		if err != nil {
 			return nil
 		}
-		if cells = trim(cells); len(cells) == 0 || strings.HasPrefix(cells[0], "sep=") || strings.HasPrefix(cells[0], "#") && len(cells[0]) > 1 {
+		cells = trim(cells)
+		if len(cells) == 0 || strings.HasPrefix(cells[0], "sep=") || strings.HasPrefix(cells[0], "#") && len(cells[0]) > 1 {
 			continue
 		}
 		t := table{text: text, comma: comma, header: cells, columns: columnsOf(cells)}
@@ -62,7 +63,8 @@ func findHeader(text string, comma rune) *table {
 			}
 			return &t
 		}
-		above, lines = append(above, cells), append(lines, t.line)
+		above = append(above, cells)
+		lines = append(lines, t.line)
 	}
 	return nil
 }
@@ -75,7 +77,8 @@ func (t *table) looksLikeRow(cells []string) bool {
 
 func newReader(text string, comma rune) *csv.Reader {
 	records := csv.NewReader(strings.NewReader(text))
-	records.Comma, records.FieldsPerRecord = comma, -1
+	records.Comma = comma
+	records.FieldsPerRecord = -1
 	records.TrimLeadingSpace = comma != '\t' // or empty cells would vanish
 	return records
 }
@@ -84,7 +87,8 @@ func newReader(text string, comma rune) *csv.Reader {
 func trim(cells []string) []string {
 	length := 0
 	for i := range cells {
-		if cells[i] = strings.TrimSpace(cells[i]); cells[i] != "" {
+		cells[i] = strings.TrimSpace(cells[i])
+		if cells[i] != "" {
 			length = i + 1
 		}
 	}
@@ -105,7 +109,8 @@ func (r *reading) readCSV(t *table) {
 	if !r.vetHeader(t) {
 		return
 	}
-	body, above := t.text, t.line-1
+	body := t.text
+	above := t.line - 1
 	for range above {
 		_, body, _ = strings.Cut(body, "\n")
 	}
@@ -113,7 +118,8 @@ func (r *reading) readCSV(t *table) {
 	_, _ = records.Read() // the header
 	for more := true; more; {
 		cells, line, err := nextRecord(records, body)
-		switch cells = trim(cells); {
+		cells = trim(cells)
+		switch {
 		case errors.Is(err, io.EOF):
 			return
 		case err != nil:

@@ -19,31 +19,32 @@ const saveAgain = `Save it as "CSV UTF-8".`
 func decode(content []byte) (string, *Problem) {
 	switch {
 	case len(content) > MaxSize:
-		return "", &Problem{0, fmt.Sprintf("A file can have at most %d MiB. Split it.", MaxSize>>20)}
+		return "", &Problem{Line: 0, Message: fmt.Sprintf("A file can have at most %d MiB. Split it.", MaxSize>>20)}
 	case bytes.HasPrefix(content, []byte("PK\x03\x04")), bytes.HasPrefix(content, []byte("\xd0\xcf\x11\xe0")):
-		return "", &Problem{0, "This is a workbook or an archive. " + saveAgain}
+		return "", &Problem{Line: 0, Message: "This is a workbook or an archive. " + saveAgain}
 	}
 	from := encodingOf(content)
 	wasUTF8 := from == nil && utf8.Valid(content)
 	if from != nil {
 		var err error
 		if content, err = from.NewDecoder().Bytes(content); err != nil {
-			return "", &Problem{0, "The file's encoding is not known. " + saveAgain}
+			return "", &Problem{Line: 0, Message: "The file's encoding is not known. " + saveAgain}
 		}
 	}
 	// Files that were joined have a byte order mark each, and DOS ended one with Ctrl-Z.
 	text := strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(strings.TrimSuffix(string(content), "\x1a"))
 	// Valid UTF-8 may hold a replacement character in earnest: a provider's name for someone can.
 	if at := strings.IndexFunc(text, func(r rune) bool { return r == 0 || r == utf8.RuneError && !wasUTF8 }); at >= 0 {
-		return "", &Problem{lineAt(text, at), "A character is damaged, or not in the encoding of the rest of the file. " + saveAgain}
+		return "", &Problem{Line: lineAt(text, at), Message: "A character is damaged, or not in the encoding of the rest of the file. " + saveAgain}
 	}
 	if from == charmap.Windows1252 {
 		if at := notWestern().FindStringIndex(text); at != nil {
-			return "", &Problem{lineAt(text, at[0]), "This is neither UTF-8 nor, by the look of it, Windows-1252. " + saveAgain}
+			return "", &Problem{Line: lineAt(text, at[0]), Message: "This is neither UTF-8 nor, by the look of it, Windows-1252. " + saveAgain}
 		}
 	}
-	if text = fence().ReplaceAllString(text, ""); strings.TrimSpace(text) == "" {
-		return "", &Problem{0, "The file is empty."}
+	text = fence().ReplaceAllString(text, "")
+	if strings.TrimSpace(text) == "" {
+		return "", &Problem{Line: 0, Message: "The file is empty."}
 	}
 	return text, nil
 }

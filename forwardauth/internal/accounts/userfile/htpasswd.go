@@ -17,7 +17,8 @@ func (r *reading) readHtpasswd(text string) {
 	number := 0
 	for line := range strings.Lines(text) {
 		number++
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		if !r.take(number, func() (Row, error) { return r.htpasswdRow(line) }) {
@@ -37,7 +38,8 @@ func (r *reading) htpasswdRow(line string) (Row, error) {
 	case more != "":
 		r.ignore("what follows the hash (a comment, or Tinyauth's TOTP secret)")
 	}
-	if hash = strings.TrimSpace(hash); strings.HasPrefix(hash, "$$") { // as Compose files have it
+	hash = strings.TrimSpace(hash)
+	if strings.HasPrefix(hash, "$$") { // as Compose files have it
 		hash = strings.ReplaceAll(hash, "$$", "$")
 	}
 	return Row{Name: strings.TrimSpace(name), PasswordHash: hash}, nil

@@ -12,7 +12,8 @@ const separators = ",;|\n"
 func joinList(names []string) string {
 	quoted := make([]string, len(names))
 	for i, name := range names {
-		if quoted[i] = name; strings.ContainsAny(name, separators+`"`) {
+		quoted[i] = name
+		if strings.ContainsAny(name, separators+`"`) {
 			quoted[i] = `"` + strings.ReplaceAll(name, `"`, `""`) + `"`
 		}
 	}
@@ -26,7 +27,8 @@ func splitList(cell string) (names []string, err error) {
 		return !inQuotes && strings.ContainsRune(separators, r)
 	}
 	for start, at := 0, 0; start < len(cell); start = at + 1 {
-		if at = strings.IndexFunc(cell[start:], isSeparator); at < 0 {
+		at = strings.IndexFunc(cell[start:], isSeparator)
+		if at < 0 {
 			at = len(cell) - start
 		}
 		at += start

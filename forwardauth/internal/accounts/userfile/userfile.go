@@ -81,7 +81,8 @@ func Read(content []byte) File {
 // firstLine returns the first that is neither empty nor a comment.
 func firstLine(text string) string {
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			return line
 		}
 	}
@@ -97,11 +98,12 @@ type reading struct {
 }
 
 func (r *reading) fail(line int, format string, args ...any) {
-	r.Problems = append(r.Problems, Problem{line, fmt.Sprintf(format, args...)})
+	r.Problems = append(r.Problems, Problem{Line: line, Message: fmt.Sprintf(format, args...)})
 }
 
 func (r *reading) ignore(what string) {
-	if what = plaintext.Clean(what, 80); len(r.Ignored) < maxIgnored && !slices.Contains(r.Ignored, what) {
+	what = plaintext.Clean(what, 80)
+	if len(r.Ignored) < maxIgnored && !slices.Contains(r.Ignored, what) {
 		r.Ignored = append(r.Ignored, what)
 	}
 }
@@ -109,12 +111,14 @@ func (r *reading) ignore(what string) {
 // take adds the row that read returns, unless read or the row has a problem. It
 // reports whether there is room for more.
 func (r *reading) take(line int, read func() (Row, error)) bool {
-	if r.entries++; r.entries > MaxRows {
+	r.entries++
+	if r.entries > MaxRows {
 		r.fail(line, "A file can hold at most %d users. Split it.", MaxRows)
 		return false
 	}
 	row, err := read()
-	if r.memberships += len(row.Groups) + len(row.Orgs) + len(row.Roles); r.memberships > maxMemberships {
+	r.memberships += len(row.Groups) + len(row.Orgs) + len(row.Roles)
+	if r.memberships > maxMemberships {
 		r.fail(line, "A file can hold at most %d memberships. Split it.", maxMemberships)
 		return false
 	}

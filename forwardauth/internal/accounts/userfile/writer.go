@@ -19,7 +19,7 @@ func NewWriter(w io.Writer) *Writer {
 		header = append(header, string(c))
 	}
 	_ = file.Write(header) // Flush tells of any error
-	return &Writer{file}
+	return &Writer{file: file}
 }
 
 // Write adds a user.

@@ -27,7 +27,8 @@ func NewGroup(log *zap.Logger) *Group {
 // when it recovers, so that an outage is two lines and not thousands.
 func (g *Group) Every(interval time.Duration, name string, job func(context.Context) error) {
 	g.running.Go(func() {
-		ticker, failing := time.NewTicker(interval), false
+		ticker := time.NewTicker(interval)
+		failing := false
 		defer ticker.Stop()
 		for {
 			select {

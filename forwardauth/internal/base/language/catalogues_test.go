@@ -63,7 +63,8 @@ func shownBy(node ast.Node, refusals bool) string {
 
 // shown finds all English that a visitor may read, and the file that each is in.
 func shown(t *testing.T) map[string]string {
-	found, tree := map[string]string{}, os.DirFS("../..")
+	found := map[string]string{}
+	tree := os.DirFS("../..")
 	err := fs.WalkDir(tree, ".", func(name string, _ fs.DirEntry, err error) error {
 		if kind := filepath.Ext(name); err != nil || kind != ".html" && kind != ".go" || strings.HasSuffix(name, "_test.go") {
 			return err
@@ -97,7 +98,8 @@ func verbsOf(format string) (verbs []string) {
 		if match[1] != "" {
 			next, _ = strconv.Atoi(match[1])
 		}
-		verbs, next = append(verbs, strconv.Itoa(next)+match[2]), next+1
+		verbs = append(verbs, strconv.Itoa(next)+match[2])
+		next = next + 1
 	}
 	slices.Sort(verbs)
 	return slices.Compact(verbs)

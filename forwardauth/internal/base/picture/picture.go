@@ -38,7 +38,8 @@ func New(content []byte) (Picture, error) {
 	}
 	size, kind, err := image.DecodeConfig(bytes.NewReader(content))
 	if err != nil {
-		kind, err = "svg+xml", vetSVG(content)
+		kind = "svg+xml"
+		err = vetSVG(content)
 	} else if max(size.Width, size.Height) > maxSide {
 		err = fmt.Errorf("use a picture of at most %d pixels a side", maxSide)
 	}
@@ -84,7 +85,8 @@ func (p Picture) split() (mediaType string, content []byte, err error) {
 }
 
 func vetSVG(content []byte) error {
-	decoder, seen := xml.NewDecoder(bytes.NewReader(content)), false
+	decoder := xml.NewDecoder(bytes.NewReader(content))
+	seen := false
 	// Drawing programs declare entities and old character sets. Neither hides a tag's name.
 	decoder.Strict = false
 	decoder.CharsetReader = func(_ string, input io.Reader) (io.Reader, error) { return input, nil }
@@ -102,7 +104,8 @@ func vetSVG(content []byte) error {
 		if !seen && element.Name != (xml.Name{Space: "http://www.w3.org/2000/svg", Local: "svg"}) {
 			return errKind
 		}
-		if seen = true; isActive(element) {
+		seen = true
+		if isActive(element) {
 			return errors.New("use an SVG with no script, event handler or foreignObject, or save it as a PNG")
 		}
 	}

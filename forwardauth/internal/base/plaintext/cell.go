@@ -45,9 +45,11 @@ func FromCell(cell string) string {
 }
 
 func eachPart(text string, change func(part string, active *regexp.Regexp) string) string {
-	parts, active := strings.Split(text, ";"), activeCell()
+	parts := strings.Split(text, ";")
+	active := activeCell()
 	for i, part := range parts {
-		parts[i], active = change(part, active), activePart()
+		parts[i] = change(part, active)
+		active = activePart()
 	}
 	return strings.Join(parts, ";")
 }

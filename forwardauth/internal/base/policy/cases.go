@@ -34,7 +34,7 @@ func (r Roles) Rights(held []string) map[string]Rights {
 		rights := byTeam[within]
 		permissions := append(append([]string{}, rights.Permissions...), r[role]...)
 		slices.Sort(permissions)
-		byTeam[within] = Rights{append(rights.Roles, role), slices.Compact(permissions)}
+		byTeam[within] = Rights{Roles: append(rights.Roles, role), Permissions: slices.Compact(permissions)}
 	}
 	return byTeam
 }

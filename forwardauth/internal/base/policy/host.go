@@ -16,7 +16,8 @@ const maxHost = 253
 func SplitHost(authority string) (name, port string, ok bool) {
 	name = authority
 	if colon := strings.LastIndexByte(authority, ':'); colon >= 0 && !strings.HasSuffix(authority, "]") {
-		name, port = authority[:colon], authority[colon+1:]
+		name = authority[:colon]
+		port = authority[colon+1:]
 		if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || port[0] == '0' {
 			return "", "", false
 		}
@@ -68,7 +69,8 @@ func ParseDomain(text string) (string, error) {
 }
 
 func splitWrittenHost(text string) (name, port string, ok bool) {
-	if name, port, ok = SplitHost(text); ok {
+	name, port, ok = SplitHost(text)
+	if ok {
 		return name, port, true
 	}
 	unicodeName, _, _ := strings.Cut(text, ":")
@@ -102,7 +104,8 @@ type Sites struct {
 // Add lists a site, in place of any with the same pattern.
 func (s *Sites) Add(site *Site) {
 	if s.exact == nil {
-		s.exact, s.wildcard = map[string]*Site{}, map[string]*Site{}
+		s.exact = map[string]*Site{}
+		s.wildcard = map[string]*Site{}
 	}
 	if suffix, wildcard := strings.CutPrefix(site.Host, "*"); wildcard {
 		s.wildcard[suffix] = site

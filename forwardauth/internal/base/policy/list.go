@@ -64,7 +64,7 @@ func NewList(rules []Rule, roles Roles) *List {
 		case SignedIn:
 			list.signedIn = true
 		case Network:
-			list.networks = append(list.networks, networkRule{netip.MustParsePrefix(rule.Value), text})
+			list.networks = append(list.networks, networkRule{network: netip.MustParsePrefix(rule.Value), text: text})
 		case Role, Permission:
 			holders := []string{rule.Value}
 			if rule.Kind == Permission {
@@ -89,7 +89,7 @@ func NewList(rules []Rule, roles Roles) *List {
 func (l *List) add(kind, value, rule string) {
 	hash := maphash.String(seed, value)
 	// Sites repeat the same few names, which stay in the cache if they are shared.
-	l.names = append(l.names, name{hash, unique.Make(kind).Value(), unique.Make(value).Value(), rule})
+	l.names = append(l.names, name{hash: hash, kind: unique.Make(kind).Value(), value: unique.Make(value).Value(), rule: rule})
 	l.sieve |= sieveBit(hash)
 }
 

@@ -109,7 +109,8 @@ func readings(path string) ([]string, bool) {
 			if next == found[i] || slices.Contains(found, next) {
 				continue
 			}
-			if size += len(next); len(found) == maxReadings || size > maxReadingBytes {
+			size += len(next)
+			if len(found) == maxReadings || size > maxReadingBytes {
 				return nil, false
 			}
 			found = append(found, next)
@@ -128,7 +129,8 @@ func decoder(wanted func(byte) bool) func(string) string {
 			c := path[i]
 			if c == '%' && i+2 < len(path) {
 				if value, err := strconv.ParseUint(path[i+1:i+3], 16, 8); err == nil && wanted(byte(value)) {
-					c, i = byte(value), i+2
+					c = byte(value)
+					i = i + 2
 				}
 			}
 			decoded = append(decoded, c)
@@ -181,7 +183,8 @@ func dropParameters(path string) string {
 // trimSegmentEnds reads "/admin. /x" as Windows does.
 func trimSegmentEnds(path string) string {
 	return mapSegments(path, func(segment string) string {
-		if segment = strings.TrimRight(segment, " "); segment == "." || segment == ".." {
+		segment = strings.TrimRight(segment, " ")
+		if segment == "." || segment == ".." {
 			return segment
 		}
 		return strings.TrimRight(segment, ". ")

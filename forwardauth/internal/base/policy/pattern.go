@@ -18,7 +18,8 @@ func ExactKey(path string) string { return FoldPath(strings.TrimSuffix(path, "/"
 
 func (p *patterns) add(level *Level) {
 	if level.Regex != nil {
-		p.regexes, p.regexSize = append(p.regexes, level), p.regexSize+level.Regex.Size
+		p.regexes = append(p.regexes, level)
+		p.regexSize = p.regexSize + level.Regex.Size
 		return
 	}
 	file(p.exact, ExactKey(level.Exact), level)
@@ -54,7 +55,7 @@ type hit struct {
 func (p *patterns) hits(found []hit, path, folded, method string) []hit {
 	note := func(level *Level, same, anyCase, twin, twinAnyCase bool) {
 		if same || anyCase || twin || twinAnyCase {
-			found = append(found, hit{level, [4]bool{same, same || anyCase, same || twin, true}})
+			found = append(found, hit{level: level, by: [4]bool{same, same || anyCase, same || twin, true}})
 		}
 	}
 	for _, level := range p.exact[strings.TrimSuffix(folded, "/")] {
@@ -67,9 +68,11 @@ func (p *patterns) hits(found []hit, path, folded, method string) []hit {
 	if len(p.regexes) == 0 {
 		return found
 	}
-	twin, foldedTwin := otherEnd(path), otherEnd(folded)
+	twin := otherEnd(path)
+	foldedTwin := otherEnd(folded)
 	for _, level := range p.regexes {
-		if r := level.Regex; level.coversMethod(method) {
+		r := level.Regex
+		if level.coversMethod(method) {
 			note(level, r.asWritten.MatchString(path), r.matchesAnyCase(path, folded), r.asWritten.MatchString(twin), r.matchesAnyCase(twin, foldedTwin))
 		}
 	}
@@ -111,7 +114,8 @@ func (s *Site) judgeWithPatterns(path string, req *Request) Verdict {
 	strict := covering(strictRoom[:0], 0)
 	verdict := judgeAs(path, strict)
 	for _, blind := range [...]blindness{toCase, toFinalSlash, toCase | toFinalSlash} {
-		loose, reading := covering(looseRoom[:0], blind), path
+		loose := covering(looseRoom[:0], blind)
+		reading := path
 		if slices.Equal(loose, strict) {
 			continue
 		}

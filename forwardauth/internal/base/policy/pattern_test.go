@@ -21,7 +21,8 @@ func regex(t testing.TB, text string) *Regex {
 // forge is open to staff, with public pages that lie close to alice's.
 func forge(t testing.TB) *Site {
 	site := &Site{Level: Level{Allow: list(t, nil, "group:staff")}}
-	public, hers := list(t, nil, Anyone), list(t, nil, "user:alice")
+	public := list(t, nil, Anyone)
+	hers := list(t, nil, "user:alice")
 	for _, level := range []*Level{
 		{Prefix: "/admin", Allow: hers},
 		{Prefix: "/Secret", Allow: hers},
@@ -113,7 +114,8 @@ func TestAPublicRegexLiftsOnlyTheFactorAboveIt(t *testing.T) {
 }
 
 func TestRequireAndUnless(t *testing.T) {
-	public, staff := list(t, nil, Anyone), list(t, nil, "group:staff")
+	public := list(t, nil, Anyone)
+	staff := list(t, nil, "group:staff")
 	site := &Site{Preflight: true, Level: Level{
 		Allow: list(t, nil, SignedIn), Require: list(t, nil, "network:10.0.0.0/8"), SecondFactor: true, SecondFactorUnless: list(t, nil, "network:10.1.0.0/16"),
 	}}
@@ -158,7 +160,8 @@ func TestRequireAndUnless(t *testing.T) {
 			t.Errorf("%+v from %q at %s: got %+v, want outcome %d", c.who, c.from, c.path, got, c.want)
 		}
 		for _, required := range []*List{public, staff, list(t, nil, "network:0.0.0.0/0")} {
-			if request.Require = []*List{required}; site.Decide(request).Outcome > c.want {
+			request.Require = []*List{required}
+			if site.Decide(request).Outcome > c.want {
 				t.Errorf("%+v from %q at %s gains by the proxy's %v", c.who, c.from, c.path, required.Rules)
 			}
 		}
@@ -189,7 +192,8 @@ func FuzzRegex(f *testing.F) {
 			return
 		}
 		public := list(t, nil, Anyone)
-		closes, opens := &Site{Level: Level{Allow: public}}, &Site{Level: Level{Allow: list(t, nil, "user:alice")}}
+		closes := &Site{Level: Level{Allow: public}}
+		opens := &Site{Level: Level{Allow: list(t, nil, "user:alice")}}
 		closes.AddPath(&Level{Regex: parsed, Deny: public})
 		opens.AddPath(&Level{Regex: parsed, Allow: public})
 		decoded, err := url.PathUnescape(written)
@@ -197,7 +201,8 @@ func FuzzRegex(f *testing.F) {
 			return
 		}
 		read := path.Clean(decoded)
-		whole, request := regexp.MustCompile(`\A(?s:`+text+`)\z`), Request{Method: "GET", Path: written, Who: bob}
+		whole := regexp.MustCompile(`\A(?s:` + text + `)\z`)
+		request := Request{Method: "GET", Path: written, Who: bob}
 		if whole.MatchString(read) && !strings.HasSuffix(decoded, "/") && closes.Decide(request).Outcome == Allow {
 			t.Errorf("%q reads as %q, and passes a denial of %q", written, read, text)
 		}

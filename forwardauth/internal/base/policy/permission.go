@@ -56,12 +56,14 @@ func (c Catalogue) Check(permission string) error {
 			return fmt.Errorf("the catalogue gives the resource %q no subresources", resource)
 		}
 	}
-	what, known := "resource", slices.Concat(c.Resources, slices.Sorted(maps.Keys(c.PerResource)))
+	what := "resource"
+	known := slices.Concat(c.Resources, slices.Sorted(maps.Keys(c.PerResource)))
 	for word := range strings.SplitSeq(parts[0], ":") {
 		if err := check(what, word, known); err != nil {
 			return err
 		}
-		what, known = "subresource", c.Subresources
+		what = "subresource"
+		known = c.Subresources
 	}
 	if err := check("relation", parts[1], c.Relations); err != nil {
 		return err

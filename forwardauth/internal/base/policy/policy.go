@@ -93,8 +93,11 @@ func (d *demands) weigh(list *List, level *Level, req *Request) {
 	if d.hopeless || list.admitsAnybody(req) {
 		return
 	}
-	if d.personal = true; list.Match(req) == "" {
-		d.unmet, d.hopeless, d.level = true, !list.asksWho(), level
+	d.personal = true
+	if list.Match(req) == "" {
+		d.unmet = true
+		d.hopeless = !list.asksWho()
+		d.level = level
 	}
 }
 
@@ -136,31 +139,37 @@ func judge(levels []*Level, req *Request) Verdict {
 		required.weigh(list, nil, req)
 	}
 
-	verdict, who := Verdict{Level: levels[len(levels)-1]}, req.Who
+	verdict := Verdict{Level: levels[len(levels)-1]}
+	who := req.Who
 	if required.hopeless || required.unmet && who != nil {
 		return required.refusal(verdict.Level)
 	}
 	if granting != nil && !required.unmet {
-		verdict.Level, verdict.Rule = granting, granting.Allow.Match(req)
+		verdict.Level = granting
+		verdict.Rule = granting.Allow.Match(req)
 	}
 	if verdict.Rule == Anyone && !required.personal {
 		needsFactor = needsFactorEvenIfPublic
 	} else if who != nil && who.NeedsSecondFactor {
-		needsFactor, programsExempt = true, false
+		needsFactor = true
+		programsExempt = false
 	}
 	lacksFactor := needsFactor && (who == nil || !who.SecondFactor && (!who.Program || !programsExempt))
 
 	switch {
 	case req.Preflight, verdict.Rule != "" && !lacksFactor:
-		verdict.Outcome, verdict.Reason = Allow, "an allow rule matches"
+		verdict.Outcome = Allow
+		verdict.Reason = "an allow rule matches"
 	case who == nil:
-		verdict.Outcome, verdict.Reason = SignIn, "nobody is signed in"
+		verdict.Outcome = SignIn
+		verdict.Reason = "nobody is signed in"
 	case verdict.Rule == "":
 		verdict.Reason = ReasonNoMatch
 	case who.Program:
 		verdict.Reason = "a second factor is required, and a token has none"
 	default:
-		verdict.Outcome, verdict.Reason = StepUp, "a second factor is required"
+		verdict.Outcome = StepUp
+		verdict.Reason = "a second factor is required"
 	}
 	return verdict
 }

@@ -85,7 +85,8 @@ func (s *Site) AddPath(level *Level) {
 		return
 	}
 	if s.byPrefix == nil {
-		s.byPrefix, s.byFoldedPrefix = map[string][]*Level{}, map[string][]*Level{}
+		s.byPrefix = map[string][]*Level{}
+		s.byFoldedPrefix = map[string][]*Level{}
 	}
 	key := strings.TrimSuffix(level.Prefix, "/")
 	folded := FoldPath(key)
@@ -173,7 +174,8 @@ func (s *Site) reach(path string) int {
 	slashes := 0
 	for i := range len(path) {
 		if path[i] == '/' {
-			if slashes++; slashes > s.depth {
+			slashes++
+			if slashes > s.depth {
 				return i
 			}
 		}

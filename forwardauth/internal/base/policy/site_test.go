@@ -184,7 +184,8 @@ func TestSecondFactor(t *testing.T) {
 	site := &Site{Level: Level{Allow: list(t, nil, SignedIn, "network:10.0.0.0/8"), SecondFactor: true, TokensSkipSecondFactor: true}}
 	site.AddPath(&Level{Prefix: "/public", Allow: list(t, nil, Anyone)})
 	site.AddPath(&Level{Prefix: "/public/vault", SecondFactor: true})
-	strong, program := &Subject{Name: "s", SecondFactor: true}, &Subject{Name: "p", Program: true}
+	strong := &Subject{Name: "s", SecondFactor: true}
+	program := &Subject{Name: "p", Program: true}
 	for _, c := range []struct {
 		who  *Subject
 		path string

@@ -38,9 +38,10 @@ func (l *List) Note(kind, name, who string) {
 	}
 	knocks := l.byKind[kind]
 	if i := slices.IndexFunc(knocks, func(k Knock) bool { return k.Name == name }); i >= 0 {
-		knocks[i].Who, knocks[i].Times = who, knocks[i].Times+1
+		knocks[i].Who = who
+		knocks[i].Times = knocks[i].Times + 1
 	} else if len(knocks) < Limit {
-		l.byKind[kind] = append(knocks, Knock{kind, name, who, 1})
+		l.byKind[kind] = append(knocks, Knock{Kind: kind, Name: name, Who: who, Times: 1})
 	}
 }
 

@@ -54,7 +54,8 @@ func (c Consumer) LoginURL(provider *Metadata, request Request, now time.Time) (
 	if err != nil {
 		return "", err
 	}
-	if message.ID = request.ID; request.Anew {
+	message.ID = request.ID
+	if request.Anew {
 		message.ForceAuthn = new(true)
 	}
 	address, err := message.Redirect(request.RelayState, sp)

@@ -73,7 +73,8 @@ func explain(err error) error {
 	if invalid, is := errors.AsType[*saml.InvalidResponseError](err); is {
 		err = invalid.PrivateErr
 	}
-	switch status, declined := errors.AsType[saml.ErrBadStatus](err); {
+	status, declined := errors.AsType[saml.ErrBadStatus](err)
+	switch {
 	case declined:
 		return Declined(status.Status[strings.LastIndexByte(status.Status, ':')+1:])
 	case errors.Is(err, saml.ErrDecryptionFailed):
@@ -88,7 +89,8 @@ func explain(err error) error {
 
 // reduce relies on the library's having found a NameID and an AuthnStatement.
 func reduce(signed *saml.Assertion) *Assertion {
-	name, login := signed.Subject.NameID, signed.AuthnStatements[0]
+	name := signed.Subject.NameID
+	login := signed.AuthnStatements[0]
 	assertion := &Assertion{
 		ID: signed.ID, NameID: lasting(name), NameIDIsEmail: name.Format == string(saml.EmailAddressNameIDFormat),
 		Attributes: map[string][]string{}, ProvedAt: login.AuthnInstant,

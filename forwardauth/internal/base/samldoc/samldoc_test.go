@@ -124,7 +124,9 @@ func TestResponsesThatAreRefused(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			idp := NewFakeSAML(t)
-			if idp.Before, idp.After = c.before, c.after; c.provider != nil {
+			idp.Before = c.before
+			idp.After = c.after
+			if c.provider != nil {
 				c.provider(idp)
 			}
 			metadata, posted := answer(t, idp)

@@ -98,9 +98,11 @@ func (c *SiteClaims) carry(profile Profile, compressor *flate.Writer) error {
 	if err := errors.Join(err, compressor.Close()); err != nil {
 		return err
 	}
-	c.Profile, c.Compressed = nil, encoding.EncodeToString(packed.Bytes())
+	c.Profile = nil
+	c.Compressed = encoding.EncodeToString(packed.Bytes())
 	if len(c.Compressed) >= len(plain) {
-		c.Profile, c.Compressed = &profile, ""
+		c.Profile = &profile
+		c.Compressed = ""
 	}
 	return nil
 }

@@ -29,7 +29,8 @@ func siteClaims() SiteClaims {
 }
 
 func TestNoKindPassesAsAnother(t *testing.T) {
-	ring, kinds := newRing(t), []Kind{Site, XToken, Access, ID, Logout, Revocations}
+	ring := newRing(t)
+	kinds := []Kind{Site, XToken, Access, ID, Logout, Revocations}
 	for _, issued := range kinds {
 		signed, err := ring.Sign(issued, ES256, new(siteClaims()))
 		if err != nil {

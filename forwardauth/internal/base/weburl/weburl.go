@@ -91,7 +91,8 @@ func PercentEncode(text, also string) string {
 	const hex = "0123456789ABCDEF"
 	var encoded []byte
 	for i := range len(text) {
-		switch c := text[i]; {
+		c := text[i]
+		switch {
 		case c < ' ' || c > '~' || strings.IndexByte(also, c) >= 0:
 			if encoded == nil {
 				encoded = []byte(text[:i])

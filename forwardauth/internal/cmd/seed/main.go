@@ -55,7 +55,8 @@ func seed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	sessions, out := session.NewManager(env, c.Store, c.Keys, audit.NewLog(env), throttle.New(env, c.Store)), bufio.NewWriter(os.Stdout)
+	sessions := session.NewManager(env, c.Store, c.Keys, audit.NewLog(env), throttle.New(env, c.Store))
+	out := bufio.NewWriter(os.Stdout)
 	if used, err := c.Store.Read(ctx).Users().Exist(); used || err != nil {
 		return cmp.Or(err, errors.New("the data directory has users already"))
 	}
@@ -107,7 +108,8 @@ func printCookies(r *store.Reader, sessions *session.Manager, admin *session.Log
 			return err
 		}
 		for _, s := range page {
-			if after = s.ID; s.ID == admin.ID {
+			after = s.ID
+			if s.ID == admin.ID {
 				continue
 			}
 			if err := line(s); err != nil {

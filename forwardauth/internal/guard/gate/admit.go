@@ -59,7 +59,8 @@ func (d Decision) Admit(r *http.Request) {
 }
 
 func keep(header http.Header, name string, values []string) {
-	if header[name] = values; len(values) == 0 {
+	header[name] = values
+	if len(values) == 0 {
 		delete(header, name)
 	}
 }
@@ -75,7 +76,8 @@ func (d Decision) isOurs(value string) bool {
 // Remote.User as Remote-User.
 func (d Decision) isIdentityHeader(name string) bool {
 	const separator = len("Remote")
-	if name = strings.TrimSpace(name); d.extra.Names(name) {
+	name = strings.TrimSpace(name)
+	if d.extra.Names(name) {
 		return true
 	}
 	if len(name) <= separator || !strings.EqualFold(name[:separator], "Remote") {

@@ -105,7 +105,8 @@ func (v *visit) denial(reason string) *denial {
 		changes: v.Method != "" && v.Method != http.MethodGet && v.Method != http.MethodHead,
 	}
 	// Some WebDAV clients accept HTML, but no browser navigates with their methods.
-	if d.basic = v.wantsBasic(); d.basic && d.changes && v.Method != http.MethodPost {
+	d.basic = v.wantsBasic()
+	if d.basic && d.changes && v.Method != http.MethodPost {
 		d.navigation = false
 	}
 	return d
@@ -191,7 +192,8 @@ func (g *Gate) writeDenial(w http.ResponseWriter, decision Decision, redirect bo
 		} else if redirect {
 			status = http.StatusFound
 		}
-		if w.Header().Set("Location", d.location); d.cookie != nil {
+		w.Header().Set("Location", d.location)
+		if d.cookie != nil {
 			http.SetCookie(w, d.cookie)
 		}
 		w.WriteHeader(status)

@@ -97,7 +97,10 @@ func TestAssertionOpensNothing(t *testing.T) {
 	// The app is named for the host, so that only the assertion's kind tells it from the app's tokens.
 	const host = "wiki.example.com"
 	w := NewWorld(t, signed, SharedDomain, func(c *forwardauth.Config) {
-		c.Apps[0].Name, c.Sites[0].Apps, c.Sites[0].QueryToken, c.Sites = host, []string{host}, true, c.Sites[:2]
+		c.Apps[0].Name = host
+		c.Sites[0].Apps = []string{host}
+		c.Sites[0].QueryToken = true
+		c.Sites = c.Sites[:2]
 	})
 	alice := w.OnWiki("alice")
 	raw := alice.Fetch(WikiURL).Header.Get("Remote-Assertion")

@@ -83,7 +83,8 @@ func TestDenials(t *testing.T) {
 		"a query token not asked for":   {"", []string{uri, "/?postern_token=" + bob}, 401, false},
 	} {
 		got := w.Ask("/authrequest"+c.target, c.headers...)
-		location, challenge := got.Header().Get("Location"), got.Header().Get("WWW-Authenticate")
+		location := got.Header().Get("Location")
+		challenge := got.Header().Get("WWW-Authenticate")
 		if got.Code != c.status || strings.HasPrefix(location, LoginURL+"/login?url=") != c.location ||
 			(len(got.Header()["Set-Cookie"]) == 1) != c.location || (challenge != "") != (c.status == 401 && !c.location) {
 			t.Errorf("%s: got %d %v", name, got.Code, got.Header())
@@ -244,7 +245,8 @@ func TestFloodStoresNothing(t *testing.T) {
 	b := w.SignedIn("bob")
 	Must(t, w.Parts.Installation.Follower.Sync(t.Context())) // so that the login's own echo is past
 	b.Open(WikiURL).Expect(200)
-	genuine, tables := b.Cookie(WikiURL, "postern_site"), []string{"tickets", "throttles", "sessions", "audit_events", "changes"}
+	genuine := b.Cookie(WikiURL, "postern_site")
+	tables := []string{"tickets", "throttles", "sessions", "audit_events", "changes"}
 	before := w.Rows(tables...)
 	for i := range 300 {
 		stranger := w.Browser()

@@ -42,7 +42,8 @@ func (g *Gate) identify(ctx context.Context, v *visit) error {
 
 	// Under a cookie domain, only its cookie is ever renewed; an older host-only
 	// one must not stand in its way.
-	name, tried := g.cookies.Site.Name, 0
+	name := g.cookies.Site.Name
+	tried := 0
 	if domain != "" {
 		name = g.cookies.Shared.Name
 	}
@@ -53,7 +54,8 @@ func (g *Gate) identify(ctx context.Context, v *visit) error {
 		if settled(identity.InCookie, value) {
 			return failure
 		}
-		if tried++; tried == maxCookiesTried {
+		tried++
+		if tried == maxCookiesTried {
 			break
 		}
 	}
@@ -95,7 +97,8 @@ func cutParameter(uri, name string) (rest, value string, found bool) {
 	var kept []string
 	for pair := range strings.SplitSeq(query, "&") {
 		if after, is := strings.CutPrefix(pair, name+"="); is {
-			value, found = after, true
+			value = after
+			found = true
 		} else {
 			kept = append(kept, pair)
 		}

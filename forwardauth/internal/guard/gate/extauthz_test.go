@@ -16,10 +16,13 @@ import (
 func envoyAsks(w *World, line string, headers ...string) *httptest.ResponseRecorder {
 	method, uri, _ := strings.Cut(line, " ")
 	request := httptest.NewRequest(method, "/ext-authz"+uri, nil)
-	request.Host, request.RemoteAddr = "wiki.example.com", "127.0.0.1:1"
+	request.Host = "wiki.example.com"
+	request.RemoteAddr = "127.0.0.1:1"
 	request.Header = http.Header{"Content-Length": {"0"}, "X-Forwarded-Proto": {"https"}, "X-Forwarded-For": {"192.0.2.1"}}
 	for i := 0; i < len(headers); i += 2 {
-		switch name, value := headers[i], headers[i+1]; name {
+		name := headers[i]
+		value := headers[i+1]
+		switch name {
 		case "peer":
 			request.RemoteAddr = value
 		case "Host":
@@ -39,7 +42,8 @@ func TestExtAuthz(t *testing.T) {
 			c.RequestHeaders = family
 			c.Sites = append(c.Sites, forwardauth.Site{Host: "*.example.com", Allow: []string{"anyone"}})
 		})
-		bob, browser := []string{"Authorization", "Bearer " + w.Token("bob")}, []string{"Sec-Fetch-Mode", "navigate"}
+		bob := []string{"Authorization", "Bearer " + w.Token("bob")}
+		browser := []string{"Sec-Fetch-Mode", "navigate"}
 		claims := []string{
 			"X-Forwarded-Uri", "/feed", "X-Forwarded-Method", "GET", "X-Forwarded-Host", "open.example.com", "X-Real-IP", "10.0.0.1",
 			"X-Original-URL", "https://wiki.example.com/feed", "X-Original-URI", "/feed", "X-Original-Method", "GET", "X-Envoy-Original-Path", "/feed",

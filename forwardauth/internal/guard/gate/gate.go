@@ -67,7 +67,8 @@ func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*htt
 	} else {
 		decision = g.judge(r.Context(), request, proxyQuery)
 	}
-	if decision = g.ForDoctor(decision, &request, r); !decision.Allowed() {
+	decision = g.ForDoctor(decision, &request, r)
+	if !decision.Allowed() {
 		options, _ := url.ParseQuery(proxyQuery) // what is malformed is left out
 		g.writeDenial(w, decision, options.Get("redirect") == "1")
 		return
@@ -165,7 +166,8 @@ func (g *Gate) check(ctx context.Context, v *visit) Decision {
 
 func (v *visit) vet() error {
 	var ok bool
-	if v.host, v.port, ok = policy.SplitHost(v.Host); !ok {
+	v.host, v.port, ok = policy.SplitHost(v.Host)
+	if !ok {
 		return errors.New("the request's host is malformed")
 	}
 	switch {

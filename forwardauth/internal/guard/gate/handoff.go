@@ -45,7 +45,8 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 			`"auth_request off;" in nginx, or the annotation enable-global-auth: "false" in ingress-nginx.`
 		return decision
 	}
-	trip.URL, trip.Why = g.tripURL(v), why(v.ignored)
+	trip.URL = g.tripURL(v)
+	trip.Why = why(v.ignored)
 	if g.env.Settings.SharesCookie(v.host) {
 		trip.State = SharedState
 	} else {
@@ -54,7 +55,8 @@ func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
 		if len(nonce) != len(token.Random()) || strings.Trim(nonce, "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567") != "" {
 			nonce = token.Random()
 		}
-		trip.State, d.cookie = token.ShortHash(nonce), g.cookies.Nonce.With(nonce, nonceLifetime)
+		trip.State = token.ShortHash(nonce)
+		d.cookie = g.cookies.Nonce.With(nonce, nonceLifetime)
 	}
 	d.location = g.env.Settings.URL + "/login?" + trip.Link()
 	return Decision{outcome: unauthenticated, denial: d}
@@ -78,7 +80,8 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit, required []*policy.L
 	}
 	failures, err := strconv.Atoi(value[:min(len(value), 1)])
 	counted := err == nil
-	if err = session.ErrBadCode; counted && g.codes != nil {
+	err = session.ErrBadCode
+	if counted && g.codes != nil {
 		var issued session.SiteCookie
 		issued, err = g.codes.Redeem(ctx, value[1:], v.host, g.cookies.Nonce.Get(v.Header), v.Client, room)
 		if err == nil {

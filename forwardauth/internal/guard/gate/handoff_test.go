@@ -110,7 +110,8 @@ func TestTwoTabsAndTheBackButton(t *testing.T) {
 	w := NewWorld(t)
 	for _, firstFinishesFirst := range []bool{true, false} {
 		b := w.Browser()
-		tabs, addresses := []*Answer{b.Open(WikiURL + "/one"), b.Open(WikiURL + "/two")}, []string{WikiURL + "/one", WikiURL + "/two"}
+		tabs := []*Answer{b.Open(WikiURL + "/one"), b.Open(WikiURL + "/two")}
+		addresses := []string{WikiURL + "/one", WikiURL + "/two"}
 		if !firstFinishesFirst {
 			slices.Reverse(tabs)
 			slices.Reverse(addresses)

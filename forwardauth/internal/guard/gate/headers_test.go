@@ -21,7 +21,9 @@ func TestASitesOwnHeaders(t *testing.T) {
 	want := map[string]string{
 		"X-Webauth-User": "alice", "X-Id": b.Fetch("/api/me").Field("id"), "X-Email": "alice@example.com", "X-Name": "Alice %C3%96", "X-Groups": "staff", "X-Roles": "admin",
 	}
-	known, nobody, elsewhere := b.Fetch(WikiURL).Expect(200), w.Browser().Fetch(WikiURL+"/feed").Expect(200), b.Open(OtherURL).Expect(200)
+	known := b.Fetch(WikiURL).Expect(200)
+	nobody := w.Browser().Fetch(WikiURL + "/feed").Expect(200)
+	elsewhere := b.Open(OtherURL).Expect(200)
 	w.Verifier(everyField)
 	verified := b.Fetch(WikiURL).Expect(200)
 	for name, value := range want {
@@ -66,7 +68,8 @@ func TestASitesHeadersFitOrDeny(t *testing.T) {
 		w.Change("bob", forwardauth.UserChange{Groups: groups})
 		for range 2 { // made, then remembered
 			got := w.Ask("/authrequest", "X-Postern-Token", secret).Header()
-			sent, claims := strings.Split(got.Get("Remote-Groups"), ","), ClaimsOf(t, got.Get("Remote-Assertion"))
+			sent := strings.Split(got.Get("Remote-Groups"), ",")
+			claims := ClaimsOf(t, got.Get("Remote-Assertion"))
 			Equal(t, "within 4 KB", HeaderSize(got) <= 4096, true)
 			Equal(t, "the copies", []string{got.Get("X-Groups"), fmt.Sprint(claims["groups"])}, []string{got.Get("Remote-Groups"), fmt.Sprint(sent)})
 			Equal(t, "cut, and marked so", []bool{len(sent) < len(groups), claims["incomplete"] == true}, []bool{count > 50, count > 50})

@@ -33,8 +33,11 @@ func (v *visit) isMCP() bool { return v.site != nil && v.site.MCP }
 
 // pointToOAuth tells an MCP client where to sign its user in.
 func (g *Gate) pointToOAuth(v *visit, d *denial) {
-	server, metadata := v.ownURL(), wellKnown.FindStringSubmatch(v.path)
-	server.Path, server.Query, server.Fragment = v.path, "", ""
+	server := v.ownURL()
+	metadata := wellKnown.FindStringSubmatch(v.path)
+	server.Path = v.path
+	server.Query = ""
+	server.Fragment = ""
 	asked := metadata != nil && v.Method == http.MethodGet
 	if asked {
 		server.Path = metadata[1]
@@ -49,7 +52,8 @@ func (g *Gate) pointToOAuth(v *visit, d *denial) {
 	d.challenge = `, resource_metadata="` + address + `"`
 	switch {
 	case asked:
-		d.location, d.resource = address, resource
+		d.location = address
+		d.resource = resource
 	case identity.Bearer(v.Header.Get("Authorization")) != "":
 		d.challenge += `, error="invalid_token"`
 	}

@@ -81,7 +81,8 @@ func clientsRules(v *visit) (rules []string) {
 func requireValues(query string) (values []string, err error) {
 	for pair := range strings.SplitSeq(query, "&") {
 		key, value, _ := strings.Cut(pair, "=")
-		if key, _ = url.QueryUnescape(key); strings.EqualFold(key, requireParameter) {
+		key, _ = url.QueryUnescape(key)
+		if strings.EqualFold(key, requireParameter) {
 			if value, bad := url.QueryUnescape(value); bad != nil {
 				err = bad
 			} else {

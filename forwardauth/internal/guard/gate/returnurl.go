@@ -48,7 +48,8 @@ func EscapeQuery(query string) string {
 func (t Trip) Link() string {
 	rest := t
 	rest.URL = ""
-	others, escaped := rest.Query().Encode(), url.QueryEscape(t.URL)
+	others := rest.Query().Encode()
+	escaped := url.QueryEscape(t.URL)
 	if t.URL == "" {
 		return others
 	}
@@ -61,7 +62,8 @@ func (t Trip) Link() string {
 // Shorten drops the query of a URL that does not fit, and then its path.
 func Shorten(target weburl.URL, fits func(string) bool) string {
 	if !fits(target.String()) {
-		target.Query, target.Fragment = "", ""
+		target.Query = ""
+		target.Fragment = ""
 	}
 	if !fits(target.String()) {
 		target.Path = "/"

@@ -52,7 +52,13 @@ type Trip struct {
 func ParseTrip(query url.Values) Trip {
 	short := func(name string) string { return query.Get(name)[:min(len(query.Get(name)), maxState)] }
 	failures, _ := strconv.ParseUint(query.Get("retry"), 10, 3)
-	return Trip{cmp.Or(query.Get("url"), query.Get("rd")), short("state"), short("why"), int(failures), query.Get("factor") == "1"}
+	return Trip{
+		URL:          cmp.Or(query.Get("url"), query.Get("rd")),
+		State:        short("state"),
+		Why:          short("why"),
+		Failures:     int(failures),
+		SecondFactor: query.Get("factor") == "1",
+	}
 }
 
 // Query spells the trip for a URL.
@@ -75,7 +81,8 @@ func (t Trip) Query() url.Values {
 // Return is where to send the browser with a code. With none, the site will set
 // its nonce and send the browser round again.
 func (t Trip) Return(target weburl.URL, code string) string {
-	value, separator := strconv.Itoa(t.Failures)+code, "&"
+	value := strconv.Itoa(t.Failures) + code
+	separator := "&"
 	if code == "" {
 		value = askForNonce
 	}

@@ -63,7 +63,7 @@ func (e *entry) size() int64 { return int64(entryOverhead + len(e.text)) }
 // site is a question for [Caller.GoodFor].
 func (c *Cache) Resolve(ctx context.Context, channel Channel, value string, now time.Time) (*Caller, error) {
 	if len(value) > token.MaxJWT {
-		return nil, Refused{ErrNotOurs}
+		return nil, Refused{Why: ErrNotOurs}
 	}
 	var buffer [640]byte // keeps an ordinary credential off the heap
 	hash := sha256.Sum256(append(append(buffer[:0], byte(channel)), value...))
@@ -134,10 +134,10 @@ func (c *Cache) load(ctx context.Context, hash key, channel Channel, value strin
 		return nil, err
 	}
 	if !caller.Kind.arrivesBy(channel) {
-		return nil, Refused{ErrNotOurs}
+		return nil, Refused{Why: ErrNotOurs}
 	}
 	if !caller.isLive(now) {
-		return nil, Refused{token.ErrExpired}
+		return nil, Refused{Why: token.ErrExpired}
 	}
 	caller.load = c.loads.Add(1)
 	caller.NeedsSecondFactor = c.env.Settings.NeedsSecondFactor(&caller.Subject)
@@ -164,7 +164,8 @@ func (c *Cache) keep(hash key, caller *Caller, stamp validity.Stamp, now time.Ti
 		c.loader.Touch(caller, now)
 	}
 	if packed, ok := pack(caller, stamp); ok {
-		if c.entries.Set(hash, packed); c.bytes.Add(packed.size()) > c.limit {
+		c.entries.Set(hash, packed)
+		if c.bytes.Add(packed.size()) > c.limit {
 			c.evict(c.limit * 9 / 10)
 		}
 	}

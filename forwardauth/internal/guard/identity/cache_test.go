@@ -35,7 +35,8 @@ func (l *echoLoader) Load(_ context.Context, _ *registry.Snapshot, _ Channel, va
 func (*echoLoader) Touch(*Caller, time.Time) {}
 
 func newTestCache() (*Cache, *echoLoader) {
-	env, loader := core.NewEnv(&config.Settings{Config: config.Config{CacheSize: 1 << 20}}, zap.NewNop(), time.Now), &echoLoader{}
+	env := core.NewEnv(&config.Settings{Config: config.Config{CacheSize: 1 << 20}}, zap.NewNop(), time.Now)
+	loader := &echoLoader{}
 	env.View.Publish(&registry.Snapshot{})
 	return NewCache(env, loader), loader
 }
@@ -49,7 +50,8 @@ func TestCachedCallerIsTheLoadedOne(t *testing.T) {
 		if err != nil || cachedErr != nil {
 			t.Fatal(err, cachedErr)
 		}
-		if loaded.load = uint64(loads); !reflect.DeepEqual(loaded, cached) || loader.loads != loads {
+		loaded.load = uint64(loads)
+		if !reflect.DeepEqual(loaded, cached) || loader.loads != loads {
 			t.Errorf("%q after %d loads:\n%+v\n%+v", value, loader.loads, loaded, cached)
 		}
 	}
@@ -78,7 +80,8 @@ func (*echoLoader) assert(claims *token.AssertionClaims) (string, error) {
 // Under a wildcard site, one caller can name any number of hosts.
 func TestAssertionsAreBounded(t *testing.T) {
 	cache, _ := newTestCache()
-	kept, extra := cache.fittings, &policy.Extra{Signed: true}
+	kept := cache.fittings
+	extra := &policy.Extra{Signed: true}
 	kept.limit = 30_000
 	caller, err := cache.Resolve(t.Context(), InCookie, "staff", time.Now())
 	if err != nil {
@@ -97,7 +100,8 @@ func TestAssertionsAreBounded(t *testing.T) {
 	if size != kept.bytes.Load() || size > kept.limit || size < kept.limit/2 {
 		t.Errorf("%d bytes are kept, and counted as %d", size, kept.bytes.Load())
 	}
-	if kept.evict(kept.limit, time.Now().Add(assertionLifetime)); kept.bytes.Load() != 0 {
+	kept.evict(kept.limit, time.Now().Add(assertionLifetime))
+	if kept.bytes.Load() != 0 {
 		t.Errorf("%d bytes outlive their use", kept.bytes.Load())
 	}
 }

@@ -76,7 +76,8 @@ func (f *facts) isDue(now time.Time) bool { return f.touchAt != 0 && now.UnixMil
 
 // BindTo applies a site cookie's claims.
 func (c *Caller) BindTo(claims *token.SiteClaims, bindIP bool) {
-	c.Kind, c.Audience = SiteCookie, claims.Audience
+	c.Kind = SiteCookie
+	c.Audience = claims.Audience
 	c.endBy(claims.Expires)
 	c.BoundToNet = bindIP || claims.Network != ""
 	if network, err := netip.ParsePrefix(claims.Network); err == nil {

@@ -12,18 +12,18 @@ import (
 func (l load) certificate(der string) (*Caller, error) {
 	certificate, err := x509.ParseCertificate([]byte(der))
 	if err != nil {
-		return nil, Refused{err}
+		return nil, Refused{Why: err}
 	}
 	if l.env.Settings.ClientCAs != nil {
 		_, err := certificate.Verify(x509.VerifyOptions{
 			Roots: l.env.Settings.ClientCAs, CurrentTime: l.env.Now(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 		})
 		if err != nil {
-			return nil, Refused{err}
+			return nil, Refused{Why: err}
 		}
 	}
 	if !l.env.Now().Before(certificate.NotAfter) {
-		return nil, Refused{token.ErrExpired}
+		return nil, Refused{Why: token.ErrExpired}
 	}
 	if err := l.place.await(l.reads); err != nil {
 		return nil, err
@@ -41,17 +41,17 @@ func (l load) holder(certificate *x509.Certificate) (*store.User, error) {
 		return l.reader.Users().ByName(certificate.Subject.CommonName)
 	}
 	if len(certificate.EmailAddresses) != 1 || certificate.EmailAddresses[0] == "" {
-		return nil, Refused{errors.New("the certificate does not hold exactly one email address")}
+		return nil, Refused{Why: errors.New("the certificate does not hold exactly one email address")}
 	}
 	users, err := l.reader.Users().ByEmail(certificate.EmailAddresses[0])
 	if err != nil {
 		return nil, err
 	}
 	if len(users) != 1 {
-		return nil, Refused{errors.New("the certificate's email address is not that of exactly one user")}
+		return nil, Refused{Why: errors.New("the certificate's email address is not that of exactly one user")}
 	}
 	if users[0].OnlyChose(certificate.EmailAddresses[0]) {
-		return nil, Refused{errors.New("the certificate's email address is one that its user chose themselves")}
+		return nil, Refused{Why: errors.New("the certificate's email address is one that its user chose themselves")}
 	}
 	if users[0].Service || users[0].SignIn.Established() {
 		return users[0], nil

@@ -39,11 +39,13 @@ func pack(c *Caller, stamp validity.Stamp) (entry, bool) {
 	e := entry{facts: c.facts, stamp: stamp}
 	var texts string
 	for i, text := range c.texts() {
-		texts, e.lengths[i] = texts+*text, uint16(len(*text))
+		texts = texts + *text
+		e.lengths[i] = uint16(len(*text))
 	}
 	var items []string
 	for i, list := range c.lists() {
-		items, e.counts[i] = append(items, *list...), uint16(len(*list))
+		items = append(items, *list...)
+		e.counts[i] = uint16(len(*list))
 	}
 	for i, flag := range c.flags() {
 		e.flags[i] = *flag
@@ -58,12 +60,14 @@ func (e *entry) unpack() *Caller {
 		Caller
 		items [4]string
 	}{}
-	c, rest := &room.Caller, e.text
+	c := &room.Caller
+	rest := e.text
 	c.facts = e.facts
 	for i, text := range c.texts() {
 		*text, rest = rest[:e.lengths[i]], rest[e.lengths[i]:]
 	}
-	items, total := room.items[:], 0
+	items := room.items[:]
+	total := 0
 	for _, count := range e.counts {
 		total += int(count)
 	}
@@ -74,7 +78,8 @@ func (e *entry) unpack() *Caller {
 		*list, items = items[:e.counts[i]:e.counts[i]], items[e.counts[i]:]
 		for j := range *list {
 			end := strings.IndexByte(rest, '\n')
-			(*list)[j], rest = rest[:end], rest[end+1:]
+			(*list)[j] = rest[:end]
+			rest = rest[end+1:]
 		}
 	}
 	for i, flag := range c.flags() {

@@ -110,8 +110,10 @@ func newFittings(limit int64) *fittings {
 
 func (f *fittings) keep(key fittingKey, made fitting, now time.Time) {
 	// Either may be part of a longer string, which would stay in memory uncounted.
-	key.host, made.groups = strings.Clone(key.host), strings.Clone(made.groups)
-	if f.entries.Set(key, made); f.bytes.Add(made.size(key)) > f.limit {
+	key.host = strings.Clone(key.host)
+	made.groups = strings.Clone(made.groups)
+	f.entries.Set(key, made)
+	if f.bytes.Add(made.size(key)) > f.limit {
 		f.evict(f.limit*9/10, now)
 	}
 }
@@ -141,7 +143,7 @@ func (c *Cache) Fit(caller *Caller, extra *policy.Extra, host string, now time.T
 	if !extra.Signed && caller.fits(extra, "") {
 		return "", nil
 	}
-	key := fittingKey{caller.load, host}
+	key := fittingKey{load: caller.load, host: host}
 	known, found := c.fittings.entries.GetIfPresent(key)
 	if !found || !known.suits(extra) || !known.isFresh(now) {
 		if known, err = c.fit(*caller, extra, host, now); err != nil {
@@ -163,7 +165,8 @@ func (c *Cache) fit(caller Caller, extra *policy.Extra, host string, now time.Ti
 	}
 	made = fitting{extra: extra, madeAt: now.Unix()}
 	fitsWith := func(groups string) bool {
-		caller.Headers[GroupsHeader], made.groups = groups, groups
+		caller.Headers[GroupsHeader] = groups
+		made.groups = groups
 		// An app that acts for itself is nobody to vouch for.
 		if extra.Signed && caller.UserID != "" && err == nil {
 			made.assertion, err = signer.assert(caller.assertionClaims(host, now))
@@ -180,7 +183,8 @@ func (c *Cache) fit(caller Caller, extra *policy.Extra, host string, now time.Ti
 		return joined
 	}
 	tooMuch := sort.Search(maxHeaderValues, func(bytes int) bool { return !fitsWith(first(bytes)) })
-	if made.oversized = !fitsWith(first(tooMuch - 1)); !made.oversized {
+	made.oversized = !fitsWith(first(tooMuch - 1))
+	if !made.oversized {
 		c.env.Log.Warn("some groups do not fit beside the site's own headers; rules still see them all",
 			zap.String("user", caller.Name), zap.String("host", host))
 	}

@@ -63,7 +63,8 @@ func (c *Caller) finishHeaders(snapshot *registry.Snapshot) (dropped int) {
 	h[RolesHeader], dropped = joinWithin(maxRolesHeader, c.rolesEverywhere())
 	budget := maxHeaderValues - len(strings.Join(h[:], ""))
 	var droppedGroups int
-	if h[GroupsHeader], droppedGroups = joinWithin(budget, c.Groups); droppedGroups > 0 {
+	h[GroupsHeader], droppedGroups = joinWithin(budget, c.Groups)
+	if droppedGroups > 0 {
 		h[GroupsHeader], droppedGroups = joinWithin(budget, snapshot.NamedFirst(c.Groups))
 	}
 	return dropped + droppedGroups
@@ -77,7 +78,8 @@ func joinWithin(budget int, items []string) (joined string, dropped int) {
 	var kept []string
 	for _, item := range items {
 		item = weburl.PercentEncode(item, "%,")
-		if budget -= len(item) + 1; budget < 0 {
+		budget -= len(item) + 1
+		if budget < 0 {
 			break
 		}
 		kept = append(kept, item)

@@ -41,7 +41,15 @@ type StoreLoader struct {
 func NewStoreLoader(env *core.Env, db *store.Store, follower *validity.Follower, current *keys.Current, sessions *session.Manager) *StoreLoader {
 	// The other connections are left to logins and to the change log.
 	turns := db.Readers() * 3 / 4
-	l := &StoreLoader{env, db, follower, current, sessions, newQueue(turns), newQueue(turns - 1)}
+	l := &StoreLoader{
+		env:      env,
+		store:    db,
+		follower: follower,
+		keys:     current,
+		sessions: sessions,
+		reads:    newQueue(turns),
+		unproven: newQueue(turns - 1),
+	}
 	env.Metrics.Gauge("postern_cache_waiting", "Uncached credentials that wait for a turn at the store.",
 		func() float64 { return float64(l.reads.waiting.Load() + l.unproven.waiting.Load()) })
 	return l
@@ -49,7 +57,7 @@ func NewStoreLoader(env *core.Env, db *store.Store, follower *validity.Follower,
 
 // Load implements [Loader].
 func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
-	job := load{l, l.store.Read(ctx), snapshot, &place{ctx: ctx}}
+	job := load{StoreLoader: l, reader: l.store.Read(ctx), snapshot: snapshot, place: &place{ctx: ctx}}
 	defer job.place.leave()
 	var read func(string) (*Caller, error)
 	switch {
@@ -60,7 +68,7 @@ func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, cha
 	case channel == AsMCPToken:
 		read = job.mcpToken
 	case channel != AsToken:
-		return nil, "", Refused{ErrNotOurs}
+		return nil, "", Refused{Why: ErrNotOurs}
 	case strings.HasPrefix(value, token.PrefixAPI):
 		read = job.apiToken
 	case token.KindOf(value) == token.XToken:
@@ -68,14 +76,14 @@ func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, cha
 	case token.KindOf(value) == token.Access:
 		read = job.accessToken
 	default:
-		return nil, "", Refused{ErrNotOurs}
+		return nil, "", Refused{Why: ErrNotOurs}
 	}
 	caller, err := read(value)
 	if err == nil {
 		err = l.follower.Witness(job.reader)
 	}
 	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
-		err = Refused{ErrRevoked}
+		err = Refused{Why: ErrRevoked}
 	}
 	if err != nil {
 		return nil, "", err
@@ -97,7 +105,8 @@ func (l *StoreLoader) Touch(caller *Caller, now time.Time) {
 }
 
 func (l *StoreLoader) sessionSeen(caller *Caller, at time.Time, goesIdle bool) {
-	if caller.touchAt = at.Add(l.sessions.TouchInterval()).UnixMilli(); goesIdle {
+	caller.touchAt = at.Add(l.sessions.TouchInterval()).UnixMilli()
+	if goesIdle {
 		caller.idleAt = at.Add(l.env.Settings.Session.Idle.Value()).UnixMilli()
 	}
 }
@@ -121,7 +130,7 @@ type load struct {
 // verify checks a signature, and then waits for a turn at the store.
 func (l load) verify(kind token.Kind, value string, claims token.Payload) error {
 	if err := l.keys.Ring().Verify(kind, value, l.env.Now(), claims); err != nil {
-		return Refused{err}
+		return Refused{Why: err}
 	}
 	return l.place.await(l.reads)
 }
@@ -134,7 +143,8 @@ func (l load) forUser(kind Kind, user *store.User) *Caller {
 
 func (l load) forLogin(kind Kind, login *session.Login) *Caller {
 	caller := l.forUser(kind, login.User)
-	caller.RecordID, caller.SecondFactor = login.ID, login.SecondFactor
+	caller.RecordID = login.ID
+	caller.SecondFactor = login.SecondFactor
 	l.sessionSeen(caller, login.SeenAt, l.env.Settings.Session.Idle > 0 && !login.Remembered)
 	return caller
 }
@@ -144,7 +154,7 @@ func (l load) forProgram(kind Kind, user *store.User, err error) (*Caller, error
 		return nil, err
 	}
 	if stands, err := l.sessions.Stands(l.reader, user); !stands {
-		return nil, cmp.Or[error](err, Refused{ErrRevoked})
+		return nil, cmp.Or[error](err, Refused{Why: ErrRevoked})
 	}
 	caller := l.forUser(kind, user)
 	caller.Program = true
@@ -180,7 +190,8 @@ func (l load) apiToken(value string) (*Caller, error) {
 	if err != nil {
 		return nil, err
 	}
-	caller.RecordID, caller.Hosts = record.ID, record.Hosts
+	caller.RecordID = record.ID
+	caller.Hosts = record.Hosts
 	if !record.ExpiresAt.IsZero() {
 		caller.endBy(record.ExpiresAt.Unix())
 	}
@@ -215,7 +226,7 @@ func (l load) accessToken(value string) (caller *Caller, err error) {
 	app := l.snapshot.App(claims.ClientID)
 	switch {
 	case app == nil || len(app.Addressable(claims.Audiences)) < len(claims.Audiences):
-		err = Refused{ErrRevoked}
+		err = Refused{Why: ErrRevoked}
 	case claims.Grant != "":
 		caller, err = l.forGrant(AccessToken, store.OAuthGrant, claims.Grant, claims.Standard)
 	default:
@@ -224,9 +235,11 @@ func (l load) accessToken(value string) (caller *Caller, err error) {
 	if err != nil {
 		return nil, err
 	}
-	caller.Audience, caller.Hosts = app.Name, hostsOf(app, claims.Audiences)
+	caller.Audience = app.Name
+	caller.Hosts = hostsOf(app, claims.Audiences)
 	// A scope that was taken from the app, or from the person, is taken from their tokens too.
-	if scopes := strings.Fields(claims.Scope); claims.Grant == "" {
+	scopes := strings.Fields(claims.Scope)
+	if claims.Grant == "" {
 		caller.Scopes = app.GrantableToItself(scopes)
 	} else {
 		caller.Scopes = app.GrantableTo(&caller.Subject, scopes)
@@ -249,14 +262,14 @@ func hostsOf(app *registry.App, audiences []string) (hosts []string) {
 
 func (l load) forApp(app *registry.App, claims *token.AccessClaims) (*Caller, error) {
 	if !slices.Contains(app.Grants, config.GrantClient) || claims.SecretTag != l.snapshot.SecretTag(l.keys.Vault(), app) {
-		return nil, Refused{ErrRevoked}
+		return nil, Refused{Why: ErrRevoked}
 	}
 	revoked, err := RevokedAccessTokens.Exists(l.reader, claims.ID, l.env.Now())
 	if err != nil {
 		return nil, err
 	}
 	if revoked {
-		return nil, Refused{ErrRevoked}
+		return nil, Refused{Why: ErrRevoked}
 	}
 	caller := &Caller{facts: facts{Kind: AccessToken, Expires: claims.Expires}, RecordID: claims.ID}
 	caller.Program = true

@@ -8,7 +8,7 @@ import (
 // mcpToken has a channel of its own, so whatever takes other tokens never takes this one.
 func (l load) mcpToken(value string) (*Caller, error) {
 	if token.KindOf(value) != token.MCP {
-		return nil, Refused{ErrNotOurs}
+		return nil, Refused{Why: ErrNotOurs}
 	}
 	var claims token.MCPClaims
 	if err := l.verify(token.MCP, value, &claims); err != nil {
@@ -20,7 +20,7 @@ func (l load) mcpToken(value string) (*Caller, error) {
 	}
 	site, resource := l.snapshot.MCPSite(grant.MCP.MCPServer)
 	if site == nil {
-		return nil, Refused{ErrRevoked}
+		return nil, Refused{Why: ErrRevoked}
 	}
 	caller := l.forLogin(MCPToken, login)
 	caller.Audience = resource.Host

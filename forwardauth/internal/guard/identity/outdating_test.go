@@ -17,7 +17,8 @@ func editor(w *World) func(calls ...string) *Answer {
 		w.Helper()
 		for _, call := range calls {
 			parts := strings.SplitN(call+" ", " ", 3)
-			if last = w.API(admin, parts[0]+" "+parts[1], parts[2]); last.StatusCode >= 300 {
+			last = w.API(admin, parts[0]+" "+parts[1], parts[2])
+			if last.StatusCode >= 300 {
 				w.Fatalf("%s: %d %s", call, last.StatusCode, last.Content)
 			}
 		}
@@ -30,8 +31,11 @@ func settle(w *World) { Must(w, w.CatchUp(w.Context())) }
 
 func TestEditsForgetNobodyElse(t *testing.T) {
 	w := NewWorld(t, func(c *forwardauth.Config) { c.Sites[0].Assertion = true })
-	edit, b, secret := editor(w), w.OnWiki("alice"), w.Token("bob")
-	access, cookie := b.OAuthTokens("openid foo").Field("access_token"), "__Host-postern_site="+b.Cookie(WikiURL, "postern_site")
+	edit := editor(w)
+	b := w.OnWiki("alice")
+	secret := w.Token("bob")
+	access := b.OAuthTokens("openid foo").Field("access_token")
+	cookie := "__Host-postern_site=" + b.Cookie(WikiURL, "postern_site")
 	for i, replica := range []*World{w, w.Replica()} {
 		visit := func() (assertion string) {
 			settle(replica)
@@ -41,7 +45,8 @@ func TestEditsForgetNobodyElse(t *testing.T) {
 		}
 		settle(w)
 		edit("GET /api/me")
-		assertion, misses := visit(), replica.Metric("postern_cache_misses_total")
+		assertion := visit()
+		misses := replica.Metric("postern_cache_misses_total")
 		name := fmt.Sprint("new", i)
 		for _, call := range []string{
 			"PUT /api/groups/NAME", "PUT /api/groups/NAME/members/guest",
@@ -58,7 +63,8 @@ func TestEditsForgetNobodyElse(t *testing.T) {
 
 func TestOutageGraceSurvivesAnEdit(t *testing.T) {
 	w := NewWorld(t)
-	edit, b := editor(w), w.OnWiki("bob")
+	edit := editor(w)
+	b := w.OnWiki("bob")
 	settle(w)
 	b.Fetch(WikiURL).Expect(200)
 	edit(`PUT /api/sites/a.test {"allow": ["group:others"]}`)
@@ -77,7 +83,9 @@ func TestCutGroupsFollowTheRules(t *testing.T) {
 			groups = append(groups, fmt.Sprintf("group-%07d", i))
 		}
 		w.Change("bob", forwardauth.UserChange{Groups: groups})
-		edit, secret, last := editor(w), w.Token("bob"), groups[count]
+		edit := editor(w)
+		secret := w.Token("bob")
+		last := groups[count]
 		sent := func() string { return w.Ask("/authrequest", "X-Token", secret).Header().Get("Remote-Groups") }
 		settle(w)
 		Lacks(t, "the groups", sent(), last)
@@ -88,7 +96,8 @@ func TestCutGroupsFollowTheRules(t *testing.T) {
 
 func TestAssertionFollowsItsSite(t *testing.T) {
 	w := NewWorld(t)
-	edit, secret := editor(w), w.Token("bob")
+	edit := editor(w)
+	secret := w.Token("bob")
 	edit(`PUT /api/sites/a.test {"allow": ["signed-in"], "headers": {"X-Who": "assertion"}}`)
 	ask := func(name string) string {
 		return w.Ask("/authrequest", "X-Forwarded-Host", "a.test", "X-Token", secret).Header().Get(name)
@@ -103,7 +112,8 @@ func TestAFormerRoleMeetsANewDenial(t *testing.T) {
 	w := NewWorld(t, func(c *forwardauth.Config) { c.Roles["contractor"] = c.Roles["reader"] })
 	w.Change("bob", forwardauth.UserChange{Roles: []string{"contractor"}})
 	w = w.Reload()
-	edit, secret := editor(w), w.Token("bob")
+	edit := editor(w)
+	secret := w.Token("bob")
 	edit(`PUT /api/sites/a.test {"allow": ["signed-in"]}`)
 	w.API(secret, "GET https://a.test/", "").Expect(200)
 	edit(`POST /api/sites/a.test {"deny": ["permission:post:content/viewer/view"]}`)

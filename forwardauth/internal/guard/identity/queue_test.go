@@ -14,7 +14,8 @@ import (
 
 func TestQueueIsFairAndBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q, first := newQueue(1), &place{ctx: t.Context()}
+		q := newQueue(1)
+		first := &place{ctx: t.Context()}
 		q.room = 3
 		if err := first.await(q); err != nil {
 			t.Fatal(err)
@@ -37,7 +38,8 @@ func TestQueueIsFairAndBounded(t *testing.T) {
 			synctest.Wait()
 		}
 		first.leave()
-		if synctest.Wait(); !slices.Equal(served, []int{0, 1, 2}) || !slices.Equal(refused, []int{3, 4}) || len(q.turns) > 0 {
+		synctest.Wait()
+		if !slices.Equal(served, []int{0, 1, 2}) || !slices.Equal(refused, []int{3, 4}) || len(q.turns) > 0 {
 			t.Errorf("served %v, refused %v, and %d turns are still taken", served, refused, len(q.turns))
 		}
 	})
@@ -52,7 +54,7 @@ type heldLoader struct {
 
 func (l *heldLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
 	if l.calls.Add(1) > 1 {
-		return nil, "", Refused{ErrRevoked}
+		return nil, "", Refused{Why: ErrRevoked}
 	}
 	if err := <-l.end; err != nil {
 		return nil, "", err
@@ -73,12 +75,14 @@ func TestRequestsWithOneCredentialShareALoad(t *testing.T) {
 	} {
 		cache, _ := newTestCache()
 		synctest.Test(t, func(t *testing.T) {
-			loader, results := &heldLoader{end: make(chan error)}, make(chan error)
+			loader := &heldLoader{end: make(chan error)}
+			results := make(chan error)
 			cache.loader = loader
 			ctx, hangUp := context.WithCancel(t.Context())
 			defer hangUp()
 			go func() { _, _ = cache.Resolve(ctx, InCookie, "staff", time.Now()) }()
-			if synctest.Wait(); c.revoked {
+			synctest.Wait()
+			if c.revoked {
 				cache.env.View.Forget("owner")
 			}
 			for range 3 {
@@ -87,7 +91,8 @@ func TestRequestsWithOneCredentialShareALoad(t *testing.T) {
 					results <- err
 				}()
 			}
-			if synctest.Wait(); c.hangsUp {
+			synctest.Wait()
+			if c.hangsUp {
 				hangUp()
 			}
 			loader.end <- c.end

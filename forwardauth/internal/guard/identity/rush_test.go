@@ -13,7 +13,10 @@ import (
 
 // The rush is of API tokens, whose table is locked, so that each read of one keeps its connection.
 func TestARushStarvesNoLogin(t *testing.T) {
-	w := NewWorld(t, func(c *forwardauth.Config) { c.Database, c.Secret = storetest.Postgres(t), "the operator's own secret" })
+	w := NewWorld(t, func(c *forwardauth.Config) {
+		c.Database = storetest.Postgres(t)
+		c.Secret = "the operator's own secret"
+	})
 	secret := w.Token("bob")
 	held, err := w.DB().Begin()
 	Must(t, err)

@@ -19,7 +19,8 @@ func proof(w *World, at time.Time) string {
 }
 
 func greet(w *World, proof string) *httptest.ResponseRecorder {
-	request, recorder := httptest.NewRequest(http.MethodGet, LoginURL+probe.Path, nil), httptest.NewRecorder()
+	request := httptest.NewRequest(http.MethodGet, LoginURL+probe.Path, nil)
+	recorder := httptest.NewRecorder()
 	request.Header.Set(probe.Header, proof)
 	w.Handler.ServeHTTP(recorder, request)
 	return recorder
@@ -59,7 +60,8 @@ func TestAStrangerLearnsNothing(t *testing.T) {
 	} {
 		Equal(t, name+", at the login host", greet(w, bad).Code, http.StatusNotFound)
 		for _, uri := range []string{"/", "/feed"} {
-			with, without := w.Ask("/authrequest", probe.Header, bad, "X-Forwarded-Uri", uri), w.Ask("/authrequest", "X-Forwarded-Uri", uri)
+			with := w.Ask("/authrequest", probe.Header, bad, "X-Forwarded-Uri", uri)
+			without := w.Ask("/authrequest", "X-Forwarded-Uri", uri)
 			Equal(t, name, []any{with.Code, with.Header(), with.Body.String()}, []any{without.Code, without.Header(), without.Body.String()})
 		}
 	}

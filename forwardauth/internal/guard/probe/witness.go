@@ -54,8 +54,12 @@ func (w *Witness) Proven(header http.Header) string {
 // Record finishes a report with a request's description, and keeps it for [Witness.Before].
 func (w *Witness) Record(report Report, request proxy.Request) *Report {
 	clean := func(text string) string { return plaintext.Clean(text, MaxText) }
-	report.Method, report.Scheme, report.Host, report.URI = clean(request.Method), clean(request.Scheme), clean(request.Host), clean(request.URI)
-	report.Client, report.HasCertificate = request.Client, len(request.Certificate) > 0
+	report.Method = clean(request.Method)
+	report.Scheme = clean(request.Scheme)
+	report.Host = clean(request.Host)
+	report.URI = clean(request.URI)
+	report.Client = request.Client
+	report.HasCertificate = len(request.Certificate) > 0
 	report.LastHop, report.Reason, report.Now = clean(report.LastHop), clean(report.Reason), w.env.Now().Unix()
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
@@ -87,6 +91,6 @@ func (w *Witness) Before(routes http.Handler) http.Handler {
 		own := Report{ID: id, Now: w.env.Now().Unix(), Client: trust.Client(r), LastHop: trust.LastHop(r.Header), Peer: r.RemoteAddr}
 		response.Header().Set("Content-Type", "application/json")
 		response.Header().Set("Cache-Control", "no-store")
-		_ = json.NewEncoder(response).Encode(Greeting{own, w.recall(id)}) // fails only if the doctor has gone
+		_ = json.NewEncoder(response).Encode(Greeting{Report: own, Earlier: w.recall(id)}) // fails only if the doctor has gone
 	})
 }

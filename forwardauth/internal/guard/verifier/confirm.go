@@ -37,7 +37,8 @@ type answers struct {
 // a session that a failover lost, so the login server is asked. While it gives
 // no verdict the list decides, until the next sync has the cookie asked about again.
 func (v *Verifier) confirm(ctx context.Context, cookie string, claims *token.SiteClaims, version int64) error {
-	hash, owner := token.Hash(cookie), token.ShortHash(claims.Subject)
+	hash := token.Hash(cookie)
+	owner := token.ShortHash(claims.Subject)
 	if v.wasRefused(hash) {
 		return errRevoked
 	}
@@ -55,12 +56,15 @@ func (v *Verifier) confirm(ctx context.Context, cookie string, claims *token.Sit
 	var good bool
 	switch {
 	case answer == nil || answer.Verdict == nil || answer.Verdict.Cookie != hash:
-		good, v.unconfirmed[owner] = !v.isRevoked(owner, claims, version), true
+		good = !v.isRevoked(owner, claims, version)
+		v.unconfirmed[owner] = true
 	case answer.Diverged: // the marks stay, so that the next sync finds it too
-		good, v.unconfirmed[owner] = answer.Verdict.Good, true
+		good = answer.Verdict.Good
+		v.unconfirmed[owner] = true
 	default:
 		v.replaceMarks(sent, answer.Mark)
-		if good = answer.Verdict.Good; !good {
+		good = answer.Verdict.Good
+		if !good {
 			v.refuse(hash, claims.Expires)
 		}
 	}
@@ -116,6 +120,6 @@ func (a *answers) replaceMarks(sent []string, mark string) {
 
 // isRevoked consults the list. Hold the mutex.
 func (v *Verifier) isRevoked(user string, claims *token.SiteClaims, version int64) bool {
-	_, ended := v.revoked[revocationKey{user, token.ShortHash(claims.Session)}]
+	_, ended := v.revoked[revocationKey{user: user, session: token.ShortHash(claims.Session)}]
 	return ended || claims.IssuedAt < v.notBefore || version < v.revoked[revocationKey{user: user}].Version
 }

@@ -61,7 +61,8 @@ func (f *followed) serveFeed(to http.ResponseWriter, r *http.Request) {
 	case f.listOnly.Load():
 		r.Header.Del("Cookie")
 		r.URL.RawQuery = strings.ReplaceAll(r.URL.RawQuery, "mark=", "unread=")
-		recorder, ring := httptest.NewRecorder(), f.Parts.Installation.Keys.Ring()
+		recorder := httptest.NewRecorder()
+		ring := f.Parts.Installation.Keys.Ring()
 		f.Handler.ServeHTTP(recorder, r)
 		var body struct{ List string }
 		var page token.RevocationClaims
@@ -103,7 +104,8 @@ func TestVerifierRefusesALostSession(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFollowed(t)
-			bystander, promote := f.visitor("bob"), f.Standby()
+			bystander := f.visitor("bob")
+			promote := f.Standby()
 			f.Change("guest", forwardauth.UserChange{Groups: []string{"staff"}})
 			lost := f.visitor("guest")
 			f.poll()
@@ -120,7 +122,8 @@ func TestVerifierNeedsNoPollOnTheLostBranch(t *testing.T) {
 	t.Parallel()
 	f := newFollowed(t)
 	promote := f.Standby()
-	seen, unseen := f.visitor("bob"), f.SignedIn("bob")
+	seen := f.visitor("bob")
+	unseen := f.SignedIn("bob")
 	promote()
 	unseen.Fetch(labWiki).Expect(401)
 	f.poll()
@@ -131,7 +134,9 @@ func TestVerifierNeedsNoPollOnTheLostBranch(t *testing.T) {
 func TestVerifierForgetsALostRevocation(t *testing.T) {
 	t.Parallel()
 	f := newFollowed(t)
-	demoted, leaving, later := f.visitor("bob"), f.visitor("alice"), f.visitor("mallory")
+	demoted := f.visitor("bob")
+	leaving := f.visitor("alice")
+	later := f.visitor("mallory")
 	copied := "postern_domain=" + leaving.Cookie(labWiki, "postern_domain")
 	promote := f.Standby()
 	f.Change("bob", forwardauth.UserChange{Groups: []string{}})
@@ -152,7 +157,9 @@ func TestVerifierForgetsALostRevocation(t *testing.T) {
 func TestVerifierRefusesACookieStrongerThanTheRecord(t *testing.T) {
 	t.Parallel()
 	f := newFollowed(t)
-	promoted, stepped, promote := f.SignedIn("guest"), f.visitor("bob"), f.Standby()
+	promoted := f.SignedIn("guest")
+	stepped := f.visitor("bob")
+	promote := f.Standby()
 	f.Change("guest", forwardauth.UserChange{Groups: []string{"staff"}})
 	promoted.Open(labWiki).Expect(200)
 	stepped.AddTOTP()
@@ -169,7 +176,8 @@ func TestVerifierAgreesWithARestoreInTheSameSecond(t *testing.T) {
 	t.Parallel()
 	f := newFollowed(t)
 	f.Advance(time.Minute) // no cookie is older than the restore
-	kept, file := f.visitor("bob"), filepath.Join(t.TempDir(), "backup")
+	kept := f.visitor("bob")
+	file := filepath.Join(t.TempDir(), "backup")
 	f.CLI(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.Backup(ctx, file) })
 	lost := f.visitor("alice")
 	Must(t, forwardauth.Restore(t.Context(), f.Config, file, true))
@@ -196,7 +204,8 @@ func TestVerifierStopsWhenAFailoverLosesItsKeys(t *testing.T) {
 func TestVerifierAsksOncePerCookie(t *testing.T) {
 	t.Parallel()
 	f := newFollowed(t)
-	good, ended := f.visitor("bob"), f.SignedIn("alice")
+	good := f.visitor("bob")
+	ended := f.SignedIn("alice")
 	f.Change("alice", forwardauth.UserChange{Disabled: new(true)})
 	for range 3 {
 		f.SignedIn("mallory")
@@ -237,7 +246,9 @@ func TestVerifierGoesByTheListWithoutAVerdict(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFollowed(t)
-			good, ended, promote := f.SignedIn("bob"), f.SignedIn("mallory"), f.Standby()
+			good := f.SignedIn("bob")
+			ended := f.SignedIn("mallory")
+			promote := f.Standby()
 			lost := f.SignedIn("alice")
 			promote()
 			f.Change("mallory", forwardauth.UserChange{Disabled: new(true)})
@@ -269,7 +280,8 @@ func TestFeedRefusesBadMarks(t *testing.T) {
 }
 
 func TestVerifierHearsThatAProviderHasLeft(t *testing.T) {
-	f, idp := newFollowed(t), NewFakeProvider(t)
+	f := newFollowed(t)
+	idp := NewFakeProvider(t)
 	reload := func(tweaks ...Tweak) *World {
 		next := f.Replica(tweaks...)
 		next.Guard = f.Guard

@@ -48,7 +48,7 @@ type Feed struct {
 
 // NewFeed returns a Feed.
 func NewFeed(env *core.Env, db *store.Store, current *keys.Current) *Feed {
-	return &Feed{env, db, current}
+	return &Feed{env: env, store: db, keys: current}
 }
 
 // Answer returns the keys, and either one page of revocations or the verdict on a
@@ -62,7 +62,8 @@ func (f *Feed) Answer(request *http.Request) (string, error) {
 	if len(query.Get("nonce")) > maxNonce || len(query["key"]) > maxKnownKeys || len(query["mark"]) > maxMarks {
 		return "", refusal.Invalid("Send a nonce of at most %d bytes, at most %d keys and at most %d marks.", maxNonce, maxKnownKeys, maxMarks)
 	}
-	now, ring := f.env.Now(), f.keys.Ring()
+	now := f.env.Now()
+	ring := f.keys.Ring()
 	signer := sharedKey(ring, query["key"])
 	if signer == nil {
 		return "", refusal.Invalid(`None of the verifier's keys is this server's. Give it a new file from "postern key export".`)
@@ -115,7 +116,8 @@ func locate(reader *store.Reader, sent []string, page *token.RevocationClaims) e
 		return err
 	}
 	head, err := reader.Changes().Head()
-	page.Mark, page.Diverged = fmt.Sprintf("%d.%s", head.Seq, head.Seal), !descends
+	page.Mark = fmt.Sprintf("%d.%s", head.Seq, head.Seal)
+	page.Diverged = !descends
 	return err
 }
 
@@ -144,7 +146,8 @@ func (f *Feed) list(reader *store.Reader, query url.Values, page *token.Revocati
 		if r.SessionID != "" {
 			entry.Session = token.ShortHash(r.SessionID)
 		}
-		page.Revoked, page.Next = append(page.Revoked, entry), r.Seq
+		page.Revoked = append(page.Revoked, entry)
+		page.Next = r.Seq
 	}
 	page.More = len(revocations) == pageSize
 	return err

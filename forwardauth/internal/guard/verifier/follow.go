@@ -62,7 +62,8 @@ func (v *Verifier) Sync(ctx context.Context) error {
 // fetch asks for the list or, given a cookie, for the verdict on it.
 func (v *Verifier) fetch(ctx context.Context, query url.Values, cookie string) (*token.RevocationClaims, error) {
 	// The nonce comes back signed, so an old answer cannot be replayed.
-	ring, nonce := v.ring.Load(), token.Random()
+	ring := v.ring.Load()
+	nonce := token.Random()
 	query.Set("nonce", nonce)
 	for _, key := range ring.Keys[:min(len(ring.Keys), maxKnownKeys)] {
 		query.Add("key", key.ID)
@@ -114,7 +115,8 @@ func (v *Verifier) apply(page *token.RevocationClaims, sent []string) (more bool
 		v.ring.Store(&token.Keyring{Issuer: v.env.Settings.URL, Keys: keys})
 		v.env.View.Publish(v.env.Snapshot()) // outdates every cached caller
 	}
-	v.epoch, v.position = page.Epoch, page.Next
+	v.epoch = page.Epoch
+	v.position = page.Next
 	return page.More, nil
 }
 
@@ -131,11 +133,12 @@ func (v *Verifier) remember(page *token.RevocationClaims, sent []string, afresh 
 		return fmt.Errorf("there are more than %d live revocations", maxRevocations)
 	}
 	for _, revocation := range page.Revoked {
-		key := revocationKey{revocation.User, revocation.Session}
+		key := revocationKey{user: revocation.User, session: revocation.Session}
 		revocation.Until = max(revocation.Until, v.revoked[key].Until)
 		v.revoked[key] = revocation
 	}
-	if v.canAsk.Store(page.Mark != ""); page.Mark != "" {
+	v.canAsk.Store(page.Mark != "")
+	if page.Mark != "" {
 		v.replaceMarks(sent, page.Mark)
 		v.env.View.Forget(slices.Collect(maps.Keys(v.unconfirmed))...)
 		clear(v.unconfirmed)

@@ -105,7 +105,8 @@ func TestFollowingVerifier(t *testing.T) {
 	t.Cleanup(server.Close)
 	const wiki = "http://wiki.lab.localhost"
 	inLab := func(c *forwardauth.Config) {
-		c.URL, c.CookieDomains = strings.Replace(server.URL, "127.0.0.1", "login.lab.localhost", 1), []string{"lab.localhost"}
+		c.URL = strings.Replace(server.URL, "127.0.0.1", "login.lab.localhost", 1)
+		c.CookieDomains = []string{"lab.localhost"}
 		c.Sites = []forwardauth.Site{{Host: "wiki.lab.localhost", Allow: []string{"group:staff"}}}
 	}
 	w := NewWorld(t, inLab)
@@ -117,7 +118,8 @@ func TestFollowingVerifier(t *testing.T) {
 		_, _ = to.Write(recorder.Body.Bytes())
 	})))
 	v := w.Verifier(inLab, func(c *forwardauth.Config) {
-		c.Verifier.Follow, c.Verifier.MaxStale = true, forwardauth.Duration(5*time.Second)
+		c.Verifier.Follow = true
+		c.Verifier.MaxStale = forwardauth.Duration(5 * time.Second)
 	})
 	Eventually(t, "the first list", func() bool { return v.Browser().Fetch("/readyz").StatusCode == 200 })
 	visit := func(user string) *Browser {
@@ -125,7 +127,9 @@ func TestFollowingVerifier(t *testing.T) {
 		b.Open(wiki).SignIn(user).Expect(200, "hello "+user)
 		return b
 	}
-	leaving, staying, demoted := visit("bob"), visit("bob"), visit("mallory")
+	leaving := visit("bob")
+	staying := visit("bob")
+	demoted := visit("mallory")
 	copied := "postern_domain=" + leaving.Cookie(wiki, "postern_domain")
 	leaving.Post("/logout", nil)
 	w.Change("mallory", forwardauth.UserChange{Groups: []string{}})

@@ -41,7 +41,7 @@ type Pages struct {
 
 // Mount adds the pages, all of them for admins only.
 func Mount(router *web.Router, env *core.Env, records *directory.Directory, book *overview.Book) {
-	p := Pages{env, records, book}
+	p := Pages{env: env, directory: records, book: book}
 	routes := map[string]web.Handler{
 		"GET /admin":           p.showOverview,
 		"GET /admin/pick":      p.pick,
@@ -50,7 +50,7 @@ func Mount(router *web.Router, env *core.Env, records *directory.Directory, book
 		"GET /admin/audit.csv": p.exportAudit,
 	}
 	for _, more := range []map[string]web.Handler{
-		p.userRoutes(), teamPages{p, policy.Group, "groups"}.routes(), teamPages{p, policy.Org, "orgs"}.routes(),
+		p.userRoutes(), teamPages{Pages: p, kind: policy.Group, section: "groups"}.routes(), teamPages{Pages: p, kind: policy.Org, section: "orgs"}.routes(),
 		p.roleRoutes(), p.siteRoutes(), p.appRoutes(), p.requestRoutes(), p.importRoutes(),
 	} {
 		maps.Copy(routes, more)
@@ -84,13 +84,15 @@ func (s screen) post(done string, action func(*web.Visit) (next string, err erro
 func show(v *web.Visit, after error, drawn page.Template, section, title string, content data) error {
 	content["Form"], content["Query"] = v.Unsaved(after), v.URL.Query()
 	content["Problems"], after = placeProblems(after)
-	if refused := refusal.As(after); errors.Is(after, directory.ErrOutdated) {
+	refused := refusal.As(after)
+	if errors.Is(after, directory.ErrOutdated) {
 		after = refusal.Conflict("%s Open this page anew to see how it is now. Sending the form below again replaces that change.", refused.Message)
 	} else if v.Unsaved(after).Has("version") { // or a typo would be a way round a conflict
 		content["Version"] = v.Field("version")
 	}
 	if held, is := errors.AsType[directory.Held](after); is {
-		content["Review"], after = review(v, held), nil
+		content["Review"] = review(v, held)
+		after = nil
 	}
 	warnings, _ := content["Warnings"].([]string)
 	return v.ShowAfter(after, drawn, page.View{Title: title, Nav: v.Nav(section), Notice: notices[v.Field("done")], Warnings: warnings, Data: content})
@@ -163,7 +165,8 @@ func cutFound[T any](v *web.Visit, found store.Found[T], key func(T) string) ([]
 
 // cutNamed is cut for things that are in memory, sorted by name.
 func cutNamed[T any](v *web.Visit, records []T, name func(T) string) (page []T, next string) {
-	search, after := policy.Fold(v.Field("q")), asked(v).After
+	search := policy.Fold(v.Field("q"))
+	after := asked(v).After
 	return cut(v, slices.DeleteFunc(slices.Clone(records), func(record T) bool {
 		return name(record) <= after || !strings.Contains(policy.Fold(name(record)), search)
 	}), name)

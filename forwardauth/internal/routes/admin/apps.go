@@ -55,23 +55,32 @@ func (p Pages) appRoutes() map[string]web.Handler {
 
 // readAppForm sets what the form shows, and leaves the rest of the app alone.
 func readAppForm(v *web.Visit, app *config.App) error {
-	app.URL, app.LogoutURL = v.Field("url"), v.Field("logout_url")
-	app.Allow, app.Deny = web.Lines(v.Field("allow")), web.Lines(v.Field("deny"))
+	app.URL = v.Field("url")
+	app.LogoutURL = v.Field("logout_url")
+	app.Allow = web.Lines(v.Field("allow"))
+	app.Deny = web.Lines(v.Field("deny"))
 	if v.PostForm.Has("require") {
 		app.Require = optionalList(v.Field("require"))
 	}
-	app.RedirectURIs, app.PostLogoutRedirectURIs = web.Lines(v.Field("redirect_uris")), web.Lines(v.Field("post_logout_redirect_uris"))
-	app.Scopes, app.Grants = strings.Fields(v.Field("scopes")), slices.Clone(v.PostForm["grants"])
-	app.Subject, app.SigningAlg = v.Field("subject"), v.Field("signing_alg")
-	app.Proof, app.SecondFactor = v.Checked("proof"), v.Checked("second_factor")
+	app.RedirectURIs = web.Lines(v.Field("redirect_uris"))
+	app.PostLogoutRedirectURIs = web.Lines(v.Field("post_logout_redirect_uris"))
+	app.Scopes = strings.Fields(v.Field("scopes"))
+	app.Grants = slices.Clone(v.PostForm["grants"])
+	app.Subject = v.Field("subject")
+	app.SigningAlg = v.Field("signing_alg")
+	app.Proof = v.Checked("proof")
+	app.SecondFactor = v.Checked("second_factor")
 	if v.PostForm.Has("title") {
-		app.Title, app.Hidden = v.Field("title"), v.Checked("hidden")
+		app.Title = v.Field("title")
+		app.Hidden = v.Checked("hidden")
 	}
 	if !v.PostForm.Has("claims") {
 		return nil
 	}
-	app.Claims, app.ScopeRules = readClaims(v.Field("claims")), readScopeRules(v.Field("scope_rules"))
-	app.Audiences, app.Offline = strings.Fields(v.Field("audiences")), 0
+	app.Claims = readClaims(v.Field("claims"))
+	app.ScopeRules = readScopeRules(v.Field("scope_rules"))
+	app.Audiences = strings.Fields(v.Field("audiences"))
+	app.Offline = 0
 	if text := v.Field("offline"); text != "" {
 		if err := app.Offline.UnmarshalText([]byte(text)); err != nil {
 			return refusal.Invalid("offline: %v", err)
@@ -131,7 +140,8 @@ func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
 	if err != nil {
 		return err
 	}
-	app, offline := found.Clone(), ""
+	app := found.Clone()
+	offline := ""
 	if v.Unsaved(after).Has("allow") {
 		_ = readAppForm(v, &app) // after says what is wrong with it
 		offline = v.Field("offline")

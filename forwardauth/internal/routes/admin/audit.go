@@ -39,7 +39,8 @@ func readEventQuery(v *web.Visit) (query store.EventQuery, err error) {
 func (p Pages) showAudit(v *web.Visit) error {
 	var found store.Found[*store.Event]
 	query, err := readEventQuery(v)
-	if query.Limit = pageSize + 1; err == nil {
+	query.Limit = pageSize + 1
+	if err == nil {
 		found, err = p.directory.Events(v.Context(), query)
 	}
 	events, next := cutFound(v, found, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
@@ -67,7 +68,9 @@ func (p Pages) exportAudit(v *web.Visit) error {
 	for err == nil && (len(found.Records) > 0 || found.StoppedAt != "") {
 		for _, e := range found.Records {
 			query.Before = e.Seq
-			actor, target, detail := plaintext.ToCell(e.Actor), plaintext.ToCell(e.Target), plaintext.ToCell(e.Detail)
+			actor := plaintext.ToCell(e.Actor)
+			target := plaintext.ToCell(e.Target)
+			detail := plaintext.ToCell(e.Detail)
 			err = cmp.Or(err, file.Write([]string{e.CreatedAt.Format(time.RFC3339), actor, e.Address, e.Action, target, detail}))
 		}
 		if found.StoppedAt != "" && err == nil {
@@ -77,7 +80,8 @@ func (p Pages) exportAudit(v *web.Visit) error {
 			found, err = p.directory.Events(v.Context(), query)
 		}
 	}
-	if file.Flush(); err != nil {
+	file.Flush()
+	if err != nil {
 		p.env.Log.Warn("an export of the audit log broke off", zap.Error(err))
 		panic(http.ErrAbortHandler) // so that half a file does not pass for a whole one
 	}

@@ -32,7 +32,9 @@ func chartOf(title string, days []overview.Day, read func(overview.Day) (good, b
 	c := chart{Title: title, GoodName: goodName, BadName: badName, Width: barPitch * len(days), Height: chartHeight, From: days[0].Date.Format(date)}
 	for _, day := range days {
 		good, bad := read(day)
-		c.Good, c.Bad, c.Most = c.Good+good, c.Bad+bad, max(c.Most, good+bad)
+		c.Good = c.Good + good
+		c.Bad = c.Bad + bad
+		c.Most = max(c.Most, good+bad)
 	}
 	// Rounded up, so that one among thousands still shows.
 	height := func(count int64) int64 { return (count*(chartHeight-2) + max(c.Most, 1) - 1) / max(c.Most, 1) }
@@ -43,7 +45,14 @@ func chartOf(title string, days []overview.Day, read func(overview.Day) (good, b
 			text += fmt.Sprintf(", %d %s", good, goodName)
 		}
 		goodTop := chartHeight - height(good)
-		c.Bars = append(c.Bars, bar{i * barPitch, goodTop, height(good), goodTop - height(bad), height(bad), text})
+		c.Bars = append(c.Bars, bar{
+			X:          i * barPitch,
+			GoodTop:    goodTop,
+			GoodHeight: height(good),
+			BadTop:     goodTop - height(bad),
+			BadHeight:  height(bad),
+			Text:       text,
+		})
 	}
 	return c
 }

@@ -40,7 +40,8 @@ func TestThePageListsAFilesErrors(t *testing.T) {
 
 func TestOnlyAnUploadMayBeLarge(t *testing.T) {
 	w := NewWorld(t)
-	b, comment := w.SignedIn("alice"), "# "+strings.Repeat("x", 1021)+"\n"
+	b := w.SignedIn("alice")
+	comment := "# " + strings.Repeat("x", 1021) + "\n"
 	b.Upload("/admin/import", htpasswd+strings.Repeat(comment, 2<<10), nil).Expect(200, "Added 1 user")
 	b.Upload("/admin/import", strings.Repeat(comment, 65<<10), nil).Expect(413, "larger than 64 MB")
 	b.Post("/admin/import", Form("file", strings.Repeat(comment, 2<<10))).Expect(413)

@@ -36,7 +36,7 @@ func (p Pages) showOverview(v *web.Visit) error {
 	answers := metrics.SumBy(p.env.Metrics.ProviderUp, "provider")
 	for _, provider := range p.env.Settings.Providers {
 		up, asked := answers[provider.Name]
-		providers = append(providers, providerHealth{provider.Name, asked, up > 0})
+		providers = append(providers, providerHealth{Name: provider.Name, Asked: asked, Up: up > 0})
 	}
 	configWarnings := p.env.Settings.Warnings
 	return show(v, nil, overviewPage, "overview", "Overview", data{

@@ -15,8 +15,11 @@ import (
 
 func TestAdminPagesAreForAdmins(t *testing.T) {
 	w := NewWorld(t)
-	alice, bob := w.OnWiki("alice"), w.SignedIn("bob")
-	seen, queue, actions := map[string]bool{}, []string{"/admin/users", "/admin/audit.csv"}, map[string]bool{}
+	alice := w.OnWiki("alice")
+	bob := w.SignedIn("bob")
+	seen := map[string]bool{}
+	queue := []string{"/admin/users", "/admin/audit.csv"}
+	actions := map[string]bool{}
 	for ; len(queue) > 0; queue = queue[1:] {
 		if path := queue[0]; !seen[path] {
 			seen[path] = true
@@ -112,7 +115,8 @@ func TestAuditFilters(t *testing.T) {
 	w := NewWorld(t)
 	w.From("203.0.113.7").Guess("bob", "wrong")
 	w.Advance(48 * time.Hour)
-	b, today := w.SignedIn("alice"), w.Now().UTC().Format(time.DateOnly)
+	b := w.SignedIn("alice")
+	today := w.Now().UTC().Format(time.DateOnly)
 	Lacks(t, "by address", b.Open("/admin/audit?q=203.0.113.7").Expect(200, "login.failed").Text(), "user.create")
 	Lacks(t, "by day", b.Open("/admin/audit?from="+today+"&to="+today).Expect(200, "pwd").Text(), "203.0.113.7")
 	b.Open("/admin/audit?from=yesterday").Expect(400, "not a date")

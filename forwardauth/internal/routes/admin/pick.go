@@ -39,15 +39,16 @@ func (p Pages) pick(v *web.Visit) error {
 
 func (p Pages) ruleChoices(ctx context.Context, _, search string) ([]choice, error) {
 	kinds := []string{policy.Group, policy.Role, policy.User, policy.Org, policy.Permission}
-	choices := slices.DeleteFunc([]choice{{policy.SignedIn, "every user"}, {policy.Anyone, "public: no sign-in"}}, func(c choice) bool {
+	choices := slices.DeleteFunc([]choice{{Value: policy.SignedIn, Hint: "every user"}, {Value: policy.Anyone, Hint: "public: no sign-in"}}, func(c choice) bool {
 		return !strings.Contains(c.Value, policy.Fold(search))
 	})
 	if kind, rest, _ := strings.Cut(search, ":"); slices.Contains(kinds, kind) {
-		kinds, search = []string{kind}, rest
+		kinds = []string{kind}
+		search = rest
 	} else if network, err := policy.ParseNetwork(search); err == nil {
-		choices = append(choices, choice{policy.Network + ":" + network.String(), "anyone from there"})
+		choices = append(choices, choice{Value: policy.Network + ":" + network.String(), Hint: "anyone from there"})
 	} else if domain, err := policy.ParseDomain(strings.TrimPrefix(search, "@")); err == nil && strings.Contains(domain, ".") {
-		choices = append(choices, choice{policy.Domain + ":" + domain, "users with such an email"})
+		choices = append(choices, choice{Value: policy.Domain + ":" + domain, Hint: "users with such an email"})
 	}
 	for _, kind := range kinds {
 		found, err := p.choices(ctx, kind, search)
@@ -55,7 +56,7 @@ func (p Pages) ruleChoices(ctx context.Context, _, search string) ([]choice, err
 			return nil, err
 		}
 		for _, c := range found {
-			choices = append(choices, choice{kind + ":" + c.Value, c.Hint})
+			choices = append(choices, choice{Value: kind + ":" + c.Value, Hint: c.Hint})
 		}
 	}
 	return choices, nil
@@ -70,7 +71,7 @@ func (p Pages) choices(ctx context.Context, kind, search string) (choices []choi
 	case policy.Group, policy.Org:
 		found, err := p.directory.Teams(ctx, kind, search, store.Page{Limit: choicesPerKind})
 		for _, team := range found.Records {
-			choices = append(choices, choice{team.Name, team.Description})
+			choices = append(choices, choice{Value: team.Name, Hint: team.Description})
 		}
 		return choices, err
 	case policy.Role:
@@ -97,7 +98,7 @@ func (p Pages) userChoices(ctx context.Context, search string) (choices []choice
 	}
 	ahead, err := p.directory.UsersAhead(ctx, query, found.StoppedAt)
 	for _, user := range append(found.Records, ahead...) {
-		choices = append(choices, choice{user.Name, strings.TrimSpace(user.DisplayName + " " + user.Email)})
+		choices = append(choices, choice{Value: user.Name, Hint: strings.TrimSpace(user.DisplayName + " " + user.Email)})
 	}
 	return choices, err
 }

@@ -22,7 +22,8 @@ func placeProblems(after error) (map[string][]string, error) {
 		return nil, after
 	}
 	key := regexp.MustCompile(`^(?:paths\[(\d+)\]\.)?([a-z_]+)(?:\[\d+\])?$`)
-	placed, rest := map[string][]string{}, []string{"Nothing was saved."}
+	placed := map[string][]string{}
+	rest := []string{"Nothing was saved."}
 	for _, problem := range flawed.Problems {
 		parts := key.FindStringSubmatch(problem.Key)
 		if parts == nil || fieldsOf[parts[2]] == "" {

@@ -22,11 +22,11 @@ var effects = map[accessreport.Effect]struct {
 	Change, Opening string
 	Narrows         bool
 }{
-	accessreport.Gains:           {"gains", "", false},
-	accessreport.GainsWithFactor: {"gains, with a second factor", "with a second factor", false},
-	accessreport.DropsFactor:     {"no longer needs a second factor", "lifts the second factor", false},
-	accessreport.Loses:           {"loses", "shuts it", true},
-	accessreport.NeedsFactor:     {"now needs a second factor", "adds a second factor", true},
+	accessreport.Gains:           {Change: "gains", Opening: "", Narrows: false},
+	accessreport.GainsWithFactor: {Change: "gains, with a second factor", Opening: "with a second factor", Narrows: false},
+	accessreport.DropsFactor:     {Change: "no longer needs a second factor", Opening: "lifts the second factor", Narrows: false},
+	accessreport.Loses:           {Change: "loses", Opening: "shuts it", Narrows: true},
+	accessreport.NeedsFactor:     {Change: "now needs a second factor", Opening: "adds a second factor", Narrows: true},
 }
 
 func questionOf(v *web.Visit) directory.Question {

@@ -22,7 +22,8 @@ type roleRow struct {
 }
 
 func (p Pages) roleRoutes() map[string]web.Handler {
-	list, one := screen(p.listRoles), screen(p.showRole)
+	list := screen(p.listRoles)
+	one := screen(p.showRole)
 	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
 		return pathTo("roles", ref.Name), p.directory.SaveRole(v.Context(), v.Actor(), mode, ref, web.Words(v.Field("permissions")))
 	}
@@ -52,7 +53,7 @@ func (p Pages) listRoles(v *web.Visit, after error) error {
 	names, next := cutNamed(v, slices.Sorted(maps.Keys(roles)), func(name string) string { return name })
 	rows := make([]roleRow, len(names))
 	for i, name := range names {
-		rows[i] = roleRow{name, roles[name], p.directory.RoleIsFixed(name)}
+		rows[i] = roleRow{Name: name, Permissions: roles[name], Fixed: p.directory.RoleIsFixed(name)}
 	}
 	former, err := p.directory.FormerRoles(v.Context())
 	if err != nil {
@@ -76,7 +77,7 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 		return err
 	}
 	return p.showNamed(v, after, rolePage, "roles", name, directory.RoleName(name), data{
-		"Role": roleRow{name, permissions, p.directory.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
+		"Role": roleRow{Name: name, Permissions: permissions, Fixed: p.directory.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
 		"Ends": endsOf(users, policy.Role, name), "Denied": p.directory.IfGrantsOnly(name, nil),
 		"Opens": opening(p.directory.Reach().OpenedBy(directory.RoleName(name))),
 	})

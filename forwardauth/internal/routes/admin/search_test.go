@@ -17,7 +17,8 @@ import (
 func TestASearchThatStopsSaysSoAndGoesOn(t *testing.T) {
 	const crowd = store.ScanLimit + 100
 	w := NewWorld(t)
-	now, db := w.Now(), w.DB()
+	now := w.Now()
+	db := w.DB()
 	Must(t, storetest.Crowd(t.Context(), db, crowd, now))
 	for _, statement := range []string{
 		"INSERT INTO postern_teams SELECT 'org', name, '', '' FROM postern_users",
@@ -41,7 +42,8 @@ func TestASearchThatStopsSaysSoAndGoesOn(t *testing.T) {
 			if page.Partial {
 				partial++
 			}
-			if after = page.Next; after == "" {
+			after = page.Next
+			if after == "" {
 				return found, partial
 			}
 		}
@@ -59,7 +61,8 @@ func TestASearchThatStopsSaysSoAndGoesOn(t *testing.T) {
 			t.Errorf("%s, read to its end: %d partial pages, and %q", path, stops, whole)
 		}
 		found = slices.DeleteFunc(found, func(name string) bool { return name == "user0001999" })
-		if slices.Sort(found); partial != 1 || !slices.Equal(found, acrossTheEdge) {
+		slices.Sort(found)
+		if partial != 1 || !slices.Equal(found, acrossTheEdge) {
 			t.Errorf("%s: %d partial pages, and %q", path, partial, found)
 		}
 	}

@@ -79,7 +79,8 @@ type toldEvent struct {
 type sentencePart struct{ Words, Name string }
 
 func tell(event *store.Event) toldEvent {
-	told, rest := toldEvent{Event: event}, sentenceOf(event.Action)
+	told := toldEvent{Event: event}
+	rest := sentenceOf(event.Action)
 	for rest != "" {
 		var part sentencePart
 		var role string

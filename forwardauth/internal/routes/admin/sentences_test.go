@@ -18,7 +18,8 @@ func TestEveryActionHasASentence(t *testing.T) {
 			t.Fatal(err)
 		}
 		for _, match := range recorded.FindAllStringSubmatch(string(source), -1) {
-			if actions[match[1]] = true; strings.Contains(sentenceOf(match[1]), " did ") {
+			actions[match[1]] = true
+			if strings.Contains(sentenceOf(match[1]), " did ") {
 				t.Errorf("%s records %s, which has no sentence", file, match[1])
 			}
 		}

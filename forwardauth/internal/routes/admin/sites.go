@@ -23,7 +23,8 @@ var (
 const nobody = "nobody"
 
 func (p Pages) siteRoutes() map[string]web.Handler {
-	list, one := screen(p.listSites), screen(p.showSite)
+	list := screen(p.listSites)
+	one := screen(p.showSite)
 	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
 		pattern, _, _ := policy.ParseHostPattern(ref.Name)
 		return pathTo("sites", pattern), p.directory.SaveSite(v.Context(), v.Actor(), mode, ref, func(site *config.Site) error {
@@ -79,18 +80,26 @@ func spellEmpty(list []string) []string {
 
 // readSiteForm sets what the form shows, and leaves the rest of the site alone.
 func readSiteForm(v *web.Visit, site *config.Site) {
-	site.Allow, site.Deny, site.Apps = web.Lines(v.Field("allow")), web.Lines(v.Field("deny")), web.Words(v.Field("apps"))
-	site.Preflight, site.QueryToken = v.Checked("preflight"), v.Checked("query_token")
-	site.SecondFactor, site.TokensSkipSecondFactor = v.Checked("second_factor"), v.Checked("tokens_skip")
+	site.Allow = web.Lines(v.Field("allow"))
+	site.Deny = web.Lines(v.Field("deny"))
+	site.Apps = web.Words(v.Field("apps"))
+	site.Preflight = v.Checked("preflight")
+	site.QueryToken = v.Checked("query_token")
+	site.SecondFactor = v.Checked("second_factor")
+	site.TokensSkipSecondFactor = v.Checked("tokens_skip")
 	if v.PostForm.Has("headers") {
-		site.Basic, site.Assertion, site.Headers = v.Checked("basic"), v.Checked("assertion"), readHeaders(v.Field("headers"))
+		site.Basic = v.Checked("basic")
+		site.Assertion = v.Checked("assertion")
+		site.Headers = readHeaders(v.Field("headers"))
 		site.MCP = v.Checked("mcp")
 	}
 	if v.PostForm.Has("require") {
-		site.Require, site.SecondFactorUnless = optionalList(v.Field("require")), web.Lines(v.Field("unless"))
+		site.Require = optionalList(v.Field("require"))
+		site.SecondFactorUnless = web.Lines(v.Field("unless"))
 	}
 	if v.PostForm.Has("title") {
-		site.Title, site.Hidden = v.Field("title"), v.Checked("hidden")
+		site.Title = v.Field("title")
+		site.Hidden = v.Checked("hidden")
 	}
 	site.Paths = nil
 	for i := 0; v.PostForm.Has("prefix." + strconv.Itoa(i)); i++ {
@@ -109,7 +118,8 @@ func readPathForm(v *web.Visit, n string) config.Path {
 		Allow:   optionalList(v.Field("allow" + n)), Deny: web.Lines(v.Field("deny" + n)), Require: optionalList(v.Field("require" + n)),
 		SecondFactor: v.Checked("second_factor" + n), TokensSkipSecondFactor: v.Checked("tokens_skip" + n), SecondFactorUnless: web.Lines(v.Field("unless" + n)),
 	}
-	switch text := v.Field("prefix" + n); v.Field("match" + n) {
+	text := v.Field("prefix" + n)
+	switch v.Field("match" + n) {
 	case "exact":
 		path.Exact = text
 	case "regex":
@@ -137,7 +147,8 @@ func (p Pages) listSites(v *web.Visit, after error) error {
 	content := data{"Sites": sites, "Next": next}
 	if after == nil && v.Field("url") != "" {
 		var answer directory.Explanation
-		if answer, after = p.directory.Explain(v.Context(), questionOf(v)); after == nil {
+		answer, after = p.directory.Explain(v.Context(), questionOf(v))
+		if after == nil {
 			content["Answer"] = answer
 		}
 	}
@@ -155,7 +166,8 @@ func (p Pages) showSite(v *web.Visit, after error) error {
 	}
 	site.Require = spellEmpty(site.Require)
 	for i, path := range site.Paths {
-		site.Paths[i].Allow, site.Paths[i].Require = spellEmpty(path.Allow), spellEmpty(path.Require)
+		site.Paths[i].Allow = spellEmpty(path.Allow)
+		site.Paths[i].Require = spellEmpty(path.Require)
 	}
 	if !found.Declared {
 		site.Paths = append(site.Paths, config.Path{})

@@ -22,7 +22,9 @@ type teamPages struct {
 }
 
 func (t teamPages) routes() map[string]web.Handler {
-	list, one, base := screen(t.list), screen(t.showOne), "/admin/"+t.section
+	list := screen(t.list)
+	one := screen(t.showOne)
+	base := "/admin/" + t.section
 	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
 		return pathTo(t.section, ref.Name), t.directory.SaveTeam(v.Context(), v.Actor(), mode, t.kind, ref, new(v.Field("description")))
 	}

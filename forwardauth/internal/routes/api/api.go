@@ -59,7 +59,7 @@ type none struct{}
 
 // with adapts a function that takes the request's body.
 func with[In, Out any](serve func(*call, In) (Out, error)) handler {
-	return handler{reflect.TypeFor[In](), reflect.TypeFor[Out](), func(c *call) (any, error) {
+	return handler{in: reflect.TypeFor[In](), out: reflect.TypeFor[Out](), serve: func(c *call) (any, error) {
 		var in In
 		var err error
 		if c.body, err = c.ReadBody(); err == nil && len(c.body) > 0 {
@@ -74,7 +74,7 @@ func with[In, Out any](serve func(*call, In) (Out, error)) handler {
 
 // get adapts a function that takes no body.
 func get[Out any](serve func(*call) (Out, error)) handler {
-	return handler{reflect.TypeFor[none](), reflect.TypeFor[Out](), func(c *call) (any, error) { return serve(c) }}
+	return handler{in: reflect.TypeFor[none](), out: reflect.TypeFor[Out](), serve: func(c *call) (any, error) { return serve(c) }}
 }
 
 // do adapts a function that neither takes a body nor returns one.
@@ -119,7 +119,16 @@ type Describer func(*session.Login) *identity.Caller
 
 // New returns the API.
 func New(env *core.Env, records *directory.Directory, logins Logins, sessions Sessions, callers *identity.Cache, describe Describer, feed *verifier.Feed) *API {
-	return &API{env, records, logins, sessions, callers, describe, feed, cookie.NewSpecs(env.Settings)}
+	return &API{
+		env:       env,
+		directory: records,
+		logins:    logins,
+		sessions:  sessions,
+		callers:   callers,
+		describe:  describe,
+		feed:      feed,
+		cookies:   cookie.NewSpecs(env.Settings),
+	}
 }
 
 // Mount adds the API.
@@ -135,7 +144,8 @@ func (a *API) Mount(router *web.Router, version string) {
 	})
 	for _, e := range endpoints {
 		router.Program(e.route, a.serve(e))
-		if _, path, _ := strings.Cut(e.route, " "); e.access == callers {
+		_, path, _ := strings.Cut(e.route, " ")
+		if e.access == callers {
 			router.Program("OPTIONS "+path, a.preflight)
 		}
 	}
@@ -151,7 +161,8 @@ func (a *API) serve(e endpoint) web.Handler {
 			return err
 		}
 		body, err := e.serve(c)
-		switch status := e.successStatus(); {
+		status := e.successStatus()
+		switch {
 		case err != nil:
 			return asPrecondition(err)
 		case status == http.StatusNoContent:
@@ -165,7 +176,8 @@ func (a *API) serve(e endpoint) web.Handler {
 
 // allowOrigin lets the pages of configured sites and apps read the answer.
 func (a *API) allowOrigin(v *web.Visit) bool {
-	header, origin := v.W.Header(), v.Header.Get("Origin")
+	header := v.W.Header()
+	origin := v.Header.Get("Origin")
 	header.Add("Vary", "Origin")
 	// Anyone on the path can write a page that is served over http.
 	if !a.env.Snapshot().KnowsOrigin(origin) || a.env.Settings.Secure && !strings.HasPrefix(origin, "https://") {

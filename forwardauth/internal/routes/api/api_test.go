@@ -27,7 +27,10 @@ func TestEveryEndpointIsDocumentedAndGuarded(t *testing.T) {
 	}
 	Must(t, json.Unmarshal([]byte(w.API("", "GET /api/openapi.json", "").Expect(200).Content), &document))
 	b := w.OnWiki("alice")
-	user, held, siteCookie, access := w.Token("bob"), w.Token("alice", "wiki.example.com"), b.Cookie(WikiURL, "postern_domain"), b.OAuthTokens("openid").Field("access_token")
+	user := w.Token("bob")
+	held := w.Token("alice", "wiki.example.com")
+	siteCookie := b.Cookie(WikiURL, "postern_domain")
+	access := b.OAuthTokens("openid").Field("access_token")
 	var open []string
 	for path, operations := range document.Paths {
 		concrete := regexp.MustCompile(`\{\w+\}`).ReplaceAllString(path, "x")
@@ -35,7 +38,8 @@ func TestEveryEndpointIsDocumentedAndGuarded(t *testing.T) {
 			route := method + " " + concrete
 			operation, documented := operations[strings.ToLower(method)]
 			anonymous := w.API("", route, "")
-			if Equal(t, route+" exists", anonymous.StatusCode != 405 && anonymous.StatusCode != 404, documented); !documented {
+			Equal(t, route+" exists", anonymous.StatusCode != 405 && anonymous.StatusCode != 404, documented)
+			if !documented {
 				continue
 			}
 			if operation.Security != nil {
@@ -118,7 +122,8 @@ func TestTwoAdminsCannotRemoveEachOther(t *testing.T) {
 
 func TestRolesTeamsAndSitesAPI(t *testing.T) {
 	w := NewWorld(t)
-	admin, bob := w.Token("alice"), w.Token("bob")
+	admin := w.Token("alice")
+	bob := w.Token("bob")
 	const acme, globex = "GET https://billing.test/acme", "GET https://billing.test/globex"
 	for _, step := range []struct {
 		bearer, route, body string
@@ -201,7 +206,8 @@ func TestAPITokens(t *testing.T) {
 	w := NewWorld(t)
 	admin := w.Token("alice")
 	made := w.API(admin, "POST /api/tokens", `{"user": "bob", "name": "hook", "hosts": ["*.Other.test"], "expires": "30d"}`).Expect(201)
-	secret, path := made.Field("token"), "/api/tokens/"+made.Field("id")
+	secret := made.Field("token")
+	path := "/api/tokens/" + made.Field("id")
 	if !regexp.MustCompile(`^pst_\w{26}$`).MatchString(secret) {
 		t.Errorf("the token is %q", secret)
 	}
@@ -238,7 +244,9 @@ func TestAPITokens(t *testing.T) {
 
 func TestSessionsAPI(t *testing.T) {
 	w := NewWorld(t)
-	b, admin, guest := w.OnWiki("bob"), w.Token("alice"), w.Token("guest")
+	b := w.OnWiki("bob")
+	admin := w.Token("alice")
+	guest := w.Token("guest")
 	path := "/api/sessions/" + w.API(admin, "GET /api/sessions?user=bob", "").Expect(200, `"address":"192.0.2.1"`).Find(`"id":"(\w+)"`)
 	w.API(guest, "GET /api/sessions", "").Expect(200, `"items":[]`)
 	w.API(guest, "DELETE "+path, "").Expect(404)

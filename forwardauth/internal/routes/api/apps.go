@@ -29,7 +29,7 @@ func (a *API) appEndpoints() []endpoint {
 }
 
 func viewApp(found *registry.App) app {
-	return app{found.App, found.Public(), found.Declared, warned{}}
+	return app{App: found.App, Public: found.Public(), ReadOnly: found.Declared, warned: warned{}}
 }
 
 func (a *API) listApps(c *call) (list[app], error) {
@@ -48,7 +48,8 @@ func (a *API) readApp(c *call, secret string, err error) (app, error) {
 	c.tag(directory.AppVersion(found))
 	view := viewApp(found)
 	warnings, err := a.directory.DanglingIn(c.Context(), directory.AppName(found.Name))
-	view.Secret, view.warned = secret, c.warn(warnings)
+	view.Secret = secret
+	view.warned = c.warn(warnings)
 	return view, err
 }
 

@@ -52,7 +52,8 @@ func (c *call) authorize(needed access) (err error) {
 		}
 	}
 	notAdmin := c.api.sessions.Permit(c.Context(), caller.Credential(), privilege.Administer)
-	if c.isAdmin = notAdmin == nil; needed == admins {
+	c.isAdmin = notAdmin == nil
+	if needed == admins {
 		return notAdmin
 	}
 	return c.api.sessions.Permit(c.Context(), caller.Credential(), privilege.ManageOwn)

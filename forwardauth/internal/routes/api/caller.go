@@ -69,7 +69,8 @@ func (a *API) check(c *call, request checkRequest) (policy.Result, error) {
 	for i := range request.Cases {
 		one := &request.Cases[i]
 		if one.Group == "" && one.Org == "" {
-			one.Group, one.Org = request.Group, request.Org
+			one.Group = request.Group
+			one.Org = request.Org
 		}
 		if len(one.Permissions) > maxPermissionsPerCase {
 			return policy.Result{}, refusal.Invalid("Case %d names more than %d permissions.", i, maxPermissionsPerCase)

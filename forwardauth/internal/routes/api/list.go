@@ -45,7 +45,8 @@ func searchOf[Record, View any](c *call, fetch func(store.Page) (store.Found[Rec
 	}
 	var found store.Found[Record]
 	// A program that reads only the first page must find what there is, unless it asked for less.
-	if wanted := (store.Page{After: c.query("after"), Limit: limit + 1}); c.query("partial") == "1" {
+	wanted := (store.Page{After: c.query("after"), Limit: limit + 1})
+	if c.query("partial") == "1" {
 		found, err = fetch(wanted)
 	} else {
 		found, err = store.Fill(wanted, fetch)
@@ -54,13 +55,15 @@ func searchOf[Record, View any](c *call, fetch func(store.Page) (store.Found[Rec
 		return page, err
 	}
 	records := found.Records
-	page.Next, page.Partial = found.StoppedAt, found.StoppedAt != ""
+	page.Next = found.StoppedAt
+	page.Partial = found.StoppedAt != ""
 	for _, record := range records[:min(len(records), limit)] {
 		item, key, err := view(record)
 		if err != nil {
 			return page, err
 		}
-		if page.Items = append(page.Items, item); len(records) > limit {
+		page.Items = append(page.Items, item)
+		if len(records) > limit {
 			page.Next = key
 		}
 	}

@@ -51,7 +51,8 @@ func describe(endpoints []endpoint, address, version string) object {
 }
 
 func (e endpoint) operation() object {
-	parameters, text := []object{}, object{"type": "string"}
+	parameters := []object{}
+	text := object{"type": "string"}
 	for _, match := range pathParameter.FindAllStringSubmatch(e.route, -1) {
 		parameters = append(parameters, object{"name": match[1], "in": "path", "required": true, "schema": text})
 	}
@@ -105,10 +106,12 @@ func schema(t reflect.Type, isAnswer bool) object {
 	case reflect.Map:
 		return object{"type": "object", "additionalProperties": schema(t.Elem(), isAnswer)}
 	case reflect.Struct:
-		properties, required := object{}, []string{}
+		properties := object{}
+		required := []string{}
 		for _, field := range reflect.VisibleFields(t) {
 			if name, options, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" {
-				if properties[name] = schema(field.Type, isAnswer); options == "" && isAnswer {
+				properties[name] = schema(field.Type, isAnswer)
+				if options == "" && isAnswer {
 					required = append(required, name)
 				}
 			}

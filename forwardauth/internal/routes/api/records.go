@@ -58,5 +58,5 @@ func (a *API) followEvents(c *call) (list[*store.Event], error) {
 
 func (a *API) revocations(c *call) (revocationList, error) {
 	signed, err := a.feed.Answer(c.Request)
-	return revocationList{signed}, err
+	return revocationList{List: signed}, err
 }

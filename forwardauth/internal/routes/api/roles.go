@@ -33,7 +33,7 @@ func (a *API) roleEndpoints() []endpoint {
 }
 
 func (a *API) viewRole(name string, permissions []string) role {
-	return role{name, append([]string{}, permissions...), a.directory.RoleIsFixed(name), warned{}}
+	return role{Name: name, Permissions: append([]string{}, permissions...), ReadOnly: a.directory.RoleIsFixed(name), warned: warned{}}
 }
 
 func (a *API) listRoles(c *call) (list[role], error) {

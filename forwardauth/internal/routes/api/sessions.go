@@ -29,7 +29,18 @@ func (a *API) sessionEndpoints() []endpoint {
 }
 
 func (a *API) viewSession(s *store.Session, user string) sessionView {
-	return sessionView{s.ID, user, s.Address, s.UserAgent, s.Provider, s.App, s.SecondFactor, s.CreatedAt, s.SeenAt, s.EndsAt(a.env.Settings.Session.Idle.Value())}
+	return sessionView{
+		ID:           s.ID,
+		User:         user,
+		Address:      s.Address,
+		UserAgent:    s.UserAgent,
+		Provider:     s.Provider,
+		OfflineApp:   s.App,
+		SecondFactor: s.SecondFactor,
+		CreatedAt:    s.CreatedAt,
+		SeenAt:       s.SeenAt,
+		ExpiresAt:    s.EndsAt(a.env.Settings.Session.Idle.Value()),
+	}
 }
 
 func (a *API) listSessions(c *call) (list[sessionView], error) {

@@ -48,7 +48,7 @@ func (a *API) readSite(c *call) (site, error) {
 	}
 	c.tag(directory.SiteVersion(found))
 	warnings, err := a.directory.DanglingIn(c.Context(), directory.SiteName(found.Host))
-	return site{found.Site, found.Declared, c.warn(warnings)}, err
+	return site{Site: found.Site, ReadOnly: found.Declared, warned: c.warn(warnings)}, err
 }
 
 func (a *API) saveSite(mode directory.Mode) func(*call, site) (site, error) {

@@ -39,7 +39,8 @@ type teams struct {
 }
 
 func (a *API) teamEndpoints(kind, path string) []endpoint {
-	t, noun := teams{a, kind}, directory.TeamNoun(kind)
+	t := teams{API: a, kind: kind}
+	noun := directory.TeamNoun(kind)
 	return []endpoint{
 		{route: "GET " + path, summary: "List " + noun + "s", query: searchable, handler: get(t.list)},
 		{route: "GET " + path + "/{name}", summary: "Read one " + noun, handler: get(t.read)},
@@ -54,7 +55,7 @@ func (a *API) teamEndpoints(kind, path string) []endpoint {
 
 func (t teams) view(c *call, record *store.Team) (team, error) {
 	members, err := t.directory.CountMembers(c.Context(), t.kind, record.Name)
-	return team{record.Name, record.Description, members, warned{}}, err
+	return team{Name: record.Name, Description: record.Description, Members: members, warned: warned{}}, err
 }
 
 func (t teams) list(c *call) (list[team], error) {
@@ -102,12 +103,12 @@ func (t teams) members(c *call) (list[member], error) {
 		}
 		return t.directory.SearchUsers(c.Context(), store.UserQuery{Page: page, Search: c.query("q"), Kind: t.kind, Name: name})
 	}, func(user *store.User) (member, string, error) {
-		return member{user.Name, directory.RolesWithin(user, t.kind, name)}, user.Name, nil
+		return member{User: user.Name, Roles: directory.RolesWithin(user, t.kind, name)}, user.Name, nil
 	})
 }
 
 func (t teams) setMember(c *call, change memberChange) (member, error) {
-	added := member{c.PathValue("user"), append([]string{}, change.Roles...)}
+	added := member{User: c.PathValue("user"), Roles: append([]string{}, change.Roles...)}
 	return added, t.directory.SetMember(c.Context(), c.Actor(), t.kind, c.ref("name"), added.User, added.Roles, change.Until)
 }
 

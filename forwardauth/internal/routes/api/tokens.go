@@ -76,7 +76,7 @@ func (a *API) createToken(c *call, request newTokenRequest) (made newToken, err 
 		}
 	}
 	record, secret, err := a.directory.CreateToken(c.Context(), c.Actor(), directory.Named(name), request.TokenSpec)
-	return newToken{directory.ViewToken(record, name), secret}, err
+	return newToken{TokenView: directory.ViewToken(record, name), Token: secret}, err
 }
 
 func (a *API) readToken(c *call) (directory.TokenView, error) {

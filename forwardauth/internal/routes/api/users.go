@@ -37,7 +37,7 @@ func (a *API) userEndpoints() []endpoint {
 
 // orUserID lets an id stand for the user's name in a part of the path.
 func orUserID(part string, byName handler) handler {
-	return handler{byName.in, byName.out, func(c *call) (any, error) {
+	return handler{in: byName.in, out: byName.out, serve: func(c *call) (any, error) {
 		name, err := c.userName(c.PathValue(part))
 		if err != nil {
 			return nil, err
@@ -49,7 +49,8 @@ func orUserID(part string, byName handler) handler {
 
 // userName returns the name of the user meant, who must be the caller unless that is an admin.
 func (c *call) userName(nameOrID string) (string, error) {
-	switch folded := policy.Fold(nameOrID); {
+	folded := policy.Fold(nameOrID)
+	switch {
 	case c.isAdmin:
 		return c.api.directory.NameFor(c.Context(), nameOrID)
 	case folded == c.caller.Name || folded == c.caller.UserID:

@@ -12,7 +12,8 @@ import (
 func TestAnIDWorksAsTheName(t *testing.T) {
 	w := NewWorld(t)
 	byName := w.Administer("200 GET /api/users/bob")
-	id, guestID := byName.Field("id"), w.Administer("200 GET /api/users/guest").Field("id")
+	id := byName.Field("id")
+	guestID := w.Administer("200 GET /api/users/guest").Field("id")
 	Equal(t, "the record", w.Administer("200 GET /api/users/"+strings.ToUpper(id)).Content, byName.Content)
 	w.Administer("409 PUT /api/users/"+id, "200 POST /api/users/"+id+` {"display_name": "B"}`).Expect(200, `"name":"bob"`, `"B"`)
 	w.Administer("201 PUT /api/groups/ops", "200 PUT /api/groups/ops/members/"+id).Expect(200, `"user":"bob"`)

@@ -15,7 +15,8 @@ func (c *call) ref(part string) directory.Ref {
 	for _, line := range c.Header["If-Match"] {
 		for tag := range strings.SplitSeq(line, ",") {
 			// A proxy that compresses an answer marks its tag as weak.
-			if tag = strings.TrimPrefix(strings.TrimSpace(tag), "W/"); tag != "*" {
+			tag = strings.TrimPrefix(strings.TrimSpace(tag), "W/")
+			if tag != "*" {
 				ref.Seen = append(ref.Seen, strings.Trim(tag, `"`))
 			}
 		}

@@ -30,7 +30,7 @@ func (c *call) warn(warnings []string) warned {
 		}
 		room -= len(warningHeader) + len(text)
 	}
-	return warned{warnings}
+	return warned{Warnings: warnings}
 }
 
 // warnIfNew tells what a record that was just made gets by its name alone.

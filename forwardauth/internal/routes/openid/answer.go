@@ -24,7 +24,7 @@ func (a *Answer) Location() string { return weburl.AddQuery(a.URI, a.Parameters)
 func (r *AuthRequest) answer(parameters map[string]string) Step {
 	parameters["state"], parameters["iss"] = r.query.Get("state"), r.issuer
 	maps.DeleteFunc(parameters, func(_, value string) bool { return value == "" })
-	return Step{Answer: &Answer{r.query.Get("redirect_uri"), parameters, r.mode() == oidc.ResponseModeFormPost}}
+	return Step{Answer: &Answer{URI: r.query.Get("redirect_uri"), Parameters: parameters, Post: r.mode() == oidc.ResponseModeFormPost}}
 }
 
 func (r *AuthRequest) refuse(code, description string) Step {
@@ -51,7 +51,8 @@ func (r *AuthRequest) forRefusal() *AuthRequest {
 // mode is the response mode asked for, or "" if it cannot be used.
 func (r *AuthRequest) mode() oidc.ResponseMode {
 	scheme, _, _ := strings.Cut(strings.ToLower(r.query.Get("redirect_uri")), ":")
-	switch mode := oidc.ResponseMode(r.query.Get("response_mode")); {
+	mode := oidc.ResponseMode(r.query.Get("response_mode"))
+	switch {
 	case mode == "" || mode == oidc.ResponseModeQuery:
 		return oidc.ResponseModeQuery
 	case mode == oidc.ResponseModeFormPost && (scheme == "https" || scheme == "http"): // an app's own scheme takes no body

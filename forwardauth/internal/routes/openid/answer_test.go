@@ -60,7 +60,8 @@ func TestFormPostCarriesErrors(t *testing.T) {
 func TestCodesLookAsRandomAsTheyAre(t *testing.T) {
 	b := NewWorld(t).SignedIn("bob")
 	for range 150 {
-		code, bits := b.Open(AuthURL()).Query("code"), 0.0
+		code := b.Open(AuthURL()).Query("code")
+		bits := 0.0
 		for _, letter := range code {
 			bits += math.Log2(float64(len(code)) / float64(strings.Count(code, string(letter))))
 		}

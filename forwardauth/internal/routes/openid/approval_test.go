@@ -11,7 +11,8 @@ import (
 func TestADeviceGetsNoMoreThanItsPageShowed(t *testing.T) {
 	w := NewWorld(t, withTV, func(c *forwardauth.Config) {
 		tv := &c.Apps[len(c.Apps)-1]
-		tv.Offline, tv.ScopeRules = forwardauth.Duration(day), map[string][]string{"record": {"group:crew"}, "offline_access": {"group:crew"}}
+		tv.Offline = forwardauth.Duration(day)
+		tv.ScopeRules = map[string][]string{"record": {"group:crew"}, "offline_access": {"group:crew"}}
 	})
 	d := newDevice(w, "scope", "openid record offline_access")
 	asked := w.SignedIn("bob").Open(d.link).Expect(200)
@@ -24,7 +25,8 @@ func TestADeviceGetsNoMoreThanItsPageShowed(t *testing.T) {
 
 func TestADeviceIsApprovedOnlyAsWhomItsPageNamed(t *testing.T) {
 	w := NewWorld(t, withTV, func(c *forwardauth.Config) { c.Apps[len(c.Apps)-1].Allow = []string{"signed-in"} })
-	d, b := newDevice(w), w.SignedIn("bob")
+	d := newDevice(w)
+	b := w.SignedIn("bob")
 	asked := b.Open(d.link).Expect(200, "use tv as bob")
 	b.Open("/login?again=1").SignIn("alice")
 	again := asked.Submit("Approve")

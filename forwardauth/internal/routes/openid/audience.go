@@ -27,7 +27,8 @@ func askedAudiences(app *registry.App, form url.Values) ([]string, *oidc.Error) 
 	}
 	asked := strings.Fields(strings.Join(slices.Concat(form["resource"], form["audience"]), " "))
 	slices.Sort(asked)
-	switch asked = slices.Compact(asked); {
+	asked = slices.Compact(asked)
+	switch {
 	case len(asked) > maxAudiencesAsked:
 		return nil, invalidTarget("too many audiences are asked for at once")
 	case len(app.Addressable(asked)) < len(asked):
@@ -47,7 +48,8 @@ func standingAudiences(app *registry.App, granted []string) []string {
 // narrowAudiences returns the audiences of one token: those of its grant, or as few of them as the form asks for.
 func narrowAudiences(app *registry.App, granted []string, form url.Values) ([]string, error) {
 	standing := standingAudiences(app, granted)
-	switch asked, fault := askedAudiences(app, form); {
+	asked, fault := askedAudiences(app, form)
+	switch {
 	case fault != nil:
 		return nil, fault
 	case len(standing) == 0:

@@ -86,7 +86,8 @@ func TestAnAudienceOnlyNarrowsWhereATokenCounts(t *testing.T) {
 		for _, tokens := range []*Answer{
 			app.signIn("bob", "scope", "foo", "audience", audience), app.post("/token", "grant_type", "client_credentials", "audience", audience),
 		} {
-			access, got := tokens.Field("access_token"), []int{}
+			access := tokens.Field("access_token")
+			got := []int{}
 			for _, site := range sites {
 				got = append(got, app.API(access, "GET "+site, "").StatusCode)
 			}

@@ -92,7 +92,8 @@ func (r *AuthRequest) CaresForAge() bool {
 // fault returns the OAuth error for a request that nobody could sign in to, or "".
 func (r *AuthRequest) fault() (code, description string) {
 	query := r.query
-	challenge, method := query.Get("code_challenge"), query.Get("code_challenge_method")
+	challenge := query.Get("code_challenge")
+	method := query.Get("code_challenge_method")
 	_, promptErr := op.ValidateAuthReqPrompt(r.prompt, nil)
 	_, maxAgeErr := strconv.ParseUint(cmp.Or(query.Get("max_age"), "0"), 10, 32)
 	_, targetErr := askedAudiences(r.App, query)
@@ -142,7 +143,8 @@ func (p *Provider) Decide(ctx context.Context, r *AuthRequest, login *session.Lo
 	if login != nil && (fresh || !p.wantsNewLogin(r, login)) {
 		outcome = r.App.Decide(p.sessions.Subject(login), address).Outcome
 	}
-	switch silent := slices.Contains(r.prompt, oidc.PromptNone); {
+	silent := slices.Contains(r.prompt, oidc.PromptNone)
+	switch {
 	case outcome == policy.Allow:
 		return p.issueCode(ctx, r, login, address)
 	case !silent:

@@ -23,7 +23,7 @@ func newStoredApp(w *World, fields string) storedApp {
 	secret := w.Administer(`201 PUT /api/apps/cloud {"allow": ["signed-in"], "redirect_uris": ["` + CallbackURL + `"],
 		"grants": ["authorization_code", "refresh_token", "client_credentials"], ` + fields + "}").Field("secret")
 	w.Administer(`201 PUT /api/sites/cloud.example.com {"apps": ["cloud"], "allow": ["scope:foo"]}`)
-	return storedApp{w, secret}
+	return storedApp{World: w, secret: secret}
 }
 
 func (a storedApp) post(path string, pairs ...string) *Answer {
@@ -87,7 +87,8 @@ func TestTheAnswerSaysWhatWasGranted(t *testing.T) {
 func TestScopeRulesHoldAtEveryUse(t *testing.T) {
 	w := NewWorld(t)
 	w.Administer(`201 PUT /api/roles/editor {"permissions": ["post/editor/update"]}`)
-	app, replica := newStoredApp(w, `"scope_rules": {"foo": ["permission:post/editor/update"]}`), w.Replica()
+	app := newStoredApp(w, `"scope_rules": {"foo": ["permission:post/editor/update"]}`)
+	replica := w.Replica()
 	early := app.signIn("bob", "scope", "openid foo").Expect(200, `"scope":"openid"`)
 	w.Change("bob", forwardauth.UserChange{Roles: []string{"editor"}})
 	w.API(early.Field("access_token"), cloudSite, "").Expect(403)

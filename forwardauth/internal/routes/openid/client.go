@@ -41,7 +41,8 @@ func (c client) AuthMethod() oidc.AuthMethod {
 func (c client) GrantTypes() []oidc.GrantType {
 	grants := make([]oidc.GrantType, len(c.app.Grants))
 	for i, grant := range c.app.Grants {
-		if grants[i] = oidc.GrantType(grant); grant == config.GrantDevice {
+		grants[i] = oidc.GrantType(grant)
+		if grant == config.GrantDevice {
 			grants[i] = oidc.GrantTypeDeviceCode
 		}
 	}
@@ -90,7 +91,8 @@ func moveBasicToForm(r *http.Request) (*http.Request, error) {
 	if err := r.ParseForm(); err != nil {
 		return nil, oidc.ErrInvalidRequest().WithDescription("error parsing form")
 	}
-	id, secrets := readings(sentID)[0], readings(sentSecret) // an app's name needs no encoding
+	id := readings(sentID)[0]
+	secrets := readings(sentSecret) // an app's name needs no encoding
 	if posted := r.Form.Get("client_secret"); posted != "" {
 		if cmp.Or(r.Form.Get("client_id"), id) != id || !slices.Contains(secrets, posted) {
 			return nil, oidc.ErrInvalidRequest().WithDescription("the credentials in Basic and in the body differ")

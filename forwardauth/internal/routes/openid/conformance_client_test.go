@@ -37,8 +37,10 @@ func replayApps(c *forwardauth.Config) {
 		RedirectURIs: []string{CallbackURL}, PostLogoutRedirectURIs: []string{replayFarewell},
 	}
 	second := first
-	second.Name, second.Secret = "second", replaySecret
-	c.Apps, c.Sites = []forwardauth.App{first, second}, nil
+	second.Name = "second"
+	second.Secret = replaySecret
+	c.Apps = []forwardauth.App{first, second}
+	c.Sites = nil
 }
 
 // replay is the relying party and the browser of one module. It knows the
@@ -197,7 +199,9 @@ func (r *replay) accept(answer *Answer) (got replayed) {
 	Contains(r, "the caching of tokens", answer.Header.Get("Cache-Control"), "no-store")
 	Equal(r, "token_type", answer.Field("token_type"), "Bearer")
 	Equal(r, "expires_in is positive", answer.JSON()["expires_in"].(float64) > 0, true)
-	got.access, got.refresh, got.idToken = answer.Field("access_token"), answer.Field("refresh_token"), answer.Field("id_token")
+	got.access = answer.Field("access_token")
+	got.refresh = answer.Field("refresh_token")
+	got.idToken = answer.Field("id_token")
 	verified, err := r.verifier().Verify(r.Context(), got.idToken)
 	Must(r, err)
 	Must(r, verified.Claims(&got.claims))

@@ -111,7 +111,8 @@ var basicPlan = replayModules{
 		asked := []string{"scope", "openid offline_access", "prompt", "consent"}
 		r.refreshed(r.signIn(asked...), "scope", "openid offline_access")
 		second := *r
-		second.client, second.secret = "second", replaySecret
+		second.client = "second"
+		second.secret = replaySecret
 		others := second.refreshed(second.pass(asked...))
 		r.callToken(Form("grant_type", "refresh_token", "refresh_token", others.refresh)).Expect(400, `"invalid_grant"`)
 	},

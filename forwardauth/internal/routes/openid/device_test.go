@@ -25,7 +25,7 @@ type device struct{ code, userCode, link string }
 func newDevice(w *World, pairs ...string) device {
 	w.Helper()
 	got := w.From("203.0.113.9").Post("/device/code", Form(append(pairs, "client_id", "tv")...)).Expect(200)
-	return device{got.Field("device_code"), got.Field("user_code"), got.Field("verification_uri_complete")}
+	return device{code: got.Field("device_code"), userCode: got.Field("user_code"), link: got.Field("verification_uri_complete")}
 }
 
 func (d device) form() []string {
@@ -66,7 +66,8 @@ func TestDeviceGrant(t *testing.T) {
 
 func TestOnlyAClickApprovesADevice(t *testing.T) {
 	w := NewWorld(t, withTV)
-	d, answer := newDevice(w), "approve"
+	d := newDevice(w)
+	answer := "approve"
 	asked := w.Browser().Open(d.link).SignIn("bob").Expect(200, "use tv as bob", "203.0.113.9")
 	asked.Browser.Open(d.link+"&answer="+answer).Expect(200, "use tv as bob")
 	asked.Browser.Post(d.link+"&answer="+answer, nil).Expect(200, "use tv as bob")
@@ -84,7 +85,9 @@ func TestDeviceRefusals(t *testing.T) {
 	w := NewWorld(t, MoreApps, withTV)
 	w.Browser().Post("/device/code", Form("client_id", "native")).Expect(400, "unauthorized_client")
 	w.Browser().Post("/device/code", Form("client_id", "grafana")).Expect(401, "invalid_client")
-	bob, d, late := w.SignedIn("bob"), newDevice(w), newDevice(w)
+	bob := w.SignedIn("bob")
+	d := newDevice(w)
+	late := newDevice(w)
 	bob.Open(d.link).Submit("Approve").Expect(200)
 	w.AsClient("/token", d.form()...).Expect(400, "invalid_grant")
 	w.Browser().Post("/token", Form(append(d.form(), "client_id", "native")...)).Expect(400, "unauthorized_client")
@@ -103,7 +106,9 @@ func TestDeviceRefusals(t *testing.T) {
 
 func TestDeviceMeetsTheAppsRules(t *testing.T) {
 	w := NewWorld(t, withTV, func(c *forwardauth.Config) { c.Apps[1].SecondFactor = true })
-	d, guest, bob := newDevice(w, "scope", "openid"), w.SignedIn("guest"), w.SignedIn("bob")
+	d := newDevice(w, "scope", "openid")
+	guest := w.SignedIn("guest")
+	bob := w.SignedIn("bob")
 	guest.Open(d.link).Expect(403, "tv")
 	guest.Post(d.link, Form("answer", "approve")).Expect(403)
 	guest.Post(d.link, Form("answer", "deny")).Expect(403)
@@ -120,11 +125,14 @@ func TestDeviceGetsWhatACodeWould(t *testing.T) {
 	const api, files = "https://api.example.com", "https://files.example.com"
 	w := NewWorld(t, withTV, func(c *forwardauth.Config) {
 		tv := &c.Apps[1]
-		tv.Offline, tv.Audiences, tv.Claims = forwardauth.Duration(48*time.Hour), []string{api, files}, map[string]string{"username": "user"}
+		tv.Offline = forwardauth.Duration(48 * time.Hour)
+		tv.Audiences = []string{api, files}
+		tv.Claims = map[string]string{"username": "user"}
 		tv.ScopeRules = map[string][]string{"read": {"group:staff"}, "write": {"role:admin"}}
 	})
 	w.Browser().Post("/device/code", Form("client_id", "tv", "resource", OtherURL)).Expect(400, "invalid_target")
-	d, bob := newDevice(w, "scope", "openid read write offline_access", "resource", api), w.SignedIn("bob")
+	d := newDevice(w, "scope", "openid read write offline_access", "resource", api)
+	bob := w.SignedIn("bob")
 	bob.Open(d.link).Expect(200, "openid read offline_access", "stay signed in").Submit("Approve").Expect(200)
 	w.Browser().Post("/token", Form(append(d.form(), "client_id", "tv", "resource", files)...)).Expect(400, "invalid_target")
 	got := d.poll(w).Expect(200, `"scope":"openid read offline_access"`)
@@ -149,7 +157,8 @@ func TestWhatEndsAnApproval(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := NewWorld(t, withTV)
-			d, bob := newDevice(w), w.SignedIn("bob")
+			d := newDevice(w)
+			bob := w.SignedIn("bob")
 			bob.Open(d.link).Submit("Approve").Expect(200)
 			d.poll(meanwhile(bob)).Expect(400, "invalid_grant")
 		})
@@ -158,7 +167,9 @@ func TestWhatEndsAnApproval(t *testing.T) {
 
 func TestDeviceCodeServesOnceAcrossReplicas(t *testing.T) {
 	w := NewWorld(t, withTV)
-	replicas, people, d := []*World{w, w.Replica()}, []*Browser{w.SignedIn("bob"), w.SignedIn("alice")}, newDevice(w)
+	replicas := []*World{w, w.Replica()}
+	people := []*Browser{w.SignedIn("bob"), w.SignedIn("alice")}
+	d := newDevice(w)
 	successes := func(try func(i int) *Answer) int32 {
 		var group sync.WaitGroup
 		var count atomic.Int32
@@ -178,7 +189,8 @@ func TestDeviceCodeServesOnceAcrossReplicas(t *testing.T) {
 
 func TestUserCodesAreThrottled(t *testing.T) {
 	w := NewWorld(t, withTV)
-	d, bob := newDevice(w), w.SignedIn("bob")
+	d := newDevice(w)
+	bob := w.SignedIn("bob")
 	for i := range 10 {
 		bob.Address = fmt.Sprint("198.51.100.", i)
 		bob.Open(d.link).Expect(200)

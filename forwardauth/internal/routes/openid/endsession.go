@@ -27,7 +27,8 @@ func (p *Provider) ReadEndSession(query url.Values) (EndSessionRequest, error) {
 		if appName != "" && appName != hint.Audience {
 			return request, refusal.Invalid("The application's logout request names two different clients.")
 		}
-		appName, request.SessionID = hint.Audience, hint.SessionID
+		appName = hint.Audience
+		request.SessionID = hint.SessionID
 	}
 	request.App = p.env.Snapshot().App(appName)
 	if back := query.Get("post_logout_redirect_uri"); back != "" {
@@ -64,7 +65,9 @@ func (p *Provider) BareHint(posted string, withSession bool) (string, error) {
 	if authentic := err == nil || errors.Is(err, token.ErrExpired); !authentic {
 		return "", nil
 	}
-	if hint.IssuedAt, hint.Expires = 1, 1; !withSession {
+	hint.IssuedAt = 1
+	hint.Expires = 1
+	if !withSession {
 		hint.SessionID = ""
 	}
 	return ring.Sign(token.ID, token.ES256, &hint)

@@ -163,7 +163,8 @@ func narrowScopes(app *registry.App, granted, asked []string) (scopes []string, 
 // ClientCredentialsExchange implements op.Server. The token has no subject,
 // and only the app's own scopes: there is nobody for the standard ones to describe.
 func (p *Provider) ClientCredentialsExchange(_ context.Context, r *op.ClientRequest[oidc.ClientCredentialsRequest]) (*op.Response, error) {
-	app, asked := appOf(r.Client), strings.Fields(r.Data.Scope.String())
+	app := appOf(r.Client)
+	asked := strings.Fields(r.Data.Scope.String())
 	scopes := slices.DeleteFunc(slices.Clone(app.Scopes), func(scope string) bool { return len(asked) > 0 && !slices.Contains(asked, scope) })
 	audiences, fault := askedAudiences(app, r.Form)
 	if fault != nil {

@@ -100,7 +100,8 @@ func (p *Provider) introspectRefresh(r *store.Reader, app *registry.App, raw str
 // Revocation implements op.Server. Either token of a grant ends the grant. As
 // RFC 7009 asks, a token that is unknown or another app's is no error.
 func (p *Provider) Revocation(ctx context.Context, r *op.ClientRequest[oidc.RevocationRequest]) (*op.Response, error) {
-	app, reader := appOf(r.Client), p.store.Read(ctx)
+	app := appOf(r.Client)
+	reader := p.store.Read(ctx)
 	if clientOf(r.Client).isMCP {
 		return p.respond(nil, p.revokeMCP(ctx, clientOf(r.Client).holder, r.Data.Token))
 	}

@@ -103,7 +103,8 @@ func TestMCPConsentWaitsForAClick(t *testing.T) {
 
 func TestMCPFaultsLeadNowhere(t *testing.T) {
 	w := NewWorld(t, WithMCP)
-	client, bob := w.RegisterMCP("Editor", "https://client.test/cb"), w.SignedIn("bob")
+	client := w.RegisterMCP("Editor", "https://client.test/cb")
+	bob := w.SignedIn("bob")
 	for _, c := range [][]string{
 		{"must use PKCE", "code_challenge", "", "code_challenge_method", ""},
 		{"S256", "code_challenge_method", "plain"},
@@ -126,7 +127,8 @@ func TestMCPFaultsLeadNowhere(t *testing.T) {
 
 func TestMCPTokenOpensOneHostAndNothingElse(t *testing.T) {
 	w := NewWorld(t, WithMCP)
-	client, alice := w.RegisterMCP("Editor", MCPCallback), w.SignedIn("alice")
+	client := w.RegisterMCP("Editor", MCPCallback)
+	alice := w.SignedIn("alice")
 	answer := client.Exchange(client.Code(alice, "scope", "openid profile groups foo offline_access")).Expect(200)
 	access := answer.Field("access_token")
 	Equal(t, "the ID token and the scope", answer.Field("id_token")+answer.Field("scope"), "")
@@ -158,7 +160,8 @@ func TestMCPTokenOpensOneHostAndNothingElse(t *testing.T) {
 
 func TestMCPRulesHoldOnEachRequest(t *testing.T) {
 	w := NewWorld(t, WithMCP)
-	client, bob := w.RegisterMCP("Editor", MCPCallback), w.SignedIn("bob")
+	client := w.RegisterMCP("Editor", MCPCallback)
+	bob := w.SignedIn("bob")
 	weak, refresh := client.Tokens(bob)
 	const vault = "https://tools.example.com/vault"
 	callMCP(w, weak, "https://tools.example.com/admin").Expect(403)
@@ -180,10 +183,13 @@ func TestMCPRulesHoldOnEachRequest(t *testing.T) {
 
 func TestMCPCodesAndRefreshTokens(t *testing.T) {
 	w := NewWorld(t, WithMCP)
-	client, twin, bob := w.RegisterMCP("Editor", MCPCallback), w.RegisterMCP("Editor", MCPCallback), w.SignedIn("bob")
+	client := w.RegisterMCP("Editor", MCPCallback)
+	twin := w.RegisterMCP("Editor", MCPCallback)
+	bob := w.SignedIn("bob")
 	client.Call("/token", "grant_type", "authorization_code", "code", client.Code(bob), "redirect_uri", MCPCallback).Expect(400)
 	client.Exchange(bob.Open(AuthURL()).Query("code")).Expect(400, "invalid_grant")
-	code, elsewhere := client.Code(bob), client
+	code := client.Code(bob)
+	elsewhere := client
 	elsewhere.Server = "https://a.agents.test"
 	twin.Exchange(code).Expect(400, "invalid_grant")
 	elsewhere.Exchange(code).Expect(400, "invalid_target")

@@ -35,10 +35,12 @@ func publish(t *testing.T, calls *atomic.Int64) *httptest.Server {
 
 func TestMCPMetadataDocuments(t *testing.T) {
 	var calls atomic.Int64
-	listed, unlisted := publish(t, &calls), publish(t, &calls)
+	listed := publish(t, &calls)
+	unlisted := publish(t, &calls)
 	w := NewWorld(t, WithMCP, func(c *forwardauth.Config) { c.MCPClientHosts = []string{listed.Listener.Addr().String()} })
 	w.Browser().Fetch("/.well-known/openid-configuration").Expect(200, `"client_id_metadata_document_supported":true`)
-	client, bob := MCPClient{World: w, ID: listed.URL + "/good", Callback: MCPCallback, Server: MCPURL}, w.SignedIn("bob")
+	client := MCPClient{World: w, ID: listed.URL + "/good", Callback: MCPCallback, Server: MCPURL}
+	bob := w.SignedIn("bob")
 
 	w.Browser().Open(client.AuthURL()).Expect(200, "Sign in")
 	w.SignedIn("guest").Open(client.AuthURL()).Expect(403)

@@ -96,7 +96,8 @@ func (p *Provider) AskConsent(ctx context.Context, r *AuthRequest, login *sessio
 	if outcome := p.decideMCP(r.mcp.MCPServer, login, address); outcome != policy.Allow {
 		return nil, outcome, nil
 	}
-	id, uri := r.query.Get("client_id"), r.query.Get("redirect_uri")
+	id := r.query.Get("client_id")
+	uri := r.query.Get("redirect_uri")
 	c, err := p.knownClient(id)
 	if err == nil && c == nil {
 		c, err = p.fetchClient(ctx, id, login.UserID)

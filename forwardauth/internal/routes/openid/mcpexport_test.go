@@ -10,7 +10,8 @@ import (
 
 // TrustDocumentsFrom has metadata documents fetched under a test's own certificate.
 func TrustDocumentsFrom(t *testing.T, certificate *x509.Certificate) {
-	pool, usual := x509.NewCertPool(), documentClient
+	pool := x509.NewCertPool()
+	usual := documentClient
 	pool.AddCert(certificate)
 	documentClient = func() *http.Client { return outbound.NewClient(pool) }
 	t.Cleanup(func() { documentClient = usual })

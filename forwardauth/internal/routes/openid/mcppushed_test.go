@@ -12,7 +12,8 @@ import (
 // Discovery offers /par to every client, and some libraries then use it unasked.
 func TestMCPClientMayPush(t *testing.T) {
 	w := NewWorld(t, WithMCP)
-	c, b := w.RegisterMCP("agent", MCPCallback), w.SignedIn("bob")
+	c := w.RegisterMCP("agent", MCPCallback)
+	b := w.SignedIn("bob")
 	pushed := func(pairs ...string) string {
 		fields, err := url.ParseQuery(strings.TrimPrefix(c.AuthURL(pairs...), "/auth?"))
 		Must(t, err)

@@ -99,6 +99,6 @@ func (p *Provider) register(v *web.Visit) error {
 		Method    string   `json:"token_endpoint_auth_method"`
 		Grants    []string `json:"grant_types"`
 		Responses []string `json:"response_types"`
-	}{c, sealedClientMark + sealed, p.env.Now().Unix(), "none", []string{config.GrantCode, config.GrantRefresh}, []string{"code"}})
+	}{mcpClient: c, ID: sealedClientMark + sealed, IssuedAt: p.env.Now().Unix(), Method: "none", Grants: []string{config.GrantCode, config.GrantRefresh}, Responses: []string{"code"}})
 	return nil
 }

@@ -36,7 +36,8 @@ func refreshed(w *World, tokens *Answer) *Answer { return w.Refresh(tokens.Field
 func TestOfflineGrantOutlivesTheSession(t *testing.T) {
 	w := NewWorld(t, offlineFor(30*day), func(c *forwardauth.Config) { c.Session.Idle = forwardauth.Duration(time.Hour) })
 	b := w.SignedIn("bob")
-	tokens, ordinary := b.OAuthTokens(offlineScope).Expect(200, "offline_access"), b.OAuthTokens("openid foo")
+	tokens := b.OAuthTokens(offlineScope).Expect(200, "offline_access")
+	ordinary := b.OAuthTokens("openid foo")
 	first := w.Verified(tokens.Field("id_token"))
 	b.Post("/logout", nil).Expect(303)
 	expectWorking(w, ordinary, false)
@@ -115,7 +116,8 @@ func TestWhatEndsAnOfflineGrant(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			w := NewWorld(t, offlineFor(30*day))
-			b, other := w.SignedIn("bob"), w.Replica()
+			b := w.SignedIn("bob")
+			other := w.Replica()
 			tokens := b.OAuthTokens(offlineScope)
 			b.Post("/logout", nil).Expect(303)
 			expectWorking(w, tokens, true)
@@ -166,7 +168,10 @@ func TestLessOfflineIsForGood(t *testing.T) {
 			return NewWorld(t, offlineFor(30*day)), func(w *World, lifetime time.Duration) *World { return w.Reload(offlineFor(lifetime)) }
 		},
 		"stored": func(t *testing.T) (*World, func(*World, time.Duration) *World) {
-			w := NewWorld(t, func(c *forwardauth.Config) { c.Apps, c.Sites = nil, nil })
+			w := NewWorld(t, func(c *forwardauth.Config) {
+				c.Apps = nil
+				c.Sites = nil
+			})
 			w.API(w.Token("alice"), "PUT /api/apps/grafana", JsonText(Object{
 				"public": true, "allow": []string{"signed-in"}, "redirect_uris": []string{CallbackURL}, "grants": []string{"authorization_code", "refresh_token"}, "offline": "30d",
 			})).Expect(201)
@@ -209,7 +214,10 @@ func TestLessOfflineIsForGood(t *testing.T) {
 func TestANewAppInheritsNoOfflineGrant(t *testing.T) {
 	w := NewWorld(t, offlineFor(day))
 	tokens := w.SignedIn("bob").OAuthTokens(offlineScope)
-	w = w.Reload(func(c *forwardauth.Config) { c.Apps, c.Sites = nil, nil }).Reload(offlineFor(day))
+	w = w.Reload(func(c *forwardauth.Config) {
+		c.Apps = nil
+		c.Sites = nil
+	}).Reload(offlineFor(day))
 	expectWorking(w, tokens, false)
 	Lacks(t, "the account page", w.SignedIn("bob").Open("/account").Text(), "Offline access")
 }
@@ -224,7 +232,8 @@ func TestOfflineGrantOutlivesItsSigningKey(t *testing.T) {
 
 func TestOfflineGrantsAreBounded(t *testing.T) {
 	w := NewWorld(t, MoreApps, offlineFor(day), func(c *forwardauth.Config) { c.Apps[1].Offline = c.Apps[0].Offline })
-	b, asOther := w.SignedIn("bob"), []string{"client_id", "other", "client_secret", "other-secret-0123456789"}
+	b := w.SignedIn("bob")
+	asOther := []string{"client_id", "other", "client_secret", "other-secret-0123456789"}
 	code := b.Open(AuthURL("client_id", "other", "scope", "offline_access")).Query("code")
 	quiet := b.Post("/token", Form(append(asOther, "grant_type", "authorization_code", "code", code, "redirect_uri", CallbackURL)...)).Expect(200)
 	var held []string

@@ -117,7 +117,7 @@ func (p *Provider) mount(router *web.Router, methods, path string, handler http.
 			if path != webFingerPath {
 				r.URL.RawQuery = "" // a secret in a URL ends up in logs, so none is read there
 			}
-			anyOrigin().ServeHTTP(challenging{v.W, path}, r, serve)
+			anyOrigin().ServeHTTP(challenging{ResponseWriter: v.W, path: path}, r, serve)
 			return nil
 		})
 	}

@@ -80,7 +80,8 @@ func TestAuthorizationCode(t *testing.T) {
 
 	tokens := w.Exchange(callback.Query("code")).Expect(200, `"token_type":"Bearer"`, `"expires_in":900`, `"refresh_token":"psr_`)
 	Equal(t, "caching", tokens.Header.Get("Cache-Control"), "no-store")
-	access, id := w.Verified(tokens.Field("access_token")), w.Verified(tokens.Field("id_token"))
+	access := w.Verified(tokens.Field("access_token"))
+	id := w.Verified(tokens.Field("id_token"))
 	Equal(t, "the access token", fmt.Sprint(access["sub"], " ", access["scope"]), "bob openid foo email profile groups")
 	Equal(t, "the ID token", fmt.Sprintln(id["sub"], id["nonce"], id["email"], id["groups"], id["amr"], id["auth_time"] == float64(w.Now().Unix())),
 		"bob n bob+x@example.com [staff] [pwd] true\n")
@@ -234,7 +235,8 @@ func TestEndSession(t *testing.T) {
 	const back = "https://grafana.example.com/app/bye"
 	endURL := func(pairs ...string) string { return "/end-session?" + Form(append(pairs, "state", "s")...).Encode() }
 	b := w.SignedIn("bob")
-	own, others := b.OAuthTokens("openid").Field("id_token"), w.SignedIn("alice").OAuthTokens("openid").Field("id_token")
+	own := b.OAuthTokens("openid").Field("id_token")
+	others := w.SignedIn("alice").OAuthTokens("openid").Field("id_token")
 	w.Advance(time.Hour) // an expired hint still counts
 	b.Open(endURL("id_token_hint", own, "post_logout_redirect_uri", "https://evil.test/")).Expect(400)
 	b.Open(endURL("id_token_hint", others)).Expect(200, "Signing out ends")

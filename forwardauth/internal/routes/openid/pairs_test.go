@@ -27,7 +27,9 @@ func TestADevicesApprovalFollowsItsRecords(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			w := NewWorld(t)
 			w.Administer(app)
-			bob, polled, waiting := w.SignedIn("bob"), newDevice(w, "scope", "offline_access"), newDevice(w, "scope", "offline_access")
+			bob := w.SignedIn("bob")
+			polled := newDevice(w, "scope", "offline_access")
+			waiting := newDevice(w, "scope", "offline_access")
 			bob.Open(polled.link).Submit("Approve").Expect(200)
 			bob.Open(waiting.link).Submit("Approve").Expect(200)
 			refresh := polled.poll(w).Expect(200, "offline_access").Field("refresh_token")
@@ -46,7 +48,8 @@ func TestOneAppCannotPushForAnother(t *testing.T) {
 
 func TestAPushedRequestIsJudgedByTheAppAsItIsNow(t *testing.T) {
 	w := NewWorld(t)
-	moved, narrowed := pushedURL(w), pushedURL(w, "scope", "openid foo")
+	moved := pushedURL(w)
+	narrowed := pushedURL(w, "scope", "openid foo")
 	w = w.Reload(func(c *forwardauth.Config) { c.Apps[0].Scopes = nil })
 	w.Exchange(w.SignedIn("bob").Open(narrowed).Query("code")).Expect(200, `"scope":"openid"`)
 	w = w.Reload(func(c *forwardauth.Config) { c.Apps[0].RedirectURIs = []string{CallbackURL + "2"} })
@@ -55,7 +58,9 @@ func TestAPushedRequestIsJudgedByTheAppAsItIsNow(t *testing.T) {
 
 func TestAnMCPClientHasNoOtherGrant(t *testing.T) {
 	w := NewWorld(t, WithMCP, withTV)
-	client, bob, d := w.RegisterMCP("agent", MCPCallback), w.SignedIn("bob"), newDevice(w)
+	client := w.RegisterMCP("agent", MCPCallback)
+	bob := w.SignedIn("bob")
+	d := newDevice(w)
 	bob.Open(d.link).Submit("Approve").Expect(200)
 	client.Call("/device/code").Expect(400, "unauthorized_client")
 	client.Call("/token", d.form()...).Expect(400)

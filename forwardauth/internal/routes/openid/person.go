@@ -16,14 +16,16 @@ type person map[string]any
 
 // set leaves out what is not known, as OpenID Connect asks.
 func (claims person) set(name string, value any) {
-	if claims[name] = value; value == "" {
+	claims[name] = value
+	if value == "" {
 		delete(claims, name)
 	}
 }
 
 // describe gives what the scopes release, and over that the app's own claims, which need none.
 func (p *Provider) describe(app *registry.App, user *store.User, scopes []string) person {
-	claims, who := person{}, p.env.Snapshot().Subject(user)
+	claims := person{}
+	who := p.env.Snapshot().Subject(user)
 	if slices.Contains(scopes, "profile") {
 		claims["name"], claims["preferred_username"] = cmp.Or(user.DisplayName, user.Name), user.Name
 		// No provider renews these once the account has a password, and nobody could correct them.

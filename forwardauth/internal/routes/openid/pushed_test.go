@@ -111,7 +111,8 @@ func TestPushedRequestGivesOneCodeInARace(t *testing.T) {
 	w := NewWorld(t)
 	browsers := []*Browser{w.SignedIn("alice"), w.SignedIn("bob").At(w.Replica())}
 	for range 10 {
-		address, statuses := pushedURL(w), make([]int, len(browsers))
+		address := pushedURL(w)
+		statuses := make([]int, len(browsers))
 		var group sync.WaitGroup
 		for i, b := range browsers {
 			group.Go(func() { statuses[i] = b.Step(address).StatusCode })

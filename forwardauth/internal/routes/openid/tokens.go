@@ -55,7 +55,9 @@ func subject(app *registry.App, user *store.User) string {
 }
 
 func (p *Provider) accessToken(app *registry.App, scopes []string, claims token.AccessClaims) (*tokenAnswer, error) {
-	claims.ID, claims.ClientID, claims.Scope = token.Random(), app.Name, strings.Join(scopes, " ")
+	claims.ID = token.Random()
+	claims.ClientID = app.Name
+	claims.Scope = strings.Join(scopes, " ")
 	if len(claims.Audiences) == 0 {
 		claims.Audiences = token.Audiences{app.Name}
 	}
@@ -94,8 +96,8 @@ func (p *Provider) WriteLogout(app *registry.App, notice session.LogoutNotice) (
 		SessionID string              `json:"sid"`
 		Events    map[string]struct{} `json:"events"`
 	}{
-		token.NewStandard(notice.Subject, app.Name, now, now.Add(2*time.Minute)),
-		token.Random(), notice.SessionID, map[string]struct{}{logoutEvent: {}},
+		Standard: token.NewStandard(notice.Subject, app.Name, now, now.Add(2*time.Minute)),
+		ID:       token.Random(), SessionID: notice.SessionID, Events: map[string]struct{}{logoutEvent: {}},
 	})
 	return "application/x-www-form-urlencoded", []byte("logout_token=" + signed), err
 }

@@ -101,15 +101,21 @@ func (p *Provider) AnswerDevice(ctx context.Context, typed string, login *sessio
 			return store.Kept{Err: errNoSuchDevice}
 		}
 		who := p.sessions.Subject(login)
-		request.App, request.Scopes, request.From = app, app.GrantableTo(who, ticket.Code.Scopes), ticket.From
+		request.App = app
+		request.Scopes = app.GrantableTo(who, ticket.Code.Scopes)
+		request.From = ticket.From
 		request.Offline = app.Offline > 0 && slices.Contains(request.Scopes, oidc.ScopeOfflineAccess)
-		if request.Outcome = app.Decide(who, address).Outcome; answer == NoAnswer || request.Outcome != policy.Allow {
+		request.Outcome = app.Decide(who, address).Outcome
+		if answer == NoAnswer || request.Outcome != policy.Allow {
 			return nil
 		}
 		action := "device.deny"
-		if ticket.Denied = answer == Deny; !ticket.Denied {
+		ticket.Denied = answer == Deny
+		if !ticket.Denied {
 			action = "device.approve"
-			ticket.Code.SessionID, ticket.Code.Address, ticket.Code.Strength = login.ID, clientaddr.Text(address), login.Strength()
+			ticket.Code.SessionID = login.ID
+			ticket.Code.Address = clientaddr.Text(address)
+			ticket.Code.Strength = login.Strength()
 			ticket.Code.Scopes = request.Scopes // the device chooses when to poll, and must not gain by waiting
 		}
 		if err := deviceTickets.PutFor(tx, ticket.Code.Client, request.UserCode, login.UserID, ticket, ticket.ExpiresAt); err != nil {

@@ -47,7 +47,8 @@ func TestGuessesAtAuthCountAtLogin(t *testing.T) {
 	b := NewWorld(t).Browser()
 	form := b.Step(AuthURL())
 	for guesses := 0; form.StatusCode != 429; guesses++ {
-		if form = form.Press("Sign in", "username", "bob", "password", "wrong"); guesses == 30 {
+		form = form.Press("Sign in", "username", "bob", "password", "wrong")
+		if guesses == 30 {
 			t.Fatal("never throttled")
 		}
 	}

@@ -52,12 +52,15 @@ func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error)
 	if err != nil {
 		return nil, refusal.Invalid("The address to return to is not a plain http or https URL, so Postern will not send you there.")
 	}
-	to, snapshot := &destination{Trip: trip, Name: target.Host, target: target}, p.env.Snapshot()
+	to := &destination{Trip: trip, Name: target.Host, target: target}
+	snapshot := p.env.Snapshot()
 	own, _ := weburl.Parse(p.env.Settings.URL)
 	to.isSite = snapshot.FindURL(target) != nil
-	switch app := snapshot.AppAt(target); {
+	app := snapshot.AppAt(target)
+	switch {
 	case target.Under(own) && (!to.isSite || trip.State == ""):
-		to.Name, to.isSite = "", false
+		to.Name = ""
+		to.isSite = false
 		return to, p.recogniseOwnPage(v, to)
 	case to.isSite && p.env.Settings.Secure && target.Scheme != "https":
 		return nil, refusal.Invalid("%s was reached over http, where a browser drops Postern's Secure cookies, so signing in would loop. "+
@@ -76,7 +79,8 @@ func (p *Portal) recogniseOwnPage(v *web.Visit, to *destination) (err error) {
 	path := strings.TrimPrefix(to.target.Path, p.env.Settings.BasePath)
 	if id, is := strings.CutPrefix(path, "/login/"); is && p.providers.Named(id) == nil {
 		ticket, _, err := p.serviceLogin.Ticket(v.Context(), id)
-		to.Name, to.ticketID = ticket.App, id
+		to.Name = ticket.App
+		to.ticketID = id
 		return err
 	}
 	if path == openid.AuthPath {

@@ -28,7 +28,8 @@ type deviceView struct {
 func (p *Portal) device(v *web.Visit) error {
 	view := page.View{Title: "Sign in a device"}
 	data := &deviceView{Typed: v.Field("user_code"), User: v.Login.User.Name, UserID: v.Login.UserID}
-	if view.Data = data; data.Typed == "" {
+	view.Data = data
+	if data.Typed == "" {
 		return v.Show(devicePage, view)
 	}
 	answer := openid.NoAnswer
@@ -40,7 +41,8 @@ func (p *Portal) device(v *web.Visit) error {
 	if err != nil {
 		return v.ShowAfter(err, devicePage, view)
 	}
-	data.Request, data.Done = &request, answer != openid.NoAnswer
+	data.Request = &request
+	data.Done = answer != openid.NoAnswer
 	data.URL = p.env.Settings.URL + openid.DevicePath + "?user_code=" + request.UserCode
 	switch {
 	case request.Outcome != policy.Allow:
@@ -51,9 +53,11 @@ func (p *Portal) device(v *web.Visit) error {
 		to.Name = request.App.Name
 		return p.turnAway(v, to, request.Outcome)
 	case answer == openid.Approve:
-		view.Title, view.Notice = "Approved", v.Say("Go back to your device, where %s will now sign you in.", request.App.Name)
+		view.Title = "Approved"
+		view.Notice = v.Say("Go back to your device, where %s will now sign you in.", request.App.Name)
 	case answer == openid.Deny:
-		view.Title, view.Notice = "Denied", v.Say("The device was not signed in to %s, and its code no longer works.", request.App.Name)
+		view.Title = "Denied"
+		view.Notice = v.Say("The device was not signed in to %s, and its code no longer works.", request.App.Name)
 	}
 	return v.Show(devicePage, view)
 }

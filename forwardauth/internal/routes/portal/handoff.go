@@ -22,7 +22,8 @@ const (
 
 // handOff sends someone who is signed in back to a site, or ends a loop on a page that names its cause.
 func (p *Portal) handOff(v *web.Visit, to *destination, fresh bool) (err error) {
-	host, code := to.target.Host, ""
+	host := to.target.Host
+	code := ""
 	shared := p.env.Settings.SharesCookie(host)
 	switch {
 	case to.Failures >= gate.MaxFailures:
@@ -77,7 +78,8 @@ func (p *Portal) handOffUnasked(v *web.Visit, to *destination, fresh bool) error
 	if verdict.Outcome == policy.StepUp && !v.Login.SecondFactor {
 		return p.turnAway(v, to, policy.StepUp)
 	}
-	repeats, denied := repeatsByCode, verdict.Outcome != policy.Allow
+	repeats := repeatsByCode
+	denied := verdict.Outcome != policy.Allow
 	if denied {
 		repeats = repeatsIfDenied
 	} else if shared {
@@ -87,7 +89,8 @@ func (p *Portal) handOffUnasked(v *web.Visit, to *destination, fresh bool) error
 	if !fresh {
 		err = p.sessions.CountLink(v.Context(), v.Login, target, repeats)
 	}
-	switch loops := errors.Is(err, session.ErrLooping); {
+	loops := errors.Is(err, session.ErrLooping)
+	switch {
 	case loops && denied:
 		return p.showDenied(v, to, verdict)
 	case loops && shared:

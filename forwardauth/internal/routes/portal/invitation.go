@@ -25,7 +25,8 @@ func (p *Portal) offerWaysIn(v *web.Visit, secret string, after error) error {
 func (p *Portal) acceptInvitation(v *web.Visit) (err error) {
 	var result login.Result
 	secret := v.Field("token")
-	switch provider := p.providers.Named(v.Field("provider")); {
+	provider := p.providers.Named(v.Field("provider"))
+	switch {
 	case provider != nil:
 		if _, err := p.logins.Invited(v.Context(), secret); err != nil {
 			return err

@@ -33,7 +33,8 @@ func (p *Portal) showLauncher(v *web.Visit) error {
 	if err != nil {
 		return err
 	}
-	tiles, search := p.tiles(v), policy.Fold(v.Field("q"))
+	tiles := p.tiles(v)
+	search := policy.Fold(v.Field("q"))
 	searchable := len(tiles) > tilesWithoutSearch || search != ""
 	tiles = slices.DeleteFunc(tiles, func(t tile) bool { return !strings.Contains(policy.Fold(t.Name+" "+t.Detail), search) })
 	return v.Show(homePage, page.View{Title: "Your sites", Nav: v.Nav("home"), Data: map[string]any{
@@ -44,10 +45,12 @@ func (p *Portal) showLauncher(v *web.Visit) error {
 // tiles lists what the person may open. A wildcard has no address to show.
 func (p *Portal) tiles(v *web.Visit) []tile {
 	var tiles []tile
-	snapshot, who, listed := p.env.Snapshot(), p.sessions.Subject(v.Login), map[string]bool{}
+	snapshot := p.env.Snapshot()
+	who := p.sessions.Subject(v.Login)
+	listed := map[string]bool{}
 	for _, app := range snapshot.AllApps() {
 		if app.URL != "" && !app.Hidden && opensApp(v, who, app) {
-			tiles = append(tiles, tile{cmp.Or(app.Title, app.Name), app.Home.Host, app.Home.String(), iconPath("apps", app.Name, app.Icon)})
+			tiles = append(tiles, tile{Name: cmp.Or(app.Title, app.Name), Detail: app.Home.Host, URL: app.Home.String(), Icon: iconPath("apps", app.Name, app.Icon)})
 			listed[app.Home.Host] = true
 		}
 	}
@@ -60,7 +63,7 @@ func (p *Portal) tiles(v *web.Visit) []tile {
 		// Unless it names a port, a site is taken to be behind the login host's proxy.
 		address := weburl.URL{Scheme: own.Scheme, Host: rules.Host, Port: cmp.Or(rules.Port, own.Port), Path: "/"}
 		name, _, _ := strings.Cut(rules.Host, ".")
-		tiles = append(tiles, tile{cmp.Or(site.Title, name), rules.Host, address.String(), iconPath("sites", rules.Host, site.Icon)})
+		tiles = append(tiles, tile{Name: cmp.Or(site.Title, name), Detail: rules.Host, URL: address.String(), Icon: iconPath("sites", rules.Host, site.Icon)})
 	}
 	slices.SortStableFunc(tiles, func(a, b tile) int { return strings.Compare(policy.Fold(a.Name), policy.Fold(b.Name)) })
 	return tiles
@@ -83,8 +86,11 @@ func iconPath(section, name, icon string) string {
 
 // serveIcon answers admins and those who may enter. To anyone else, the site might as well not exist.
 func (p *Portal) serveIcon(v *web.Visit) error {
-	snapshot, who, name := p.env.Snapshot(), p.sessions.Subject(v.Login), v.PathValue("name")
-	admin, icon := slices.Contains(who.InForce().Roles, config.AdminRole), ""
+	snapshot := p.env.Snapshot()
+	who := p.sessions.Subject(v.Login)
+	name := v.PathValue("name")
+	admin := slices.Contains(who.InForce().Roles, config.AdminRole)
+	icon := ""
 	if site := snapshot.Site(name); v.PathValue("section") == "sites" && site != nil && (admin || opensSite(v, who, site)) {
 		icon = site.Icon
 	}

@@ -58,7 +58,8 @@ func TestIconsAreUploadedAndOutliveOtherChanges(t *testing.T) {
 
 func TestARequestShowsAsPendingThenDeclined(t *testing.T) {
 	w := NewWorld(t)
-	guest, alice := w.SignedIn("guest"), w.SignedIn("alice")
+	guest := w.SignedIn("guest")
+	alice := w.SignedIn("alice")
 	const asking = "/access?url=https://wiki.example.com/"
 	guest.Open(asking).Submit("Send the request")
 	guest.Open(asking).Expect(200, "have your request")

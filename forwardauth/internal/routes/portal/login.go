@@ -87,7 +87,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 		if form.Again {
 			path = weburl.AddQuery(path, map[string]string{"again": "1"})
 		}
-		form.Providers = append(form.Providers, providerButton{provider.Label, path})
+		form.Providers = append(form.Providers, providerButton{Label: provider.Label, Path: path})
 	}
 	return form
 }

@@ -87,7 +87,18 @@ var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpo
 func New(env *core.Env, logins *login.Service, federation ProviderAccounts, sessions Sessions, records Directory, providers connector.Providers,
 	openID *openid.Provider, serviceLogin *servicelogin.Service, sealer keys.Sealer,
 ) *Portal {
-	return &Portal{env, logins, federation, sessions, records, providers.Visited(), openID, serviceLogin, sealer, cookie.NewSpecs(env.Settings)}
+	return &Portal{
+		env:          env,
+		logins:       logins,
+		federation:   federation,
+		sessions:     sessions,
+		directory:    records,
+		providers:    providers.Visited(),
+		openID:       openID,
+		serviceLogin: serviceLogin,
+		sealer:       sealer,
+		cookies:      cookie.NewSpecs(env.Settings),
+	}
 }
 
 // Mount adds the pages.

@@ -70,10 +70,12 @@ func (p *Portal) saveFlow(v *web.Visit, f flow) error {
 		return refusal.Invalid("The address to return to is too long to carry through a provider. Sign in at %s first, then open it again.", p.env.Settings.URL)
 	}
 	// Browsers list the oldest cookie first, and that is the one to give up.
-	spec, size := p.flowCookie(f.State), len(sealed)
+	spec := p.flowCookie(f.State)
+	size := len(sealed)
 	for _, other := range slices.Backward(v.Cookies()) {
 		if strings.HasPrefix(other.Name, p.cookies.Flow.Name) && other.Name != spec.Name {
-			if size += len(other.Name) + len(other.Value); size > maxFlowCookies {
+			size += len(other.Name) + len(other.Value)
+			if size > maxFlowCookies {
 				stale := spec
 				stale.Name = other.Name
 				stale.Clear(v.W)
@@ -106,7 +108,8 @@ func (p *Portal) sendToProvider(v *web.Visit, provider *connector.Provider, hint
 	if f.State != "" {
 		p.flowCookie(f.State).Clear(v.W)
 	}
-	f.State, f.Expires = token.Random(), p.env.Now().Add(flowLifetime).Unix()
+	f.State = token.Random()
+	f.Expires = p.env.Now().Add(flowLifetime).Unix()
 	address, err := provider.LoginURL(v.Context(), p.secrets(f), hint)
 	if err != nil {
 		return providerFailed(provider, err)

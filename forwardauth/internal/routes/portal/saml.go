@@ -39,7 +39,8 @@ func (p *Portal) samlCallback(v *web.Visit) error {
 	if err != nil {
 		return err
 	}
-	state, response := v.PostForm.Get("RelayState"), v.PostForm.Get("SAMLResponse")
+	state := v.PostForm.Get("RelayState")
+	response := v.PostForm.Get("SAMLResponse")
 	switch {
 	case state == "" || response == "":
 		return refusal.Invalid("Postern takes only a login that it asked %s for. Start at the page that you want, or at %s/login/%s.",

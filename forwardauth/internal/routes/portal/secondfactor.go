@@ -67,7 +67,8 @@ func (p *Portal) passkeyOptions(v *web.Visit) (err error) {
 		return err
 	}
 	var ceremony passkey.Ceremony
-	switch purpose := v.URL.Query().Get("for"); {
+	purpose := v.URL.Query().Get("for")
+	switch {
 	case purpose == "invitation":
 		ceremony, err = p.logins.BeginInvitedPasskey(v.Context(), v.PostFormValue("token"))
 	case purpose == "link":
@@ -87,7 +88,8 @@ func (p *Portal) passkeyOptions(v *web.Visit) (err error) {
 
 func (p *Portal) submitPasskey(v *web.Visit, to *destination) error {
 	result, err := p.logins.WithPasskey(v.Context(), v.Visitor(), v.Field("ceremony"), v.Field("credential"), v.Checked("remember"))
-	switch err = p.renewTicket(v, to, err); {
+	err = p.renewTicket(v, to, err)
+	switch {
 	case err == nil:
 		return p.proceed(v, to, result)
 	case v.Checked("second"):

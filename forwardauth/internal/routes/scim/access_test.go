@@ -25,13 +25,17 @@ func TestSwitchingOffEndsEveryKindOfAccess(t *testing.T) {
 	} {
 		t.Run(how, func(t *testing.T) {
 			w, _, client := provisioned(t, func(c *forwardauth.Config) {
-				c.Apps[0].Allow, c.Apps[0].Offline = []string{"group:sales"}, forwardauth.Duration(24*time.Hour)
+				c.Apps[0].Allow = []string{"group:sales"}
+				c.Apps[0].Offline = forwardauth.Duration(24 * time.Hour)
 			})
-			other, sam := w.Replica(), addSam(client)
+			other := w.Replica()
+			sam := addSam(client)
 			client.AddGroup("sales", sam)
-			b, apiToken := w.Through("work").Browser, w.Token("sam@example.com")
+			b := w.Through("work").Browser
+			apiToken := w.Token("sam@example.com")
 			b.Open(WikiURL).Expect(200)
-			online, offline := b.OAuthTokens("openid"), b.OAuthTokens("openid offline_access")
+			online := b.OAuthTokens("openid")
+			offline := b.OAuthTokens("openid offline_access")
 			for _, at := range []*World{w, other} {
 				Must(t, at.CatchUp(t.Context()))
 				at.API(apiToken, "GET "+WikiURL, "").Expect(200)
@@ -56,7 +60,8 @@ func TestSwitchingOffEndsEveryKindOfAccess(t *testing.T) {
 func TestSwitchingOnRevivesNothingButTheLogin(t *testing.T) {
 	w, _, client := provisioned(t)
 	sam := addSam(client)
-	b, apiToken := w.Through("work").Browser, w.Token("sam@example.com")
+	b := w.Through("work").Browser
+	apiToken := w.Token("sam@example.com")
 	client.Set(sam, "active", false).Expect(200)
 	w.Through("work").Expect(403, "has switched this account off")
 	w.SignedIn("alice").Open("/admin/users/sam@example.com").Expect(200, "has switched them off")
@@ -109,7 +114,8 @@ func TestOnlyTheProviderSwitchesOnWhileItCan(t *testing.T) {
 func TestGroupsCountFromTheNextRequest(t *testing.T) {
 	w, idp, client := provisioned(t)
 	sam := addSam(client)
-	b, group := w.Through("work").Browser, client.AddGroup("sales")
+	b := w.Through("work").Browser
+	group := client.AddGroup("sales")
 	b.Open(WikiURL).Expect(403)
 	join := `{"op": "add", "path": "members", "value": ` + SCIMMembers(sam) + `}`
 	client.Patch(group, join).Expect(204)
@@ -144,7 +150,9 @@ func TestAGroupThatARuleDeniesKeepsItsName(t *testing.T) {
 
 func TestAnEmptyGroupOutlivesTheSweepAndABackup(t *testing.T) {
 	w, _, client := provisioned(t)
-	sam, group, file := addSam(client), client.AddGroup("sales"), t.TempDir()+"/backup"
+	sam := addSam(client)
+	group := client.AddGroup("sales")
+	file := t.TempDir() + "/backup"
 	client.Set(sam, "active", false).Expect(200)
 	Must(t, w.Parts.Installation.Store.Sweep(t.Context(), w.Now(), time.Hour))
 	w.CLI(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.Backup(ctx, file) })
@@ -159,8 +167,10 @@ func TestAnEmptyGroupOutlivesTheSweepAndABackup(t *testing.T) {
 
 func TestATokenReachesOnlyItsOwn(t *testing.T) {
 	w, _, client := provisioned(t, NewFakeProvider(t).As("rival", Provisions))
-	rival, sam := w.SCIM("rival"), addSam(client)
-	group, bob := client.AddGroup("sales", sam), "/Users/"+w.Administer("200 GET /api/users/bob").Field("id")
+	rival := w.SCIM("rival")
+	sam := addSam(client)
+	group := client.AddGroup("sales", sam)
+	bob := "/Users/" + w.Administer("200 GET /api/users/bob").Field("id")
 	for _, target := range []string{sam, bob, group} {
 		rival.Call("GET "+target, "").Expect(404)
 		rival.Call("PUT "+target, `{"userName": "x", "displayName": "x"}`).Expect(404)

@@ -76,7 +76,8 @@ func TestEntrasRequestsAboutUsers(t *testing.T) {
 
 func TestEntrasRequestsAboutGroups(t *testing.T) {
 	w, _, entra := provisioned(t)
-	sam, kim := path.Base(entra.AddUser("sam")), path.Base(entra.AddUser("kim"))
+	sam := path.Base(entra.AddUser("sam"))
+	kim := path.Base(entra.AddUser("kim"))
 	id := entra.Call("POST /Groups", `{"externalId": "3c9e1f52-77b0-4a55-8f0e-2d6a4b1c9e80", "displayName": "Sales", "meta": {"resourceType": "Group"},
 		"schemas": ["urn:ietf:params:scim:schemas:core:2.0:Group", "http://schemas.microsoft.com/2006/11/ResourceManagement/ADSCIM/2.0/Group"]}`).
 		Expect(201, `"members":[]`, `"externalId":"3c9e1f52`).Field("id")
@@ -129,7 +130,8 @@ func TestOktasRequestsAboutUsers(t *testing.T) {
 
 func TestOktasRequestsAboutGroups(t *testing.T) {
 	_, _, okta := provisioned(t)
-	sam, kim := path.Base(okta.AddUser("sam")), path.Base(okta.AddUser("kim"))
+	sam := path.Base(okta.AddUser("sam"))
+	kim := path.Base(okta.AddUser("kim"))
 	group := okta.AddGroup("Sales team")
 	expectOnly := func(member string) {
 		t.Helper()

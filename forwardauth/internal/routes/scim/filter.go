@@ -59,7 +59,7 @@ func conditions(expression filter.Expression, within string) ([]condition, bool)
 	case *filter.AttributeExpression:
 		name := strings.TrimSuffix(e.AttributePath.AttributeName+"."+e.AttributePath.SubAttributeName(), ".")
 		value, ok := comparedText(e.CompareValue)
-		return []condition{{within + strings.ToLower(name), value}}, ok && e.Operator == filter.EQ
+		return []condition{{attribute: within + strings.ToLower(name), value: value}}, ok && e.Operator == filter.EQ
 	}
 	return nil, false
 }
@@ -86,7 +86,8 @@ func (c *call) query(page protocol.ListRequestParams, fields func(*federation.Qu
 	if !ok {
 		return nil, refuse(scimerrors.ScimTypeInvalidFilter, `The filter must be of the form: attribute eq "value", with "and" between several.`)
 	}
-	known, possible := fields(q), true
+	known := fields(q)
+	possible := true
 	for _, one := range asked {
 		field, isKnown := known[one.attribute]
 		switch {

@@ -110,19 +110,22 @@ func patchGroup(change *federation.GroupChange, step protocol.PatchOperation) er
 		value, _ = step.Value.(string)
 	}
 	ids := memberIDs(step.Value)
-	switch attribute := strings.ToLower(step.Path.AttributePath.AttributeName); {
+	attribute := strings.ToLower(step.Path.AttributePath.AttributeName)
+	switch {
 	case attribute == "displayname":
 		change.Name = &value
 	case attribute == "externalid":
 		change.ExternalID = &value
 	case step.Path.ValueExpression != nil || partOf(step.Path) != "":
 		var ok bool
-		if ids, ok = chosenMembers(step.Path.ValueExpression); !ok || !removes {
+		ids, ok = chosenMembers(step.Path.ValueExpression)
+		if !ok || !removes {
 			return refuse(scimerrors.ScimTypeInvalidPath, `Add or replace members with the path "members", and remove one with members[value eq "ID"].`)
 		}
 	// Entra names whom to remove in the value, where the RFC would remove everyone.
 	case step.Op == protocol.PatchOperationReplace || removes && step.Value == nil:
-		change.Members, change.OnlyThese = map[string]bool{}, true
+		change.Members = map[string]bool{}
+		change.OnlyThese = true
 	}
 	for _, id := range ids {
 		change.Members[id] = !removes

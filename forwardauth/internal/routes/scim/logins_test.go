@@ -89,7 +89,9 @@ func TestAnEntraLoginFindsItsAccount(t *testing.T) {
 		t.Run(by, func(t *testing.T) {
 			for _, loginFirst := range []bool{false, true} {
 				w, idp, client := provisioned(t, func(c *forwardauth.Config) {
-					c.Providers[0].Type, c.Providers[0].Tenants, c.Providers[0].Domains = "entra", []string{tenant}, []string{"example.com"}
+					c.Providers[0].Type = "entra"
+					c.Providers[0].Tenants = []string{tenant}
+					c.Providers[0].Domains = []string{"example.com"}
 					c.Providers[0].APIURL = c.Providers[0].Issuer
 				})
 				idp.Says(Object{"tid": tenant, "oid": object, "preferred_username": "sam.doe@example.com", "email": nil, "email_verified": nil})

@@ -47,7 +47,8 @@ func TestSomeoneSwitchedOffCannotResetTheirWayIn(t *testing.T) {
 
 func TestLeavingAGroupEndsAnOfflineGrant(t *testing.T) {
 	w, _, client := provisioned(t, func(c *forwardauth.Config) {
-		c.Apps[0].Allow, c.Apps[0].Offline = []string{"group:sales"}, forwardauth.Duration(24*time.Hour)
+		c.Apps[0].Allow = []string{"group:sales"}
+		c.Apps[0].Offline = forwardauth.Duration(24 * time.Hour)
 	})
 	sales := client.AddGroup("sales", addSam(client))
 	offline := w.Through("work").Browser.OAuthTokens("openid offline_access").Expect(200, "offline_access")
@@ -76,11 +77,13 @@ func TestProvisioningMovesNoEnd(t *testing.T) {
 
 func TestABackupKeepsWhoIsAwaitedAndWhoIsOff(t *testing.T) {
 	w, idp, client := provisioned(t)
-	sam, gone := addSam(client), client.AddUser("gone", "externalId", "gone-1", "active", false)
+	sam := addSam(client)
+	gone := client.AddUser("gone", "externalId", "gone-1", "active", false)
 	client.AddGroup("sales", sam)
 	w.MustImport("name,password_hash\nkim," + ForeignHash + "\n")
 	invitation := w.Administer("201 PUT /api/users/lee {}", "201 POST /api/users/lee/invitation").Field("url")
-	file, config := path.Join(t.TempDir(), "backup"), w.Config
+	file := path.Join(t.TempDir(), "backup")
+	config := w.Config
 	w.CLI(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.Backup(ctx, file) })
 	EmptyStore(t, &config)
 	Must(t, forwardauth.Restore(t.Context(), config, file, false))

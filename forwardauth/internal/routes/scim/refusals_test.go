@@ -58,7 +58,8 @@ func TestATokenIsVetted(t *testing.T) {
 
 func TestBadRequestsAreNamedAndChangeNothing(t *testing.T) {
 	w, _, client := provisioned(t)
-	sam, group := client.AddUser("sam"), client.AddGroup("sales")
+	sam := client.AddUser("sam")
+	group := client.AddGroup("sales")
 	client.AddUser("kim")
 	patch := func(operations ...string) string { return `{"Operations": [` + strings.Join(operations, ",") + `]}` }
 	const rename = `{"op": "replace", "path": "displayName", "value": "changed"}`
@@ -124,7 +125,8 @@ func FuzzRequests(f *testing.F) {
 	f.Add(`id eq "1" and members[value eq "2"]`, `{"Operations": [{"op": "remove", "path": "members[value eq \"1\" or value eq \"2\"]"}]}`)
 	f.Add(`not (id pr)`, `{"Operations": [{"op": "replace", "value": {"name": {"givenName": null}, "members": [null], "emails": [null]}}]}`)
 	w := NewWorld(f, NewFakeProvider(f).As("work", Provisions))
-	sam, group := w.SCIM("work").AddUser("sam"), w.SCIM("work").AddGroup("sales")
+	sam := w.SCIM("work").AddUser("sam")
+	group := w.SCIM("work").AddGroup("sales")
 	f.Fuzz(func(t *testing.T, filter, body string) {
 		here := *w
 		here.TB = t

@@ -61,7 +61,7 @@ func newSelection(s schema.Schema, only, without string) selection {
 		list = strings.ReplaceAll(strings.ToLower(list), strings.ToLower(s.ID)+":", "")
 		return strings.Fields(strings.ReplaceAll(list, ",", " "))
 	}
-	return selection{names(only), names(without)}
+	return selection{only: names(only), without: names(without)}
 }
 
 func (s selection) has(attribute string) bool {

@@ -39,7 +39,7 @@ func Mount(router *web.Router, env *core.Env, provisioning *federation.Provision
 	if provisioning == nil {
 		return
 	}
-	s := &service{env.Settings.URL + Path, provisioning, userSchema(), groupSchema()}
+	s := &service{url: env.Settings.URL + Path, provisioning: provisioning, user: userSchema(), group: groupSchema()}
 	handler := func(v *web.Visit) error {
 		if err := s.serve(v); err != nil {
 			failure := errorFor(v, err)
@@ -70,8 +70,8 @@ func (s *service) serve(v *web.Visit) error {
 	}
 	c := &call{visit: v, provisioner: provisioner}
 	types := []protocol.ResourceType{
-		{ID: optional.NewString("User"), Name: "User", Endpoint: "/Users", Schema: s.user, Handler: users{c}},
-		{ID: optional.NewString("Group"), Name: "Group", Endpoint: "/Groups", Schema: s.group, Handler: groups{c}},
+		{ID: optional.NewString("User"), Name: "User", Endpoint: "/Users", Schema: s.user, Handler: users{call: c}},
+		{ID: optional.NewString("Group"), Name: "Group", Endpoint: "/Groups", Schema: s.group, Handler: groups{call: c}},
 	}
 	request, err := c.tidy(types)
 	if err != nil {
@@ -103,7 +103,8 @@ func refuse(kind scimerrors.ScimType, format string, args ...any) error {
 func errorFor(v *web.Visit, err error) scimerrors.ScimError {
 	refused, id := v.Refuse(err)
 	failure := scimerrors.ScimError{Status: refused.Status, Detail: refused.Message}
-	switch kind, named := errors.AsType[mistake](err); {
+	kind, named := errors.AsType[mistake](err)
+	switch {
 	case named:
 		failure.ScimType = scimerrors.ScimType(kind)
 	case refused.Status == http.StatusBadRequest:

@@ -38,7 +38,8 @@ type operation struct {
 // tidy returns the request as the library is to see it, and notes what its handlers are not told.
 func (c *call) tidy(types []protocol.ResourceType) (*http.Request, error) {
 	request := c.visit.Clone(c.visit.Context())
-	request.URL.Path, request.URL.RawPath = "/v2"+strings.TrimPrefix(request.URL.Path, Path), ""
+	request.URL.Path = "/v2" + strings.TrimPrefix(request.URL.Path, Path)
+	request.URL.RawPath = ""
 	// A filter that is dropped would list everyone, and the provider would take the first for its match.
 	query, err := url.ParseQuery(request.URL.RawQuery)
 	if err != nil {
@@ -66,7 +67,8 @@ func (c *call) tidy(types []protocol.ResourceType) (*http.Request, error) {
 	case http.MethodPost, http.MethodPut:
 		body, err = tidyResource(s, body)
 	case http.MethodPatch:
-		if body, err = tidyPatch(s, body); body == nil { // nothing that it names is kept
+		body, err = tidyPatch(s, body)
+		if body == nil { // nothing that it names is kept
 			request.Method = http.MethodGet
 		}
 	}
@@ -196,7 +198,7 @@ func byAttribute(s schema.Schema, op string, values map[string]any) (steps []ope
 		if inner, isObject := values[path].(map[string]any); isObject && strings.EqualFold(path, s.ID) {
 			steps = append(steps, byAttribute(s, op, inner)...)
 		} else {
-			steps = append(steps, operation{op, path, values[path]})
+			steps = append(steps, operation{Op: op, Path: path, Value: values[path]})
 		}
 	}
 	return steps
@@ -227,7 +229,8 @@ func (step *operation) tidy(s schema.Schema) (isKept bool, err error) {
 	// The library would hand on an empty list as no value, and to remove with no value is to remove all.
 	if items, isList := step.Value.([]any); isList && len(items) == 0 {
 		isKept = isKept && step.Op == protocol.PatchOperationReplace
-		step.Op, step.Value = protocol.PatchOperationRemove, nil
+		step.Op = protocol.PatchOperationRemove
+		step.Value = nil
 	}
 	return isKept, err
 }

@@ -100,11 +100,14 @@ func replacePerson(person *federation.Person, attributes protocol.ResourceAttrib
 
 // patchPerson takes a step that has been tidied and validated.
 func patchPerson(person *federation.Person, step protocol.PatchOperation) error {
-	removes, value := step.Op == protocol.PatchOperationRemove, step.Value
+	removes := step.Op == protocol.PatchOperationRemove
+	value := step.Value
 	if removes {
 		value = ""
 	}
-	switch attribute, part := strings.ToLower(step.Path.AttributePath.AttributeName), partOf(step.Path); {
+	attribute := strings.ToLower(step.Path.AttributePath.AttributeName)
+	part := partOf(step.Path)
+	switch {
 	case attribute == "emails":
 		return patchEmails(person, step)
 	case attribute == "active" && removes:
@@ -123,7 +126,8 @@ func patchPerson(person *federation.Person, step protocol.PatchOperation) error 
 
 func patchEmails(person *federation.Person, step protocol.PatchOperation) (err error) {
 	var sent []federation.Email
-	switch removes := step.Op == protocol.PatchOperationRemove; {
+	removes := step.Op == protocol.PatchOperationRemove
+	switch {
 	case step.Path.ValueExpression != nil || partOf(step.Path) != "":
 		err = patchChosenEmails(person, step)
 	case removes && step.Value == nil:
@@ -150,7 +154,8 @@ func patchChosenEmails(person *federation.Person, step protocol.PatchOperation) 
 	var asked []condition
 	if step.Path.ValueExpression != nil {
 		var ok bool
-		if asked, ok = conditions(step.Path.ValueExpression, ""); !ok {
+		asked, ok = conditions(step.Path.ValueExpression, "")
+		if !ok {
 			return refuse(scimerrors.ScimTypeInvalidFilter, `Choose emails as in emails[type eq "work"].`)
 		}
 	}
@@ -158,8 +163,10 @@ func patchChosenEmails(person *federation.Person, step protocol.PatchOperation) 
 		has := map[string]string{"value": email.Value, "type": email.Type, "primary": strconv.FormatBool(email.Primary)}
 		return !slices.ContainsFunc(asked, func(one condition) bool { return !strings.EqualFold(has[one.attribute], one.value) })
 	}
-	part, value := partOf(step.Path), step.Value
-	switch removes := step.Op == protocol.PatchOperationRemove; {
+	part := partOf(step.Path)
+	value := step.Value
+	removes := step.Op == protocol.PatchOperationRemove
+	switch {
 	case removes && (part == "" || part == "value"):
 		person.Emails = slices.DeleteFunc(person.Emails, chosen)
 		return nil

@@ -71,7 +71,13 @@ type Service struct {
 
 // New returns a Service.
 func New(env *core.Env, db *store.Store, sessions *session.Manager, log *audit.Log, limits *throttle.Limiter) *Service {
-	return &Service{env, db, sessions, log, limits}
+	return &Service{
+		env:      env,
+		store:    db,
+		sessions: sessions,
+		audit:    log,
+		limits:   limits,
+	}
 }
 
 func (s *Service) save(tx *store.Tx, id string, ticket Ticket) error {
@@ -113,7 +119,9 @@ func (s *Service) Complete(ctx context.Context, id string, login *session.Login,
 	var proof string
 	ticket, err := s.changeOpen(ctx, id, func(ticket *Ticket, app *registry.App) {
 		ticket.Strength = login.Strength()
-		if ticket.SessionID, ticket.Address = login.ID, clientaddr.Text(address); app.Proof {
+		ticket.SessionID = login.ID
+		ticket.Address = clientaddr.Text(address)
+		if app.Proof {
 			proof = token.Random()
 			ticket.ProofHash = token.Hash(proof)
 		}

@@ -19,7 +19,8 @@ func TestServiceLogin(t *testing.T) {
 		"Content-Type", "application/x-login-box+json", "Accept", "application/x-login-box+json; version=1").Expect(200)
 	Equal(t, "the type", begun.Header.Get("Content-Type"), "application/x-login-box+json")
 	Equal(t, "validity", begun.JSON()["valid"], any(Object{"notBefore": stamp(0), "notAfter": stamp(5 * time.Minute)}))
-	loginToken, address := begun.Field("loginToken"), begun.Field("loginUrl")
+	loginToken := begun.Field("loginToken")
+	address := begun.Field("loginUrl")
 	Lacks(t, "the login URL", address, loginToken)
 	w.ExpectRefusal("loginToken", loginToken, "pending")
 	w.ExpectRefusal("loginToken", strings.TrimPrefix(address, LoginURL+"/login/"), "expired")
@@ -59,7 +60,9 @@ func TestLoginTokenTiming(t *testing.T) {
 func TestServiceTokenTiming(t *testing.T) {
 	w := NewWorld(t)
 	b := w.SignedIn("bob")
-	used, unused, end := b.ServiceLogin(), b.ServiceLogin(), w.Now().Add(12*time.Hour)
+	used := b.ServiceLogin()
+	unused := b.ServiceLogin()
+	end := w.Now().Add(12 * time.Hour)
 	var last *Answer
 	for range 14 {
 		w.Advance(50 * time.Minute)
@@ -128,10 +131,13 @@ func TestOneLogoutEndsTheLot(t *testing.T) {
 	app := NewInbox(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
 	w := NewWorld(t, func(c *forwardauth.Config) { c.Apps[0].LogoutURL = app.URL })
 	w.Replica()
-	b, phone := w.OnWiki("bob"), w.OnWiki("bob")
+	b := w.OnWiki("bob")
+	phone := w.OnWiki("bob")
 	b.Open(OtherURL).Expect(200)
 	b.OAuthTokens("openid")
-	tokens, phoneTokens, services := b.OAuthTokens("openid"), phone.OAuthTokens("openid"), []string{b.ServiceLogin(), phone.ServiceLogin()}
+	tokens := b.OAuthTokens("openid")
+	phoneTokens := phone.OAuthTokens("openid")
+	services := []string{b.ServiceLogin(), phone.ServiceLogin()}
 
 	Equal(t, "the way on", b.Post("/logout", nil).Expect(303).Location(), LoginURL+"/")
 	b.Fetch(WikiURL).Expect(401)

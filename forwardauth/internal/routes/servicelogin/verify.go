@@ -81,7 +81,9 @@ func (s *Service) redeem(tx *store.Tx, id string, ticket *Ticket, login *session
 	if err != nil {
 		return err
 	}
-	ticket.GrantID, ticket.Verified, ticket.NotAfter = grant.ID, s.describe(grant, login), s.env.Now().Add(finalRenewal)
+	ticket.GrantID = grant.ID
+	ticket.Verified = s.describe(grant, login)
+	ticket.NotAfter = s.env.Now().Add(finalRenewal)
 	return errors.Join(s.save(tx, id, *ticket), s.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", ticket.App, "service login"))
 }
 
@@ -95,7 +97,8 @@ func (s *Service) extend(ctx context.Context, app *registry.App, serviceToken st
 				return err
 			}
 			now := s.env.Now()
-			grant.RenewedAt, grant.ExpiresAt = now, now.Add(min(serviceTokenLifetime, login.ExpiresAt.Sub(now)))
+			grant.RenewedAt = now
+			grant.ExpiresAt = now.Add(min(serviceTokenLifetime, login.ExpiresAt.Sub(now)))
 			return tx.Grants().Save(grant)
 		})
 	}

@@ -28,7 +28,7 @@ type validity struct {
 }
 
 func validBetween(from, until time.Time, renew string) validity {
-	return validity{from.UTC().Format(time.RFC3339), until.UTC().Format(time.RFC3339), renew}
+	return validity{NotBefore: from.UTC().Format(time.RFC3339), NotAfter: until.UTC().Format(time.RFC3339), Renew: renew}
 }
 
 // call is the body of either request.
@@ -98,7 +98,8 @@ func acceptsVersionOne(accept string) bool {
 	named := false
 	for item := range strings.SplitSeq(accept, ",") {
 		if mediaType, parameters, _ := mime.ParseMediaType(item); mediaType == MediaType {
-			if named = true; cmp.Or(parameters["version"], "1") == "1" {
+			named = true
+			if cmp.Or(parameters["version"], "1") == "1" {
 				return true
 			}
 		}
@@ -114,7 +115,8 @@ func (s *Service) begin(ctx context.Context, app *registry.App, request call) (a
 	case err != nil || app.URL == "" || !back.Under(app.Home) || len(request.Return.URL) > maxReturnURL:
 		return nil, refusal.Invalid(`return.url must lie under the app's "url" (%s), and hold at most %d bytes.`, app.URL, maxReturnURL)
 	}
-	loginToken, now := token.Random(), s.env.Now()
+	loginToken := token.Random()
+	now := s.env.Now()
 	ticket := Ticket{App: app.Name, Return: back.String(), NotAfter: now.Add(loginTokenLifetime)}
 	return map[string]any{
 			"loginToken": loginToken, "valid": validBetween(now, ticket.NotAfter, ""), "loginUrl": s.env.Settings.URL + "/login/" + ticketID(loginToken),

@@ -46,7 +46,13 @@ func (v *Visit) fail(err error, forPeople bool) {
 	if refused.Status == http.StatusUnauthorized {
 		v.W.Header().Set("WWW-Authenticate", `Bearer realm="postern"`)
 	}
-	v.Send(refused.Status, "application/problem+json", Problem{"about:blank", http.StatusText(refused.Status), refused.Status, detail, id})
+	v.Send(refused.Status, "application/problem+json", Problem{
+		Type:   "about:blank",
+		Title:  http.StatusText(refused.Status),
+		Status: refused.Status,
+		Detail: detail,
+		ID:     id,
+	})
 }
 
 // Refuse logs an error. It returns what may be told of it, and the id of the log line.
@@ -61,9 +67,11 @@ func (v *Visit) report(refused *refusal.Refusal) (id string) {
 		v.W.Header().Set("Retry-After", strconv.Itoa(int(refused.RetryAfter.Seconds())))
 	}
 	id = page.NewID()
-	log, message := v.router.env.Log.Info, "refused"
+	log := v.router.env.Log.Info
+	message := "refused"
 	if refused.Status >= http.StatusInternalServerError {
-		log, message = v.router.env.Log.Error, "failed"
+		log = v.router.env.Log.Error
+		message = "failed"
 	}
 	log(message, zap.String("id", id), zap.String("route", v.Pattern), zap.Int("status", refused.Status),
 		zap.String("client", clientaddr.Text(v.Address)), zap.String("reason", refused.Message), zap.Error(refused.Cause))

@@ -35,7 +35,7 @@ func (v *Visit) keepTyped(page string) string {
 	if v.Login == nil {
 		return ""
 	}
-	form := typedForm{v.Login.User.ID, page, maps.Clone(v.PostForm), v.router.env.Now().Add(typedLifetime)}
+	form := typedForm{UserID: v.Login.User.ID, Page: page, Fields: maps.Clone(v.PostForm), Until: v.router.env.Now().Add(typedLifetime)}
 	maps.DeleteFunc(form.Fields, func(name string, _ []string) bool {
 		return strings.Contains(name, "password") || slices.Contains([]string{"code", "token", "state", "credential"}, name)
 	})
@@ -57,7 +57,8 @@ func (v *Visit) resumeTyped() {
 		return
 	}
 	if form.UserID == v.Login.User.ID && form.Page == v.URL.EscapedPath() && form.Until.After(v.router.env.Now()) {
-		v.PostForm, v.resumed = form.Fields, true
+		v.PostForm = form.Fields
+		v.resumed = true
 		maps.Copy(v.Form, form.Fields)
 	}
 }

@@ -62,7 +62,8 @@ func (v *Visit) CheckOrigin() error {
 func (v *Visit) Actor() audit.Actor {
 	actor := audit.Actor{Address: v.Address}
 	if v.Login != nil {
-		actor.Name, actor.Credential = v.Login.User.Name, v.router.sessions.Credential(v.Login)
+		actor.Name = v.Login.User.Name
+		actor.Credential = v.router.sessions.Credential(v.Login)
 	}
 	return actor
 }
@@ -86,7 +87,8 @@ func (v *Visit) Checked(name string) bool { return v.Form.Get(name) != "" }
 func Lines(text string) []string {
 	lines := []string{}
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			lines = append(lines, line)
 		}
 	}
@@ -164,7 +166,8 @@ func (v *Visit) Show(template page.Template, view page.View) error {
 // ShowAfter sends a page that, after a refusal, shows its reason and its
 // status. Any other error is returned.
 func (v *Visit) ShowAfter(err error, template page.Template, view page.View) error {
-	if view.Language = v.Language(); strings.HasPrefix(v.URL.Path, "/admin") {
+	view.Language = v.Language()
+	if strings.HasPrefix(v.URL.Path, "/admin") {
 		view.Language = language.English
 	}
 	if err = v.wayToMend(err); err != nil {

@@ -64,15 +64,17 @@ func NewRouter(env *core.Env, sessions Sessions, sealer keys.Sealer) (*Router, e
 }
 
 func (r *Router) ServeHTTP(w http.ResponseWriter, request *http.Request) {
-	controller, deadline := http.NewResponseController(w), time.Now().Add(requestTimeout)
-	_, _ = controller.SetReadDeadline(deadline), controller.SetWriteDeadline(deadline) // a host server may not allow it
+	controller := http.NewResponseController(w)
+	deadline := time.Now().Add(requestTimeout)
+	_ = controller.SetReadDeadline(deadline)
+	_ = controller.SetWriteDeadline(deadline) // a host server may not allow it
 	// A server that limits writes needs the deadline for the answer's last bytes, and sets the next itself.
 	if host, _ := request.Context().Value(http.ServerContextKey).(*http.Server); host == nil || host.WriteTimeout == 0 {
 		defer func() { _ = controller.SetWriteDeadline(time.Time{}) }()
 	}
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
-	request.Body = boundedBody{http.MaxBytesReader(w, request.Body, MaxBody), request.Body}
+	request.Body = boundedBody{ReadCloser: http.MaxBytesReader(w, request.Body, MaxBody), whole: request.Body}
 
 	handler, pattern := r.mux.Handler(request)
 	if pattern != "" && path.Clean(request.URL.EscapedPath()) == request.URL.EscapedPath() {
@@ -80,7 +82,7 @@ func (r *Router) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 		return
 	}
 	// Say what the mux would, but in Postern's own voice.
-	probe := headerOnly{http.Header{}}
+	probe := headerOnly{header: http.Header{}}
 	if pattern == "" {
 		handler.ServeHTTP(probe, request)
 	}

@@ -41,7 +41,7 @@ func At(name, address string) Actor {
 type Log struct{ env *core.Env }
 
 // NewLog returns a Log.
-func NewLog(env *core.Env) *Log { return &Log{env} }
+func NewLog(env *core.Env) *Log { return &Log{env: env} }
 
 // Record puts an event in the update that it describes, so that neither exists without the other.
 func (l *Log) Record(tx *store.Tx, by Actor, action, target, detail string) error {

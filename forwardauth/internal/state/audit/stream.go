@@ -19,7 +19,8 @@ const streamBatch = 1000
 // store, so it shows only what was committed, and what the command line did too.
 // Each event is logged by one engine, whichever comes first.
 func Stream(env *core.Env, db *store.Store) func(context.Context) error {
-	log, started := env.Log.Named(LoggerName), env.Now()
+	log := env.Log.Named(LoggerName)
+	started := env.Now()
 	return func(ctx context.Context) error {
 		// What this log would drop is left for an engine that keeps it.
 		for log.Check(zap.InfoLevel, "audit") != nil {

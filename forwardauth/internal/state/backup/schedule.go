@@ -68,7 +68,8 @@ func fileName(tag string, began time.Time) string {
 func (s *Schedule) Run(ctx context.Context) error {
 	now := s.env.Now()
 	if s.isDue(now) && !now.Before(s.retryAt) {
-		if s.failure = s.run(ctx, s.tag()); s.failure != nil {
+		s.failure = s.run(ctx, s.tag())
+		if s.failure != nil {
 			s.retryAt = now.Add(min(retryAfter, s.env.Settings.Backup.Every.Value()))
 		}
 	}
@@ -123,7 +124,8 @@ func (s *Schedule) own(tag string, now time.Time) (names []string, err error) {
 	for _, entry := range entries {
 		began, err := time.Parse(nameTime, timeInName.FindString(entry.Name()))
 		if err == nil && entry.Name() == fileName(tag, began) && entry.Type().IsRegular() && began.Before(now.Add(clockSkew)) {
-			names, newest = append(names, entry.Name()), began.Unix()
+			names = append(names, entry.Name())
+			newest = began.Unix()
 		}
 	}
 	s.newest.Store(newest)

@@ -59,7 +59,8 @@ func transfer(ctx context.Context, name string, to io.Writer, from io.Reader) er
 	defer progress.Begin(ctx, step)()
 	for ctx.Err() == nil {
 		count, err := io.Copy(to, io.LimitReader(from, 1<<20))
-		if done.Add(count); count == 0 || err != nil {
+		done.Add(count)
+		if count == 0 || err != nil {
 			return err
 		}
 	}

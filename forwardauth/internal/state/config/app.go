@@ -105,9 +105,11 @@ func (v Vocabulary) CompileApp(app *App, hasSecret bool) (*AppRules, error) {
 
 func (s *Settings) vetApps(list at, v Vocabulary) {
 	list.limit(len(s.Apps), maxListLength)
-	names, secrets := map[string]bool{}, map[string]bool{}
+	names := map[string]bool{}
+	secrets := map[string]bool{}
 	for i := range s.Apps {
-		a, app := list.index(i), &s.Apps[i]
+		a := list.index(i)
+		app := &s.Apps[i]
 		v.app(a, app, app.Secret != "")
 		s.loadIcon(a.key("icon"), app.Icon)
 		a.key("name").unique(names, app.Name, "rename one")
@@ -121,7 +123,8 @@ func (s *Settings) vetApps(list at, v Vocabulary) {
 		if secrets[app.Secret] {
 			a.key("secret").fail("is also another app's, and service login knows an app by its secret: give each its own")
 		}
-		if secrets[app.Secret] = true; len(app.Secret) < MinSecret {
+		secrets[app.Secret] = true
+		if len(app.Secret) < MinSecret {
 			a.key("secret").warn(`is shorter than %d characters: make one with "openssl rand -hex 32"`, MinSecret)
 		}
 	}
@@ -151,7 +154,8 @@ func (v Vocabulary) app(a at, app *App, hasSecret bool) *AppRules {
 	if !hasSecret && slices.Contains(app.Grants, GrantClient) {
 		a.key("grants").fail("client_credentials needs a secret: give the app one")
 	}
-	if a.key("offline").optionalDuration(&app.Offline, 0); app.Offline > 0 && !slices.Contains(app.Grants, GrantRefresh) {
+	a.key("offline").optionalDuration(&app.Offline, 0)
+	if app.Offline > 0 && !slices.Contains(app.Grants, GrantRefresh) {
 		a.key("offline").fail(`is the life of a refresh token: add refresh_token to "grants"`)
 	}
 	return &AppRules{

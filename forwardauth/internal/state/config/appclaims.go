@@ -54,17 +54,21 @@ func (v Vocabulary) claims(all at, written map[string]string) (claims []AppClaim
 	all.limit(len(written), maxClaims)
 	seen := map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(written)) {
-		a, value, claim := all.key(name), written[name], AppClaim{Name: name}
+		a := all.key(name)
+		value := written[name]
+		claim := AppClaim{Name: name}
 		a.check(name, checkClaimName(name))
 		a.unique(seen, policy.Fold(name), "case does not count, so keep one")
 		rule, err := v.personalRule(value)
-		switch position := slices.Index(claimFields, value); {
+		position := slices.Index(claimFields, value)
+		switch {
 		case position >= 0:
 			claim.Field = policy.Field(position)
 		case value == nobody:
 			claim.Rule = policy.NewList(nil, nil)
 		case err == nil:
-			claim.Rule, written[name] = policy.NewList([]policy.Rule{rule}, v.Roles), rule.String()
+			claim.Rule = policy.NewList([]policy.Rule{rule}, v.Roles)
+			written[name] = rule.String()
 		case strings.Contains(value, ":"):
 			a.fail("%v", err)
 		default:
@@ -80,7 +84,8 @@ func (v Vocabulary) scopeRules(all at, written map[string][]string) map[string]*
 	lists := map[string]*policy.List{}
 	for _, scope := range slices.Sorted(maps.Keys(written)) {
 		a := all.key(scope)
-		if a.check(scope, policy.CheckScope(scope)); scope == "openid" {
+		a.check(scope, policy.CheckScope(scope))
+		if scope == "openid" {
 			a.fail(`every login needs this scope: say who may sign in with "allow"`)
 		}
 		if len(written[scope]) == 0 {

@@ -20,7 +20,8 @@ func (s *Settings) vetBackup(a at) {
 	}
 	a.key("dir").require(s.Backup.Dir, "name the directory for the backups")
 	a.key("every").duration(&s.Backup.Every, day)
-	if s.Backup.Keep = cmp.Or(s.Backup.Keep, new(7)); *s.Backup.Keep < 1 || *s.Backup.Keep > maxBackupsKept {
+	s.Backup.Keep = cmp.Or(s.Backup.Keep, new(7))
+	if *s.Backup.Keep < 1 || *s.Backup.Keep > maxBackupsKept {
 		a.key("keep").fail("is %d: write a number from 1 to %d", *s.Backup.Keep, maxBackupsKept)
 	}
 }

@@ -29,7 +29,8 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	var rest time.Duration
 	var err error
 	if count, after, found := strings.Cut(written, "d"); found {
-		if days, err = strconv.ParseUint(count, 10, 16); after == "" {
+		days, err = strconv.ParseUint(count, 10, 16)
+		if after == "" {
 			after = "0"
 		}
 		written = after
@@ -41,7 +42,8 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	if err != nil || rest < 0 || rest > maxDuration || total > maxDuration {
 		return fmt.Errorf("%q is not a duration: write a number and a unit, such as 90s, 12h or 30d, up to 3650d", text)
 	}
-	if *d = Duration(total); total == 0 {
+	*d = Duration(total)
+	if total == 0 {
 		*d = Off
 	}
 	return nil
@@ -51,7 +53,8 @@ func (d *Duration) UnmarshalText(text []byte) error {
 func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
 func (d Duration) String() string {
-	switch value := time.Duration(d); {
+	value := time.Duration(d)
+	switch {
 	case value <= 0:
 		return "off"
 	case value%day == 0:

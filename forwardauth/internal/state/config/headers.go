@@ -23,15 +23,15 @@ var headerName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9]*(-[A-Za-z0-9]+)*$`)
 // reservedHeaders mean something else, in Postern's answer to the proxy or in the
 // request to the application. A star stands for any ending.
 var reservedHeaders = []struct{ why, names string }{
-	{"it belongs to one connection", "connection keep-alive proxy proxy-* te trailer transfer-encoding upgrade http2-settings"},
-	{"it frames the message", "host content-* expect range status"},
-	{"it carries cookies or credentials", "cookie cookie2 set-cookie set-cookie2 authorization www-authenticate x-token x-postern-* postern-*"},
-	{"proxies describe the request with it", "forwarded via x-forwarded x-forwarded-* x-original-* x-real-ip x-client-ip true-client-ip cf-connecting-ip " +
+	{why: "it belongs to one connection", names: "connection keep-alive proxy proxy-* te trailer transfer-encoding upgrade http2-settings"},
+	{why: "it frames the message", names: "host content-* expect range status"},
+	{why: "it carries cookies or credentials", names: "cookie cookie2 set-cookie set-cookie2 authorization www-authenticate x-token x-postern-* postern-*"},
+	{why: "proxies describe the request with it", names: "forwarded via x-forwarded x-forwarded-* x-original-* x-real-ip x-client-ip true-client-ip cf-connecting-ip " +
 		"remote-addr remote-host remote-port x-scheme x-rewrite-url x-http-method x-http-method-override x-method-override"},
-	{"proxies take it as an order", "x-accel-* x-envoy-* x-sendfile location refresh"},
-	{"HTTP gives it a meaning", "accept accept-* access-control-* age alt-svc cache-control date etag expires if-* last-modified " +
+	{why: "proxies take it as an order", names: "x-accel-* x-envoy-* x-sendfile location refresh"},
+	{why: "HTTP gives it a meaning", names: "accept accept-* access-control-* age alt-svc cache-control date etag expires if-* last-modified " +
 		"origin pragma referer sec-* server user-agent vary"},
-	{"Postern sets it already", "remote-user remote-email remote-name remote-groups remote-roles remote-expiry remote-assertion"},
+	{why: "Postern sets it already", names: "remote-user remote-email remote-name remote-groups remote-roles remote-expiry remote-assertion"},
 }
 
 // forwardedIdentity is those of X-Forwarded-* in which applications look for a person.
@@ -41,7 +41,8 @@ func checkHeaderName(name string) error {
 	if len(name) > maxHeaderName || !headerName.MatchString(name) {
 		return fmt.Errorf("write at most %d letters, digits and hyphens, as in X-WEBAUTH-USER", maxHeaderName)
 	}
-	if name = policy.Fold(name); forwardedIdentity.MatchString(name) {
+	name = policy.Fold(name)
+	if forwardedIdentity.MatchString(name) {
 		return nil
 	}
 	for _, reserved := range reservedHeaders {
@@ -63,7 +64,8 @@ func extra(site at, written *Site) *policy.Extra {
 	site.key("headers").limit(len(written.Headers), maxHeaders)
 	seen := map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(written.Headers)) {
-		a, field := site.key("headers").key(name), written.Headers[name]
+		a := site.key("headers").key(name)
+		field := written.Headers[name]
 		canonical := textproto.CanonicalMIMEHeaderKey(name)
 		a.check(name, checkHeaderName(name))
 		a.unique(seen, canonical, "case does not count, so keep one")

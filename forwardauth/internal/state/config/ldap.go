@@ -88,9 +88,11 @@ func (d *Directory) server(text string) (LDAPServer, bool) {
 	server := LDAPServer{URL: text, Host: strings.Trim(host, "[]")}
 	switch policy.Fold(scheme) {
 	case "ldap":
-		server.Port, server.StartTLS = cmp.Or(port, "389"), d.StartTLS
+		server.Port = cmp.Or(port, "389")
+		server.StartTLS = d.StartTLS
 	case "ldaps":
-		server.Port, server.ImplicitTLS = cmp.Or(port, "636"), true
+		server.Port = cmp.Or(port, "636")
+		server.ImplicitTLS = true
 	default:
 		ok = false
 	}
@@ -117,7 +119,8 @@ func (d *Directory) vet(a at) {
 		return
 	}
 	d.vetServers(a)
-	if a.key("timeout").duration(&d.Timeout, 5*time.Second); d.Timeout.Value() > maxLDAPTimeout {
+	a.key("timeout").duration(&d.Timeout, 5*time.Second)
+	if d.Timeout.Value() > maxLDAPTimeout {
 		a.key("timeout").fail("is too long: write at most %s", Duration(maxLDAPTimeout))
 	}
 	if d.BindDN != "" {
@@ -136,7 +139,8 @@ func (d *Directory) vet(a at) {
 
 func (d *Directory) vetServers(a at) {
 	vet := func(a at, text string) {
-		switch server, ok := d.server(text); {
+		server, ok := d.server(text)
+		switch {
 		case !ok: // the message leaves it out, since it may hold a password
 			a.fail("is not a directory's address: write ldaps://HOST or ldap://HOST, with a port or none, and nothing more")
 		case server.Port == "3268" || server.Port == "3269":
@@ -151,7 +155,8 @@ func (d *Directory) vetServers(a at) {
 		a.key("url").fail("is missing: write the directory's address, such as ldaps://dc.example.com")
 		return
 	}
-	if vet(a.key("url"), d.URL); d.FallbackURL != "" {
+	vet(a.key("url"), d.URL)
+	if d.FallbackURL != "" {
 		vet(a.key("fallback_url"), d.FallbackURL)
 	}
 	servers := d.Servers()
@@ -166,7 +171,9 @@ func (d *Directory) vetServers(a at) {
 func (names LDAPAttributes) vet(a at) {
 	attribute := regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]{0,127}$`)
 	for _, one := range [][2]string{{"id", names.ID}, {"username", names.Username}, {"email", names.Email}, {"name", names.Name}, {"group_name", names.GroupName}} {
-		if key, name := one[0], one[1]; name != "" && !attribute.MatchString(name) {
+		key := one[0]
+		name := one[1]
+		if name != "" && !attribute.MatchString(name) {
 			a.key(key).fail("%q is not an attribute's name: write one, such as uid", name)
 		}
 	}

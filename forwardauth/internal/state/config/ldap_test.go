@@ -42,7 +42,8 @@ func TestVettingADirectory(t *testing.T) {
 		{given: Directory{Attributes: LDAPAttributes{Email: "mail)(uid=*"}}, problem: "attributes.email: "},
 		{given: Directory{Attributes: LDAPAttributes{ID: "UID"}}, warning: "attributes.id: is a name"},
 	} {
-		d, found := c.given, &report{}
+		d := c.given
+		found := &report{}
 		d.URL, d.BaseDN = cmp.Or(d.URL, "ldaps://dc.example.com"), cmp.Or(d.BaseDN, "dc=example,dc=com")
 		d.vet(at{report: found})
 		for got, want := range map[*Problems]string{&found.problems: c.problem, &found.warnings: c.warning} {
@@ -53,7 +54,8 @@ func TestVettingADirectory(t *testing.T) {
 	}
 	for missing, want := range map[*Directory]int{nil: 1, {}: 2} {
 		found := &report{}
-		if missing.vet(at{report: found}); strings.Count(found.problems.Error(), "is missing") != want {
+		missing.vet(at{report: found})
+		if strings.Count(found.problems.Error(), "is missing") != want {
 			t.Errorf("%v: %v", missing, found.problems)
 		}
 	}

@@ -19,7 +19,8 @@ func (s *Settings) vetMCPClientHosts(list at) {
 		if err != nil || strings.HasPrefix(host, "*") {
 			list.index(i).fail("%q is not one host: write a name such as client.example.com, with no wildcard, scheme or path", text)
 		}
-		if s.MCPClientHosts[i] = host; port != "" && port != "443" {
+		s.MCPClientHosts[i] = host
+		if port != "" && port != "443" {
 			s.MCPClientHosts[i] += ":" + port
 		}
 	}

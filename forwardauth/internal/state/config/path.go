@@ -43,13 +43,16 @@ func (v Vocabulary) level(a at, written *Path) policy.Level {
 
 func (v Vocabulary) paths(list at, written []Path, site *policy.Site) {
 	list.limit(len(written), maxListLength)
-	seen, regexes, size := map[string]map[string]bool{"prefix": {}, "exact": {}, "regex": {}}, 0, 0
+	seen := map[string]map[string]bool{"prefix": {}, "exact": {}, "regex": {}}
+	regexes := 0
+	size := 0
 	for i := range written {
 		if written[i].Regex != "" {
 			regexes++
 		}
 		level := v.path(list.index(i), &written[i], seen)
-		if site.AddPath(level); level.Regex != nil {
+		site.AddPath(level)
+		if level.Regex != nil {
 			size += level.Regex.Size
 		}
 		if regexes > policy.MaxRegexes || size > policy.MaxRegexSize {
@@ -121,7 +124,7 @@ func (p *Path) eachRule(a at, visit func(a at, rule string, denies bool)) {
 	for _, list := range []struct {
 		key   string
 		rules []string
-	}{{"allow", p.Allow}, {"deny", p.Deny}, {"require", p.Require}, {"second_factor_unless", p.SecondFactorUnless}} {
+	}{{key: "allow", rules: p.Allow}, {key: "deny", rules: p.Deny}, {key: "require", rules: p.Require}, {key: "second_factor_unless", rules: p.SecondFactorUnless}} {
 		for i, rule := range list.rules {
 			visit(a.key(list.key).index(i), rule, list.key == "deny")
 		}

@@ -48,17 +48,17 @@ type at struct {
 }
 
 func (a at) key(name string) at {
-	return at{a.report, strings.TrimPrefix(a.path+"."+name, ".")}
+	return at{report: a.report, path: strings.TrimPrefix(a.path+"."+name, ".")}
 }
 
-func (a at) index(i int) at { return at{a.report, fmt.Sprintf("%s[%d]", a.path, i)} }
+func (a at) index(i int) at { return at{report: a.report, path: fmt.Sprintf("%s[%d]", a.path, i)} }
 
 func (a at) fail(format string, args ...any) {
-	a.problems = append(a.problems, Problem{a.path, fmt.Sprintf(format, args...)})
+	a.problems = append(a.problems, Problem{Key: a.path, Message: fmt.Sprintf(format, args...)})
 }
 
 func (a at) warn(format string, args ...any) {
-	a.warnings = append(a.warnings, Problem{a.path, fmt.Sprintf(format, args...)})
+	a.warnings = append(a.warnings, Problem{Key: a.path, Message: fmt.Sprintf(format, args...)})
 }
 
 // check reports err, if there is one, against the value that caused it.

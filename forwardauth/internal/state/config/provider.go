@@ -126,14 +126,16 @@ func (s *Settings) vetProviders(root at, v Vocabulary) {
 	list.limit(len(s.Providers), maxProviders)
 	seen := map[string]bool{}
 	for i := range s.Providers {
-		a, p := list.index(i), &s.Providers[i]
+		a := list.index(i)
+		p := &s.Providers[i]
 		a.key("name").check(p.Name, policy.CheckName(p.Name))
 		a.key("name").unique(seen, policy.Fold(p.Name), "rename one")
 		a.key("type").choice(&p.Type, OIDC, Google, GitHub, GitLab, Entra, OAuth2, LDAP, SAML)
 		a.key("label").check(p.Label, plaintext.Check(p.Label, policy.MaxName))
 		a.key("group_prefix").check(p.GroupPrefix, plaintext.Check(p.GroupPrefix, policy.MaxName))
 		a.key("scopes").each(p.Scopes, policy.CheckScope)
-		if p.vetSAML(a); p.Type != SAML {
+		p.vetSAML(a)
+		if p.Type != SAML {
 			a.key("recheck").optionalDuration(&p.Recheck, Duration(15*time.Minute))
 			a.key("recheck_grace").duration(&p.RecheckGrace, 24*time.Hour)
 		}
@@ -160,18 +162,22 @@ func (p *Provider) vetEndpoints(a at) {
 	case OIDC:
 		a.key("issuer").require(p.Issuer, "write the provider's issuer URL, exactly as its discovery document has it")
 	case Google:
-		p.Issuer, label = cmp.Or(p.Issuer, "https://accounts.google.com"), "Google"
+		p.Issuer = cmp.Or(p.Issuer, "https://accounts.google.com")
+		label = "Google"
 	case GitLab:
-		p.Issuer, label = strings.TrimRight(cmp.Or(p.Issuer, "https://gitlab.com"), "/"), "GitLab"
+		p.Issuer = strings.TrimRight(cmp.Or(p.Issuer, "https://gitlab.com"), "/")
+		label = "GitLab"
 	case GitHub:
-		p.Issuer, label = strings.TrimRight(cmp.Or(p.Issuer, "https://github.com"), "/"), "GitHub"
+		p.Issuer = strings.TrimRight(cmp.Or(p.Issuer, "https://github.com"), "/")
+		label = "GitHub"
 		if p.Issuer == "https://github.com" {
 			p.APIURL = cmp.Or(p.APIURL, "https://api.github.com")
 		}
 		p.APIURL = cmp.Or(p.APIURL, p.Issuer+"/api/v3")
 	case Entra:
 		p.vetTenants(a.key("tenants"))
-		p.APIURL, label = cmp.Or(p.APIURL, "https://graph.microsoft.com/v1.0"), "Microsoft"
+		p.APIURL = cmp.Or(p.APIURL, "https://graph.microsoft.com/v1.0")
+		label = "Microsoft"
 	case OAuth2:
 		for key, value := range map[string]string{"auth_url": p.AuthURL, "token_url": p.TokenURL, "userinfo_url": p.UserinfoURL} {
 			a.key(key).require(value, "copy it from the provider's documentation")
@@ -199,7 +205,8 @@ func (p *Provider) vetTenants(a at) {
 		return
 	}
 	for i, tenant := range p.Tenants {
-		if p.Tenants[i] = policy.Fold(tenant); !tenantID.MatchString(p.Tenants[i]) {
+		p.Tenants[i] = policy.Fold(tenant)
+		if !tenantID.MatchString(p.Tenants[i]) {
 			a.index(i).fail("%q is not a tenant id: copy the GUID from the app registration's overview", tenant)
 		}
 	}

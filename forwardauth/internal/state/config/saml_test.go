@@ -21,7 +21,10 @@ func TestSAMLSettings(t *testing.T) {
 		"recheck: has no effect":       func(p *Provider) { p.Recheck = Duration(time.Minute) },
 		"recheck_grace: has no effect": func(p *Provider) { p.RecheckGrace = Duration(time.Minute) },
 		"logout: has no effect":        func(p *Provider) { p.Logout = true },
-		"metadata: has no effect":      func(p *Provider) { p.Type, p.ClientID = GitHub, "x" },
+		"metadata: has no effect": func(p *Provider) {
+			p.Type = GitHub
+			p.ClientID = "x"
+		},
 	} {
 		if _, err := compile(change); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %q", err, want)

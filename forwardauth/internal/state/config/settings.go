@@ -126,7 +126,9 @@ func (s *Settings) vetURL(a at) {
 	if parsed.Query != "" || parsed.Fragment != "" {
 		a.fail("has a query or a fragment: remove it")
 	}
-	s.Origin, s.Host, s.Secure = parsed.Origin(), parsed.Host, parsed.Scheme == "https"
+	s.Origin = parsed.Origin()
+	s.Host = parsed.Host
+	s.Secure = parsed.Scheme == "https"
 	s.URL = s.Origin + s.BasePath
 	if !s.Secure && !weburl.IsLoopback(s.Host) {
 		a.warn("is http, so passwords and cookies travel in the clear: use https outside a trial")
@@ -142,7 +144,8 @@ func (s *Settings) vetServer(root at) {
 	}
 	root.key("log_level").choice(&s.LogLevel, "info", "debug", "warn", "error")
 	root.key("request_headers").choice(&s.RequestHeaders, "forwarded", "original", "original_url")
-	if s.ProxiesChosen = s.TrustedProxies != nil; !s.ProxiesChosen {
+	s.ProxiesChosen = s.TrustedProxies != nil
+	if !s.ProxiesChosen {
 		s.TrustedProxies = []string{"127.0.0.1", "::1"}
 	}
 	for i, text := range s.TrustedProxies {

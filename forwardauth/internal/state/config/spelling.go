@@ -15,7 +15,8 @@ func (s *Settings) vetSpelling(root at) {
 			switch rule, _ := policy.ParseRule(text); rule.Kind {
 			case policy.Group, policy.Org:
 				first := cmp.Or(teams[policy.Fold(text)], text)
-				if teams[policy.Fold(text)] = first; first != text {
+				teams[policy.Fold(text)] = first
+				if first != text {
 					a.warn("%q is not the same as %q, which another rule names: case counts, so one may match nobody", text, first)
 				}
 			case policy.Permission:

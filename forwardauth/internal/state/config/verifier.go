@@ -48,7 +48,8 @@ func (s *Settings) vetVerifier(root at) {
 
 func (s *Settings) vetVerifierSite(a at, site Site) {
 	host, _, _ := policy.ParseHostPattern(site.Host)
-	switch domain := s.CookieDomain(strings.TrimPrefix(host, "*.")); {
+	domain := s.CookieDomain(strings.TrimPrefix(host, "*."))
+	switch {
 	case len(s.CookieDomains) == 0 || host == "":
 	case domain == "":
 		a.key("host").fail(`%q is outside "cookie_domains", so a verifier would never see a cookie for it: add its domain`, site.Host)
@@ -69,7 +70,8 @@ func (s *Settings) vetVerifierSite(a at, site Site) {
 
 func (s *Settings) judgeable(text string, denies bool) error {
 	const cannot = "a verifier cannot judge it, since %s"
-	switch rule, _ := policy.ParseRule(text); {
+	rule, _ := policy.ParseRule(text)
+	switch {
 	case rule.Kind == policy.Scope:
 		return fmt.Errorf(cannot, "it accepts no access tokens; guard this site from the login server")
 	case rule.Kind == policy.Permission && denies:

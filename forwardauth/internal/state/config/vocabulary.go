@@ -23,7 +23,7 @@ type Vocabulary struct {
 
 // CheckRole vets a role and its permissions.
 func (v Vocabulary) CheckRole(name string, permissions []string) error {
-	a := at{&report{}, "permissions"}
+	a := at{report: &report{}, path: "permissions"}
 	v.vetRole(a, name, permissions)
 	return a.err()
 }
@@ -45,7 +45,7 @@ func (v Vocabulary) KnownRole(name string) error {
 
 // CompileRequire vets the rules that a proxy requires, and rewrites them in their plain spelling.
 func (v Vocabulary) CompileRequire(texts []string) (*policy.List, error) {
-	a := at{&report{}, "require"}
+	a := at{report: &report{}, path: "require"}
 	list := v.list(a, texts)
 	return list, a.err()
 }
@@ -65,7 +65,8 @@ func (v Vocabulary) listOf(a at, texts []string, read func(string) (policy.Rule,
 			a.index(i).fail("%v", err)
 			continue
 		}
-		rules, texts[i] = append(rules, rule), rule.String()
+		rules = append(rules, rule)
+		texts[i] = rule.String()
 	}
 	return policy.NewList(rules, v.Roles)
 }

@@ -30,7 +30,9 @@ type Env struct {
 // NewEnv returns an Env whose view is still empty.
 func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *Env {
 	shared := *settings
-	shared.Secret, shared.PreviousSecret, shared.Database = "", "", "" // they open the store and the master key
+	shared.Secret = ""
+	shared.PreviousSecret = ""
+	shared.Database = "" // they open the store and the master key
 	view := validity.NewView(int(settings.CacheSize / bytesPerCaller))
 	return &Env{Settings: &shared, View: view, Log: log, Metrics: metrics.New(), Knocks: &rejections.List{}, Now: now}
 }

@@ -22,7 +22,8 @@ func Entrust(settings *config.Settings) (handOver func() error) {
 		return errors.Is(err, fs.ErrNotExist)
 	}
 	var fresh []string
-	db, key := fileOf(settings), masterOf(settings).File
+	db := fileOf(settings)
+	key := masterOf(settings).File
 	for _, path := range []string{db, db + ".lock", db + "-wal", db + "-shm", key} {
 		// An empty key file is replaced.
 		if info, err := os.Lstat(path); missing(path) || err == nil && path == key && info.Size() <= 2 {

@@ -33,7 +33,7 @@ type Sealer struct {
 }
 
 // Only returns a Sealer for these purposes.
-func (c *Current) Only(purposes ...string) Sealer { return Sealer{c, purposes} }
+func (c *Current) Only(purposes ...string) Sealer { return Sealer{current: c, purposes: purposes} }
 
 func (s Sealer) vault(purpose string) *token.Vault {
 	if !slices.Contains(s.purposes, purpose) {

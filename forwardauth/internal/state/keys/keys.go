@@ -86,7 +86,8 @@ func Load(r *store.Reader, master *Master, issuer string) (Keys, error) {
 		if err != nil {
 			return Keys{}, fmt.Errorf("signing key %s: %w", row.ID, err)
 		}
-		key.Signs, key.Until = row.State == current, row.Until
+		key.Signs = row.State == current
+		key.Until = row.Until
 		keys.Ring.Keys = append(keys.Ring.Keys, key)
 	}
 	return keys, nil
@@ -125,9 +126,11 @@ func age(tx *store.Tx, key *store.SigningKey, now time.Time, overlap time.Durati
 		return tx.SigningKeys().Delete(key.ID)
 	case overlap == 0:
 		// Dated back, so that a replica whose clock is behind refuses it too.
-		key.State, key.Until = old, now.Add(-24*time.Hour)
+		key.State = old
+		key.Until = now.Add(-24 * time.Hour)
 	case key.State == current:
-		key.State, key.Until = old, now.Add(overlap)
+		key.State = old
+		key.Until = now.Add(overlap)
 	case key.State == next:
 		key.State = current
 	}
@@ -147,7 +150,7 @@ func generate(states ...string) ([]freshKey, error) {
 			if err != nil {
 				return nil, err
 			}
-			fresh = append(fresh, freshKey{state, der})
+			fresh = append(fresh, freshKey{state: state, der: der})
 		}
 	}
 	return fresh, nil

@@ -40,7 +40,7 @@ func (m *Master) open(r *store.Reader) (dataKey string, err error) {
 		return last.dataKey, nil
 	}
 	if dataKey, err = m.unseal(sealed); err == nil {
-		m.last.Store(&openedKey{sealed, dataKey})
+		m.last.Store(&openedKey{sealed: sealed, dataKey: dataKey})
 	}
 	return dataKey, err
 }

@@ -7,7 +7,8 @@ import (
 )
 
 func TestWhoMayDoWhat(t *testing.T) {
-	user, admin := &policy.Subject{Name: "kim"}, &policy.Subject{Name: "ann", Roles: []string{"admin"}}
+	user := &policy.Subject{Name: "kim"}
+	admin := &policy.Subject{Name: "ann", Roles: []string{"admin"}}
 	weakAdmin := &policy.Subject{Name: "ann", Roles: []string{"admin"}, NeedsSecondFactor: true}
 	program := func(c Credential) Credential { c.IsXToken = true; return c }
 	// A letter for each act that is allowed: credentials, handing over, administration, token, login, own.

@@ -40,13 +40,15 @@ func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
 	if app.rules, err = s.lenient().CompileApp(&app.App, !app.Public()); err != nil {
 		return err
 	}
-	name := Name{store.AppDefinition, app.Name}
-	s.addOwner(owner{name, declared, app.rules.Site, app.rules})
-	if s.stored[name] = !declared; s.apps[app.Name] != nil {
+	name := Name{Kind: store.AppDefinition, Value: app.Name}
+	s.addOwner(owner{Name: name, declared: declared, rules: app.rules.Site, app: app.rules})
+	s.stored[name] = !declared
+	if s.apps[app.Name] != nil {
 		return nil
 	}
 	app.Home, _ = weburl.Parse(app.URL)
-	s.apps[app.Name], s.Apps[app.Name] = app, true
+	s.apps[app.Name] = app
+	s.Apps[app.Name] = true
 	if !app.Public() {
 		s.appsBySecret[app.SecretHash] = app
 	}

@@ -70,7 +70,8 @@ func Build(settings *config.Settings, definitions []*store.Definition) (*Snapsho
 		declaredHosts: map[string]bool{}, providers: settings.Providers, passwordsOn: settings.PasswordsOn(), stored: map[Name]bool{},
 	}
 	err := each(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
-		s.Roles[name], s.stored[Name{policy.Role, name}] = role.Permissions, true
+		s.Roles[name] = role.Permissions
+		s.stored[Name{Kind: policy.Role, Value: name}] = true
 		return nil
 	})
 	if err != nil {
@@ -124,14 +125,14 @@ func (s *Snapshot) addSite(written config.Site, declared bool) error {
 	if err != nil {
 		return err
 	}
-	s.addOwner(owner{Name{store.SiteDefinition, rules.Host}, declared, rules, nil})
+	s.addOwner(owner{Name: Name{Kind: store.SiteDefinition, Value: rules.Host}, declared: declared, rules: rules, app: nil})
 	if s.declaredHosts[rules.Host] {
 		return nil
 	}
 	s.declaredHosts[rules.Host] = declared
 	s.hasMCP = s.hasMCP || rules.MCP
 	s.byHost.Add(rules)
-	s.Sites = append(s.Sites, &Site{written, declared, rules})
+	s.Sites = append(s.Sites, &Site{Site: written, Declared: declared, Rules: rules})
 	return nil
 }
 

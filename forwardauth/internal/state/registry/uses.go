@@ -70,7 +70,15 @@ func (s *Snapshot) addOwner(o owner) {
 
 func (o owner) uses(yield func(Use) bool) {
 	for _, app := range o.rules.Apps {
-		if !yield(Use{Name{store.AppDefinition, app}, o.Name, o.declared, "", Apps, app, nil}) {
+		if !yield(Use{
+			Name:     Name{Kind: store.AppDefinition, Value: app},
+			Owner:    o.Name,
+			Declared: o.declared,
+			Place:    "",
+			List:     Apps,
+			Rule:     app,
+			level:    nil,
+		}) {
 			return
 		}
 	}
@@ -78,7 +86,15 @@ func (o owner) uses(yield func(Use) bool) {
 		for i := 0; list.rules != nil && i < len(list.rules.Rules); i++ {
 			rule := list.rules.Rules[i]
 			for _, name := range namesIn(rule) {
-				if !yield(Use{name, o.Name, o.declared, list.place, list.part, rule.String(), list.level}) {
+				if !yield(Use{
+					Name:     name,
+					Owner:    o.Name,
+					Declared: o.declared,
+					Place:    list.place,
+					List:     list.part,
+					Rule:     rule.String(),
+					level:    list.level,
+				}) {
 					return
 				}
 			}
@@ -96,17 +112,17 @@ type placedList struct {
 func (o owner) lists() (lists []placedList) {
 	for _, level := range append([]*policy.Level{&o.rules.Level}, o.rules.Paths...) {
 		place := level.Place()
-		lists = append(lists, placedList{level, place, Allow, level.Allow}, placedList{level, place, Deny, level.Deny},
-			placedList{level, place, Require, level.Require}, placedList{level, place, Unless, level.SecondFactorUnless})
+		lists = append(lists, placedList{level: level, place: place, part: Allow, rules: level.Allow}, placedList{level: level, place: place, part: Deny, rules: level.Deny},
+			placedList{level: level, place: place, part: Require, rules: level.Require}, placedList{level: level, place: place, part: Unless, rules: level.SecondFactorUnless})
 	}
 	if o.app == nil {
 		return lists
 	}
 	for _, scope := range slices.Sorted(maps.Keys(o.app.Scopes)) {
-		lists = append(lists, placedList{nil, " (scope " + scope + ")", Scopes, o.app.Scopes[scope]})
+		lists = append(lists, placedList{level: nil, place: " (scope " + scope + ")", part: Scopes, rules: o.app.Scopes[scope]})
 	}
 	for _, claim := range o.app.Claims {
-		lists = append(lists, placedList{nil, " (claim " + claim.Name + ")", Claims, claim.Rule})
+		lists = append(lists, placedList{level: nil, place: " (claim " + claim.Name + ")", part: Claims, rules: claim.Rule})
 	}
 	return lists
 }
@@ -114,10 +130,10 @@ func (o owner) lists() (lists []placedList) {
 func namesIn(rule policy.Rule) (names []Name) {
 	switch rule.Kind {
 	case policy.User, policy.Group, policy.Org, policy.Role, policy.Permission:
-		names = append(names, Name{rule.Kind, rule.Value})
+		names = append(names, Name{Kind: rule.Kind, Value: rule.Value})
 	}
 	if kind, team, bound := strings.Cut(rule.Within, ":"); bound {
-		names = append(names, Name{kind, team})
+		names = append(names, Name{Kind: kind, Value: team})
 	}
 	return names
 }

@@ -13,8 +13,8 @@ type Event struct {
 	Detail    string    `json:"detail"`
 }
 
-var events = table[Event]{"postern_audit_events", "seq, created_at, actor, address, action, target, detail", 1, func(e *Event) []any {
-	return []any{&e.Seq, millis{&e.CreatedAt}, &e.Actor, &e.Address, &e.Action, &e.Target, &e.Detail}
+var events = table[Event]{name: "postern_audit_events", columns: "seq, created_at, actor, address, action, target, detail", key: 1, fields: func(e *Event) []any {
+	return []any{&e.Seq, millis{Time: &e.CreatedAt}, &e.Actor, &e.Address, &e.Action, &e.Target, &e.Detail}
 }}
 
 // Add appends to the audit log.

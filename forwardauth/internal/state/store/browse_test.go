@@ -34,10 +34,12 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 		}
 		write(t, s, func(tx *Tx) error { return tx.Metadata().Set("name", "other") })
 		_, err := s.Read(t.Context()).Sessions().ByID("s")
-		if ok(t, err); s.readers.Stats().InUse != 0 {
+		ok(t, err)
+		if s.readers.Stats().InUse != 0 {
 			t.Error("browsing holds a connection of the readers")
 		}
-		if cancel(); !errors.Is(<-waited, context.Canceled) {
+		cancel()
+		if !errors.Is(<-waited, context.Canceled) {
 			t.Error("the search that waited was not given up")
 		}
 	})
@@ -48,11 +50,13 @@ func TestSearchesKeepNoPlan(t *testing.T) {
 		s := open.must(t)
 		r := s.Browse(t.Context())
 		_, err := r.Users().Search(UserQuery{Page: Page{Limit: 1}, Search: "text"})
-		if ok(t, err); s.postgres == nil {
+		ok(t, err)
+		if s.postgres == nil {
 			return
 		}
 		kept, err := column[string](r, "SELECT statement FROM pg_prepared_statements")
-		if ok(t, err); len(kept) > 0 {
+		ok(t, err)
+		if len(kept) > 0 {
 			t.Errorf("PostgreSQL keeps a plan for %q", kept)
 		}
 	})

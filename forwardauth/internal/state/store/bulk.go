@@ -13,10 +13,12 @@ const bulkRows = 500
 // "($2, $3), ($4, $5)", and their arguments. Those begin with shared.
 func inBatches[T any](items []T, shared []any, fields func(T) []any, run func(rows string, args []any) error) error {
 	for batch := range slices.Chunk(items, bulkRows) {
-		rows, args := make([]string, len(batch)), slices.Clone(shared)
+		rows := make([]string, len(batch))
+		args := slices.Clone(shared)
 		for i, item := range batch {
 			row := fields(item)
-			rows[i], args = "("+placeholders(len(args)+1, len(row))+")", append(args, row...)
+			rows[i] = "(" + placeholders(len(args)+1, len(row)) + ")"
+			args = append(args, row...)
 		}
 		if err := run(strings.Join(rows, ", "), args); err != nil {
 			return err

@@ -30,9 +30,14 @@ func writeInFew(t *testing.T, s *Store, what string, most int, change func(*Tx) 
 	t.Helper()
 	statements := 0
 	write(t, s, func(tx *Tx) error {
-		db, pipeline := tx.db, tx.pipeline
-		tx.db, tx.pipeline = counting{db, &statements}, nil
-		defer func() { tx.db, tx.pipeline = db, pipeline }()
+		db := tx.db
+		pipeline := tx.pipeline
+		tx.db = counting{database: db, statements: &statements}
+		tx.pipeline = nil
+		defer func() {
+			tx.db = db
+			tx.pipeline = pipeline
+		}()
 		return change(tx)
 	})
 	if statements == 0 || statements > most {
@@ -52,7 +57,8 @@ func TestATeamOrARoleGoesInAFewStatements(t *testing.T) {
 		current, currentErr := value[int](r, `SELECT count(*) FROM postern_revocations r WHERE session_id = '' AND version = (SELECT version FROM postern_users WHERE id = r.user_id)
 			AND expires_at = (SELECT expires_at FROM postern_sessions WHERE user_id = r.user_id)`)
 		head, headErr := r.counter("revocations")
-		if ok(t, err, currentErr, headErr); len(told) != 2400 || told[0].Seq != 1 || told[2399].Seq != head || head != 2400 || current != 2000 {
+		ok(t, err, currentErr, headErr)
+		if len(told) != 2400 || told[0].Seq != 1 || told[2399].Seq != head || head != 2400 || current != 2000 {
 			t.Errorf("verifiers are told %d things up to %d, and the version of %d users", len(told), head, current)
 		}
 		if left := count(t, s, "memberships"); left != 2000 {
@@ -63,11 +69,13 @@ func TestATeamOrARoleGoesInAFewStatements(t *testing.T) {
 
 func TestOneUsersThousandsGoInBatches(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		s, before := open.must(t), User{ID: "u", Name: "sam"}
+		s := open.must(t)
+		before := User{ID: "u", Name: "sam"}
 		var names []string
 		var all []*Session
 		for i := range 1001 {
-			names, all = append(names, fmt.Sprint(i)), append(all, &Session{ID: fmt.Sprint(i), UserID: "u", ExpiresAt: noon})
+			names = append(names, fmt.Sprint(i))
+			all = append(all, &Session{ID: fmt.Sprint(i), UserID: "u", ExpiresAt: noon})
 		}
 		for _, name := range names {
 			before.AddMemberships(fromLogin(name))
@@ -96,7 +104,8 @@ func TestOneUsersThousandsGoInBatches(t *testing.T) {
 		r := s.Read(t.Context())
 		told, err := r.Changes().RevocationsAfter(0, 5000)
 		live, liveErr := r.Grants().OfUser("u", "")
-		if ok(t, err, liveErr); len(told) != 1000 || len(live) != 1 || count(t, s, "sessions") != 1 || count(t, s, "outbox") != 1000 {
+		ok(t, err, liveErr)
+		if len(told) != 1000 || len(live) != 1 || count(t, s, "sessions") != 1 || count(t, s, "outbox") != 1000 {
 			t.Fatalf("%d revocations, and %d grants live", len(told), len(live))
 		}
 		for i, revocation := range told {

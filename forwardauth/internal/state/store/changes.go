@@ -27,12 +27,13 @@ type Mark struct {
 	Seal string
 }
 
-func markOf(seq int64, subject string) Mark { return Mark{seq, token.ShortHash(subject)} }
+func markOf(seq int64, subject string) Mark { return Mark{Seq: seq, Seal: token.ShortHash(subject)} }
 
 // Changed records that what is known about subject is out of date.
 func (tx *Tx) Changed(subject string) {
 	if len(tx.changed) > 1000 {
-		tx.changed, subject = nil, Everything
+		tx.changed = nil
+		subject = Everything
 	}
 	if subject == Everything {
 		tx.Needs(Whole)
@@ -82,10 +83,12 @@ func (r ChangeReader) Head() (head Mark, err error) {
 // Descends reports whether the store's history passes through all of the marks.
 // It says no if one is too old to tell.
 func (r ChangeReader) Descends(marks []Mark) (bool, error) {
-	missing, seqs := map[Mark]bool{}, []any{}
+	missing := map[Mark]bool{}
+	seqs := []any{}
 	for _, mark := range marks {
 		if mark != (Mark{}) {
-			missing[mark], seqs = true, append(seqs, mark.Seq)
+			missing[mark] = true
+			seqs = append(seqs, mark.Seq)
 		}
 	}
 	if len(seqs) == 0 {
@@ -99,14 +102,17 @@ func (r ChangeReader) Descends(marks []Mark) (bool, error) {
 // any are missing, or the history does not pass through the mark, it says Everything.
 func (r ChangeReader) After(from Mark) (subjects []string, head Mark, err error) {
 	// One statement, so that the mark and what follows it are of one history.
-	whole, read := from == Mark{}, 0
+	whole := from == Mark{}
+	read := 0
 	head = from
 	err = r.reader.changes("WHERE seq >= $1 ORDER BY seq LIMIT $2", []any{from.Seq, keptChanges}, func(seq int64, subject string) {
-		if read++; seq == from.Seq {
+		read++
+		if seq == from.Seq {
 			whole = markOf(seq, subject) == from
 			return
 		}
-		whole, head = whole && seq == head.Seq+1, markOf(seq, subject)
+		whole = whole && seq == head.Seq+1
+		head = markOf(seq, subject)
 		if !strings.HasPrefix(subject, sealPrefix) {
 			subjects = append(subjects, subject)
 		}
@@ -128,8 +134,8 @@ type Revocation struct {
 	ExpiresAt time.Time
 }
 
-var revocations = table[Revocation]{"postern_revocations", "seq, user_id, session_id, version, expires_at", 1, func(r *Revocation) []any {
-	return []any{&r.Seq, &r.UserID, &r.SessionID, &r.Version, millis{&r.ExpiresAt}}
+var revocations = table[Revocation]{name: "postern_revocations", columns: "seq, user_id, session_id, version, expires_at", key: 1, fields: func(r *Revocation) []any {
+	return []any{&r.Seq, &r.UserID, &r.SessionID, &r.Version, millis{Time: &r.ExpiresAt}}
 }}
 
 func (tx *Tx) revoke(revocation Revocation) error {

@@ -88,7 +88,8 @@ func (tx *Tx) copyTable(source *sql.Tx, name string, done *atomic.Int64) error {
 		}
 		err := tx.exec(fmt.Sprintf("INSERT INTO %s (%s) VALUES %s", name, strings.Join(columns, ", "), strings.Join(tuples, ", ")), values...)
 		done.Add(int64(len(tuples)))
-		tuples, values = nil, nil
+		tuples = nil
+		values = nil
 		return err
 	}
 	err := eachRow(tx.ctx, source, "SELECT * FROM "+name, nil, func(rows *sql.Rows) (err error) {
@@ -115,7 +116,8 @@ func (tx *Tx) copyTable(source *sql.Tx, name string, done *atomic.Int64) error {
 			return err
 		}
 		tuples = append(tuples, "("+placeholders(len(values)+1, len(row))+")")
-		if values = append(values, row...); len(tuples) == insertBatch {
+		values = append(values, row...)
+		if len(tuples) == insertBatch {
 			return flush()
 		}
 		return nil

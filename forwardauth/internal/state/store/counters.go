@@ -24,7 +24,8 @@ func counted(counter string) string {
 // updates run too, both wait to go with the commit, so that nobody holds a counter
 // across a round trip.
 func (tx *Tx) number(counter string, count int, insert string, args []any) error {
-	if tx.numbered = append(tx.numbered, numbered{counter, count, insert, args}); tx.scope == Whole {
+	tx.numbered = append(tx.numbered, numbered{counter: counter, count: count, insert: insert, args: args})
+	if tx.scope == Whole {
 		return tx.writeNumbered()
 	}
 	return nil

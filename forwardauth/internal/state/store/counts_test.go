@@ -18,7 +18,8 @@ import (
 // The writes are bare SQL, since the triggers must count whatever the statement is.
 func TestCountsFollowWhoeverWrites(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		s, random := open.must(t), rand.New(rand.NewPCG(1, 2))
+		s := open.must(t)
+		random := rand.New(rand.NewPCG(1, 2))
 		some := []Membership{
 			fromLogin("a"),
 			{Kind: "group", Name: "a", Source: FromAdmin},
@@ -31,7 +32,8 @@ func TestCountsFollowWhoeverWrites(t *testing.T) {
 			{Kind: FormerRole, Name: "a@org:a", Source: FromAdmin},
 		}
 		for step := range 150 {
-			id, m := fmt.Sprint(random.IntN(4)), some[random.IntN(len(some))]
+			id := fmt.Sprint(random.IntN(4))
+			m := some[random.IntN(len(some))]
 			write(t, s, func(tx *Tx) error {
 				switch random.IntN(16) {
 				case 0:
@@ -60,7 +62,8 @@ func TestCountsFollowWhoeverWrites(t *testing.T) {
 }
 
 func TestUpgradeCountsWhatAnOldReplicaIsWriting(t *testing.T) {
-	ctx, address := t.Context(), storetest.Postgres(t)
+	ctx := t.Context()
+	address := storetest.Postgres(t)
 	db, err := sql.Open("pgx", address)
 	files, filesErr := fs.Sub(migrations, "migrations")
 	ok(t, err, filesErr)
@@ -104,7 +107,8 @@ func expectCounts(t *testing.T, r *Reader, some []Membership) {
 		}
 		want, err := value[int](r, "SELECT count(DISTINCT user_id) FROM postern_memberships WHERE "+condition, m.Name, m.Kind)
 		got, gotErr := r.Memberships().Count(m.Kind, m.Name)
-		if ok(t, err, gotErr); got != want {
+		ok(t, err, gotErr)
+		if got != want {
 			t.Fatalf("%s %s: counted %d of %d", m.Kind, m.Name, got, want)
 		}
 		if m.Kind == "role" && want > 0 {

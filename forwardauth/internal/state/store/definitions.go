@@ -38,7 +38,7 @@ type Definition struct {
 	Kind, Name, Body string
 }
 
-var definitions = table[Definition]{"postern_definitions", "kind, name, body", 2, func(d *Definition) []any {
+var definitions = table[Definition]{name: "postern_definitions", columns: "kind, name, body", key: 2, fields: func(d *Definition) []any {
 	return []any{&d.Kind, &d.Name, &d.Body}
 }}
 
@@ -69,7 +69,7 @@ func (w DefinitionWriter) Save(kind, name string, body any) error {
 		return err
 	}
 	w.tx.Changed(Rules)
-	return definitions.put(w.tx, &Definition{kind, name, string(encoded)})
+	return definitions.put(w.tx, &Definition{Kind: kind, Name: name, Body: string(encoded)})
 }
 
 // Delete removes one.

@@ -30,7 +30,7 @@ func (d inDialect) Open(name string) (fs.File, error) {
 			kept.WriteString(line)
 		}
 	}
-	return rewritten{file, strings.NewReader(kept.String())}, err
+	return rewritten{File: file, text: strings.NewReader(kept.String())}, err
 }
 
 type rewritten struct {

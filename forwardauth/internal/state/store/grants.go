@@ -44,8 +44,8 @@ var grants = table[Grant]{
 	key: 1,
 	fields: func(g *Grant) []any {
 		return []any{
-			&g.ID, &g.Kind, &g.App, &g.UserID, &g.SessionID, &g.Subject, words{&g.Scopes}, words{&g.Audiences},
-			&g.Address, words{&g.Methods}, millis{&g.ProvedAt}, &g.Generation, &g.Ended, millis{&g.RenewedAt}, millis{&g.ExpiresAt},
+			&g.ID, &g.Kind, &g.App, &g.UserID, &g.SessionID, &g.Subject, words{list: &g.Scopes}, words{list: &g.Audiences},
+			&g.Address, words{list: &g.Methods}, millis{Time: &g.ProvedAt}, &g.Generation, &g.Ended, millis{Time: &g.RenewedAt}, millis{Time: &g.ExpiresAt},
 			&g.MCP.Site, &g.MCP.Resource, &g.MCP.ClientTag, &g.MCP.Destination, &g.MCP.ClientName,
 		}
 	},

@@ -18,7 +18,8 @@ func TestDueIdentities(t *testing.T) {
 		})
 		for idleToo, want := range map[bool]int{false: 0, true: 2} {
 			due, err := s.Read(t.Context()).Identities().DueForCheck("work", noon, idleToo, 10)
-			if ok(t, err); len(due) != want {
+			ok(t, err)
+			if len(due) != want {
 				t.Errorf("with idleToo %t, %d are due, want %d", idleToo, len(due), want)
 			}
 		}

@@ -53,7 +53,8 @@ func (s *Store) ifCurrent(ctx context.Context) (*Store, error) {
 	defer cancel()
 	var format int
 	err := s.readers.QueryRowContext(ctx, selectFormat).Scan(&format)
-	switch failed, answered := errors.AsType[*pgconn.PgError](err); {
+	failed, answered := errors.AsType[*pgconn.PgError](err)
+	switch {
 	case answered && failed.Code == undefinedTable, err == nil && format == 0:
 		err = ErrMissing
 	case err != nil:

@@ -17,8 +17,8 @@ type SigningKey struct {
 	Until      time.Time // when it stops verifying, once it no longer signs
 }
 
-var signingKeys = table[SigningKey]{"postern_signing_keys", "id, alg, state, private_key, created_at, until", 1, func(k *SigningKey) []any {
-	return []any{&k.ID, &k.Alg, &k.State, &k.PrivateKey, millis{&k.CreatedAt}, millis{&k.Until}}
+var signingKeys = table[SigningKey]{name: "postern_signing_keys", columns: "id, alg, state, private_key, created_at, until", key: 1, fields: func(k *SigningKey) []any {
+	return []any{&k.ID, &k.Alg, &k.State, &k.PrivateKey, millis{Time: &k.CreatedAt}, millis{Time: &k.Until}}
 }}
 
 // All lists the keys by state, then newest first.

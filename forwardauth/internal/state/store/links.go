@@ -29,7 +29,7 @@ var oneTimeLinks = table[Link]{
 	columns: "secret_hash, purpose, user_id, email, issuer_id, expires_at",
 	key:     1,
 	fields: func(link *Link) []any {
-		return []any{&link.SecretHash, (*string)(&link.Purpose), &link.UserID, &link.Email, &link.IssuerID, millis{&link.ExpiresAt}}
+		return []any{&link.SecretHash, (*string)(&link.Purpose), &link.UserID, &link.Email, &link.IssuerID, millis{Time: &link.ExpiresAt}}
 	},
 }
 

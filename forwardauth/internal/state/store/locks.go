@@ -40,9 +40,11 @@ func (s *Store) updatePostgres(ctx context.Context, scope Scope, change func(*Tx
 	}
 	defer leave()
 	for patience := firstPatience; ; patience = min(2*patience, lastPatience) {
-		wait, pause := patience, 2*patience
+		wait := patience
+		pause := 2 * patience
 		if scope != Whole {
-			wait, pause = scopePatience, rand.N(firstPatience)
+			wait = scopePatience
+			pause = rand.N(firstPatience)
 		}
 		changed, again, err := s.try(ctx, scope, wait, change)
 		if errors.Is(err, errOutOfScope) {
@@ -82,7 +84,7 @@ func (s *Store) try(ctx context.Context, scope Scope, wait time.Duration, change
 			return nil, metLock(err), fmt.Errorf("store: %w", explainNewerFormat(err))
 		}
 	}
-	tx := &Tx{Reader: &Reader{ctx, p, s.Now}, scope: scope, pipeline: p}
+	tx := &Tx{Reader: &Reader{ctx: ctx, db: p, clock: s.Now}, scope: scope, pipeline: p}
 	if err = change(tx); err == nil {
 		p.ending = true
 		err = s.finish(tx)

@@ -93,7 +93,10 @@ func lockFile(ctx context.Context, path string) (unlock func(), err error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w (run Postern as the user who owns data_dir)", path, err), db.Close())
 	}
-	return func() { _, _ = held.Rollback(), db.Close() }, nil
+	return func() {
+		_ = held.Rollback()
+		_ = db.Close()
+	}, nil
 }
 
 func parsePostgres(address string) (*pgx.ConnConfig, error) {
@@ -122,7 +125,7 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	if pooled {
 		prepareNothing(config)
 	}
-	s := &Store{pooled: pooled, readers: stdlib.OpenDB(*config), writer: sql.OpenDB(batching{stdlib.GetConnector(*config)}), postgres: config, name: token.Random()}
+	s := &Store{pooled: pooled, readers: stdlib.OpenDB(*config), writer: sql.OpenDB(batching{Connector: stdlib.GetConnector(*config)}), postgres: config, name: token.Random()}
 	s.browsers = openBrowsers(*config)
 	for db, connections := range map[*sql.DB]int{s.browsers: browsingConnections, s.readers: 8, s.writer: 12} {
 		db.SetMaxOpenConns(connections)
@@ -146,7 +149,7 @@ func (s *Store) migrate(ctx context.Context, dialect goose.Dialect) error {
 	if err != nil {
 		return err
 	}
-	provider, err := goose.NewProvider(dialect, s.writer, inDialect{files, dialect}, goose.WithDisableGlobalRegistry(true))
+	provider, err := goose.NewProvider(dialect, s.writer, inDialect{FS: files, dialect: dialect}, goose.WithDisableGlobalRegistry(true))
 	if err != nil {
 		return err
 	}

@@ -14,8 +14,8 @@ type Message struct {
 	App       string // the app that it is for, if any
 }
 
-var outbox = table[Message]{"postern_outbox", "seq, kind, body, expires_at, app", 1, func(m *Message) []any {
-	return []any{&m.Seq, &m.Kind, &m.Body, millis{&m.ExpiresAt}, &m.App}
+var outbox = table[Message]{name: "postern_outbox", columns: "seq, kind, body, expires_at, app", key: 1, fields: func(m *Message) []any {
+	return []any{&m.Seq, &m.Kind, &m.Body, millis{Time: &m.ExpiresAt}, &m.App}
 }}
 
 // Post queues a message for whichever server takes it first. If none runs

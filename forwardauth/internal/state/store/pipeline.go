@@ -48,7 +48,8 @@ func plain(value any) any {
 }
 
 func (p *pipeline) write(query string, args []any) error {
-	if p.queue(query, args...); len(p.queued) >= maxQueued && !p.ending {
+	p.queue(query, args...)
+	if len(p.queued) >= maxQueued && !p.ending {
 		return p.flush()
 	}
 	return p.err
@@ -57,7 +58,8 @@ func (p *pipeline) write(query string, args []any) error {
 // send returns the rows of the last statement queued.
 func (p *pipeline) send(ctx context.Context) (*sql.Rows, error) {
 	batch := &pgx.Batch{QueuedQueries: p.queued}
-	if p.queued = nil; p.err != nil {
+	p.queued = nil
+	if p.err != nil {
 		return nil, p.err
 	}
 	p.open = true
@@ -120,7 +122,7 @@ func (b batching) Connect(ctx context.Context) (driver.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return batchConnection{connection.(*stdlib.Conn)}, nil
+	return batchConnection{Conn: connection.(*stdlib.Conn)}, nil
 }
 
 type batchConnection struct{ *stdlib.Conn }
@@ -129,7 +131,8 @@ func (c batchConnection) QueryContext(ctx context.Context, query string, args []
 	if query != "" {
 		return c.Conn.QueryContext(ctx, query, args)
 	}
-	batch, last := args[0].Value.(*pgx.Batch), &heldRows{}
+	batch := args[0].Value.(*pgx.Batch)
+	last := &heldRows{}
 	batch.QueuedQueries[batch.Len()-1].Query(last.fill)
 	return last, c.Conn.Conn().SendBatch(ctx, batch).Close()
 }

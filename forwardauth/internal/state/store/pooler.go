@@ -45,13 +45,15 @@ func (s *Store) lockMigrations(ctx context.Context) (unlock func(), err error) {
 		}
 		unlock = func() { _ = held.Rollback() }
 		var got bool
-		if err = held.QueryRowContext(ctx, "SELECT pg_try_advisory_xact_lock($1)", lock.DefaultLockID).Scan(&got); got {
+		err = held.QueryRowContext(ctx, "SELECT pg_try_advisory_xact_lock($1)", lock.DefaultLockID).Scan(&got)
+		if got {
 			if _, err = held.ExecContext(ctx, "SET LOCAL idle_in_transaction_session_timeout = 0"); err == nil {
 				return unlock, nil
 			}
 		}
 		// Waiting in the transaction could take the pooler's last connection from the holder.
-		if unlock(); err != nil {
+		unlock()
+		if err != nil {
 			return nil, err
 		}
 	}

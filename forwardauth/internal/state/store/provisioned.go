@@ -24,9 +24,9 @@ type ProvisionedUser struct {
 }
 
 var provisionedUsers = table[ProvisionedUser]{
-	"postern_scim_users", "user_id, provider, name_key, external_key, email_key, body, awaits_login, deleted, created_at, modified_at", 1,
-	func(u *ProvisionedUser) []any {
-		return []any{&u.UserID, &u.Provider, &u.NameKey, &u.ExternalKey, &u.EmailKey, &u.Body, &u.AwaitsLogin, &u.Deleted, millis{&u.CreatedAt}, millis{&u.ModifiedAt}}
+	name: "postern_scim_users", columns: "user_id, provider, name_key, external_key, email_key, body, awaits_login, deleted, created_at, modified_at", key: 1,
+	fields: func(u *ProvisionedUser) []any {
+		return []any{&u.UserID, &u.Provider, &u.NameKey, &u.ExternalKey, &u.EmailKey, &u.Body, &u.AwaitsLogin, &u.Deleted, millis{Time: &u.CreatedAt}, millis{Time: &u.ModifiedAt}}
 	},
 }
 
@@ -39,10 +39,10 @@ type ProvisionedGroup struct {
 }
 
 var provisionedGroups = table[ProvisionedGroup]{
-	"postern_scim_groups", "id, provider, name, name_key, external_id, created_at, modified_at", 1,
-	func(g *ProvisionedGroup) []any {
+	name: "postern_scim_groups", columns: "id, provider, name, name_key, external_id, created_at, modified_at", key: 1,
+	fields: func(g *ProvisionedGroup) []any {
 		nameKey := policy.Fold(g.Name)
-		return []any{&g.ID, &g.Provider, &g.Name, &nameKey, &g.ExternalID, millis{&g.CreatedAt}, millis{&g.ModifiedAt}}
+		return []any{&g.ID, &g.Provider, &g.Name, &nameKey, &g.ExternalID, millis{Time: &g.CreatedAt}, millis{Time: &g.ModifiedAt}}
 	},
 }
 

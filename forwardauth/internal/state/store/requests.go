@@ -17,9 +17,9 @@ type AccessRequest struct {
 }
 
 var accessRequests = table[AccessRequest]{
-	"postern_access_requests", "id, user_id, method, host, path, note, address, created_at, expires_at, declined", 1,
-	func(a *AccessRequest) []any {
-		return []any{&a.ID, &a.UserID, &a.Method, &a.Host, &a.Path, &a.Note, &a.Address, millis{&a.CreatedAt}, millis{&a.ExpiresAt}, &a.Declined}
+	name: "postern_access_requests", columns: "id, user_id, method, host, path, note, address, created_at, expires_at, declined", key: 1,
+	fields: func(a *AccessRequest) []any {
+		return []any{&a.ID, &a.UserID, &a.Method, &a.Host, &a.Path, &a.Note, &a.Address, millis{Time: &a.CreatedAt}, millis{Time: &a.ExpiresAt}, &a.Declined}
 	},
 }
 
@@ -31,7 +31,8 @@ func (r AccessRequestReader) ByID(id string) (*AccessRequest, error) {
 // List lists requests, oldest first: one user's, or with no userID everyone's that wait.
 func (r AccessRequestReader) List(userID string, limit int) ([]*AccessRequest, error) {
 	var f filter
-	if f.andText("user_id = ?", userID); userID == "" {
+	f.andText("user_id = ?", userID)
+	if userID == "" {
 		f.and("declined = ?", false)
 	}
 	return accessRequests.all(r.reader, f.clauses("created_at, id", limit), f.args...)

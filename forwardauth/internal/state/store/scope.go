@@ -86,7 +86,8 @@ func (l *lines) grow(scope Scope, by int) *line {
 		l.open[scope] = &line{front: make(chan struct{}, 1)}
 	}
 	grown := l.open[scope]
-	if grown.length += by; grown.length == 0 {
+	grown.length += by
+	if grown.length == 0 {
 		delete(l.open, scope)
 	}
 	return grown

@@ -14,7 +14,9 @@ import (
 // hold keeps an update open after change, until release, which then expects it to commit.
 func hold(t *testing.T, s *Store, scope Scope, change func(*Tx) error) (release func()) {
 	t.Helper()
-	held, released, done := make(chan struct{}), make(chan struct{}), make(chan error, 1)
+	held := make(chan struct{})
+	released := make(chan struct{})
+	done := make(chan error, 1)
 	go func() {
 		done <- s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
 			err := errors.Join(change(tx), tx.Await())
@@ -33,7 +35,8 @@ func awaitWaiter(t *testing.T, s *Store, mode string) {
 	for range 5000 {
 		waits, err := value[bool](s.Read(t.Context()), `SELECT EXISTS (SELECT 1 FROM pg_locks l JOIN pg_database d ON d.oid = l.database
 			WHERE d.datname = current_database() AND NOT granted AND mode = $1)`, mode)
-		if ok(t, err); waits {
+		ok(t, err)
+		if waits {
 			return
 		}
 		time.Sleep(2 * time.Millisecond)
@@ -50,8 +53,9 @@ func logOut(user string) func(*Tx) error {
 
 func TestUpdatesInOneScopeTakeTurns(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		stores, bucket := []*Store{open.must(t), open.must(t)}, Bucket{"own", 5, time.Hour}
-		shared := Bucket{"shared", 1, time.Second}
+		stores := []*Store{open.must(t), open.must(t)}
+		bucket := Bucket{Name: "own", Burst: 5, Refill: time.Hour}
+		shared := Bucket{Name: "shared", Burst: 1, Refill: time.Second}
 		var passed atomic.Int32
 		var group sync.WaitGroup
 		for i := range 24 {
@@ -74,7 +78,8 @@ func TestUpdatesInOneScopeTakeTurns(t *testing.T) {
 		}
 		group.Wait()
 		wait, err := stores[0].Read(t.Context()).Throttles().Wait(noon, shared)
-		if ok(t, err); passed.Load() != 5 || wait != 24*time.Second {
+		ok(t, err)
+		if passed.Load() != 5 || wait != 24*time.Second {
 			t.Errorf("%d took one of 5 turns, and 24 turns from many scopes cost %v", passed.Load(), wait)
 		}
 	})
@@ -107,15 +112,18 @@ func TestNoFollowerSkips(t *testing.T) {
 			subjects, head, err := reader.Changes().After(mark)
 			told, toldErr := reader.Changes().RevocationsAfter(revoked, 1000)
 			ok(t, err, toldErr)
-			changed, mark = append(changed, subjects...), head
+			changed = append(changed, subjects...)
+			mark = head
 			for _, revocation := range told {
-				if revoked++; revocation.Seq != revoked {
+				revoked++
+				if revocation.Seq != revoked {
 					t.Fatalf("revocation %d came in place of %d", revocation.Seq, revoked)
 				}
 			}
 		}
 		events, err := reader.counter("audit")
-		if ok(t, err); slices.Contains(changed, Everything) || len(changed) != writers*each || revoked != writers*each ||
+		ok(t, err)
+		if slices.Contains(changed, Everything) || len(changed) != writers*each || revoked != writers*each ||
 			events != writers*each || count(t, stores[0], "audit_events") != writers*each || count(t, stores[0], "outbox") != writers*each {
 			t.Errorf("%d revocations, %d events, and the changes %q", revoked, events, changed)
 		}
@@ -124,7 +132,8 @@ func TestNoFollowerSkips(t *testing.T) {
 
 func TestAFrozenUpdateHoldsUpOnlyItsScope(t *testing.T) {
 	open := backends["postgres"](t)
-	frozen, other := open.must(t), open.must(t)
+	frozen := open.must(t)
+	other := open.must(t)
 	release := hold(t, frozen, OfUser("ann"), logOut("ann"))
 	var group sync.WaitGroup
 	var ran atomic.Int32
@@ -146,7 +155,8 @@ func TestAFrozenUpdateHoldsUpOnlyItsScope(t *testing.T) {
 	}
 	early := ran.Load()
 	release()
-	if group.Wait(); early != 0 || ran.Load() != 31 {
+	group.Wait()
+	if early != 0 || ran.Load() != 31 {
 		t.Errorf("%d updates ran while the scope was held, and %d in all", early, ran.Load())
 	}
 }
@@ -161,7 +171,8 @@ func TestAReplicaOfFormat1ShutsOutEveryScope(t *testing.T) {
 	release := hold(t, s, OfUser("ann"), logOut("ann"))
 	var got bool
 	ok(t, old.QueryRow(fmt.Sprintf(released, "pg_try_advisory_xact_lock")).Scan(&got))
-	if release(); got {
+	release()
+	if got {
 		t.Error("it got its lock in the middle of an update")
 	}
 
@@ -173,7 +184,8 @@ func TestAReplicaOfFormat1ShutsOutEveryScope(t *testing.T) {
 		done <- s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) (err error) { seen, err = tx.Metadata().Get("by"); return err })
 	}()
 	awaitWaiter(t, s, "ShareLock")
-	if ok(t, old.Commit(), <-done); seen != "the old one" {
+	ok(t, old.Commit(), <-done)
+	if seen != "the old one" {
 		t.Errorf("the update read %q", seen)
 	}
 }
@@ -216,7 +228,8 @@ func TestADeadlockIsRetried(t *testing.T) {
 			}
 		})
 	}
-	if group.Wait(); count(t, s, "audit_events") != 2 {
+	group.Wait()
+	if count(t, s, "audit_events") != 2 {
 		t.Errorf("%d events", count(t, s, "audit_events"))
 	}
 }
@@ -226,7 +239,8 @@ func TestAWriteThatFailsLateFailsTheUpdate(t *testing.T) {
 	for _, scope := range []Scope{Whole, OfUser("nobody")} {
 		for _, reads := range []bool{false, true} {
 			err := s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
-				_, _ = tx.Throttles().Spend(noon, Bucket{"b", 1, time.Hour}), tx.Factors().Save(&Factor{ID: "f", UserID: "nobody"})
+				_ = tx.Throttles().Spend(noon, Bucket{Name: "b", Burst: 1, Refill: time.Hour})
+				_ = tx.Factors().Save(&Factor{ID: "f", UserID: "nobody"})
 				if reads {
 					_, _ = tx.Users().Exist()
 				}
@@ -244,8 +258,9 @@ func TestWritesTravelWithTheCommit(t *testing.T) {
 	var heard []string
 	s.OnChange = func(_ context.Context, subjects []string) { heard = subjects }
 	ok(t, s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) error {
-		err := errors.Join(tx.Throttles().Spend(noon, Bucket{"b", 1, time.Hour}), note.Put(tx, "secret", "ann", "text", noon), tx.Events().Add(Event{}))
-		if tx.Changed("ann"); tx.pipeline.open {
+		err := errors.Join(tx.Throttles().Spend(noon, Bucket{Name: "b", Burst: 1, Refill: time.Hour}), note.Put(tx, "secret", "ann", "text", noon), tx.Events().Add(Event{}))
+		tx.Changed("ann")
+		if tx.pipeline.open {
 			t.Error("something was sent before the commit")
 		}
 		return err

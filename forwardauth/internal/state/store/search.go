@@ -25,7 +25,8 @@ type Found[T any] struct {
 func Fill[T any](page Page, search func(Page) (Found[T], error)) (all Found[T], err error) {
 	for {
 		some, err := search(page)
-		if all.Records = append(all.Records, some.Records...); err != nil || some.StoppedAt == "" {
+		all.Records = append(all.Records, some.Records...)
+		if err != nil || some.StoppedAt == "" {
 			return all, err
 		}
 		page = Page{After: some.StoppedAt, Limit: page.Limit - len(some.Records)}
@@ -36,7 +37,7 @@ func found[T any](records []T, limit int, edge string) Found[T] {
 	if len(records) == limit {
 		edge = ""
 	}
-	return Found[T]{records, edge}
+	return Found[T]{Records: records, StoppedAt: edge}
 }
 
 // edge returns the key of the last record within ScanLimit, or "" if none lies beyond.
@@ -103,7 +104,8 @@ func (r UserReader) Search(q UserQuery) (page Found[*User], err error) {
 func (r *Reader) walkUsers(q UserQuery) (page Found[*User], err error) {
 	var f filter
 	var edge string
-	if f.andText("name_key > ?", policy.Fold(q.After)); q.Search != "" || q.Kind != "" {
+	f.andText("name_key > ?", policy.Fold(q.After))
+	if q.Search != "" || q.Kind != "" {
 		if edge, err = r.edge("postern_users", "name_key", "name_key", &f); err != nil {
 			return page, err
 		}
@@ -142,7 +144,8 @@ func (r TeamReader) Search(kind, search string, page Page) (some Found[*Team], e
 	var f filter
 	var edge string
 	f.and("kind = ?", kind)
-	if f.andText("name > ?", page.After); search != "" {
+	f.andText("name > ?", page.After)
+	if search != "" {
 		if edge, err = r.reader.edge("postern_teams", "name", "name", &f); err != nil {
 			return some, err
 		}

@@ -18,7 +18,8 @@ type EventQuery struct {
 // Search lists events, newest first. Without text to look for it never stops early.
 func (r EventReader) Search(q EventQuery) (page Found[*Event], err error) {
 	// Replicas' clocks differ, so only the order of time finds a period without reading all that followed.
-	order, byTime := "seq DESC", !q.From.IsZero() || !q.To.IsZero()
+	order := "seq DESC"
+	byTime := !q.From.IsZero() || !q.To.IsZero()
 	if byTime {
 		order = "created_at DESC, seq DESC"
 	}
@@ -46,7 +47,8 @@ func (r EventReader) Search(q EventQuery) (page Found[*Event], err error) {
 // eventsBetween selects a query's period, from after q.Before to the event last. Either may be 0.
 func (r *Reader) eventsBetween(q EventQuery, byTime bool, last int64) (*filter, error) {
 	f := &filter{}
-	from, to := int64(0), int64(math.MaxInt64) // one bound each way, which SQLite gives to the index
+	from := int64(0)
+	to := int64(math.MaxInt64) // one bound each way, which SQLite gives to the index
 	if !q.From.IsZero() {
 		from = q.From.UnixMilli()
 	}
@@ -56,7 +58,7 @@ func (r *Reader) eventsBetween(q EventQuery, byTime bool, last int64) (*filter, 
 	for _, bound := range []struct {
 		seq  int64
 		test string
-	}{{q.Before, "<"}, {last, ">="}} {
+	}{{seq: q.Before, test: "<"}, {seq: last, test: ">="}} {
 		if bound.seq <= 0 {
 			continue
 		}

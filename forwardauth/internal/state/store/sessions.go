@@ -37,15 +37,15 @@ func (s *Session) EndsAt(idle time.Duration) time.Time {
 }
 
 var sessions = table[Session]{
-	"postern_sessions", "id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, " +
+	name: "postern_sessions", columns: "id, user_id, secret_hash, methods, second_factor, remembered, address, user_agent, " +
 		"depends_on_password, depends_on_provider, " +
-		"app, granted_in, provider, provider_session, provider_login, id_token, created_at, authenticated_at, seen_at, expires_at", 1,
-	func(s *Session) []any {
+		"app, granted_in, provider, provider_session, provider_login, id_token, created_at, authenticated_at, seen_at, expires_at", key: 1,
+	fields: func(s *Session) []any {
 		return []any{
-			&s.ID, &s.UserID, &s.SecretHash, words{&s.Methods}, &s.SecondFactor, &s.Remembered, &s.Address, &s.UserAgent,
+			&s.ID, &s.UserID, &s.SecretHash, words{list: &s.Methods}, &s.SecondFactor, &s.Remembered, &s.Address, &s.UserAgent,
 			&s.DependsOn.Password, &s.DependsOn.Provider,
 			&s.App, &s.GrantedIn, &s.Provider, &s.ProviderSession, &s.ProviderLogin, &s.IDToken,
-			millis{&s.CreatedAt}, millis{&s.AuthenticatedAt}, millis{&s.SeenAt}, millis{&s.ExpiresAt},
+			millis{Time: &s.CreatedAt}, millis{Time: &s.AuthenticatedAt}, millis{Time: &s.SeenAt}, millis{Time: &s.ExpiresAt},
 		}
 	},
 }

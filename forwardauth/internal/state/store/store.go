@@ -74,7 +74,9 @@ func (r *Reader) now() time.Time {
 }
 
 // Read returns a Reader whose every query sees all that was committed before it.
-func (s *Store) Read(ctx context.Context) *Reader { return &Reader{ctx, s.readers, s.Now} }
+func (s *Store) Read(ctx context.Context) *Reader {
+	return &Reader{ctx: ctx, db: s.readers, clock: s.Now}
+}
 
 // ReadInstant runs read with a Reader whose queries all see one instant of one database.
 func (s *Store) ReadInstant(ctx context.Context, read func(*Reader) error) error {
@@ -85,7 +87,7 @@ func (s *Store) ReadInstant(ctx context.Context, read func(*Reader) error) error
 		return err
 	}
 	defer func() { _ = instant.Rollback() }()
-	return read(&Reader{ctx, instant, s.Now})
+	return read(&Reader{ctx: ctx, db: instant, clock: s.Now})
 }
 
 func (s *Store) beginInstant(ctx context.Context) (*sql.Tx, error) {
@@ -168,7 +170,7 @@ func (s *Store) updateSQLite(ctx context.Context, change func(*Tx) error) (chang
 		return nil, fmt.Errorf("store: %w", err)
 	}
 	defer func() { _ = transaction.Rollback() }()
-	tx := &Tx{Reader: &Reader{ctx, transaction, s.Now}}
+	tx := &Tx{Reader: &Reader{ctx: ctx, db: transaction, clock: s.Now}}
 	if err := tx.checkFormat(); err != nil {
 		return nil, err
 	}

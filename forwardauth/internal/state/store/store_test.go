@@ -83,7 +83,7 @@ func fill(tx *Tx) error {
 		tx.Sessions().Save(&Session{ID: "s", UserID: "u", Methods: []string{"pwd", "otp"}, SecondFactor: true, SeenAt: noon, ExpiresAt: later}),
 		tx.Sessions().Save(ended), tx.Sessions().Delete(ended), tx.Grants().Save(&Grant{ID: "g", UserID: "u", SessionID: "s", ExpiresAt: later}),
 		tx.APITokens().Save(&APIToken{ID: "t", UserID: "u", Hash: "h"}), tx.Definitions().Save(RoleDefinition, "r", "body"),
-		note.Put(tx, "secret", "u", "text", later), tx.Throttles().Spend(noon, Bucket{"b", 1, time.Hour}),
+		note.Put(tx, "secret", "u", "text", later), tx.Throttles().Spend(noon, Bucket{Name: "b", Burst: 1, Refill: time.Hour}),
 		tx.AccessRequests().Save(&AccessRequest{ID: "a", UserID: "u", ExpiresAt: later}), tx.Events().Add(Event{CreatedAt: noon, Action: "login"}),
 		tx.Outbox().Post("kind", "body", noon), tx.SCIM().SaveUser(&ProvisionedUser{UserID: "u"}), tx.SCIM().SaveGroup(&ProvisionedGroup{ID: "g"}),
 		tx.Denials().Keep([]Identifier{{Value: "kim@example.com"}}, []Membership{{Kind: Denial, Name: "group:barred", EndsAt: later}}),
@@ -116,7 +116,8 @@ func TestRecordsComeBackAsWritten(t *testing.T) {
 
 func TestFailedUpdateWritesNothing(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		s, failure := open.must(t), errors.New("no")
+		s := open.must(t)
+		failure := errors.New("no")
 		s.OnChange = func(context.Context, []string) { t.Error("a change was announced") }
 		if err := s.Update(t.Context(), func(tx *Tx) error { return cmp.Or(fill(tx), failure) }); !errors.Is(err, failure) {
 			t.Fatal(err)
@@ -129,7 +130,8 @@ func TestFailedUpdateWritesNothing(t *testing.T) {
 
 func TestProcessesStartAndWriteAtOnce(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		stores, errs := make([]*Store, 3), make([]error, 3)
+		stores := make([]*Store, 3)
+		errs := make([]error, 3)
 		var group sync.WaitGroup
 		for i := range stores {
 			group.Go(func() { stores[i], errs[i] = open() })
@@ -139,7 +141,7 @@ func TestProcessesStartAndWriteAtOnce(t *testing.T) {
 		write(t, stores[0], fill)
 
 		var taken atomic.Int32
-		bucket := Bucket{"shared", 1, time.Second}
+		bucket := Bucket{Name: "shared", Burst: 1, Refill: time.Second}
 		for i := range 12 {
 			group.Go(func() {
 				if err := stores[i%3].Update(t.Context(), func(tx *Tx) error {
@@ -171,7 +173,9 @@ func TestChangeLog(t *testing.T) {
 			ok(t, err)
 			return head
 		}
-		a, b, last := change("a"), change("b", "c"), change("d")
+		a := change("a")
+		b := change("b", "c")
+		last := change("d")
 		expect := func(after Mark, want ...string) {
 			t.Helper()
 			got, head, err := reader.Changes().After(after)
@@ -197,7 +201,8 @@ func TestChangeLog(t *testing.T) {
 		})
 		last = b
 		expect(lost, Everything)
-		if last = change("d"); last.Seq != lost.Seq {
+		last = change("d")
+		if last.Seq != lost.Seq {
 			t.Fatalf("the counter did not repeat: %v, %v", lost, last)
 		}
 		expect(lost, Everything)
@@ -213,7 +218,9 @@ func TestChangeLog(t *testing.T) {
 
 func TestListenerHearsOtherProcesses(t *testing.T) {
 	open := backends["postgres"](t)
-	writer, listener, heard := open.must(t), open.must(t), make(chan string, 1000)
+	writer := open.must(t)
+	listener := open.must(t)
+	heard := make(chan string, 1000)
 	listener.OnChange = func(_ context.Context, subjects []string) { heard <- subjects[0] }
 	go func() { _ = listener.Listen(t.Context()) }()
 	for range 1000 { // until it has connected
@@ -257,7 +264,8 @@ func TestTicketsExpireUnswept(t *testing.T) {
 		before, err := note.Exists(r, "secret", noon)
 		after, afterErr := note.Exists(r, "secret", noon.Add(time.Hour))
 		otherKind, otherErr := Ticket[string]("other").Exists(r, "secret", noon)
-		if ok(t, err, afterErr, otherErr); !before || after || otherKind {
+		ok(t, err, afterErr, otherErr)
+		if !before || after || otherKind {
 			t.Errorf("before %t, after %t, as another kind %t", before, after, otherKind)
 		}
 	})
@@ -291,7 +299,8 @@ func TestSearchAndPaging(t *testing.T) {
 
 func TestDeletingATeamOrARoleTakesOnlyItsOwn(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		s, user := open.must(t), &User{ID: "u", Name: "sam"}
+		s := open.must(t)
+		user := &User{ID: "u", Name: "sam"}
 		user.SetLocal("org", []string{"acme", "acme2"})
 		user.SetLocal("group", []string{"acme"})
 		user.SetLocal("role", []string{"own", "own@org:acme2", "owner", "owner@org:acme", "owner@org:acme2", "owner@group:acme"})
@@ -312,7 +321,9 @@ func TestDeletingATeamOrARoleTakesOnlyItsOwn(t *testing.T) {
 
 func TestCopyCarriesEveryTableBothWays(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		first, middle, last := backends["sqlite"](t).must(t), open.must(t), backends["sqlite"](t).must(t)
+		first := backends["sqlite"](t).must(t)
+		middle := open.must(t)
+		last := backends["sqlite"](t).must(t)
 		write(t, first, fill)
 		nothing := func(*Tx) error { return nil }
 		ok(t, middle.Replace(t.Context(), first, nothing, nothing), last.Replace(t.Context(), middle, nothing, nothing))
@@ -330,7 +341,8 @@ func TestCopyCarriesEveryTableBothWays(t *testing.T) {
 		}
 		want, err := first.Read(t.Context()).Sessions().ByID("s")
 		got, gotErr := last.Read(t.Context()).Sessions().ByID("s")
-		if ok(t, err, gotErr); !reflect.DeepEqual(got, want) {
+		ok(t, err, gotErr)
+		if !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, want %+v", got, want)
 		}
 	})

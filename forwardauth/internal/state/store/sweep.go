@@ -19,21 +19,21 @@ func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Du
 		table, key, condition string
 		arg                   any
 	}{
-		{"postern_sessions", "id", expired, now},
-		{"postern_grants", "id", expired, now},
-		{"postern_tickets", "kind, hash", expired, now},
-		{"postern_links", "secret_hash", expired, now},
-		{"postern_throttles", "name", expired, now},
-		{"postern_access_requests", "id", expired, now},
-		{"postern_outbox", "seq", expired, now},
-		{"postern_tallies", "kind, name", expired, now},
-		{"postern_revocations", "seq", expired, now},
+		{table: "postern_sessions", key: "id", condition: expired, arg: now},
+		{table: "postern_grants", key: "id", condition: expired, arg: now},
+		{table: "postern_tickets", key: "kind, hash", condition: expired, arg: now},
+		{table: "postern_links", key: "secret_hash", condition: expired, arg: now},
+		{table: "postern_throttles", key: "name", condition: expired, arg: now},
+		{table: "postern_access_requests", key: "id", condition: expired, arg: now},
+		{table: "postern_outbox", key: "seq", condition: expired, arg: now},
+		{table: "postern_tallies", key: "kind, name", condition: expired, arg: now},
+		{table: "postern_revocations", key: "seq", condition: expired, arg: now},
 		// An expired token stays listed for a while, to explain what stopped working.
-		{"postern_api_tokens", "id", "expires_at > 0 AND " + expired, now.AddDate(0, 0, -30)},
-		{"postern_audit_events", "seq", "created_at <= $1", now.Add(-auditRetention)},
-		{"postern_audit_events", "seq", "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'audit')", maxEvents},
-		{"postern_changes", "seq", "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'changes')", keptChanges},
-		{"postern_denials", "provider, identifier_hash, rule", "ends_at > 0 AND ends_at <= $1", now},
+		{table: "postern_api_tokens", key: "id", condition: "expires_at > 0 AND " + expired, arg: now.AddDate(0, 0, -30)},
+		{table: "postern_audit_events", key: "seq", condition: "created_at <= $1", arg: now.Add(-auditRetention)},
+		{table: "postern_audit_events", key: "seq", condition: "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'audit')", arg: maxEvents},
+		{table: "postern_changes", key: "seq", condition: "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'changes')", arg: keptChanges},
+		{table: "postern_denials", key: "provider, identifier_hash, rule", condition: "ends_at > 0 AND ends_at <= $1", arg: now},
 	} {
 		batch := fmt.Sprintf("SELECT %s FROM %s WHERE %s LIMIT %d", garbage.key, garbage.table, garbage.condition, sweepBatch)
 		for {

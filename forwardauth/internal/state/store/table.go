@@ -133,7 +133,7 @@ func storable(args []any) []any {
 		case string:
 			args[i] = strings.ReplaceAll(strings.ToValidUTF8(value, "\ufffd"), "\x00", "\ufffd")
 		case time.Time:
-			args[i] = millis{&value}
+			args[i] = millis{Time: &value}
 		}
 	}
 	return args
@@ -154,7 +154,8 @@ func (m millis) Scan(stored any) error {
 	if !ok {
 		return fmt.Errorf("%T is not a time", stored)
 	}
-	if *m.Time = (time.Time{}); number != 0 {
+	*m.Time = (time.Time{})
+	if number != 0 {
 		*m.Time = time.UnixMilli(number).UTC()
 	}
 	return nil

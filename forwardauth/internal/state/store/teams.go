@@ -15,7 +15,7 @@ type Team struct {
 	Provider    string // the provider that first named it, or "" for an admin
 }
 
-var teams = table[Team]{"postern_teams", "kind, name, description, provider", 2, func(t *Team) []any {
+var teams = table[Team]{name: "postern_teams", columns: "kind, name, description, provider", key: 2, fields: func(t *Team) []any {
 	return []any{&t.Kind, &t.Name, &t.Description, &t.Provider}
 }}
 
@@ -27,9 +27,11 @@ func (r TeamReader) ByName(kind, name string) (*Team, error) {
 // ExistingNames returns those of some users' folded names, or of some teams' names, that exist.
 func (r TeamReader) ExistingNames(kind string, names []string) (found []string, err error) {
 	for batch := range slices.Chunk(names, 500) {
-		query, args := "SELECT name_key FROM postern_users WHERE name_key", []any{}
+		query := "SELECT name_key FROM postern_users WHERE name_key"
+		args := []any{}
 		if kind != policy.User {
-			query, args = "SELECT name FROM postern_teams WHERE kind = $1 AND name", []any{kind}
+			query = "SELECT name FROM postern_teams WHERE kind = $1 AND name"
+			args = []any{kind}
 		}
 		query += " IN (" + placeholders(len(args)+1, len(batch)) + ")"
 		for _, name := range batch {

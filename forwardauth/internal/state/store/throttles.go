@@ -25,12 +25,13 @@ func (r ThrottleReader) Wait(now time.Time, buckets ...Bucket) (longest time.Dur
 	byName := map[string]Bucket{}
 	for i, bucket := range buckets {
 		name := token.Hash(bucket.Name)
-		names[i], byName[name] = name, bucket
+		names[i] = name
+		byName[name] = bucket
 	}
 	err = r.reader.query("SELECT name, expires_at FROM postern_throttles WHERE name IN ("+placeholders(1, len(names))+")", names, func(rows *sql.Rows) error {
 		var name string
 		var full time.Time
-		err := rows.Scan(&name, millis{&full})
+		err := rows.Scan(&name, millis{Time: &full})
 		longest = max(longest, full.Sub(now)-time.Duration(byName[name].Burst-1)*byName[name].Refill)
 		return err
 	})

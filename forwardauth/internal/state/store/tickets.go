@@ -23,7 +23,7 @@ var tickets = table[ticketRow]{
 	columns: "kind, hash, user_id, body, expires_at, app, mcp_site",
 	key:     2,
 	fields: func(t *ticketRow) []any {
-		return []any{&t.kind, &t.hash, &t.userID, &t.body, millis{&t.expiresAt}, &t.app, &t.mcpSite}
+		return []any{&t.kind, &t.hash, &t.userID, &t.body, millis{Time: &t.expiresAt}, &t.app, &t.mcpSite}
 	},
 }
 

@@ -12,8 +12,8 @@ type Used struct{ table, column string }
 
 // The kinds.
 var (
-	UsedSessions  = Used{"postern_sessions", "seen_at"}
-	UsedAPITokens = Used{"postern_api_tokens", "used_at"}
+	UsedSessions  = Used{table: "postern_sessions", column: "seen_at"}
+	UsedAPITokens = Used{table: "postern_api_tokens", column: "used_at"}
 )
 
 // Each statement takes a JSON object of ids and times, and the newest format to which it may write.

@@ -16,7 +16,8 @@ func seenAt(t *testing.T, s *Store, id string) time.Time {
 
 func TestUsesOnlyMoveForwards(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
-		s, later := open.must(t), noon.Add(time.Minute)
+		s := open.must(t)
+		later := noon.Add(time.Minute)
 		write(t, s, fill)
 		changes := count(t, s, "changes")
 		for _, at := range []time.Time{later, noon} {
@@ -38,8 +39,10 @@ func TestUsesOnlyMoveForwards(t *testing.T) {
 }
 
 func TestUsesWaitForNoUpdate(t *testing.T) {
-	open, later := backends["postgres"](t), noon.Add(time.Minute)
-	s, other := open.must(t), open.must(t)
+	open := backends["postgres"](t)
+	later := noon.Add(time.Minute)
+	s := open.must(t)
+	other := open.must(t)
 	write(t, s, func(tx *Tx) error {
 		return errors.Join(fill(tx), tx.Sessions().Save(&Session{ID: "free", UserID: "u"}))
 	})

@@ -123,7 +123,8 @@ func (s *Store) renewConnections() {
 	case s.writes.settling == 0:
 		return
 	default:
-		if s.writes.settling--; s.writes.settling == 0 {
+		s.writes.settling--
+		if s.writes.settling == 0 {
 			life = connectionLife
 		}
 	}

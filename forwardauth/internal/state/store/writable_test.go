@@ -27,7 +27,8 @@ func TestAFullDiskIsRememberedUntilThereIsRoom(t *testing.T) {
 		t.Errorf("while full: %v, %q", err, s.Unwritable())
 	}
 	limit(100_000)
-	if ok(t, s.CheckWritable(t.Context())); s.Unwritable() != "" || count(t, s, "meta") != 0 {
+	ok(t, s.CheckWritable(t.Context()))
+	if s.Unwritable() != "" || count(t, s, "meta") != 0 {
 		t.Errorf("with room: %q, and %d rows left", s.Unwritable(), count(t, s, "meta"))
 	}
 }
@@ -38,7 +39,8 @@ func TestAListOfHostsLeadsToThePrimary(t *testing.T) {
 		"postgres://a.test,b.test/postern?target_session_attrs=any": false,
 	} {
 		config, err := parsePostgres(address)
-		if ok(t, err); (config.ValidateConnect != nil) != want {
+		ok(t, err)
+		if (config.ValidateConnect != nil) != want {
 			t.Errorf("%s: want %v", address, want)
 		}
 	}

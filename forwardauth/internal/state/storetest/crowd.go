@@ -58,7 +58,8 @@ func Crowd(ctx context.Context, db *sql.DB, users int, now time.Time) error {
 func CrowdAt(ctx context.Context, address string, users int) error {
 	driver := "pgx"
 	if !strings.HasPrefix(address, "postgres://") {
-		driver, address = "sqlite", "file:"+url.PathEscape(address)+"?mode=rw&_pragma=journal_mode(OFF)&_pragma=synchronous(OFF)&_pragma=cache_size(-800000)"
+		driver = "sqlite"
+		address = "file:" + url.PathEscape(address) + "?mode=rw&_pragma=journal_mode(OFF)&_pragma=synchronous(OFF)&_pragma=cache_size(-800000)"
 	}
 	db, err := sql.Open(driver, address)
 	if err != nil {

@@ -21,7 +21,7 @@ type Limiter struct {
 }
 
 // New returns a Limiter.
-func New(env *core.Env, db *store.Store) *Limiter { return &Limiter{env, db} }
+func New(env *core.Env, db *store.Store) *Limiter { return &Limiter{env: env, store: db} }
 
 // Check refuses while any of the buckets is empty.
 func (l *Limiter) Check(r *store.Reader, buckets ...store.Bucket) error {

@@ -58,7 +58,9 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	if err := f.view.haltOnNewerFormat(f.store.CheckFormat(ctx)); err != nil {
 		return err
 	}
-	began, reader, witnessed := time.Now(), f.store.Read(ctx), f.takeWitnessed()
+	began := time.Now()
+	reader := f.store.Read(ctx)
+	witnessed := f.takeWitnessed()
 	subjects, position, err := reader.Changes().After(f.position)
 	if err != nil {
 		return err

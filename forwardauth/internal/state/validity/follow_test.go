@@ -25,7 +25,9 @@ func TestNewRulesNeverMeetAnOlderUser(t *testing.T) {
 		t.Cleanup(func() { must(db.Close()) })
 		return db
 	}
-	view, other, meanwhile := NewView(0), open(), ""
+	view := NewView(0)
+	other := open()
+	meanwhile := ""
 	change := func(subject string) error {
 		return other.Update(t.Context(), func(tx *store.Tx) error { tx.Changed(subject); return nil })
 	}
@@ -34,7 +36,8 @@ func TestNewRulesNeverMeetAnOlderUser(t *testing.T) {
 	})
 	must(follower.Sync(t.Context()))
 	for _, meanwhile = range []string{"bob", store.Everything} {
-		bob, rules := view.About(view.Stamp(), "bob", 0), view.Snapshot()
+		bob := view.About(view.Stamp(), "bob", 0)
+		rules := view.Snapshot()
 		must(change(store.Rules))
 		must(follower.Sync(t.Context()))
 		if view.Snapshot() == rules || view.Holds(bob) {

@@ -139,7 +139,7 @@ func (v *View) Stamp() Stamp { return Stamp{moment: v.clock.Load()} }
 
 // About ties a stamp to a subject and to parts of the rules, which may be known only after the read.
 func (v *View) About(stamp Stamp, subject string, parts registry.Parts) Stamp {
-	return Stamp{stamp.moment, parts, v.slot(subject)}
+	return Stamp{moment: stamp.moment, parts: parts, slot: v.slot(subject)}
 }
 
 // Holds reports that nothing which concerns the stamp has changed since.

@@ -8,7 +8,8 @@ import (
 func TestAChangeOutdatesFewOthers(t *testing.T) {
 	const users, changes = 1_000_000, 1000
 	view := NewView(users)
-	before, outdated := view.Stamp(), 0
+	before := view.Stamp()
+	outdated := 0
 	for i := range changes {
 		view.Forget(strconv.Itoa(i))
 	}

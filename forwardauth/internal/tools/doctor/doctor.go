@@ -76,7 +76,8 @@ func New(env *core.Env, connect string, urls []string) (*Doctor, error) {
 // Run writes each section as soon as those before it are done. It reports whether no check failed.
 func (d *Doctor) Run(ctx context.Context, out io.Writer, found Installation) (healthy bool, err error) {
 	defer d.client.CloseIdleConnections()
-	if d.found, d.rules = found, d.env.Snapshot(); found.Err != nil { // the config's own sites can still be visited
+	d.found, d.rules = found, d.env.Snapshot()
+	if found.Err != nil { // the config's own sites can still be visited
 		if d.rules, err = registry.Build(d.env.Settings, nil); err != nil {
 			return false, err
 		}
@@ -97,7 +98,8 @@ func (d *Doctor) Run(ctx context.Context, out io.Writer, found Installation) (he
 
 // inTurns starts the checks in order, a few at once.
 func inTurns(checks []func() *section) []chan *section {
-	results, turns := make([]chan *section, len(checks)), make(chan struct{}, atOnce)
+	results := make([]chan *section, len(checks))
+	turns := make(chan struct{}, atOnce)
 	for i := range results {
 		results[i] = make(chan *section, 1)
 	}

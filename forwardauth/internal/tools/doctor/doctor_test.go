@@ -16,7 +16,8 @@ import (
 )
 
 func overHTTP(c *forwardauth.Config) {
-	c.URL, c.TrustedProxies = "http://login.example.com", []string{"192.0.2.1"}
+	c.URL = "http://login.example.com"
+	c.TrustedProxies = []string{"192.0.2.1"}
 }
 
 // front serves the login host, and guards every other host in process.
@@ -73,7 +74,8 @@ func TestClocksThatDiffer(t *testing.T) {
 }
 
 func TestAnotherInstallationsKeys(t *testing.T) {
-	w, other := NewWorld(t, overHTTP), NewWorld(t, overHTTP)
+	w := NewWorld(t, overHTTP)
+	other := NewWorld(t, overHTTP)
 	other.Rotate(true)
 	Contains(t, "output", examine(t, other.Config, front(w)), "FAIL keys")
 }
@@ -111,7 +113,10 @@ func TestAVerifier(t *testing.T) {
 	var login atomic.Pointer[World]
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { login.Load().Handler.ServeHTTP(w, r) }))
 	defer server.Close()
-	w := NewWorld(t, SharedDomain, func(c *forwardauth.Config) { c.URL, c.TrustedProxies = server.URL, []string{"192.0.2.1"} })
+	w := NewWorld(t, SharedDomain, func(c *forwardauth.Config) {
+		c.URL = server.URL
+		c.TrustedProxies = []string{"192.0.2.1"}
+	})
 	login.Store(w)
 	verifier := w.Verifier(func(c *forwardauth.Config) { c.TrustedProxies = w.Config.TrustedProxies })
 	both := httptest.NewServer(http.HandlerFunc(func(response http.ResponseWriter, r *http.Request) {

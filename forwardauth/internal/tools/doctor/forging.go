@@ -32,13 +32,26 @@ func believesAddress(r *probe.Report) bool { return r.Client.String() == strange
 
 // addressClaims has both headers, since a proxy may fill in one from the other.
 var addressClaims = []claim{
-	{claimsAddress, "X-Forwarded-For", strangeAddress, believesAddress, false},
-	{claimsAddress, "X-Real-IP", strangeAddress, believesAddress, false},
+	{
+		what:     claimsAddress,
+		header:   "X-Forwarded-For",
+		value:    strangeAddress,
+		believed: believesAddress,
+		shows:    false,
+	},
+	{
+		what:     claimsAddress,
+		header:   "X-Real-IP",
+		value:    strangeAddress,
+		believed: believesAddress,
+		shows:    false,
+	},
 }
 
 func (d *Doctor) claims(target weburl.URL) []claim {
 	other := target
-	if other.Scheme = "https"; target.Scheme == "https" {
+	other.Scheme = "https"
+	if target.Scheme == "https" {
 		other.Scheme = "http"
 	}
 	scheme := func(r *probe.Report) bool { return r.Scheme == other.Scheme }
@@ -46,22 +59,88 @@ func (d *Doctor) claims(target weburl.URL) []claim {
 	path := func(r *probe.Report) bool { return strings.HasPrefix(r.URI, strangePath) }
 	method := func(r *probe.Report) bool { return r.Method == strangeMethod }
 	claims := []claim{
-		{"scheme", "X-Forwarded-Proto", other.Scheme, scheme, true},
-		{"host", "X-Forwarded-Host", strangeHost, host, true},
-		{"path", "X-Forwarded-Uri", strangePath, path, true},
-		{"path", "X-Forwarded-Prefix", strangePath, path, true},
-		{"method", "X-Forwarded-Method", strangeMethod, method, false},
+		{
+			what:     "scheme",
+			header:   "X-Forwarded-Proto",
+			value:    other.Scheme,
+			believed: scheme,
+			shows:    true,
+		},
+		{
+			what:     "host",
+			header:   "X-Forwarded-Host",
+			value:    strangeHost,
+			believed: host,
+			shows:    true,
+		},
+		{
+			what:     "path",
+			header:   "X-Forwarded-Uri",
+			value:    strangePath,
+			believed: path,
+			shows:    true,
+		},
+		{
+			what:     "path",
+			header:   "X-Forwarded-Prefix",
+			value:    strangePath,
+			believed: path,
+			shows:    true,
+		},
+		{
+			what:     "method",
+			header:   "X-Forwarded-Method",
+			value:    strangeMethod,
+			believed: method,
+			shows:    false,
+		},
 	}
 	if d.env.Settings.RequestHeaders != "forwarded" {
 		claims = []claim{
-			{"scheme", "X-Original-URL", other.String(), scheme, true},
-			{"path", "X-Original-URI", strangePath, path, true},
-			{"method", "X-Original-Method", strangeMethod, method, false},
+			{
+				what:     "scheme",
+				header:   "X-Original-URL",
+				value:    other.String(),
+				believed: scheme,
+				shows:    true,
+			},
+			{
+				what:     "path",
+				header:   "X-Original-URI",
+				value:    strangePath,
+				believed: path,
+				shows:    true,
+			},
+			{
+				what:     "method",
+				header:   "X-Original-Method",
+				value:    strangeMethod,
+				believed: method,
+				shows:    false,
+			},
 		}
 	}
-	claims = append(claims, claim{"host", hostBesideURL, strangeHost, host, false}, claim{"host", hostHeader, strangeHost, host, false})
+	claims = append(claims, claim{
+		what:     "host",
+		header:   hostBesideURL,
+		value:    strangeHost,
+		believed: host,
+		shows:    false,
+	}, claim{
+		what:     "host",
+		header:   hostHeader,
+		value:    strangeHost,
+		believed: host,
+		shows:    false,
+	})
 	if c := d.env.Settings.ClientCertificates; c != nil && c.Header != "" {
-		claims = append(claims, claim{"certificate", c.Header, "ZG9jdG9y", func(r *probe.Report) bool { return r.HasCertificate }, false})
+		claims = append(claims, claim{
+			what:     "certificate",
+			header:   c.Header,
+			value:    "ZG9jdG9y",
+			believed: func(r *probe.Report) bool { return r.HasCertificate },
+			shows:    false,
+		})
 	}
 	return append(claims, addressClaims...)
 }
@@ -69,7 +148,9 @@ func (d *Doctor) claims(target weburl.URL) []claim {
 // checkClient compares the address that Postern was told with the doctor's own.
 func (d *Doctor) checkClient(s *section, a *answer) {
 	const check = "client"
-	switch client, own := a.report.Client, a.from.Addr().Unmap().WithZone(""); {
+	client := a.report.Client
+	own := a.from.Addr().Unmap().WithZone("")
+	switch {
 	case !client.IsValid():
 		s.add(fail, check, "Postern was told no client address, so network: rules admit nobody.", "Have the proxy set "+d.clientHeader()+" (nginx: $remote_addr).")
 	case client == own:
@@ -121,7 +202,8 @@ func (d *Doctor) checkForging(ctx context.Context, s *section, plain *answer, cl
 		case c.header == hostBesideURL:
 			s.add(fail, check, "A client can reach this site and have Postern judge it as another, by a Host header that differs from the URL.", "In nginx, tell Postern $host, not $http_host.")
 		default:
-			forged, headers = append(forged, c.what), append(headers, c.header)
+			forged = append(forged, c.what)
+			headers = append(headers, c.header)
 		}
 	}
 	tried = slices.DeleteFunc(unique(tried), func(what string) bool { return slices.Contains(untried, what) && plain.report != nil })

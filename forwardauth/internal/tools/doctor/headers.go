@@ -84,7 +84,8 @@ func (e *examination) echoed(ctx context.Context, page weburl.URL, names []strin
 func (e *examination) checkUpgrade(ctx context.Context, page weburl.URL) {
 	const check = "upgrade"
 	version := token.Random()
-	switch a, err := e.visit(ctx, page, "Connection", "Upgrade", "Upgrade", "h2c/"+version); {
+	a, err := e.visit(ctx, page, "Connection", "Upgrade", "Upgrade", "h2c/"+version)
+	switch {
 	case err != nil:
 		e.unreachable(ctx, check, err)
 	case strings.Contains(strings.ToUpper(a.body), version):

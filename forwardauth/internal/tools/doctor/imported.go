@@ -10,7 +10,8 @@ func (d *Doctor) checkImported(ctx context.Context, s *section) {
 	if d.found.ImportedHashes == nil {
 		return
 	}
-	switch waiting, err := d.found.ImportedHashes(ctx); {
+	waiting, err := d.found.ImportedHashes(ctx)
+	switch {
 	case err != nil:
 		s.add(fail, "passwords", "Imported hashes could not be counted: "+sentence(err), "Check the store.")
 	case waiting > 0:

@@ -11,7 +11,8 @@ import (
 
 func TestADirectory(t *testing.T) {
 	ldaptest.Need(t, "slapd")
-	s, stopped := ldaptest.Slapd(t), ldaptest.Slapd(t)
+	s := ldaptest.Slapd(t)
+	stopped := ldaptest.Slapd(t)
 	stopped.Stop()
 	sam := s.AddUser("sam", "a password")
 	s.AddGroup("staff", sam)
@@ -34,7 +35,8 @@ func TestADirectory(t *testing.T) {
 	Contains(t, "output", healthy, "ok directory corp at "+s.SecureURL+" is a standard directory", "2 could sign in, 1 with an email, 1 in a group")
 	Lacks(t, "output", healthy, "FAIL", "warn directory", "client secret")
 
-	fails, warns := "FAIL directory corp at "+s.SecureURL, "warn directory corp at "+s.SecureURL
+	fails := "FAIL directory corp at " + s.SecureURL
+	warns := "warn directory corp at " + s.SecureURL
 	for line, change := range map[string]func(*forwardauth.Provider){
 		fails + ": TLS: ":                         func(p *forwardauth.Provider) { p.CA = "" },
 		fails + `: it refuses "bind_dn"`:          func(p *forwardauth.Provider) { p.LDAP.BindPassword = "outdated" },

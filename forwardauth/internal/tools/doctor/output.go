@@ -32,7 +32,7 @@ type line struct {
 }
 
 func (s *section) add(result level, check, text, fix string) {
-	s.lines = append(s.lines, line{result, check, text, fix})
+	s.lines = append(s.lines, line{level: result, check: check, text: text, fix: fix})
 }
 
 // printer keeps each check to one line, whatever a server put into it.

@@ -12,7 +12,9 @@ import (
 )
 
 func TestSAMLProviders(t *testing.T) {
-	up, down, file := NewFakeSAML(t), NewFakeSAML(t), filepath.Join(t.TempDir(), "idp.xml")
+	up := NewFakeSAML(t)
+	down := NewFakeSAML(t)
+	file := filepath.Join(t.TempDir(), "idp.xml")
 	down.Publish("")
 	ageing := `<IDPSSODescriptor WantAuthnRequestsSigned="true" validUntil="` + time.Now().Add(time.Hour).UTC().Format(time.RFC3339) + `"`
 	Must(t, os.WriteFile(file, []byte(strings.Replace(SAMLMetadata(0), "<IDPSSODescriptor", ageing, 1)), 0o600))

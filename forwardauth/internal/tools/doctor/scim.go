@@ -12,7 +12,8 @@ func (d *Doctor) checkSCIM(ctx context.Context, s *section) {
 		if provider.SCIMToken == "" {
 			continue
 		}
-		switch a, err := d.visit(ctx, d.onLoginHost("/scim/v2/ServiceProviderConfig"), "Authorization", "Bearer "+provider.SCIMToken); {
+		a, err := d.visit(ctx, d.onLoginHost("/scim/v2/ServiceProviderConfig"), "Authorization", "Bearer "+provider.SCIMToken)
+		switch {
 		case err != nil:
 			s.unreachable(ctx, "scim", err)
 		case a.status != http.StatusOK:

@@ -41,7 +41,8 @@ func (d *Doctor) checkServices(ctx context.Context) *section {
 
 func (d *Doctor) checkStore(s *section) {
 	var fix string
-	switch err := d.found.Err; {
+	err := d.found.Err
+	switch {
 	case err == nil:
 		s.add(ok, "store", d.found.Place+" opens, and so do its keys.", "")
 		return
@@ -110,7 +111,8 @@ func (d *Doctor) checkOAuth(ctx context.Context, s *section, provider *connector
 
 func (d *Doctor) checkVerifier(ctx context.Context, s *section) {
 	const fix = `Give the login server the same "cookie_domains", and this verifier a new file from "postern key export".`
-	switch err := d.found.Follow(ctx); {
+	err := d.found.Follow(ctx)
+	switch {
 	case err == nil:
 		s.add(ok, "keys", "The login server knows this verifier's keys.", "")
 	case d.env.Settings.Verifier.Follow:
@@ -130,7 +132,8 @@ func (d *Doctor) metClock(whose string, theirs time.Time) {
 
 // checkClocks comes last: it asks nobody, and goes by the answers to all other checks.
 func (d *Doctor) checkClocks() *section {
-	s, met := &section{title: "Time"}, slices.Sorted(maps.Keys(d.clocks))
+	s := &section{title: "Time"}
+	met := slices.Sorted(maps.Keys(d.clocks))
 	for _, whose := range met {
 		if ahead := d.clocks[whose]; ahead.Abs() > maxSkew {
 			way := "ahead of"

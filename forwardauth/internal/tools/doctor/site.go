@@ -98,9 +98,11 @@ func (e *examination) checkGuarded(ctx context.Context) (guarded bool) {
 		if e.asked(e.first) || !e.first.redirects() || err != nil || next.Origin() != e.target.Origin() || redirects == maxRedirects {
 			break
 		}
-		e.target.Path, e.target.Query = cmp.Or(next.Path, "/"), ""
+		e.target.Path = cmp.Or(next.Path, "/")
+		e.target.Query = ""
 	}
-	switch a := e.first; {
+	a := e.first
+	switch {
 	case a.report != nil && a.report.Verdict == probe.Refused:
 		e.add(fail, check, "Postern is asked, and refuses everyone: "+a.report.Reason+".",
 			`Compare the proxy's config with the example, and check "trusted_proxies" and "request_headers". Postern's log says more.`)
@@ -154,7 +156,8 @@ func (e *examination) checkTold() bool {
 	const check = "address"
 	told, known := e.told(e.first)
 	fault, fix := misread(told, marked(e.target))
-	switch report := e.first.report; {
+	report := e.first.report
+	switch {
 	case !known:
 		e.add(skip, check, "The answer does not show which scheme, host and path Postern was told.", e.whyNoReport())
 	case fault != "":
@@ -185,9 +188,12 @@ func (e *examination) whyNoReport() string {
 // checkPaths visits the paths that have rules of their own, since a proxy may route them apart.
 func (e *examination) checkPaths(ctx context.Context) {
 	const check = "paths"
-	pages, other := []weburl.URL{e.target}, e.target
+	pages := []weburl.URL{e.target}
+	other := e.target
 	// Only the front page may be public.
-	if other.Path, other.Query = "/postern-doctor", ""; e.isOpen(e.target) && !e.isOpen(other) {
+	other.Path = "/postern-doctor"
+	other.Query = ""
+	if e.isOpen(e.target) && !e.isOpen(other) {
 		pages = append(pages, other)
 	}
 	for _, level := range cmp.Or(e.site, &policy.Site{}).Paths {
@@ -202,7 +208,8 @@ func (e *examination) checkPaths(ctx context.Context) {
 			e.public = append(e.public, page)
 			continue
 		}
-		a, err := e.first, error(nil)
+		a := e.first
+		err := error(nil)
 		if page != e.target {
 			a, err = e.ask(ctx, marked(page))
 		}
@@ -211,7 +218,8 @@ func (e *examination) checkPaths(ctx context.Context) {
 			return
 		}
 		told, known := e.told(a)
-		switch fault, fix := misread(told, marked(page)); {
+		fault, fix := misread(told, marked(page))
+		switch {
 		case known && fault != "":
 			e.add(fail, check, fmt.Sprintf("For %s, Postern was told that %s.", page.Path, fault), fix)
 		case e.asked(a):
@@ -256,7 +264,8 @@ func (e *examination) checkRedirect(ctx context.Context) {
 		e.add(fail, check, fmt.Sprintf("A browser is sent to %s://%s%s.", a.location.Scheme, a.location.Host, a.location.Path), "Have the proxy pass on Postern's Location, or redirect to "+e.env.Settings.URL+"/login?url=….")
 		return
 	}
-	shared, name := e.env.Settings.SharesCookie(page.Host), cookie.NewSpecs(e.env.Settings).Nonce.Name
+	shared := e.env.Settings.SharesCookie(page.Host)
+	name := cookie.NewSpecs(e.env.Settings).Nonce.Name
 	if !shared && !strings.Contains(a.location.RawQuery, "state") {
 		e.add(fail, check, "The proxy makes up its own redirect and drops Postern's, so no login can finish.",
 			`Pass on Postern's Location and Set-Cookie, as the proxy's guide does, or cover this host and the login host with "cookie_domains".`)

@@ -71,7 +71,9 @@ func (d *Doctor) send(ctx context.Context, target weburl.URL, id string, headers
 	base := *request.URL
 	request.Header = http.Header{"Accept": {"text/html"}, "Sec-Fetch-Mode": {"navigate"}, "User-Agent": {"postern-doctor"}}
 	for i := 0; i < len(headers); i += 2 {
-		switch name, value := headers[i], headers[i+1]; name {
+		name := headers[i]
+		value := headers[i+1]
+		switch name {
 		case hostBesideURL:
 			request.Host, request.URL.Opaque = value, "//"+request.URL.Host+cmp.Or(request.URL.EscapedPath(), "/")
 		case hostHeader:
@@ -85,7 +87,10 @@ func (d *Doctor) send(ctx context.Context, target weburl.URL, id string, headers
 		return nil, outbound.WithoutURL(err)
 	}
 	defer func() { _ = response.Body.Close() }()
-	a.status, a.header, a.cookies, a.report = response.StatusCode, response.Header, response.Cookies(), probe.Read(response, id)
+	a.status = response.StatusCode
+	a.header = response.Header
+	a.cookies = response.Cookies()
+	a.report = probe.Read(response, id)
 	if text := response.Header.Get("Location"); text != "" {
 		if location, err := base.Parse(text); err == nil {
 			a.location = location

@@ -16,7 +16,8 @@ func FuzzCookieHeader(f *testing.F) {
 		var others []string
 		names := map[string]bool{}
 		for name, value := range All(request.Header) {
-			if names[strings.TrimSpace(name)] = true; name+value != "" && !strings.Contains(name, stem) {
+			names[strings.TrimSpace(name)] = true
+			if name+value != "" && !strings.Contains(name, stem) {
 				others = append(others, name+"="+value)
 			}
 		}

@@ -26,7 +26,8 @@ func brandStyle(hex string) string {
 		return ""
 	}
 	brand := color{float64(r), float64(g), float64(b)}
-	lightTint, darkTint := white.toward(brand, 0.08), darkCard.toward(brand, 0.1)
+	lightTint := white.toward(brand, 0.08)
+	darkTint := darkCard.toward(brand, 0.1)
 	return fmt.Sprintf(":root{--accent:%s;--tint:%s}@media (prefers-color-scheme:dark){:root{--accent:%s;--tint:%s;--on-accent:#000000}}",
 		brand.readableOn(black, lightTint, lightPage), lightTint, brand.readableOn(white, darkTint, darkCard), darkTint)
 }
@@ -48,7 +49,8 @@ func (c color) toward(other color, share float64) color {
 }
 
 func (c color) contrast(other color) float64 {
-	one, two := c.luminance()+0.05, other.luminance()+0.05
+	one := c.luminance() + 0.05
+	two := other.luminance() + 0.05
 	return max(one, two) / min(one, two)
 }
 

@@ -23,7 +23,9 @@ func device(l language.Language, userAgent string) string {
 		}
 		return ""
 	}
-	if browser, system := find(browsers), find(systems); browser != "" && system != "" {
+	browser := find(browsers)
+	system := find(systems)
+	if browser != "" && system != "" {
 		return l.Say("%s on %s", browser, system)
 	}
 	program, _, _ := strings.Cut(userAgent, " ")

@@ -41,12 +41,15 @@ var ownStyle = styleSource(style)
 
 // contentPolicy has no form-action: browsers would apply it to the redirects after a login.
 func contentPolicy(settings *config.Settings, view frame) string {
-	styles, images, scripts := ownStyle, " "+settings.Origin, ""
+	styles := ownStyle
+	images := " " + settings.Origin
+	scripts := ""
 	if view.BrandStyle != "" {
 		styles += styleSource(string(view.BrandStyle))
 	}
 	if !view.Scriptless {
-		images, scripts = " 'self'", "; script-src 'self'; connect-src 'self'"
+		images = " 'self'"
+		scripts = "; script-src 'self'; connect-src 'self'"
 	}
 	return "default-src 'none'; style-src" + styles + "; img-src data:" + images + "; base-uri 'none'; frame-ancestors 'none'" + scripts
 }
@@ -88,7 +91,7 @@ type Template struct {
 
 // New returns the page in templates/NAME.html, which defines "content".
 func New(files fs.FS, name string) Template {
-	return Template{language.Each(func(l language.Language) *template.Template {
+	return Template{parsed: language.Each(func(l language.Language) *template.Template {
 		layout := template.New("layout.html").Funcs(functions).Funcs(functionsIn(l))
 		template.Must(layout.ParseFS(templates, "templates/layout.html", "templates/parts.html", "templates/admin-parts.html"))
 		return template.Must(layout.ParseFS(files, "templates/"+name+".html"))
@@ -135,7 +138,14 @@ func (n *Nav) InAdmin() bool { return n.Section != "home" && n.Section != "accou
 func (t Template) Write(w http.ResponseWriter, env *core.Env, view View) {
 	settings := env.Settings
 	view.Title, view.Notice = view.Language.Text(view.Title), view.Language.Text(view.Notice)
-	framed := frame{view, settings.URL, settings.Name(), settings.Brand.Help, settings.Logo != "", template.CSS(brandStyle(settings.Brand.Color))}
+	framed := frame{
+		View:       view,
+		Base:       settings.URL,
+		Name:       settings.Name(),
+		Help:       settings.Brand.Help,
+		HasLogo:    settings.Logo != "",
+		BrandStyle: template.CSS(brandStyle(settings.Brand.Color)),
+	}
 	if !view.Scriptless {
 		// Relative links keep working when "url" is mistyped, so the page can say so.
 		framed.Base = settings.BasePath

@@ -78,7 +78,8 @@ func (t Trust) lastUntrusted(lines []string) (address netip.Addr, err error) {
 			if address, err = parseHop(strings.TrimSpace(rest[comma+1:])); err != nil || !t.isProxy(address) {
 				return address, err
 			}
-			if rest = rest[:max(comma, 0)]; hops == maxHops {
+			rest = rest[:max(comma, 0)]
+			if hops == maxHops {
 				return netip.Addr{}, fmt.Errorf("the request passed more than %d proxies", maxHops)
 			}
 		}

@@ -44,7 +44,7 @@ var ErrTwoHosts = errors.New(`X-Original-URL disagrees with Host: for ingress-ng
 type Trust struct{ settings *config.Settings }
 
 // NewTrust returns the trust that the settings give.
-func NewTrust(settings *config.Settings) Trust { return Trust{settings} }
+func NewTrust(settings *config.Settings) Trust { return Trust{settings: settings} }
 
 // Describe reads the description in a call to /authrequest. It reads only the
 // configured family of headers: a client can send the other.
@@ -62,8 +62,10 @@ func (t Trust) Describe(r *http.Request) (described Request, err error) {
 		described.Method = d.optional("X-Original-Method")
 		described.setURL(d.required("X-Original-Url"))
 	default:
-		described.Method, described.Scheme = d.required("X-Forwarded-Method"), Scheme(d.required("X-Forwarded-Proto"))
-		described.Host, described.URI = d.required("X-Forwarded-Host"), d.required("X-Forwarded-Uri")
+		described.Method = d.required("X-Forwarded-Method")
+		described.Scheme = Scheme(d.required("X-Forwarded-Proto"))
+		described.Host = d.required("X-Forwarded-Host")
+		described.URI = d.required("X-Forwarded-Uri")
 	}
 	described.Certificate = t.reportedCertificate(&d)
 	if d.err != nil {
@@ -142,7 +144,9 @@ func (d *description) original(r *http.Request, secure bool, described *Request)
 	described.Method = d.optional("X-Original-Method")
 	full := d.optional("X-Original-Url")
 	if full == "" {
-		described.Scheme, described.Host, described.URI = "http", r.Host, d.required("X-Original-Uri")
+		described.Scheme = "http"
+		described.Host = r.Host
+		described.URI = d.required("X-Original-Uri")
 		if secure {
 			described.Scheme = "https"
 		}
@@ -160,7 +164,9 @@ func (d *description) original(r *http.Request, secure bool, described *Request)
 func (r *Request) setURL(full string) {
 	scheme, rest, _ := strings.Cut(full, "://")
 	host, _, _ := strings.Cut(rest, "/")
-	r.Scheme, r.Host, r.URI = Scheme(scheme), host, cmp.Or(rest[len(host):], "/")
+	r.Scheme = Scheme(scheme)
+	r.Host = host
+	r.URI = cmp.Or(rest[len(host):], "/")
 }
 
 func sameHost(a, b string) bool {
@@ -171,7 +177,8 @@ func sameHost(a, b string) bool {
 
 // Scheme reads X-Forwarded-Proto, in which Traefik marks a WebSocket.
 func Scheme(proto string) string {
-	switch proto = policy.Fold(proto); proto {
+	proto = policy.Fold(proto)
+	switch proto {
 	case "wss":
 		return "https"
 	case "ws":
@@ -192,7 +199,8 @@ func (t Trust) Direct(r *http.Request, behindProxy bool) Request {
 		}
 	}
 	var listed bool
-	if described.Client, listed = t.peer(r); behindProxy || listed && t.settings.ProxiesChosen {
+	described.Client, listed = t.peer(r)
+	if behindProxy || listed && t.settings.ProxiesChosen {
 		if proto := r.Header["X-Forwarded-Proto"]; len(proto) > 0 {
 			described.Scheme = Scheme(proto[len(proto)-1])
 		}
