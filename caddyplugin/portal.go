@@ -35,7 +35,9 @@ func (p *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.H
 	defer engine.Release()
 	if behindProxy(r) && p.app.TrustedProxies == nil {
 		p.warnOnce.Do(func() {
-			p.app.ctx.Logger().Warn(`Caddy trusts a proxy in front of it and Postern does not, so logins may all seem to come from it: list it in Postern's "trusted_proxies" too`)
+			p.app.ctx.Logger().Warn(
+				`Caddy trusts a proxy in front of it and Postern does not, so logins may all seem to come from it: list it in Postern's "trusted_proxies" too`,
+			)
 		})
 	}
 	engine.Routes.ServeHTTP(w, r)

@@ -149,7 +149,16 @@ func newServices(env *core.Env, opened *installation.Installation) *services {
 	s := &services{env: env, opened: opened, audit: audit.NewLog(env), limits: throttle.New(env, opened.Store)}
 	s.sessions = session.NewManager(env, opened.Store, opened.Keys, s.audit, s.limits)
 	s.notices = notify.NewNotices(env, opened.Keys.Only(notify.LetterPurpose))
-	s.directory = directory.New(env, opened.Store, opened.Follower, opened.Keys.Only(directory.TagPurpose), s.sessions, s.audit, s.limits, s.notices)
+	s.directory = directory.New(
+		env,
+		opened.Store,
+		opened.Follower,
+		opened.Keys.Only(directory.TagPurpose),
+		s.sessions,
+		s.audit,
+		s.limits,
+		s.notices,
+	)
 	return s
 }
 
@@ -194,7 +203,19 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	}
 	openID.Mount(router)
 	serviceLogin.Mount(router)
-	portal.New(env, e.logins, e.accounts, s.sessions, s.directory, providers, openID, serviceLogin, keys.Only(portal.Purposes...)).Mount(router)
+	portal.New(
+		env,
+		e.logins,
+		e.accounts,
+		s.sessions,
+		s.directory,
+		providers,
+		openID,
+		serviceLogin,
+		keys.Only(portal.Purposes...),
+	).Mount(
+		router,
+	)
 	scim.Mount(router, env, federation.NewProvisioning(env, db, s.directory, s.audit, s.limits, providers))
 	admin.Mount(router, env, s.directory, book)
 	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
@@ -221,7 +242,11 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	e.jobs.Every(validity.PollInterval, "recording use", s.sessions.Activity.Flush)
 	e.jobs.Every(validity.PollInterval, "sending notifications", sender.Drain)
 	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {
-		return errors.Join(s.directory.RemoveEnded(ctx), s.directory.RemoveEmptyTeams(ctx), db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value()))
+		return errors.Join(
+			s.directory.RemoveEnded(ctx),
+			s.directory.RemoveEmptyTeams(ctx),
+			db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value()),
+		)
 	})
 	e.jobs.Every(15*time.Second, "keeping the overview's counts", book.Flush)
 	e.startUpkeep(settings)

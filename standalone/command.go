@@ -44,7 +44,12 @@ func Command(load Loader) *cobra.Command {
 
 // group fails on a subcommand that it does not know, where cobra would succeed.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
-	parent := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	parent := &cobra.Command{
+		Use:   name,
+		Short: short,
+		Args:  cobra.NoArgs,
+		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
 	parent.AddCommand(commands...)
 	return parent
 }
@@ -66,7 +71,10 @@ func command(usage, short string, run func(cmd *cobra.Command, args []string) er
 }
 
 // adminCommand runs on the store, whether or not a server does.
-func (c *cli) adminCommand(usage, short string, run func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error) *cobra.Command {
+func (c *cli) adminCommand(
+	usage, short string,
+	run func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error,
+) *cobra.Command {
 	return command(usage, short, func(cmd *cobra.Command, args []string) error {
 		config, err := c.config(cmd, false)
 		if err != nil {
@@ -114,7 +122,12 @@ func done(cmd *cobra.Command, err error, format string, args ...any) error {
 }
 
 // listCommand prints records as a table or, with --json, whole.
-func listCommand[T any](c *cli, usage, short, heading string, fetch func(context.Context, *forwardauth.Admin, []string) ([]T, error), row func(T) []string) *cobra.Command {
+func listCommand[T any](
+	c *cli,
+	usage, short, heading string,
+	fetch func(context.Context, *forwardauth.Admin, []string) ([]T, error),
+	row func(T) []string,
+) *cobra.Command {
 	var asJSON bool
 	cmd := c.adminCommand(usage, short, func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
 		records, err := fetch(cmd.Context(), admin, args)

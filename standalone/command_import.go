@@ -36,8 +36,12 @@ func (c *cli) importCommand() *cobra.Command {
 }
 
 func (c *cli) exportCommand() *cobra.Command {
-	return c.adminCommand("export", `Write all users to stdout, as CSV that "user import" reads`, func(cmd *cobra.Command, admin *forwardauth.Admin, _ []string) error {
-		count, err := admin.ExportUsers(cmd.Context(), cmd.OutOrStdout())
-		return done(cmd, err, "Users exported: %d. The file holds their password hashes, so guard it.", count)
-	})
+	return c.adminCommand(
+		"export",
+		`Write all users to stdout, as CSV that "user import" reads`,
+		func(cmd *cobra.Command, admin *forwardauth.Admin, _ []string) error {
+			count, err := admin.ExportUsers(cmd.Context(), cmd.OutOrStdout())
+			return done(cmd, err, "Users exported: %d. The file holds their password hashes, so guard it.", count)
+		},
+	)
 }

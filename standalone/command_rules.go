@@ -13,15 +13,19 @@ import (
 
 func (c *cli) explainCommand() *cobra.Command {
 	var question forwardauth.Question
-	cmd := c.adminCommand("explain URL", "Say whether a user would get in, and by which rule", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-		question.URL = args[0]
-		answer, err := admin.Explain(cmd.Context(), question)
-		if err := result(cmd, answer.String(), err); err != nil || answer.Allowed {
-			return err
-		}
-		cmd.SilenceErrors = true // the verdict has been printed
-		return errors.New("denied")
-	})
+	cmd := c.adminCommand(
+		"explain URL",
+		"Say whether a user would get in, and by which rule",
+		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			question.URL = args[0]
+			answer, err := admin.Explain(cmd.Context(), question)
+			if err := result(cmd, answer.String(), err); err != nil || answer.Allowed {
+				return err
+			}
+			cmd.SilenceErrors = true // the verdict has been printed
+			return errors.New("denied")
+		},
+	)
 	cmd.Flags().StringVar(&question.User, "user", "", "the user's `NAME`; without one, somebody who is not signed in")
 	return withRequestFlags(cmd, &question)
 }

@@ -51,7 +51,11 @@ func (c *cli) checkCommand() *cobra.Command {
 		if err == nil {
 			err = checkPair(config.TLS)
 		}
-		return result(cmd, fmt.Sprintf("ok: %s (sites: %d, providers: %d, apps: %d)", config.URL, len(config.Sites), len(config.Providers), len(config.Apps)), err)
+		return result(
+			cmd,
+			fmt.Sprintf("ok: %s (sites: %d, providers: %d, apps: %d)", config.URL, len(config.Sites), len(config.Providers), len(config.Apps)),
+			err,
+		)
 	})
 }
 

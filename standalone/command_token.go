@@ -12,10 +12,14 @@ import (
 
 func (c *cli) tokenCommands() []*cobra.Command {
 	var spec forwardauth.TokenSpec
-	create := c.adminCommand("create USER", "Create an API token and print it, this once", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-		secret, err := admin.CreateToken(cmd.Context(), args[0], spec)
-		return result(cmd, secret, err)
-	})
+	create := c.adminCommand(
+		"create USER",
+		"Create an API token and print it, this once",
+		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			secret, err := admin.CreateToken(cmd.Context(), args[0], spec)
+			return result(cmd, secret, err)
+		},
+	)
 	create.Flags().TextVar(&spec.Expires, "expires", forwardauth.Off, "end it after a `DURATION`, such as 90d")
 	create.Flags().StringArrayVar(&spec.Hosts, "host", nil, "hold it to a `HOST`, and out of the admin API; may be repeated")
 

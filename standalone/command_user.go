@@ -30,7 +30,13 @@ func (c *cli) userCommands() []*cobra.Command {
 		}
 	}
 	return []*cobra.Command{
-		c.addUserCommand(), c.inviteCommand(), c.setUserCommand(), c.passwdCommand(), c.renameUserCommand(), c.importCommand(), c.exportCommand(),
+		c.addUserCommand(),
+		c.inviteCommand(),
+		c.setUserCommand(),
+		c.passwdCommand(),
+		c.renameUserCommand(),
+		c.importCommand(),
+		c.exportCommand(),
 		listCommand(c, "list", "List users", "NAME\tEMAIL\tGROUPS\tROLES\tSTATE",
 			func(ctx context.Context, admin *forwardauth.Admin, _ []string) ([]forwardauth.User, error) {
 				return admin.Users(ctx)
@@ -38,7 +44,12 @@ func (c *cli) userCommands() []*cobra.Command {
 		simple("disable NAME", "Lock a user out, and delete their sessions and tokens", "Disabled %s.", disable(true)),
 		simple("enable NAME", "Let a disabled user sign in again", "Enabled %s.", disable(false)),
 		simple("logout NAME", "End all of a user's sessions", "Signed %s out everywhere.", (*forwardauth.Admin).SignOut),
-		simple("reset-factors NAME", "Remove a user's passkeys and one-time codes", "Removed the second factors of %s.", (*forwardauth.Admin).ResetFactors),
+		simple(
+			"reset-factors NAME",
+			"Remove a user's passkeys and one-time codes",
+			"Removed the second factors of %s.",
+			(*forwardauth.Admin).ResetFactors,
+		),
 		c.adminCommand("remove NAME", "Remove a user", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
 			report := strings.Join(append([]string{"Removed " + args[0] + "."}, admin.IfRemoved(args[0])...), " ")
 			return done(cmd, admin.RemoveUser(cmd.Context(), args[0]), "%s", report)
@@ -74,9 +85,19 @@ func userFlags(cmd *cobra.Command) func() forwardauth.UserChange {
 	flags.StringArrayVar(&change.Groups, "group", nil, "a group's `NAME`; may be repeated")
 	flags.StringArrayVar(&change.Orgs, "org", nil, "an organisation's `NAME`; may be repeated")
 	flags.StringArrayVar(&change.Roles, "role", nil, "a `ROLE`, or ROLE@org:NAME or ROLE@group:NAME; may be repeated")
-	flags.StringToStringVar(&change.Until, "until", nil, "an end, as in `group:guests=7d`, role:editor=2031-01-31 or org:acme=never; may be repeated")
+	flags.StringToStringVar(
+		&change.Until,
+		"until",
+		nil,
+		"an end, as in `group:guests=7d`, role:editor=2031-01-31 or org:acme=never; may be repeated",
+	)
 	flags.BoolVar(&change.ConfirmEmail, "confirm-email", false, "vouch for the user's present address, so that domain: rules see its domain")
-	flags.BoolVar(&change.LiftDenials, "lift-denials", false, "lift the denials that the user has from an earlier account or a removed provider")
+	flags.BoolVar(
+		&change.LiftDenials,
+		"lift-denials",
+		false,
+		"lift the denials that the user has from an earlier account or a removed provider",
+	)
 	return func() forwardauth.UserChange {
 		if flags.Changed("email") {
 			change.Email = email
@@ -121,18 +142,22 @@ func (c *cli) addUserCommand() *cobra.Command {
 
 func (c *cli) inviteCommand() *cobra.Command {
 	var given func() forwardauth.UserChange
-	cmd := c.adminCommand("invite NAME", "Add a user, and print a link with which they choose how to sign in", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-		link, mailedTo, err := admin.Invite(cmd.Context(), args[0], given())
-		if err := result(cmd, link, err); err != nil {
+	cmd := c.adminCommand(
+		"invite NAME",
+		"Add a user, and print a link with which they choose how to sign in",
+		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			link, mailedTo, err := admin.Invite(cmd.Context(), args[0], given())
+			if err := result(cmd, link, err); err != nil {
+				return err
+			}
+			if mailedTo != "" {
+				cmd.PrintErrf("The server will also mail it to %s.\n", mailedTo)
+			}
+			warnings, err := admin.Inherits(cmd.Context(), args[0])
+			warn(cmd, warnings)
 			return err
-		}
-		if mailedTo != "" {
-			cmd.PrintErrf("The server will also mail it to %s.\n", mailedTo)
-		}
-		warnings, err := admin.Inherits(cmd.Context(), args[0])
-		warn(cmd, warnings)
-		return err
-	})
+		},
+	)
 	given = userFlags(cmd)
 	return cmd
 }
@@ -160,27 +185,35 @@ func (c *cli) setUserCommand() *cobra.Command {
 }
 
 func (c *cli) renameUserCommand() *cobra.Command {
-	return c.adminCommand("rename OLD NEW", "Rename a user, in the stored rules too, and end their sessions", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-		warnings, err := admin.RenameUser(cmd.Context(), args[0], args[1])
-		err = done(cmd, err, "Renamed %s to %s, and signed them out.", args[0], args[1])
-		warn(cmd, warnings)
-		return err
-	})
+	return c.adminCommand(
+		"rename OLD NEW",
+		"Rename a user, in the stored rules too, and end their sessions",
+		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			warnings, err := admin.RenameUser(cmd.Context(), args[0], args[1])
+			err = done(cmd, err, "Renamed %s to %s, and signed them out.", args[0], args[1])
+			warn(cmd, warnings)
+			return err
+		},
+	)
 }
 
 func (c *cli) passwdCommand() *cobra.Command {
 	var link bool
-	cmd := c.adminCommand("passwd NAME", "Set a user's password, which ends their sessions", func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
-		if link {
-			address, err := admin.PasswordLink(cmd.Context(), args[0])
-			return result(cmd, address, err)
-		}
-		password, err := readPassword(cmd)
-		if err == nil {
-			err = admin.ChangeUser(cmd.Context(), args[0], forwardauth.UserChange{Password: password})
-		}
-		return done(cmd, err, "Set the password of %s.", args[0])
-	})
+	cmd := c.adminCommand(
+		"passwd NAME",
+		"Set a user's password, which ends their sessions",
+		func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error {
+			if link {
+				address, err := admin.PasswordLink(cmd.Context(), args[0])
+				return result(cmd, address, err)
+			}
+			password, err := readPassword(cmd)
+			if err == nil {
+				err = admin.ChangeUser(cmd.Context(), args[0], forwardauth.UserChange{Password: password})
+			}
+			return done(cmd, err, "Set the password of %s.", args[0])
+		},
+	)
 	cmd.Flags().Bool("password-stdin", false, "read the password from standard input, as is done without this flag too")
 	cmd.Flags().BoolVar(&link, "link", false, "print a one-time link with which they set it themselves")
 	cmd.MarkFlagsMutuallyExclusive("password-stdin", "link")

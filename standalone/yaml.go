@@ -149,7 +149,12 @@ func (r *yamlReader) alias(node *configtree.Node, name string) *configtree.Node 
 		return broken(node, "refers to no anchor: put quotes around a value that starts with *")
 	}
 	if r.tooMany == nil && r.aliased+named.values > r.maxAliased {
-		r.tooMany = fmt.Errorf("%s:%d: the aliases stand for more than %d values, the limit for a file of this size: use fewer aliases within anchors", r.file, node.Line, r.maxAliased)
+		r.tooMany = fmt.Errorf(
+			"%s:%d: the aliases stand for more than %d values, the limit for a file of this size: use fewer aliases within anchors",
+			r.file,
+			node.Line,
+			r.maxAliased,
+		)
 	}
 	if r.tooMany != nil {
 		return node

@@ -44,7 +44,17 @@ type office struct {
 func (b bench) openOffice(users int, onPostgres bool) office {
 	address, name := b.Address(), fmt.Sprint("crowd", users)
 	o := office{users, "http://localhost" + rig.Port(address), b.Client()}
-	settings, store := fmt.Sprintf("url: %s\nlisten: %s\ndata_dir: %s\n%s", o.url, address, name, seededRoles+officeSites), filepath.Join(b.Dir, name, "postern.db")
+	settings, store := fmt.Sprintf(
+		"url: %s\nlisten: %s\ndata_dir: %s\n%s",
+		o.url,
+		address,
+		name,
+		seededRoles+officeSites,
+	), filepath.Join(
+		b.Dir,
+		name,
+		"postern.db",
+	)
 	if onPostgres {
 		store = bench{rig.New(b.T)}.Postgres().URL
 		settings += fmt.Sprintf("database: %s\nsecret: %s\n", store, strings.Repeat("a long secret ", 4)+"for the benchmark")

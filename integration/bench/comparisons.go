@@ -81,7 +81,11 @@ func standalone(b bench) {
 	time.Sleep(2 * time.Second)
 	note("idle", "%.0f MB resident", b.megabytes(postern.Process, "VmRSS"))
 	ours := aim("Postern, 1,000 sites", "http://"+postern.address+"/authrequest", headers...)
-	targets := []target{aim("empty net/http handler", base+"/authrequest", headers...), aim("six fixed headers", base+"/headers", headers...), ours}
+	targets := []target{
+		aim("empty net/http handler", base+"/authrequest", headers...),
+		aim("six fixed headers", base+"/headers", headers...),
+		ours,
+	}
 	if _, err := exec.LookPath("oauth2-proxy"); err == nil {
 		targets = append(targets, b.oauth2Proxy(base))
 	}
@@ -104,10 +108,37 @@ func assertion(b bench) {
 // oauth2Proxy signs in with a password file, since its check costs the same however the session began.
 func (b bench) oauth2Proxy(nowhere string) target {
 	address := b.Address()
-	b.Start(address, "oauth2-proxy", "--http-address", address, "--htpasswd-file", b.Write("htpasswd", "user:{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=\n"),
-		"--provider", "oidc", "--skip-oidc-discovery", "--oidc-issuer-url", nowhere, "--oidc-jwks-url", nowhere, "--login-url", nowhere, "--redeem-url", nowhere,
-		"--client-id", "bench", "--client-secret", "bench", "--cookie-secret", strings.Repeat("s", 32), "--cookie-secure=false", "--email-domain", "*",
-		"--set-xauthrequest", "--request-logging=false", "--auth-logging=false")
+	b.Start(
+		address,
+		"oauth2-proxy",
+		"--http-address",
+		address,
+		"--htpasswd-file",
+		b.Write("htpasswd", "user:{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=\n"),
+		"--provider",
+		"oidc",
+		"--skip-oidc-discovery",
+		"--oidc-issuer-url",
+		nowhere,
+		"--oidc-jwks-url",
+		nowhere,
+		"--login-url",
+		nowhere,
+		"--redeem-url",
+		nowhere,
+		"--client-id",
+		"bench",
+		"--client-secret",
+		"bench",
+		"--cookie-secret",
+		strings.Repeat("s", 32),
+		"--cookie-secure=false",
+		"--email-domain",
+		"*",
+		"--set-xauthrequest",
+		"--request-logging=false",
+		"--auth-logging=false",
+	)
 	client := b.Client()
 	client.Send("POST", "http://"+address+"/oauth2/sign_in", url.Values{"username": {"user"}, "password": {"password"}}.Encode(),
 		"Content-Type", "application/x-www-form-urlencoded")
@@ -135,7 +166,11 @@ func scale(b bench) {
 	note("ready with 100,000 users", "%.2f s", large.ready.Seconds())
 	client, began := b.Client(), time.Now()
 	for _, line := range many {
-		if answer := client.Send("GET", "http://"+large.address+"/authrequest", "", described(strings.Fields(line)[0], cookieOf(line))...); answer.Status != 200 {
+		if answer := client.Send(
+			"GET",
+			"http://"+large.address+"/authrequest",
+			"",
+			described(strings.Fields(line)[0], cookieOf(line))...); answer.Status != 200 {
 			b.Fatalf("a session was refused: %d %s", answer.Status, answer.Body)
 		}
 	}

@@ -88,7 +88,13 @@ func (p *person) logIn() (err error) {
 	if p.Jar, err = cookiejar.New(nil); err != nil {
 		return err
 	}
-	answer, err := p.Try("POST", loginURL+"/login", url.Values{"username": {p.name}, "password": {rig.Password}}.Encode(), "Content-Type", form)
+	answer, err := p.Try(
+		"POST",
+		loginURL+"/login",
+		url.Values{"username": {p.name}, "password": {rig.Password}}.Encode(),
+		"Content-Type",
+		form,
+	)
 	return unless(http.StatusSeeOther, answer, err)
 }
 

@@ -34,7 +34,11 @@ func importUsers(b bench) {
 			current := &run{} // a round's cluster ends with it
 			b.Cleanup(current.finish)
 			if kind == "PostgreSQL" {
-				settings += fmt.Sprintf("database: %s\nsecret: %s\n", rig.New(current).Postgres().URL, strings.Repeat("a long secret ", 4)+"for the benchmark")
+				settings += fmt.Sprintf(
+					"database: %s\nsecret: %s\n",
+					rig.New(current).Postgres().URL,
+					strings.Repeat("a long secret ", 4)+"for the benchmark",
+				)
 			}
 			config := b.Write("import.yaml", settings)
 			for i, command := range commands {

@@ -16,9 +16,13 @@ import (
 )
 
 var (
-	rounds   = flag.Int("rounds", 11, "rounds of each comparison")
-	seconds  = flag.Int("seconds", 2, "length of each run")
-	only     = flag.String("only", "standalone,assertion,scale,edits,sessions,caddy,nginx,traefik,logins,writes,admin-sqlite,admin-postgres,backup,import", "which comparisons to run")
+	rounds  = flag.Int("rounds", 11, "rounds of each comparison")
+	seconds = flag.Int("seconds", 2, "length of each run")
+	only    = flag.String(
+		"only",
+		"standalone,assertion,scale,edits,sessions,caddy,nginx,traefik,logins,writes,admin-sqlite,admin-postgres,backup,import",
+		"which comparisons to run",
+	)
 	baseline = flag.String("baseline", "", "serve the baselines at this address, and measure nothing")
 	certFile = flag.String("cert", "", "with -baseline, a certificate: speak TLS and HTTP/2")
 	keyFile  = flag.String("key", "", "the key of -cert")

@@ -50,7 +50,18 @@ func (b bench) site(name, front, cookies string, guarded bool) target {
 		stranger = 401
 	}
 	// wrk would count a redirect to the login page as a success.
-	if with, without := client.Send("GET", page, "", "Cookie", cookies).Status, client.Send("GET", page, "").Status; with != 200 || without != stranger {
+	if with, without := client.Send(
+		"GET",
+		page,
+		"",
+		"Cookie",
+		cookies,
+	).Status, client.Send(
+		"GET",
+		page,
+		"",
+	).Status; with != 200 ||
+		without != stranger {
 		b.Fatalf("%s answers %d with the cookie and %d without", name, with, without)
 	}
 	return aim(name, "https://"+front+"/pages/home", "Host", firstHost, "Cookie", cookies)
@@ -81,7 +92,9 @@ func traefik(b bench) {
 	authority, certificate, key := b.PrivateCA("postern")
 	asking := func(name, asked string, guarded bool, changes ...string) target {
 		front := b.Address()
-		example := b.Example("traefik.yml.example", append(changes, "app.example.com", firstHost, "127.0.0.1:9090", asked, "127.0.0.1:3000", application)...)
+		example := b.Example(
+			"traefik.yml.example",
+			append(changes, "app.example.com", firstHost, "127.0.0.1:9090", asked, "127.0.0.1:3000", application)...)
 		b.Traefik(front, example)
 		return b.site("asking "+name, front, cookies, guarded)
 	}

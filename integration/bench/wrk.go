@@ -33,7 +33,10 @@ func (b bench) wrk(t target, connections int) string {
 	if t.beside != nil {
 		defer t.beside()()
 	}
-	report := b.Run("", "wrk", append([]string{"-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", *seconds, "s"), "--latency"}, t.args...)...)
+	report := b.Run(
+		"",
+		"wrk",
+		append([]string{"-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", *seconds, "s"), "--latency"}, t.args...)...)
 	if strings.Contains(report, "Non-2xx") || strings.Contains(report, "Socket errors") {
 		b.Fatalf("%s was refused or failed:\n%s", t.name, report)
 	}
@@ -71,7 +74,14 @@ func (b bench) compare(targets ...target) {
 		}
 	}
 	for i, t := range targets {
-		fmt.Printf("  %-38s %7.0f req/s  %.2f  (%.2f to %.2f)\n", t.name, median(rates[i]), median(shares[i]), slices.Min(shares[i]), slices.Max(shares[i]))
+		fmt.Printf(
+			"  %-38s %7.0f req/s  %.2f  (%.2f to %.2f)\n",
+			t.name,
+			median(rates[i]),
+			median(shares[i]),
+			slices.Min(shares[i]),
+			slices.Max(shares[i]),
+		)
 	}
 }
 

@@ -35,8 +35,11 @@ func (r *Rig) PrivateCA(name string) (authority, certificate, key string) {
 // TraefikOverTLS returns the replacements that docs/traefik.md makes in traefik.yml.example, under "Over TLS".
 func TraefikOverTLS(authority string) []string {
 	return []string{
-		"address: http://127.0.0.1:9090/authrequest?redirect=1", "address: https://127.0.0.1:9090/authrequest?redirect=1\n        tls: {ca: " + authority + "}",
-		"- url: http://127.0.0.1:9090", "- url: https://127.0.0.1:9090\n        serversTransport: postern",
-		"\n  services:", "\n  serversTransports:\n    postern:\n      rootCAs: [" + authority + "]\n\n  services:",
+		"address: http://127.0.0.1:9090/authrequest?redirect=1",
+		"address: https://127.0.0.1:9090/authrequest?redirect=1\n        tls: {ca: " + authority + "}",
+		"- url: http://127.0.0.1:9090",
+		"- url: https://127.0.0.1:9090\n        serversTransport: postern",
+		"\n  services:",
+		"\n  serversTransports:\n    postern:\n      rootCAs: [" + authority + "]\n\n  services:",
 	}
 }

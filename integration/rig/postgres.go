@@ -52,7 +52,10 @@ func (p *Postgres) command(program string, args ...string) *exec.Cmd {
 // Start starts the cluster, and waits until it takes queries.
 func (p *Postgres) Start() {
 	p.rig.Helper()
-	started := p.rig.StartCommand(p.address, p.command("postgres", "-h", "127.0.0.1", "-p", strings.TrimPrefix(Port(p.address), ":"), "-k", ""))
+	started := p.rig.StartCommand(
+		p.address,
+		p.command("postgres", "-h", "127.0.0.1", "-p", strings.TrimPrefix(Port(p.address), ":"), "-k", ""),
+	)
 	p.rig.Cleanup(func() { started.Stop(syscall.SIGINT) }) // SIGTERM would wait for its clients
 	p.Process = started
 	p.AwaitLog("ready to accept connections", 1)

@@ -216,7 +216,28 @@ func (s *Server) Delete(dn string) {
 }
 
 func inDN(value string) string {
-	return strings.NewReplacer(`\`, `\5C`, `,`, `\2C`, `+`, `\2B`, `"`, `\22`, `<`, `\3C`, `>`, `\3E`, `;`, `\3B`, `=`, `\3D`, `#`, `\23`).Replace(value)
+	return strings.NewReplacer(
+		`\`,
+		`\5C`,
+		`,`,
+		`\2C`,
+		`+`,
+		`\2B`,
+		`"`,
+		`\22`,
+		`<`,
+		`\3C`,
+		`>`,
+		`\3E`,
+		`;`,
+		`\3B`,
+		`=`,
+		`\3D`,
+		`#`,
+		`\23`,
+	).Replace(
+		value,
+	)
 }
 
 func each(attribute string, values []string) (pairs []string) {

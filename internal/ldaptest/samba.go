@@ -39,8 +39,26 @@ func Samba(t testing.TB) *Domain {
 	}
 	blank := s.write("blank.conf", "") // or it would begin from the machine's
 	provision := []string{
-		"domain", "provision", "--configfile", blank, "--targetdir", s.dir, "--realm", "EXAMPLE.COM", "--domain", "EXAMPLE", "--server-role", "dc",
-		"--host-name", "dc", "--host-ip", address.String(), "--dns-backend", "NONE", "--adminpass", adminPassword,
+		"domain",
+		"provision",
+		"--configfile",
+		blank,
+		"--targetdir",
+		s.dir,
+		"--realm",
+		"EXAMPLE.COM",
+		"--domain",
+		"EXAMPLE",
+		"--server-role",
+		"dc",
+		"--host-name",
+		"dc",
+		"--host-ip",
+		address.String(),
+		"--dns-backend",
+		"NONE",
+		"--adminpass",
+		adminPassword,
 	}
 	for _, option := range []string{
 		"interfaces = " + address.String() + "/8", "bind interfaces only = yes", "server services = ldap",
@@ -51,7 +69,16 @@ func Samba(t testing.TB) *Domain {
 		provision = append(provision, "--option", option)
 	}
 	s.run("", "samba-tool", provision...)
-	s.command = []string{"samba", "--configfile", s.path(sambaConfig), "--foreground", "--no-process-group", "--debug-stdout", "--model", "single"}
+	s.command = []string{
+		"samba",
+		"--configfile",
+		s.path(sambaConfig),
+		"--foreground",
+		"--no-process-group",
+		"--debug-stdout",
+		"--model",
+		"single",
+	}
 	s.Start()
 	d := &Domain{Server: s}
 	d.AddUser("postern", BindPassword)
@@ -64,7 +91,9 @@ func (d *Domain) AddUser(name, password string, more ...string) string {
 	dn := `CN=Example\, ` + inDN(name) + "," + SambaUsers
 	quoted, err := binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune(`"`+password+`"`)))
 	d.must(err)
-	d.Apply(Record(dn, append(more, "objectClass", "user", "sAMAccountName", name, "unicodePwd", string(quoted), "userAccountControl", "512")...))
+	d.Apply(
+		Record(dn, append(more, "objectClass", "user", "sAMAccountName", name, "unicodePwd", string(quoted), "userAccountControl", "512")...),
+	)
 	return dn
 }
 

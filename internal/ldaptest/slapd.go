@@ -82,8 +82,10 @@ func (s *Server) freeAddress(parity int) string {
 func (s *OpenLDAP) AddUser(name, password string) string {
 	s.t.Helper()
 	dn := "uid=" + inDN(name) + "," + People
-	s.Apply(Record(dn, "objectClass", "inetOrgPerson", "objectClass", "shadowAccount", "cn", name+" Example", "givenName", name, "sn", "Example",
-		"mail", strings.Map(asciiOnly, name)+"@example.com", "userPassword", password))
+	s.Apply(
+		Record(dn, "objectClass", "inetOrgPerson", "objectClass", "shadowAccount", "cn", name+" Example", "givenName", name, "sn", "Example",
+			"mail", strings.Map(asciiOnly, name)+"@example.com", "userPassword", password),
+	)
 	return dn
 }
 

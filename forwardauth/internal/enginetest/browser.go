@@ -115,7 +115,10 @@ func (b *Browser) Send(method, address, body string, headers ...string) *Answer 
 	response := b.serve(request)
 	data, err := io.ReadAll(response.Body)
 	Must(b, err, response.Body.Close())
-	b.Jar.SetCookies(request.URL, slices.DeleteFunc(response.Cookies(), func(c *http.Cookie) bool { return b.DropCookie != nil && b.DropCookie(c.Name) }))
+	b.Jar.SetCookies(
+		request.URL,
+		slices.DeleteFunc(response.Cookies(), func(c *http.Cookie) bool { return b.DropCookie != nil && b.DropCookie(c.Name) }),
+	)
 	return &Answer{Response: response, Browser: b, URL: address, Content: string(data)}
 }
 

@@ -13,7 +13,16 @@ func (w *World) Ask(target string, headers ...string) *httptest.ResponseRecorder
 	request := httptest.NewRequest(http.MethodGet, target, nil)
 	request.RemoteAddr = "127.0.0.1:1"
 	headers = append([]string{
-		"X-Forwarded-Method", "GET", "X-Forwarded-Proto", "https", "X-Forwarded-Host", "wiki.example.com", "X-Forwarded-Uri", "/", "X-Forwarded-For", "192.0.2.1",
+		"X-Forwarded-Method",
+		"GET",
+		"X-Forwarded-Proto",
+		"https",
+		"X-Forwarded-Host",
+		"wiki.example.com",
+		"X-Forwarded-Uri",
+		"/",
+		"X-Forwarded-For",
+		"192.0.2.1",
 	}, headers...)
 	for i := 0; i < len(headers); i += 2 {
 		name := headers[i]

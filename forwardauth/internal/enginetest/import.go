@@ -55,5 +55,9 @@ func (b *Browser) Upload(address, file string, ticked []string, headers ...strin
 		Must(b, form.WriteField(name, "on"))
 	}
 	Must(b, err, form.Close())
-	return b.Send(http.MethodPost, address, body.String(), append(headers, "Content-Type", form.FormDataContentType(), "Sec-Fetch-Mode", "navigate")...)
+	return b.Send(
+		http.MethodPost,
+		address,
+		body.String(),
+		append(headers, "Content-Type", form.FormDataContentType(), "Sec-Fetch-Mode", "navigate")...)
 }

@@ -142,7 +142,11 @@ func (d *FakeDirectory) answer(request *ber.Packet) []*ber.Packet {
 type attributes = map[string][]string
 
 func (d *FakeDirectory) entries() map[string]attributes {
-	all := map[string]attributes{"": {"objectClass": {"top"}}, directoryBase: {"objectClass": {"domain"}}, readerDN: {"objectClass": {"account"}}}
+	all := map[string]attributes{
+		"":            {"objectClass": {"top"}},
+		directoryBase: {"objectClass": {"domain"}},
+		readerDN:      {"objectClass": {"account"}},
+	}
 	for _, p := range d.people {
 		entry := attributes{"objectClass": {"person", "inetOrgPerson"}, "entryUUID": {p.ID}, "uid": {p.Name}, "cn": {p.Name}}
 		if p.Email != "" {
@@ -163,7 +167,9 @@ func (d *FakeDirectory) search(base string, below bool, filter *ber.Packet) (ans
 		if (dn == base || below && strings.HasSuffix(dn, ","+base)) && matches(entry, filter) {
 			list := constructed(ber.ClassUniversal, ber.TagSequence)
 			for name, values := range entry {
-				list.AppendChild(constructed(ber.ClassUniversal, ber.TagSequence, octets(name)[0], constructed(ber.ClassUniversal, ber.TagSet, octets(values...)...)))
+				list.AppendChild(
+					constructed(ber.ClassUniversal, ber.TagSequence, octets(name)[0], constructed(ber.ClassUniversal, ber.TagSet, octets(values...)...)),
+				)
 			}
 			answers = append(answers, constructed(ber.ClassApplication, ldap.ApplicationSearchResultEntry, octets(dn)[0], list))
 		}
@@ -190,7 +196,10 @@ func matches(entry attributes, filter *ber.Packet) bool {
 	case ldap.FilterPresent:
 		return valuesOf(filter) != nil
 	case ldap.FilterEqualityMatch:
-		return slices.ContainsFunc(valuesOf(filter.Children[0]), func(value string) bool { return strings.EqualFold(value, filter.Children[1].Data.String()) })
+		return slices.ContainsFunc(
+			valuesOf(filter.Children[0]),
+			func(value string) bool { return strings.EqualFold(value, filter.Children[1].Data.String()) },
+		)
 	}
 	return false
 }
@@ -211,7 +220,10 @@ func octets(texts ...string) (packets []*ber.Packet) {
 }
 
 func outcome(tag ber.Tag, code int) *ber.Packet {
-	return constructed(ber.ClassApplication, tag, append([]*ber.Packet{ber.NewInteger(ber.ClassUniversal, ber.TypePrimitive, ber.TagEnumerated, code, "")}, octets("", "")...)...)
+	return constructed(
+		ber.ClassApplication,
+		tag,
+		append([]*ber.Packet{ber.NewInteger(ber.ClassUniversal, ber.TypePrimitive, ber.TagEnumerated, code, "")}, octets("", "")...)...)
 }
 
 // AsPerson signs in with the password that directories keep, and returns the page at the end.

@@ -61,7 +61,19 @@ func (c MCPClient) Call(path string, pairs ...string) *Answer {
 // Exchange redeems a code.
 func (c MCPClient) Exchange(code string) *Answer {
 	c.Helper()
-	return c.Call("/token", "grant_type", "authorization_code", "code", code, "redirect_uri", c.Callback, "code_verifier", mcpVerifier, "resource", c.Server)
+	return c.Call(
+		"/token",
+		"grant_type",
+		"authorization_code",
+		"code",
+		code,
+		"redirect_uri",
+		c.Callback,
+		"code_verifier",
+		mcpVerifier,
+		"resource",
+		c.Server,
+	)
 }
 
 // Refresh redeems a refresh token.

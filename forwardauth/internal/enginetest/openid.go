@@ -56,7 +56,16 @@ func (w *World) Verified(raw string) jwt.MapClaims {
 }
 
 func MoreApps(c *forwardauth.Config) {
-	c.Apps = append(c.Apps,
-		forwardauth.App{Name: "other", Secret: "other-secret-0123456789", URL: "https://grafana.other.test", Allow: []string{"signed-in"}, RedirectURIs: []string{CallbackURL}, Grants: c.Apps[0].Grants},
-		forwardauth.App{Name: "native", Allow: []string{"signed-in"}, RedirectURIs: []string{"http://127.0.0.1/cb", "com.example.app:/cb"}})
+	c.Apps = append(
+		c.Apps,
+		forwardauth.App{
+			Name:         "other",
+			Secret:       "other-secret-0123456789",
+			URL:          "https://grafana.other.test",
+			Allow:        []string{"signed-in"},
+			RedirectURIs: []string{CallbackURL},
+			Grants:       c.Apps[0].Grants,
+		},
+		forwardauth.App{Name: "native", Allow: []string{"signed-in"}, RedirectURIs: []string{"http://127.0.0.1/cb", "com.example.app:/cb"}},
+	)
 }

@@ -68,7 +68,10 @@ func (k *SecurityKey) Respond(b *Browser, purpose string) []string {
 		digest := sha256.Sum256(slices.Concat(data, clientHash[:]))
 		signature, err := ecdsa.SignASN1(rand.Reader, k.Private, digest[:])
 		Must(b, err)
-		response = With(response, Object{"authenticatorData": base64URL(data), "signature": base64URL(signature), "userHandle": base64URL(k.Handle)})
+		response = With(
+			response,
+			Object{"authenticatorData": base64URL(data), "signature": base64URL(signature), "userHandle": base64URL(k.Handle)},
+		)
 	}
 	credential, _ := json.Marshal(Object{"id": base64URL(k.Id), "rawId": base64URL(k.Id), "type": "public-key", "response": response})
 	return []string{"ceremony", begun.Field("ceremony"), "credential", string(credential)}

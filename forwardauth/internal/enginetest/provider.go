@@ -70,8 +70,14 @@ func NewFakeProvider(t testing.TB) *FakeProvider {
 
 func StartFakeProvider(t testing.TB, start func(*httptest.Server)) *FakeProvider {
 	p := &FakeProvider{
-		ServeMux: http.NewServeMux(), t: t, Signer: providerKey(), codes: map[string]url.Values{}, Refresh: map[string]Object{}, Discovery: Object{}, Userinfo: Object{},
-		IDToken: Object{"sub": "sam-1", "email": "Sam@Example.com", "email_verified": true, "name": "Sam Doe", "groups": []string{"staff"}},
+		ServeMux:  http.NewServeMux(),
+		t:         t,
+		Signer:    providerKey(),
+		codes:     map[string]url.Values{},
+		Refresh:   map[string]Object{},
+		Discovery: Object{},
+		Userinfo:  Object{},
+		IDToken:   Object{"sub": "sam-1", "email": "Sam@Example.com", "email_verified": true, "name": "Sam Doe", "groups": []string{"staff"}},
 	}
 	p.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		p.Lock()
@@ -110,7 +116,13 @@ func StartFakeProvider(t testing.TB, start func(*httptest.Server)) *FakeProvider
 // As adds the provider to a config.
 func (p *FakeProvider) As(name string, tweaks ...func(*forwardauth.Provider)) Tweak {
 	return func(c *forwardauth.Config) {
-		provider := forwardauth.Provider{Name: name, Issuer: p.Issuer, ClientID: "postern", ClientSecret: "fake-client-secret", Allow: []string{"anyone"}}
+		provider := forwardauth.Provider{
+			Name:         name,
+			Issuer:       p.Issuer,
+			ClientID:     "postern",
+			ClientSecret: "fake-client-secret",
+			Allow:        []string{"anyone"},
+		}
 		for _, change := range tweaks {
 			change(&provider)
 		}

@@ -43,7 +43,14 @@ func (c SCIMClient) AddUser(userName string, more ...any) string {
 // AddGroup takes the paths of the members, and returns the group's.
 func (c SCIMClient) AddGroup(name string, members ...string) string {
 	c.World.Helper()
-	return "/Groups/" + c.Call("POST /Groups", fmt.Sprintf(`{"displayName": %s, "members": %s}`, JsonText(name), SCIMMembers(members...))).Expect(201).Field("id")
+	return "/Groups/" + c.Call(
+		"POST /Groups",
+		fmt.Sprintf(`{"displayName": %s, "members": %s}`, JsonText(name), SCIMMembers(members...)),
+	).Expect(
+		201,
+	).Field(
+		"id",
+	)
 }
 
 // SCIMMembers turns users' paths into the value of "members".
@@ -58,7 +65,10 @@ func SCIMMembers(paths ...string) string {
 // Patch sends operations, each a JSON object.
 func (c SCIMClient) Patch(path string, operations ...string) *Answer {
 	c.World.Helper()
-	return c.Call("PATCH "+path, `{"schemas": ["urn:ietf:params:scim:api:messages:2.0:PatchOp"], "Operations": [`+strings.Join(operations, ",")+`]}`)
+	return c.Call(
+		"PATCH "+path,
+		`{"schemas": ["urn:ietf:params:scim:api:messages:2.0:PatchOp"], "Operations": [`+strings.Join(operations, ",")+`]}`,
+	)
 }
 
 // Set replaces one attribute.

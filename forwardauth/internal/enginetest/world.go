@@ -73,7 +73,12 @@ func (w *World) Advance(by time.Duration) { w.Clock.Add(by.Milliseconds()) }
 
 func (w *World) Token(user string, hosts ...string) string {
 	w.Helper()
-	_, secret, err := w.Parts.Directory.CreateToken(w.Context(), audit.CommandLine, directory.Named(user), forwardauth.TokenSpec{Name: token.Random(), Hosts: hosts})
+	_, secret, err := w.Parts.Directory.CreateToken(
+		w.Context(),
+		audit.CommandLine,
+		directory.Named(user),
+		forwardauth.TokenSpec{Name: token.Random(), Hosts: hosts},
+	)
 	Must(w, err)
 	return secret
 }

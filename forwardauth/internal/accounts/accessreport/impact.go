@@ -56,10 +56,17 @@ func NewDraft(before Moment, people *store.Reader, tx *store.Tx, about registry.
 	}
 	touched := ownersTouchedBy(before.Rules, about)
 	d.owners = func(owner registry.Name) bool {
-		return touched(owner) && (wide || !maps.EqualFunc(before.Rules.Roles, d.after.Rules.Roles, slices.Equal)) || differs(owner, before.Rules, d.after.Rules)
+		return touched(owner) && (wide || !maps.EqualFunc(before.Rules.Roles, d.after.Rules.Roles, slices.Equal)) ||
+			differs(owner, before.Rules, d.after.Rules)
 	}
 	if wide { // the log does not say who
-		members, err := findNamed(people, before.Rules.Roles, slices.Concat(slices.Collect(maps.Values(versions(touched, before.Rules)))...), true, maxPeople)
+		members, err := findNamed(
+			people,
+			before.Rules.Roles,
+			slices.Concat(slices.Collect(maps.Values(versions(touched, before.Rules)))...),
+			true,
+			maxPeople,
+		)
 		if err != nil {
 			return nil, err
 		}
@@ -134,7 +141,10 @@ func (d *Draft) Impact(people *store.Reader) (Impact, error) {
 			}
 		})
 	}
-	slices.SortStableFunc(impact.Changes, func(a, b Change) int { return cmp.Or(cmp.Compare(a.Effect, b.Effect), cmp.Compare(a.Place, b.Place)) })
+	slices.SortStableFunc(
+		impact.Changes,
+		func(a, b Change) int { return cmp.Or(cmp.Compare(a.Effect, b.Effect), cmp.Compare(a.Place, b.Place)) },
+	)
 	return impact, nil
 }
 

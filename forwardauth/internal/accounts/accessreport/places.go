@@ -112,7 +112,10 @@ func versions(chosen owners, snapshots ...*registry.Snapshot) map[registry.Name]
 	// Where a site comes or goes, a wildcard stands in for it.
 	for owner, rules := range found {
 		for _, snapshot := range snapshots {
-			if standIn := snapshot.FindHost(sampleHost(owner.Value)); owner.Kind == store.SiteDefinition && standIn != nil && standIn.Host != owner.Value {
+			if standIn := snapshot.FindHost(
+				sampleHost(owner.Value),
+			); owner.Kind == store.SiteDefinition && standIn != nil &&
+				standIn.Host != owner.Value {
 				found[owner] = append(rules, standIn)
 			}
 		}

@@ -39,7 +39,12 @@ func (p Passer) Key() string { return cmp.Or(p.User, " ") }
 
 // Who lists, by name, those whose request would pass. With no address in the request, it
 // tries one from each network that the rules name, and one from none of them.
-func (m Moment) Who(people *store.Reader, site *policy.Site, request policy.Request, page store.Page) (found store.Found[Passer], err error) {
+func (m Moment) Who(
+	people *store.Reader,
+	site *policy.Site,
+	request policy.Request,
+	page store.Page,
+) (found store.Found[Passer], err error) {
 	origins := []origin{{address: request.Address}}
 	if !request.Address.IsValid() {
 		origins = originsOf(site)

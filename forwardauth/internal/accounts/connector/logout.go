@@ -33,7 +33,15 @@ func (p *Provider) ReadLogout(ctx context.Context, raw string) (*Logout, error) 
 	if err := verified.Claims(&all); err != nil {
 		return nil, err
 	}
-	return &Logout{ID: verified.TokenID, Subject: verified.Subject, SessionID: verified.SessionID, ExpiresAt: verified.Expiry.Add(clockSkew)}, p.checkIssuer(found, all)
+	return &Logout{
+			ID:        verified.TokenID,
+			Subject:   verified.Subject,
+			SessionID: verified.SessionID,
+			ExpiresAt: verified.Expiry.Add(clockSkew),
+		}, p.checkIssuer(
+			found,
+			all,
+		)
 }
 
 // LogoutURL is where a browser signs out at the provider, to come back to

@@ -26,7 +26,11 @@ func newSAML(p *Provider) (*SAML, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &SAML{Consumer: samldoc.Consumer{EntityID: address.String() + "/metadata", URL: *address}, metadataSource: &metadataSource{provider: p}, provider: p}, nil
+	return &SAML{
+		Consumer:       samldoc.Consumer{EntityID: address.String() + "/metadata", URL: *address},
+		metadataSource: &metadataSource{provider: p},
+		provider:       p,
+	}, nil
 }
 
 // SAML returns the provider's protocol, or nil if it has another.

@@ -24,12 +24,32 @@ var (
 		"urn:oasis:names:tc:SAML:attribute:subject-id", "urn:oasis:names:tc:SAML:attribute:pairwise-id",
 		"urn:oid:1.3.6.1.4.1.5923.1.1.1.13", "eduPersonUniqueId", "urn:oid:1.3.6.1.4.1.5923.1.1.1.10", "eduPersonTargetedID",
 	}
-	usernameAttributes = []string{"urn:oid:0.9.2342.19200300.100.1.1", "uid", "username", "urn:oid:1.3.6.1.4.1.5923.1.1.1.6", "eduPersonPrincipalName", soapClaims + "name"}
-	emailAttributes    = []string{"urn:oid:0.9.2342.19200300.100.1.3", "mail", "email", "urn:oid:1.2.840.113549.1.9.1", soapClaims + "emailaddress"}
-	nameAttributes     = []string{"urn:oid:2.16.840.1.113730.3.1.241", "displayName", "http://schemas.microsoft.com/identity/claims/displayname", "urn:oid:2.5.4.3", "cn", "name"}
-	givenAttributes    = []string{"urn:oid:2.5.4.42", "givenName", "firstName", soapClaims + "givenname"}
-	familyAttributes   = []string{"urn:oid:2.5.4.4", "sn", "lastName", soapClaims + "surname"}
-	groupAttributes    = []string{
+	usernameAttributes = []string{
+		"urn:oid:0.9.2342.19200300.100.1.1",
+		"uid",
+		"username",
+		"urn:oid:1.3.6.1.4.1.5923.1.1.1.6",
+		"eduPersonPrincipalName",
+		soapClaims + "name",
+	}
+	emailAttributes = []string{
+		"urn:oid:0.9.2342.19200300.100.1.3",
+		"mail",
+		"email",
+		"urn:oid:1.2.840.113549.1.9.1",
+		soapClaims + "emailaddress",
+	}
+	nameAttributes = []string{
+		"urn:oid:2.16.840.1.113730.3.1.241",
+		"displayName",
+		"http://schemas.microsoft.com/identity/claims/displayname",
+		"urn:oid:2.5.4.3",
+		"cn",
+		"name",
+	}
+	givenAttributes  = []string{"urn:oid:2.5.4.42", "givenName", "firstName", soapClaims + "givenname"}
+	familyAttributes = []string{"urn:oid:2.5.4.4", "sn", "lastName", soapClaims + "surname"}
+	groupAttributes  = []string{
 		"groups", "urn:oid:1.3.6.1.4.1.5923.1.5.1.1", "isMemberOf", "memberOf",
 		"http://schemas.microsoft.com/ws/2008/06/identity/claims/groups", "http://schemas.xmlsoap.org/claims/Group",
 	}
@@ -68,8 +88,10 @@ func (p *Provider) readAttributes(assertion *samldoc.Assertion) (*Profile, error
 		subjects = []string{assertion.NameID}
 	}
 	if len(subjects) != 1 || plaintext.Check(subjects[0], maxSubject) != nil {
-		return nil, fmt.Errorf(`it has no one lasting id for the person: send a NameID that is not transient, or have "claims.subject" name one of its attributes, %.1000s`,
-			fmt.Sprintf("%q", slices.Sorted(maps.Keys(given))))
+		return nil, fmt.Errorf(
+			`it has no one lasting id for the person: send a NameID that is not transient, or have "claims.subject" name one of its attributes, %.1000s`,
+			fmt.Sprintf("%q", slices.Sorted(maps.Keys(given))),
+		)
 	}
 	groups, err := namesInAttribute(given.all(p.Claims.Groups, groupAttributes))
 	if err != nil {

@@ -55,7 +55,10 @@ var types = map[string]struct {
 	config.OIDC:   {dialect: (*Provider).openID, traits: traits{checksCallbackIssuer: true}},
 	config.Google: {dialect: (*Provider).google, traits: traits{skipsUserinfo: true, offlineByConsent: true}},
 	config.GitLab: {dialect: (*Provider).openID, traits: traits{openToAll: true, uniqueHandles: true, needsUserinfo: true}},
-	config.Entra:  {dialect: (*Provider).entra, traits: traits{uniqueHandles: true, perTenant: true, skipsUserinfo: true, hidesOfflineAccess: true}},
+	config.Entra: {
+		dialect: (*Provider).entra,
+		traits:  traits{uniqueHandles: true, perTenant: true, skipsUserinfo: true, hidesOfflineAccess: true},
+	},
 	config.GitHub: {dialect: (*Provider).github, traits: traits{openToAll: true, lastingAccessTokens: true, secretInBody: true}},
 	config.OAuth2: {dialect: (*Provider).plainOAuth2, traits: traits{freeFormProfile: true}},
 }

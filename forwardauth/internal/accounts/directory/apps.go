@@ -30,7 +30,14 @@ func (d *Directory) ownApp(name string) error {
 
 // SaveApp creates or changes a stored app. With newSecret it also returns one,
 // this once, in place of any earlier secret.
-func (d *Directory) SaveApp(ctx context.Context, by audit.Actor, mode Mode, ref Ref, newSecret bool, edit func(*config.App) error) (secret string, err error) {
+func (d *Directory) SaveApp(
+	ctx context.Context,
+	by audit.Actor,
+	mode Mode,
+	ref Ref,
+	newSecret bool,
+	edit func(*config.App) error,
+) (secret string, err error) {
 	name := ref.Name
 	if err := d.ownApp(name); err != nil {
 		return "", err

@@ -114,7 +114,13 @@ func (d *Directory) retireRole(tx *store.Tx, past *registry.Past, role string) e
 	if err := tx.Memberships().RebindRole(role, policy.Role, store.FormerRole); err != nil {
 		return err
 	}
-	return d.audit.Record(tx, audit.Background, "role.retire", role, fmt.Sprintf("it is no longer in the config file; former holders: %d", holders))
+	return d.audit.Record(
+		tx,
+		audit.Background,
+		"role.retire",
+		role,
+		fmt.Sprintf("it is no longer in the config file; former holders: %d", holders),
+	)
 }
 
 // partWithApps also ends what was issued under an old secret: a new one may be
@@ -132,7 +138,10 @@ func (d *Directory) partWithApps(tx *store.Tx, past *registry.Past) error {
 		if tags[name] == "" {
 			delete(past.Apps, name)
 		}
-		if err := errors.Join(tx.Grants().DeleteIssuedTo(name), d.audit.Record(tx, audit.Background, "app.retire", name, "it has left the config file, or has a new secret")); err != nil {
+		if err := errors.Join(
+			tx.Grants().DeleteIssuedTo(name),
+			d.audit.Record(tx, audit.Background, "app.retire", name, "it has left the config file, or has a new secret"),
+		); err != nil {
 			return err
 		}
 	}
@@ -183,7 +192,9 @@ func (d *Directory) welcome(tx *store.Tx, past *registry.Past) error {
 	for _, name := range d.unrecorded(*past) {
 		err := d.record(tx, past, name)
 		if uses := d.leftovers(name); err == nil && past.Recorded && len(uses) > 0 {
-			d.env.Log.Warn(fmt.Sprintf("the %s is new, so stored rules for an earlier one of that name are removed: %s", nounOf(name), listUses(uses)))
+			d.env.Log.Warn(
+				fmt.Sprintf("the %s is new, so stored rules for an earlier one of that name are removed: %s", nounOf(name), listUses(uses)),
+			)
 			err = d.strike(tx, audit.Background, name)
 		}
 		if err != nil {

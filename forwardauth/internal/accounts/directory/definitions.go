@@ -72,10 +72,21 @@ func briefIcon(icon string) string {
 }
 
 // define runs change on the stored definition, or on a blank one, and saves the result.
-func define[T any](d *Directory, tx *store.Tx, by audit.Actor, mode Mode, kind string, ref Ref, change func(*T) (summary any, err error)) error {
+func define[T any](
+	d *Directory,
+	tx *store.Tx,
+	by audit.Actor,
+	mode Mode,
+	kind string,
+	ref Ref,
+	change func(*T) (summary any, err error),
+) error {
 	var body T
 	name := ref.Name
-	if err := cmp.Or(mode.expect(tx.Definitions().Read(kind, name, &body), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
+	if err := cmp.Or(
+		mode.expect(tx.Definitions().Read(kind, name, &body), kind, name),
+		ref.check(kind, d.definitionVersion(kind, name)),
+	); err != nil {
 		return err
 	}
 	count, err := tx.Definitions().Count(kind)
@@ -112,7 +123,10 @@ var readable = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}
 func (d *Directory) undefine(ctx context.Context, by audit.Actor, kind string, ref Ref) error {
 	name := ref.Name
 	return d.update(ctx, func(tx *store.Tx) error {
-		if err := cmp.Or(found(tx.Definitions().Read(kind, name, new(any)), kind, name), ref.check(kind, d.definitionVersion(kind, name))); err != nil {
+		if err := cmp.Or(
+			found(tx.Definitions().Read(kind, name, new(any)), kind, name),
+			ref.check(kind, d.definitionVersion(kind, name)),
+		); err != nil {
 			return err
 		}
 		if err := d.release(tx, by, registry.Name{Kind: kind, Value: name}); err != nil {

@@ -44,7 +44,16 @@ type Sessions interface {
 }
 
 // New returns a Directory. Tags must be for [TagPurpose].
-func New(env *core.Env, db *store.Store, follower *validity.Follower, tags keys.Sealer, sessions Sessions, log *audit.Log, limits *throttle.Limiter, notices *notify.Notices) *Directory {
+func New(
+	env *core.Env,
+	db *store.Store,
+	follower *validity.Follower,
+	tags keys.Sealer,
+	sessions Sessions,
+	log *audit.Log,
+	limits *throttle.Limiter,
+	notices *notify.Notices,
+) *Directory {
 	return &Directory{
 		env:      env,
 		store:    db,

@@ -250,7 +250,11 @@ func describeChange(before, after *store.User) string {
 	note(before.SCIMBlock != after.SCIMBlock, "switched off by provider: %t", after.SCIMBlock != store.NotBlocked)
 	note(before.Email != after.Email || before.Domain != after.Domain, "email: %q", after.Email)
 	newOwner := before.EmailSource != after.EmailSource || before.EmailProvider != after.EmailProvider
-	note(newOwner && before.Email == after.Email, "email asserted by: %s", strings.TrimSpace(string(after.EmailSource)+" "+after.EmailProvider))
+	note(
+		newOwner && before.Email == after.Email,
+		"email asserted by: %s",
+		strings.TrimSpace(string(after.EmailSource)+" "+after.EmailProvider),
+	)
 	note(before.DisplayName != after.DisplayName, "display name: %q", after.DisplayName)
 	note(before.Particulars != after.Particulars, "given name, family name or picture")
 

@@ -40,7 +40,10 @@ func (d *Directory) parseEnd(text string) (time.Time, error) {
 	}
 	switch {
 	case err != nil:
-		return time.Time{}, refusal.Invalid("%.40q is not an end. Write a length such as 7d, a last day such as 2031-01-31, a time such as 2031-01-31T17:00:00Z, or never.", text)
+		return time.Time{}, refusal.Invalid(
+			"%.40q is not an end. Write a length such as 7d, a last day such as 2031-01-31, a time such as 2031-01-31T17:00:00Z, or never.",
+			text,
+		)
 	case end.Unix() <= now.Unix() || end.After(now.AddDate(50, 0, 0)):
 		return time.Time{}, refusal.Invalid("The end %.40q must lie ahead, within 50 years.", text)
 	}
@@ -71,7 +74,11 @@ func (d *Directory) prepareEnds(until map[string]string) (Edit, error) {
 func setEnd(user *store.User, rule string, end time.Time) error {
 	i := slices.IndexFunc(user.Memberships, func(m store.Membership) bool { return CanEnd(m) && m.Rule() == rule })
 	if i < 0 {
-		return refusal.Invalid("No admin has given %s %.80q, so it cannot have an end. Write it as group:NAME, org:NAME or role:NAME.", user.Name, rule)
+		return refusal.Invalid(
+			"No admin has given %s %.80q, so it cannot have an end. Write it as group:NAME, org:NAME or role:NAME.",
+			user.Name,
+			rule,
+		)
 	}
 	changed := user.Memberships[i]
 	if !end.IsZero() && !end.Equal(changed.EndsAt) && slices.Contains(user.NamesWhere(changed.Kind, isFromProvider), changed.Name) {

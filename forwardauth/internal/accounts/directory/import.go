@@ -88,7 +88,13 @@ func (d *Directory) draftUser(ctx context.Context, row userfile.Row) (*store.Use
 		return nil, refusal.Invalid("A service account cannot sign in, so it takes no password.")
 	}
 	edit, err := d.Prepare(ctx, UserChange{
-		Email: &row.Email, DisplayName: &row.DisplayName, Groups: row.Groups, Orgs: row.Orgs, Roles: row.Roles, Disabled: &row.Disabled, Service: &row.Service,
+		Email:       &row.Email,
+		DisplayName: &row.DisplayName,
+		Groups:      row.Groups,
+		Orgs:        row.Orgs,
+		Roles:       row.Roles,
+		Disabled:    &row.Disabled,
+		Service:     &row.Service,
 	})
 	if err != nil {
 		return nil, err
@@ -101,7 +107,13 @@ func (d *Directory) draftUser(ctx context.Context, row userfile.Row) (*store.Use
 }
 
 // planImport compares drafts with the store, and returns those that are new.
-func (d *Directory) planImport(ctx context.Context, r *store.Reader, file userfile.File, drafts []draft, problems []userfile.Problem) (fresh []draft, report ImportReport, err error) {
+func (d *Directory) planImport(
+	ctx context.Context,
+	r *store.Reader,
+	file userfile.File,
+	drafts []draft,
+	problems []userfile.Problem,
+) (fresh []draft, report ImportReport, err error) {
 	defer progress.Begin(ctx, progress.Step{Name: "Looking for users who exist"})()
 	names := make([]string, len(drafts))
 	for i, user := range drafts {
@@ -128,7 +140,12 @@ func (d *Directory) planImport(ctx context.Context, r *store.Reader, file userfi
 		slices.SortStableFunc(report.Problems, func(a, b userfile.Problem) int { return cmp.Compare(a.Line, b.Line) })
 		return nil, report, refusal.Invalid("Nothing was imported: the file has %s.", counted(len(report.Problems), "error"))
 	}
-	return fresh, ImportReport{Format: file.Format, Added: len(fresh), Existing: len(existing), Warnings: d.importWarnings(file, fresh, differing)}, nil
+	return fresh, ImportReport{
+		Format:   file.Format,
+		Added:    len(fresh),
+		Existing: len(existing),
+		Warnings: d.importWarnings(file, fresh, differing),
+	}, nil
 }
 
 // takenEmails refuses an address that an account has. Applications key on the email, so
@@ -191,7 +208,10 @@ func (d *Directory) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, fr
 	if err := d.audit.Record(tx, by, "user.import", "", report.String()); err != nil {
 		return err
 	}
-	return d.notices.Post(tx, notify.Notice{Event: "user.import", Text: "Imported " + counted(len(users), "user"), URL: d.env.Settings.URL + "/admin/users"})
+	return d.notices.Post(
+		tx,
+		notify.Notice{Event: "user.import", Text: "Imported " + counted(len(users), "user"), URL: d.env.Settings.URL + "/admin/users"},
+	)
 }
 
 // ImportedHashes counts the people who have not signed in since their password's hash was imported.

@@ -110,11 +110,20 @@ func (d *Directory) inheritedByAll(names map[registry.Name]bool) (warnings []str
 		warnings = append(warnings, "These rules go by name, so they hold for the new users: "+listUses(uses)+".")
 	}
 	if d.env.Settings.ClientCertificates != nil {
-		warnings = append(warnings, "A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for the new user.")
+		warnings = append(
+			warnings,
+			"A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for the new user.",
+		)
 	}
 	for _, app := range d.env.Snapshot().AllApps() {
 		if app.Subject == "username" && len(warnings) < maxWarnings {
-			warnings = append(warnings, fmt.Sprintf("The app %q knows people by name (subject: username), so any account that it has under a new user's name is theirs.", app.Name))
+			warnings = append(
+				warnings,
+				fmt.Sprintf(
+					"The app %q knows people by name (subject: username), so any account that it has under a new user's name is theirs.",
+					app.Name,
+				),
+			)
 		}
 	}
 	return warnings

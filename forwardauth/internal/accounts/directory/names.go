@@ -116,7 +116,13 @@ func (d *Directory) strike(tx *store.Tx, by audit.Actor, name registry.Name) err
 		if err := tx.Definitions().Save(use.Owner.Kind, use.Owner.Value, body); err != nil {
 			return err
 		}
-		if err := d.audit.Record(tx, by, use.Owner.Kind+".update", use.Owner.Value, fmt.Sprintf("the %s has ended, and with it: %s", nounOf(name), use)); err != nil {
+		if err := d.audit.Record(
+			tx,
+			by,
+			use.Owner.Kind+".update",
+			use.Owner.Value,
+			fmt.Sprintf("the %s has ended, and with it: %s", nounOf(name), use),
+		); err != nil {
 			return err
 		}
 	}

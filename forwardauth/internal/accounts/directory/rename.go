@@ -92,17 +92,31 @@ func (d *Directory) carryRules(tx *store.Tx, by audit.Actor, from, to registry.N
 		return nil
 	}
 	if uses := d.usesAlone(from, to, func(use registry.Use) bool { return use.Declared && use.List == registry.Deny }); len(uses) > 0 {
-		return refusal.Conflict("These rules would no longer stop them: %s. Add %s beside each, and reload the servers, first.", listUses(uses), userRule(to.Value))
+		return refusal.Conflict(
+			"These rules would no longer stop them: %s. Add %s beside each, and reload the servers, first.",
+			listUses(uses),
+			userRule(to.Value),
+		)
 	}
 	if uses := d.usesAlone(to, from, func(use registry.Use) bool { return !use.Declared && use.List != registry.Deny }); len(uses) > 0 {
-		return refusal.Conflict("They would inherit rules that were written for another %s: %s. Change those rules first.", to.Value, listUses(uses))
+		return refusal.Conflict(
+			"They would inherit rules that were written for another %s: %s. Change those rules first.",
+			to.Value,
+			listUses(uses),
+		)
 	}
 	oldRule := userRule(from.Value)
 	newRule := userRule(to.Value)
 	if uses := d.usesAlone(from, to, func(use registry.Use) bool { return use.List == registry.Deny }); len(uses) > 0 {
-		err := d.editOwners(tx, by, uses, fmt.Sprintf("what denies the %s denies %q too, ahead of a rename", nounOf(from), to.Value), func(body ruleLists) {
-			addBeside(body.Denying(), oldRule, newRule)
-		})
+		err := d.editOwners(
+			tx,
+			by,
+			uses,
+			fmt.Sprintf("what denies the %s denies %q too, ahead of a rename", nounOf(from), to.Value),
+			func(body ruleLists) {
+				addBeside(body.Denying(), oldRule, newRule)
+			},
+		)
 		return cmp.Or[error](err, store.Kept{Err: errDeniedAhead})
 	}
 	return d.editOwners(tx, by, d.env.Snapshot().UsesOf(from), fmt.Sprintf("the %s is now %q", nounOf(from), to.Value), func(body ruleLists) {
@@ -164,13 +178,23 @@ func (d *Directory) stayBehind(oldName, newName string) (warnings []string) {
 	to := UserName(newName)
 	if from != to {
 		if uses := slices.DeleteFunc(d.env.Snapshot().UsesOf(from), func(use registry.Use) bool { return !use.Declared }); len(uses) > 0 {
-			warnings = append(warnings, fmt.Sprintf("These rules no longer hold for them, and will for whoever is next named %s: %s. Change the file.", oldName, listUses(uses)))
+			warnings = append(
+				warnings,
+				fmt.Sprintf(
+					"These rules no longer hold for them, and will for whoever is next named %s: %s. Change the file.",
+					oldName,
+					listUses(uses),
+				),
+			)
 		}
 		if uses := d.usesAlone(to, from, func(registry.Use) bool { return true }); len(uses) > 0 {
 			warnings = append(warnings, fmt.Sprintf("These rules go by name, so they now hold for them: %s.", listUses(uses)))
 		}
 		if d.env.Settings.ClientCertificates != nil {
-			warnings = append(warnings, fmt.Sprintf("A client certificate for the name %s no longer stands for them, and any for %s now does.", oldName, newName))
+			warnings = append(
+				warnings,
+				fmt.Sprintf("A client certificate for the name %s no longer stands for them, and any for %s now does.", oldName, newName),
+			)
 		}
 	}
 	for _, app := range d.env.Snapshot().AllApps() {
@@ -179,5 +203,8 @@ func (d *Directory) stayBehind(oldName, newName string) (warnings []string) {
 				"or it falls to the next %s. Any that it has for an earlier %s is now theirs.", app.Name, oldName, newName))
 		}
 	}
-	return append(warnings, "So far as a site knows people by Remote-User, they are now someone else there. A verifier's own rules go by name too.")
+	return append(
+		warnings,
+		"So far as a site knows people by Remote-User, they are now someone else there. A verifier's own rules go by name too.",
+	)
 }

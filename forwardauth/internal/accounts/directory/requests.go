@@ -35,11 +35,25 @@ const (
 )
 
 // AskForAccess files a request, once for each person and host.
-func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *store.User, method string, target weburl.URL, note string) error {
+func (d *Directory) AskForAccess(
+	ctx context.Context,
+	by audit.Actor,
+	user *store.User,
+	method string,
+	target weburl.URL,
+	note string,
+) error {
 	now := d.env.Now()
 	request := &store.AccessRequest{
-		ID: uuid.NewString(), UserID: user.ID, Method: cmp.Or(method, http.MethodGet), Host: target.Host, Path: cmp.Or(target.Path, "/"), Note: plaintext.Clean(note, maxNote),
-		Address: clientaddr.Text(by.Address), CreatedAt: now, ExpiresAt: now.Add(requestLifetime),
+		ID:        uuid.NewString(),
+		UserID:    user.ID,
+		Method:    cmp.Or(method, http.MethodGet),
+		Host:      target.Host,
+		Path:      cmp.Or(target.Path, "/"),
+		Note:      plaintext.Clean(note, maxNote),
+		Address:   clientaddr.Text(by.Address),
+		CreatedAt: now,
+		ExpiresAt: now.Add(requestLifetime),
 	}
 	if d.env.Snapshot().FindURL(target) == nil || len(request.Path) > maxRequestPath {
 		return refusal.Invalid("That is not an address that is guarded here.")
@@ -78,7 +92,10 @@ func (d *Directory) AskForAccess(ctx context.Context, by audit.Actor, user *stor
 			return err
 		}
 		return d.notices.Post(tx, notify.Notice{
-			Event: "access.request", User: user.Name, Text: user.Name + " asks for access to " + request.Host, URL: d.env.Settings.URL + "/admin/requests",
+			Event: "access.request",
+			User:  user.Name,
+			Text:  user.Name + " asks for access to " + request.Host,
+			URL:   d.env.Settings.URL + "/admin/requests",
 		})
 	})
 }
@@ -145,14 +162,20 @@ func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Re
 	}
 	if verdict.Level.Allow != nil {
 		for _, rule := range verdict.Level.Allow.Rules {
-			if rule.Kind == policy.Group || rule.Kind == policy.Org || rule.Kind == policy.Role && rule.Within == "" && rule.Value != config.AdminRole {
-				return Remedy{Label: fmt.Sprintf("Gives them the %s %s", TeamNoun(rule.Kind), rule.Value), apply: func(tx *store.Tx, by audit.Actor, until string) error {
-					return d.EditUser(tx, by, user, d.giving(rule.Kind, rule.Value, until))
-				}}
+			if rule.Kind == policy.Group || rule.Kind == policy.Org ||
+				rule.Kind == policy.Role && rule.Within == "" && rule.Value != config.AdminRole {
+				return Remedy{
+					Label: fmt.Sprintf("Gives them the %s %s", TeamNoun(rule.Kind), rule.Value),
+					apply: func(tx *store.Tx, by audit.Actor, until string) error {
+						return d.EditUser(tx, by, user, d.giving(rule.Kind, rule.Value, until))
+					},
+				}
 			}
 		}
 		if slices.Contains(verdict.Level.Allow.Rules, policy.Rule{Kind: policy.Role, Value: config.AdminRole}) {
-			return Remedy{Label: "Not possible here: this takes the role admin, which also opens these pages. Give it on the user's page, if you mean to"}
+			return Remedy{
+				Label: "Not possible here: this takes the role admin, which also opens these pages. Give it on the user's page, if you mean to",
+			}
 		}
 	}
 	return Remedy{Label: "Not possible here: the config file declares this site, and names no group or role to give"}
@@ -160,31 +183,34 @@ func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Re
 
 func (d *Directory) allowUser(site *policy.Site, level *policy.Level, user *store.User) Remedy {
 	rule := policy.User + ":" + user.Name
-	return Remedy{Label: fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Place()), apply: func(tx *store.Tx, by audit.Actor, until string) error {
-		rule := rule
-		if until != "" {
-			group, listed := guestGroup(site, level)
-			if err := d.EditUser(tx, by, user, d.giving(policy.Group, group, until)); err != nil || listed {
-				return err
-			}
-			rule = policy.Group + ":" + group
-		}
-		return d.saveSite(tx, by, Change, Named(site.Host), func(written *config.Site) error {
-			list := &written.Allow
-			if level != &site.Level {
-				prefix, exact, regex := level.Entry()
-				i := slices.IndexFunc(written.Paths, func(path config.Path) bool {
-					return path.Prefix == prefix && path.Exact == exact && path.Regex == regex && slices.Equal(path.Methods, level.Methods)
-				})
-				if i < 0 {
-					return errRulesChanged
+	return Remedy{
+		Label: fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Place()),
+		apply: func(tx *store.Tx, by audit.Actor, until string) error {
+			rule := rule
+			if until != "" {
+				group, listed := guestGroup(site, level)
+				if err := d.EditUser(tx, by, user, d.giving(policy.Group, group, until)); err != nil || listed {
+					return err
 				}
-				list = &written.Paths[i].Allow
+				rule = policy.Group + ":" + group
 			}
-			*list = append(*list, rule)
-			return nil
-		})
-	}}
+			return d.saveSite(tx, by, Change, Named(site.Host), func(written *config.Site) error {
+				list := &written.Allow
+				if level != &site.Level {
+					prefix, exact, regex := level.Entry()
+					i := slices.IndexFunc(written.Paths, func(path config.Path) bool {
+						return path.Prefix == prefix && path.Exact == exact && path.Regex == regex && slices.Equal(path.Methods, level.Methods)
+					})
+					if i < 0 {
+						return errRulesChanged
+					}
+					list = &written.Paths[i].Allow
+				}
+				*list = append(*list, rule)
+				return nil
+			})
+		},
+	}
 }
 
 // guestGroup names the group through which people are let into one place for a while,

@@ -41,7 +41,11 @@ func (d *Directory) ownRole(name string) error {
 // SaveRole creates a role, or replaces its permissions unless they are nil.
 func (d *Directory) SaveRole(ctx context.Context, by audit.Actor, mode Mode, ref Ref, permissions []string) error {
 	name := ref.Name
-	if err := cmp.Or(d.ownRole(name), invalid("Name", policy.CheckName(name)), vetted(d.env.Snapshot().CheckRole(name, permissions))); err != nil {
+	if err := cmp.Or(
+		d.ownRole(name),
+		invalid("Name", policy.CheckName(name)),
+		vetted(d.env.Snapshot().CheckRole(name, permissions)),
+	); err != nil {
 		return err
 	}
 	return d.update(ctx, func(tx *store.Tx) error {

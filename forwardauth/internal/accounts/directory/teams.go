@@ -71,7 +71,15 @@ func (d *Directory) DeleteTeam(ctx context.Context, by audit.Actor, kind string,
 
 // SetMember puts a user in a team, with exactly these roles within it. With no until, a member keeps the
 // end that they have. For someone whom a provider keeps in the team, until is the end of the roles.
-func (d *Directory) SetMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string, roles []string, until string) error {
+func (d *Directory) SetMember(
+	ctx context.Context,
+	by audit.Actor,
+	kind string,
+	ref Ref,
+	userName string,
+	roles []string,
+	until string,
+) error {
 	end, err := d.parseEnd(until)
 	if err != nil {
 		return err

@@ -56,7 +56,12 @@ func (d *Directory) UpdateToken(ctx context.Context, by audit.Actor, ownerID str
 }
 
 // withToken runs a change in the scope of a token's user.
-func (d *Directory) withToken(ctx context.Context, ownerID string, id Ref, change func(*store.Tx, *store.APIToken, *store.User) error) error {
+func (d *Directory) withToken(
+	ctx context.Context,
+	ownerID string,
+	id Ref,
+	change func(*store.Tx, *store.APIToken, *store.User) error,
+) error {
 	seen, _, err := d.findToken(d.store.Read(ctx), ownerID, id.Name)
 	if err != nil {
 		return err
@@ -70,7 +75,14 @@ func (d *Directory) withToken(ctx context.Context, ownerID string, id Ref, chang
 	})
 }
 
-func (d *Directory) saveToken(tx *store.Tx, by audit.Actor, action string, owner *store.User, record *store.APIToken, spec TokenSpec) error {
+func (d *Directory) saveToken(
+	tx *store.Tx,
+	by audit.Actor,
+	action string,
+	owner *store.User,
+	record *store.APIToken,
+	spec TokenSpec,
+) error {
 	act := privilege.MakeCredential
 	if owner.ID == by.Credential.UserID {
 		act = privilege.MakeOwnToken

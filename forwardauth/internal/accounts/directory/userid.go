@@ -27,7 +27,12 @@ func (d *Directory) NameFor(ctx context.Context, nameOrID string) (string, error
 	}
 	switch namesake, err := r.Users().ByName(nameOrID); {
 	case err == nil && namesake.ID != user.ID:
-		return "", refusal.Conflict("%s is the id of %q, and the name of the user with the id %s. Use one of those.", nameOrID, user.Name, namesake.ID)
+		return "", refusal.Conflict(
+			"%s is the id of %q, and the name of the user with the id %s. Use one of those.",
+			nameOrID,
+			user.Name,
+			namesake.ID,
+		)
 	case err != nil && !errors.Is(err, store.ErrNotFound):
 		return "", err
 	}

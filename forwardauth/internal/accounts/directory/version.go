@@ -31,7 +31,14 @@ func (ref Ref) check(what, version string) error {
 	if len(ref.Seen) == 0 || slices.Contains(ref.Seen, version) {
 		return nil
 	}
-	return refusal.New(http.StatusConflict, "The %s %q has changed since you read it, so nothing was done.", what, ref.Name).Because(ErrOutdated)
+	return refusal.New(
+		http.StatusConflict,
+		"The %s %q has changed since you read it, so nothing was done.",
+		what,
+		ref.Name,
+	).Because(
+		ErrOutdated,
+	)
 }
 
 // Version is that of a record as stored. It is a hash and no counter, since

@@ -225,17 +225,30 @@ func (d *Directory) Inherits(ctx context.Context, name registry.Name) (warnings 
 			return nil, err
 		}
 		if d.env.Settings.ClientCertificates != nil {
-			warnings = append(warnings, "A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for this user.")
+			warnings = append(
+				warnings,
+				"A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for this user.",
+			)
 		}
 		for _, app := range d.env.Snapshot().AllApps() {
 			if app.Subject == "username" && len(warnings) < maxWarnings {
-				warnings = append(warnings, fmt.Sprintf("The app %q knows people by name (subject: username), so any account that it has for an earlier %s is now theirs.", app.Name, name.Value))
+				warnings = append(
+					warnings,
+					fmt.Sprintf(
+						"The app %q knows people by name (subject: username), so any account that it has for an earlier %s is now theirs.",
+						app.Name,
+						name.Value,
+					),
+				)
 			}
 		}
 	case policy.Role:
 		holders, err := r.Memberships().CountHolders(name.Value, store.FormerRole)
 		if holders > 0 {
-			warnings = append(warnings, fmt.Sprintf("An earlier role of this name has former holders (%d). They do not hold this one unless you give it back.", holders))
+			warnings = append(
+				warnings,
+				fmt.Sprintf("An earlier role of this name has former holders (%d). They do not hold this one unless you give it back.", holders),
+			)
 		}
 		return warnings, err
 	}
@@ -262,8 +275,11 @@ func (d *Directory) UserWarnings(ctx context.Context, name string) ([]string, er
 	if len(same) < 2 {
 		return warnings, err
 	}
-	return append(warnings, fmt.Sprintf("%s and %s share the address %s. It resets the password of neither, and signs in nobody but a user of that very name.",
-		same[0].Name, same[1].Name, user.Email)), nil
+	return append(
+		warnings,
+		fmt.Sprintf("%s and %s share the address %s. It resets the password of neither, and signs in nobody but a user of that very name.",
+			same[0].Name, same[1].Name, user.Email),
+	), nil
 }
 
 // IfRemoved says what else would change if something were removed.
@@ -277,7 +293,10 @@ func (d *Directory) IfRemoved(name registry.Name) (warnings []string) {
 	_, parent, _ := strings.Cut(strings.TrimPrefix(name.Value, "*."), ".")
 	if name.Kind == store.SiteDefinition {
 		if wider := d.env.Snapshot().FindHost("*." + parent); wider != nil {
-			warnings = append(warnings, fmt.Sprintf("Without this site, %s falls under the rules of %s, which may let in more people.", name.Value, wider.Host))
+			warnings = append(
+				warnings,
+				fmt.Sprintf("Without this site, %s falls under the rules of %s, which may let in more people.", name.Value, wider.Host),
+			)
 		}
 	}
 	return warnings

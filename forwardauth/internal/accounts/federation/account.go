@@ -43,7 +43,13 @@ func accountName(p *connector.Provider, profile *connector.Profile) string {
 
 // firstLogin makes an account, or takes the one of an invitation or the one that was
 // provisioned, or claims the one with the same email.
-func (acc *Accounts) firstLogin(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, invitation string) (*store.User, error) {
+func (acc *Accounts) firstLogin(
+	tx *store.Tx,
+	from netip.Addr,
+	p *connector.Provider,
+	profile *connector.Profile,
+	invitation string,
+) (*store.User, error) {
 	if invitation != "" {
 		return acc.takeUpInvited(tx, from, p, profile, invitation)
 	}
@@ -100,7 +106,12 @@ func inOrder(edits ...directory.Edit) directory.Edit {
 }
 
 // firstLoginEdit is profileEdit with the roles that the config file gives once.
-func (acc *Accounts) firstLoginEdit(tx *store.Tx, p *connector.Provider, profile *connector.Profile, userID string) (directory.Edit, error) {
+func (acc *Accounts) firstLoginEdit(
+	tx *store.Tx,
+	p *connector.Provider,
+	profile *connector.Profile,
+	userID string,
+) (directory.Edit, error) {
 	edit, err := acc.profileEdit(tx, p, profile, userID)
 	if err != nil {
 		return nil, err
@@ -122,7 +133,13 @@ func speaksFor(p *connector.Provider, email string) bool {
 // checkOrigin keeps an account from whoever has its subject at another issuer
 // that took over the provider's name. With the account's verified email too,
 // it is the same person at an issuer that moved.
-func (acc *Accounts) checkOrigin(tx *store.Tx, p *connector.Provider, profile *connector.Profile, link *store.Identity, user *store.User) error {
+func (acc *Accounts) checkOrigin(
+	tx *store.Tx,
+	p *connector.Provider,
+	profile *connector.Profile,
+	link *store.Identity,
+	user *store.User,
+) error {
 	// Links that name no issuer belong to the first that was seen under this name.
 	record := "first issuer of " + p.Name
 	first, err := tx.Metadata().Get(record)
@@ -140,8 +157,15 @@ func (acc *Accounts) checkOrigin(tx *store.Tx, p *connector.Provider, profile *c
 	}
 	return Rejected{Name: accountName(p, profile), Why: refusal.New(http.StatusForbidden,
 		"Your id at %s belongs to an account from an earlier provider. Ask an administrator.", p.Label).
-		Because(fmt.Errorf("provider %s: the subject %q is that of %s at %s; give a new provider a new name or, for the same person, give the account their email",
-			p.Name, profile.Subject, user.Name, origin))}
+		Because(
+			fmt.Errorf(
+				"provider %s: the subject %q is that of %s at %s; give a new provider a new name or, for the same person, give the account their email",
+				p.Name,
+				profile.Subject,
+				user.Name,
+				origin,
+			),
+		)}
 }
 
 // claim links an account that an admin prepared and nobody has used or, if the
@@ -164,8 +188,12 @@ func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *connector.Provider,
 	// An account with no way in that expects nobody, such as one whose invitation was withdrawn, is nobody's to link.
 	linkable := p.LinkByEmail && (user.SignIn.Established() || expected)
 	if len(same) > 1 || user.Service || inherited || user.OnlyChose(profile.Email) || !prepared && !linkable {
-		return Rejected{Name: profile.Email, Why: refusal.New(http.StatusForbidden,
-			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.", profile.Email, p.Label).
+		return Rejected{Name: profile.Email, Why: refusal.New(
+			http.StatusForbidden,
+			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.",
+			profile.Email,
+			p.Label,
+		).
 			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name))}
 	}
 	if len(acc.providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
@@ -200,7 +228,13 @@ func errHasAccount(p *connector.Provider) error {
 	return refusal.Conflict("That %s login has an account here already, so it cannot take up this invitation.", p.Label)
 }
 
-func (acc *Accounts) takeUpInvited(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, invitation string) (*store.User, error) {
+func (acc *Accounts) takeUpInvited(
+	tx *store.Tx,
+	from netip.Addr,
+	p *connector.Provider,
+	profile *connector.Profile,
+	invitation string,
+) (*store.User, error) {
 	// Or switching them off over SCIM would miss the account that they use.
 	if record, err := awaited(tx.Reader, p, profile); record != nil || err != nil {
 		return nil, cmp.Or[error](err, Rejected{Name: accountName(p, profile), Why: errHasAccount(p)})

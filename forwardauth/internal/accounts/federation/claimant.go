@@ -43,7 +43,11 @@ func (acc *Accounts) Seek(ctx context.Context, name string, named *store.User, c
 		return Claimant{}, err
 	}
 	prefix, rest, _ := strings.Cut(name, ":")
-	if i := slices.IndexFunc(asked, func(p *connector.Provider) bool { return policy.Fold(p.Name) == policy.Fold(prefix) }); i >= 0 && rest != "" {
+	if i := slices.IndexFunc(
+		asked,
+		func(p *connector.Provider) bool { return policy.Fold(p.Name) == policy.Fold(prefix) },
+	); i >= 0 &&
+		rest != "" {
 		name = rest
 		asked = asked[i : i+1]
 	} else if link != nil { // so that another directory cannot take an account's name from it
@@ -96,7 +100,12 @@ func findOne(ctx context.Context, directories connector.Providers, name string) 
 	for i, err := range failures {
 		switch {
 		case err == nil && found != nil:
-			return nil, fmt.Errorf("%w: both %s and %s know the name; type it after the provider's, as in %[3]s:NAME", ldapdir.ErrAmbiguous, found.Provider.Name, directories[i].Name)
+			return nil, fmt.Errorf(
+				"%w: both %s and %s know the name; type it after the provider's, as in %[3]s:NAME",
+				ldapdir.ErrAmbiguous,
+				found.Provider.Name,
+				directories[i].Name,
+			)
 		case err == nil:
 			found = entries[i]
 		case !isNobody(err):
@@ -113,5 +122,6 @@ func findOne(ctx context.Context, directories connector.Providers, name string) 
 
 // isNobody reports that a directory answered, and named no one who could sign in.
 func isNobody(err error) bool {
-	return errors.Is(err, ldapdir.ErrUnknown) || errors.Is(err, ldapdir.ErrAmbiguous) || errors.Is(err, ldapdir.ErrDisabled) || errors.Is(err, ldapdir.ErrUnusable)
+	return errors.Is(err, ldapdir.ErrUnknown) || errors.Is(err, ldapdir.ErrAmbiguous) || errors.Is(err, ldapdir.ErrDisabled) ||
+		errors.Is(err, ldapdir.ErrUnusable)
 }

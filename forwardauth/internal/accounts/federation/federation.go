@@ -96,7 +96,13 @@ func (acc *Accounts) NeedsToken(ctx context.Context, p *connector.Provider, prof
 
 // Proof is what a provider's profile shows.
 func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (proof session.Proof, err error) {
-	proof = session.Proof{Provider: p.Name, ProviderSession: profile.SessionID, ProviderLogin: token.Random(), Methods: []string{"fed"}, At: profile.AuthenticatedAt}
+	proof = session.Proof{
+		Provider:        p.Name,
+		ProviderSession: profile.SessionID,
+		ProviderLogin:   token.Random(),
+		Methods:         []string{"fed"},
+		At:              profile.AuthenticatedAt,
+	}
 	proof.DependsOn = store.Dependency{Provider: p.Name}
 	proof.Until = profile.SessionEnds
 	if p.Type == config.LDAP {
@@ -127,9 +133,20 @@ func (acc *Accounts) Scope(ctx context.Context, p *connector.Provider, subject s
 
 // Vouched returns the user for whom a provider vouches, and makes their account
 // if this is their first login and they bring no invitation. After [Rejected], what it wrote must stand.
-func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, proof session.Proof, fresh *connector.Token, invitation string) (*store.User, error) {
+func (acc *Accounts) Vouched(
+	tx *store.Tx,
+	from netip.Addr,
+	p *connector.Provider,
+	profile *connector.Profile,
+	proof session.Proof,
+	fresh *connector.Token,
+	invitation string,
+) (*store.User, error) {
 	p.Confine(profile)
-	if err := acc.limits.Ration(tx, store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}); err != nil {
+	if err := acc.limits.Ration(
+		tx,
+		store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second},
+	); err != nil {
 		return nil, err
 	}
 	if err := acc.spend(tx, p, profile); err != nil {
@@ -174,8 +191,11 @@ func (acc *Accounts) Vouched(tx *store.Tx, from netip.Addr, p *connector.Provide
 		return nil, err
 	}
 	if link.Tokens == "" && p.Recheck != config.Off {
-		acc.env.Log.Warn(`a provider gave no refresh token, so it cannot be asked whether this person has left: let it give one, or set "recheck: off"`,
-			zap.String("provider", p.Name), zap.String("user", user.Name))
+		acc.env.Log.Warn(
+			`a provider gave no refresh token, so it cannot be asked whether this person has left: let it give one, or set "recheck: off"`,
+			zap.String("provider", p.Name),
+			zap.String("user", user.Name),
+		)
 	}
 	return user, nil
 }

@@ -59,7 +59,10 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 		}
 		listed += len(group.Members)
 		if listed > maxMembersListed {
-			return nil, 0, refusal.Invalid("An answer lists at most %d members. Ask for fewer groups, or with excludedAttributes=members.", maxMembersListed)
+			return nil, 0, refusal.Invalid(
+				"An answer lists at most %d members. Ask for fewer groups, or with excludedAttributes=members.",
+				maxMembersListed,
+			)
 		}
 		groups = append(groups, group)
 	}
@@ -106,7 +109,12 @@ func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (id str
 		if total >= maxGroups {
 			return refusal.Invalid("A provider can have at most %d groups.", maxGroups)
 		}
-		return pr.saveGroup(tx, "group.create", store.ProvisionedGroup{ID: id, Provider: pr.provider.Name, CreatedAt: pr.shared.env.Now()}, change)
+		return pr.saveGroup(
+			tx,
+			"group.create",
+			store.ProvisionedGroup{ID: id, Provider: pr.provider.Name, CreatedAt: pr.shared.env.Now()},
+			change,
+		)
 	})
 }
 
@@ -265,7 +273,10 @@ func (pr *Provisioner) claimTeam(tx *store.Tx, name string) error {
 		return err
 	}
 	if !isOwn {
-		return refusal.Conflict(`The group %q exists, and is not this provider's. Rename one of them, or give the provider a "group_prefix".`, name)
+		return refusal.Conflict(
+			`The group %q exists, and is not this provider's. Rename one of them, or give the provider a "group_prefix".`,
+			name,
+		)
 	}
 	return nil
 }

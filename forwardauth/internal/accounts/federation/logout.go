@@ -40,7 +40,10 @@ func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Pr
 		if err != nil {
 			return err
 		}
-		return errors.Join(spentLogouts.Put(tx, id, "", struct{}{}, logout.ExpiresAt), acc.audit.Record(tx, by, "logout.provider", target, p.Name))
+		return errors.Join(
+			spentLogouts.Put(tx, id, "", struct{}{}, logout.ExpiresAt),
+			acc.audit.Record(tx, by, "logout.provider", target, p.Name),
+		)
 	})
 }
 

@@ -23,8 +23,11 @@ func (acc *Accounts) spend(tx *store.Tx, p *connector.Provider, profile *connect
 		tx.Lock(string(spentAnswers) + " " + id)
 		spent, err := spentAnswers.Exists(tx.Reader, id, acc.env.Now())
 		if spent {
-			return Rejected{Name: accountName(p, profile), Why: refusal.New(http.StatusForbidden, "That answer from %s has been used already. Sign in again.", p.Label).
-				Because(fmt.Errorf("provider %s: a response was replayed", p.Name))}
+			return Rejected{
+				Name: accountName(p, profile),
+				Why: refusal.New(http.StatusForbidden, "That answer from %s has been used already. Sign in again.", p.Label).
+					Because(fmt.Errorf("provider %s: a response was replayed", p.Name)),
+			}
 		}
 		if err == nil {
 			err = spentAnswers.Put(tx, id, "", struct{}{}, acc.env.Now().Add(spentLifetime))

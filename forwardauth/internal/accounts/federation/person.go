@@ -61,7 +61,11 @@ type provisioned struct {
 }
 
 func readProvisioned(row *store.ProvisionedUser) (*provisioned, error) {
-	record := &provisioned{Person: Person{ID: row.UserID, Created: row.CreatedAt, Modified: row.ModifiedAt}, awaitsLogin: row.AwaitsLogin, deleted: row.Deleted}
+	record := &provisioned{
+		Person:      Person{ID: row.UserID, Created: row.CreatedAt, Modified: row.ModifiedAt},
+		awaitsLogin: row.AwaitsLogin,
+		deleted:     row.Deleted,
+	}
 	return record, json.Unmarshal([]byte(row.Body), record)
 }
 
@@ -96,7 +100,8 @@ func (person *Person) vet() error {
 	}
 	// An address is left out whole: a part of it would be another's.
 	person.Emails = slices.DeleteFunc(person.Emails, func(email Email) bool {
-		return email.Value == "" || errors.Join(plaintext.Check(email.Value, policy.MaxUserName), plaintext.Check(email.Type, policy.MaxName)) != nil
+		return email.Value == "" ||
+			errors.Join(plaintext.Check(email.Value, policy.MaxUserName), plaintext.Check(email.Type, policy.MaxName)) != nil
 	})
 	person.Emails = person.Emails[:min(len(person.Emails), maxEmails)]
 	return nil

@@ -35,7 +35,14 @@ type Records interface {
 }
 
 // NewProvisioning returns nil if no provider has a token.
-func NewProvisioning(env *core.Env, db *store.Store, records Records, log *audit.Log, limits *throttle.Limiter, providers connector.Providers) *Provisioning {
+func NewProvisioning(
+	env *core.Env,
+	db *store.Store,
+	records Records,
+	log *audit.Log,
+	limits *throttle.Limiter,
+	providers connector.Providers,
+) *Provisioning {
 	for _, p := range providers {
 		if p.SCIMToken != "" {
 			return &Provisioning{

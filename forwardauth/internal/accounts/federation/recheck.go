@@ -124,7 +124,12 @@ type finding struct {
 }
 
 // sortAnswers ends the login of each refused token, and returns the others.
-func (acc *Accounts) sortAnswers(tx *store.Tx, link *store.Identity, user *store.User, answers []answer) (kept []heldToken, found finding, err error) {
+func (acc *Accounts) sortAnswers(
+	tx *store.Tx,
+	link *store.Identity,
+	user *store.User,
+	answers []answer,
+) (kept []heldToken, found finding, err error) {
 	for _, one := range acc.openTokens(link) {
 		i := slices.IndexFunc(answers, func(a answer) bool { return a.asked.Login == one.Login && a.asked.Token == one.Token })
 		if i < 0 {
@@ -204,7 +209,13 @@ func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error)
 
 // takeProfile applies "allow" to a person whom the provider still knows, and saves the link. A
 // provider may accept the token and describe nobody: the profile is then nil, and the last known one counts.
-func (acc *Accounts) takeProfile(tx *store.Tx, p *connector.Provider, link *store.Identity, user *store.User, profile *connector.Profile) error {
+func (acc *Accounts) takeProfile(
+	tx *store.Tx,
+	p *connector.Provider,
+	link *store.Identity,
+	user *store.User,
+	profile *connector.Profile,
+) error {
 	known := lastKnownProfile(link, user)
 	if profile == nil {
 		profile = known

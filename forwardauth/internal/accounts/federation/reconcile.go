@@ -287,7 +287,13 @@ func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldP
 	if moved == 0 {
 		return nil
 	}
-	return rc.Audit.Record(tx, audit.Background, "provider.group-prefix", p.Name, fmt.Sprintf("now %q; groups renamed: %d", p.GroupPrefix, moved))
+	return rc.Audit.Record(
+		tx,
+		audit.Background,
+		"provider.group-prefix",
+		p.Name,
+		fmt.Sprintf("now %q; groups renamed: %d", p.GroupPrefix, moved),
+	)
 }
 
 // storedGroups lists a provider's groups under their stored names. It includes empty ones, since a rule may name them.

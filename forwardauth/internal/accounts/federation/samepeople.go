@@ -169,7 +169,11 @@ func awaited(r *store.Reader, p *connector.Provider, profile *connector.Profile)
 		case err != nil:
 			return nil, err
 		case len(records) > 1:
-			return nil, refuseFirstLogin(p, profile, fmt.Errorf("provider %s sent several users that fit, such as %q and %q", p.Name, records[0].UserName, records[1].UserName))
+			return nil, refuseFirstLogin(
+				p,
+				profile,
+				fmt.Errorf("provider %s sent several users that fit, such as %q and %q", p.Name, records[0].UserName, records[1].UserName),
+			)
 		// OAuth's subjects may differ in case alone.
 		case len(records) == 1 && (i != 1 || !p.SpeaksOAuth() || records[0].UserName == profile.Subject):
 			return records[0], nil
@@ -213,7 +217,12 @@ func refuseFirstLogin(p *connector.Provider, profile *connector.Profile, why err
 }
 
 // takeUpProvisioned gives a first login the account that was provisioned for it, or returns nil.
-func (acc *Accounts) takeUpProvisioned(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile) (*store.User, error) {
+func (acc *Accounts) takeUpProvisioned(
+	tx *store.Tx,
+	from netip.Addr,
+	p *connector.Provider,
+	profile *connector.Profile,
+) (*store.User, error) {
 	record, err := awaited(tx.Reader, p, profile)
 	if record == nil {
 		return nil, err
@@ -266,7 +275,14 @@ func unseenIdentifiers(p *connector.Provider, profile *connector.Profile, person
 // settleName keeps a token from choosing who signs in under a name. An account that is an
 // admin's, or that a rule names, goes only to a login that itself shows the name. Any other
 // takes the name that the login would have given it, so that the rules for that one hold.
-func (acc *Accounts) settleName(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, record *provisioned, user *store.User) error {
+func (acc *Accounts) settleName(
+	tx *store.Tx,
+	from netip.Addr,
+	p *connector.Provider,
+	profile *connector.Profile,
+	record *provisioned,
+	user *store.User,
+) error {
 	email := ownedEmail(p, profile)
 	handle := ownHandle(p, profile)
 	if holdsAdmin(user) || len(acc.env.Snapshot().UsesOf(directory.UserName(user.Name))) > 0 {
@@ -276,8 +292,12 @@ func (acc *Accounts) settleName(tx *store.Tx, from netip.Addr, p *connector.Prov
 		}) {
 			return nil
 		}
-		return refuseFirstLogin(p, profile, fmt.Errorf("%s is an admin or is named by a rule, and the login does not show that name; if it is theirs, rename it to %s",
-			user.Name, cmp.Or(email, accountName(p, profile))))
+		return refuseFirstLogin(
+			p,
+			profile,
+			fmt.Errorf("%s is an admin or is named by a rule, and the login does not show that name; if it is theirs, rename it to %s",
+				user.Name, cmp.Or(email, accountName(p, profile))),
+		)
 	}
 	if user.Name != record.AccountName || policy.CheckUserName(email) != nil || policy.Fold(email) == policy.Fold(user.Name) {
 		return nil

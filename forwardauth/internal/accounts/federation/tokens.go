@@ -43,7 +43,12 @@ func (acc *Accounts) openTokens(link *store.Identity) []heldToken {
 	}
 	var sealed sealedTokens
 	if err := acc.sealer.Open(tokensPurpose, link.Tokens, &sealed); err != nil {
-		acc.env.Log.Warn("a person's provider tokens cannot be read", zap.String("provider", link.Provider), zap.String("subject", link.Subject), zap.Error(err))
+		acc.env.Log.Warn(
+			"a person's provider tokens cannot be read",
+			zap.String("provider", link.Provider),
+			zap.String("subject", link.Subject),
+			zap.Error(err),
+		)
 		return nil
 	}
 	return append([]heldToken{sealed.heldToken}, sealed.Earlier...)

@@ -37,7 +37,12 @@ func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*sto
 	})
 }
 
-func (s *Service) enrol(ctx context.Context, v Visitor, method string, prove func(*store.Tx, store.Factors) (*store.Factor, error)) (enrolled Enrolled, err error) {
+func (s *Service) enrol(
+	ctx context.Context,
+	v Visitor,
+	method string,
+	prove func(*store.Tx, store.Factors) (*store.Factor, error),
+) (enrolled Enrolled, err error) {
 	user := v.Login.User
 	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
 		factor, err := prove(tx, existing)
@@ -103,7 +108,9 @@ func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor, seen string
 			return refusal.Conflict("Recovery codes stand in for a second factor. Add one first.")
 		}
 		if seen != "" && seen != RecoveryVersion(existing) {
-			return refusal.Conflict("Your recovery codes have changed since that page was opened, so nothing was done. The last ones that you were shown still work.")
+			return refusal.Conflict(
+				"Your recovery codes have changed since that page was opened, so nothing was done. The last ones that you were shown still work.",
+			)
 		}
 		codes, err = s.replaceRecoveryCodes(tx, v, existing)
 		return err

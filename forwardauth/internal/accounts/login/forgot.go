@@ -17,7 +17,9 @@ import (
 
 var resetLetter = notify.Letter{
 	Subject: language.Phrase("Choose a new password"),
-	Text:    language.Phrase("Someone asked to set a new password for %s. If that was you, open this link within an hour. If not, you need do nothing."),
+	Text: language.Phrase(
+		"Someone asked to set a new password for %s. If that was you, open this link within an hour. If not, you need do nothing.",
+	),
 }
 
 // mailBucket bounds the links that are mailed for one account.

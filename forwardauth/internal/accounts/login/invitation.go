@@ -16,7 +16,14 @@ func (s *Service) Invited(ctx context.Context, secret string) (*store.User, erro
 }
 
 // accept spends an invitation, has equip give the account its way in, and signs the person in.
-func (s *Service) accept(ctx context.Context, v Visitor, invited *store.User, secret string, proof session.Proof, equip func(*store.Tx, *store.User) error) (Result, error) {
+func (s *Service) accept(
+	ctx context.Context,
+	v Visitor,
+	invited *store.User,
+	secret string,
+	proof session.Proof,
+	equip func(*store.Tx, *store.User) error,
+) (Result, error) {
 	return s.attempt(ctx, "link", store.OfUser(invited.ID), func(tx *store.Tx) (Result, error) {
 		user, err := directory.TakeInvitation(tx, secret)
 		if err == nil {

@@ -29,10 +29,14 @@ const (
 
 var (
 	errDirectoryDown = &refusal.Refusal{
-		Status: http.StatusServiceUnavailable, Message: "The directory that checks passwords cannot be reached. Try again in a moment.", RetryAfter: 10 * time.Second,
+		Status:     http.StatusServiceUnavailable,
+		Message:    "The directory that checks passwords cannot be reached. Try again in a moment.",
+		RetryAfter: 10 * time.Second,
 	}
-	errPasswordExpired = refusal.Forbidden("Your password has expired, or must be changed first. Change it where your organisation keeps it, then sign in.")
-	errUnusableEntry   = refusal.New(http.StatusForbidden, "Your entry in the directory cannot be used here. Ask an administrator.")
+	errPasswordExpired = refusal.Forbidden(
+		"Your password has expired, or must be changed first. Change it where your organisation keeps it, then sign in.",
+	)
+	errUnusableEntry = refusal.New(http.StatusForbidden, "Your entry in the directory cannot be used here. Ask an administrator.")
 )
 
 // proved goes on with a login, in an update in which the password is known to be right.
@@ -83,7 +87,14 @@ func (s *Service) lookUp(r *store.Reader, name string) (named *store.User, isLoc
 }
 
 // checkInDirectoryThen is checkPasswordThen for a directory's people, under the same throttles.
-func (s *Service) checkInDirectoryThen(ctx context.Context, v Visitor, name string, named *store.User, guess string, then proved) (Result, error) {
+func (s *Service) checkInDirectoryThen(
+	ctx context.Context,
+	v Visitor,
+	name string,
+	named *store.User,
+	guess string,
+	then proved,
+) (Result, error) {
 	failed := func(err error) error {
 		s.count(directoryMethod, err)
 		if errors.Is(err, ldapdir.ErrUnavailable) { // nothing is charged, or a crowd that retries would lock out its local admin
@@ -163,7 +174,10 @@ func verdict(ctx context.Context, who federation.Claimant, guess string) (profil
 	}
 	profile, err = who.Entry.Authenticate(ctx, guess)
 	switch {
-	case errors.Is(err, ldapdir.ErrWrongPassword), errors.Is(err, ldapdir.ErrDisabled), errors.Is(err, ldapdir.ErrUnknown), errors.Is(err, ldapdir.ErrAmbiguous):
+	case errors.Is(err, ldapdir.ErrWrongPassword),
+		errors.Is(err, ldapdir.ErrDisabled),
+		errors.Is(err, ldapdir.ErrUnknown),
+		errors.Is(err, ldapdir.ErrAmbiguous):
 		return nil, errWrongPassword.Because(err), nil
 	case errors.Is(err, ldapdir.ErrPasswordExpired):
 		return nil, errPasswordExpired, nil

@@ -53,8 +53,19 @@ type Users interface {
 }
 
 // New returns a Service. The sealer must be for [DevicePurpose].
-func New(env *core.Env, db *store.Store, sealer keys.Sealer, starter *session.Starter, sessions *session.Manager, users Users,
-	log *audit.Log, limits *throttle.Limiter, codes *onetime.Codes, passkeys *passkey.Ceremonies, accounts *federation.Accounts, notices *notify.Notices,
+func New(
+	env *core.Env,
+	db *store.Store,
+	sealer keys.Sealer,
+	starter *session.Starter,
+	sessions *session.Manager,
+	users Users,
+	log *audit.Log,
+	limits *throttle.Limiter,
+	codes *onetime.Codes,
+	passkeys *passkey.Ceremonies,
+	accounts *federation.Accounts,
+	notices *notify.Notices,
 ) *Service {
 	return &Service{
 		env:        env,
@@ -121,7 +132,13 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 	if result.Device, err = s.recognise(tx, v, user); err != nil {
 		return Result{}, err
 	}
-	return result, s.audit.Record(tx, v.as(user.Name), "login", user.Name, strings.TrimSpace(proof.Provider+" "+strings.Join(proof.Methods, " ")))
+	return result, s.audit.Record(
+		tx,
+		v.as(user.Name),
+		"login",
+		user.Name,
+		strings.TrimSpace(proof.Provider+" "+strings.Join(proof.Methods, " ")),
+	)
 }
 
 // reject records a failed login, and returns why as an error that keeps the record.
@@ -136,7 +153,12 @@ func (s *Service) reject(tx *store.Tx, v Visitor, name string, why error, spent 
 }
 
 // attempt runs the update of one credential, and counts how it went.
-func (s *Service) attempt(ctx context.Context, method string, scope store.Scope, check func(*store.Tx) (Result, error)) (result Result, err error) {
+func (s *Service) attempt(
+	ctx context.Context,
+	method string,
+	scope store.Scope,
+	check func(*store.Tx) (Result, error),
+) (result Result, err error) {
 	err = s.store.UpdateIn(ctx, scope, func(tx *store.Tx) (err error) {
 		result, err = check(tx)
 		return err

@@ -39,7 +39,11 @@ func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess strin
 
 // ForProgram is WithPassword for /api/login, where a code comes in the same
 // call. It returns a grant, and no cookie.
-func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code string) (grant *store.Grant, login *session.Login, err error) {
+func (s *Service) ForProgram(
+	ctx context.Context,
+	v Visitor,
+	name, guess, code string,
+) (grant *store.Grant, login *session.Login, err error) {
 	result, err := s.checkTypedThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
 		factors, err := tx.Factors().OfUser(user.ID)
 		switch {
@@ -88,7 +92,12 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 
 // checkPasswordThen runs then in an update in which the guess is known to be the
 // user's present password.
-func (s *Service) checkPasswordThen(ctx context.Context, v Visitor, name, guess string, then func(*store.Tx, *store.User) (Result, error)) (Result, error) {
+func (s *Service) checkPasswordThen(
+	ctx context.Context,
+	v Visitor,
+	name, guess string,
+	then func(*store.Tx, *store.User) (Result, error),
+) (Result, error) {
 	if !s.env.Settings.PasswordsOn() {
 		return Result{}, errNoPasswords
 	}

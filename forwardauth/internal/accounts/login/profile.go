@@ -17,7 +17,9 @@ import (
 
 var emailLetter = notify.Letter{
 	Subject: language.Phrase("Confirm your email address"),
-	Text:    language.Phrase("To make this the email address of %s, open this link within an hour. If you did not ask for it, you need do nothing."),
+	Text: language.Phrase(
+		"To make this the email address of %s, open this link within an hour. If you did not ask for it, you need do nothing.",
+	),
 }
 
 // KeepsOwnProfile reports whether a user's name and email are theirs to change, and not a provider's.

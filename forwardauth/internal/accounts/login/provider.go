@@ -11,7 +11,14 @@ import (
 )
 
 // WithProvider signs in a person for whom a provider vouches. With an invitation, they take up its account.
-func (s *Service) WithProvider(ctx context.Context, v Visitor, p *connector.Provider, profile *connector.Profile, fresh *connector.Token, invitation string) (Result, error) {
+func (s *Service) WithProvider(
+	ctx context.Context,
+	v Visitor,
+	p *connector.Provider,
+	profile *connector.Profile,
+	fresh *connector.Token,
+	invitation string,
+) (Result, error) {
 	proof, err := s.federation.Proof(p, profile)
 	if err != nil {
 		return Result{}, err
@@ -31,7 +38,15 @@ func (s *Service) WithProvider(ctx context.Context, v Visitor, p *connector.Prov
 }
 
 // vouched returns the account of a provider's person, or records the failed login.
-func (s *Service) vouched(tx *store.Tx, v Visitor, p *connector.Provider, profile *connector.Profile, proof session.Proof, fresh *connector.Token, invitation string) (*store.User, error) {
+func (s *Service) vouched(
+	tx *store.Tx,
+	v Visitor,
+	p *connector.Provider,
+	profile *connector.Profile,
+	proof session.Proof,
+	fresh *connector.Token,
+	invitation string,
+) (*store.User, error) {
 	user, err := s.federation.Vouched(tx, v.Address, p, profile, proof, fresh, invitation)
 	if rejected, is := errors.AsType[federation.Rejected](err); is {
 		err = s.reject(tx, v, rejected.Name, rejected.Why)

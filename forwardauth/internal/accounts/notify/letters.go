@@ -69,7 +69,10 @@ func (n *Notices) write(tx *store.Tx, to, subject, text, link string) error {
 		return nil
 	}
 	settings := n.env.Settings
-	sealed, err := n.sealer.Seal(LetterPurpose, envelope{To: to, Subject: settings.Name() + ": " + subject, Text: strings.TrimSpace(text+"\n\n"+link+"\n\n"+settings.Brand.Help) + "\n"})
+	sealed, err := n.sealer.Seal(
+		LetterPurpose,
+		envelope{To: to, Subject: settings.Name() + ": " + subject, Text: strings.TrimSpace(text+"\n\n"+link+"\n\n"+settings.Brand.Help) + "\n"},
+	)
 	if err != nil {
 		return err
 	}

@@ -35,7 +35,11 @@ func (s *Sender) recipients(ctx context.Context) ([]string, error) {
 	if to := s.env.Settings.Notify.SMTP.To; len(to) > 0 {
 		return to, nil
 	}
-	admins, err := s.store.Read(ctx).Users().List(store.UserQuery{Page: store.Page{Limit: maxRecipients}, Kind: policy.Role, Name: config.AdminRole})
+	admins, err := s.store.Read(
+		ctx,
+	).Users().List(
+		store.UserQuery{Page: store.Page{Limit: maxRecipients}, Kind: policy.Role, Name: config.AdminRole},
+	)
 	var to []string
 	for _, admin := range admins {
 		if admin.Email != "" && session.IsAdmin(admin) {
@@ -72,7 +76,10 @@ func (s *Sender) mail(ctx context.Context, to []string, subject, text string) er
 	err := retry(ctx, "smtp", func() error {
 		err := deliver(ctx, s.env.Settings.Notify.SMTP, s.env.Settings.Host, waiting)
 		waiting = slices.DeleteFunc(waiting, func(message *mail.Msg) bool {
-			if failed, is := errors.AsType[*mail.SendError](message.SendError()); is && failed.Reason == mail.ErrSMTPRcptTo && failed.ErrorCode() >= permanent {
+			if failed, is := errors.AsType[*mail.SendError](
+				message.SendError(),
+			); is && failed.Reason == mail.ErrSMTPRcptTo &&
+				failed.ErrorCode() >= permanent {
 				rejected = errors.Join(rejected, failed)
 				return true
 			}
@@ -119,7 +126,12 @@ func deliver(ctx context.Context, server *config.SMTP, ownHost string, messages 
 		}
 		return connection, nil
 	}
-	options := []mail.Option{mail.WithDialContextFunc(dial), mail.WithTimeout(outbound.Timeout), mail.WithTLSConfig(secure), mail.WithoutNoop()}
+	options := []mail.Option{
+		mail.WithDialContextFunc(dial),
+		mail.WithTimeout(outbound.Timeout),
+		mail.WithTLSConfig(secure),
+		mail.WithoutNoop(),
+	}
 	if server.TLS != "starttls" {
 		options = append(options, mail.WithTLSPolicy(mail.NoTLS))
 	}

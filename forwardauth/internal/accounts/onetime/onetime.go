@@ -145,7 +145,13 @@ func (c *Codes) IssueRecovery(tx *store.Tx, userID string) ([]string, error) {
 	for i := range codes {
 		random := strings.ToLower(token.Random())
 		codes[i] = random[:4] + "-" + random[4:8] + "-" + random[8:12] + "-" + random[12:16]
-		factor := &store.Factor{ID: token.Random(), UserID: userID, Kind: store.Recovery, Data: c.recoveryHash(userID, codes[i]), CreatedAt: c.env.Now()}
+		factor := &store.Factor{
+			ID:        token.Random(),
+			UserID:    userID,
+			Kind:      store.Recovery,
+			Data:      c.recoveryHash(userID, codes[i]),
+			CreatedAt: c.env.Now(),
+		}
 		if err := tx.Factors().Save(factor); err != nil {
 			return nil, err
 		}

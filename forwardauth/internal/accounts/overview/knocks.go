@@ -30,7 +30,15 @@ func (b *Book) unmended(r *store.Reader, all []*store.Tally) (knocks []Knock, er
 		switch t.Kind {
 		case rejections.Unlisted:
 			if b.env.Snapshot().FindHost(t.Name) == nil {
-				knocks = append(knocks, Knock{Tally: t, Text: fmt.Sprintf("%s came to %s, which no site lists", t.Who, t.Name), Action: "Add the site", Path: "/admin/sites?host=" + url.QueryEscape(t.Name)})
+				knocks = append(
+					knocks,
+					Knock{
+						Tally:  t,
+						Text:   fmt.Sprintf("%s came to %s, which no site lists", t.Who, t.Name),
+						Action: "Add the site",
+						Path:   "/admin/sites?host=" + url.QueryEscape(t.Name),
+					},
+				)
 			}
 		case rejections.TurnedAway:
 			users, err := r.Users().ByEmail(t.Name)
@@ -40,7 +48,10 @@ func (b *Book) unmended(r *store.Reader, all []*store.Tally) (knocks []Knock, er
 			name, domain, _ := strings.Cut(t.Name, "@")
 			text := fmt.Sprintf(`%s was turned away by the "allow" of the provider %s, which domain:%s would change`, t.Name, t.Who, domain)
 			if len(users) == 0 {
-				knocks = append(knocks, Knock{Tally: t, Text: text, Action: "Invite them", Path: "/admin/invite?" + url.Values{"name": {name}, "email": {t.Name}}.Encode()})
+				knocks = append(
+					knocks,
+					Knock{Tally: t, Text: text, Action: "Invite them", Path: "/admin/invite?" + url.Values{"name": {name}, "email": {t.Name}}.Encode()},
+				)
 			}
 		}
 	}

@@ -64,7 +64,10 @@ func (b *Book) Flush(ctx context.Context) error {
 	var news []store.Tally
 	for kind, count := range counted {
 		if count > b.written[kind] {
-			news = append(news, store.Tally{Kind: kind, Name: now.Format(time.DateOnly), Times: count - b.written[kind], ExpiresAt: now.Add(Days * day)})
+			news = append(
+				news,
+				store.Tally{Kind: kind, Name: now.Format(time.DateOnly), Times: count - b.written[kind], ExpiresAt: now.Add(Days * day)},
+			)
 		}
 	}
 	for _, k := range b.env.Knocks.Take() {
@@ -130,7 +133,12 @@ func (b *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
 	for i := range days {
 		date := b.env.Now().UTC().AddDate(0, 0, i+1-Days)
 		name := date.Format(time.DateOnly)
-		days[i] = Day{Date: date, Accepted: times[[2]string{accepted, name}], Refused: times[[2]string{refused, name}], Denied: times[[2]string{denied, name}]}
+		days[i] = Day{
+			Date:     date,
+			Accepted: times[[2]string{accepted, name}],
+			Refused:  times[[2]string{refused, name}],
+			Denied:   times[[2]string{denied, name}],
+		}
 	}
 	knocks, err := b.unmended(r, all)
 	return days, knocks, err

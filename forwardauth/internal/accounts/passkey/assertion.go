@@ -87,7 +87,13 @@ func (c *Ceremonies) Spend(tx *store.Tx, a *Assertion, user *store.User, factor 
 	return tx.Factors().Save(factor)
 }
 
-func checkAssertion(party *webauthn.WebAuthn, h holder, data webauthn.SessionData, parsed *protocol.ParsedCredentialAssertionData, alone bool) (credential *webauthn.Credential, err error) {
+func checkAssertion(
+	party *webauthn.WebAuthn,
+	h holder,
+	data webauthn.SessionData,
+	parsed *protocol.ParsedCredentialAssertionData,
+	alone bool,
+) (credential *webauthn.Credential, err error) {
 	// An authenticator may begin or cease to sync a passkey. The library refuses
 	// that, but no rule here rests on the flag.
 	for i := range h.credentials {

@@ -25,10 +25,15 @@ func (c *Ceremonies) BeginEnrolment(r *store.Reader, user *store.User, secret st
 		return Ceremony{}, err
 	}
 	// Preferred, not required: a plain security key still makes a second factor.
-	wanted := protocol.AuthenticatorSelection{ResidentKey: protocol.ResidentKeyRequirementPreferred, UserVerification: protocol.VerificationPreferred}
+	wanted := protocol.AuthenticatorSelection{
+		ResidentKey:      protocol.ResidentKeyRequirementPreferred,
+		UserVerification: protocol.VerificationPreferred,
+	}
 	if alone {
 		wanted = protocol.AuthenticatorSelection{
-			ResidentKey: protocol.ResidentKeyRequirementRequired, RequireResidentKey: protocol.ResidentKeyRequired(), UserVerification: protocol.VerificationRequired,
+			ResidentKey:        protocol.ResidentKeyRequirementRequired,
+			RequireResidentKey: protocol.ResidentKeyRequired(),
+			UserVerification:   protocol.VerificationRequired,
 		}
 	}
 	options, data, err := party.BeginRegistration(h,
@@ -41,7 +46,10 @@ func (c *Ceremonies) BeginEnrolment(r *store.Reader, user *store.User, secret st
 }
 
 // Create checks the answer to BeginEnrolment, and returns what makes its factor within an update.
-func (c *Ceremonies) Create(user *store.User, secret, name, sealed, answer string) (func(*store.Tx, store.Factors) (*store.Factor, error), error) {
+func (c *Ceremonies) Create(
+	user *store.User,
+	secret, name, sealed, answer string,
+) (func(*store.Tx, store.Factors) (*store.Factor, error), error) {
 	party, data, err := c.openCeremony(enrolPasskey, secret, sealed)
 	if err != nil {
 		return nil, err

@@ -99,11 +99,16 @@ func (c *Ceremonies) relyingParty() (*webauthn.WebAuthn, error) {
 	if !c.Work() {
 		return nil, refusal.Conflict("Passkeys need a login host with a name and https.")
 	}
-	return webauthn.New(&webauthn.Config{RPID: c.env.Settings.Host, RPDisplayName: c.env.Settings.Name(), RPOrigins: []string{c.env.Settings.Origin}})
+	return webauthn.New(
+		&webauthn.Config{RPID: c.env.Settings.Host, RPDisplayName: c.env.Settings.Name(), RPOrigins: []string{c.env.Settings.Origin}},
+	)
 }
 
 func (c *Ceremonies) sealCeremony(purpose, secret string, options any, data *webauthn.SessionData) (Ceremony, error) {
-	sealed, err := c.sealer.Seal(purpose, ceremonyState{SessionData: *data, Holder: token.Hash(secret), Until: c.env.Now().Add(ceremonyLifetime)})
+	sealed, err := c.sealer.Seal(
+		purpose,
+		ceremonyState{SessionData: *data, Holder: token.Hash(secret), Until: c.env.Now().Add(ceremonyLifetime)},
+	)
 	return Ceremony{PublicKey: options, Sealed: sealed}, err
 }
 

@@ -49,7 +49,9 @@ var (
 	places  = make(chan struct{}, 4*cap(turns))
 	waiting atomic.Int32
 	errBusy = &refusal.Refusal{
-		Status: http.StatusServiceUnavailable, Message: "Too many people are signing in at once. Try again in a moment.", RetryAfter: 5 * time.Second,
+		Status:     http.StatusServiceUnavailable,
+		Message:    "Too many people are signing in at once. Try again in a moment.",
+		RetryAfter: 5 * time.Second,
 	}
 )
 
@@ -86,7 +88,9 @@ func Hash(ctx context.Context, password string) (hash string, err error) {
 		return "", refusal.Invalid("A password needs at least %d characters, and at most %d bytes.", MinLength, MaxLength)
 	}
 	if isCommon(password) {
-		return "", refusal.Invalid("That password is among the most common, so it would be guessed. Choose another: a few unrelated words do well.")
+		return "", refusal.Invalid(
+			"That password is among the most common, so it would be guessed. Choose another: a few unrelated words do well.",
+		)
 	}
 	return hashWith(ctx, password, rand.Text()[:saltLength])
 }

@@ -48,7 +48,9 @@ func decode(hash string) (digest, error) {
 	id, _, _ := strings.Cut(strings.TrimPrefix(hash, "$"), "$")
 	switch {
 	case strings.HasPrefix(hash, "{SHA}"), strings.HasPrefix(hash, "{SSHA}"):
-		return nil, refusal.Invalid("The password hash is a single round of SHA-1, which is too weak to keep. Leave it out, and have its owner set a password.")
+		return nil, refusal.Invalid(
+			"The password hash is a single round of SHA-1, which is too weak to keep. Leave it out, and have its owner set a password.",
+		)
 	case !strings.HasPrefix(hash, "$") || len(hash) > maxHashLength || strings.ContainsFunc(hash, func(r rune) bool { return r <= ' ' || r > '~' }):
 		return nil, unknownScheme()
 	}
@@ -82,7 +84,9 @@ func withoutLabel(hash string) string {
 }
 
 func unknownScheme() error {
-	return refusal.Invalid("The password is not a hash of bcrypt, Argon2, scrypt, PBKDF2, SHA-crypt or apr1. Plain text and DES crypt are not taken.")
+	return refusal.Invalid(
+		"The password is not a hash of bcrypt, Argon2, scrypt, PBKDF2, SHA-crypt or apr1. Plain text and DES crypt are not taken.",
+	)
 }
 
 func damaged(scheme string) error {
@@ -90,7 +94,11 @@ func damaged(scheme string) error {
 }
 
 func tooCostly(scheme, bound string, args ...any) error {
-	return refusal.Invalid("The %s hash costs too much to check: the most is %s. Leave it out, and have its owner set a password.", scheme, fmt.Sprintf(bound, args...))
+	return refusal.Invalid(
+		"The %s hash costs too much to check: the most is %s. Leave it out, and have its owner set a password.",
+		scheme,
+		fmt.Sprintf(bound, args...),
+	)
 }
 
 // field returns a part of a hash; its scheme is the first.
@@ -150,7 +158,14 @@ func decodeScrypt(hash string) (digest, error) {
 	}
 	// A block is an eighth of a KiB. The first three tests keep the product from overflowing.
 	if logN > 24 || block > maxScryptBlock || lanes > maxLanes || block<<logN/8 > min(maxKiB, maxScryptWorkKiB/lanes) {
-		return nil, tooCostly("scrypt", "%d MiB, r=%d and p=%d, and %d MiB for memory times p", maxKiB/1024, maxScryptBlock, maxLanes, maxScryptWorkKiB/1024)
+		return nil, tooCostly(
+			"scrypt",
+			"%d MiB, r=%d and p=%d, and %d MiB for memory times p",
+			maxKiB/1024,
+			maxScryptBlock,
+			maxLanes,
+			maxScryptWorkKiB/1024,
+		)
 	}
 	return decoded, nil
 }

@@ -139,7 +139,10 @@ func (m *Manager) XToken(grant *store.Grant, login *Login) (signed string, secon
 	standard := token.NewStandard(login.UserID, m.env.Settings.URL, now, login.TokenExpiry(grant, now, xTokenLifetime))
 	signed, err = m.keys.Ring().Sign(token.XToken, token.ES256, &token.XTokenClaims{
 		Standard: standard,
-		Grant:    grant.ID, ID: login.UserID, Email: login.User.Email, Roles: m.env.Snapshot().Roles.Rights(m.Subject(login).InForce().Roles)[""].Roles,
+		Grant:    grant.ID,
+		ID:       login.UserID,
+		Email:    login.User.Email,
+		Roles:    m.env.Snapshot().Roles.Rights(m.Subject(login).InForce().Roles)[""].Roles,
 	})
 	return signed, int(max(standard.Expires-standard.IssuedAt, 0)), err
 }

@@ -49,7 +49,13 @@ func completions(trip string) store.Bucket {
 }
 
 // startTrip runs then, unless the trip loops or the session is making too many.
-func (m *Manager) startTrip(ctx context.Context, login *Login, target weburl.URL, nonceHash string, then func(tx *store.Tx, trip string) error) error {
+func (m *Manager) startTrip(
+	ctx context.Context,
+	login *Login,
+	target weburl.URL,
+	nonceHash string,
+	then func(tx *store.Tx, trip string) error,
+) error {
 	trip := token.Hash(login.SecretHash + nonceHash + target.String())
 	return m.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
 		if wait, err := tx.Throttles().Wait(m.env.Now(), completions(trip)); wait > 0 || err != nil {
@@ -78,7 +84,13 @@ func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL
 
 // CompleteTrip counts a trip that needs no code, since the login host sets its cookie.
 func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target weburl.URL) error {
-	return m.startTrip(ctx, login, target, "", func(tx *store.Tx, trip string) error { return tx.Throttles().Spend(m.env.Now(), completions(trip)) })
+	return m.startTrip(
+		ctx,
+		login,
+		target,
+		"",
+		func(tx *store.Tx, trip string) error { return tx.Throttles().Spend(m.env.Now(), completions(trip)) },
+	)
 }
 
 // CountProbe counts a question to a site whether a trip loops. Each is a tab, unless the site errs.

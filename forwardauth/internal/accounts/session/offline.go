@@ -22,7 +22,8 @@ const (
 // offlineFor says how long a grant may go unused if it is an offline one, or 0 if it may not be.
 func (m *Manager) offlineFor(r *store.Reader, login *Login, grant *store.Grant) (time.Duration, error) {
 	app := m.env.Snapshot().App(grant.App)
-	if grant.Kind != store.OAuthGrant || app == nil || app.Offline <= 0 || !slices.Contains(app.GrantableTo(m.Subject(login), grant.Scopes), offlineScope) {
+	if grant.Kind != store.OAuthGrant || app == nil || app.Offline <= 0 ||
+		!slices.Contains(app.GrantableTo(m.Subject(login), grant.Scopes), offlineScope) {
 		return 0, nil
 	}
 	if stands, err := m.StandsAlone(r, login.User); !stands {
@@ -68,9 +69,20 @@ func (m *Manager) detach(tx *store.Tx, login *Login, grant store.Grant, lifetime
 		return nil, err
 	}
 	own := &store.Session{
-		ID: token.Random(), UserID: login.UserID, App: grant.App, GrantedIn: login.SID(), Remembered: true, // so it never goes idle
-		Methods: login.Methods, SecondFactor: login.SecondFactor, Address: login.Address, UserAgent: login.UserAgent,
-		DependsOn: login.DependsOn, Provider: login.Provider, ProviderLogin: login.ProviderLogin, CreatedAt: grant.RenewedAt, AuthenticatedAt: login.AuthenticatedAt,
+		ID:              token.Random(),
+		UserID:          login.UserID,
+		App:             grant.App,
+		GrantedIn:       login.SID(),
+		Remembered:      true, // so it never goes idle
+		Methods:         login.Methods,
+		SecondFactor:    login.SecondFactor,
+		Address:         login.Address,
+		UserAgent:       login.UserAgent,
+		DependsOn:       login.DependsOn,
+		Provider:        login.Provider,
+		ProviderLogin:   login.ProviderLogin,
+		CreatedAt:       grant.RenewedAt,
+		AuthenticatedAt: login.AuthenticatedAt,
 	}
 	grant.ID, grant.SessionID = token.Random(), own.ID
 	return &grant, renewOffline(tx, own, &grant, lifetime)

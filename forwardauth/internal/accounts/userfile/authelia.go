@@ -111,6 +111,12 @@ func (r *reading) autheliaRow(name, entry *yaml.Node) (row Row, err error) {
 			return row, refusal.Invalid("%q, on line %d, must be %s.", key, value.Line, kind)
 		}
 	}
-	row.PasswordHash, row.Email, row.DisplayName = strings.TrimSpace(row.PasswordHash), strings.TrimSpace(row.Email), strings.TrimSpace(row.DisplayName)
+	row.PasswordHash, row.Email, row.DisplayName = strings.TrimSpace(
+		row.PasswordHash,
+	), strings.TrimSpace(
+		row.Email,
+	), strings.TrimSpace(
+		row.DisplayName,
+	)
 	return row, err
 }

@@ -150,7 +150,9 @@ func nextRecord(records *csv.Reader, text string) (cells []string, line int, err
 		cells, err = lenient.Read()
 		return cells, broken.StartLine, err
 	}
-	return nil, broken.StartLine, refusal.Invalid(`A quotation mark is out of place or not closed. Put a cell that has one in quotes, and double it: "6"" disks".`)
+	return nil, broken.StartLine, refusal.Invalid(
+		`A quotation mark is out of place or not closed. Put a cell that has one in quotes, and double it: "6"" disks".`,
+	)
 }
 
 func (r *reading) vetHeader(t *table) bool {
@@ -181,7 +183,12 @@ func (r *reading) vetHeader(t *table) bool {
 
 func (r *reading) csvRow(t *table, cells []string) (row Row, err error) {
 	if len(cells) > len(t.columns) {
-		return row, refusal.Invalid("There are %d cells under %d headings. Put a cell that has a %q in quotes.", len(cells), len(t.columns), t.comma)
+		return row, refusal.Invalid(
+			"There are %d cells under %d headings. Put a cell that has a %q in quotes.",
+			len(cells),
+			len(t.columns),
+			t.comma,
+		)
 	}
 	for i, c := range t.columns {
 		cell := ""

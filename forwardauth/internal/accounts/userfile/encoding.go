@@ -35,7 +35,10 @@ func decode(content []byte) (string, *Problem) {
 	text := strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(strings.TrimSuffix(string(content), "\x1a"))
 	// Valid UTF-8 may hold a replacement character in earnest: a provider's name for someone can.
 	if at := strings.IndexFunc(text, func(r rune) bool { return r == 0 || r == utf8.RuneError && !wasUTF8 }); at >= 0 {
-		return "", &Problem{Line: lineAt(text, at), Message: "A character is damaged, or not in the encoding of the rest of the file. " + saveAgain}
+		return "", &Problem{
+			Line:    lineAt(text, at),
+			Message: "A character is damaged, or not in the encoding of the rest of the file. " + saveAgain,
+		}
 	}
 	if from == charmap.Windows1252 {
 		if at := notWestern().FindStringIndex(text); at != nil {

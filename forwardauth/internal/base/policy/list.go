@@ -133,7 +133,13 @@ func (l *List) Match(req *Request) string {
 	if rule := l.find(Group, who.Groups...); rule != "" {
 		return rule
 	}
-	return cmp.Or(l.find(User, who.Name), l.find(Role, who.Roles...), l.find(Org, who.Orgs...), l.find(Domain, who.Domain), l.find(Scope, who.Scopes...))
+	return cmp.Or(
+		l.find(User, who.Name),
+		l.find(Role, who.Roles...),
+		l.find(Org, who.Orgs...),
+		l.find(Domain, who.Domain),
+		l.find(Scope, who.Scopes...),
+	)
 }
 
 // admitsAnybody reports a match that owes nothing to who is asking.

@@ -73,7 +73,13 @@ func (p *patterns) hits(found []hit, path, folded, method string) []hit {
 	for _, level := range p.regexes {
 		r := level.Regex
 		if level.coversMethod(method) {
-			note(level, r.asWritten.MatchString(path), r.matchesAnyCase(path, folded), r.asWritten.MatchString(twin), r.matchesAnyCase(twin, foldedTwin))
+			note(
+				level,
+				r.asWritten.MatchString(path),
+				r.matchesAnyCase(path, folded),
+				r.asWritten.MatchString(twin),
+				r.matchesAnyCase(twin, foldedTwin),
+			)
 		}
 	}
 	return found

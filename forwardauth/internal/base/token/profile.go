@@ -55,7 +55,8 @@ func (p Profile) Describes(current Profile) bool {
 		})
 	}
 	return p.Version == now.Version && p.Name == now.Name && p.Email == now.Email && p.Domain == now.Domain && p.DisplayName == now.DisplayName &&
-		agree(p.Former, now.Former) && agree(p.Roles, now.Roles) && agree(p.Orgs, now.Orgs) && agree(p.Groups, now.Groups)
+		agree(p.Former, now.Former) && agree(p.Roles, now.Roles) && agree(p.Orgs, now.Orgs) &&
+		agree(p.Groups, now.Groups)
 }
 
 // SignDomainCookie signs claims with as much of the profile as fits in limit

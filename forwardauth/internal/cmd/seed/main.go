@@ -75,7 +75,14 @@ func seed(ctx context.Context) error {
 
 func signInAdmin(ctx context.Context, db *store.Store, sessions *session.Manager) (login *session.Login, err error) {
 	err = db.Update(ctx, func(tx *store.Tx) error {
-		user := &store.User{ID: uuid.NewString(), Name: "user000000", Email: "user000000@example.com", Domain: "example.com", DisplayName: "User 000000", CreatedAt: time.Now()}
+		user := &store.User{
+			ID:          uuid.NewString(),
+			Name:        "user000000",
+			Email:       "user000000@example.com",
+			Domain:      "example.com",
+			DisplayName: "User 000000",
+			CreatedAt:   time.Now(),
+		}
 		user.SetLocal(policy.Group, []string{"staff", "team000"})
 		user.AddLocal(policy.Role, store.FromAdmin, config.AdminRole)
 		if err := tx.Users().Save(nil, user); err != nil {

@@ -209,7 +209,12 @@ func (g *Gate) writeDenial(w http.ResponseWriter, decision Decision, redirect bo
 	case d.oversized:
 		g.explain(w, d, http.StatusForbidden, "Forbidden: "+d.reason+".")
 	case d.page.Place == "":
-		g.explain(w, d, http.StatusForbidden, cmp.Or(d.advice, "Postern could not accept the proxy's description of this request. Its log says why."))
+		g.explain(
+			w,
+			d,
+			http.StatusForbidden,
+			cmp.Or(d.advice, "Postern could not accept the proxy's description of this request. Its log says why."),
+		)
 	case d.navigation:
 		d.page.Write(w, g.env, g.env.Settings.LanguageFor(d.languages))
 	default:

@@ -40,7 +40,14 @@ type Gate struct {
 
 // New returns a gate. A verifier passes no codes.
 func New(env *core.Env, callers *identity.Cache, codes Redeemer, witness *probe.Witness) *Gate {
-	g := &Gate{env: env, Trust: proxy.NewTrust(env.Settings), callers: callers, codes: codes, witness: witness, cookies: cookie.NewSpecs(env.Settings)}
+	g := &Gate{
+		env:     env,
+		Trust:   proxy.NewTrust(env.Settings),
+		callers: callers,
+		codes:   codes,
+		witness: witness,
+		cookies: cookie.NewSpecs(env.Settings),
+	}
 	for outcome, name := range outcomeNames {
 		g.counters[outcome] = env.Metrics.Decisions.WithLabelValues(name)
 	}

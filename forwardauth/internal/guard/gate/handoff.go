@@ -101,7 +101,9 @@ func (g *Gate) finishHandoff(ctx context.Context, v *visit, required []*policy.L
 
 // wantsLogin reports that the request's credential, good as it is, would be sent to the login host again.
 func (v *visit) wantsLogin(required []*policy.List) bool {
-	outcome := v.site.Decide(policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Who: &v.caller.Subject, Require: required}).Outcome
+	outcome := v.site.Decide(
+		policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Who: &v.caller.Subject, Require: required},
+	).Outcome
 	return outcome == policy.SignIn || outcome == policy.StepUp
 }
 

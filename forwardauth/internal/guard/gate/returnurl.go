@@ -105,7 +105,9 @@ func (g *Gate) tripURL(v *visit) string {
 	whole := v.ownURL()
 	address := Shorten(whole, func(address string) bool { return len(Trip{URL: address}.Link()) <= len("url=")+limit })
 	if address != whole.String() {
-		g.env.Log.Warn("a link is too long to come through the login whole: in nginx, /authrequest?long=1 with proxy_buffer_size 16k carries 8 KB", v.logFields()...)
+		g.env.Log.Warn(
+			"a link is too long to come through the login whole: in nginx, /authrequest?long=1 with proxy_buffer_size 16k carries 8 KB",
+			v.logFields()...)
 	}
 	return address
 }

@@ -21,7 +21,9 @@ import (
 const maxAnswerHeaders = 3900
 
 // ErrOversized means that a caller's headers are too large even without any group.
-var ErrOversized = errors.New(`the identity headers would exceed 4 KB: the site needs fewer "headers", or the user fewer roles or a shorter name`)
+var ErrOversized = errors.New(
+	`the identity headers would exceed 4 KB: the site needs fewer "headers", or the user fewer roles or a shorter name`,
+)
 
 // SetExtra writes a site's own headers, the empty ones too. The caller may be nil.
 func SetExtra(to http.Header, extra *policy.Extra, caller *Caller, assertion string) {

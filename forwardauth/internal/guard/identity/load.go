@@ -38,7 +38,13 @@ type StoreLoader struct {
 }
 
 // NewStoreLoader returns a loader.
-func NewStoreLoader(env *core.Env, db *store.Store, follower *validity.Follower, current *keys.Current, sessions *session.Manager) *StoreLoader {
+func NewStoreLoader(
+	env *core.Env,
+	db *store.Store,
+	follower *validity.Follower,
+	current *keys.Current,
+	sessions *session.Manager,
+) *StoreLoader {
 	// The other connections are left to logins and to the change log.
 	turns := db.Readers() * 3 / 4
 	l := &StoreLoader{

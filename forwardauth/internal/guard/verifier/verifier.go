@@ -63,7 +63,12 @@ func New(env *core.Env) (*Verifier, error) {
 }
 
 // Load implements [identity.Loader].
-func (v *Verifier) Load(ctx context.Context, _ *registry.Snapshot, channel identity.Channel, value string) (*identity.Caller, string, error) {
+func (v *Verifier) Load(
+	ctx context.Context,
+	_ *registry.Snapshot,
+	channel identity.Channel,
+	value string,
+) (*identity.Caller, string, error) {
 	if channel != identity.InCookie {
 		return nil, "", identity.Refused{Why: identity.ErrNotOurs}
 	}

@@ -28,8 +28,15 @@ const pageSize = 50
 var templates embed.FS
 
 var notices = map[string]string{
-	"saved": "Saved.", "added": "Saved.", "removed": "Removed.", "ended": "Signed out.", "revoked": "The token is revoked.",
-	"reset": "Their second factors are removed, and they are signed out.", "withdrawn": "The invitation is withdrawn.", "grant": "Granted.", "decline": "Declined.",
+	"saved":     "Saved.",
+	"added":     "Saved.",
+	"removed":   "Removed.",
+	"ended":     "Signed out.",
+	"revoked":   "The token is revoked.",
+	"reset":     "Their second factors are removed, and they are signed out.",
+	"withdrawn": "The invitation is withdrawn.",
+	"grant":     "Granted.",
+	"decline":   "Declined.",
 }
 
 // Pages holds what the pages share.
@@ -86,7 +93,10 @@ func show(v *web.Visit, after error, drawn page.Template, section, title string,
 	content["Problems"], after = placeProblems(after)
 	refused := refusal.As(after)
 	if errors.Is(after, directory.ErrOutdated) {
-		after = refusal.Conflict("%s Open this page anew to see how it is now. Sending the form below again replaces that change.", refused.Message)
+		after = refusal.Conflict(
+			"%s Open this page anew to see how it is now. Sending the form below again replaces that change.",
+			refused.Message,
+		)
 	} else if v.Unsaved(after).Has("version") { // or a typo would be a way round a conflict
 		content["Version"] = v.Field("version")
 	}
@@ -95,7 +105,11 @@ func show(v *web.Visit, after error, drawn page.Template, section, title string,
 		after = nil
 	}
 	warnings, _ := content["Warnings"].([]string)
-	return v.ShowAfter(after, drawn, page.View{Title: title, Nav: v.Nav(section), Notice: notices[v.Field("done")], Warnings: warnings, Data: content})
+	return v.ShowAfter(
+		after,
+		drawn,
+		page.View{Title: title, Nav: v.Nav(section), Notice: notices[v.Field("done")], Warnings: warnings, Data: content},
+	)
 }
 
 // showNamed is show for the page of one record, with what its name brings along.

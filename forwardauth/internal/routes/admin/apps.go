@@ -124,11 +124,18 @@ func (p Pages) listApps(v *web.Visit, after error) error {
 }
 
 func (p Pages) createApp(v *web.Visit) error {
-	secret, err := p.directory.SaveApp(v.Context(), v.Actor(), directory.Create, typed(v, "name"), !v.Checked("public"), func(app *config.App) error {
-		err := readAppForm(v, app)
-		app.Grants = []string{config.GrantCode, config.GrantRefresh}
-		return err
-	})
+	secret, err := p.directory.SaveApp(
+		v.Context(),
+		v.Actor(),
+		directory.Create,
+		typed(v, "name"),
+		!v.Checked("public"),
+		func(app *config.App) error {
+			err := readAppForm(v, app)
+			app.Grants = []string{config.GrantCode, config.GrantRefresh}
+			return err
+		},
+	)
 	if err != nil {
 		return p.listApps(v, err)
 	}
@@ -157,7 +164,17 @@ func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
 		grants[grant] = slices.Contains(app.Grants, grant)
 	}
 	return p.showNamed(v, after, appPage, "apps", name, directory.AppName(name), data{
-		"Name": name, "App": app, "Grants": grants, "Offline": offline, "Declared": found.Declared, "Public": found.Public(), "Secret": secret,
-		"Version": directory.AppVersion(found), "Path": pathTo("apps", name), "Endpoints": append([][2]string{{"Client id", name}}, openid.Endpoints(p.env.Settings.URL)...),
+		"Name":     name,
+		"App":      app,
+		"Grants":   grants,
+		"Offline":  offline,
+		"Declared": found.Declared,
+		"Public":   found.Public(),
+		"Secret":   secret,
+		"Version": directory.AppVersion(
+			found,
+		),
+		"Path":      pathTo("apps", name),
+		"Endpoints": append([][2]string{{"Client id", name}}, openid.Endpoints(p.env.Settings.URL)...),
 	})
 }

@@ -29,7 +29,14 @@ type bar struct {
 
 func chartOf(title string, days []overview.Day, read func(overview.Day) (good, bad int64), goodName, badName string) chart {
 	const date = "2 Jan"
-	c := chart{Title: title, GoodName: goodName, BadName: badName, Width: barPitch * len(days), Height: chartHeight, From: days[0].Date.Format(date)}
+	c := chart{
+		Title:    title,
+		GoodName: goodName,
+		BadName:  badName,
+		Width:    barPitch * len(days),
+		Height:   chartHeight,
+		From:     days[0].Date.Format(date),
+	}
 	for _, day := range days {
 		good, bad := read(day)
 		c.Good = c.Good + good

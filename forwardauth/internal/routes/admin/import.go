@@ -21,7 +21,10 @@ var importPage = page.New(templates, "import")
 // importRoutes asks for a recent login before the form, since a chosen file does not survive one.
 func (p Pages) importRoutes() map[string]web.Handler {
 	return map[string]web.Handler{
-		"GET /admin/import":         web.For(privilege.MakeCredential, func(v *web.Visit) error { return showImport(v, nil, directory.ImportReport{}) }),
+		"GET /admin/import": web.For(
+			privilege.MakeCredential,
+			func(v *web.Visit) error { return showImport(v, nil, directory.ImportReport{}) },
+		),
 		"POST /admin/import":        web.For(privilege.MakeCredential, p.importUsers),
 		"POST /admin/import/export": p.exportUsers,
 	}

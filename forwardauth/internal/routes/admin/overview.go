@@ -56,5 +56,8 @@ func (p Pages) adminsWithoutFactor(ctx context.Context) ([]*store.User, error) {
 		return nil, err
 	}
 	kinds, err := p.directory.FactorKinds(ctx, admins.Records)
-	return slices.DeleteFunc(admins.Records, func(user *store.User) bool { return user.Service || !user.Active() || len(kinds[user.ID]) > 0 }), err
+	return slices.DeleteFunc(
+		admins.Records,
+		func(user *store.User) bool { return user.Service || !user.Active() || len(kinds[user.ID]) > 0 },
+	), err
 }

@@ -39,9 +39,12 @@ func (p Pages) pick(v *web.Visit) error {
 
 func (p Pages) ruleChoices(ctx context.Context, _, search string) ([]choice, error) {
 	kinds := []string{policy.Group, policy.Role, policy.User, policy.Org, policy.Permission}
-	choices := slices.DeleteFunc([]choice{{Value: policy.SignedIn, Hint: "every user"}, {Value: policy.Anyone, Hint: "public: no sign-in"}}, func(c choice) bool {
-		return !strings.Contains(c.Value, policy.Fold(search))
-	})
+	choices := slices.DeleteFunc(
+		[]choice{{Value: policy.SignedIn, Hint: "every user"}, {Value: policy.Anyone, Hint: "public: no sign-in"}},
+		func(c choice) bool {
+			return !strings.Contains(c.Value, policy.Fold(search))
+		},
+	)
 	if kind, rest, _ := strings.Cut(search, ":"); slices.Contains(kinds, kind) {
 		kinds = []string{kind}
 		search = rest

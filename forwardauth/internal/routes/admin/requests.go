@@ -11,7 +11,14 @@ func (p Pages) requestRoutes() map[string]web.Handler {
 	list := screen(p.listRequests)
 	answer := func(done string) web.Handler {
 		return list.post(done, func(v *web.Visit) (string, error) {
-			return "/admin/requests", p.directory.AnswerRequest(v.Context(), v.Actor(), v.PathValue("id"), done == "grant", v.Field("shown"), v.Field("until"))
+			return "/admin/requests", p.directory.AnswerRequest(
+				v.Context(),
+				v.Actor(),
+				v.PathValue("id"),
+				done == "grant",
+				v.Field("shown"),
+				v.Field("until"),
+			)
 		})
 	}
 	return map[string]web.Handler{

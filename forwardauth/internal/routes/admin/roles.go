@@ -77,8 +77,17 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 		return err
 	}
 	return p.showNamed(v, after, rolePage, "roles", name, directory.RoleName(name), data{
-		"Role": roleRow{Name: name, Permissions: permissions, Fixed: p.directory.RoleIsFixed(name)}, "Users": users, "Next": next, "Path": pathTo("roles", name), "Version": version,
-		"Ends": endsOf(users, policy.Role, name), "Denied": p.directory.IfGrantsOnly(name, nil),
-		"Opens": opening(p.directory.Reach().OpenedBy(directory.RoleName(name))),
+		"Role": roleRow{
+			Name:        name,
+			Permissions: permissions,
+			Fixed:       p.directory.RoleIsFixed(name),
+		},
+		"Users":   users,
+		"Next":    next,
+		"Path":    pathTo("roles", name),
+		"Version": version,
+		"Ends":    endsOf(users, policy.Role, name),
+		"Denied":  p.directory.IfGrantsOnly(name, nil),
+		"Opens":   opening(p.directory.Reach().OpenedBy(directory.RoleName(name))),
 	})
 }

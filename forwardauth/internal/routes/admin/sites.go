@@ -115,8 +115,14 @@ func readSiteForm(v *web.Visit, site *config.Site) {
 func readPathForm(v *web.Visit, n string) config.Path {
 	path := config.Path{
 		Methods: web.Words(v.Field("methods" + n)),
-		Allow:   optionalList(v.Field("allow" + n)), Deny: web.Lines(v.Field("deny" + n)), Require: optionalList(v.Field("require" + n)),
-		SecondFactor: v.Checked("second_factor" + n), TokensSkipSecondFactor: v.Checked("tokens_skip" + n), SecondFactorUnless: web.Lines(v.Field("unless" + n)),
+		Allow:   optionalList(v.Field("allow" + n)),
+		Deny:    web.Lines(v.Field("deny" + n)),
+		Require: optionalList(v.Field("require" + n)),
+		SecondFactor: v.Checked(
+			"second_factor" + n,
+		),
+		TokensSkipSecondFactor: v.Checked("tokens_skip" + n),
+		SecondFactorUnless:     web.Lines(v.Field("unless" + n)),
 	}
 	text := v.Field("prefix" + n)
 	switch v.Field("match" + n) {
@@ -173,6 +179,10 @@ func (p Pages) showSite(v *web.Visit, after error) error {
 		site.Paths = append(site.Paths, config.Path{})
 	}
 	return p.showNamed(v, after, sitePage, "sites", found.Host, directory.SiteName(found.Host), data{
-		"Site": site, "Key": found.Rules.Host, "Declared": found.Declared, "Path": pathTo("sites", found.Rules.Host), "Version": directory.SiteVersion(found),
+		"Site":     site,
+		"Key":      found.Rules.Host,
+		"Declared": found.Declared,
+		"Path":     pathTo("sites", found.Rules.Host),
+		"Version":  directory.SiteVersion(found),
 	})
 }

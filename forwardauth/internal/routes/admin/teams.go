@@ -37,7 +37,18 @@ func (t teamPages) routes() map[string]web.Handler {
 			return base, t.directory.DeleteTeam(v.Context(), v.Actor(), t.kind, shown(v))
 		}),
 		"POST " + base + "/{name}/members": one.post("saved", func(v *web.Visit) (string, error) {
-			return pathTo(t.section, v.PathValue("name")), t.directory.SetMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"), web.Words(v.Field("roles")), v.Field("until"))
+			return pathTo(
+					t.section,
+					v.PathValue("name"),
+				), t.directory.SetMember(
+					v.Context(),
+					v.Actor(),
+					t.kind,
+					shown(v),
+					v.Field("user"),
+					web.Words(v.Field("roles")),
+					v.Field("until"),
+				)
 		}),
 		"POST " + base + "/{name}/members/remove": one.post("removed", func(v *web.Visit) (string, error) {
 			return pathTo(t.section, v.PathValue("name")), t.directory.RemoveMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"))
@@ -76,7 +87,14 @@ func (t teamPages) showOne(v *web.Visit, after error) error {
 	}
 	name := registry.Name{Kind: t.kind, Value: team.Name}
 	return t.showNamed(v, after, teamPage, t.section, team.Name, name, data{
-		"Team": team, "Users": users, "Roles": roles, "Ends": endsOf(users, t.kind, team.Name), "Next": next, "Noun": directory.TeamNoun(t.kind), "Path": pathTo(t.section, team.Name),
-		"Version": directory.Version(team), "Opens": opening(t.directory.Reach().OpenedBy(name)),
+		"Team":    team,
+		"Users":   users,
+		"Roles":   roles,
+		"Ends":    endsOf(users, t.kind, team.Name),
+		"Next":    next,
+		"Noun":    directory.TeamNoun(t.kind),
+		"Path":    pathTo(t.section, team.Name),
+		"Version": directory.Version(team),
+		"Opens":   opening(t.directory.Reach().OpenedBy(name)),
 	})
 }

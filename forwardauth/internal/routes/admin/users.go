@@ -44,7 +44,12 @@ func (p Pages) userRoutes() map[string]web.Handler {
 		"GET /admin/users/{name}":  one.get,
 		"POST /admin/users/{name}": stay("saved", p.updateUser),
 		"POST /admin/users/{name}/until": stay("saved", func(v *web.Visit, user directory.Ref) error {
-			_, err := p.directory.UpdateUser(v.Context(), v.Actor(), user, directory.UserChange{Until: map[string]string{v.Field("what"): v.Field("until")}})
+			_, err := p.directory.UpdateUser(
+				v.Context(),
+				v.Actor(),
+				user,
+				directory.UserChange{Until: map[string]string{v.Field("what"): v.Field("until")}},
+			)
 			return err
 		}),
 		"POST /admin/users/{name}/confirm-email": stay("saved", p.changeUser(directory.UserChange{ConfirmEmail: true})),
@@ -127,7 +132,12 @@ func (p Pages) listUsers(v *web.Visit, after error) error {
 }
 
 func (p Pages) createUser(v *web.Visit) (string, error) {
-	_, err := p.directory.CreateUser(v.Context(), v.Actor(), v.Field("name"), directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))})
+	_, err := p.directory.CreateUser(
+		v.Context(),
+		v.Actor(),
+		v.Field("name"),
+		directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))},
+	)
 	return pathTo("users", v.Field("name")), err
 }
 

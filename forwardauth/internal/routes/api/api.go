@@ -118,7 +118,15 @@ type Sessions interface {
 type Describer func(*session.Login) *identity.Caller
 
 // New returns the API.
-func New(env *core.Env, records *directory.Directory, logins Logins, sessions Sessions, callers *identity.Cache, describe Describer, feed *verifier.Feed) *API {
+func New(
+	env *core.Env,
+	records *directory.Directory,
+	logins Logins,
+	sessions Sessions,
+	callers *identity.Cache,
+	describe Describer,
+	feed *verifier.Feed,
+) *API {
 	return &API{
 		env:       env,
 		directory: records,
@@ -192,7 +200,10 @@ func (a *API) preflight(v *web.Visit) error {
 	if !a.allowOrigin(v) {
 		return refusal.Forbidden("That origin is not a configured site or app.")
 	}
-	v.W.Header().Set("Access-Control-Allow-Headers", "Authorization, Cache-Control, Content-Type, MCP-Protocol-Version, X-Postern-Token, X-Token")
+	v.W.Header().Set(
+		"Access-Control-Allow-Headers",
+		"Authorization, Cache-Control, Content-Type, MCP-Protocol-Version, X-Postern-Token, X-Token",
+	)
 	v.W.Header().Set("Access-Control-Max-Age", "600")
 	v.W.WriteHeader(http.StatusNoContent)
 	return nil

@@ -21,9 +21,18 @@ func (a *API) appEndpoints() []endpoint {
 	return []endpoint{
 		{route: "GET /api/apps", summary: "List apps", query: searchable, handler: get(a.listApps)},
 		{route: "GET /api/apps/{name}", summary: "Read an app", handler: get(func(c *call) (app, error) { return a.readApp(c, "", nil) })},
-		{route: "PUT /api/apps/{name}", summary: "Create an app; its secret is shown this once", status: http.StatusCreated, handler: with(a.saveApp(directory.Create))},
+		{
+			route:   "PUT /api/apps/{name}",
+			summary: "Create an app; its secret is shown this once",
+			status:  http.StatusCreated,
+			handler: with(a.saveApp(directory.Create)),
+		},
 		{route: "POST /api/apps/{name}", summary: "Change the given fields of an app", handler: with(a.saveApp(directory.Change))},
-		{route: "DELETE /api/apps/{name}", summary: "Remove an app and end its tokens", handler: remover(directory.AppName, a.directory.DeleteApp)},
+		{
+			route:   "DELETE /api/apps/{name}",
+			summary: "Remove an app and end its tokens",
+			handler: remover(directory.AppName, a.directory.DeleteApp),
+		},
 		{route: "POST /api/apps/{name}/secret", summary: "Replace an app's secret", handler: get(a.renewAppSecret)},
 	}
 }
@@ -56,7 +65,14 @@ func (a *API) readApp(c *call, secret string, err error) (app, error) {
 func (a *API) saveApp(mode directory.Mode) func(*call, app) (app, error) {
 	return func(c *call, given app) (app, error) {
 		newSecret := mode == directory.Create && !given.Public
-		secret, err := a.directory.SaveApp(c.Context(), c.Actor(), mode, c.ref("name"), newSecret, func(stored *config.App) error { return merge(c, stored) })
+		secret, err := a.directory.SaveApp(
+			c.Context(),
+			c.Actor(),
+			mode,
+			c.ref("name"),
+			newSecret,
+			func(stored *config.App) error { return merge(c, stored) },
+		)
 		return a.readApp(c, secret, err)
 	}
 }

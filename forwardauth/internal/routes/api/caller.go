@@ -48,7 +48,12 @@ func (a *API) callerEndpoints() []endpoint {
 			route: "GET /api/validate", summary: "Check the API token, X-Token or site cookie value sent as a token", access: public,
 			handler: get(func(c *call) (validation, error) { return a.validate(c, validateRequest{}) }),
 		},
-		{route: "POST /api/validate", summary: "Check an API token, an X-Token or a site cookie's value", access: public, handler: with(a.validate)},
+		{
+			route:   "POST /api/validate",
+			summary: "Check an API token, an X-Token or a site cookie's value",
+			access:  public,
+			handler: with(a.validate),
+		},
 	}
 }
 

@@ -29,7 +29,11 @@ type list[T any] struct {
 func (c *call) query(name string) string { return c.URL.Query().Get(name) }
 
 // listOf is searchOf for a list that never stops early.
-func listOf[Record, View any](c *call, fetch func(store.Page) ([]Record, error), view func(Record) (v View, key string, err error)) (list[View], error) {
+func listOf[Record, View any](
+	c *call,
+	fetch func(store.Page) ([]Record, error),
+	view func(Record) (v View, key string, err error),
+) (list[View], error) {
 	return searchOf(c, func(page store.Page) (store.Found[Record], error) {
 		records, err := fetch(page)
 		return store.Found[Record]{Records: records}, err
@@ -37,7 +41,11 @@ func listOf[Record, View any](c *call, fetch func(store.Page) ([]Record, error),
 }
 
 // searchOf fetches one record more than the page holds, to learn whether another follows.
-func searchOf[Record, View any](c *call, fetch func(store.Page) (store.Found[Record], error), view func(Record) (v View, key string, err error)) (list[View], error) {
+func searchOf[Record, View any](
+	c *call,
+	fetch func(store.Page) (store.Found[Record], error),
+	view func(Record) (v View, key string, err error),
+) (list[View], error) {
 	page := list[View]{Items: []View{}}
 	limit, err := strconv.Atoi(cmp.Or(c.query("limit"), strconv.Itoa(defaultLimit)))
 	if err != nil || limit < 1 || limit > maxLimit {

@@ -31,7 +31,12 @@ type tokenPair struct {
 func (a *API) loginEndpoints() []endpoint {
 	return []endpoint{
 		{route: "POST /api/login", summary: "Sign in, for the headers X-Token and X-Refresh-Token", access: public, handler: with(a.login)},
-		{route: "POST /api/refresh", summary: "Trade the refresh token, in X-Refresh-Token or the body, for a new pair", access: public, handler: with(a.refresh)},
+		{
+			route:   "POST /api/refresh",
+			summary: "Trade the refresh token, in X-Refresh-Token or the body, for a new pair",
+			access:  public,
+			handler: with(a.refresh),
+		},
 	}
 }
 
@@ -48,7 +53,12 @@ func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
 }
 
 func (a *API) refresh(c *call, request refreshRequest) (tokenPair, error) {
-	grant, login, err := a.sessions.Refresh(c.Context(), store.APIGrant, store.Client{}, cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")))
+	grant, login, err := a.sessions.Refresh(
+		c.Context(),
+		store.APIGrant,
+		store.Client{},
+		cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")),
+	)
 	if errors.Is(err, session.ErrEnded) {
 		err = refusal.New(http.StatusUnauthorized, "The refresh token is unknown or was used before, or its session has ended. Sign in again.")
 	}

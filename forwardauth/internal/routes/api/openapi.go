@@ -57,7 +57,10 @@ func (e endpoint) operation() object {
 		parameters = append(parameters, object{"name": match[1], "in": "path", "required": true, "schema": text})
 	}
 	if len(parameters) > 0 && !strings.HasPrefix(e.route, "GET") && !unversioned.MatchString(e.route) {
-		parameters = append(parameters, object{"name": "If-Match", "in": "header", "schema": text, "description": "The ETag of the record as it was read."})
+		parameters = append(
+			parameters,
+			object{"name": "If-Match", "in": "header", "schema": text, "description": "The ETag of the record as it was read."},
+		)
 	}
 	for _, name := range e.query {
 		parameters = append(parameters, object{"name": name, "in": "query", "schema": text})

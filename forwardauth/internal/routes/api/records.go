@@ -17,8 +17,18 @@ type revocationList struct {
 
 func (a *API) recordEndpoints() []endpoint {
 	return []endpoint{
-		{route: "GET /api/audit", summary: "List audit events, newest first", query: append([]string{"action"}, searchable...), handler: get(a.listEvents)},
-		{route: "GET /api/audit/feed", summary: "Read audit events forwards from a position", query: []string{"after", "limit"}, handler: get(a.followEvents)},
+		{
+			route:   "GET /api/audit",
+			summary: "List audit events, newest first",
+			query:   append([]string{"action"}, searchable...),
+			handler: get(a.listEvents),
+		},
+		{
+			route:   "GET /api/audit/feed",
+			summary: "Read audit events forwards from a position",
+			query:   []string{"after", "limit"},
+			handler: get(a.followEvents),
+		},
 		{
 			route: "GET " + verifier.FeedPath, summary: "Signed keys and revocations, for verifiers that follow", access: public,
 			query: []string{"key", "nonce", "epoch", "after", "mark"}, handler: get(a.revocations),
@@ -32,7 +42,10 @@ func (a *API) listEvents(c *call) (list[*store.Event], error) {
 		if err != nil {
 			return store.Found[*store.Event]{}, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
 		}
-		return a.directory.Events(c.Context(), store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit})
+		return a.directory.Events(
+			c.Context(),
+			store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit},
+		)
 	}, func(event *store.Event) (*store.Event, string, error) {
 		return event, strconv.FormatInt(event.Seq, 10), nil
 	})

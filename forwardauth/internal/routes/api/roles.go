@@ -27,8 +27,16 @@ func (a *API) roleEndpoints() []endpoint {
 		{route: "PUT /api/roles/{name}", summary: "Create a role", status: http.StatusCreated, handler: with(a.saveRole(directory.Create))},
 		{route: "POST /api/roles/{name}", summary: "Replace a role's permissions", handler: with(a.saveRole(directory.Change))},
 		{route: "DELETE /api/roles/{name}", summary: "Remove a role from everyone", handler: remover(directory.RoleName, a.directory.DeleteRole)},
-		{route: "POST /api/roles/{name}/former-holders", summary: "Give a role to those who held it when it left the config file", handler: a.settleFormerRole(true)},
-		{route: "DELETE /api/roles/{name}/former-holders", summary: "Forget a role's former holders, whom deny rules then no longer stop", handler: a.settleFormerRole(false)},
+		{
+			route:   "POST /api/roles/{name}/former-holders",
+			summary: "Give a role to those who held it when it left the config file",
+			handler: a.settleFormerRole(true),
+		},
+		{
+			route:   "DELETE /api/roles/{name}/former-holders",
+			summary: "Forget a role's former holders, whom deny rules then no longer stop",
+			handler: a.settleFormerRole(false),
+		},
 	}
 }
 
@@ -38,7 +46,12 @@ func (a *API) viewRole(name string, permissions []string) role {
 
 func (a *API) listRoles(c *call) (list[role], error) {
 	roles := a.env.Snapshot().Roles
-	return listNamed(c, slices.Sorted(maps.Keys(roles)), func(name string) string { return name }, func(name string) role { return a.viewRole(name, roles[name]) })
+	return listNamed(
+		c,
+		slices.Sorted(maps.Keys(roles)),
+		func(name string) string { return name },
+		func(name string) role { return a.viewRole(name, roles[name]) },
+	)
 }
 
 func (a *API) readRole(c *call) (role, error) {

@@ -23,7 +23,12 @@ func (a *API) siteEndpoints() []endpoint {
 		{route: "PUT /api/sites/{name}", summary: "Create a site", status: http.StatusCreated, handler: with(a.saveSite(directory.Create))},
 		{route: "POST /api/sites/{name}", summary: "Change the given fields of a site", handler: with(a.saveSite(directory.Change))},
 		{route: "DELETE /api/sites/{name}", summary: "Remove a site", handler: remover(directory.SiteName, a.directory.DeleteSite)},
-		{route: "GET /api/who", summary: "List who may pass at a URL", query: []string{"url", "method", "ip", "after", "limit", "partial"}, handler: get(a.who)},
+		{
+			route:   "GET /api/who",
+			summary: "List who may pass at a URL",
+			query:   []string{"url", "method", "ip", "after", "limit", "partial"},
+			handler: get(a.who),
+		},
 	}
 }
 

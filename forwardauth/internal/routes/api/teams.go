@@ -46,9 +46,17 @@ func (a *API) teamEndpoints(kind, path string) []endpoint {
 		{route: "GET " + path + "/{name}", summary: "Read one " + noun, handler: get(t.read)},
 		{route: "PUT " + path + "/{name}", summary: "Create one " + noun, status: http.StatusCreated, handler: with(t.save(directory.Create))},
 		{route: "POST " + path + "/{name}", summary: "Change one " + noun, handler: with(t.save(directory.Change))},
-		{route: "DELETE " + path + "/{name}", summary: "Remove one " + noun + ", and the roles bound within it", handler: remover(t.named, t.remove)},
+		{
+			route:   "DELETE " + path + "/{name}",
+			summary: "Remove one " + noun + ", and the roles bound within it",
+			handler: remover(t.named, t.remove),
+		},
 		{route: "GET " + path + "/{name}/members", summary: "List members", query: searchable, handler: get(t.members)},
-		{route: "PUT " + path + "/{name}/members/{user}", summary: "Add a member, or set their roles within", handler: orUserID("user", with(t.setMember))},
+		{
+			route:   "PUT " + path + "/{name}/members/{user}",
+			summary: "Add a member, or set their roles within",
+			handler: orUserID("user", with(t.setMember)),
+		},
 		{route: "DELETE " + path + "/{name}/members/{user}", summary: "Remove a member", handler: orUserID("user", do(t.removeMember))},
 	}
 }

@@ -24,7 +24,13 @@ type newToken struct {
 func (a *API) tokenEndpoints() []endpoint {
 	return []endpoint{
 		{route: "GET /api/tokens", summary: "List API tokens", access: owners, query: byUser, handler: get(a.listTokens)},
-		{route: "POST /api/tokens", summary: "Create an API token; it is shown this once", access: owners, status: http.StatusCreated, handler: with(a.createToken)},
+		{
+			route:   "POST /api/tokens",
+			summary: "Create an API token; it is shown this once",
+			access:  owners,
+			status:  http.StatusCreated,
+			handler: with(a.createToken),
+		},
 		{route: "GET /api/tokens/{id}", summary: "Read an API token's record", access: owners, handler: get(a.readToken)},
 		{route: "POST /api/tokens/{id}", summary: "Change the given fields of an API token", access: owners, handler: with(a.updateToken)},
 		{route: "DELETE /api/tokens/{id}", summary: "Revoke an API token", access: owners, handler: do(a.revokeToken)},

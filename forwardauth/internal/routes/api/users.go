@@ -23,8 +23,18 @@ func (a *API) userEndpoints() []endpoint {
 		{route: "DELETE /api/users/{name}", summary: "Remove a user", handler: remover(directory.UserName, a.directory.DeleteUser)},
 		{route: "DELETE /api/users/{name}/sessions", summary: "Sign a user out everywhere", handler: do(byName(a.directory.SignOutEverywhere))},
 		{route: "DELETE /api/users/{name}/factors", summary: "Reset a user's second factors", handler: do(byName(a.directory.ResetFactors))},
-		{route: "POST /api/users/{name}/password-link", summary: "Make a one-time link to set a password", status: http.StatusCreated, handler: get(a.passwordLink)},
-		{route: "POST /api/users/{name}/invitation", summary: "Invite a user who has no way to sign in", status: http.StatusCreated, handler: get(a.invite)},
+		{
+			route:   "POST /api/users/{name}/password-link",
+			summary: "Make a one-time link to set a password",
+			status:  http.StatusCreated,
+			handler: get(a.passwordLink),
+		},
+		{
+			route:   "POST /api/users/{name}/invitation",
+			summary: "Invite a user who has no way to sign in",
+			status:  http.StatusCreated,
+			handler: get(a.invite),
+		},
 		{route: "DELETE /api/users/{name}/invitation", summary: "Withdraw an invitation", handler: do(byName(a.directory.WithdrawInvitation))},
 	}
 	endpoints := []endpoint{{route: "GET /api/users", summary: "List users", query: searchable, handler: get(a.listUsers)}}

@@ -79,7 +79,11 @@ func (p *Provider) ReadAuthRequest(query url.Values) (*AuthRequest, error) {
 	case app == nil || len(query["client_id"]) > 1:
 		return nil, refusal.Invalid("The application that sent you here, %.64q, is not registered.", query.Get("client_id"))
 	case len(query["redirect_uri"]) != 1 || !registered(app.RedirectURIs, query.Get("redirect_uri")):
-		return nil, refusal.Invalid(`%s asked to send you to %.300q, which is not among its "redirect_uris".`, app.Name, query.Get("redirect_uri"))
+		return nil, refusal.Invalid(
+			`%s asked to send you to %.300q, which is not among its "redirect_uris".`,
+			app.Name,
+			query.Get("redirect_uri"),
+		)
 	}
 	return &AuthRequest{App: app, query: query, prompt: strings.Fields(query.Get("prompt")), issuer: p.env.Settings.URL, push: push}, nil
 }

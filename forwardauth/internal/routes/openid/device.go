@@ -65,7 +65,10 @@ func splitDeviceCode(deviceCode string) (userCode string, expiresAt time.Time, o
 func deviceRations(app *registry.App, address netip.Addr) []store.Bucket {
 	rations := []store.Bucket{{Name: "devices " + app.Name, Burst: 1000, Refill: time.Second}}
 	if app.Public() {
-		rations = append(rations, store.Bucket{Name: "devices " + app.Name + " " + clientaddr.Network(address).String(), Burst: 60, Refill: 10 * time.Second})
+		rations = append(
+			rations,
+			store.Bucket{Name: "devices " + app.Name + " " + clientaddr.Network(address).String(), Burst: 60, Refill: 10 * time.Second},
+		)
 	}
 	return rations
 }

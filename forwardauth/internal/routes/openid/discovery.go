@@ -55,7 +55,8 @@ func (p *Provider) metadata() metadata {
 		CodeChallengeMethodsSupported:     []oidc.CodeChallengeMethod{oidc.CodeChallengeMethodS256},
 		TokenEndpointAuthMethodsSupported: orPublic,
 		ClaimsSupported: strings.Fields(
-			"iss sub aud iat exp auth_time nonce amr sid name given_name family_name picture preferred_username email email_verified groups orgs roles"),
+			"iss sub aud iat exp auth_time nonce amr sid name given_name family_name picture preferred_username email email_verified groups orgs roles",
+		),
 		RevocationEndpointAuthMethodsSupported:    orPublic,
 		IntrospectionEndpointAuthMethodsSupported: withSecret,
 		BackChannelLogoutSupported:                true,

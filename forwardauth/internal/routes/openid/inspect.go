@@ -48,7 +48,10 @@ func (p *Provider) UserInfo(ctx context.Context, r *op.Request[oidc.UserInfoRequ
 		app = p.env.Snapshot().App(claims.ClientID)
 	}
 	if app == nil {
-		return nil, op.NewStatusError(&oidc.Error{ErrorType: "invalid_token", Description: "the token stands for nobody, or no longer counts"}, http.StatusUnauthorized)
+		return nil, op.NewStatusError(
+			&oidc.Error{ErrorType: "invalid_token", Description: "the token stands for nobody, or no longer counts"},
+			http.StatusUnauthorized,
+		)
 	}
 	user, err := p.store.Read(ctx).Users().ByID(caller.UserID)
 	if err != nil {
@@ -73,9 +76,17 @@ func (p *Provider) Introspect(ctx context.Context, r *op.Request[op.Introspectio
 		return p.respond(&oidc.IntrospectionResponse{}, err)
 	}
 	return op.NewResponse(&oidc.IntrospectionResponse{
-		Active: true, TokenType: oidc.BearerToken, ClientID: app.Name, Scope: caller.Scopes, JWTID: claims.ID,
-		Issuer: claims.Issuer, Subject: claims.Subject, Audience: oidc.Audience(claims.Audiences), Username: caller.Headers.Plain(identity.UserHeader),
-		IssuedAt: oidc.Time(claims.IssuedAt), Expiration: oidc.Time(caller.Expires),
+		Active:     true,
+		TokenType:  oidc.BearerToken,
+		ClientID:   app.Name,
+		Scope:      caller.Scopes,
+		JWTID:      claims.ID,
+		Issuer:     claims.Issuer,
+		Subject:    claims.Subject,
+		Audience:   oidc.Audience(claims.Audiences),
+		Username:   caller.Headers.Plain(identity.UserHeader),
+		IssuedAt:   oidc.Time(claims.IssuedAt),
+		Expiration: oidc.Time(caller.Expires),
 	}), nil
 }
 
@@ -85,15 +96,21 @@ func (p *Provider) introspectRefresh(r *store.Reader, app *registry.App, raw str
 	if err == nil {
 		login, err = p.sessions.LoginOf(r, grant)
 	}
-	if errors.Is(err, session.ErrEnded) || err == nil && (generation != grant.Generation || len(standingAudiences(app, grant.Audiences)) == 0) {
+	if errors.Is(err, session.ErrEnded) ||
+		err == nil && (generation != grant.Generation || len(standingAudiences(app, grant.Audiences)) == 0) {
 		return &oidc.IntrospectionResponse{}, nil
 	}
 	if err != nil {
 		return nil, err
 	}
 	return &oidc.IntrospectionResponse{
-		Active: true, ClientID: app.Name, Scope: app.GrantableTo(p.sessions.Subject(login), grant.Scopes), Issuer: p.env.Settings.URL, Subject: grant.Subject,
-		Username: login.User.Name, Expiration: oidc.FromTime(grant.ExpiresAt),
+		Active:     true,
+		ClientID:   app.Name,
+		Scope:      app.GrantableTo(p.sessions.Subject(login), grant.Scopes),
+		Issuer:     p.env.Settings.URL,
+		Subject:    grant.Subject,
+		Username:   login.User.Name,
+		Expiration: oidc.FromTime(grant.ExpiresAt),
 	}, nil
 }
 

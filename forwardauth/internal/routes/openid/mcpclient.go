@@ -97,7 +97,13 @@ func (p *Provider) fetchClient(ctx context.Context, id, userID string) (*mcpClie
 	}
 	body, err := fetchDocument(ctx, id)
 	if err != nil {
-		return nil, refusal.New(http.StatusBadGateway, "The MCP client's description, at %s, cannot be fetched. Postern's log says why.", id).Because(err)
+		return nil, refusal.New(
+			http.StatusBadGateway,
+			"The MCP client's description, at %s, cannot be fetched. Postern's log says why.",
+			id,
+		).Because(
+			err,
+		)
 	}
 	var document struct {
 		mcpClient

@@ -84,7 +84,12 @@ type Consent struct {
 }
 
 // AskConsent returns the question, or nil and what the person must do first.
-func (p *Provider) AskConsent(ctx context.Context, r *AuthRequest, login *session.Login, address netip.Addr) (*Consent, policy.Outcome, error) {
+func (p *Provider) AskConsent(
+	ctx context.Context,
+	r *AuthRequest,
+	login *session.Login,
+	address netip.Addr,
+) (*Consent, policy.Outcome, error) {
 	if r.push != nil {
 		if err := p.checkPush(p.store.Read(ctx), r.push); err != nil {
 			return nil, policy.Deny, err
@@ -106,7 +111,9 @@ func (p *Provider) AskConsent(ctx context.Context, r *AuthRequest, login *sessio
 		return nil, policy.Deny, err
 	}
 	if !registered(c.RedirectURIs, uri) || !p.mayReceiveCodes(uri) {
-		return nil, policy.Deny, refusal.Invalid("The MCP client asked to send you to an address that it did not register, or that is neither https nor on localhost.")
+		return nil, policy.Deny, refusal.Invalid(
+			"The MCP client asked to send you to an address that it did not register, or that is neither https nor on localhost.",
+		)
 	}
 	destination, _ := weburl.Parse(uri)
 	document, _ := weburl.Parse(id)

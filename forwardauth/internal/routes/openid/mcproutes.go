@@ -55,11 +55,17 @@ func (p *Provider) mcpServer(text string) (*policy.Site, weburl.URL, error) {
 	site := p.env.Snapshot().FindURL(server)
 	switch {
 	case err != nil || server.Fragment != "" || len(server.String()) > gate.MaxResource:
-		return nil, server, refusal.Invalid(`"resource" must be the MCP server's URL, of at most %d bytes and with no fragment.`, gate.MaxResource)
+		return nil, server, refusal.Invalid(
+			`"resource" must be the MCP server's URL, of at most %d bytes and with no fragment.`,
+			gate.MaxResource,
+		)
 	case site == nil || !site.MCP:
 		return nil, server, refusal.Invalid(`%s is not a site with "mcp".`, server.Origin())
 	case p.env.Settings.Secure && server.Scheme != "https":
-		return nil, server, refusal.Invalid("%s is http, where a token would travel in the clear. If the client used https, the proxy is not saying so in X-Forwarded-Proto.", server.Origin())
+		return nil, server, refusal.Invalid(
+			"%s is http, where a token would travel in the clear. If the client used https, the proxy is not saying so in X-Forwarded-Proto.",
+			server.Origin(),
+		)
 	}
 	server.Query = "" // it may hold a secret, and a grant's resource is shown and logged
 	return site, server, nil

@@ -90,7 +90,10 @@ func (p *Provider) mcpTokens(grant *store.Grant, login *session.Login) (*tokenAn
 	standard := token.NewStandard("", grant.MCP.Resource, now, login.TokenExpiry(grant, now, TokenLifetime))
 	signed, err := p.keys.Ring().Sign(token.MCP, token.ES256, &token.MCPClaims{Standard: standard, ID: token.Random(), Grant: grant.ID})
 	return &tokenAnswer{AccessTokenResponse: &oidc.AccessTokenResponse{
-		AccessToken: signed, TokenType: oidc.BearerToken, RefreshToken: p.sessions.RefreshToken(grant), ExpiresIn: uint64(max(standard.Expires-standard.IssuedAt, 0)),
+		AccessToken:  signed,
+		TokenType:    oidc.BearerToken,
+		RefreshToken: p.sessions.RefreshToken(grant),
+		ExpiresIn:    uint64(max(standard.Expires-standard.IssuedAt, 0)),
 	}}, err
 }
 

@@ -63,7 +63,15 @@ type Provider struct {
 }
 
 // New returns a provider.
-func New(env *core.Env, db *store.Store, current *keys.Current, sessions *session.Manager, log *audit.Log, limits *throttle.Limiter, callers *identity.Cache) *Provider {
+func New(
+	env *core.Env,
+	db *store.Store,
+	current *keys.Current,
+	sessions *session.Manager,
+	log *audit.Log,
+	limits *throttle.Limiter,
+	callers *identity.Cache,
+) *Provider {
 	return &Provider{env: env, store: db, keys: current, sessions: sessions, audit: log, limits: limits, callers: callers}
 }
 
@@ -93,8 +101,11 @@ func (p *Provider) Mount(router *web.Router) {
 // anyOrigin lets browser apps call. No endpoint reads a cookie, so it exposes nothing.
 var anyOrigin = sync.OnceValue(func() *cors.Cors {
 	return cors.New(cors.Options{
-		AllowOriginFunc: func(string) bool { return true }, AllowCredentials: true,
-		AllowedHeaders: strings.Fields("Accept Accept-Language Authorization Cache-Control Content-Type MCP-Protocol-Version Origin Pragma X-Requested-With"),
+		AllowOriginFunc:  func(string) bool { return true },
+		AllowCredentials: true,
+		AllowedHeaders: strings.Fields(
+			"Accept Accept-Language Authorization Cache-Control Content-Type MCP-Protocol-Version Origin Pragma X-Requested-With",
+		),
 		ExposedHeaders: []string{"Content-Length", "Location", "WWW-Authenticate"},
 	})
 })

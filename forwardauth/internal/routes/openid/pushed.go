@@ -53,8 +53,15 @@ func (p *Provider) push(r *http.Request) (requestURI string, err error) {
 		return "", oidc.ErrInvalidRequest().WithDescription("the body is not a form, or is too large")
 	}
 	query := r.PostForm
-	credentials := op.ClientCredentials{ClientID: query.Get("client_id"), ClientSecret: query.Get("client_secret"), ClientAssertion: query.Get("client_assertion")}
-	if _, err := p.VerifyClient(r.Context(), &op.Request[op.ClientCredentials]{Method: r.Method, URL: r.URL, Header: r.Header, Form: query, Data: &credentials}); err != nil {
+	credentials := op.ClientCredentials{
+		ClientID:        query.Get("client_id"),
+		ClientSecret:    query.Get("client_secret"),
+		ClientAssertion: query.Get("client_assertion"),
+	}
+	if _, err := p.VerifyClient(
+		r.Context(),
+		&op.Request[op.ClientCredentials]{Method: r.Method, URL: r.URL, Header: r.Header, Form: query, Data: &credentials},
+	); err != nil {
 		return "", err
 	}
 	query.Del("client_secret")

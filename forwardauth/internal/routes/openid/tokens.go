@@ -67,7 +67,13 @@ func (p *Provider) accessToken(app *registry.App, scopes []string, claims token.
 	}}, err
 }
 
-func (p *Provider) tokensFor(app *registry.App, grant *store.Grant, login *session.Login, scopes []string, nonce string) (*tokenAnswer, error) {
+func (p *Provider) tokensFor(
+	app *registry.App,
+	grant *store.Grant,
+	login *session.Login,
+	scopes []string,
+	nonce string,
+) (*tokenAnswer, error) {
 	if grant.Client().IsMCP() {
 		return p.mcpTokens(grant, login)
 	}

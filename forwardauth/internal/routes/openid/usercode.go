@@ -25,7 +25,9 @@ import (
 // A user code is two groups of consonants, such as WDJB-MJHT: one of 20^8.
 const userCodeGroup = 4
 
-var errNoSuchDevice = refusal.Invalid("No device is waiting with that code. Check it; if it is right, it has expired or was used, so start again on the device.")
+var errNoSuchDevice = refusal.Invalid(
+	"No device is waiting with that code. Check it; if it is right, it has expired or was used, so start again on the device.",
+)
 
 func lockUserCode(tx *store.Tx, userCode string) { tx.Lock("user code " + userCode) }
 
@@ -78,7 +80,13 @@ const (
 
 // AnswerDevice finds the request behind a code that someone typed, and records
 // their answer if the app admits them. A wrong code counts against them.
-func (p *Provider) AnswerDevice(ctx context.Context, typed string, login *session.Login, address netip.Addr, answer DeviceAnswer) (request DeviceRequest, err error) {
+func (p *Provider) AnswerDevice(
+	ctx context.Context,
+	typed string,
+	login *session.Login,
+	address netip.Addr,
+	answer DeviceAnswer,
+) (request DeviceRequest, err error) {
 	request.UserCode = spellUserCode(typed)
 	guesses := []store.Bucket{
 		{Name: "user codes of " + login.UserID, Burst: 10, Refill: time.Minute},

@@ -75,7 +75,11 @@ func (p *Portal) account(v *web.Visit, newToken string, after error) error {
 		return err
 	}
 	data.Form = v.Unsaved(after)
-	return v.ShowAfter(after, accountPage, page.View{Title: "Your account", Nav: v.Nav("account"), Notice: accountNotices[v.Field("done")], Data: data})
+	return v.ShowAfter(
+		after,
+		accountPage,
+		page.View{Title: "Your account", Nav: v.Nav("account"), Notice: accountNotices[v.Field("done")], Data: data},
+	)
 }
 
 // backToAccount ends a form's post on the account page, with its outcome.

@@ -46,7 +46,10 @@ func (p *Portal) showTicket(v *web.Visit) error {
 	if outcome := app.Decide(p.sessions.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
 		return p.turnAway(v, to, outcome)
 	}
-	return v.Show(confirmPage, page.View{Title: v.Say("Continue to %s", app.Name), Data: map[string]any{"App": app, "User": v.Login.User.Name, "URL": to.URL}})
+	return v.Show(
+		confirmPage,
+		page.View{Title: v.Say("Continue to %s", app.Name), Data: map[string]any{"App": app, "User": v.Login.User.Name, "URL": to.URL}},
+	)
 }
 
 func (p *Portal) confirmTicket(v *web.Visit) error {

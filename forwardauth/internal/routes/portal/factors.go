@@ -54,7 +54,11 @@ func (p *Portal) confirmTOTP(v *web.Visit) error {
 func (p *Portal) showNewPasskey(v *web.Visit) error { return p.askForNewPasskey(v, nil) }
 
 func (p *Portal) askForNewPasskey(v *web.Visit, after error) error {
-	return v.ShowAfter(after, passkeyPage, page.View{Title: "Add a passkey", Data: map[string]any{"To": gate.ParseTrip(v.Form), "Name": v.Field("name")}})
+	return v.ShowAfter(
+		after,
+		passkeyPage,
+		page.View{Title: "Add a passkey", Data: map[string]any{"To": gate.ParseTrip(v.Form), "Name": v.Field("name")}},
+	)
 }
 
 func (p *Portal) addPasskey(v *web.Visit) error {

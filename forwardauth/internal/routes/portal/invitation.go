@@ -18,7 +18,11 @@ func (p *Portal) offerWaysIn(v *web.Visit, secret string, after error) error {
 	}
 	p.markBrowser(v)
 	return v.ShowAfter(after, invitationPage, page.View{Title: "You are invited", Data: map[string]any{
-		"Token": secret, "Username": invited.Name, "Passwords": p.env.Settings.PasswordsOn(), "Passkeys": p.logins.PasskeysWork() && !p.hasNoChoice(), "Providers": p.providers,
+		"Token":     secret,
+		"Username":  invited.Name,
+		"Passwords": p.env.Settings.PasswordsOn(),
+		"Passkeys":  p.logins.PasskeysWork() && !p.hasNoChoice(),
+		"Providers": p.providers,
 	}})
 }
 

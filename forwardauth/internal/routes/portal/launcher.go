@@ -50,7 +50,10 @@ func (p *Portal) tiles(v *web.Visit) []tile {
 	listed := map[string]bool{}
 	for _, app := range snapshot.AllApps() {
 		if app.URL != "" && !app.Hidden && opensApp(v, who, app) {
-			tiles = append(tiles, tile{Name: cmp.Or(app.Title, app.Name), Detail: app.Home.Host, URL: app.Home.String(), Icon: iconPath("apps", app.Name, app.Icon)})
+			tiles = append(
+				tiles,
+				tile{Name: cmp.Or(app.Title, app.Name), Detail: app.Home.Host, URL: app.Home.String(), Icon: iconPath("apps", app.Name, app.Icon)},
+			)
 			listed[app.Home.Host] = true
 		}
 	}
@@ -63,7 +66,10 @@ func (p *Portal) tiles(v *web.Visit) []tile {
 		// Unless it names a port, a site is taken to be behind the login host's proxy.
 		address := weburl.URL{Scheme: own.Scheme, Host: rules.Host, Port: cmp.Or(rules.Port, own.Port), Path: "/"}
 		name, _, _ := strings.Cut(rules.Host, ".")
-		tiles = append(tiles, tile{Name: cmp.Or(site.Title, name), Detail: rules.Host, URL: address.String(), Icon: iconPath("sites", rules.Host, site.Icon)})
+		tiles = append(
+			tiles,
+			tile{Name: cmp.Or(site.Title, name), Detail: rules.Host, URL: address.String(), Icon: iconPath("sites", rules.Host, site.Icon)},
+		)
 	}
 	slices.SortStableFunc(tiles, func(a, b tile) int { return strings.Compare(policy.Fold(a.Name), policy.Fold(b.Name)) })
 	return tiles

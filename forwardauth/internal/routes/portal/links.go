@@ -28,7 +28,14 @@ func (p *Portal) askForFirstAdmin(v *web.Visit, after error) error {
 }
 
 func (p *Portal) submitSetup(v *web.Visit) error {
-	result, err := p.logins.Setup(v.Context(), v.Visitor(), v.Field("token"), v.Field("username"), v.Field("email"), v.PostForm.Get("password"))
+	result, err := p.logins.Setup(
+		v.Context(),
+		v.Visitor(),
+		v.Field("token"),
+		v.Field("username"),
+		v.Field("email"),
+		v.PostForm.Get("password"),
+	)
 	switch {
 	case err != nil:
 		return p.askForFirstAdmin(v, err)
@@ -60,7 +67,11 @@ func (p *Portal) askForNewPassword(v *web.Visit, after error) error {
 	if err != nil {
 		return err
 	}
-	return v.ShowAfter(after, passwordPage, page.View{Title: "Choose a password", Data: map[string]any{"Token": v.Field("token"), "Username": owner.Name}})
+	return v.ShowAfter(
+		after,
+		passwordPage,
+		page.View{Title: "Choose a password", Data: map[string]any{"Token": v.Field("token"), "Username": owner.Name}},
+	)
 }
 
 func (p *Portal) submitPasswordLink(v *web.Visit) error {

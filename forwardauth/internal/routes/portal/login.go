@@ -39,7 +39,10 @@ func (p *Portal) enter(v *web.Visit) error {
 	case v.Form.Has(gate.RelayParameter):
 		return p.relay(v)
 	case v.Field("why") == gate.WhyTwoHosts:
-		return refusal.Invalid("The site's proxy names one host in X-Original-URL and another in Host, so Postern lets nobody through.\n\n%s", twoHostsAdvice)
+		return refusal.Invalid(
+			"The site's proxy names one host in X-Original-URL and another in Host, so Postern lets nobody through.\n\n%s",
+			twoHostsAdvice,
+		)
 	}
 	return p.travelling(p.showLogin)(v)
 }
@@ -73,8 +76,14 @@ func (p *Portal) hasNoChoice() bool { return !p.env.Settings.TakesPasswords() &&
 
 func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 	form := loginForm{
-		To: to, Action: "/login", Username: v.Field("username"), Again: v.Checked("again"), Remembered: v.PostForm.Get("remember") != "",
-		Passwords: p.env.Settings.TakesPasswords(), Passkeys: p.logins.PasskeysWork() && !p.hasNoChoice(), Remember: p.env.Settings.Session.Remember != config.Off,
+		To:         to,
+		Action:     "/login",
+		Username:   v.Field("username"),
+		Again:      v.Checked("again"),
+		Remembered: v.PostForm.Get("remember") != "",
+		Passwords:  p.env.Settings.TakesPasswords(),
+		Passkeys:   p.logins.PasskeysWork() && !p.hasNoChoice(),
+		Remember:   p.env.Settings.Session.Remember != config.Off,
 	}
 	if to.auth != nil {
 		form.Action = openid.AuthPath
@@ -107,7 +116,13 @@ func (p *Portal) submitPassword(v *web.Visit, to *destination) error {
 	if v.Checked("cookie_set") && p.cookies.Browser.Get(v.Header) == "" {
 		return p.askToSignIn(v, to, p.errCookiesDropped())
 	}
-	result, err := p.logins.WithPassword(v.Context(), v.Visitor(), v.PostForm.Get("username"), v.PostForm.Get("password"), v.Checked("remember"))
+	result, err := p.logins.WithPassword(
+		v.Context(),
+		v.Visitor(),
+		v.PostForm.Get("username"),
+		v.PostForm.Get("password"),
+		v.Checked("remember"),
+	)
 	if err = p.renewTicket(v, to, err); err != nil {
 		return p.askToSignIn(v, to, err)
 	}

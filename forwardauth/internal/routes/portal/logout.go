@@ -32,7 +32,10 @@ func (p *Portal) askToSignOut(v *web.Visit, automatically bool) error {
 	if site := p.siteAfterLogout(v); site != "" {
 		fields["return"] = site
 	}
-	return v.Show(logoutPage, page.View{Title: "Sign out", Data: map[string]any{"User": v.Actor().Name, "Fields": fields, "Automatic": automatically}})
+	return v.Show(
+		logoutPage,
+		page.View{Title: "Sign out", Data: map[string]any{"User": v.Actor().Name, "Fields": fields, "Automatic": automatically}},
+	)
 }
 
 func (p *Portal) submitLogout(v *web.Visit) error {

@@ -77,7 +77,11 @@ func commonDomain(host, other string) string {
 // showDenied stands in for a site whose proxy sends those whom it denies to sign in.
 func (p *Portal) showDenied(v *web.Visit, to *destination, verdict policy.Verdict) error {
 	denied := page.Denied{
-		ID: page.NewID(), User: v.Login.User.Name, Place: to.Name, URL: gate.Shorten(to.target, gate.FitsEscaped), MayAsk: verdict.Reason == policy.ReasonNoMatch,
+		ID:     page.NewID(),
+		User:   v.Login.User.Name,
+		Place:  to.Name,
+		URL:    gate.Shorten(to.target, gate.FitsEscaped),
+		MayAsk: verdict.Reason == policy.ReasonNoMatch,
 	}
 	p.env.Log.Info("request denied", zap.String("id", denied.ID), zap.String("host", to.Name), zap.String("user", denied.User),
 		zap.String("reason", verdict.Reason), zap.String("rule", verdict.Rule))

@@ -84,8 +84,16 @@ type Directory interface {
 var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
 
 // New returns the pages. The sealer must be for [Purposes].
-func New(env *core.Env, logins *login.Service, federation ProviderAccounts, sessions Sessions, records Directory, providers connector.Providers,
-	openID *openid.Provider, serviceLogin *servicelogin.Service, sealer keys.Sealer,
+func New(
+	env *core.Env,
+	logins *login.Service,
+	federation ProviderAccounts,
+	sessions Sessions,
+	records Directory,
+	providers connector.Providers,
+	openID *openid.Provider,
+	serviceLogin *servicelogin.Service,
+	sealer keys.Sealer,
 ) *Portal {
 	return &Portal{
 		env:          env,

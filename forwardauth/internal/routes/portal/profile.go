@@ -21,7 +21,13 @@ func (p *Portal) showEmailLink(v *web.Visit) error {
 	if err != nil {
 		return err
 	}
-	return v.Show(emailPage, page.View{Title: "Confirm your email address", Data: map[string]any{"Email": email, "User": v.Login.User.Name, "Token": v.Field("token")}})
+	return v.Show(
+		emailPage,
+		page.View{
+			Title: "Confirm your email address",
+			Data:  map[string]any{"Email": email, "User": v.Login.User.Name, "Token": v.Field("token")},
+		},
+	)
 }
 
 func (p *Portal) confirmEmail(v *web.Visit) error {

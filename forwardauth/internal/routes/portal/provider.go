@@ -67,7 +67,10 @@ func (p *Portal) saveFlow(v *web.Visit, f flow) error {
 		return err
 	}
 	if len(sealed) > maxFlowCookie {
-		return refusal.Invalid("The address to return to is too long to carry through a provider. Sign in at %s first, then open it again.", p.env.Settings.URL)
+		return refusal.Invalid(
+			"The address to return to is too long to carry through a provider. Sign in at %s first, then open it again.",
+			p.env.Settings.URL,
+		)
 	}
 	// Browsers list the oldest cookie first, and that is the one to give up.
 	spec := p.flowCookie(f.State)
@@ -121,8 +124,14 @@ func providerFailed(provider *connector.Provider, cause error) error {
 	if refusal.As(cause) != nil {
 		return cause
 	}
-	return refusal.New(http.StatusBadGateway, "Signing in with %s did not work: it could not be reached, or its answer could not be accepted. Try again in a moment.", provider.Label).
-		Because(fmt.Errorf("provider %s: %w", provider.Name, cause))
+	return refusal.New(
+		http.StatusBadGateway,
+		"Signing in with %s did not work: it could not be reached, or its answer could not be accepted. Try again in a moment.",
+		provider.Label,
+	).
+		Because(
+			fmt.Errorf("provider %s: %w", provider.Name, cause),
+		)
 }
 
 func (p *Portal) providerCallback(v *web.Visit) error {
@@ -145,7 +154,9 @@ func (p *Portal) finishProvider(v *web.Visit, provider *connector.Provider, stat
 	case !known && v.Login != nil: // the back button, long after
 		return v.To("/")
 	case !known:
-		return refusal.Invalid("This login began too long ago or in another browser, or this browser did not keep its cookie. Start again at the page that you wanted.")
+		return refusal.Invalid(
+			"This login began too long ago or in another browser, or this browser did not keep its cookie. Start again at the page that you wanted.",
+		)
 	}
 	query, _ := url.ParseQuery(f.Trip)
 	query.Set("url", f.URL)
@@ -156,7 +167,10 @@ func (p *Portal) finishProvider(v *web.Visit, provider *connector.Provider, stat
 	case f.Done: // the back button; a provider would take a second exchange for theft
 		return v.To(to.link("/login"))
 	case v.Form.Get("error") == "invalid_scope" && provider.CanOmitMore(f.Omit):
-		p.env.Log.Warn(`a provider refused a scope that it lists, and is asked for fewer: drop it with "scopes", as in [-groups]`, zap.String("provider", provider.Name))
+		p.env.Log.Warn(
+			`a provider refused a scope that it lists, and is asked for fewer: drop it with "scopes", as in [-groups]`,
+			zap.String("provider", provider.Name),
+		)
 		f.Omit++
 		return p.sendToProvider(v, provider, "", f)
 	case v.Form.Has("error"):
@@ -200,7 +214,12 @@ func (p *Portal) backChannelLogout(v *web.Visit) error {
 	}
 	logout, err := provider.ReadLogout(v.Context(), v.PostFormValue("logout_token"))
 	if err != nil {
-		return refusal.New(http.StatusBadRequest, "The logout token was not accepted.").Because(fmt.Errorf("provider %s: %.500s", provider.Name, err.Error()))
+		return refusal.New(
+			http.StatusBadRequest,
+			"The logout token was not accepted.",
+		).Because(
+			fmt.Errorf("provider %s: %.500s", provider.Name, err.Error()),
+		)
 	}
 	return p.federation.Logout(v.Context(), audit.Actor{Name: "(provider " + provider.Name + ")", Address: v.Address}, provider, logout)
 }

@@ -12,7 +12,8 @@ import (
 // cookie the gate cannot tell who came there, but the login host can.
 func (p *Portal) noteUnlisted(v *web.Visit) error {
 	host, _, err := policy.ParseHostPattern(v.Field("host"))
-	if err == nil && host[0] != '*' && v.Login != nil && v.Header.Get("Sec-Fetch-Site") != "cross-site" && p.env.Snapshot().FindHost(host) == nil {
+	if err == nil && host[0] != '*' && v.Login != nil && v.Header.Get("Sec-Fetch-Site") != "cross-site" &&
+		p.env.Snapshot().FindHost(host) == nil {
 		p.env.Knocks.Note(rejections.Unlisted, host, v.Login.User.Name)
 	}
 	v.W.WriteHeader(http.StatusNoContent)

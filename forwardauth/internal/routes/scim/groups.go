@@ -34,7 +34,13 @@ func (g groups) Get(r *http.Request, id string) (protocol.Resource, error) {
 func (g groups) GetAll(r *http.Request, params protocol.ListRequestParams) (protocol.Page, error) {
 	page := protocol.Page{Resources: []protocol.Resource{}}
 	q, err := g.query(params, func(q *federation.Query) map[string]*string {
-		return map[string]*string{"id": &q.ID, "displayname": &q.Name, "externalid": &q.ExternalID, "members": &q.Member, "members.value": &q.Member}
+		return map[string]*string{
+			"id":            &q.ID,
+			"displayname":   &q.Name,
+			"externalid":    &q.ExternalID,
+			"members":       &q.Member,
+			"members.value": &q.Member,
+		}
 	})
 	if q == nil {
 		return page, g.fail(err)
@@ -78,7 +84,11 @@ func (g groups) resource(group federation.Group) protocol.Resource {
 	if group.ExternalID != "" {
 		attributes["externalId"] = group.ExternalID
 	}
-	return protocol.Resource{ID: group.ID, Attributes: g.wanted.of(attributes), Meta: protocol.Meta{Created: &group.Created, LastModified: &group.Modified}}
+	return protocol.Resource{
+		ID:         group.ID,
+		Attributes: g.wanted.of(attributes),
+		Meta:       protocol.Meta{Created: &group.Created, LastModified: &group.Modified},
+	}
 }
 
 func wholeGroup(attributes protocol.ResourceAttributes) federation.GroupChange {
@@ -120,7 +130,10 @@ func patchGroup(change *federation.GroupChange, step protocol.PatchOperation) er
 		var ok bool
 		ids, ok = chosenMembers(step.Path.ValueExpression)
 		if !ok || !removes {
-			return refuse(scimerrors.ScimTypeInvalidPath, `Add or replace members with the path "members", and remove one with members[value eq "ID"].`)
+			return refuse(
+				scimerrors.ScimTypeInvalidPath,
+				`Add or replace members with the path "members", and remove one with members[value eq "ID"].`,
+			)
 		}
 	// Entra names whom to remove in the value, where the RFC would remove everyone.
 	case step.Op == protocol.PatchOperationReplace || removes && step.Value == nil:

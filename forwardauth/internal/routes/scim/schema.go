@@ -20,7 +20,9 @@ func truth(name string) schema.SimpleParams {
 }
 
 func uniqueName(name string) schema.CoreAttribute {
-	return schema.SimpleCoreAttribute(schema.SimpleStringParams(schema.StringParams{Name: name, Required: true, Uniqueness: schema.AttributeUniquenessServer()}))
+	return schema.SimpleCoreAttribute(
+		schema.SimpleStringParams(schema.StringParams{Name: name, Required: true, Uniqueness: schema.AttributeUniquenessServer()}),
+	)
 }
 
 func userSchema() schema.Schema {
@@ -40,7 +42,9 @@ func userSchema() schema.Schema {
 func groupSchema() schema.Schema {
 	return schema.Schema{ID: schema.GroupSchema, Name: optional.NewString("Group"), Attributes: schema.Attributes{
 		uniqueName("displayName"),
-		schema.ComplexCoreAttribute(schema.ComplexParams{Name: "members", MultiValued: true, SubAttributes: []schema.SimpleParams{text("value")}}),
+		schema.ComplexCoreAttribute(
+			schema.ComplexParams{Name: "members", MultiValued: true, SubAttributes: []schema.SimpleParams{text("value")}},
+		),
 	}}
 }
 

@@ -52,7 +52,9 @@ func (u users) GetAll(r *http.Request, params protocol.ListRequestParams) (proto
 }
 
 func (u users) Replace(r *http.Request, id string, attributes protocol.ResourceAttributes) (protocol.Resource, error) {
-	return u.answer(u.provisioner.ChangePerson(r.Context(), id, func(person *federation.Person) error { return replacePerson(person, attributes) }))
+	return u.answer(
+		u.provisioner.ChangePerson(r.Context(), id, func(person *federation.Person) error { return replacePerson(person, attributes) }),
+	)
 }
 
 func (u users) Patch(r *http.Request, id string, steps []protocol.PatchOperation) (protocol.Resource, error) {
@@ -77,7 +79,11 @@ func (u users) answer(person federation.Person, err error) (protocol.Resource, e
 func (u users) resource(person federation.Person) protocol.Resource {
 	attributes := protocol.ResourceAttributes{"active": person.Active}
 	_ = convert(person, &attributes) // it holds only text and truth
-	return protocol.Resource{ID: person.ID, Attributes: u.wanted.of(attributes), Meta: protocol.Meta{Created: &person.Created, LastModified: &person.Modified}}
+	return protocol.Resource{
+		ID:         person.ID,
+		Attributes: u.wanted.of(attributes),
+		Meta:       protocol.Meta{Created: &person.Created, LastModified: &person.Modified},
+	}
 }
 
 // convert copies by way of JSON. What from does not mention stays as it is.

@@ -21,7 +21,11 @@ type verified struct {
 }
 
 func (s *Service) describe(grant *store.Grant, login *session.Login) *verified {
-	return &verified{Username: login.User.Name, UserID: login.UserID, Valid: validBetween(s.env.Now(), login.Capped(grant.ExpiresAt), "reverify")}
+	return &verified{
+		Username: login.User.Name,
+		UserID:   login.UserID,
+		Valid:    validBetween(s.env.Now(), login.Capped(grant.ExpiresAt), "reverify"),
+	}
 }
 
 func (s *Service) verify(ctx context.Context, app *registry.App, request call) (any, error) {
@@ -77,14 +81,21 @@ func (s *Service) signedIn(r *store.Reader, app *registry.App, request call) (Ti
 }
 
 func (s *Service) redeem(tx *store.Tx, id string, ticket *Ticket, login *session.Login) error {
-	grant, err := s.sessions.Grant(tx, login, store.Grant{Kind: store.ServiceGrant, App: ticket.App, ExpiresAt: s.env.Now().Add(serviceTokenLifetime)})
+	grant, err := s.sessions.Grant(
+		tx,
+		login,
+		store.Grant{Kind: store.ServiceGrant, App: ticket.App, ExpiresAt: s.env.Now().Add(serviceTokenLifetime)},
+	)
 	if err != nil {
 		return err
 	}
 	ticket.GrantID = grant.ID
 	ticket.Verified = s.describe(grant, login)
 	ticket.NotAfter = s.env.Now().Add(finalRenewal)
-	return errors.Join(s.save(tx, id, *ticket), s.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", ticket.App, "service login"))
+	return errors.Join(
+		s.save(tx, id, *ticket),
+		s.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", ticket.App, "service login"),
+	)
 }
 
 // extend writes at most once a second for a token, however often it is asked:

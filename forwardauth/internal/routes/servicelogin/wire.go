@@ -119,7 +119,9 @@ func (s *Service) begin(ctx context.Context, app *registry.App, request call) (a
 	now := s.env.Now()
 	ticket := Ticket{App: app.Name, Return: back.String(), NotAfter: now.Add(loginTokenLifetime)}
 	return map[string]any{
-			"loginToken": loginToken, "valid": validBetween(now, ticket.NotAfter, ""), "loginUrl": s.env.Settings.URL + "/login/" + ticketID(loginToken),
+			"loginToken": loginToken,
+			"valid":      validBetween(now, ticket.NotAfter, ""),
+			"loginUrl":   s.env.Settings.URL + "/login/" + ticketID(loginToken),
 		}, s.store.UpdateIn(ctx, store.OfTopic("begin "+app.Name), func(tx *store.Tx) error {
 			if err := s.limits.Ration(tx, store.Bucket{Name: "begin " + app.Name, Burst: 2000, Refill: 100 * time.Millisecond}); err != nil {
 				return err

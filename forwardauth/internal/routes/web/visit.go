@@ -52,8 +52,14 @@ func (v *Visit) escapeQuery() {
 // another origin, a sibling subdomain too.
 func (v *Visit) CheckOrigin() error {
 	if err := v.router.origins.Check(v.Request); err != nil {
-		return refusal.New(http.StatusForbidden, "This form was sent from another site, so nothing was done. Start again at %s.", v.router.env.Settings.URL).
-			Because(fmt.Errorf("origin %.200q: %w", v.Header.Get("Origin"), err))
+		return refusal.New(
+			http.StatusForbidden,
+			"This form was sent from another site, so nothing was done. Start again at %s.",
+			v.router.env.Settings.URL,
+		).
+			Because(
+				fmt.Errorf("origin %.200q: %w", v.Header.Get("Origin"), err),
+			)
 	}
 	return nil
 }

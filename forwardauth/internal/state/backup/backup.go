@@ -85,7 +85,10 @@ func Restore(ctx context.Context, env *core.Env, i *installation.Installation, n
 			if err := i.Master.Import(tx); err != nil {
 				return err
 			}
-			return errors.Join(tx.Metadata().BeginEpoch(env.Now()), audit.NewLog(env).Record(tx, audit.CommandLine, "restore", filepath.Base(name), ""))
+			return errors.Join(
+				tx.Metadata().BeginEpoch(env.Now()),
+				audit.NewLog(env).Record(tx, audit.CommandLine, "restore", filepath.Base(name), ""),
+			)
 		})
 	})
 }

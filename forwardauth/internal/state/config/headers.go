@@ -25,12 +25,21 @@ var headerName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9]*(-[A-Za-z0-9]+)*$`)
 var reservedHeaders = []struct{ why, names string }{
 	{why: "it belongs to one connection", names: "connection keep-alive proxy proxy-* te trailer transfer-encoding upgrade http2-settings"},
 	{why: "it frames the message", names: "host content-* expect range status"},
-	{why: "it carries cookies or credentials", names: "cookie cookie2 set-cookie set-cookie2 authorization www-authenticate x-token x-postern-* postern-*"},
-	{why: "proxies describe the request with it", names: "forwarded via x-forwarded x-forwarded-* x-original-* x-real-ip x-client-ip true-client-ip cf-connecting-ip " +
-		"remote-addr remote-host remote-port x-scheme x-rewrite-url x-http-method x-http-method-override x-method-override"},
+	{
+		why:   "it carries cookies or credentials",
+		names: "cookie cookie2 set-cookie set-cookie2 authorization www-authenticate x-token x-postern-* postern-*",
+	},
+	{
+		why: "proxies describe the request with it",
+		names: "forwarded via x-forwarded x-forwarded-* x-original-* x-real-ip x-client-ip true-client-ip cf-connecting-ip " +
+			"remote-addr remote-host remote-port x-scheme x-rewrite-url x-http-method x-http-method-override x-method-override",
+	},
 	{why: "proxies take it as an order", names: "x-accel-* x-envoy-* x-sendfile location refresh"},
-	{why: "HTTP gives it a meaning", names: "accept accept-* access-control-* age alt-svc cache-control date etag expires if-* last-modified " +
-		"origin pragma referer sec-* server user-agent vary"},
+	{
+		why: "HTTP gives it a meaning",
+		names: "accept accept-* access-control-* age alt-svc cache-control date etag expires if-* last-modified " +
+			"origin pragma referer sec-* server user-agent vary",
+	},
 	{why: "Postern sets it already", names: "remote-user remote-email remote-name remote-groups remote-roles remote-expiry remote-assertion"},
 }
 

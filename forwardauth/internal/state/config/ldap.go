@@ -177,7 +177,10 @@ func (names LDAPAttributes) vet(a at) {
 			a.key(key).fail("%q is not an attribute's name: write one, such as uid", name)
 		}
 	}
-	if slices.Contains([]string{"uid", "cn", "mail", "samaccountname", "userprincipalname", "entrydn", "distinguishedname"}, policy.Fold(names.ID)) {
+	if slices.Contains(
+		[]string{"uid", "cn", "mail", "samaccountname", "userprincipalname", "entrydn", "distinguishedname"},
+		policy.Fold(names.ID),
+	) {
 		a.key("id").warn("is a name, so whoever is given it next gets the account too: use an id that is never reused")
 	}
 }

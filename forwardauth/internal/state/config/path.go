@@ -35,9 +35,15 @@ func (v Vocabulary) level(a at, written *Path) policy.Level {
 		a.key("require").warn("is empty, so it admits nobody: add a rule, or remove it")
 	}
 	return policy.Level{
-		Allow: v.list(a.key("allow"), written.Allow), Deny: v.list(a.key("deny"), written.Deny), Require: v.list(a.key("require"), written.Require),
-		SecondFactor: written.SecondFactor, TokensSkipSecondFactor: written.TokensSkipSecondFactor,
-		SecondFactorUnless: v.list(a.key("second_factor_unless"), written.SecondFactorUnless),
+		Allow: v.list(
+			a.key("allow"),
+			written.Allow,
+		),
+		Deny:                   v.list(a.key("deny"), written.Deny),
+		Require:                v.list(a.key("require"), written.Require),
+		SecondFactor:           written.SecondFactor,
+		TokensSkipSecondFactor: written.TokensSkipSecondFactor,
+		SecondFactorUnless:     v.list(a.key("second_factor_unless"), written.SecondFactorUnless),
 	}
 }
 
@@ -56,8 +62,15 @@ func (v Vocabulary) paths(list at, written []Path, site *policy.Site) {
 			size += level.Regex.Size
 		}
 		if regexes > policy.MaxRegexes || size > policy.MaxRegexSize {
-			list.index(i).key("regex").fail(`is too much: a site may have %d regexes, of %d instructions in all; use "prefix" or "exact", and + or * in place of long counts`,
-				policy.MaxRegexes, policy.MaxRegexSize)
+			list.index(
+				i,
+			).key(
+				"regex",
+			).fail(
+				`is too much: a site may have %d regexes, of %d instructions in all; use "prefix" or "exact", and + or * in place of long counts`,
+				policy.MaxRegexes,
+				policy.MaxRegexSize,
+			)
 			return
 		}
 	}

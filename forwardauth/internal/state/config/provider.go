@@ -193,7 +193,10 @@ func (p *Provider) vetEndpoints(a at) {
 	for key, value := range map[string]string{
 		"issuer": p.Issuer, "api_url": p.APIURL, "auth_url": p.AuthURL, "token_url": p.TokenURL, "userinfo_url": p.UserinfoURL,
 	} {
-		if parsed, err := weburl.Parse(value); value != "" && a.key(key).check(value, err) && parsed.Scheme == "http" && !weburl.IsLoopback(parsed.Host) {
+		if parsed, err := weburl.Parse(
+			value,
+		); value != "" && a.key(key).check(value, err) && parsed.Scheme == "http" &&
+			!weburl.IsLoopback(parsed.Host) {
 			a.key(key).warn("is http, so tokens travel in the clear: use https outside a trial")
 		}
 	}

@@ -32,7 +32,11 @@ func (p *Provider) vetSAML(a at) {
 	}
 	p.Recheck = Off
 	if p.goesByEmail() && !p.TrustEmail && p.Claims.EmailVerified == "" {
-		a.key("trust_email").warn("is not set, and SAML never says that an email is verified, so every email is dropped: set it if people cannot choose theirs there")
+		a.key(
+			"trust_email",
+		).warn(
+			"is not set, and SAML never says that an email is verified, so every email is dropped: set it if people cannot choose theirs there",
+		)
 	}
 }
 
@@ -49,8 +53,9 @@ func (p *Provider) checkMetadata() error {
 }
 
 func (p *Provider) goesByEmail() bool {
-	return p.Claims.Email != "" || p.LinkByEmail || len(p.Domains)+len(p.DomainRoles) > 0 || slices.ContainsFunc(p.Allow, func(text string) bool {
-		rule, _ := policy.ParseRule(text)
-		return rule.Kind == policy.Domain
-	})
+	return p.Claims.Email != "" || p.LinkByEmail || len(p.Domains)+len(p.DomainRoles) > 0 ||
+		slices.ContainsFunc(p.Allow, func(text string) bool {
+			rule, _ := policy.ParseRule(text)
+			return rule.Kind == policy.Domain
+		})
 }

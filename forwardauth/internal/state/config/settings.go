@@ -201,7 +201,11 @@ func (s *Settings) vetCookieDomains(list at) {
 		if _, err := netip.ParseAddr(domain); err == nil {
 			a.fail("%q is an address, and browsers share cookies only within a domain: remove it", domain)
 		} else if suffix, _ := publicsuffix.PublicSuffix(domain); suffix == domain {
-			a.fail("%q is a public suffix, which strangers share and browsers set no cookie for: write your own domain, such as home.%s", domain, domain)
+			a.fail(
+				"%q is a public suffix, which strangers share and browsers set no cookie for: write your own domain, such as home.%s",
+				domain,
+				domain,
+			)
 		}
 		for _, other := range s.CookieDomains[:i] {
 			if policy.InDomain(domain, other) || policy.InDomain(other, domain) {

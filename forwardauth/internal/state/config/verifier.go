@@ -54,7 +54,12 @@ func (s *Settings) vetVerifierSite(a at, site Site) {
 	case domain == "":
 		a.key("host").fail(`%q is outside "cookie_domains", so a verifier would never see a cookie for it: add its domain`, site.Host)
 	case domain != s.CookieDomain(s.Host):
-		a.key("host").warn("does not share a cookie domain with the login host, so a visit cannot start here: move the login host into %s", domain)
+		a.key(
+			"host",
+		).warn(
+			"does not share a cookie domain with the login host, so a visit cannot start here: move the login host into %s",
+			domain,
+		)
 	}
 	vetVerifierHeaders(a, site)
 	if site.MCP {

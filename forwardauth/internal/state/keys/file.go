@@ -32,8 +32,12 @@ func (m *Master) unsealWithFile(sealed string) (string, error) {
 	case secret == "":
 		fault = "is empty"
 	}
-	return "", fmt.Errorf(`the stored keys need their key file, and %s %s: put the right one back, or run "postern restore --force" with a backup; `+
-		`if the config once had a "secret", set that again`, m.File, fault)
+	return "", fmt.Errorf(
+		`the stored keys need their key file, and %s %s: put the right one back, or run "postern restore --force" with a backup; `+
+			`if the config once had a "secret", set that again`,
+		m.File,
+		fault,
+	)
 }
 
 // CheckFile says whether the key file would still open the store at the next start.

@@ -170,7 +170,9 @@ func save(tx *store.Tx, dataKey string, fresh []freshKey, now time.Time) error {
 		if err != nil {
 			return err
 		}
-		if err := tx.SigningKeys().Save(&store.SigningKey{ID: key.ID, Alg: key.Alg, State: f.state, PrivateKey: sealed, CreatedAt: now}); err != nil {
+		if err := tx.SigningKeys().Save(
+			&store.SigningKey{ID: key.ID, Alg: key.Alg, State: f.state, PrivateKey: sealed, CreatedAt: now},
+		); err != nil {
 			return err
 		}
 	}

@@ -15,7 +15,9 @@ const (
 	plainDataKeyName = "plain data key"
 )
 
-var errWrongSecret = errors.New(`the stored keys were encrypted under another secret: set "secret" to the one used before or, to change it, "previous_secret"`)
+var errWrongSecret = errors.New(
+	`the stored keys were encrypted under another secret: set "secret" to the one used before or, to change it, "previous_secret"`,
+)
 
 // Master is the secret that seals the data key.
 type Master struct {

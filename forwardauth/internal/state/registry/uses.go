@@ -112,8 +112,18 @@ type placedList struct {
 func (o owner) lists() (lists []placedList) {
 	for _, level := range append([]*policy.Level{&o.rules.Level}, o.rules.Paths...) {
 		place := level.Place()
-		lists = append(lists, placedList{level: level, place: place, part: Allow, rules: level.Allow}, placedList{level: level, place: place, part: Deny, rules: level.Deny},
-			placedList{level: level, place: place, part: Require, rules: level.Require}, placedList{level: level, place: place, part: Unless, rules: level.SecondFactorUnless})
+		lists = append(
+			lists,
+			placedList{level: level, place: place, part: Allow, rules: level.Allow},
+			placedList{level: level, place: place, part: Deny, rules: level.Deny},
+			placedList{
+				level: level,
+				place: place,
+				part:  Require,
+				rules: level.Require,
+			},
+			placedList{level: level, place: place, part: Unless, rules: level.SecondFactorUnless},
+		)
 	}
 	if o.app == nil {
 		return lists

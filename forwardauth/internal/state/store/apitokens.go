@@ -14,9 +14,23 @@ type APIToken struct {
 	ExpiresAt time.Time // zero for never
 }
 
-var apiTokens = table[APIToken]{name: "postern_api_tokens", columns: "id, user_id, name, hash, hosts, created_at, used_at, expires_at", key: 1, fields: func(t *APIToken) []any {
-	return []any{&t.ID, &t.UserID, &t.Name, &t.Hash, words{list: &t.Hosts}, millis{Time: &t.CreatedAt}, millis{Time: &t.UsedAt}, millis{Time: &t.ExpiresAt}}
-}}
+var apiTokens = table[APIToken]{
+	name:    "postern_api_tokens",
+	columns: "id, user_id, name, hash, hosts, created_at, used_at, expires_at",
+	key:     1,
+	fields: func(t *APIToken) []any {
+		return []any{
+			&t.ID,
+			&t.UserID,
+			&t.Name,
+			&t.Hash,
+			words{list: &t.Hosts},
+			millis{Time: &t.CreatedAt},
+			millis{Time: &t.UsedAt},
+			millis{Time: &t.ExpiresAt},
+		}
+	},
+}
 
 // ByID finds a token by id.
 func (r APITokenReader) ByID(id string) (*APIToken, error) {

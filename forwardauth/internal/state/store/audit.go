@@ -13,9 +13,14 @@ type Event struct {
 	Detail    string    `json:"detail"`
 }
 
-var events = table[Event]{name: "postern_audit_events", columns: "seq, created_at, actor, address, action, target, detail", key: 1, fields: func(e *Event) []any {
-	return []any{&e.Seq, millis{Time: &e.CreatedAt}, &e.Actor, &e.Address, &e.Action, &e.Target, &e.Detail}
-}}
+var events = table[Event]{
+	name:    "postern_audit_events",
+	columns: "seq, created_at, actor, address, action, target, detail",
+	key:     1,
+	fields: func(e *Event) []any {
+		return []any{&e.Seq, millis{Time: &e.CreatedAt}, &e.Actor, &e.Address, &e.Action, &e.Target, &e.Detail}
+	},
+}
 
 // Add appends to the audit log.
 func (w EventWriter) Add(event Event) error { return events.add(w.tx, "audit", &event) }

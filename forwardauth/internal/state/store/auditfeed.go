@@ -14,7 +14,10 @@ var ErrDiverged = errors.New("the audit log no longer passes through this positi
 
 // Mark is the event's place in one history of the store.
 func (e *Event) Mark() Mark {
-	return Mark{Seq: e.Seq, Seal: token.ShortHash(fmt.Sprintf("%d %q", e.CreatedAt.UnixMilli(), []string{e.Actor, e.Address, e.Action, e.Target, e.Detail}))}
+	return Mark{
+		Seq:  e.Seq,
+		Seal: token.ShortHash(fmt.Sprintf("%d %q", e.CreatedAt.UnixMilli(), []string{e.Actor, e.Address, e.Action, e.Target, e.Detail})),
+	}
 }
 
 // EventsAfter returns up to limit events that follow a mark, oldest first. A mark with no seal is taken on trust.

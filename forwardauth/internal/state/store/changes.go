@@ -94,7 +94,11 @@ func (r ChangeReader) Descends(marks []Mark) (bool, error) {
 	if len(seqs) == 0 {
 		return true, nil
 	}
-	err := r.reader.changes("WHERE seq IN ("+placeholders(1, len(seqs))+")", seqs, func(seq int64, subject string) { delete(missing, markOf(seq, subject)) })
+	err := r.reader.changes(
+		"WHERE seq IN ("+placeholders(1, len(seqs))+")",
+		seqs,
+		func(seq int64, subject string) { delete(missing, markOf(seq, subject)) },
+	)
 	return err == nil && len(missing) == 0, err
 }
 
@@ -134,9 +138,14 @@ type Revocation struct {
 	ExpiresAt time.Time
 }
 
-var revocations = table[Revocation]{name: "postern_revocations", columns: "seq, user_id, session_id, version, expires_at", key: 1, fields: func(r *Revocation) []any {
-	return []any{&r.Seq, &r.UserID, &r.SessionID, &r.Version, millis{Time: &r.ExpiresAt}}
-}}
+var revocations = table[Revocation]{
+	name:    "postern_revocations",
+	columns: "seq, user_id, session_id, version, expires_at",
+	key:     1,
+	fields: func(r *Revocation) []any {
+		return []any{&r.Seq, &r.UserID, &r.SessionID, &r.Version, millis{Time: &r.ExpiresAt}}
+	},
+}
 
 func (tx *Tx) revoke(revocation Revocation) error {
 	return revocations.add(tx, "revocations", &revocation)

@@ -7,7 +7,12 @@ import "context"
 
 // Count counts the users who are in a team or who have a role, everywhere or within teams.
 func (r MembershipReader) Count(kind, name string) (int, error) {
-	return value[int](r.reader, "SELECT CAST(coalesce(sum(members), 0) AS BIGINT) FROM postern_member_counts WHERE kind = $1 AND name = $2", kind, name)
+	return value[int](
+		r.reader,
+		"SELECT CAST(coalesce(sum(members), 0) AS BIGINT) FROM postern_member_counts WHERE kind = $1 AND name = $2",
+		kind,
+		name,
+	)
 }
 
 // CountHolders counts those who have a role anywhere, as policy.Role or as FormerRole.
@@ -15,7 +20,10 @@ func (r MembershipReader) CountHolders(role, kind string) (int, error) { return 
 
 // HeldRoles lists the roles that anyone holds.
 func (r MembershipReader) HeldRoles() ([]string, error) {
-	return column[string](r.reader, "SELECT name FROM postern_member_counts WHERE kind = 'role' GROUP BY name HAVING sum(members) > 0 ORDER BY name")
+	return column[string](
+		r.reader,
+		"SELECT name FROM postern_member_counts WHERE kind = 'role' GROUP BY name HAVING sum(members) > 0 ORDER BY name",
+	)
 }
 
 // foldCounts makes one row of each name's. On PostgreSQL every change adds a row of

@@ -21,9 +21,14 @@ type Factor struct {
 	UsedAt    time.Time
 }
 
-var factors = table[Factor]{name: "postern_factors", columns: "id, user_id, kind, name, data, last_step, created_at, used_at", key: 1, fields: func(f *Factor) []any {
-	return []any{&f.ID, &f.UserID, &f.Kind, &f.Name, &f.Data, &f.LastStep, millis{Time: &f.CreatedAt}, millis{Time: &f.UsedAt}}
-}}
+var factors = table[Factor]{
+	name:    "postern_factors",
+	columns: "id, user_id, kind, name, data, last_step, created_at, used_at",
+	key:     1,
+	fields: func(f *Factor) []any {
+		return []any{&f.ID, &f.UserID, &f.Kind, &f.Name, &f.Data, &f.LastStep, millis{Time: &f.CreatedAt}, millis{Time: &f.UsedAt}}
+	},
+}
 
 // Factors is all of one user's factors, oldest first.
 type Factors []*Factor

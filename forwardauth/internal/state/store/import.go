@@ -69,7 +69,11 @@ func folded(texts []string) []any {
 
 // CountHashes counts the users who are not disabled, and whose password's hash has a prefix.
 func (r UserReader) CountHashes(prefix string) (int, error) {
-	return value[int](r.reader, "SELECT count(*) FROM postern_users WHERE NOT disabled AND scim_block = '' AND substr(password_hash, 1, length($1)) = $1", prefix)
+	return value[int](
+		r.reader,
+		"SELECT count(*) FROM postern_users WHERE NOT disabled AND scim_block = '' AND substr(password_hash, 1, length($1)) = $1",
+		prefix,
+	)
 }
 
 // AddAll is [UserWriter.Save] for many new users, each with its audit event. Done counts those written.

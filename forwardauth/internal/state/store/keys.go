@@ -17,9 +17,14 @@ type SigningKey struct {
 	Until      time.Time // when it stops verifying, once it no longer signs
 }
 
-var signingKeys = table[SigningKey]{name: "postern_signing_keys", columns: "id, alg, state, private_key, created_at, until", key: 1, fields: func(k *SigningKey) []any {
-	return []any{&k.ID, &k.Alg, &k.State, &k.PrivateKey, millis{Time: &k.CreatedAt}, millis{Time: &k.Until}}
-}}
+var signingKeys = table[SigningKey]{
+	name:    "postern_signing_keys",
+	columns: "id, alg, state, private_key, created_at, until",
+	key:     1,
+	fields: func(k *SigningKey) []any {
+		return []any{&k.ID, &k.Alg, &k.State, &k.PrivateKey, millis{Time: &k.CreatedAt}, millis{Time: &k.Until}}
+	},
+}
 
 // All lists the keys by state, then newest first.
 func (r SigningKeyReader) All() ([]*SigningKey, error) {
@@ -46,7 +51,11 @@ func (r MetadataReader) Get(name string) (string, error) {
 // Set writes what Meta reads.
 func (w MetadataWriter) Set(name, text string) error {
 	w.tx.Changed(Everything)
-	return w.tx.exec("INSERT INTO postern_meta (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value", name, text)
+	return w.tx.exec(
+		"INSERT INTO postern_meta (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value",
+		name,
+		text,
+	)
 }
 
 const epochName = "epoch"

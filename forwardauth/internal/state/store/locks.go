@@ -62,7 +62,12 @@ func (s *Store) updatePostgres(ctx context.Context, scope Scope, change func(*Tx
 }
 
 // try makes one attempt. Again says that it met another's lock and left nothing behind.
-func (s *Store) try(ctx context.Context, scope Scope, wait time.Duration, change func(*Tx) error) (changed []string, again bool, err error) {
+func (s *Store) try(
+	ctx context.Context,
+	scope Scope,
+	wait time.Duration,
+	change func(*Tx) error,
+) (changed []string, again bool, err error) {
 	connection, err := s.writer.Conn(ctx)
 	if err != nil {
 		return nil, false, fmt.Errorf("store: %w", err)

@@ -145,7 +145,12 @@ func (u *User) AddLocal(kind string, source MembershipSource, names ...string) {
 
 // UsersWithEnded lists the ids of some users who have [User.Ended] memberships.
 func (r MembershipReader) UsersWithEnded(limit int) ([]string, error) {
-	return column[string](r.reader, "SELECT user_id FROM postern_memberships WHERE ends_at > 0 AND ends_at <= $1 LIMIT $2", r.reader.now(), limit)
+	return column[string](
+		r.reader,
+		"SELECT user_id FROM postern_memberships WHERE ends_at > 0 AND ends_at <= $1 LIMIT $2",
+		r.reader.now(),
+		limit,
+	)
 }
 
 // UserIDs returns the ids of some users who have a membership.
@@ -156,7 +161,11 @@ func (r MembershipReader) UserIDs(kind, name string, limit int) ([]string, error
 
 // FullAmong returns those of some users who have at least so many memberships.
 func (r MembershipReader) FullAmong(userIDs []string, memberships int) ([]string, error) {
-	return r.reader.among("SELECT user_id FROM postern_memberships WHERE user_id IN (ROWS) GROUP BY user_id HAVING count(*) >= $1", userIDs, memberships)
+	return r.reader.among(
+		"SELECT user_id FROM postern_memberships WHERE user_id IN (ROWS) GROUP BY user_id HAVING count(*) >= $1",
+		userIDs,
+		memberships,
+	)
 }
 
 func (r *Reader) loadMemberships(owners ...*User) error {
@@ -219,9 +228,15 @@ func (tx *Tx) saveMemberships(userID string, before, after []Membership) error {
 	joined := slices.DeleteFunc(slices.Clone(added), func(m Membership) bool { return !m.IsTeam() })
 	// In one order, so that two logins that bring the same new teams cannot wait for each other.
 	slices.SortStableFunc(joined, func(a, b Membership) int { return cmp.Compare(a.Rule(), b.Rule()) })
-	err = execFor(tx, "INSERT INTO postern_teams ("+teams.columns+") VALUES ROWS ON CONFLICT DO NOTHING", nil, joined, func(m Membership) []any {
-		return teams.fields(&Team{Kind: m.Kind, Name: m.Name, Provider: m.Provider})
-	})
+	err = execFor(
+		tx,
+		"INSERT INTO postern_teams ("+teams.columns+") VALUES ROWS ON CONFLICT DO NOTHING",
+		nil,
+		joined,
+		func(m Membership) []any {
+			return teams.fields(&Team{Kind: m.Kind, Name: m.Name, Provider: m.Provider})
+		},
+	)
 	if err != nil {
 		return err
 	}

@@ -24,9 +24,20 @@ func (w GrantWriter) LimitOffline(app string, lifetime time.Duration) error {
 		return err
 	}
 	if lifetime <= 0 {
-		return errors.Join(w.tx.exec("DELETE FROM postern_grants WHERE "+offline, app), w.tx.exec("DELETE FROM postern_sessions WHERE app = $1", app))
+		return errors.Join(
+			w.tx.exec("DELETE FROM postern_grants WHERE "+offline, app),
+			w.tx.exec("DELETE FROM postern_sessions WHERE app = $1", app),
+		)
 	}
 	return errors.Join(
-		w.tx.exec("UPDATE postern_grants SET expires_at = renewed_at + $2 WHERE "+offline+" AND expires_at > renewed_at + $2", app, lifetime.Milliseconds()),
-		w.tx.exec("UPDATE postern_sessions SET expires_at = coalesce((SELECT max(expires_at) FROM postern_grants WHERE session_id = postern_sessions.id), 0) WHERE app = $1", app))
+		w.tx.exec(
+			"UPDATE postern_grants SET expires_at = renewed_at + $2 WHERE "+offline+" AND expires_at > renewed_at + $2",
+			app,
+			lifetime.Milliseconds(),
+		),
+		w.tx.exec(
+			"UPDATE postern_sessions SET expires_at = coalesce((SELECT max(expires_at) FROM postern_grants WHERE session_id = postern_sessions.id), 0) WHERE app = $1",
+			app,
+		),
+	)
 }

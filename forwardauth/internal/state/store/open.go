@@ -125,7 +125,13 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 	if pooled {
 		prepareNothing(config)
 	}
-	s := &Store{pooled: pooled, readers: stdlib.OpenDB(*config), writer: sql.OpenDB(batching{Connector: stdlib.GetConnector(*config)}), postgres: config, name: token.Random()}
+	s := &Store{
+		pooled:   pooled,
+		readers:  stdlib.OpenDB(*config),
+		writer:   sql.OpenDB(batching{Connector: stdlib.GetConnector(*config)}),
+		postgres: config,
+		name:     token.Random(),
+	}
 	s.browsers = openBrowsers(*config)
 	for db, connections := range map[*sql.DB]int{s.browsers: browsingConnections, s.readers: 8, s.writer: 12} {
 		db.SetMaxOpenConns(connections)

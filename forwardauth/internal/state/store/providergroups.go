@@ -48,7 +48,10 @@ func (r ProviderGroupReader) Members(group ProviderGroup) ([]string, error) {
 
 // MembersAmong is [ProviderGroupReader.Members] for some users.
 func (r ProviderGroupReader) MembersAmong(group ProviderGroup, userIDs []string) ([]string, error) {
-	return r.reader.among("SELECT DISTINCT user_id FROM postern_memberships WHERE "+inProviderGroup+" AND user_id IN (ROWS)", userIDs, group.args()...)
+	return r.reader.among(
+		"SELECT DISTINCT user_id FROM postern_memberships WHERE "+inProviderGroup+" AND user_id IN (ROWS)",
+		userIDs,
+		group.args()...)
 }
 
 const scimMembers = "SELECT DISTINCT user_id FROM postern_memberships WHERE " + inProviderGroup + " AND source = 'scim' AND NOT deny_only"
@@ -114,7 +117,9 @@ func (w ProviderGroupWriter) MoveMembers(group ProviderGroup, team string) error
 	if err != nil {
 		return err
 	}
-	if err := w.tx.exec("DELETE FROM postern_memberships WHERE "+inProviderGroup+" AND name = $4", append(group.args(), group.Team)...); err != nil {
+	if err := w.tx.exec(
+		"DELETE FROM postern_memberships WHERE "+inProviderGroup+" AND name = $4",
+		append(group.args(), group.Team)...); err != nil {
 		return err
 	}
 	return w.tx.afterLeaving(group, userIDs)

@@ -24,9 +24,22 @@ type ProvisionedUser struct {
 }
 
 var provisionedUsers = table[ProvisionedUser]{
-	name: "postern_scim_users", columns: "user_id, provider, name_key, external_key, email_key, body, awaits_login, deleted, created_at, modified_at", key: 1,
+	name:    "postern_scim_users",
+	columns: "user_id, provider, name_key, external_key, email_key, body, awaits_login, deleted, created_at, modified_at",
+	key:     1,
 	fields: func(u *ProvisionedUser) []any {
-		return []any{&u.UserID, &u.Provider, &u.NameKey, &u.ExternalKey, &u.EmailKey, &u.Body, &u.AwaitsLogin, &u.Deleted, millis{Time: &u.CreatedAt}, millis{Time: &u.ModifiedAt}}
+		return []any{
+			&u.UserID,
+			&u.Provider,
+			&u.NameKey,
+			&u.ExternalKey,
+			&u.EmailKey,
+			&u.Body,
+			&u.AwaitsLogin,
+			&u.Deleted,
+			millis{Time: &u.CreatedAt},
+			millis{Time: &u.ModifiedAt},
+		}
 	},
 }
 
@@ -141,7 +154,11 @@ func (w SCIMWriter) DeleteGroup(id string) error {
 // UsersAmong returns those of some users whom a provider has sent.
 func (r SCIMReader) UsersAmong(provider string, userIDs []string) ([]string, error) {
 	// The test of the provider is one that no index serves, so that the ids lead.
-	return r.reader.among("SELECT user_id FROM postern_scim_users WHERE NOT deleted AND provider || '' = $1 AND user_id IN (ROWS)", userIDs, provider)
+	return r.reader.among(
+		"SELECT user_id FROM postern_scim_users WHERE NOT deleted AND provider || '' = $1 AND user_id IN (ROWS)",
+		userIDs,
+		provider,
+	)
 }
 
 // among runs a query of one column for many ids. It has ROWS where they go.

@@ -19,7 +19,18 @@ type AccessRequest struct {
 var accessRequests = table[AccessRequest]{
 	name: "postern_access_requests", columns: "id, user_id, method, host, path, note, address, created_at, expires_at, declined", key: 1,
 	fields: func(a *AccessRequest) []any {
-		return []any{&a.ID, &a.UserID, &a.Method, &a.Host, &a.Path, &a.Note, &a.Address, millis{Time: &a.CreatedAt}, millis{Time: &a.ExpiresAt}, &a.Declined}
+		return []any{
+			&a.ID,
+			&a.UserID,
+			&a.Method,
+			&a.Host,
+			&a.Path,
+			&a.Note,
+			&a.Address,
+			millis{Time: &a.CreatedAt},
+			millis{Time: &a.ExpiresAt},
+			&a.Declined,
+		}
 	},
 }
 

@@ -62,7 +62,13 @@ func (q UserQuery) addSearch(f *filter) { f.andContains(q.Search, "name_key", "e
 func (q UserQuery) addMembership(f *filter) {
 	if q.Kind != "" {
 		f.args = append(f.args, q.Kind)
-		f.and("(SELECT 1 FROM postern_memberships m WHERE m.user_id = postern_users.id AND m.kind = "+placeholders(len(f.args), 1)+" AND m.name = ? LIMIT 1) = 1", q.Name)
+		f.and(
+			"(SELECT 1 FROM postern_memberships m WHERE m.user_id = postern_users.id AND m.kind = "+placeholders(
+				len(f.args),
+				1,
+			)+" AND m.name = ? LIMIT 1) = 1",
+			q.Name,
+		)
 	}
 }
 
@@ -82,7 +88,13 @@ func (r UserReader) Search(q UserQuery) (page Found[*User], err error) {
 	}
 	members, err := r.reader.Memberships().Count(q.Kind, q.Name)
 	if err == nil && members > ScanLimit && q.Kind == policy.Role { // most may hold it within teams only
-		members, err = value[int](r.reader, "SELECT count(*) FROM (SELECT 1 FROM postern_memberships WHERE kind = $1 AND name = $2 LIMIT $3) some_of", q.Kind, q.Name, ScanLimit+1)
+		members, err = value[int](
+			r.reader,
+			"SELECT count(*) FROM (SELECT 1 FROM postern_memberships WHERE kind = $1 AND name = $2 LIMIT $3) some_of",
+			q.Kind,
+			q.Name,
+			ScanLimit+1,
+		)
 	}
 	if err != nil {
 		return page, err
@@ -130,9 +142,17 @@ func (r UserReader) SearchAhead(q UserQuery) ([]*User, error) {
 	}
 	var f filter
 	beginning := func(key, text string) string {
-		return fmt.Sprintf("SELECT id FROM (SELECT id FROM postern_users WHERE %s >= %s ORDER BY %[1]s LIMIT %[3]d) beginning", key, text, q.Limit)
+		return fmt.Sprintf(
+			"SELECT id FROM (SELECT id FROM postern_users WHERE %s >= %s ORDER BY %[1]s LIMIT %[3]d) beginning",
+			key,
+			text,
+			q.Limit,
+		)
 	}
-	f.and("id IN ("+beginning("name_key", "?")+" UNION "+beginning("email_key", "?")+" UNION "+beginning("lower(display_name)", "lower(?)")+")", policy.Fold(q.Search))
+	f.and(
+		"id IN ("+beginning("name_key", "?")+" UNION "+beginning("email_key", "?")+" UNION "+beginning("lower(display_name)", "lower(?)")+")",
+		policy.Fold(q.Search),
+	)
 	f.and("name_key || '' > ?", policy.Fold(q.After))
 	q.addSearch(&f)
 	q.addMembership(&f)

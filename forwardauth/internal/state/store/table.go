@@ -62,7 +62,14 @@ func (t table[T]) upsert(values string) string {
 		}
 		action += column + " = excluded." + column
 	}
-	return fmt.Sprintf("INSERT INTO %s (%s) VALUES (%s) ON CONFLICT (%s) DO %s", t.name, t.columns, values, strings.Join(columns[:t.key], ", "), action)
+	return fmt.Sprintf(
+		"INSERT INTO %s (%s) VALUES (%s) ON CONFLICT (%s) DO %s",
+		t.name,
+		t.columns,
+		values,
+		strings.Join(columns[:t.key], ", "),
+		action,
+	)
 }
 
 func placeholders(first, count int) string {

@@ -11,9 +11,14 @@ type Tally struct {
 	ExpiresAt  time.Time
 }
 
-var tallies = table[Tally]{name: "postern_tallies", columns: "kind, name, who, times, untold, expires_at", key: 2, fields: func(t *Tally) []any {
-	return []any{&t.Kind, &t.Name, &t.Who, &t.Times, &t.Untold, millis{Time: &t.ExpiresAt}}
-}}
+var tallies = table[Tally]{
+	name:    "postern_tallies",
+	columns: "kind, name, who, times, untold, expires_at",
+	key:     2,
+	fields: func(t *Tally) []any {
+		return []any{&t.Kind, &t.Name, &t.Who, &t.Times, &t.Untold, millis{Time: &t.ExpiresAt}}
+	},
+}
 
 // All lists all that have not expired, the most recently added to first.
 func (r TallyReader) All() ([]*Tally, error) {

@@ -28,13 +28,17 @@ func (r ThrottleReader) Wait(now time.Time, buckets ...Bucket) (longest time.Dur
 		names[i] = name
 		byName[name] = bucket
 	}
-	err = r.reader.query("SELECT name, expires_at FROM postern_throttles WHERE name IN ("+placeholders(1, len(names))+")", names, func(rows *sql.Rows) error {
-		var name string
-		var full time.Time
-		err := rows.Scan(&name, millis{Time: &full})
-		longest = max(longest, full.Sub(now)-time.Duration(byName[name].Burst-1)*byName[name].Refill)
-		return err
-	})
+	err = r.reader.query(
+		"SELECT name, expires_at FROM postern_throttles WHERE name IN ("+placeholders(1, len(names))+")",
+		names,
+		func(rows *sql.Rows) error {
+			var name string
+			var full time.Time
+			err := rows.Scan(&name, millis{Time: &full})
+			longest = max(longest, full.Sub(now)-time.Duration(byName[name].Burst-1)*byName[name].Refill)
+			return err
+		},
+	)
 	return longest, err
 }
 

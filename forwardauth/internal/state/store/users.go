@@ -146,7 +146,11 @@ func (w UserWriter) Save(before, user *User) error {
 	w.tx.Changed(user.ID)
 	// Verifiers are told the present version, for as long as a cookie may live.
 	var until time.Time
-	err := w.tx.query("SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''", []any{user.ID}, func(rows *sql.Rows) error { return rows.Scan(millis{Time: &until}) })
+	err := w.tx.query(
+		"SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''",
+		[]any{user.ID},
+		func(rows *sql.Rows) error { return rows.Scan(millis{Time: &until}) },
+	)
 	if err != nil || until.IsZero() {
 		return err
 	}

@@ -104,7 +104,10 @@ func (s *Store) CheckWritable(ctx context.Context) error {
 		filler.WriteString(token.Random()) // PostgreSQL would compress anything else
 	}
 	err := s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
-		return tx.exec("INSERT INTO postern_meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value", filler.String())
+		return tx.exec(
+			"INSERT INTO postern_meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value",
+			filler.String(),
+		)
 	})
 	if err == nil {
 		err = s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error { return tx.exec("DELETE FROM postern_meta WHERE name = 'trial'") })
@@ -136,7 +139,10 @@ func (s *Store) renewConnections() {
 // seekPrimary keeps a list of hosts from leading to a standby, which would take
 // no writes and tell of revocations late.
 func seekPrimary(config *pgx.ConnConfig, address string) {
-	several := slices.ContainsFunc(config.Fallbacks, func(other *pgconn.FallbackConfig) bool { return other.Host != config.Host || other.Port != config.Port })
+	several := slices.ContainsFunc(
+		config.Fallbacks,
+		func(other *pgconn.FallbackConfig) bool { return other.Host != config.Host || other.Port != config.Port },
+	)
 	if several && config.ValidateConnect == nil && !strings.Contains(address, "target_session_attrs=") {
 		config.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	}

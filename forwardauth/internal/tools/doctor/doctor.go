@@ -147,7 +147,12 @@ func (d *Doctor) targets() (targets []weburl.URL, unvisited *section) {
 		unvisited.add(skip, "sites", "A wildcard names no host to visit: "+some(wildcards)+".", "Give the doctor the URL of such a host.")
 	}
 	if len(targets) > maxSites {
-		unvisited.add(warn, "sites", fmt.Sprintf("A run visits %d, which leaves %d, from %s on.", maxSites, len(targets)-maxSites, targets[maxSites].Host), "Give the doctor their URLs.")
+		unvisited.add(
+			warn,
+			"sites",
+			fmt.Sprintf("A run visits %d, which leaves %d, from %s on.", maxSites, len(targets)-maxSites, targets[maxSites].Host),
+			"Give the doctor their URLs.",
+		)
 	}
 	return targets[:min(len(targets), maxSites)], unvisited
 }

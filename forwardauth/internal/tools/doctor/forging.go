@@ -152,12 +152,25 @@ func (d *Doctor) checkClient(s *section, a *answer) {
 	own := a.from.Addr().Unmap().WithZone("")
 	switch {
 	case !client.IsValid():
-		s.add(fail, check, "Postern was told no client address, so network: rules admit nobody.", "Have the proxy set "+d.clientHeader()+" (nginx: $remote_addr).")
+		s.add(
+			fail,
+			check,
+			"Postern was told no client address, so network: rules admit nobody.",
+			"Have the proxy set "+d.clientHeader()+" (nginx: $remote_addr).",
+		)
 	case client == own:
 		s.add(ok, check, fmt.Sprintf("Postern was told this machine's address, %s.", client), "")
 	case client.IsPrivate() || client.IsLoopback():
-		s.add(warn, check, fmt.Sprintf("Postern was told %s, and this machine is %s. If that is a proxy's or a tunnel's, all visitors share it, in network: rules and the login throttle.", client, own),
-			`List it in "trusted_proxies", and have each proxy pass on the client in `+d.clientHeader()+".")
+		s.add(
+			warn,
+			check,
+			fmt.Sprintf(
+				"Postern was told %s, and this machine is %s. If that is a proxy's or a tunnel's, all visitors share it, in network: rules and the login throttle.",
+				client,
+				own,
+			),
+			`List it in "trusted_proxies", and have each proxy pass on the client in `+d.clientHeader()+".",
+		)
 	default:
 		s.add(ok, check, fmt.Sprintf("Postern was told %s, which should be this machine's public address.", client), "")
 	}
@@ -171,7 +184,13 @@ func (d *Doctor) clientHeader() string {
 }
 
 // checkForging makes each claim in a request of its own, and sees whether Postern believes it.
-func (d *Doctor) checkForging(ctx context.Context, s *section, plain *answer, claims []claim, ask func(headers ...string) (*answer, error)) {
+func (d *Doctor) checkForging(
+	ctx context.Context,
+	s *section,
+	plain *answer,
+	claims []claim,
+	ask func(headers ...string) (*answer, error),
+) {
 	const check = "forging"
 	honest, shown := d.told(plain)
 	var tried, forged, headers, untried []string
@@ -194,13 +213,27 @@ func (d *Doctor) checkForging(ctx context.Context, s *section, plain *answer, cl
 		case !believed:
 			tried = append(tried, c.what)
 		case c.what == claimsAddress && d.speaksAsProxy(plain, a):
-			s.add(skip, check, "Postern believes this machine's "+c.header+`, since it is in "trusted_proxies".`, "To see what others can claim, run the doctor from another machine.")
+			s.add(
+				skip,
+				check,
+				"Postern believes this machine's "+c.header+`, since it is in "trusted_proxies".`,
+				"To see what others can claim, run the doctor from another machine.",
+			)
 			untried = append(untried, c.what)
 		case c.header == hostHeader:
-			s.add(warn, check, "The proxy asks Postern about hosts that it does not know. If it then serves this site, a client can choose another site's rules.",
-				"Refuse unknown hosts (nginx: a default_server that returns 421).")
+			s.add(
+				warn,
+				check,
+				"The proxy asks Postern about hosts that it does not know. If it then serves this site, a client can choose another site's rules.",
+				"Refuse unknown hosts (nginx: a default_server that returns 421).",
+			)
 		case c.header == hostBesideURL:
-			s.add(fail, check, "A client can reach this site and have Postern judge it as another, by a Host header that differs from the URL.", "In nginx, tell Postern $host, not $http_host.")
+			s.add(
+				fail,
+				check,
+				"A client can reach this site and have Postern judge it as another, by a Host header that differs from the URL.",
+				"In nginx, tell Postern $host, not $http_host.",
+			)
 		default:
 			forged = append(forged, c.what)
 			headers = append(headers, c.header)
@@ -208,13 +241,22 @@ func (d *Doctor) checkForging(ctx context.Context, s *section, plain *answer, cl
 	}
 	tried = slices.DeleteFunc(unique(tried), func(what string) bool { return slices.Contains(untried, what) && plain.report != nil })
 	if len(forged) > 0 {
-		s.add(fail, check, "A client can choose what Postern is told: the "+some(unique(forged))+".",
-			"Have the proxy overwrite "+some(headers)+" (nginx: proxy_set_header; Traefik: trustForwardHeader: false). If it trusts this machine as its tunnel, run the doctor from another.")
+		s.add(
+			fail,
+			check,
+			"A client can choose what Postern is told: the "+some(unique(forged))+".",
+			"Have the proxy overwrite "+some(
+				headers,
+			)+" (nginx: proxy_set_header; Traefik: trustForwardHeader: false). If it trusts this machine as its tunnel, run the doctor from another.",
+		)
 	} else if len(tried) > 0 && !slices.ContainsFunc(s.lines, func(l line) bool { return l.check == check && l.level != skip }) {
 		s.add(ok, check, "A client's claims about the "+some(tried)+" are ignored.", "")
 	}
 	if plain.report == nil {
-		untried = slices.DeleteFunc(unique(untried), func(what string) bool { return slices.Contains(tried, what) || slices.Contains(forged, what) })
+		untried = slices.DeleteFunc(
+			unique(untried),
+			func(what string) bool { return slices.Contains(tried, what) || slices.Contains(forged, what) },
+		)
 		s.add(skip, check, "A visitor cannot see what Postern is told of the "+some(untried)+", or whether a client can choose it.", "")
 	}
 }

@@ -43,7 +43,12 @@ func (e *examination) checkHeaders(ctx context.Context) {
 		return
 	}
 	if len(own) > 0 {
-		e.add(skip, check, "The doctor cannot see whether a client's own "+some(own)+" reaches the application. The proxy needs a line for each.", linesFor(own[0]))
+		e.add(
+			skip,
+			check,
+			"The doctor cannot see whether a client's own "+some(own)+" reaches the application. The proxy needs a line for each.",
+			linesFor(own[0]),
+		)
 		return
 	}
 	e.add(skip, check, "The doctor cannot see whether a client's own Remote-User reaches the application.", linesFor("Remote-User"))
@@ -61,8 +66,11 @@ func (e *examination) ownHeaders() (names []string) {
 
 func linesFor(name string) string {
 	name = strings.ReplaceAll(name, "_", "-")
-	return fmt.Sprintf(`In nginx, set it in every location ("proxy_set_header %s …"); in stock Caddy, keep "request_header -%[1]s", or a pattern for it, before forward_auth; `+
-		"in Traefik, match it in authResponseHeadersRegex.", name)
+	return fmt.Sprintf(
+		`In nginx, set it in every location ("proxy_set_header %s …"); in stock Caddy, keep "request_header -%[1]s", or a pattern for it, before forward_auth; `+
+			"in Traefik, match it in authResponseHeadersRegex.",
+		name,
+	)
 }
 
 // echoed sends each header with a value of its own, and returns those whose value is in the page.

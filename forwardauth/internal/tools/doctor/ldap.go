@@ -26,16 +26,31 @@ func judgeServer(s *section, where string, report ldapdir.Report) {
 	const attributes = `Check "attributes", and what "bind_dn" may read.`
 	switch {
 	case report.Err != nil:
-		s.add(fail, "directory", where+": "+sentence(report.Err), `Check its settings under "ldap", and its "ca"; and that this machine may reach it.`)
+		s.add(
+			fail,
+			"directory",
+			where+": "+sentence(report.Err),
+			`Check its settings under "ldap", and its "ca"; and that this machine may reach it.`,
+		)
 		return
 	case report.People == 0 && report.Unusable != nil:
 		s.add(fail, "directory", where+": "+sentence(report.Unusable), attributes)
 		return
 	case report.People == 0:
-		s.add(warn, "directory", where+" answers, but shows nobody who could sign in.", `Check "base_dn" and "user_filter", and that "bind_dn" may read other people.`)
+		s.add(
+			warn,
+			"directory",
+			where+" answers, but shows nobody who could sign in.",
+			`Check "base_dn" and "user_filter", and that "bind_dn" may read other people.`,
+		)
 	default:
-		s.add(ok, "directory", fmt.Sprintf("%s is %s. In a sample of its people: %d could sign in, %d with an email, %d in a group. No person's password was tried.",
-			where, report.Kind, report.People, report.WithEmail, report.WithGroups), "")
+		s.add(
+			ok,
+			"directory",
+			fmt.Sprintf("%s is %s. In a sample of its people: %d could sign in, %d with an email, %d in a group. No person's password was tried.",
+				where, report.Kind, report.People, report.WithEmail, report.WithGroups),
+			"",
+		)
 	}
 	if report.Unusable != nil {
 		s.add(warn, "directory", where+": "+sentence(report.Unusable), attributes)

@@ -52,7 +52,12 @@ func (d *Doctor) checkExtAuthz(ctx context.Context, s *section) {
 	target := d.login
 	target.Path = "/ext-authz/"
 	if a, err := d.ask(ctx, target, "X-Forwarded-Proto", d.login.Scheme); err == nil && a.report != nil && a.report.URI == "/" {
-		s.add(fail, "authrequest", "/ext-authz is open from outside, so anyone can ask Postern from a trusted address.", "Have the proxy pass on the browser's Host header to the login host.")
+		s.add(
+			fail,
+			"authrequest",
+			"/ext-authz is open from outside, so anyone can ask Postern from a trusted address.",
+			"Have the proxy pass on the browser's Host header to the login host.",
+		)
 	}
 }
 
@@ -93,7 +98,12 @@ func (d *Doctor) checkAuthRequest(ctx context.Context, s *section) {
 	case err != nil:
 		s.unreachable(ctx, check, err)
 	case a.report == nil && (a.status == http.StatusUnauthorized || a.status == http.StatusForbidden && strings.Contains(a.body, "Forbidden: ")):
-		s.add(warn, check, "/authrequest answers this machine. Unless it is in \"trusted_proxies\" and reaches Postern directly, anyone can try the rules.", fix)
+		s.add(
+			warn,
+			check,
+			"/authrequest answers this machine. Unless it is in \"trusted_proxies\" and reaches Postern directly, anyone can try the rules.",
+			fix,
+		)
 	case a.report == nil:
 		s.add(ok, check, fmt.Sprintf("/authrequest is closed from outside (%d).", a.status), "")
 	case a.report.Peer == a.from.String():

@@ -55,14 +55,26 @@ func (p *printer) print(s *section) {
 		if l.fix != "" && l.level != skip {
 			l.fix = "Fix: " + l.fix
 		}
-		text += fmt.Sprintf("  %-4s  %-12s %s\n", l.level, l.check, strings.TrimSpace(plaintext.Clean(l.text, maxLine)+" "+plaintext.Clean(l.fix, maxLine)))
+		text += fmt.Sprintf(
+			"  %-4s  %-12s %s\n",
+			l.level,
+			l.check,
+			strings.TrimSpace(plaintext.Clean(l.text, maxLine)+" "+plaintext.Clean(l.fix, maxLine)),
+		)
 	}
 	_, err := fmt.Fprintln(p.out, text)
 	p.err = cmp.Or(p.err, err)
 }
 
 func (p *printer) finish() (healthy bool, err error) {
-	_, err = fmt.Fprintf(p.out, "%d ok, %d failed, %d to look at (warn), %d not known (skip).\n", p.counts[ok], p.counts[fail], p.counts[warn], p.counts[skip])
+	_, err = fmt.Fprintf(
+		p.out,
+		"%d ok, %d failed, %d to look at (warn), %d not known (skip).\n",
+		p.counts[ok],
+		p.counts[fail],
+		p.counts[warn],
+		p.counts[skip],
+	)
 	return p.counts[fail] == 0, cmp.Or(p.err, err)
 }
 

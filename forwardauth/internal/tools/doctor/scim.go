@@ -20,7 +20,16 @@ func (d *Doctor) checkSCIM(ctx context.Context, s *section) {
 			s.add(fail, "scim", fmt.Sprintf("%s: its token gets %d.", provider.Name, a.status),
 				"Reload Postern with this config, and have the proxy pass on /scim/v2 with its Authorization header.")
 		default:
-			s.add(ok, "scim", fmt.Sprintf("%s: %s/scim/v2 accepts its token. The provider must be able to reach that address too.", provider.Name, d.env.Settings.URL), "")
+			s.add(
+				ok,
+				"scim",
+				fmt.Sprintf(
+					"%s: %s/scim/v2 accepts its token. The provider must be able to reach that address too.",
+					provider.Name,
+					d.env.Settings.URL,
+				),
+				"",
+			)
 		}
 	}
 }

@@ -103,9 +103,19 @@ func (d *Doctor) checkOAuth(ctx context.Context, s *section, provider *connector
 		d.metClock("the provider "+provider.Name, theirs)
 	}
 	if err != nil {
-		s.add(fail, "provider", provider.Name+": "+sentence(err), `Check its address, letter for letter, and its "ca"; and that this machine may reach it.`)
+		s.add(
+			fail,
+			"provider",
+			provider.Name+": "+sentence(err),
+			`Check its address, letter for letter, and its "ca"; and that this machine may reach it.`,
+		)
 	} else {
-		s.add(ok, "provider", fmt.Sprintf("%s answers. Only a login tries the client secret and the redirect URI, %s/auth/%[1]s.", provider.Name, d.env.Settings.URL), "")
+		s.add(
+			ok,
+			"provider",
+			fmt.Sprintf("%s answers. Only a login tries the client secret and the redirect URI, %s/auth/%[1]s.", provider.Name, d.env.Settings.URL),
+			"",
+		)
 	}
 }
 
@@ -140,7 +150,12 @@ func (d *Doctor) checkClocks() *section {
 			if ahead < 0 {
 				way = "behind"
 			}
-			s.add(fail, "clock", fmt.Sprintf("That of %s is %s %s this machine's, so codes and cookies may be refused.", whose, ahead.Abs(), way), "Run NTP on both.")
+			s.add(
+				fail,
+				"clock",
+				fmt.Sprintf("That of %s is %s %s this machine's, so codes and cookies may be refused.", whose, ahead.Abs(), way),
+				"Run NTP on both.",
+			)
 		}
 	}
 	if len(met) == 0 {

@@ -110,15 +110,29 @@ func (e *examination) checkGuarded(ctx context.Context) (guarded bool) {
 		e.add(ok, check, "Postern is asked about "+e.target.Path+".", "")
 		return true
 	case a.status >= http.StatusInternalServerError:
-		e.add(fail, check, fmt.Sprintf("It answers %d, with no word from Postern.", a.status), "See that Postern runs, and that the proxy has its address. The proxy's log says more.")
+		e.add(
+			fail,
+			check,
+			fmt.Sprintf("It answers %d, with no word from Postern.", a.status),
+			"See that Postern runs, and that the proxy has its address. The proxy's log says more.",
+		)
 	case a.status == http.StatusUnauthorized || a.status == http.StatusForbidden:
 		e.add(fail, check, fmt.Sprintf("It answers %d, with no word from Postern and no way to sign in.", a.status),
 			"If Postern is asked, its log says why, and the proxy must pass on its redirect. If not: "+addGuard)
 	case e.found.Prove == nil && e.isOpen(e.target):
-		e.add(skip, check, e.target.Path+" is public, so a visitor cannot tell whether Postern is asked.", "Give the doctor the URL of a page that needs a login.")
+		e.add(
+			skip,
+			check,
+			e.target.Path+" is public, so a visitor cannot tell whether Postern is asked.",
+			"Give the doctor the URL of a page that needs a login.",
+		)
 	case a.redirects():
-		e.add(fail, check, fmt.Sprintf("It redirects to %s://%s%s, with no word from Postern.", a.location.Scheme, a.location.Host, a.location.Path),
-			"If the site lives there, give the doctor that URL. If not: "+addGuard)
+		e.add(
+			fail,
+			check,
+			fmt.Sprintf("It redirects to %s://%s%s, with no word from Postern.", a.location.Scheme, a.location.Host, a.location.Path),
+			"If the site lives there, give the doctor that URL. If not: "+addGuard,
+		)
 	default:
 		e.add(fail, check, fmt.Sprintf("%s answers %d to a stranger, with no word from Postern.", e.target.Path, a.status), addGuard)
 	}
@@ -144,7 +158,10 @@ func misread(told, visited weburl.URL) (fault, fix string) {
 	case told.Scheme != visited.Scheme:
 		return "the scheme is " + told.Scheme, "Have the proxy send the browser's scheme in X-Forwarded-Proto. Where TLS ends before the proxy, follow its guide's part on tunnels."
 	case told.Origin() != visited.Origin():
-		return "the host is " + strings.TrimPrefix(told.Origin(), told.Scheme+"://"), "Have the proxy send the browser's host, with its port, in X-Forwarded-Host."
+		return "the host is " + strings.TrimPrefix(
+			told.Origin(),
+			told.Scheme+"://",
+		), "Have the proxy send the browser's host, with its port, in X-Forwarded-Host."
 	case told.Path+told.Query != uri && (len(uri) <= maxURI || !strings.HasPrefix(uri, told.Path)):
 		return "the path is " + told.Path + told.Query, "Ask Postern before any rewrite, and send the path with its query in X-Forwarded-Uri (nginx: $request_uri)."
 	}
@@ -167,7 +184,12 @@ func (e *examination) checkTold() bool {
 		e.add(fail, check, fmt.Sprintf("For %s, Postern was told that %s.", marked(e.target), fault), fix)
 		return false
 	case report != nil && report.Reason == policy.ReasonUnlisted:
-		e.add(fail, check, "No site lists "+report.Host+", so everyone is denied.", `Add it to "sites" and reload Postern, or add it in the admin pages.`)
+		e.add(
+			fail,
+			check,
+			"No site lists "+report.Host+", so everyone is denied.",
+			`Add it to "sites" and reload Postern, or add it in the admin pages.`,
+		)
 		return false
 	case e.env.Settings.Secure && told.Scheme != "https":
 		e.add(fail, check, "It is served over http, where browsers drop Postern's Secure cookies.", "Serve it over https.")
@@ -232,7 +254,12 @@ func (e *examination) checkPaths(ctx context.Context) {
 		case a.status < http.StatusMultipleChoices:
 			e.add(fail, check, fmt.Sprintf("%s answers %d to a stranger, with no word from Postern.", page.Path, a.status), addGuard)
 		default:
-			e.add(skip, check, fmt.Sprintf("%s answers %d, with no word from Postern.", page.Path, a.status), "Give the doctor the URL of a page beneath it.")
+			e.add(
+				skip,
+				check,
+				fmt.Sprintf("%s answers %d, with no word from Postern.", page.Path, a.status),
+				"Give the doctor the URL of a page beneath it.",
+			)
 		}
 	}
 	if len(good) > 0 {
@@ -244,7 +271,12 @@ func (e *examination) checkPaths(ctx context.Context) {
 func (e *examination) checkRedirect(ctx context.Context) {
 	const check = "redirect"
 	if len(e.private) == 0 {
-		e.add(skip, check, "No page that was tried asks this machine to sign in.", "Give the doctor the URL of one that does, or run it from another network.")
+		e.add(
+			skip,
+			check,
+			"No page that was tried asks this machine to sign in.",
+			"Give the doctor the URL of one that does, or run it from another network.",
+		)
 		return
 	}
 	page := e.private[0]
@@ -254,14 +286,24 @@ func (e *examination) checkRedirect(ctx context.Context) {
 		e.unreachable(ctx, check, err)
 		return
 	case a.status < http.StatusMultipleChoices && !e.toLogin(a):
-		e.add(fail, check, fmt.Sprintf("Postern denies %s, and yet a stranger gets %d.", page.Path, a.status), "Have the proxy obey a denial, and keep guarded pages out of any cache before it.")
+		e.add(
+			fail,
+			check,
+			fmt.Sprintf("Postern denies %s, and yet a stranger gets %d.", page.Path, a.status),
+			"Have the proxy obey a denial, and keep guarded pages out of any cache before it.",
+		)
 		return
 	case !a.redirects():
 		e.add(fail, check, fmt.Sprintf("A browser gets a bare %d, not the login page.", a.status),
 			"In Caddy and Traefik, ask /authrequest?redirect=1. In nginx, keep \"error_page 401 = @postern_login\".")
 		return
 	case !e.toLogin(a):
-		e.add(fail, check, fmt.Sprintf("A browser is sent to %s://%s%s.", a.location.Scheme, a.location.Host, a.location.Path), "Have the proxy pass on Postern's Location, or redirect to "+e.env.Settings.URL+"/login?url=….")
+		e.add(
+			fail,
+			check,
+			fmt.Sprintf("A browser is sent to %s://%s%s.", a.location.Scheme, a.location.Host, a.location.Path),
+			"Have the proxy pass on Postern's Location, or redirect to "+e.env.Settings.URL+"/login?url=….",
+		)
 		return
 	}
 	shared := e.env.Settings.SharesCookie(page.Host)
@@ -278,7 +320,11 @@ func (e *examination) checkRedirect(ctx context.Context) {
 	case slices.ContainsFunc(a.cookies, func(c *http.Cookie) bool { return c.Name == name && c.Value != "" }):
 		e.add(ok, "cookie", "Postern's cookie arrives with the redirect.", "")
 	default:
-		e.add(fail, "cookie", "Postern's cookie does not arrive with the redirect, so no login can finish.",
-			`Pass on its Set-Cookie (nginx: "add_header Set-Cookie $postern_cookie always" in @postern_login), or cover this host and the login host with "cookie_domains".`)
+		e.add(
+			fail,
+			"cookie",
+			"Postern's cookie does not arrive with the redirect, so no login can finish.",
+			`Pass on its Set-Cookie (nginx: "add_header Set-Cookie $postern_cookie always" in @postern_login), or cover this host and the login host with "cookie_domains".`,
+		)
 	}
 }

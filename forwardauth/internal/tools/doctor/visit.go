@@ -35,9 +35,12 @@ func newClient(connect string) *http.Client {
 	return &http.Client{
 		Timeout:       outbound.Timeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		Transport: &http.Transport{MaxResponseHeaderBytes: maxBody, DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			return outbound.Dial(ctx, network, cmp.Or(connect, address))
-		}},
+		Transport: &http.Transport{
+			MaxResponseHeaderBytes: maxBody,
+			DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+				return outbound.Dial(ctx, network, cmp.Or(connect, address))
+			},
+		},
 	}
 }
 

@@ -30,7 +30,11 @@ func WriteError(w http.ResponseWriter, env *core.Env, l language.Language, statu
 	case http.StatusServiceUnavailable:
 		title = l.Say("Temporarily unavailable")
 	}
-	errorPage.Write(w, env, View{Language: l, Title: title, Status: status, Scriptless: true, Data: struct{ Message, ID string }{Message: message, ID: id}})
+	errorPage.Write(
+		w,
+		env,
+		View{Language: l, Title: title, Status: status, Scriptless: true, Data: struct{ Message, ID string }{Message: message, ID: id}},
+	)
 }
 
 // Denied is the page that names the account, the place and the way out.

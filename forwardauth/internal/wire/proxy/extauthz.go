@@ -33,7 +33,14 @@ func (t Trust) DescribeExtAuthz(r *http.Request) (described Request, err error) 
 		return described, errors.New("the proxy's path prefix must be spelt " + extAuthzPrefix)
 	}
 	d := description{header: r.Header}
-	described = Request{Method: r.Method, Scheme: Scheme(d.optional("X-Forwarded-Proto")), Host: r.Host, URI: uri, Header: r.Header, LongAnswers: true}
+	described = Request{
+		Method:      r.Method,
+		Scheme:      Scheme(d.optional("X-Forwarded-Proto")),
+		Host:        r.Host,
+		URI:         uri,
+		Header:      r.Header,
+		LongAnswers: true,
+	}
 	described.Certificate = t.reportedCertificate(&d)
 	if d.err != nil {
 		return described, d.err
