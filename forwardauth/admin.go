@@ -103,7 +103,7 @@ func (a *Admin) RemoveUser(ctx context.Context, name string) error {
 // Users returns every user, by name.
 func (a *Admin) Users(ctx context.Context) ([]User, error) {
 	var read atomic.Int64
-	defer progress.Begin(ctx, Step{Name: "Reading users", Done: read.Load})()
+	defer progress.Begin(ctx, progress.Step{Name: "Reading users", Done: read.Load})()
 	all := []User{}
 	query := store.UserQuery{Page: store.Page{Limit: 500}}
 	for {

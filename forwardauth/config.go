@@ -1,69 +1,70 @@
 package forwardauth
 
 import (
-	"github.com/postern/postern/forwardauth/internal/base/policy"
-	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/config"
+	validation "github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/permission"
 )
 
-// The settings, which docs/config.md describes key by key.
+// The settings. Package [config] documents each field, and docs/config.md each key.
 type (
-	// Config is all of Postern's settings. Only URL is required.
+	// Config is all of Postern's settings. See [config.Config].
 	Config = config.Config
-	// TLS has the standalone server speak TLS and HTTP/2.
+	// TLS is [config.TLS].
 	TLS = config.TLS
-	// Backup has a running server write backups.
+	// Backup is [config.Backup].
 	Backup = config.Backup
-	// Brand is how the pages and mails look.
+	// Brand is [config.Brand].
 	Brand = config.Brand
-	// Session says how long a login lasts.
+	// Session is [config.Session].
 	Session = config.Session
-	// Admins holds what is asked of everyone with the role admin.
+	// Admins is [config.Admins].
 	Admins = config.Admins
-	// Verifier makes an engine check domain cookies with public keys alone.
+	// Verifier is [config.Verifier].
 	Verifier = config.Verifier
-	// ClientCertificates lets a TLS client certificate stand for a user.
+	// ClientCertificates is [config.ClientCertificates].
 	ClientCertificates = config.ClientCertificates
-	// Notify says how admins hear of new users and access requests.
+	// Notify is [config.Notify].
 	Notify = config.Notify
-	// SMTP is a mail server.
+	// SMTP is [config.SMTP].
 	SMTP = config.SMTP
-	// Provider is somewhere else that people sign in.
+	// Provider is [config.Provider].
 	Provider = config.Provider
-	// Claims names where a provider keeps each fact.
+	// Claims is [config.Claims].
 	Claims = config.Claims
-	// Directory is how to reach an LDAP directory and read it.
+	// Directory is [config.Directory].
 	Directory = config.Directory
-	// LDAPAttributes names where a directory keeps each fact.
+	// LDAPAttributes is [config.LDAPAttributes].
 	LDAPAttributes = config.LDAPAttributes
-	// Catalogue lists the words that permissions may be made of.
-	Catalogue = policy.Catalogue
-	// Resource lists the words that go with one resource.
-	Resource = policy.Resource
-	// Site says who may enter a host.
+	// Catalogue is [permission.Catalogue].
+	Catalogue = permission.Catalogue
+	// Resource is [permission.Resource].
+	Resource = permission.Resource
+	// Site is [config.Site].
 	Site = config.Site
-	// Path gives part of a site rules of its own.
+	// Path is [config.Path].
 	Path = config.Path
-	// App is a program that talks to Postern itself.
+	// App is [config.App].
 	App = config.App
-	// Duration reads like 90s, 12h or 30d. Zero means the setting's default.
+	// Duration is [config.Duration].
 	Duration = config.Duration
-	// Size is a number of bytes, in whole megabytes, and reads like 64MB or 2GB.
+	// Size is [config.Size].
 	Size = config.Size
 
-	// Problem is one thing wrong with a config: its key, and a message with the fix.
+	// Problem is [config.Problem].
 	Problem = config.Problem
-	// Problems is the error of a bad config.
+	// Problems is [config.Problems].
 	Problems = config.Problems
 )
 
 // Off switches off a Duration that has a default.
 const Off = config.Off
 
-// Validate returns the config with its defaults filled in, and what is unwise
-// in it. Its error is [Problems], all of them at once. It reads the files that
-// the config names, but for those of [TLS], and changes and contacts nothing.
+// Validate returns the config with its defaults filled in, and warnings about settings that are valid but unwise.
+// Its error is [Problems], and lists every error at once. Validate reads the files that the config names, except for
+// those of [TLS]. It changes nothing and makes no connection.
 func Validate(c Config) (complete Config, warnings Problems, err error) {
-	settings, err := config.Compile(c)
+	settings, err := validation.Compile(c)
 	if err != nil {
 		return Config{}, nil, err
 	}

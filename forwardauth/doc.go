@@ -7,10 +7,12 @@
 //   - serve [Engine.Handler] at the config's URL, for the login pages, the API
 //     and /authrequest;
 //   - wrap your own handlers in [Engine.Middleware], or call [Engine.Check];
-//   - ask who came with [IdentityFrom], and what they may do with Identity.Evaluate.
+//   - get the caller from [IdentityFrom], and check their permissions with Identity.Evaluate.
 //
 // [OpenAdmin] manages users, tokens and keys, whether or not an engine runs.
 //
-// What this package exports keeps working in every later release, and so does
-// what it stores. Structs may gain fields, so name the fields that you set.
+// The settings are defined in [config], and the permission evaluator in [permission].
+//
+// What these packages export keeps working in every later release, and so does
+// what they store. Structs may gain fields, so name the fields that you set.
 package forwardauth

@@ -9,20 +9,6 @@ import (
 	"unique"
 )
 
-// Roles maps each role to its permissions.
-type Roles map[string][]string
-
-// Granting lists the roles that hold a permission.
-func (r Roles) Granting(permission string) []string {
-	var names []string
-	for name, permissions := range r {
-		if slices.Contains(permissions, permission) {
-			names = append(names, name)
-		}
-	}
-	return names
-}
-
 // List is a list of rules, indexed so that its length hardly matters.
 // The nil List matches nothing.
 type List struct {

@@ -23,6 +23,10 @@ const (
 	Network    = "network"
 )
 
+// Nobody is not a kind of rule. It is the value of an app's claim that is always false, and replaces a rule whose user,
+// team or role was removed. The claim is kept because an app that is not sent it may keep the last value that it saw.
+const Nobody = "nobody"
+
 // RuleKinds lists every kind of rule. [ParseRule] refuses any other.
 var RuleKinds = []string{Anyone, SignedIn, User, Group, Org, Role, Domain, Permission, Scope, Network}
 

@@ -3,7 +3,6 @@ package config
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"net/url"
 	"slices"
 	"strings"
@@ -28,66 +27,6 @@ const (
 	maxAppListLength = 100
 	maxAudience      = 256
 )
-
-// App is a program that talks to Postern itself, by OpenID Connect or service login.
-type App struct {
-	// Name is also the OAuth client id.
-	Name string `json:"name,omitempty"`
-	// Secret is left out for a public client, which must use PKCE.
-	Secret string   `json:"secret,omitempty"`
-	URL    string   `json:"url,omitempty"`
-	Allow  []string `json:"allow,omitempty"`
-	Deny   []string `json:"deny,omitempty"`
-	// Require must match too. Nil asks for nothing; empty admits nobody.
-	Require []string `json:"require,omitzero"`
-
-	RedirectURIs           []string `json:"redirect_uris,omitempty"`
-	PostLogoutRedirectURIs []string `json:"post_logout_redirect_uris,omitempty"`
-	// Scopes are those beyond the standard OpenID ones.
-	Scopes []string `json:"scopes,omitempty"`
-	// ScopeRules says who may be granted a scope. One that is not among Scopes is for people alone.
-	ScopeRules map[string][]string `json:"scope_rules,omitempty"`
-	// Claims maps the names of more claims to user, id, email, name, groups or roles, or to a rule, which gives a boolean.
-	Claims map[string]string `json:"claims,omitempty"`
-	// Audiences are the URIs that "resource" or "audience" may ask for.
-	Audiences []string `json:"audiences,omitempty"`
-	Grants    []string `json:"grants,omitempty"`
-	// Offline is how long a grant with the scope offline_access lasts from its last use, whatever becomes of the session.
-	Offline Duration `json:"offline,omitempty"`
-	// Subject is what "sub" holds: id or username.
-	Subject string `json:"subject,omitempty"`
-	// SigningAlg is RS256 or ES256.
-	SigningAlg string `json:"signing_alg,omitempty"`
-	// LogoutURL hears of each logout, in the protocol that made the login.
-	LogoutURL string `json:"logout_url,omitempty"`
-	// Proof lets a service login skip the confirmation page.
-	Proof        bool `json:"proof,omitempty"`
-	SecondFactor bool `json:"second_factor,omitempty"`
-
-	// Title and Icon are those of its tile on the launcher, and Hidden leaves the tile out.
-	Title string `json:"title,omitempty"`
-	// Icon is a file in the config, and a data: URI in what is stored.
-	Icon   string `json:"icon,omitempty" config:"path"`
-	Hidden bool   `json:"hidden,omitempty"`
-}
-
-// Clone returns a copy that shares nothing with a.
-func (a App) Clone() App {
-	for _, list := range []*[]string{&a.Allow, &a.Deny, &a.Require, &a.RedirectURIs, &a.PostLogoutRedirectURIs, &a.Scopes, &a.Audiences, &a.Grants} {
-		*list = slices.Clone(*list)
-	}
-	a.Claims, a.ScopeRules = maps.Clone(a.Claims), maps.Clone(a.ScopeRules)
-	for scope, rules := range a.ScopeRules {
-		a.ScopeRules[scope] = slices.Clone(rules)
-	}
-	return a
-}
-
-// Admitting returns the lists of rules that let people in.
-func (a *App) Admitting() []*[]string { return []*[]string{&a.Allow, &a.Require} }
-
-// Denying returns the lists of rules that keep people out.
-func (a *App) Denying() []*[]string { return []*[]string{&a.Deny} }
 
 // AppRules is an app as compiled.
 type AppRules struct {
@@ -159,13 +98,13 @@ func (v Vocabulary) app(a at, app *App, hasSecret bool) *AppRules {
 		a.key("offline").fail(`is the life of a refresh token: add refresh_token to "grants"`)
 	}
 	return &AppRules{
-		Site:   &policy.Site{Host: app.Name, Level: v.level(a, app.own())},
+		Site:   &policy.Site{Host: app.Name, Level: v.level(a, appLevel(app))},
 		Scopes: v.scopeRules(a.key("scope_rules"), app.ScopeRules), Claims: v.claims(a.key("claims"), app.Claims),
 	}
 }
 
 // own returns the app's rules, as those of a path.
-func (a *App) own() *Path {
+func appLevel(a *App) *Path {
 	return &Path{Allow: a.Allow, Deny: a.Deny, Require: a.Require, SecondFactor: a.SecondFactor}
 }
 

@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -18,10 +17,6 @@ const (
 	maxClaims    = 32
 	maxClaimName = 128
 )
-
-// nobody is a claim that is always false. It takes the place of a rule whose name has ended:
-// an app that is told nothing may keep what it was told last.
-const nobody = "nobody"
 
 // Some apps want a URL for a name.
 var claimName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_.:/-]*$`)
@@ -64,7 +59,7 @@ func (v Vocabulary) claims(all at, written map[string]string) (claims []AppClaim
 		switch {
 		case position >= 0:
 			claim.Field = policy.Field(position)
-		case value == nobody:
+		case value == policy.Nobody:
 			claim.Rule = policy.NewList(nil, nil)
 		case err == nil:
 			claim.Rule = policy.NewList([]policy.Rule{rule}, v.Roles)
@@ -104,19 +99,4 @@ func (v Vocabulary) personalRule(text string) (policy.Rule, error) {
 		err = fmt.Errorf("%q says nothing of a person: name a user, a group, an org, a role, a permission or a domain", text)
 	}
 	return rule, err
-}
-
-// ReplaceKeyedRule puts one rule in another's place in ScopeRules and Claims. With "" for the new one, it takes the rule out.
-func (a *App) ReplaceKeyedRule(from, to string) {
-	for scope, rules := range a.ScopeRules {
-		if i := slices.Index(rules, from); i >= 0 && to != "" && !slices.Contains(rules, to) {
-			rules[i] = to
-		}
-		a.ScopeRules[scope] = slices.DeleteFunc(rules, func(rule string) bool { return rule == from })
-	}
-	for name, value := range a.Claims {
-		if value == from {
-			a.Claims[name] = cmp.Or(to, nobody)
-		}
-	}
 }

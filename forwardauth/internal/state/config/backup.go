@@ -4,16 +4,6 @@ import "cmp"
 
 const maxBackupsKept = 10_000
 
-// Backup has a running server write backups.
-type Backup struct {
-	// Dir is where they go. It is made if need be.
-	Dir string `json:"dir,omitempty" config:"path"`
-	// Every is the length of the periods, of which each gets one backup.
-	Every Duration `json:"every,omitempty"`
-	// Keep is how many stay.
-	Keep *int `json:"keep,omitempty"`
-}
-
 func (s *Settings) vetBackup(a at) {
 	if s.Backup == nil {
 		return

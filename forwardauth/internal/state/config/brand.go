@@ -13,18 +13,6 @@ import (
 
 const maxTitle = 64
 
-// Brand is how the pages and mails look.
-type Brand struct {
-	// Name stands in for "Postern".
-	Name string `json:"name,omitempty"`
-	// Logo is a PNG, JPEG, GIF or SVG file.
-	Logo string `json:"logo,omitempty" config:"path"`
-	// Color is that of buttons and links, as #rrggbb.
-	Color string `json:"color,omitempty"`
-	// Help tells someone who is stuck whom to ask.
-	Help string `json:"help,omitempty"`
-}
-
 // Name is what visitors know the installation as.
 func (s *Settings) Name() string { return cmp.Or(s.Brand.Name, "Postern") }
 

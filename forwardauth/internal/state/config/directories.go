@@ -21,14 +21,14 @@ func (s *Settings) DirectoryNamed(name string) *Provider {
 }
 
 // vetDirectory vets the block "ldap", and the keys that it stands in for.
-func (p *Provider) vetDirectory(a at) {
+func vetProviderLDAP(a at, p *Provider) {
 	if p.Type != LDAP {
 		if p.LDAP != nil {
 			a.key("ldap").fail("has no effect on type %s: remove it, or use type ldap", p.Type)
 		}
 		return
 	}
-	p.LDAP.vet(a.key("ldap"))
+	vetDirectory(a.key("ldap"), p.LDAP)
 	if p.Claims != (Claims{}) {
 		a.key("claims").fail(`has no effect on type ldap: use "ldap.attributes"`)
 	}

@@ -18,7 +18,7 @@ func IdleKeys(site *Site) Problems {
 }
 
 func warnOfIdleKeys(a at, site *Site) {
-	site.eachLevel(a, func(a at, level *Path) {
+	eachLevel(a, site, func(a at, level *Path) {
 		for key, path := range map[string]string{"prefix": level.Prefix, "exact": level.Exact} {
 			if regexSyntax.MatchString(path) {
 				a.key(key).warn(`%q is taken letter for letter: for one page write "exact" with the plain path, and for a pattern "regex"`, path)

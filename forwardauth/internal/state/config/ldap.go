@@ -12,7 +12,6 @@ import (
 	"github.com/go-ldap/ldap/v3"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
-	"github.com/postern/postern/forwardauth/internal/base/weburl"
 )
 
 // What stands for a value in a filter.
@@ -27,98 +26,12 @@ const (
 	maxLDAPTimeout = 10 * time.Second // so that a call's budget holds one at each server
 )
 
-// Directory is how to reach an LDAP directory and read it. What is left out suits the kind of server that answers.
-type Directory struct {
-	URL string `json:"url,omitempty"`
-	// FallbackURL is a replica, for when URL fails.
-	FallbackURL string `json:"fallback_url,omitempty"`
-	StartTLS    bool   `json:"start_tls,omitempty"`
-	// Insecure allows plain text to another machine.
-	Insecure bool `json:"insecure,omitempty"`
-	// Timeout bounds connecting, and each request.
-	Timeout Duration `json:"timeout,omitempty"`
-
-	// BindDN is the account that searches. With none, Postern searches anonymously.
-	BindDN       string `json:"bind_dn,omitempty"`
-	BindPassword string `json:"bind_password,omitempty"`
-
-	BaseDN      string `json:"base_dn,omitempty"`
-	GroupBaseDN string `json:"group_base_dn,omitempty"`
-	// A filter with a placeholder replaces the default search. One without narrows it.
-	UserFilter  string         `json:"user_filter,omitempty"`
-	GroupFilter string         `json:"group_filter,omitempty"`
-	Attributes  LDAPAttributes `json:"attributes,omitzero"`
-}
-
-// LDAPAttributes names where a directory keeps each fact.
-type LDAPAttributes struct {
-	// ID must never change, nor pass to someone else.
-	ID        string `json:"id,omitempty"`
-	Username  string `json:"username,omitempty"`
-	Email     string `json:"email,omitempty"`
-	Name      string `json:"name,omitempty"`
-	GroupName string `json:"group_name,omitempty"`
-}
-
-// LDAPServer is a URL, taken apart.
-type LDAPServer struct {
-	URL, Host, Port string
-	// With neither of these, passwords travel in the clear.
-	ImplicitTLS, StartTLS bool
-}
-
-// Exposed reports that passwords leave this machine in the clear.
-func (s LDAPServer) Exposed() bool {
-	return !s.ImplicitTLS && !s.StartTLS && !weburl.IsLoopback(s.Host)
-}
-
-// Servers returns the servers whose URLs are good, in the order to try them.
-func (d *Directory) Servers() (servers []LDAPServer) {
-	for _, text := range []string{d.URL, d.FallbackURL} {
-		if server, ok := d.server(text); ok {
-			servers = append(servers, server)
-		}
-	}
-	return servers
-}
-
-func (d *Directory) server(text string) (LDAPServer, bool) {
-	scheme, rest, _ := strings.Cut(text, "://")
-	host, port, ok := policy.SplitHost(strings.TrimSuffix(rest, "/"))
-	server := LDAPServer{URL: text, Host: strings.Trim(host, "[]")}
-	switch policy.Fold(scheme) {
-	case "ldap":
-		server.Port = cmp.Or(port, "389")
-		server.StartTLS = d.StartTLS
-	case "ldaps":
-		server.Port = cmp.Or(port, "636")
-		server.ImplicitTLS = true
-	default:
-		ok = false
-	}
-	return server, ok
-}
-
-// Origin names whose ids these are. It outlasts a move to another server, and
-// to another branch of one domain.
-func (d *Directory) Origin() string {
-	origin := d.BaseDN
-	if base, err := ldap.ParseDN(d.BaseDN); err == nil {
-		domain := slices.IndexFunc(base.RDNs, func(part *ldap.RelativeDN) bool { return strings.EqualFold(part.Attributes[0].Type, "dc") })
-		origin = (&ldap.DN{RDNs: base.RDNs[max(domain, 0):]}).String()
-	}
-	if id := policy.Fold(d.Attributes.ID); id != "" && id != "entryuuid" && id != "objectguid" {
-		origin += "?" + id
-	}
-	return "ldap:///" + policy.Fold(origin)
-}
-
-func (d *Directory) vet(a at) {
+func vetDirectory(a at, d *Directory) {
 	if d == nil {
 		a.fail("is missing: give the directory's url and base_dn, and a bind_dn and bind_password to search with")
 		return
 	}
-	d.vetServers(a)
+	vetLDAPServers(a, d)
 	a.key("timeout").duration(&d.Timeout, 5*time.Second)
 	if d.Timeout.Value() > maxLDAPTimeout {
 		a.key("timeout").fail("is too long: write at most %s", Duration(maxLDAPTimeout))
@@ -134,12 +47,12 @@ func (d *Directory) vet(a at) {
 	}
 	a.key("user_filter").check(d.UserFilter, checkFilter(d.UserFilter, TypedName))
 	a.key("group_filter").check(d.GroupFilter, checkFilter(d.GroupFilter, PersonDN, PersonUsername))
-	d.Attributes.vet(a.key("attributes"))
+	vetLDAPAttributes(a.key("attributes"), d.Attributes)
 }
 
-func (d *Directory) vetServers(a at) {
+func vetLDAPServers(a at, d *Directory) {
 	vet := func(a at, text string) {
-		server, ok := d.server(text)
+		server, ok := parseLDAPServer(text, d.StartTLS)
 		switch {
 		case !ok: // the message leaves it out, since it may hold a password
 			a.fail("is not a directory's address: write ldaps://HOST or ldap://HOST, with a port or none, and nothing more")
@@ -168,7 +81,7 @@ func (d *Directory) vetServers(a at) {
 	}
 }
 
-func (names LDAPAttributes) vet(a at) {
+func vetLDAPAttributes(a at, names LDAPAttributes) {
 	attribute := regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_-]{0,127}$`)
 	for _, one := range [][2]string{{"id", names.ID}, {"username", names.Username}, {"email", names.Email}, {"name", names.Name}, {"group_name", names.GroupName}} {
 		key := one[0]
@@ -215,4 +128,13 @@ func checkFilter(filter string, placeholders ...string) error {
 		return errors.New("write an LDAP filter with its parentheses, such as (objectClass=person)")
 	}
 	return nil
+}
+
+func parseLDAPServer(address string, startTLS bool) (LDAPServer, bool) {
+	directory := Directory{URL: address, StartTLS: startTLS}
+	servers := directory.Servers()
+	if len(servers) == 0 {
+		return LDAPServer{}, false
+	}
+	return servers[0], true
 }

@@ -31,7 +31,7 @@ func IsBoundAdmin(binding string) bool {
 }
 
 func warnOfBoundAdmin(a at, level *Path) {
-	level.eachRule(a, func(a at, rule string, _ bool) {
+	eachRule(a, level, func(a at, rule string, _ bool) {
 		binding, isRole := strings.CutPrefix(rule, policy.Role+":")
 		if isRole && IsBoundAdmin(binding) {
 			a.warn("%q %s", binding, BoundAdminAdvice)
@@ -151,7 +151,7 @@ func warnOfIdleAppKeys(a at, app *App) {
 			"and the real secret does not: write the secret that the app sends")
 	}
 	warnOfMonths(a.key("offline"), app.Offline)
-	warnOfBoundAdmin(a, app.own())
+	warnOfBoundAdmin(a, appLevel(app))
 }
 
 // warnOfMonths goes by the value, because the spelling is gone once a config has passed through JSON.

@@ -8,24 +8,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 )
 
-// Path gives part of a site rules of its own. It has one of Prefix, Exact and Regex.
-type Path struct {
-	Prefix string `json:"prefix,omitempty"`
-	Exact  string `json:"exact,omitempty"`
-	// Regex is RE2, and must match the whole path.
-	Regex   string   `json:"regex,omitempty"`
-	Methods []string `json:"methods,omitempty"`
-	// Allow replaces the site's. Nil keeps it; empty admits nobody.
-	Allow []string `json:"allow,omitzero"`
-	Deny  []string `json:"deny,omitempty"`
-	// Require must match too, beside the site's. Nil asks for nothing; empty admits nobody.
-	Require                []string `json:"require,omitzero"`
-	SecondFactor           bool     `json:"second_factor,omitempty"`
-	TokensSkipSecondFactor bool     `json:"tokens_skip_second_factor,omitempty"`
-	// SecondFactorUnless lifts this path's SecondFactor for those whom it matches.
-	SecondFactorUnless []string `json:"second_factor_unless,omitempty"`
-}
-
 // level compiles the rules that sites, paths and apps have in common.
 func (v Vocabulary) level(a at, written *Path) policy.Level {
 	if len(written.SecondFactorUnless) > 0 && !written.SecondFactor {
@@ -133,7 +115,7 @@ func vetEntry(a at, written *Path, level *policy.Level) (key, covered string) {
 }
 
 // eachRule visits the rules of every list.
-func (p *Path) eachRule(a at, visit func(a at, rule string, denies bool)) {
+func eachRule(a at, p *Path, visit func(a at, rule string, denies bool)) {
 	for _, list := range []struct {
 		key   string
 		rules []string

@@ -9,26 +9,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 )
 
-// Problem is one thing wrong with a config, and how to fix it.
-type Problem struct {
-	// Key locates the setting, as in "sites[0].allow[1]".
-	Key     string
-	Message string
-}
-
-func (p Problem) String() string { return p.Key + ": " + p.Message }
-
-// Problems is every error in a config.
-type Problems []Problem
-
-func (p Problems) Error() string {
-	lines := make([]string, len(p))
-	for i, problem := range p {
-		lines[i] = problem.String()
-	}
-	return strings.Join(lines, "\n")
-}
-
 // report gathers what is found while vetting.
 type report struct {
 	problems, warnings Problems

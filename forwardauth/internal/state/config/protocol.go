@@ -2,14 +2,11 @@ package config
 
 import "cmp"
 
-// SpeaksOAuth reports whether the provider is a client of OAuth 2 or OpenID Connect.
-func (p *Provider) SpeaksOAuth() bool { return p.Type != LDAP && p.Type != SAML }
-
 // vetProtocol vets how the provider is spoken to.
-func (p *Provider) vetProtocol(a at) {
+func vetProtocol(a at, p *Provider) {
 	if p.SpeaksOAuth() {
 		a.key("client_id").require(p.ClientID, "copy it from the provider")
-		p.vetEndpoints(a)
+		vetEndpoints(a, p)
 		return
 	}
 	p.Label = cmp.Or(p.Label, p.Name)

@@ -2,7 +2,6 @@ package config
 
 import (
 	"cmp"
-	"crypto/x509"
 	"errors"
 	"maps"
 	"regexp"
@@ -27,75 +26,6 @@ const (
 	SAML   = "saml"
 )
 
-// Provider is somewhere else that people sign in.
-type Provider struct {
-	// Name is part of the callback address, /auth/NAME, and of each account's key.
-	Name string `json:"name,omitempty"`
-	// Type is oidc, google, github, gitlab, entra, oauth2, ldap or saml.
-	Type string `json:"type,omitempty"`
-	// Label is what the button says.
-	Label string `json:"label,omitempty"`
-	// Issuer is the OpenID issuer, or the address of a GitHub Enterprise server.
-	Issuer       string `json:"issuer,omitempty"`
-	ClientID     string `json:"client_id,omitempty"`
-	ClientSecret string `json:"client_secret,omitempty"`
-	// Allow says who may have an account from here. It is required.
-	Allow        []string `json:"allow,omitempty"`
-	DefaultRoles []string `json:"default_roles,omitempty"`
-	// Domains are the only email domains that it may speak for; none means any.
-	Domains []string `json:"domains,omitempty"`
-	// DomainRoles adds roles at first login by email domain.
-	DomainRoles map[string][]string `json:"domain_roles,omitempty"`
-
-	// Scopes are asked for beside the type's own; "-name" drops one of those.
-	Scopes []string `json:"scopes,omitempty"`
-	// AuthParams are added to the authorization request.
-	AuthParams  map[string]string `json:"auth_params,omitempty"`
-	Claims      Claims            `json:"claims,omitzero"`
-	GroupPrefix string            `json:"group_prefix,omitempty"`
-	// CA is a PEM file of certificate authorities to trust as well.
-	CA string `json:"ca,omitempty" config:"path"`
-
-	// Tenants lists the Entra tenant ids to admit.
-	Tenants []string `json:"tenants,omitempty"`
-	// APIURL replaces the address of GitHub's API or of Microsoft Graph.
-	APIURL string `json:"api_url,omitempty"`
-	// AuthURL, TokenURL and UserinfoURL are a plain OAuth 2 provider's endpoints.
-	AuthURL     string `json:"auth_url,omitempty"`
-	TokenURL    string `json:"token_url,omitempty"`
-	UserinfoURL string `json:"userinfo_url,omitempty"`
-	// Metadata describes a SAML provider: a file, or an https URL.
-	Metadata string `json:"metadata,omitempty" config:"path or URL"`
-	// LDAP describes a directory.
-	LDAP *Directory `json:"ldap,omitempty"`
-
-	// TrustEmail counts an email as verified when the provider does not say.
-	TrustEmail bool `json:"trust_email,omitempty"`
-	// TrustSecondFactor counts every login from here as having a second factor.
-	TrustSecondFactor bool `json:"trust_second_factor,omitempty"`
-	// LinkByEmail lets a first login take over the account with the same email.
-	LinkByEmail bool `json:"link_by_email,omitempty"`
-	// Recheck is how often to ask whether a person is still known there.
-	Recheck Duration `json:"recheck,omitempty"`
-	// RecheckGrace is how long a provider that is up may fail to vouch for one person.
-	RecheckGrace Duration `json:"recheck_grace,omitempty"`
-	// Logout also signs a person out at the provider.
-	Logout bool `json:"logout,omitempty"`
-	// SCIMToken opens /scim/v2 to the provider, for its own accounts and groups.
-	SCIMToken string `json:"scim_token,omitempty"`
-}
-
-// Claims names where a provider keeps each fact. A name is tried as written,
-// then as a path with dots.
-type Claims struct {
-	Subject       string `json:"subject,omitempty"`
-	Username      string `json:"username,omitempty"`
-	Email         string `json:"email,omitempty"`
-	EmailVerified string `json:"email_verified,omitempty"`
-	Name          string `json:"name,omitempty"`
-	Groups        string `json:"groups,omitempty"`
-}
-
 var (
 	tenantID           = regexp.MustCompile(`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`)
 	reservedAuthParams = []string{
@@ -103,23 +33,6 @@ var (
 		"scope", "state", "nonce", "code_challenge", "code_challenge_method",
 	}
 )
-
-// Admission compiles the allow list of a vetted provider.
-func (p *Provider) Admission() *policy.List {
-	return Vocabulary{Lenient: true}.list(at{report: &report{}}, slices.Clone(p.Allow))
-}
-
-// Authorities returns the certificate authorities to trust; nil is the system's.
-func (p *Provider) Authorities() (*x509.CertPool, error) {
-	if p.CA == "" {
-		return nil, nil
-	}
-	pool, err := x509.SystemCertPool()
-	if err != nil {
-		pool = x509.NewCertPool()
-	}
-	return pool, addAuthorities(pool, p.CA)
-}
 
 func (s *Settings) vetProviders(root at, v Vocabulary) {
 	list := root.key("providers")
@@ -134,7 +47,7 @@ func (s *Settings) vetProviders(root at, v Vocabulary) {
 		a.key("label").check(p.Label, plaintext.Check(p.Label, policy.MaxName))
 		a.key("group_prefix").check(p.GroupPrefix, plaintext.Check(p.GroupPrefix, policy.MaxName))
 		a.key("scopes").each(p.Scopes, policy.CheckScope)
-		p.vetSAML(a)
+		vetSAML(a, p)
 		if p.Type != SAML {
 			a.key("recheck").optionalDuration(&p.Recheck, Duration(15*time.Minute))
 			a.key("recheck_grace").duration(&p.RecheckGrace, 24*time.Hour)
@@ -146,9 +59,9 @@ func (s *Settings) vetProviders(root at, v Vocabulary) {
 		}
 		_, err := p.Authorities()
 		a.key("ca").check(p.CA, err)
-		p.vetProtocol(a)
-		p.vetDirectory(a)
-		p.vetAccounts(a, v)
+		vetProtocol(a, p)
+		vetProviderLDAP(a, p)
+		vetAccounts(a, p, v)
 	}
 	s.vetSCIM(list)
 	if !s.PasswordsOn() && len(s.Providers) == 0 && s.Verifier == nil {
@@ -156,7 +69,7 @@ func (s *Settings) vetProviders(root at, v Vocabulary) {
 	}
 }
 
-func (p *Provider) vetEndpoints(a at) {
+func vetEndpoints(a at, p *Provider) {
 	label := p.Name
 	switch p.Type {
 	case OIDC:
@@ -175,7 +88,7 @@ func (p *Provider) vetEndpoints(a at) {
 		}
 		p.APIURL = cmp.Or(p.APIURL, p.Issuer+"/api/v3")
 	case Entra:
-		p.vetTenants(a.key("tenants"))
+		vetTenants(a.key("tenants"), p)
 		p.APIURL = cmp.Or(p.APIURL, "https://graph.microsoft.com/v1.0")
 		label = "Microsoft"
 	case OAuth2:
@@ -202,7 +115,7 @@ func (p *Provider) vetEndpoints(a at) {
 	}
 }
 
-func (p *Provider) vetTenants(a at) {
+func vetTenants(a at, p *Provider) {
 	if len(p.Tenants) == 0 {
 		a.fail("is missing: list the directory (tenant) id of each organisation to admit")
 		return
@@ -220,7 +133,7 @@ func (p *Provider) vetTenants(a at) {
 	p.Issuer = cmp.Or(p.Issuer, "https://login.microsoftonline.com/"+directory+"/v2.0")
 }
 
-func (p *Provider) vetAccounts(a at, v Vocabulary) {
+func vetAccounts(a at, p *Provider, v Vocabulary) {
 	if len(p.Allow) == 0 {
 		a.key("allow").fail("is missing: say who may get an account from here, such as [domain:example.com] or [anyone]")
 	}

@@ -3,17 +3,13 @@ package config
 import (
 	"errors"
 	"slices"
-	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/samldoc"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 )
 
-// MetadataIsFile reports that a SAML provider's metadata is not fetched from a URL.
-func (p *Provider) MetadataIsFile() bool { return !strings.Contains(p.Metadata, "://") }
-
-func (p *Provider) vetSAML(a at) {
+func vetSAML(a at, p *Provider) {
 	if p.Type != SAML {
 		if p.Metadata != "" {
 			a.key("metadata").fail("has no effect on type %s: remove it, or use type saml", p.Type)
@@ -23,7 +19,7 @@ func (p *Provider) vetSAML(a at) {
 	if p.Metadata == "" {
 		a.key("metadata").fail("is missing: give the provider's SAML metadata, as a file or an https URL")
 	} else {
-		a.key("metadata").check(p.Metadata, p.checkMetadata())
+		a.key("metadata").check(p.Metadata, checkMetadata(p))
 	}
 	for key, set := range map[string]bool{"recheck": p.Recheck > 0, "recheck_grace": p.RecheckGrace != 0} {
 		if set {
@@ -31,7 +27,7 @@ func (p *Provider) vetSAML(a at) {
 		}
 	}
 	p.Recheck = Off
-	if p.goesByEmail() && !p.TrustEmail && p.Claims.EmailVerified == "" {
+	if goesByEmail(p) && !p.TrustEmail && p.Claims.EmailVerified == "" {
 		a.key(
 			"trust_email",
 		).warn(
@@ -40,7 +36,7 @@ func (p *Provider) vetSAML(a at) {
 	}
 }
 
-func (p *Provider) checkMetadata() error {
+func checkMetadata(p *Provider) error {
 	if p.MetadataIsFile() {
 		_, err := samldoc.OpenMetadata(p.Metadata)
 		return err
@@ -52,7 +48,7 @@ func (p *Provider) checkMetadata() error {
 	return err
 }
 
-func (p *Provider) goesByEmail() bool {
+func goesByEmail(p *Provider) bool {
 	return p.Claims.Email != "" || p.LinkByEmail || len(p.Domains)+len(p.DomainRoles) > 0 ||
 		slices.ContainsFunc(p.Allow, func(text string) bool {
 			rule, _ := policy.ParseRule(text)

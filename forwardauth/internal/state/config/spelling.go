@@ -11,7 +11,7 @@ import (
 func (s *Settings) vetSpelling(root at) {
 	teams := map[string]string{} // the first spelling of each, by its lower case
 	vet := func(a at, level *Path) {
-		level.eachRule(a, func(a at, text string, denies bool) {
+		eachRule(a, level, func(a at, text string, denies bool) {
 			switch rule, _ := policy.ParseRule(text); rule.Kind {
 			case policy.Group, policy.Org:
 				first := cmp.Or(teams[policy.Fold(text)], text)
@@ -27,9 +27,9 @@ func (s *Settings) vetSpelling(root at) {
 		})
 	}
 	for i, site := range s.Sites {
-		site.eachLevel(root.key("sites").index(i), vet)
+		eachLevel(root.key("sites").index(i), &site, vet)
 	}
 	for i, app := range s.Apps {
-		vet(root.key("apps").index(i), app.own())
+		vet(root.key("apps").index(i), appLevel(&app))
 	}
 }

@@ -68,8 +68,8 @@ func (s *Settings) vetVerifierSite(a at, site Site) {
 	if site.QueryToken {
 		a.key("query_token").fail("a verifier cannot judge API tokens: remove it")
 	}
-	site.eachLevel(a, func(a at, level *Path) {
-		level.eachRule(a, func(a at, rule string, denies bool) { a.check(rule, s.judgeable(rule, denies)) })
+	eachLevel(a, &site, func(a at, level *Path) {
+		eachRule(a, level, func(a at, rule string, denies bool) { a.check(rule, s.judgeable(rule, denies)) })
 	})
 }
 
