@@ -1,6 +1,8 @@
-// Package language puts what a visitor reads into their language. The English
-// text is the key, and stands wherever a catalogue lacks it. A catalogue is
-// loaded when it is first needed.
+// Package language translates the text that visitors read. [Choose] picks a language from an Accept-Language header,
+// and [Language.Text] and [Language.Say] translate into it.
+//
+// Each catalogue is a JSON object whose keys are the English texts. A text that a catalogue lacks is shown in English.
+// Catalogues are loaded on first use.
 package language
 
 import (
@@ -10,8 +12,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/nicksnyder/go-i18n/v2/i18n"
-	"github.com/nicksnyder/go-i18n/v2/i18n/template"
 	tags "golang.org/x/text/language"
 )
 
@@ -24,21 +24,16 @@ const English Language = "en"
 // All lists the languages, English first.
 var All = []Language{English, "de", "es", "fr", "ja", "pt", "zh"}
 
-// maxHeader bounds the Accept-Language that is read.
+// maxHeader is the length of the longest Accept-Language header that is parsed.
 const maxHeader = 512
 
 //go:embed catalogues/*.json
 var catalogues embed.FS
 
-var localizers = Each(func(l Language) *i18n.Localizer {
-	bundle := i18n.NewBundle(tags.MustParse(string(l)))
-	for english, translated := range l.Catalogue() {
-		bundle.MustAddMessages(tags.MustParse(string(l)), &i18n.Message{ID: english, Other: translated})
-	}
-	return i18n.NewLocalizer(bundle, string(l))
-})
+// cachedCatalogue returns a language's catalogue, which is shared and must not be modified.
+var cachedCatalogue = Each(Language.Catalogue)
 
-// Each returns a function that builds a value once for each language that asks for it.
+// Each returns a function that calls build on first use for each language and caches the result.
 func Each[T any](build func(Language) T) func(Language) T {
 	var built sync.Map
 	return func(l Language) T {
@@ -50,41 +45,53 @@ func Each[T any](build func(Language) T) func(Language) T {
 	}
 }
 
-// Choose returns the first language in an Accept-Language header that is among [All].
+// Choose returns the most preferred language of an Accept-Language header that is in [All]. It ignores regions and
+// scripts. It returns fallback if there is no such language, or if the header is malformed or too long.
 func Choose(header string, fallback Language) Language {
-	if len(header) <= maxHeader {
-		wanted, _, _ := tags.ParseAcceptLanguage(header) // none, if it is malformed
-		for _, tag := range wanted {
-			if base, _, _ := tag.Raw(); slices.Contains(All, Language(base.String())) {
-				return Language(base.String())
-			}
+	if len(header) > maxHeader {
+		return fallback
+	}
+	preferred, _, err := tags.ParseAcceptLanguage(header)
+	if err != nil {
+		return fallback
+	}
+	for _, tag := range preferred {
+		base, _, _ := tag.Raw()
+		candidate := Language(base.String())
+		if slices.Contains(All, candidate) {
+			return candidate
 		}
 	}
 	return fallback
 }
 
-// Catalogue returns the translations, by their English. English itself has none.
-func (l Language) Catalogue() (translations map[string]string) {
-	if content, err := catalogues.ReadFile("catalogues/" + string(l) + ".json"); err == nil {
-		_ = json.Unmarshal(content, &translations) // a test reads each
+// Catalogue reads the language's translations, keyed by their English text. It returns nil for English.
+func (l Language) Catalogue() map[string]string {
+	content, err := catalogues.ReadFile("catalogues/" + string(l) + ".json")
+	if err != nil {
+		return nil
 	}
+	var translations map[string]string
+	// The files are embedded, and a test checks that each one parses.
+	_ = json.Unmarshal(content, &translations)
 	return translations
 }
 
-// Text translates English that is complete.
+// Text translates a text that has no placeholders left to fill in.
 func (l Language) Text(english string) string {
 	if l == English || l == "" || english == "" {
 		return english
 	}
-	translated, err := localizers(l).Localize(&i18n.LocalizeConfig{MessageID: english, TemplateParser: &template.IdentityParser{}})
-	if err != nil {
+	translated := cachedCatalogue(l)[english]
+	if translated == "" {
 		return english
 	}
 	return translated
 }
 
-// Say translates a format, and fills it in.
+// Say translates a format string and then formats it as fmt.Sprintf does.
 func (l Language) Say(format string, args ...any) string { return fmt.Sprintf(l.Text(format), args...) }
 
-// Phrase marks English that is translated later, for the test that looks for missing strings.
+// Phrase returns its argument. It marks a text that is translated later, so that the test for missing translations
+// finds it.
 func Phrase(english string) string { return english }
