@@ -1,9 +1,10 @@
-// Package clientaddr spells and groups clients' addresses.
+// Package clientaddr formats client IP addresses for logs and records ([Text]), and groups them into networks for rate
+// limits and session binding ([Network]).
 package clientaddr
 
 import "net/netip"
 
-// Text spells an address; an unknown one is "".
+// Text formats an address. It returns "" for the zero address, which means that the client is unknown.
 func Text(address netip.Addr) string {
 	if !address.IsValid() {
 		return ""
@@ -11,7 +12,7 @@ func Text(address netip.Addr) string {
 	return address.String()
 }
 
-// Network returns what counts as one client: an IPv4 address or an IPv6 /64.
+// Network returns the range that counts as one client: a single IPv4 address or an IPv6 /64.
 func Network(address netip.Addr) netip.Prefix {
 	network, _ := address.Prefix(min(address.BitLen(), 64))
 	return network

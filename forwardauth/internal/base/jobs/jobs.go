@@ -1,4 +1,5 @@
-// Package jobs runs an engine's background work.
+// Package jobs runs an engine's periodic background work. Add jobs to a [Group] with [Group.Every], and call
+// [Group.Stop] when the engine closes.
 package jobs
 
 import (
@@ -23,8 +24,8 @@ func NewGroup(log *zap.Logger) *Group {
 	return &Group{log: log, ctx: ctx, cancel: cancel}
 }
 
-// Every runs a job after each interval. It logs when the job begins to fail and
-// when it recovers, so that an outage is two lines and not thousands.
+// Every runs a job after each interval. It logs only when the job starts to fail and when it recovers, so that an
+// outage produces two log lines instead of thousands.
 func (g *Group) Every(interval time.Duration, name string, job func(context.Context) error) {
 	g.running.Go(func() {
 		ticker := time.NewTicker(interval)

@@ -1,10 +1,13 @@
-// Package metrics declares what an engine measures. No label takes its value
-// from a request, so the number of series is fixed by the config.
+// Package metrics declares an engine's Prometheus metrics. No label takes its value from a request, so the config
+// alone determines the number of series.
 package metrics
 
-import "github.com/prometheus/client_golang/prometheus"
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	dto "github.com/prometheus/client_model/go"
+)
 
-// Metrics is one engine's instruments, and a prometheus.Collector of them.
+// Metrics holds one engine's metrics. It implements prometheus.Collector.
 type Metrics struct {
 	Decisions       *prometheus.CounterVec
 	DecisionSeconds prometheus.Histogram
@@ -16,7 +19,7 @@ type Metrics struct {
 	all []prometheus.Collector
 }
 
-// New returns instruments that are registered nowhere yet.
+// New returns metrics that are not registered yet.
 func New() *Metrics {
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
 		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
@@ -59,10 +62,31 @@ func (m *Metrics) Collect(to chan<- prometheus.Metric) {
 	}
 }
 
-// Truth spells a condition as a gauge's value.
+// FromBool returns the gauge value for a condition: 1 for true and 0 for false.
 func Truth(condition bool) float64 {
 	if condition {
 		return 1
 	}
 	return 0
+}
+
+// SumBy reads a counter or a gauge, and adds up its series by the value of one label.
+func SumBy(collector prometheus.Collector, label string) map[string]float64 {
+	series := make(chan prometheus.Metric)
+	go func() {
+		collector.Collect(series)
+		close(series)
+	}()
+	sums := map[string]float64{}
+	for metric := range series {
+		var sample dto.Metric
+		// Write cannot fail for a counter or a gauge.
+		_ = metric.Write(&sample)
+		for _, pair := range sample.GetLabel() {
+			if pair.GetName() == label {
+				sums[pair.GetValue()] += sample.GetCounter().GetValue() + sample.GetGauge().GetValue()
+			}
+		}
+	}
+	return sums
 }

@@ -1,4 +1,5 @@
-// Package outbound makes the one kind of HTTP client that Postern calls out with.
+// Package outbound builds the HTTP client for every call that Postern makes to another server, such as a provider, an
+// app or a webhook. Start with [NewClient].
 package outbound
 
 import (
@@ -19,14 +20,14 @@ const (
 	MaxBody = 2 << 20
 )
 
-// NewClient returns a client that bounds time and size and follows no redirect,
-// since a redirect would carry a secret somewhere that nobody configured.
-// Nil authorities are the system's.
+// NewClient returns a client with a timeout and a limit on the response size. It follows no redirects, because a
+// redirect could send a secret to an address that nobody configured. If authorities is nil, it trusts the system's
+// roots.
 func NewClient(authorities *x509.CertPool) *http.Client {
 	return &http.Client{
 		Timeout:       Timeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		Transport: limited{Transport: &http.Transport{
+		Transport: limitedTransport{Transport: &http.Transport{
 			Proxy:                  http.ProxyFromEnvironment,
 			DialContext:            Dial,
 			TLSClientConfig:        &tls.Config{RootCAs: authorities, MinVersion: tls.VersionTLS12},
@@ -37,7 +38,7 @@ func NewClient(authorities *x509.CertPool) *http.Client {
 	}
 }
 
-// Dial reads *.localhost as browsers do (RFC 6761), which most resolvers do not.
+// Dial opens a connection. It treats *.localhost as loopback (RFC 6761), which browsers do but most resolvers do not.
 func Dial(ctx context.Context, network, address string) (net.Conn, error) {
 	if host, port, err := net.SplitHostPort(address); err == nil && strings.HasSuffix(host, ".localhost") {
 		address = net.JoinHostPort("localhost", port)
@@ -45,17 +46,19 @@ func Dial(ctx context.Context, network, address string) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, network, address)
 }
 
-type limited struct{ *http.Transport }
+// limitedTransport limits each response body to [MaxBody].
+type limitedTransport struct{ *http.Transport }
 
-func (l limited) RoundTrip(request *http.Request) (*http.Response, error) {
+func (l limitedTransport) RoundTrip(request *http.Request) (*http.Response, error) {
 	response, err := l.Transport.RoundTrip(request)
-	if err == nil {
-		response.Body = http.MaxBytesReader(nil, response.Body, MaxBody)
+	if err != nil {
+		return nil, err
 	}
-	return response, err
+	response.Body = http.MaxBytesReader(nil, response.Body, MaxBody)
+	return response, nil
 }
 
-// WithoutURL strips the address from a client's error; it may hold a secret.
+// WithoutURL removes the URL from an HTTP client's error, because the URL may contain a secret.
 func WithoutURL(err error) error {
 	if failed, ok := errors.AsType[*url.Error](err); ok {
 		return failed.Err

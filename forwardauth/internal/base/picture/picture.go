@@ -1,5 +1,7 @@
-// Package picture vets and serves logos and icons. A picture is small, and can
-// run no script: an SVG with one is refused, and every picture is served in a sandbox.
+// Package picture validates and serves logos and icons. [New], [ReadFile] and [Parse] return a validated [Picture].
+//
+// A picture is limited in size and cannot run scripts: an SVG that contains one is refused, and every picture is
+// served with a sandboxing content security policy.
 package picture
 
 import (
@@ -26,46 +28,54 @@ const (
 	maxSide  = 4096
 )
 
-var errKind = errors.New("use a PNG, JPEG, GIF or SVG picture")
+var errUnsupported = errors.New("use a PNG, JPEG, GIF or SVG picture")
 
 // Picture is a data: URI, the form in which one is stored and sent to the API.
 type Picture string
 
-// New vets the bytes of a file. Their kind is read from them, not from a name.
+// New validates the content of an image file. The format is detected from the content, never from a file name.
 func New(content []byte) (Picture, error) {
 	if len(content) > MaxBytes {
 		return "", fmt.Errorf("use a picture of at most %d KB", MaxBytes>>10)
 	}
-	size, kind, err := image.DecodeConfig(bytes.NewReader(content))
-	if err != nil {
-		kind = "svg+xml"
-		err = vetSVG(content)
-	} else if max(size.Width, size.Height) > maxSide {
-		err = fmt.Errorf("use a picture of at most %d pixels a side", maxSide)
-	}
+	subtype, err := validate(content)
 	if err != nil {
 		return "", err
 	}
-	return Picture("data:image/" + kind + ";base64," + base64.StdEncoding.EncodeToString(content)), nil
+	return Picture("data:image/" + subtype + ";base64," + base64.StdEncoding.EncodeToString(content)), nil
 }
 
-// ReadFile vets a file.
+// validate checks an image and returns the subtype of its media type, such as "png".
+func validate(content []byte) (subtype string, err error) {
+	size, format, err := image.DecodeConfig(bytes.NewReader(content))
+	if err != nil {
+		// It is not a raster image, so it must be an SVG.
+		return "svg+xml", validateSVG(content)
+	}
+	if max(size.Width, size.Height) > maxSide {
+		return "", fmt.Errorf("use a picture of at most %d pixels a side", maxSide)
+	}
+	return format, nil
+}
+
+// ReadFile reads and validates an image file.
 func ReadFile(name string) (Picture, error) {
 	file, err := os.Open(name)
 	if err != nil {
 		return "", err
 	}
+	defer func() { _ = file.Close() }()
 	content, err := io.ReadAll(io.LimitReader(file, MaxBytes+1))
-	if err = errors.Join(err, file.Close()); err != nil {
+	if err != nil {
 		return "", err
 	}
 	return New(content)
 }
 
-// IsURI tells a picture written out from the name of a file.
+// IsURI reports whether a setting holds a data: URI rather than a file name.
 func IsURI(text string) bool { return strings.HasPrefix(text, "data:") }
 
-// Parse vets a data: URI.
+// Parse validates a data: URI.
 func Parse(uri string) (Picture, error) {
 	_, content, err := Picture(uri).split()
 	if err != nil {
@@ -78,40 +88,42 @@ func (p Picture) split() (mediaType string, content []byte, err error) {
 	head, encoded, found := strings.Cut(string(p), ";base64,")
 	mediaType, isData := strings.CutPrefix(head, "data:")
 	if !found || !isData {
-		return "", nil, errKind
+		return "", nil, errUnsupported
 	}
 	content, err = base64.StdEncoding.DecodeString(encoded)
 	return mediaType, content, err
 }
 
-func vetSVG(content []byte) error {
+func validateSVG(content []byte) error {
 	decoder := xml.NewDecoder(bytes.NewReader(content))
-	seen := false
-	// Drawing programs declare entities and old character sets. Neither hides a tag's name.
+	sawRoot := false
+	// Drawing programs declare entities and legacy character sets. It is safe to tolerate both, because neither can hide
+	// the name of an element.
 	decoder.Strict = false
 	decoder.CharsetReader = func(_ string, input io.Reader) (io.Reader, error) { return input, nil }
 	for {
 		next, err := decoder.Token()
-		if errors.Is(err, io.EOF) && seen {
+		if errors.Is(err, io.EOF) && sawRoot {
 			return nil
-		} else if err != nil {
-			return errKind
 		}
-		element, is := next.(xml.StartElement)
-		if !is {
+		if err != nil {
+			return errUnsupported
+		}
+		element, isStart := next.(xml.StartElement)
+		if !isStart {
 			continue
 		}
-		if !seen && element.Name != (xml.Name{Space: "http://www.w3.org/2000/svg", Local: "svg"}) {
-			return errKind
+		if !sawRoot && element.Name != (xml.Name{Space: "http://www.w3.org/2000/svg", Local: "svg"}) {
+			return errUnsupported
 		}
-		seen = true
-		if isActive(element) {
+		sawRoot = true
+		if canRunScript(element) {
 			return errors.New("use an SVG with no script, event handler or foreignObject, or save it as a PNG")
 		}
 	}
 }
 
-func isActive(element xml.StartElement) bool {
+func canRunScript(element xml.StartElement) bool {
 	for _, attribute := range element.Attr {
 		value := strings.ToLower(strings.Join(strings.Fields(attribute.Value), ""))
 		if strings.HasPrefix(strings.ToLower(attribute.Name.Local), "on") || strings.Contains(value, "javascript:") {

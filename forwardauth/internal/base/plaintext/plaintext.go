@@ -1,4 +1,6 @@
-// Package plaintext keeps text from outside to one visible line, for records, pages and logs.
+// Package plaintext makes untrusted text safe for records, pages and logs by limiting it to one line of visible
+// characters. Use [Check] for input that a person can correct, and [Clean] for any other. [ToCell] escapes text for
+// CSV exports.
 package plaintext
 
 import (
@@ -9,7 +11,7 @@ import (
 	"unicode/utf8"
 )
 
-// Check vets one line of free text.
+// Check validates one line of free text of at most limit bytes.
 func Check(text string, limit int) error {
 	switch {
 	case len(text) > limit:
@@ -22,7 +24,7 @@ func Check(text string, limit int) error {
 	return nil
 }
 
-// Clean makes text that nobody can be asked to correct pass Check.
+// Clean changes text so that it passes [Check]. It replaces hidden characters with spaces, truncates and trims.
 func Clean(text string, limit int) string {
 	text = strings.Map(func(r rune) rune {
 		if isHidden(r) {
@@ -33,6 +35,7 @@ func Clean(text string, limit int) string {
 	return strings.TrimSpace(strings.ToValidUTF8(text[:min(len(text), limit)], ""))
 }
 
+// isHidden reports whether a character is invisible, breaks the line or changes the text direction.
 func isHidden(r rune) bool {
 	return unicode.IsControl(r) || unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp) || r == '\u200b' || r == '\ufeff'
 }

@@ -1,5 +1,7 @@
-// Package refusal tells "no" from "broken". A [Refusal] is meant for whoever
-// asked; any other error is logged, and they learn only that something failed.
+// Package refusal separates requests that are refused from requests that fail. The message of a [Refusal] is shown to
+// the client. Any other error is logged, and the client learns only that something failed.
+//
+// Create a refusal with [Invalid], [Forbidden], [NotFound], [Conflict] or [New], and find one in an error with [As].
 package refusal
 
 import (
@@ -11,7 +13,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/language"
 )
 
-// Refusal is an answer with a status and a reason that is safe to show.
+// Refusal is an error with an HTTP status and a message that is safe to show.
 type Refusal struct {
 	Status     int
 	Message    string
@@ -46,24 +48,24 @@ func New(status int, format string, args ...any) *Refusal {
 
 // Because returns a copy that carries a cause for the log.
 func (r *Refusal) Because(cause error) *Refusal {
-	with := *r
-	with.Cause = cause
-	return &with
+	copied := *r
+	copied.Cause = cause
+	return &copied
 }
 
-// Invalid refuses bad input.
+// Invalid returns a 400 refusal, for bad input.
 func Invalid(format string, args ...any) error { return New(http.StatusBadRequest, format, args...) }
 
-// Forbidden refuses someone who lacks the right.
+// Forbidden returns a 403 refusal, for a caller who lacks permission.
 func Forbidden(format string, args ...any) error { return New(http.StatusForbidden, format, args...) }
 
-// NotFound refuses for want of the thing asked for.
+// NotFound returns a 404 refusal.
 func NotFound(format string, args ...any) error { return New(http.StatusNotFound, format, args...) }
 
-// Conflict refuses what the present state does not allow.
+// Conflict returns a 409 refusal, for a request that the current state does not allow.
 func Conflict(format string, args ...any) error { return New(http.StatusConflict, format, args...) }
 
-// Throttled refuses for a while.
+// Throttled returns a 429 refusal. The wait is rounded up to the next second.
 func Throttled(wait time.Duration) error {
 	wait = wait.Truncate(time.Second) + time.Second
 	refused := New(http.StatusTooManyRequests, "Too many attempts. Try again in %s.", wait)

@@ -1,4 +1,6 @@
-// Package rejections remembers, for a moment, refusals that an admin could mend.
+// Package rejections counts, in memory, rejected requests that an admin could fix: visits to unknown hosts, and
+// sign-ins that a provider's "allow" rules refuse. Requests add to a [List], and package overview periodically moves
+// it to the store.
 package rejections
 
 import (
@@ -6,46 +8,49 @@ import (
 	"sync"
 )
 
-// The kinds.
+// The kinds of rejection. These values are stored.
 const (
-	// Unlisted is a host that no site lists. Who is the user who met it.
+	// UnknownHost is a visit to a host that no site lists. Who is the user who visited it.
 	Unlisted = "unlisted"
-	// TurnedAway is an email that a provider's "allow" does not admit. Who is the provider.
+	// RejectedSignIn is a sign-in with an email address that a provider's "allow" does not admit. Who is the provider.
 	TurnedAway = "turned-away"
 )
 
-// Limit is how many different knocks of a kind are kept. Strangers can cause them, so more are dropped.
+// Limit is the number of distinct rejections kept of each kind. Anonymous clients can cause them, so any more are
+// dropped.
 const Limit = 100
 
-// Knock is one kind of refusal, for one host or email.
+// Rejection counts the rejections of one kind for one host or email address.
 type Knock struct {
-	Kind, Name, Who string
-	Times           int64
+	Kind  string
+	Name  string // the host or the email address
+	Who   string // the user or the provider, depending on Kind
+	Times int64
 }
 
-// List is safe for concurrent use.
+// List holds recent rejections. The zero value is ready to use, and it is safe for concurrent use.
 type List struct {
 	mutex  sync.Mutex
 	byKind map[string][]Knock
 }
 
-// Note counts a knock.
+// Record counts one rejection.
 func (l *List) Note(kind, name, who string) {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
 	if l.byKind == nil {
 		l.byKind = map[string][]Knock{}
 	}
-	knocks := l.byKind[kind]
-	if i := slices.IndexFunc(knocks, func(k Knock) bool { return k.Name == name }); i >= 0 {
-		knocks[i].Who = who
-		knocks[i].Times = knocks[i].Times + 1
-	} else if len(knocks) < Limit {
-		l.byKind[kind] = append(knocks, Knock{Kind: kind, Name: name, Who: who, Times: 1})
+	recorded := l.byKind[kind]
+	if i := slices.IndexFunc(recorded, func(k Knock) bool { return k.Name == name }); i >= 0 {
+		recorded[i].Who = who
+		recorded[i].Times++
+	} else if len(recorded) < Limit {
+		l.byKind[kind] = append(recorded, Knock{Kind: kind, Name: name, Who: who, Times: 1})
 	}
 }
 
-// Take returns the knocks, and forgets them.
+// Take returns the recorded rejections and empties the list.
 func (l *List) Take() []Knock {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()

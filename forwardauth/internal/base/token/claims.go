@@ -13,8 +13,8 @@ type Payload interface {
 	standard() *Standard
 }
 
-// Standard is the claims of every token. Unlike jwt.RegisteredClaims it keeps
-// an empty subject, and its audience is one string.
+// Standard holds the claims that every token has. Unlike jwt.RegisteredClaims, it encodes an empty subject, and its
+// audience is a single string.
 type Standard struct {
 	Issuer   string `json:"iss"`
 	Subject  string `json:"sub"`
@@ -40,8 +40,8 @@ func (s *Standard) GetIssuedAt() (*jwt.NumericDate, error) {
 	return jwt.NewNumericDate(time.Unix(s.IssuedAt, 0)), nil
 }
 
-// GetNotBefore implements jwt.Claims. There is none, so a clock that runs
-// behind the issuer's refuses nobody.
+// GetNotBefore implements jwt.Claims. Tokens have no "nbf" claim, so a server whose clock is behind the issuer's still
+// accepts them.
 func (s *Standard) GetNotBefore() (*jwt.NumericDate, error) { return nil, nil }
 
 // GetIssuer implements jwt.Claims.
@@ -61,7 +61,7 @@ type SiteClaims struct {
 	SecondFactor bool   `json:"mfa,omitempty"`
 	Network      string `json:"net,omitempty"` // set by session.bind_ip
 
-	// A domain cookie carries one of these two, for verifiers.
+	// A domain cookie carries the user's profile for verifiers, either as Profile or as Compressed.
 	Profile    *Profile `json:"who,omitempty"`
 	Compressed string   `json:"whz,omitempty"`
 }
@@ -78,13 +78,13 @@ type XTokenClaims struct {
 // AccessClaims is an OAuth access token (RFC 9068). ClientID names its app.
 type AccessClaims struct {
 	Standard
-	// Audiences takes the place of the one audience of other tokens.
+	// Audiences replaces Standard.Audience, because an access token can have several.
 	Audiences Audiences `json:"aud"`
 	ID        string    `json:"jti"`
 	ClientID  string    `json:"client_id"`
 	Scope     string    `json:"scope"`
 	Grant     string    `json:"gid,omitempty"` // empty when the app acts for itself
-	// SecretTag ends an app's own tokens when its secret is replaced.
+	// SecretTag identifies the app's secret, so that replacing the secret invalidates the app's client credentials tokens.
 	SecretTag string `json:"tag,omitempty"`
 }
 
@@ -104,8 +104,8 @@ func (a *Audiences) UnmarshalJSON(data []byte) error {
 	return (*jwt.ClaimStrings)(a).UnmarshalJSON(data)
 }
 
-// AssertionClaims tells an application who came. Its audience is the host. Nothing
-// in Postern accepts one.
+// AssertionClaims tells an upstream application who made the request. Its audience is the host. Postern itself never
+// accepts an assertion as a credential.
 type AssertionClaims struct {
 	Standard
 	Username string   `json:"preferred_username"`
@@ -116,40 +116,47 @@ type AssertionClaims struct {
 	Incomplete bool `json:"incomplete,omitempty"`
 }
 
-// RevocationClaims is one page of what a following verifier must know. Its
-// audience is the nonce that the verifier sent.
+// RevocationClaims is one page of the revocation feed that verifiers poll. Its audience is the nonce that the verifier
+// sent.
 type RevocationClaims struct {
 	Standard
-	// Keys is the live public keys as PEM, the current one first.
+	// Keys holds the valid public keys as PEM, with the current one first.
 	Keys string `json:"keys"`
-	// Epoch changes with a restore, which voids the verifier's position.
+	// Epoch changes when a backup is restored, which invalidates the verifier's position in the feed.
 	Epoch   string       `json:"epoch"`
 	Revoked []Revocation `json:"revoked"`
-	// Next is the position to ask from next; More says to do so at once.
+	// Next is the position for the next request. More means that another page is available now.
 	Next int64 `json:"next"`
 	More bool  `json:"more"`
 
-	// Mark names the point in the store's history from which this answer comes.
-	// A login server that gives none answers no question about a cookie either.
+	// Mark identifies the point in the store's history at which this page was read. A login server that sends no mark does
+	// not support cookie checks (see Verdict) either.
 	Mark string `json:"mark,omitempty"`
-	// Diverged says that the history lacks a mark that the verifier sent. That
-	// voids all it has learnt, and the list begins afresh.
+	// Diverged means that the store's history does not contain the mark that the verifier sent. The verifier must discard
+	// its state, and the list starts from the beginning.
 	Diverged bool `json:"diverged,omitempty"`
-	// Verdict takes the place of the list if the verifier asked about a cookie.
+	// Verdict replaces the list when the verifier asked for a cookie to be checked.
 	Verdict *Verdict `json:"verdict,omitempty"`
 }
 
-// Verdict says whether all that a domain cookie claims is still so.
+// Verdict says whether all the claims of a domain cookie are still true.
 type Verdict struct {
 	Cookie string `json:"cookie"` // its hash
 	Good   bool   `json:"good"`
 }
 
-// Revocation voids the cookies of one session, or those that describe a user as
-// they were before a version. Ids are hashed, since anyone may read the list.
+// Revocation invalidates the cookies of one session, or a user's cookies whose profile is older than Version. The IDs
+// are hashed, because the feed is public.
 type Revocation struct {
 	User    string `json:"u"`
 	Session string `json:"s,omitempty"`
 	Version int64  `json:"v,omitempty"`
 	Until   int64  `json:"t"`
+}
+
+// MCPClaims is the access token of an MCP client. Its audience is the MCP server's URL.
+type MCPClaims struct {
+	Standard
+	ID    string `json:"jti"`
+	Grant string `json:"gid"`
 }

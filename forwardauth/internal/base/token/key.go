@@ -9,6 +9,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
+	"fmt"
 	"time"
 )
 
@@ -25,10 +26,12 @@ type Key struct {
 	Public  crypto.PublicKey
 	Private crypto.Signer // nil in a verifier
 	Signs   bool          // new tokens get this key
-	Until   time.Time     // when it stops verifying; zero for not yet known
+	Until   time.Time     // when the key expires; zero until it is retired
 }
 
-func (k *Key) verifies(now time.Time) bool { return k.Until.IsZero() || now.Before(k.Until) }
+func (k *Key) verifies(now time.Time) bool {
+	return k.Until.IsZero() || now.Before(k.Until)
+}
 
 // GenerateKey returns a new private key in PKCS #8 form.
 func GenerateKey(alg string) ([]byte, error) {
@@ -48,29 +51,41 @@ func GenerateKey(alg string) ([]byte, error) {
 // ParsePrivateKey reads what GenerateKey returned.
 func ParsePrivateKey(der []byte) (Key, error) {
 	parsed, err := x509.ParsePKCS8PrivateKey(der)
+	if err != nil {
+		return Key{}, fmt.Errorf("not a signing key: %w", err)
+	}
 	signer, ok := parsed.(crypto.Signer)
 	if !ok {
-		return Key{}, errors.Join(errors.New("not a signing key"), err)
+		return Key{}, errors.New("not a signing key")
 	}
 	key, err := publicKey(signer.Public())
+	if err != nil {
+		return Key{}, err
+	}
 	key.Private = signer
-	return key, err
+	return key, nil
 }
 
-// publicKey derives the id from the key, so a PEM file needs to carry none.
+// publicKey wraps a public key. The key ID is a hash of the key, so a PEM file does not need to carry one.
 func publicKey(public crypto.PublicKey) (Key, error) {
 	der, err := x509.MarshalPKIXPublicKey(public)
+	if err != nil {
+		return Key{}, err
+	}
 	key := Key{ID: Hash(string(der))[:12], Alg: RS256, Public: public}
 	if point, ok := public.(*ecdsa.PublicKey); ok && point.Curve == elliptic.P256() {
 		key.Alg = ES256
 	}
-	return key, err
+	return key, nil
 }
 
-// PEM returns the public half.
+// PEM returns the public key in PEM form.
 func (k *Key) PEM() (string, error) {
 	der, err := x509.MarshalPKIXPublicKey(k.Public)
-	return string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})), err
+	if err != nil {
+		return "", err
+	}
+	return string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})), nil
 }
 
 // ParsePublicKeys reads one or more P-256 keys in PEM form, and nothing else.
@@ -83,7 +98,10 @@ func ParsePublicKeys(text []byte) ([]Key, error) {
 			return nil, unusable
 		}
 		key, err := publicKey(public)
-		if err != nil || key.Alg != ES256 {
+		if err != nil {
+			return nil, unusable
+		}
+		if key.Alg != ES256 {
 			return nil, unusable
 		}
 		keys = append(keys, key)

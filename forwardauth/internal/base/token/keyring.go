@@ -9,10 +9,10 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 )
 
-// MaxJWT bounds what is read as a credential.
+// MaxJWT is the size in bytes of the largest JWT that is read as a credential.
 const MaxJWT = 8 << 10
 
-// Kind is a token's "typ" header. No kind is accepted as another.
+// Kind is a token's "typ" header. A token of one kind is never accepted as another.
 type Kind string
 
 // The kinds of signed token.
@@ -25,30 +25,32 @@ const (
 	Assertion   Kind = "assertion+jwt"
 	Revocations Kind = "revocations+jwt"
 	Doctor      Kind = "doctor+jwt"
+	// MCP is an MCP client's access token, which only the gate of its own site accepts.
+	MCP Kind = "mcp+jwt"
 )
 
-// Why a token is refused.
+// The errors of [Keyring.Verify].
 var (
 	ErrInvalid    = errors.New("the token is not one that this server issued for this use")
 	ErrExpired    = errors.New("the token has expired")
 	ErrUnknownKey = errors.New("the token is signed with an unknown or retired key")
 )
 
-// Keyring signs and verifies the tokens of one issuer. It never changes.
+// Keyring signs and verifies the tokens of one issuer. It is immutable.
 type Keyring struct {
 	Issuer string
 	Keys   []Key
 }
 
-// Live returns the keys that verify now.
+// ValidKeys returns the keys that have not expired.
 func (r *Keyring) Live(now time.Time) []Key {
-	var live []Key
+	var valid []Key
 	for _, key := range r.Keys {
 		if key.verifies(now) {
-			live = append(live, key)
+			valid = append(valid, key)
 		}
 	}
-	return live
+	return valid
 }
 
 // Find returns the key with an id, retired or not, or nil.
@@ -71,18 +73,19 @@ func (r *Keyring) Sign(kind Kind, alg string, claims Payload) (string, error) {
 	return "", fmt.Errorf("there is no %s signing key", alg)
 }
 
-// SignWith signs with one key in particular.
+// SignWith signs with the given key.
 func (r *Keyring) SignWith(key *Key, kind Kind, claims Payload) (string, error) {
 	claims.standard().Issuer = r.Issuer
 	unsigned := jwt.NewWithClaims(jwt.GetSigningMethod(key.Alg), claims)
-	unsigned.Header["typ"], unsigned.Header["kid"] = string(kind), key.ID
+	unsigned.Header["typ"] = string(kind)
+	unsigned.Header["kid"] = key.ID
 	return unsigned.SignedString(key.Private)
 }
 
 var parser = jwt.NewParser(jwt.WithValidMethods([]string{ES256, RS256}), jwt.WithStrictDecoding(), jwt.WithoutClaimsValidation())
 
-// Verify checks the kind, the signature, the issuer and the expiry; the audience
-// is the caller's to check. After ErrExpired the claims are still authentic.
+// Verify checks the kind, signature, issuer and expiry of a token. The caller must check the audience. When it returns
+// [ErrExpired], the claims are authentic and may be read.
 func (r *Keyring) Verify(kind Kind, raw string, now time.Time, into Payload) error {
 	_, err := parser.ParseWithClaims(raw, into, func(t *jwt.Token) (any, error) {
 		if t.Header["typ"] != string(kind) || into.standard().Issuer != r.Issuer {
@@ -98,7 +101,10 @@ func (r *Keyring) Verify(kind Kind, raw string, now time.Time, into Payload) err
 	switch {
 	case errors.Is(err, ErrUnknownKey):
 		return ErrUnknownKey
-	case err != nil || strings.ContainsAny(raw, "\r\n"): // base64 decoders skip line breaks
+	case err != nil:
+		return ErrInvalid
+	case strings.ContainsAny(raw, "\r\n"):
+		// Base64 decoders skip line breaks, which would give one token several valid encodings.
 		return ErrInvalid
 	case now.Unix() >= into.standard().Expires:
 		return ErrExpired
@@ -106,7 +112,7 @@ func (r *Keyring) Verify(kind Kind, raw string, now time.Time, into Payload) err
 	return nil
 }
 
-// KindOf returns the kind that a token claims to be, unchecked.
+// KindOf returns the kind that a token claims to be, without verifying the token.
 func KindOf(raw string) Kind {
 	if len(raw) > MaxJWT || !strings.HasPrefix(raw, "eyJ") {
 		return ""

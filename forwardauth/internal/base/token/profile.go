@@ -10,7 +10,7 @@ import (
 	"sort"
 )
 
-// maxProfile bounds a profile's JSON, and so its decompression.
+// maxProfile limits the size of a profile's JSON, which also limits how much a cookie can decompress to.
 const maxProfile = 32 << 10
 
 // Profile is what a domain cookie tells a verifier about a person.
@@ -28,35 +28,53 @@ type Profile struct {
 	Partial bool `json:"cut,omitempty"`
 }
 
-// first returns the profile with only its first n roles, organisations and groups.
-func (p Profile) first(n int) Profile {
+// truncated returns the profile with at most n entries in all its lists together.
+func (p Profile) truncated(n int) Profile {
 	for _, list := range []*[]string{&p.Former, &p.Roles, &p.Orgs, &p.Groups} {
 		if len(*list) > n {
-			*list, p.Partial = (*list)[:n], true
+			*list = (*list)[:n]
+			p.Partial = true
 		}
 		n -= len(*list)
 	}
 	return p
 }
 
-// Describes reports whether a profile that was read from a cookie says what a new
-// cookie would, apart from order and from what did not fit.
+// Describes reports whether p, which was read from a cookie, says the same as a new cookie for current would. It
+// ignores the order of the lists, and entries that did not fit into the cookie.
 func (p Profile) Describes(current Profile) bool {
-	// Bytes that are not UTF-8 do not come out of a cookie as they went in.
-	var now Profile
-	if plain, err := json.Marshal(current); err != nil || json.Unmarshal(plain, &now) != nil {
+	// JSON encoding replaces invalid UTF-8, so encode the current profile as a cookie would before comparing.
+	encoded, err := json.Marshal(current)
+	if err != nil {
 		return false
 	}
-	agree := func(carried, held []string) bool {
-		slices.Sort(held)
-		return (p.Partial || len(carried) == len(held)) && !slices.ContainsFunc(carried, func(name string) bool {
-			_, found := slices.BinarySearch(held, name)
-			return !found
-		})
+	var expected Profile
+	if err := json.Unmarshal(encoded, &expected); err != nil {
+		return false
 	}
-	return p.Version == now.Version && p.Name == now.Name && p.Email == now.Email && p.Domain == now.Domain && p.DisplayName == now.DisplayName &&
-		agree(p.Former, now.Former) && agree(p.Roles, now.Roles) && agree(p.Orgs, now.Orgs) &&
-		agree(p.Groups, now.Groups)
+	return p.Version == expected.Version &&
+		p.Name == expected.Name &&
+		p.Email == expected.Email &&
+		p.Domain == expected.Domain &&
+		p.DisplayName == expected.DisplayName &&
+		p.listMatches(p.Former, expected.Former) &&
+		p.listMatches(p.Roles, expected.Roles) &&
+		p.listMatches(p.Orgs, expected.Orgs) &&
+		p.listMatches(p.Groups, expected.Groups)
+}
+
+// listMatches compares one of p's lists with the expected names, which it sorts. A partial profile may hold a subset.
+func (p Profile) listMatches(inCookie, expected []string) bool {
+	if !p.Partial && len(inCookie) != len(expected) {
+		return false
+	}
+	slices.Sort(expected)
+	for _, name := range inCookie {
+		if _, found := slices.BinarySearch(expected, name); !found {
+			return false
+		}
+	}
+	return true
 }
 
 // SignDomainCookie signs claims with as much of the profile as fits in limit
@@ -67,14 +85,17 @@ func (r *Keyring) SignDomainCookie(claims SiteClaims, profile Profile, limit int
 		return "", err
 	}
 	sign := func(n int) (string, error) {
-		if err := claims.carry(profile.first(n), compressor); err != nil {
+		if err := claims.setProfile(profile.truncated(n), compressor); err != nil {
 			return "", err
 		}
 		signed, err := r.Sign(Site, ES256, &claims)
-		if err == nil && len(signed) > limit {
+		if err != nil {
+			return "", err
+		}
+		if len(signed) > limit {
 			return "", errors.New("the name and email alone overfill a cookie")
 		}
-		return signed, err
+		return signed, nil
 	}
 	total := len(profile.Former) + len(profile.Roles) + len(profile.Orgs) + len(profile.Groups)
 	if signed, err := sign(total); err == nil {
@@ -87,16 +108,21 @@ func (r *Keyring) SignDomainCookie(claims SiteClaims, profile Profile, limit int
 	return sign(max(tooMany-1, 0))
 }
 
-// carry stores the profile in whichever form is shorter.
-func (c *SiteClaims) carry(profile Profile, compressor *flate.Writer) error {
+// setProfile stores the profile in the claims, compressed if that is shorter.
+func (c *SiteClaims) setProfile(profile Profile, compressor *flate.Writer) error {
 	plain, err := json.Marshal(profile)
-	if err != nil || len(plain) > maxProfile {
-		return errors.Join(errors.New("the profile is too large"), err)
+	if err != nil {
+		return err
+	}
+	if len(plain) > maxProfile {
+		return errors.New("the profile is too large")
 	}
 	var packed bytes.Buffer
 	compressor.Reset(&packed)
-	_, err = compressor.Write(plain)
-	if err := errors.Join(err, compressor.Close()); err != nil {
+	if _, err := compressor.Write(plain); err != nil {
+		return err
+	}
+	if err := compressor.Close(); err != nil {
 		return err
 	}
 	c.Profile = nil
@@ -118,7 +144,8 @@ func (c *SiteClaims) ReadProfile() (*Profile, error) {
 		return nil, ErrInvalid
 	}
 	var profile Profile
-	if json.NewDecoder(io.LimitReader(flate.NewReader(bytes.NewReader(packed)), maxProfile)).Decode(&profile) != nil {
+	decompressed := io.LimitReader(flate.NewReader(bytes.NewReader(packed)), maxProfile)
+	if err := json.NewDecoder(decompressed).Decode(&profile); err != nil {
 		return nil, ErrInvalid
 	}
 	return &profile, nil

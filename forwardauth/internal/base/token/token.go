@@ -1,5 +1,6 @@
-// Package token makes and checks what Postern hands out: signed JWTs
-// ([Keyring]), sealed values and MACs ([Vault]), and random secrets.
+// Package token creates and verifies the credentials that Postern issues. A [Keyring] signs and verifies JWTs, whose
+// claims types are declared here too. A [Vault] encrypts values and computes MACs. [Random] and [Hash] are for opaque
+// secrets.
 package token
 
 import (
@@ -9,7 +10,7 @@ import (
 	"encoding/base64"
 )
 
-// Prefixes make Postern's opaque secrets recognisable, to it and to scanners.
+// These prefixes let Postern and secret scanners recognise each type of opaque token.
 const (
 	PrefixAPI     = "pst_"
 	PrefixRefresh = "psr_"
@@ -22,14 +23,14 @@ var encoding = base64.RawURLEncoding.Strict()
 // Random returns 26 characters that hold 130 random bits.
 func Random() string { return rand.Text() }
 
-// Hash is what the store keeps in place of a random secret. Such a secret
-// cannot be guessed, so the hash need not be slow.
+// Hash returns the value that the store keeps in place of a random secret. A fast hash is enough, because such a
+// secret cannot be guessed.
 func Hash(secret string) string {
 	sum := sha256.Sum256([]byte(secret))
 	return encoding.EncodeToString(sum[:])
 }
 
-// ShortHash is 132 bits of Hash, for where space counts.
+// ShortHash returns the first 132 bits of [Hash], for places where space is tight.
 func ShortHash(secret string) string { return Hash(secret)[:22] }
 
 // Equal compares secrets in constant time.

@@ -16,8 +16,8 @@ import (
 // ErrSealed means that a value was not sealed by this vault for this purpose.
 var ErrSealed = errors.New("the value cannot be decrypted")
 
-// Vault encrypts and authenticates under one secret. Every call names a
-// purpose, and what is made for one purpose is worthless for another.
+// Vault encrypts and authenticates values with keys derived from one secret. Every call names a purpose, and a value
+// made for one purpose is not valid for any other.
 type Vault struct {
 	aead   cipher.AEAD
 	macKey []byte
@@ -30,14 +30,18 @@ func NewVault(secret string) (*Vault, error) {
 		return nil, err
 	}
 	aead, err := chacha20poly1305.NewX(keys[:chacha20poly1305.KeySize])
-	return &Vault{aead: aead, macKey: keys[chacha20poly1305.KeySize:]}, err
+	if err != nil {
+		return nil, err
+	}
+	return &Vault{aead: aead, macKey: keys[chacha20poly1305.KeySize:]}, nil
 }
 
 // Seal encrypts the JSON form of value into text that is safe in a URL or a cookie.
 func (v *Vault) Seal(purpose string, value any) (string, error) {
 	var plain bytes.Buffer
 	encoder := json.NewEncoder(&plain)
-	encoder.SetEscapeHTML(false) // or each "&" of a URL would take six bytes of a cookie
+	// With HTML escaping, each "&" of a URL would take six bytes of a cookie.
+	encoder.SetEscapeHTML(false)
 	if err := encoder.Encode(value); err != nil {
 		return "", err
 	}
@@ -46,11 +50,14 @@ func (v *Vault) Seal(purpose string, value any) (string, error) {
 	return encoding.EncodeToString(v.aead.Seal(nonce, nonce, plain.Bytes(), []byte(purpose))), nil
 }
 
-// Open undoes Seal.
+// Open decrypts and decodes a value that [Vault.Seal] made for the same purpose.
 func (v *Vault) Open(purpose, sealed string, into any) error {
 	raw, err := encoding.DecodeString(sealed)
+	if err != nil {
+		return ErrSealed
+	}
 	size := v.aead.NonceSize()
-	if err != nil || len(raw) < size {
+	if len(raw) < size {
 		return ErrSealed
 	}
 	plain, err := v.aead.Open(nil, raw[:size], raw[size:], []byte(purpose))

@@ -1,5 +1,5 @@
-// Package weburl reads and writes http and https URLs, in one strict way for
-// the config, for requests and for redirects.
+// Package weburl parses and formats http and https URLs. The config, incoming requests and redirect targets all go
+// through the same strict parser, [Parse], so that they cannot disagree about what a URL means.
 package weburl
 
 import (
@@ -25,29 +25,33 @@ type URL struct {
 	Fragment string // with its "#"
 }
 
-// Parse accepts only what browsers read in one way: no user info, no control
-// characters, no backslash or escape in the host.
+// Parse accepts only URLs that all browsers read the same way. It rejects user info, control characters, and a
+// backslash or percent-encoding in the host.
 func Parse(text string) (URL, error) {
 	scheme, rest, _ := strings.Cut(text, "://")
 	u := URL{Scheme: policy.Fold(scheme)}
-	cut := func(mark byte) (tail string) {
-		if i := strings.IndexByte(rest, mark); i >= 0 {
-			rest, tail = rest[:i], rest[i:]
-		}
-		return tail
-	}
-	u.Fragment = cut('#')
-	u.Query = cut('?')
-	u.Path = cut('/')
-	var ok bool
-	u.Host, u.Port, ok = policy.SplitHost(rest)
-	if !ok || u.Scheme != "http" && u.Scheme != "https" || len(text) > MaxLength || HasControl(text) {
+	rest, u.Fragment = splitBefore(rest, '#')
+	rest, u.Query = splitBefore(rest, '?')
+	rest, u.Path = splitBefore(rest, '/')
+	var validHost bool
+	u.Host, u.Port, validHost = policy.SplitHost(rest)
+	validScheme := u.Scheme == "http" || u.Scheme == "https"
+	if !validHost || !validScheme || len(text) > MaxLength || HasControl(text) {
 		return URL{}, errors.New("write a full URL, such as https://login.example.com")
 	}
 	if u.Port == DefaultPort(u.Scheme) {
 		u.Port = ""
 	}
 	return u, nil
+}
+
+// splitBefore splits text at the first delimiter, which stays in the tail.
+func splitBefore(text string, delimiter byte) (head, tail string) {
+	i := strings.IndexByte(text, delimiter)
+	if i < 0 {
+		return text, ""
+	}
+	return text[:i], text[i:]
 }
 
 // HasControl reports whether text holds a space or an ASCII control character.
@@ -60,7 +64,7 @@ func HasControl(text string) bool {
 	return false
 }
 
-// DefaultPort returns the port that goes without saying.
+// DefaultPort returns the default port of a scheme.
 func DefaultPort(scheme string) string {
 	if scheme == "https" {
 		return "443"
@@ -76,17 +80,17 @@ func (u URL) Origin() string {
 	return u.Scheme + "://" + u.Host + ":" + u.Port
 }
 
-// String spells the URL in ASCII, as a Location header needs it.
+// String formats the URL in ASCII, as a Location header requires.
 func (u URL) String() string {
 	return u.Origin() + PercentEncode(u.Path+u.Query+u.Fragment, "")
 }
 
-// Under reports whether u lies beneath base, however its path is read.
+// Under reports whether u has base's origin and a path below base's path, however a server might normalise that path.
 func (u URL) Under(base URL) bool {
 	return u.Origin() == base.Origin() && policy.StaysUnder(u.Path, strings.TrimRight(base.Path, "/"))
 }
 
-// PercentEncode escapes control bytes, bytes beyond ASCII and those in also.
+// PercentEncode escapes control bytes, non-ASCII bytes and every byte that occurs in also.
 func PercentEncode(text, also string) string {
 	const hex = "0123456789ABCDEF"
 	var encoded []byte
@@ -110,8 +114,14 @@ func PercentEncode(text, also string) string {
 
 // IsLoopback reports whether a host name always means this machine.
 func IsLoopback(host string) bool {
+	if policy.InDomain(host, "localhost") {
+		return true
+	}
 	address, err := netip.ParseAddr(strings.Trim(host, "[]"))
-	return err == nil && address.IsLoopback() || policy.InDomain(host, "localhost")
+	if err != nil {
+		return false
+	}
+	return address.IsLoopback()
 }
 
 // AddQuery adds the parameters that are not empty, and leaves the rest of the address as it is.

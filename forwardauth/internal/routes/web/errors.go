@@ -1,7 +1,6 @@
 package web
 
 import (
-	"cmp"
 	"errors"
 	"net/http"
 	"strconv"
@@ -14,28 +13,29 @@ import (
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
-// Problem is an error for a program (RFC 9457).
+// Problem is the JSON body of an error response (RFC 9457).
 type Problem struct {
 	Type   string `json:"type"`
 	Title  string `json:"title"`
 	Status int    `json:"status"`
 	Detail string `json:"detail"`
-	// ID finds the log line.
+	// ID identifies the matching log line.
 	ID string `json:"id"`
 }
 
-// fail answers an error. What broke is logged, and never shown.
-func (v *Visit) fail(err error, forPeople bool) {
-	if forPeople {
-		err = v.wayToMend(err)
+// fail writes the response for an error, as an HTML page or as problem+json. The details of an internal error are
+// logged and never shown.
+func (v *Visit) fail(err error, asHTML bool) {
+	if asHTML {
+		err = v.redirectToLogin(err)
 	}
-	if detour, is := errors.AsType[Detour](err); is {
-		v.W.Header().Set("Location", string(detour))
+	if redirect, ok := errors.AsType[Detour](err); ok {
+		v.W.Header().Set("Location", string(redirect))
 		v.W.WriteHeader(http.StatusSeeOther)
 		return
 	}
 	refused, id := v.Refuse(err)
-	if forPeople {
+	if asHTML {
 		page.WriteError(v.W, v.router.env, v.Language(), refused.Status, refused.In(v.Language()), id)
 		return
 	}
@@ -55,13 +55,17 @@ func (v *Visit) fail(err error, forPeople bool) {
 	})
 }
 
-// Refuse logs an error. It returns what may be told of it, and the id of the log line.
+// Refuse logs an error. It returns the refusal that may be shown to the client, and the ID of the log line.
 func (v *Visit) Refuse(err error) (refused *refusal.Refusal, id string) {
-	refused = cmp.Or(refusal.As(err), &refusal.Refusal{Status: http.StatusServiceUnavailable, Message: page.Unavailable, Cause: err})
+	refused = refusal.As(err)
+	if refused == nil {
+		refused = &refusal.Refusal{Status: http.StatusServiceUnavailable, Message: page.Unavailable, Cause: err}
+	}
 	return refused, v.report(refused)
 }
 
-// report logs a refusal by its route: a path or a query may hold a secret.
+// report logs a refusal, sets Retry-After if it applies, and returns the ID of the log line. It logs the route's
+// pattern, because the actual path or query may contain a secret.
 func (v *Visit) report(refused *refusal.Refusal) (id string) {
 	if refused.RetryAfter > 0 {
 		v.W.Header().Set("Retry-After", strconv.Itoa(int(refused.RetryAfter.Seconds())))
@@ -78,7 +82,7 @@ func (v *Visit) report(refused *refusal.Refusal) (id string) {
 	return id
 }
 
-// BadBody explains a body that could not be read.
+// BadBody returns the refusal for a request body that could not be read.
 func BadBody(err error) error {
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return refusal.New(http.StatusRequestEntityTooLarge, "The request's body is larger than %d bytes.", MaxBody)

@@ -11,36 +11,43 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/language"
 )
 
-// A form that needs a recent login travels through that login in its return URL, sealed.
-// It comes back as a page that is filled in, and is never sent again unasked.
+// When a form needs a recent sign-in, its values are encrypted into the return URL of the login page. After signing
+// in, the user sees the form filled in again. It is never submitted automatically.
 
-// TypedPurpose is what the router's sealer must be for.
+// SavedFormPurpose is the sealing purpose of saved forms. The router's sealer must be created for it.
 const TypedPurpose = "typed form"
 
 const (
-	maxTyped      = 2000 // bytes in the URL, which proxies bound
-	typedLifetime = time.Hour
+	maxSavedForm      = 2000 // bytes; proxies limit the length of a URL
+	savedFormLifetime = time.Hour
 )
 
 var noticeResumed = language.Phrase("Nothing was done yet, because you had to sign in again. Send the form once more.")
 
-type typedForm struct {
-	UserID, Page string
-	Fields       url.Values
-	Until        time.Time
+type savedForm struct {
+	UserID string
+	Page   string
+	Fields url.Values
+	Until  time.Time
 }
 
-// keepTyped returns the query that brings this post back to a page.
-func (v *Visit) keepTyped(page string) string {
+// saveForm returns a query string that restores the posted form on the given page. Secrets are left out, and so are
+// all fields if they would make the URL too long.
+func (v *Visit) saveForm(page string) string {
 	if v.Login == nil {
 		return ""
 	}
-	form := typedForm{UserID: v.Login.User.ID, Page: page, Fields: maps.Clone(v.PostForm), Until: v.router.env.Now().Add(typedLifetime)}
+	form := savedForm{
+		UserID: v.Login.User.ID,
+		Page:   page,
+		Fields: maps.Clone(v.PostForm),
+		Until:  v.router.env.Now().Add(savedFormLifetime),
+	}
 	maps.DeleteFunc(form.Fields, func(name string, _ []string) bool {
 		return strings.Contains(name, "password") || slices.Contains([]string{"code", "token", "state", "credential"}, name)
 	})
 	sealed, err := v.router.sealer.Seal(TypedPurpose, form)
-	if len(sealed) > maxTyped {
+	if len(sealed) > maxSavedForm {
 		form.Fields = nil
 		sealed, err = v.router.sealer.Seal(TypedPurpose, form)
 	}
@@ -50,10 +57,14 @@ func (v *Visit) keepTyped(page string) string {
 	return "?typed=" + url.QueryEscape(sealed)
 }
 
-// resumeTyped undoes keepTyped, for the same person on the same page.
-func (v *Visit) resumeTyped() {
-	var form typedForm
-	if sealed := v.Form.Get("typed"); v.Method != http.MethodGet || sealed == "" || v.router.sealer.Open(TypedPurpose, sealed, &form) != nil {
+// restoreForm loads the values that saveForm saved, if the user and the page are the same and they have not expired.
+func (v *Visit) restoreForm() {
+	sealed := v.Form.Get("typed")
+	if v.Method != http.MethodGet || sealed == "" {
+		return
+	}
+	var form savedForm
+	if err := v.router.sealer.Open(TypedPurpose, sealed, &form); err != nil {
 		return
 	}
 	if form.UserID == v.Login.User.ID && form.Page == v.URL.EscapedPath() && form.Until.After(v.router.env.Now()) {
@@ -63,7 +74,8 @@ func (v *Visit) resumeTyped() {
 	}
 }
 
-// Unsaved returns what was typed into a form and not saved: because of a refusal, or a login in between.
+// Unsaved returns the form values to show again, either because saving failed with the error after or because the user
+// had to sign in first. Otherwise it returns nil.
 func (v *Visit) Unsaved(after error) url.Values {
 	if after == nil && !v.resumed {
 		return nil

@@ -24,23 +24,25 @@ type Visit struct {
 	*http.Request
 	W       http.ResponseWriter
 	Address netip.Addr
-	Login   *session.Login // nil for nobody
-	// ForScript marks a program's route whose errors a page shows to a person.
+	Login   *session.Login // nil if the client is not signed in
+	// ForScript marks a JSON route that a page's script calls. Its errors are shown to a person, so they are translated.
 	ForScript bool
 	router    *Router
-	resumed   bool // PostForm is that of an earlier post
+	resumed   bool // PostForm was restored from a saved form
 }
 
-// LoadLogin reads the login cookie.
-func (v *Visit) LoadLogin() (err error) {
-	if v.Login, err = v.router.sessions.FromCookie(v.Context(), v.router.cookies.Login.Get(v.Header)); errors.Is(err, session.ErrEnded) {
+// LoadLogin sets v.Login from the login cookie. A session that has ended is not an error.
+func (v *Visit) LoadLogin() error {
+	var err error
+	v.Login, err = v.router.sessions.FromCookie(v.Context(), v.router.cookies.Login.Get(v.Header))
+	if errors.Is(err, session.ErrEnded) {
 		return nil
 	}
 	return err
 }
 
-// escapeQuery lets a page's query end in a URL that was not escaped. No proxy
-// links to the admin pages, where "url" has other parameters after it.
+// escapeQuery repairs a query that ends in an unescaped return URL, as some proxies send it. The admin pages are
+// exempt: no proxy links to them, and there "url" is followed by other parameters.
 func (v *Visit) escapeQuery() {
 	if query := gate.EscapeQuery(v.URL.RawQuery); query != v.URL.RawQuery && !strings.HasPrefix(v.URL.Path, "/admin/") {
 		v.Request = v.Clone(v.Context())
@@ -48,23 +50,19 @@ func (v *Visit) escapeQuery() {
 	}
 }
 
-// CheckOrigin refuses a request that changes something and comes from a page of
-// another origin, a sibling subdomain too.
+// CheckOrigin is the CSRF check. It refuses a state-changing request from any other origin, including a sibling
+// subdomain.
 func (v *Visit) CheckOrigin() error {
-	if err := v.router.origins.Check(v.Request); err != nil {
-		return refusal.New(
-			http.StatusForbidden,
-			"This form was sent from another site, so nothing was done. Start again at %s.",
-			v.router.env.Settings.URL,
-		).
-			Because(
-				fmt.Errorf("origin %.200q: %w", v.Header.Get("Origin"), err),
-			)
+	err := v.router.origins.Check(v.Request)
+	if err == nil {
+		return nil
 	}
-	return nil
+	refused := refusal.New(http.StatusForbidden,
+		"This form was sent from another site, so nothing was done. Start again at %s.", v.router.env.Settings.URL)
+	return refused.Because(fmt.Errorf("origin %.200q: %w", v.Header.Get("Origin"), err))
 }
 
-// Actor is who the audit log names.
+// Actor returns the client as the audit log records it.
 func (v *Visit) Actor() audit.Actor {
 	actor := audit.Actor{Address: v.Address}
 	if v.Login != nil {
@@ -74,12 +72,16 @@ func (v *Visit) Actor() audit.Actor {
 	return actor
 }
 
-// Visitor gathers what package login needs to know.
+// Visitor returns the details of the request that package login needs.
 func (v *Visit) Visitor() login.Visitor {
 	cookies := v.router.cookies
 	return login.Visitor{
-		Client: session.Client{Address: v.Address, UserAgent: v.UserAgent()}, Login: v.Login, Language: v.Language(),
-		Browser: cookies.Browser.Get(v.Header), Device: cookies.Device.Get(v.Header), Pending: cookies.Pending.Get(v.Header),
+		Client:   session.Client{Address: v.Address, UserAgent: v.UserAgent()},
+		Login:    v.Login,
+		Language: v.Language(),
+		Browser:  cookies.Browser.Get(v.Header),
+		Device:   cookies.Device.Get(v.Header),
+		Pending:  cookies.Pending.Get(v.Header),
 	}
 }
 
@@ -104,22 +106,19 @@ func Lines(text string) []string {
 // Words splits text at commas and spaces.
 func Words(text string) []string { return strings.Fields(strings.ReplaceAll(text, ",", " ")) }
 
-// Detour is an error that sends the browser somewhere else.
+// Redirect is an error that a handler returns to redirect the browser to a URL, with status 303.
 type Detour string
 
 func (d Detour) Error() string { return "redirect" }
 
-// To returns a detour to one of Postern's own paths.
+// To returns a redirect to one of Postern's own paths.
 func (v *Visit) To(path string) error { return Detour(v.router.env.Settings.URL + path) }
 
-// ToLogin returns a detour through /login and, unless the trip says otherwise,
-// back to this page or to the one that its form was on. With again, someone who
-// is signed in proves it anew.
+// ToLogin returns a redirect to /login. Unless the request names another URL, the user then comes back to this page,
+// or to the page of the posted form. If again is true, a user who is signed in must authenticate again.
 func (v *Visit) ToLogin(trip gate.Trip, again bool) error {
-	if trip.URL == "" && v.Method == http.MethodGet {
-		trip.URL = v.router.env.Settings.URL + v.URL.RequestURI()
-	} else if trip.URL == "" {
-		trip.URL = v.router.env.Settings.URL + v.formPage() + v.keepTyped(v.formPage())
+	if trip.URL == "" {
+		trip.URL = v.returnURL()
 	}
 	query := trip.Query()
 	if again {
@@ -128,8 +127,18 @@ func (v *Visit) ToLogin(trip gate.Trip, again bool) error {
 	return v.To("/login?" + query.Encode())
 }
 
-// wayToMend turns a refusal that signing in would lift into a detour to do so.
-func (v *Visit) wayToMend(err error) error {
+// returnURL returns the URL to come back to after signing in: this page, or the page of the posted form.
+func (v *Visit) returnURL() string {
+	if v.Method == http.MethodGet {
+		return v.router.env.Settings.URL + v.URL.RequestURI()
+	}
+	formPage := v.formPage()
+	return v.router.env.Settings.URL + formPage + v.saveForm(formPage)
+}
+
+// redirectToLogin turns an error that asks for a second factor or a recent sign-in into a redirect to the login page.
+// It returns any other error unchanged.
+func (v *Visit) redirectToLogin(err error) error {
 	switch {
 	case errors.Is(err, privilege.ErrOwesFactor):
 		return v.ToLogin(gate.Trip{SecondFactor: true}, false)
@@ -139,7 +148,7 @@ func (v *Visit) wayToMend(err error) error {
 	return err
 }
 
-// formPage is the nearest path, from this one upward, that can be fetched.
+// formPage returns the request's path, or its nearest parent, that has a GET route.
 func (v *Visit) formPage() string {
 	at := v.URL.EscapedPath()
 	for ; at != "/"; at = path.Dir(at) {
@@ -151,12 +160,12 @@ func (v *Visit) formPage() string {
 	return at
 }
 
-// Language is the one that the browser asks for.
+// Language returns the language in which to answer the browser.
 func (v *Visit) Language() language.Language {
 	return v.router.env.Settings.LanguageFor(v.Header.Get("Accept-Language"))
 }
 
-// Say translates a format, and fills it in.
+// Say translates a format string into the visitor's language and formats it.
 func (v *Visit) Say(format string, args ...any) string { return v.Language().Say(format, args...) }
 
 // Nav returns the menu for a section.
@@ -169,20 +178,22 @@ func (v *Visit) Show(template page.Template, view page.View) error {
 	return v.ShowAfter(nil, template, view)
 }
 
-// ShowAfter sends a page that, after a refusal, shows its reason and its
-// status. Any other error is returned.
+// ShowAfter sends a page after an action that returned err. If err is a refusal, the page has its message and status.
+// Any other error is returned and no page is sent.
 func (v *Visit) ShowAfter(err error, template page.Template, view page.View) error {
 	view.Language = v.Language()
 	if strings.HasPrefix(v.URL.Path, "/admin") {
 		view.Language = language.English
 	}
-	if err = v.wayToMend(err); err != nil {
+	err = v.redirectToLogin(err)
+	if err != nil {
 		refused := refusal.As(err)
 		if refused == nil {
 			return err
 		}
 		v.report(refused)
-		view.Status, view.Error = refused.Status, refused.In(view.Language)
+		view.Status = refused.Status
+		view.Error = refused.In(view.Language)
 	}
 	if v.resumed {
 		view.Notice = noticeResumed

@@ -1,7 +1,9 @@
-// Package web mounts Postern's own routes. A route is protected by where it is
-// mounted: [Router.Open], [Router.SignedIn] and [Router.Admin] refuse
-// cross-origin posts and then ask for more and more, while [Router.Program]
-// reads no cookie by itself.
+// Package web is the router for Postern's own pages and endpoints. A [Handler] receives a [Visit] and returns an
+// error, which the router turns into a response.
+//
+// The method that mounts a route decides how it is protected. [Router.Open] refuses cross-origin posts,
+// [Router.SignedIn] also requires a session, and [Router.Admin] also requires an admin. [Router.Program] makes no
+// checks and reads no cookies, so its handler must authenticate the caller.
 package web
 
 import (
@@ -25,11 +27,11 @@ import (
 // MaxBody bounds every request body but that of [Visit.Upload].
 const MaxBody = 1 << 20
 
-// requestTimeout bounds one request, from its first byte to the last of the answer.
+// requestTimeout limits the time to read one request and write its response.
 const requestTimeout = time.Minute
 
-// Handler serves a visit. Its error is a [Detour], a [refusal.Refusal] or
-// something broken, and is turned into the answer.
+// Handler serves a request. The router turns its error into the response: a [Detour] into a redirect, a
+// [refusal.Refusal] into its status and message, and any other error into a 503.
 type Handler func(*Visit) error
 
 // Router is an http.Handler for paths below Postern's URL.
@@ -44,7 +46,7 @@ type Router struct {
 	origins *http.CrossOriginProtection
 }
 
-// Sessions is what the router asks about the holder of a login cookie.
+// Sessions looks up login cookies and checks permissions for the router.
 type Sessions interface {
 	FromCookie(ctx context.Context, cookie string) (*session.Login, error)
 	Credential(*session.Login) privilege.Credential
@@ -54,74 +56,86 @@ type Sessions interface {
 // NewRouter returns a router with no routes. The sealer must be for [TypedPurpose].
 func NewRouter(env *core.Env, sessions Sessions, sealer keys.Sealer) (*Router, error) {
 	r := &Router{
-		env: env, sessions: sessions, cookies: cookie.NewSpecs(env.Settings), sealer: sealer,
-		mux: http.NewServeMux(), trust: proxy.NewTrust(env.Settings), origins: http.NewCrossOriginProtection(),
+		env:      env,
+		sessions: sessions,
+		cookies:  cookie.NewSpecs(env.Settings),
+		sealer:   sealer,
+		mux:      http.NewServeMux(),
+		trust:    proxy.NewTrust(env.Settings),
+		origins:  http.NewCrossOriginProtection(),
 	}
 	r.mux.HandleFunc("GET /assets/{file}", page.ServeScript)
 	r.mux.Handle("GET /assets/logo", env.Settings.Logo)
-	// For a proxy that changes Host, in a browser that sends no Sec-Fetch-Site.
-	return r, r.origins.AddTrustedOrigin(env.Settings.Origin)
+	// Trusting our own origin covers a proxy that rewrites Host when the browser sends no Sec-Fetch-Site.
+	if err := r.origins.AddTrustedOrigin(env.Settings.Origin); err != nil {
+		return nil, err
+	}
+	return r, nil
 }
 
 func (r *Router) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	controller := http.NewResponseController(w)
 	deadline := time.Now().Add(requestTimeout)
+	// The server that embeds Postern may not support deadlines.
 	_ = controller.SetReadDeadline(deadline)
-	_ = controller.SetWriteDeadline(deadline) // a host server may not allow it
-	// A server that limits writes needs the deadline for the answer's last bytes, and sets the next itself.
-	if host, _ := request.Context().Value(http.ServerContextKey).(*http.Server); host == nil || host.WriteTimeout == 0 {
+	_ = controller.SetWriteDeadline(deadline)
+	// Clear the write deadline afterwards, or it would apply to the connection's next request. A server with a
+	// WriteTimeout resets it itself, and needs it to stay in force while the end of the response is flushed.
+	server, _ := request.Context().Value(http.ServerContextKey).(*http.Server)
+	if server == nil || server.WriteTimeout == 0 {
 		defer func() { _ = controller.SetWriteDeadline(time.Time{}) }()
 	}
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
-	request.Body = boundedBody{ReadCloser: http.MaxBytesReader(w, request.Body, MaxBody), whole: request.Body}
+	request.Body = boundedBody{ReadCloser: http.MaxBytesReader(w, request.Body, MaxBody), unlimited: request.Body}
 
 	handler, pattern := r.mux.Handler(request)
 	if pattern != "" && path.Clean(request.URL.EscapedPath()) == request.URL.EscapedPath() {
 		r.mux.ServeHTTP(w, request)
 		return
 	}
-	// Say what the mux would, but in Postern's own voice.
-	probe := headerOnly{header: http.Header{}}
+	// No route matches. Find out whether the mux would answer 404 or 405, and send that in Postern's error format.
+	recorder := headerRecorder{header: http.Header{}}
 	if pattern == "" {
-		handler.ServeHTTP(probe, request)
+		handler.ServeHTTP(recorder, request)
 	}
 	err := refusal.NotFound("There is nothing at this address.")
-	if allowed := probe.header.Get("Allow"); allowed != "" {
+	if allowed := recorder.header.Get("Allow"); allowed != "" {
 		w.Header().Set("Allow", allowed)
 		err = refusal.New(http.StatusMethodNotAllowed, "This address takes %s only.", allowed)
 	}
 	r.visit(w, request).fail(err, !strings.HasPrefix(request.URL.Path, "/api/"))
 }
 
-type headerOnly struct{ header http.Header }
+// headerRecorder is an http.ResponseWriter that keeps the headers and discards the rest.
+type headerRecorder struct{ header http.Header }
 
-func (h headerOnly) Header() http.Header       { return h.header }
-func (headerOnly) Write(b []byte) (int, error) { return len(b), nil }
-func (headerOnly) WriteHeader(int)             {}
+func (h headerRecorder) Header() http.Header       { return h.header }
+func (headerRecorder) Write(b []byte) (int, error) { return len(b), nil }
+func (headerRecorder) WriteHeader(int)             {}
 
 func (r *Router) visit(w http.ResponseWriter, request *http.Request) *Visit {
 	return &Visit{Request: request, W: w, Address: r.trust.Client(request), router: r}
 }
 
-func (r *Router) mount(pattern string, forPeople bool, handler Handler) {
+func (r *Router) mount(pattern string, asHTML bool, handler Handler) {
 	r.mux.HandleFunc(pattern, func(w http.ResponseWriter, request *http.Request) {
 		v := r.visit(w, request)
 		if err := r.env.View.Halted(); err != nil {
-			v.fail(err, forPeople)
+			v.fail(err, asHTML)
 			return
 		}
 		if err := handler(v); err != nil {
-			v.fail(err, forPeople)
+			v.fail(err, asHTML)
 		}
 	})
 }
 
-// Program mounts a route for programs, whose errors are problem+json.
+// Program mounts a route for API clients. Its errors are sent as problem+json.
 func (r *Router) Program(pattern string, handler Handler) { r.mount(pattern, false, handler) }
 
-// CrossOrigin mounts a page that other origins may post to. Its handler must
-// change nothing on such a post's word alone.
+// CrossOrigin mounts a page that other origins may post to. There is no CSRF check, so its handler must not change
+// anything merely because such a post asks for it.
 func (r *Router) CrossOrigin(pattern string, handler Handler) {
 	r.mount(pattern, true, func(v *Visit) error {
 		v.escapeQuery()
@@ -145,13 +159,13 @@ func (r *Router) Open(pattern string, handler Handler) {
 	})
 }
 
-// SignedIn mounts a page for holders of a login cookie.
+// SignedIn mounts a page for signed-in users. Anyone else is redirected to the login page.
 func (r *Router) SignedIn(pattern string, handler Handler) {
 	r.Open(pattern, func(v *Visit) error {
 		if v.Login == nil {
 			return v.ToLogin(gate.Trip{}, false)
 		}
-		v.resumeTyped()
+		v.restoreForm()
 		return handler(v)
 	})
 }
@@ -161,7 +175,8 @@ func (r *Router) Admin(pattern string, handler Handler) {
 	r.SignedIn(pattern, For(privilege.Administer, handler))
 }
 
-// For guards a page that leads up to an act. Mount it for those who are signed in.
+// For wraps the handler of a page that leads to a privileged action, and checks that the user may perform it. Mount
+// the result with [Router.SignedIn].
 func For(act privilege.Act, handler Handler) Handler {
 	return func(v *Visit) error {
 		if err := v.router.sessions.Permit(v.Context(), v.Actor().Credential, act); err != nil {

@@ -24,7 +24,7 @@ func TestEveryBrandColorCanBeRead(t *testing.T) {
 			c[i] = color{float64(r), float64(g), float64(b)}
 		}
 		for _, pair := range [][2]color{{c[0], c[1]}, {c[0], white}, {c[0], lightPage}, {c[2], c[3]}, {c[2], darkCard}, {c[2], c[4]}} {
-			if pair[0].contrast(pair[1]) < readable {
+			if pair[0].contrast(pair[1]) < minContrast {
 				t.Errorf("%s gives %s on %s", brand, pair[0], pair[1])
 			}
 		}

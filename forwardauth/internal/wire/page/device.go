@@ -7,7 +7,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/language"
 )
 
-// The first mark found wins, since most browsers also claim to be others.
+// Each entry is a substring of a User-Agent header and the name to show for it. The first match wins, because most
+// browsers also claim to be other browsers.
 var (
 	browsers = [][2]string{
 		{"Edg", "Edge"},
@@ -29,7 +30,7 @@ var (
 	}
 )
 
-// device names a user agent well enough for a person to know their own.
+// device describes a user agent, such as "Firefox on Linux", well enough for users to recognise their own devices.
 func device(l language.Language, userAgent string) string {
 	find := func(marks [][2]string) string {
 		for _, mark := range marks {

@@ -1,5 +1,6 @@
-// Package page draws Postern's pages: one layout, one style sheet and one strict
-// content security policy. Each package that has pages keeps its own templates.
+// Package page renders Postern's HTML pages with a shared layout, a shared style sheet and a strict content security
+// policy. A package that has pages embeds its own templates, wraps each with [New], and sends it with
+// [Template.Write].
 package page
 
 import (
@@ -27,11 +28,12 @@ var (
 	templates embed.FS
 	//go:embed assets/*.js
 	scripts embed.FS
-	// The style sheet is inlined, since a denial is shown on the site's own host.
+	// The style sheet is inlined, because the "No access" page is served from the protected site's own host.
 	//go:embed assets/style.css
 	style string
 )
 
+// styleSource returns the content security policy source that allows one inline style sheet.
 func styleSource(css string) string {
 	sum := sha256.Sum256([]byte(css))
 	return " 'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
@@ -39,8 +41,9 @@ func styleSource(css string) string {
 
 var ownStyle = styleSource(style)
 
-// contentPolicy has no form-action: browsers would apply it to the redirects after a login.
-func contentPolicy(settings *config.Settings, view frame) string {
+// contentPolicy returns a page's Content-Security-Policy. It has no form-action, because browsers would apply that to
+// the redirects that follow a sign-in.
+func contentPolicy(settings *config.Settings, view layoutData) string {
 	styles := ownStyle
 	images := " " + settings.Origin
 	scripts := ""
@@ -69,13 +72,14 @@ var functions = template.FuncMap{
 
 func escape(text string) template.HTML { return template.HTML(template.HTMLEscapeString(text)) }
 
-// functionsIn gives templates "t", which translates a format and fills it with text, or with what "strong" and "code" made.
+// functionsIn returns the template functions that depend on the language. "t" translates a format string and fills in
+// its arguments, which are escaped unless they come from "strong" or "code".
 func functionsIn(l language.Language) template.FuncMap {
 	return template.FuncMap{
 		"device": func(userAgent string) string { return device(l, userAgent) },
 		"t": func(format string, args ...any) template.HTML {
 			for i, arg := range args {
-				if _, marked := arg.(template.HTML); !marked {
+				if _, isHTML := arg.(template.HTML); !isHTML {
 					args[i] = escape(fmt.Sprint(arg))
 				}
 			}
@@ -100,26 +104,27 @@ func New(files fs.FS, name string) Template {
 
 // View is what the layout shows around a page.
 type View struct {
-	// Language is the page's. Title and Notice are translated if they are English.
+	// Language is the language of the page. Title and Notice are given in English and translated into it.
 	Language language.Language
 	Title    string
 	Status   int // 200 if zero
 	Error    string
 	Notice   string
-	// Warnings are on what was accepted, and may not be what was meant.
+	// Warnings describe input that was accepted but may be a mistake.
 	Warnings []string
 	// Nav puts the page in the wide layout with a menu.
 	Nav *Nav
-	// Scriptless is for a page that may be shown on another host.
+	// Scriptless leaves out scripts and uses absolute links, for a page that may be served from another host.
 	Scriptless bool
 	Data       any
 }
 
-// frame is a view, and what the settings add to it.
-type frame struct {
+// layoutData is what the templates receive: a view, and the values that come from the settings.
+type layoutData struct {
 	View
 	Base       string // Postern's URL
-	Name, Help string
+	Name       string
+	Help       string
 	HasLogo    bool
 	BrandStyle template.CSS
 }
@@ -131,14 +136,15 @@ type Nav struct {
 	Section string
 }
 
-// InAdmin reports that the section is one of the admin pages.
+// InAdmin reports whether the current section is one of the admin pages.
 func (n *Nav) InAdmin() bool { return n.Section != "home" && n.Section != "account" }
 
 // Write sends a page.
 func (t Template) Write(w http.ResponseWriter, env *core.Env, view View) {
 	settings := env.Settings
-	view.Title, view.Notice = view.Language.Text(view.Title), view.Language.Text(view.Notice)
-	framed := frame{
+	view.Title = view.Language.Text(view.Title)
+	view.Notice = view.Language.Text(view.Notice)
+	data := layoutData{
 		View:       view,
 		Base:       settings.URL,
 		Name:       settings.Name(),
@@ -148,10 +154,10 @@ func (t Template) Write(w http.ResponseWriter, env *core.Env, view View) {
 	}
 	if !view.Scriptless {
 		// Relative links keep working when "url" is mistyped, so the page can say so.
-		framed.Base = settings.BasePath
+		data.Base = settings.BasePath
 	}
 	var body bytes.Buffer
-	if err := t.parsed(view.Language).Execute(&body, framed); err != nil {
+	if err := t.parsed(view.Language).Execute(&body, data); err != nil {
 		env.Log.Error("a page cannot be drawn", zap.Error(err))
 		http.Error(w, "The page cannot be drawn.", http.StatusInternalServerError)
 		return
@@ -159,11 +165,11 @@ func (t Template) Write(w http.ResponseWriter, env *core.Env, view View) {
 	header := w.Header()
 	header.Set("Content-Type", "text/html; charset=utf-8")
 	header.Set("Content-Language", string(view.Language))
-	header.Set("Content-Security-Policy", contentPolicy(settings, framed))
+	header.Set("Content-Security-Policy", contentPolicy(settings, data))
 	header.Set("X-Frame-Options", "DENY")
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Cache-Control", "no-store")
-	// Not no-referrer, under which a form's Origin is "null".
+	// With no-referrer, browsers would send "Origin: null" with forms, which fails the CSRF check.
 	header.Set("Referrer-Policy", "strict-origin")
 	w.WriteHeader(max(view.Status, http.StatusOK))
 	_, _ = body.WriteTo(w)
@@ -180,6 +186,7 @@ func ServeScript(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "text/javascript; charset=utf-8")
 	w.Header().Set("Cache-Control", "no-cache")
 	w.Header().Set("ETag", `"`+base64.RawURLEncoding.EncodeToString(sum[:12])+`"`)
-	w.Header().Set("Access-Control-Allow-Origin", "*") // a module is fetched with CORS
+	// Browsers fetch JavaScript modules with CORS.
+	w.Header().Set("Access-Control-Allow-Origin", "*")
 	http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(script))
 }

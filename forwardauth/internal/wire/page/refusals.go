@@ -8,7 +8,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/core"
 )
 
-// Unavailable is all that a visitor learns of something broken.
+// Unavailable is the only message that a visitor sees about an internal error.
 var Unavailable = language.Phrase("The login service cannot answer just now, so it lets nobody through. Try again in a moment.")
 
 var (
@@ -30,22 +30,24 @@ func WriteError(w http.ResponseWriter, env *core.Env, l language.Language, statu
 	case http.StatusServiceUnavailable:
 		title = l.Say("Temporarily unavailable")
 	}
-	errorPage.Write(
-		w,
-		env,
-		View{Language: l, Title: title, Status: status, Scriptless: true, Data: struct{ Message, ID string }{Message: message, ID: id}},
-	)
+	data := errorData{Message: message, ID: id}
+	errorPage.Write(w, env, View{Language: l, Title: title, Status: status, Scriptless: true, Data: data})
 }
 
-// Denied is the page that names the account, the place and the way out.
+type errorData struct {
+	Message string
+	ID      string
+}
+
+// Denied is the "No access" page. It names the account and the site, and says what the user can do next.
 type Denied struct {
 	ID       string
-	User     string // empty for nobody
+	User     string // empty if the client is not signed in
 	Place    string
-	URL      string // to come back to as someone else
+	URL      string // where to return after switching accounts
 	Method   string // of the request, if it was neither GET nor HEAD
-	Unlisted bool
-	MayAsk   bool
+	Unlisted bool   // no site lists the host
+	MayAsk   bool   // the user may request access
 }
 
 // Write sends the page, with status 403.
