@@ -110,7 +110,7 @@ func TestGreeting(t *testing.T) {
 	for host, want := range map[string]string{
 		"login.example.com": "login.example.com", "localhost": "", "127.0.0.1": "", "192.0.2.1": "[192.0.2.1]", "[2001:db8::1]": "[IPv6:2001:db8::1]",
 	} {
-		if got := greeting(host); got != want {
+		if got := heloName(host); got != want {
 			t.Errorf("%s greets as %q, want %q", host, got, want)
 		}
 	}

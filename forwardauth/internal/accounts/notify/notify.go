@@ -1,5 +1,7 @@
-// Package notify sends what the store's outbox holds: logouts to apps, news to
-// admins, and letters to people. It runs in the background, so no request waits for it.
+// Package notify sends logout notifications to apps, notices to admins, and emails to users.
+//
+// [Notices] adds a message to the store's outbox, inside the transaction that caused it. A [Sender] delivers the
+// outbox in the background, so no request waits for another server.
 package notify
 
 import (
@@ -23,16 +25,16 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// maxInFlight bounds open calls. A dead app holds one for at most outbound.Timeout.
+// maxInFlight limits concurrent deliveries. An unresponsive app occupies a slot for at most outbound.Timeout.
 const maxInFlight = 256
 
-// retryDelays are the waits before a notice to admins is sent again.
+// retryDelays are the waits before each retry of a webhook call or an email.
 var retryDelays = []time.Duration{2 * time.Second, 30 * time.Second}
 
-// LogoutWriter spells a logout in the protocol that made the login.
+// LogoutWriter encodes a logout notification in the protocol with which the user signed in to the app.
 type LogoutWriter func(*registry.App, session.LogoutNotice) (mediaType string, body []byte, err error)
 
-// Sender empties the outbox.
+// Sender delivers the messages in the outbox.
 type Sender struct {
 	env      *core.Env
 	store    *store.Store
@@ -48,16 +50,21 @@ func NewSender(env *core.Env, db *store.Store, sealer keys.Sealer, logouts map[s
 	return &Sender{env: env, store: db, sealer: sealer, logouts: logouts, client: outbound.NewClient(nil)}
 }
 
-// Drain starts sending the messages that wait. Each leaves the outbox first, so
-// that it is sent by one replica, at most once.
+// Drain starts delivering the queued messages. Each is removed from the outbox before it is sent, so it is sent by one
+// replica and at most once.
 func (s *Sender) Drain(ctx context.Context) error {
-	room := maxInFlight - int(s.inFlight.Load())
-	if waiting, err := s.store.Read(ctx).Outbox().HasMessages(); !waiting || room <= 0 {
+	capacity := maxInFlight - int(s.inFlight.Load())
+	hasMessages, err := s.store.Read(ctx).Outbox().HasMessages()
+	if err != nil {
 		return err
 	}
+	if !hasMessages || capacity <= 0 {
+		return nil
+	}
 	var messages []*store.Message
-	err := s.store.UpdateIn(ctx, store.Outbox, func(tx *store.Tx) (err error) {
-		messages, err = tx.Outbox().Take(room)
+	err = s.store.UpdateIn(ctx, store.Outbox, func(tx *store.Tx) error {
+		var err error
+		messages, err = tx.Outbox().Take(capacity)
 		return err
 	})
 	if err != nil {
@@ -67,28 +74,36 @@ func (s *Sender) Drain(ctx context.Context) error {
 		s.inFlight.Add(1)
 		s.sending.Go(func() {
 			defer s.inFlight.Add(-1)
-			send := s.tellAdmins
-			result := "ok"
-			switch message.Kind {
-			case session.LogoutMessage:
-				send = s.tellApp
-			case letterMessage:
-				send = s.sendLetter
-			}
-			if err := send(ctx, []byte(message.Body)); err != nil {
-				result = "failed"
-				s.env.Log.Warn("a notification was not delivered", zap.String("kind", message.Kind), zap.Error(err))
-			}
-			s.env.Metrics.Notifications.WithLabelValues(message.Kind, result).Inc()
+			s.send(ctx, message)
 		})
 	}
 	return nil
 }
 
+// send delivers one message, and records the result in the log and the metrics.
+func (s *Sender) send(ctx context.Context, message *store.Message) {
+	body := []byte(message.Body)
+	var err error
+	switch message.Kind {
+	case session.LogoutMessage:
+		err = s.sendLogout(ctx, body)
+	case emailMessage:
+		err = s.sendUserEmail(ctx, body)
+	default:
+		err = s.sendNotice(ctx, body)
+	}
+	result := "ok"
+	if err != nil {
+		result = "failed"
+		s.env.Log.Warn("a notification was not delivered", zap.String("kind", message.Kind), zap.Error(err))
+	}
+	s.env.Metrics.Notifications.WithLabelValues(message.Kind, result).Inc()
+}
+
 // Wait returns once nothing is being sent. Cancel Drain's context first.
 func (s *Sender) Wait() { s.sending.Wait() }
 
-func (s *Sender) tellApp(ctx context.Context, body []byte) error {
+func (s *Sender) sendLogout(ctx context.Context, body []byte) error {
 	var notice session.LogoutNotice
 	if err := json.Unmarshal(body, &notice); err != nil {
 		return err
@@ -99,42 +114,48 @@ func (s *Sender) tellApp(ctx context.Context, body []byte) error {
 		return nil
 	}
 	mediaType, body, err := write(app, notice)
-	if err == nil {
-		err = s.post(ctx, app.LogoutURL, mediaType, body)
-	}
 	if err != nil {
+		return fmt.Errorf("app %s: %w", app.Name, err)
+	}
+	if err := s.post(ctx, app.LogoutURL, mediaType, body); err != nil {
 		return fmt.Errorf("app %s: %w", app.Name, err)
 	}
 	return nil
 }
 
-func (s *Sender) tellAdmins(ctx context.Context, body []byte) (err error) {
+// sendNotice sends a notice to the webhook and by email. A failure of one does not stop the other.
+func (s *Sender) sendNotice(ctx context.Context, body []byte) error {
 	var notice Notice
 	if err := json.Unmarshal(body, &notice); err != nil {
 		return err
 	}
+	var failures []error
 	if address := s.env.Settings.Notify.Webhook; address != "" {
-		err = retry(ctx, "webhook", func() error { return s.post(ctx, address, "application/json", body) })
+		err := retry(ctx, "webhook", func() error { return s.post(ctx, address, "application/json", body) })
+		failures = append(failures, err)
 	}
 	if s.env.Settings.Notify.SMTP != nil {
-		err = errors.Join(err, s.mailAdmins(ctx, notice))
+		failures = append(failures, s.mailAdmins(ctx, notice))
 	}
-	return err
+	return errors.Join(failures...)
 }
 
-func retry(ctx context.Context, what string, send func() error) error {
-	err := send()
-	for i := 0; err != nil && i < len(retryDelays) && ctx.Err() == nil; i++ {
+// retry calls send until it succeeds, the retries are used up or ctx ends. It returns the last error.
+func retry(ctx context.Context, channel string, send func() error) error {
+	for attempt := 0; ; attempt++ {
+		err := send()
+		if err == nil {
+			return nil
+		}
+		if attempt == len(retryDelays) {
+			return fmt.Errorf("%s: %w", channel, err)
+		}
 		select {
 		case <-ctx.Done():
-		case <-time.After(retryDelays[i]):
-			err = send()
+			return fmt.Errorf("%s: %w", channel, err)
+		case <-time.After(retryDelays[attempt]):
 		}
 	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", what, err)
-	}
-	return nil
 }
 
 func (s *Sender) post(ctx context.Context, address, mediaType string, body []byte) error {
@@ -152,4 +173,33 @@ func (s *Sender) post(ctx context.Context, address, mediaType string, body []byt
 		return fmt.Errorf("status %d", response.StatusCode)
 	}
 	return nil
+}
+
+const noticeMessage = "notice"
+
+// Notice is a message for the admins. Its JSON form is the body of the webhook.
+type Notice struct {
+	Event string `json:"event"`
+	User  string `json:"user"`
+	Text  string `json:"text"`
+	URL   string `json:"url"`
+}
+
+// Notices queues messages in the outbox, for a [Sender] to deliver.
+type Notices struct {
+	env    *core.Env
+	sealer keys.Sealer
+}
+
+// NewNotices returns the queue. The sealer must be for [LetterPurpose].
+func NewNotices(env *core.Env, sealer keys.Sealer) *Notices {
+	return &Notices{env: env, sealer: sealer}
+}
+
+// Post queues a notice, if there is anywhere to send it.
+func (n *Notices) Post(tx *store.Tx, notice Notice) error {
+	if to := n.env.Settings.Notify; to.Webhook == "" && to.SMTP == nil {
+		return nil
+	}
+	return tx.Outbox().Post(noticeMessage, notice, n.env.Now())
 }

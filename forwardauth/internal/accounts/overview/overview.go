@@ -1,9 +1,11 @@
-// Package overview keeps count of logins, denials and knocks, and tells admins of the knocks.
-// Requests only add to counters in memory; a job writes those to the store.
+// Package overview provides the numbers on the admin overview page: daily counts of sign-ins and denials, and the
+// rejected requests that an admin could fix. It also notifies admins of those rejections.
+//
+// Requests only increment counters in memory. A background job calls [Book.Flush] to add them to the store, and the
+// page calls [Book.Read].
 package overview
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -16,12 +18,12 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Days is how many the chart shows.
+// Days is the number of days in the chart.
 const Days = 14
 
 const (
-	day           = 24 * time.Hour
-	knockLifetime = 7 * day
+	day               = 24 * time.Hour
+	rejectionLifetime = 7 * day
 )
 
 // The kinds of tally that are kept by day.
@@ -31,96 +33,126 @@ const (
 	denied   = "denials"
 )
 
-// Book is safe for concurrent use.
+// Service keeps the statistics. It is safe for concurrent use.
 type Book struct {
 	env     *core.Env
 	store   *store.Store
 	notices *notify.Notices
 
-	flushing sync.Mutex
-	written  map[string]int64 // of this process's counters
-	untold   bool             // knocks wait for the throttle
+	flushing        sync.Mutex
+	written         map[string]int64 // the values of this process's counters at the last flush
+	noticePostponed bool             // a notice about rejections is waiting for the rate limit
 }
 
-// New returns a Book.
+// New returns the service.
 func New(env *core.Env, db *store.Store, notices *notify.Notices) *Book {
 	return &Book{env: env, store: db, notices: notices}
 }
 
-func (b *Book) counters() map[string]int64 {
-	logins := metrics.SumBy(b.env.Metrics.Logins, "result")
+func (s *Book) counters() map[string]int64 {
+	logins := metrics.SumBy(s.env.Metrics.Logins, "result")
 	return map[string]int64{
-		accepted: int64(logins["ok"]), refused: int64(logins["refused"] + logins["throttled"]),
-		denied: int64(metrics.SumBy(b.env.Metrics.Decisions, "outcome")["forbidden"]),
+		accepted: int64(logins["ok"]),
+		refused:  int64(logins["refused"] + logins["throttled"]),
+		denied:   int64(metrics.SumBy(s.env.Metrics.Decisions, "outcome")["forbidden"]),
 	}
 }
 
-// Flush adds what was counted since the last time to the store. With nothing new, it does not touch it.
-func (b *Book) Flush(ctx context.Context) error {
-	b.flushing.Lock()
-	defer b.flushing.Unlock()
-	now := b.env.Now().UTC()
-	counted := b.counters()
-	var news []store.Tally
-	for kind, count := range counted {
-		if count > b.written[kind] {
-			news = append(
-				news,
-				store.Tally{Kind: kind, Name: now.Format(time.DateOnly), Times: count - b.written[kind], ExpiresAt: now.Add(Days * day)},
-			)
-		}
-	}
-	for _, k := range b.env.Knocks.Take() {
-		news = append(news, store.Tally{Kind: k.Kind, Name: k.Name, Who: k.Who, Times: k.Times, Untold: true, ExpiresAt: now.Add(knockLifetime)})
-	}
-	if len(news) == 0 && !b.untold {
+// Flush adds to the store what was counted since the last flush. If there is nothing new, it does not touch the store.
+func (s *Book) Flush(ctx context.Context) error {
+	s.flushing.Lock()
+	defer s.flushing.Unlock()
+	counted := s.counters()
+	increments := s.takeIncrements(counted)
+	if len(increments) == 0 && !s.noticePostponed {
 		return nil
 	}
-	err := b.store.UpdateIn(ctx, store.OfTopic("tallies"), func(tx *store.Tx) error {
-		all, err := add(tx, news)
-		if err == nil {
-			b.untold, err = b.tell(tx, all)
+	err := s.store.UpdateIn(ctx, store.OfTopic("tallies"), func(tx *store.Tx) error {
+		all, err := add(tx, increments)
+		if err != nil {
+			return err
 		}
+		s.noticePostponed, err = s.notifyAdmins(tx, all)
 		return err
 	})
-	if err == nil {
-		b.written = counted
+	if err != nil {
+		return err
 	}
-	return err
+	s.written = counted
+	return nil
 }
 
-// add returns all tallies. A knock that was told is not told again while it is remembered.
-func add(tx *store.Tx, news []store.Tally) ([]*store.Tally, error) {
-	all, err := tx.Tallies().All()
-	kept := map[string]int{}
-	for _, tally := range all {
-		kept[tally.Kind]++
+// takeIncrements returns what the counters have gained since the last flush, and the new rejections.
+func (s *Book) takeIncrements(counted map[string]int64) []store.Tally {
+	now := s.env.Now().UTC()
+	var increments []store.Tally
+	for kind, count := range counted {
+		if count > s.written[kind] {
+			increments = append(increments, store.Tally{
+				Kind:      kind,
+				Name:      now.Format(time.DateOnly),
+				Times:     count - s.written[kind],
+				ExpiresAt: now.Add(Days * day),
+			})
+		}
 	}
-	for _, more := range news {
-		if i := slices.IndexFunc(all, func(t *store.Tally) bool { return t.Kind == more.Kind && t.Name == more.Name }); i >= 0 {
-			more.Times = more.Times + all[i].Times
-			more.Untold = all[i].Untold
-			all[i] = &more
-		} else if kept[more.Kind]++; kept[more.Kind] <= rejections.Limit {
-			all = append(all, &more)
-		} else {
+	for _, rejection := range s.env.Knocks.Take() {
+		increments = append(increments, store.Tally{
+			Kind:      rejection.Kind,
+			Name:      rejection.Name,
+			Who:       rejection.Who,
+			Times:     rejection.Times,
+			Untold:    true,
+			ExpiresAt: now.Add(rejectionLifetime),
+		})
+	}
+	return increments
+}
+
+// add adds increments to the stored tallies and returns all tallies. A rejection that has been reported stays marked
+// as reported until its tally expires.
+func add(tx *store.Tx, increments []store.Tally) ([]*store.Tally, error) {
+	all, err := tx.Tallies().All()
+	if err != nil {
+		return nil, err
+	}
+	countByKind := map[string]int{}
+	for _, tally := range all {
+		countByKind[tally.Kind]++
+	}
+	for _, tally := range increments {
+		i := slices.IndexFunc(all, func(stored *store.Tally) bool { return stored.Kind == tally.Kind && stored.Name == tally.Name })
+		switch {
+		case i >= 0:
+			tally.Times += all[i].Times
+			tally.Untold = all[i].Untold
+			all[i] = &tally
+		case countByKind[tally.Kind] < rejections.Limit:
+			countByKind[tally.Kind]++
+			all = append(all, &tally)
+		default:
 			continue
 		}
-		err = cmp.Or(err, tx.Tallies().Save(&more))
+		if err := tx.Tallies().Save(&tally); err != nil {
+			return nil, err
+		}
 	}
-	return all, err
+	return all, nil
 }
 
-// Day is what happened on one day, by UTC.
+// Day holds the counts of one UTC day.
 type Day struct {
-	Date                      time.Time
-	Accepted, Refused, Denied int64
+	Date     time.Time
+	Accepted int64
+	Refused  int64
+	Denied   int64
 }
 
-// Read returns the last [Days], oldest first, and the knocks that nobody has mended.
-func (b *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
-	_ = b.Flush(ctx) // a store that takes no writes can still be looked at, and the job reports it
-	r := b.store.Browse(ctx)
+// Read returns the last [Days] days, oldest first, and the rejections that have not been fixed.
+func (s *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
+	// The page should still work when the store is read-only. The background job logs a failed flush.
+	_ = s.Flush(ctx)
+	r := s.store.Browse(ctx)
 	all, err := r.Tallies().All()
 	if err != nil {
 		return nil, nil, err
@@ -131,7 +163,7 @@ func (b *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
 	}
 	days := make([]Day, Days)
 	for i := range days {
-		date := b.env.Now().UTC().AddDate(0, 0, i+1-Days)
+		date := s.env.Now().UTC().AddDate(0, 0, i+1-Days)
 		name := date.Format(time.DateOnly)
 		days[i] = Day{
 			Date:     date,
@@ -140,6 +172,6 @@ func (b *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
 			Denied:   times[[2]string{denied, name}],
 		}
 	}
-	knocks, err := b.unmended(r, all)
-	return days, knocks, err
+	found, err := s.unresolved(r, all)
+	return days, found, err
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Any stranger can have an imported hash computed, so none may hold a turn for more
-// than a few seconds, or take more than maxKiB.
+// Anyone can make Postern compute an imported hash by trying to sign in. These limits keep each to a few seconds and
+// to at most maxKiB of memory.
 const (
 	maxBcryptCost     = 14
 	maxArgon2WorkKiB  = 1024 * 1024 // memory times passes
@@ -33,17 +33,18 @@ const (
 
 const (
 	maxHashLength = 512
-	minKeyLength  = 16 // bytes; a wrong password might match fewer
+	// minKeyLength is in bytes. A wrong password could match a shorter key by chance.
+	minKeyLength = 16
 )
 
-// digest is a hash that has been read. Costs are taken from the library's own
-// spelling of it, so that what is bounded is what it will compute.
+// digest is a parsed hash. The decoders read its cost from the library's re-encoding rather than from the input, so
+// that the cost they check is the cost that the library will use.
 type digest interface {
 	Match(password string) bool
 	Salt() []byte
 }
 
-// decode reads a hash of any scheme that is accepted, and holds it to the bounds.
+// decode parses a hash of any supported scheme and checks its cost against the limits.
 func decode(hash string) (digest, error) {
 	id, _, _ := strings.Cut(strings.TrimPrefix(hash, "$"), "$")
 	switch {
@@ -51,7 +52,9 @@ func decode(hash string) (digest, error) {
 		return nil, refusal.Invalid(
 			"The password hash is a single round of SHA-1, which is too weak to keep. Leave it out, and have its owner set a password.",
 		)
-	case !strings.HasPrefix(hash, "$") || len(hash) > maxHashLength || strings.ContainsFunc(hash, func(r rune) bool { return r <= ' ' || r > '~' }):
+	case !strings.HasPrefix(hash, "$") || len(hash) > maxHashLength:
+		return nil, unknownScheme()
+	case strings.ContainsFunc(hash, func(r rune) bool { return r <= ' ' || r > '~' }):
 		return nil, unknownScheme()
 	}
 	switch id {
@@ -71,7 +74,7 @@ func decode(hash string) (digest, error) {
 	return nil, unknownScheme()
 }
 
-// withoutLabel takes off what LDAP directories, and Authelia after them, put before a hash.
+// withoutLabel removes a prefix such as {CRYPT}, which LDAP directories and Authelia put before a hash.
 func withoutLabel(hash string) string {
 	label, rest, found := strings.Cut(hash, "}")
 	switch {
@@ -101,7 +104,7 @@ func tooCostly(scheme, bound string, args ...any) error {
 	)
 }
 
-// field returns a part of a hash; its scheme is the first.
+// field returns the nth "$"-separated field of a hash. Field 1 is the scheme.
 func field(hash string, n int) string { return strings.Split(hash, "$")[n] }
 
 // isCryptText reports whether a key is of the given length, in the alphabet of crypt(3).
@@ -116,7 +119,9 @@ func decodeBcrypt(hash string) (digest, error) {
 	}
 	cost, err := strconv.Atoi(strings.TrimPrefix(field(decoded.Encode(), 2), "v=2,t=2b,r="))
 	switch {
-	case err != nil || cost < 4 || !isCryptText(decoded.Key(), 31):
+	case err != nil:
+		return nil, damaged("bcrypt")
+	case cost < 4 || !isCryptText(decoded.Key(), 31):
 		return nil, damaged("bcrypt")
 	case cost > maxBcryptCost:
 		return nil, tooCostly("bcrypt", "a cost of %d", maxBcryptCost)
@@ -132,7 +137,9 @@ func decodeArgon2(hash string) (digest, error) {
 	var memory, passes, lanes uint64
 	_, err = fmt.Sscanf(field(decoded.Encode(), 3), "m=%d,t=%d,p=%d", &memory, &passes, &lanes)
 	switch {
-	case err != nil || memory < 8*lanes || len(decoded.Key()) < minKeyLength:
+	case err != nil:
+		return nil, damaged("Argon2")
+	case memory < 8*lanes || len(decoded.Key()) < minKeyLength:
 		return nil, damaged("Argon2")
 	case memory > maxKiB || memory*passes > maxArgon2WorkKiB || passes > maxArgon2Passes || lanes > maxLanes:
 		return nil, tooCostly("Argon2", "m=%d, t=%d and p=%d, and %d for m times t", maxKiB, maxArgon2Passes, maxLanes, maxArgon2WorkKiB)
@@ -153,7 +160,10 @@ func decodeScrypt(hash string) (digest, error) {
 	} else {
 		_, err = fmt.Sscanf(field(decoded.Encode(), 2), "ln=%d,r=%d,p=%d", &logN, &block, &lanes)
 	}
-	if err != nil || min(logN, block, lanes) < 1 || len(decoded.Key()) < minKeyLength {
+	if err != nil {
+		return nil, damaged("scrypt")
+	}
+	if min(logN, block, lanes) < 1 || len(decoded.Key()) < minKeyLength {
 		return nil, damaged("scrypt")
 	}
 	// A block is an eighth of a KiB. The first three tests keep the product from overflowing.
@@ -176,12 +186,17 @@ func decodePBKDF2(hash, id string) (digest, error) {
 		return nil, damaged("PBKDF2")
 	}
 	rounds, err := strconv.Atoi(field(decoded.Encode(), 2))
-	if err != nil || rounds < 1 || len(decoded.Key()) < minKeyLength {
+	if err != nil {
+		return nil, damaged("PBKDF2")
+	}
+	if rounds < 1 || len(decoded.Key()) < minKeyLength {
 		return nil, damaged("PBKDF2")
 	}
 	size := pbkdf2.NewVariant(id).HashFunc()().Size()
-	if most := maxPBKDF2Rounds / ((len(decoded.Key()) + size - 1) / size); rounds > most {
-		return nil, tooCostly("PBKDF2", "%d iterations", most)
+	blocks := (len(decoded.Key()) + size - 1) / size
+	maxRounds := maxPBKDF2Rounds / blocks
+	if rounds > maxRounds {
+		return nil, tooCostly("PBKDF2", "%d iterations", maxRounds)
 	}
 	return decoded, nil
 }
@@ -196,11 +211,13 @@ func decodeSHACrypt(hash, id string) (digest, error) {
 	if id == "6" {
 		keyLength = 86
 	}
-	if spelled := decoded.Encode(); strings.Count(spelled, "$") == 4 {
-		_, err = fmt.Sscanf(field(spelled, 2), "rounds=%d", &rounds)
+	if encoded := decoded.Encode(); strings.Count(encoded, "$") == 4 {
+		_, err = fmt.Sscanf(field(encoded, 2), "rounds=%d", &rounds)
 	}
 	switch {
-	case err != nil || rounds < shacrypt.IterationsMin || len(decoded.Salt()) > shacrypt.SaltLengthMax || !isCryptText(decoded.Key(), keyLength):
+	case err != nil:
+		return nil, damaged("SHA-crypt")
+	case rounds < shacrypt.IterationsMin || len(decoded.Salt()) > shacrypt.SaltLengthMax || !isCryptText(decoded.Key(), keyLength):
 		return nil, damaged("SHA-crypt")
 	case rounds > maxSHACryptRounds:
 		return nil, tooCostly("SHA-crypt", "%d rounds", maxSHACryptRounds)
@@ -214,7 +231,8 @@ func (s shaCrypt) Match(password string) bool {
 	return len(password) <= maxSHACryptGuess && s.digest.Match(password)
 }
 
-// md5Crypt is htpasswd's default, apr1, which go-crypt lacks. Its cost is fixed.
+// md5Crypt is an MD5-crypt hash, whose cost is fixed. It uses go-http-auth because go-crypt lacks the apr1 variant,
+// which is htpasswd's default.
 type md5Crypt struct{ entry *httpauth.MD5Entry }
 
 func decodeMD5Crypt(hash string) (digest, error) {

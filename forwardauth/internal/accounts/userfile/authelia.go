@@ -14,7 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 )
 
-// isAuthelia looks for the key "users", in YAML or in JSON.
+// isAuthelia reports whether a file is YAML or JSON with the key "users". first is its first line of content.
 func isAuthelia(first, text string) bool {
 	if !strings.Contains(first, ":") && !strings.ContainsAny(first, "{%") && !strings.HasPrefix(first, "---") {
 		return false
@@ -27,9 +27,12 @@ func isAuthelia(first, text string) bool {
 	return false
 }
 
-// readAuthelia reads with the parser that Authelia uses, and walks the users itself:
-// decoding them as a map would lose their lines, and compare each name with every other.
-func (r *reading) readAuthelia(text string) {
+// readAuthelia reads Authelia's users file with the YAML library that Authelia uses. The library that reads Postern's
+// config cannot be used here, because its time and memory grow with the square of the number of users.
+//
+// It walks the nodes itself. Decoding them into a map would lose the line numbers, and compare every name with every
+// other.
+func (r *parser) readAuthelia(text string) {
 	r.Format = "Authelia"
 	var document, next yaml.Node
 	decoder := yaml.NewDecoder(strings.NewReader(text))
@@ -37,36 +40,48 @@ func (r *reading) readAuthelia(text string) {
 		r.failYAML(err)
 		return
 	}
-	if err := decoder.Decode(&next); err != nil && !errors.Is(err, io.EOF) {
+	err := decoder.Decode(&next)
+	switch {
+	case errors.Is(err, io.EOF):
+	// There is only one document.
+	case err != nil:
 		r.failYAML(err)
 		return
-	} else if err == nil && next.Content[0].ShortTag() != "!!null" {
+	case next.Content[0].ShortTag() != "!!null":
 		r.fail(next.Line, "A second YAML document begins here. Import each by itself.")
 	}
 	top, err := fieldsOf(document.Content[0])
+	const expected = `Authelia's file has one key "users", and under it each user by name.`
+	if err != nil {
+		r.fail(0, expected)
+		return
+	}
 	users := top["users"]
-	if err != nil || users.Kind != yaml.MappingNode {
-		r.fail(users.Line, `Authelia's file has one key "users", and under it each user by name.`)
+	if users.Kind != yaml.MappingNode {
+		r.fail(users.Line, expected)
 		return
 	}
 	for pair := range slices.Chunk(users.Content, 2) {
-		if !r.take(pair[0].Line, func() (Row, error) { return r.autheliaRow(pair[0], pair[1]) }) {
+		if !r.addRow(pair[0].Line, func() (Row, error) { return r.autheliaRow(pair[0], pair[1]) }) {
 			return
 		}
 	}
 }
 
-func (r *reading) failYAML(err error) {
+func (r *parser) failYAML(err error) {
 	line := 0
-	why := strings.TrimPrefix(err.Error(), "yaml: ")
-	if _, err := fmt.Sscanf(why, "line %d:", &line); err == nil {
-		_, why, _ = strings.Cut(why, ": ")
+	reason := strings.TrimPrefix(err.Error(), "yaml: ")
+	_, scanErr := fmt.Sscanf(reason, "line %d:", &line)
+	hasLine := scanErr == nil
+	if hasLine {
+		_, reason, _ = strings.Cut(reason, ": ")
 	}
-	why, _, _ = strings.Cut(why, " '") // an unknown anchor may be a password that begins with "*"
-	r.fail(line, "This is not valid YAML: %s.", plaintext.Clean(why, 200))
+	// Drop any quoted text. The name of an unknown anchor may be a password that begins with "*".
+	reason, _, _ = strings.Cut(reason, " '")
+	r.fail(line, "This is not valid YAML: %s.", plaintext.Clean(reason, 200))
 }
 
-// fieldsOf reads a small mapping, with what it merges in.
+// fieldsOf decodes a mapping of at most maxFields entries, including those merged in with "<<".
 func fieldsOf(node *yaml.Node) (fields map[string]yaml.Node, err error) {
 	if node.Alias != nil {
 		node = node.Alias
@@ -78,12 +93,15 @@ func fieldsOf(node *yaml.Node) (fields map[string]yaml.Node, err error) {
 	return fields, nil
 }
 
-func (r *reading) autheliaRow(name, entry *yaml.Node) (row Row, err error) {
+func (r *parser) autheliaRow(name, entry *yaml.Node) (row Row, err error) {
 	if name.ShortTag() == "!!merge" || name.Kind != yaml.ScalarNode {
 		return row, refusal.Invalid("Write the user's name out.")
 	}
 	row.Name = name.Value
 	fields, err := fieldsOf(entry)
+	if err != nil {
+		return row, err
+	}
 	for _, key := range slices.Sorted(maps.Keys(fields)) {
 		var into any
 		kind := "text"
@@ -111,12 +129,8 @@ func (r *reading) autheliaRow(name, entry *yaml.Node) (row Row, err error) {
 			return row, refusal.Invalid("%q, on line %d, must be %s.", key, value.Line, kind)
 		}
 	}
-	row.PasswordHash, row.Email, row.DisplayName = strings.TrimSpace(
-		row.PasswordHash,
-	), strings.TrimSpace(
-		row.Email,
-	), strings.TrimSpace(
-		row.DisplayName,
-	)
-	return row, err
+	row.PasswordHash = strings.TrimSpace(row.PasswordHash)
+	row.Email = strings.TrimSpace(row.Email)
+	row.DisplayName = strings.TrimSpace(row.DisplayName)
+	return row, nil
 }

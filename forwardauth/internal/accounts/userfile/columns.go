@@ -10,7 +10,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 )
 
-// column is the meaning of a CSV column, by its heading in an export. "" is none.
+// column identifies what a CSV column holds. Its value is the heading used in exports, or "" for an unknown column.
 type column string
 
 const (
@@ -23,18 +23,19 @@ const (
 	disabledColumn    column = "disabled"
 	serviceColumn     column = "service"
 	hashColumn        column = "password_hash"
-	// These two are never written. To ignore them would let in those who are switched off.
+	// These two are read but never exported. Ignoring them would import disabled accounts as enabled.
 	enabledColumn column = "enabled"
 	statusColumn  column = "status"
 )
 
-// columnsOf reads a header. Beside a column such as "username", "name" is the display name.
+// columnsOf identifies the columns of a header. If there is a column such as "username", then "name" is the display
+// name.
 func columnsOf(header []string) []column {
 	columns := make([]column, len(header))
 	plainName := -1
 	hasName := false
 	for i, heading := range header {
-		switch squeeze(heading) {
+		switch normalize(heading) {
 		case "name":
 			columns[i] = nameColumn
 			plainName = i
@@ -65,8 +66,8 @@ func columnsOf(header []string) []column {
 	return columns
 }
 
-// squeeze makes "Display Name", "display_name" and "displayName" one.
-func squeeze(heading string) string {
+// normalize removes case and separators, so that "Display Name", "display_name" and "displayName" are equal.
+func normalize(heading string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsSpace(r) || strings.ContainsRune(`_-"`, r) {
 			return -1
@@ -75,18 +76,20 @@ func squeeze(heading string) string {
 	}, heading)
 }
 
-// mangled matches what a spreadsheet leaves of a long number, or of text that it ran.
-var mangled = sync.OnceValue(func() *regexp.Regexp {
+// corruptedCell matches a long number that a spreadsheet has turned into scientific notation, and the error values
+// that it leaves after running text as a formula.
+var corruptedCell = sync.OnceValue(func() *regexp.Regexp {
 	return regexp.MustCompile(`^(?:\d(?:[.,]\d+)?E\+\d+|#(?:NAME\?|N/A|REF!|VALUE!|DIV/0!|NUM!|ERROR!))$`)
 })
 
 // set puts a cell's content into a row.
 func (c column) set(row *Row, heading, cell string) (err error) {
-	if c != "" && mangled().MatchString(cell) {
+	if c != "" && corruptedCell().MatchString(cell) {
 		return refusal.Invalid("A spreadsheet has turned the cell under %q into %.40q. Format the column as text, and enter it again.", c, cell)
 	}
 	text := plaintext.FromCell(cell)
-	if len(cell) >= 3 && strings.HasPrefix(cell, `="`) && strings.HasSuffix(cell, `"`) { // how others keep a cell text
+	// Other programs write ="text" to stop a spreadsheet from converting a cell.
+	if len(cell) >= 3 && strings.HasPrefix(cell, `="`) && strings.HasSuffix(cell, `"`) {
 		text = cell[2 : len(cell)-1]
 	}
 	var yes bool
@@ -106,12 +109,12 @@ func (c column) set(row *Row, heading, cell string) (err error) {
 	case rolesColumn:
 		row.Roles, err = splitList(text)
 	case serviceColumn:
-		row.Service, err = c.truth(heading, text)
+		row.Service, err = c.parseBool(heading, text)
 	case disabledColumn:
-		yes, err = c.truth(heading, text)
+		yes, err = c.parseBool(heading, text)
 		row.Disabled = row.Disabled || yes
 	case enabledColumn:
-		yes, err = c.truth(heading, text)
+		yes, err = c.parseBool(heading, text)
 		row.Disabled = row.Disabled || !yes
 	case statusColumn:
 		yes, err = isDisabledStatus(heading, text)
@@ -122,9 +125,9 @@ func (c column) set(row *Row, heading, cell string) (err error) {
 	return err
 }
 
-// truth knows TRUE and FALSE as spreadsheets save them in several languages. An
-// empty cell under "enabled" could mean either.
-func (c column) truth(heading, text string) (bool, error) {
+// parseBool accepts yes and no, and TRUE and FALSE as spreadsheets save them in several languages. An empty cell is
+// false, except under "enabled", where it is ambiguous and so an error.
+func (c column) parseBool(heading, text string) (bool, error) {
 	switch strings.ToLower(text) {
 	case "yes", "y", "true", "t", "1", "x", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar":
 		return true, nil

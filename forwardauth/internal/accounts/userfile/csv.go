@@ -11,7 +11,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 )
 
-// A header is looked for in this much of a file, below any title.
+// The header may follow a title, so it is searched for within these limits.
 const (
 	headRows  = 20
 	headBytes = 64 << 10
@@ -19,17 +19,17 @@ const (
 
 // table is CSV whose header has been found.
 type table struct {
-	text    string
-	comma   rune
-	line    int // the header's
-	header  []string
-	columns []column
-	known   int // how many columns have a meaning
-	stray   int // a line above the header that looks like a user's, or 0
+	text          string
+	comma         rune
+	line          int // the line of the header
+	header        []string
+	columns       []column
+	known         int // the number of recognised columns
+	misplacedLine int // a line above the header that looks like a user, or 0
 }
 
-// findTable takes the separator under which a header has the most known columns.
-// Excel's "sep=;" needs no reading then: it is one more line above the header.
+// findTable tries each separator, and picks the one that gives a header with the most recognised columns. Excel's
+// "sep=;" line therefore needs no special handling, and is skipped like any other line above the header.
 func findTable(text string) (best *table) {
 	for _, comma := range ",;\t|" {
 		if found := findHeader(text, comma); found != nil && (best == nil || found.known > best.known) {
@@ -41,7 +41,7 @@ func findTable(text string) (best *table) {
 
 func findHeader(text string, comma rune) *table {
 	records := newReader(text[:min(len(text), headBytes)], comma)
-	records.LazyQuotes = true // a title need not be CSV
+	records.LazyQuotes = true // a title above the header may not be valid CSV
 	var above [][]string
 	var lines []int
 	for len(above) < headRows {
@@ -55,11 +55,11 @@ func findHeader(text string, comma rune) *table {
 		}
 		t := table{text: text, comma: comma, header: cells, columns: columnsOf(cells)}
 		t.line, _ = records.FieldPos(0)
-		t.known = filled(t.columns)
-		// One word alone, further down, is more likely a user's name than a header.
+		t.known = countNonEmpty(t.columns)
+		// Below the first row, a single recognised word is more likely a user's name than a header.
 		if slices.Contains(t.columns, nameColumn) && (t.known > 1 || len(above) == 0) {
 			if at := slices.IndexFunc(above, t.looksLikeRow); at >= 0 {
-				t.stray = lines[at]
+				t.misplacedLine = lines[at]
 			}
 			return &t
 		}
@@ -69,21 +69,21 @@ func findHeader(text string, comma rune) *table {
 	return nil
 }
 
-// looksLikeRow tells a title from a user whom sorting has put above the header.
+// looksLikeRow reports whether a line above the header is a user, moved there by sorting, rather than a title.
 func (t *table) looksLikeRow(cells []string) bool {
 	at := slices.Index(t.columns, nameColumn)
-	return filled(cells) > 1 && at < len(cells) && cells[at] != "" && !strings.ContainsAny(cells[at], " :")
+	return countNonEmpty(cells) > 1 && at < len(cells) && cells[at] != "" && !strings.ContainsAny(cells[at], " :")
 }
 
 func newReader(text string, comma rune) *csv.Reader {
 	records := csv.NewReader(strings.NewReader(text))
 	records.Comma = comma
 	records.FieldsPerRecord = -1
-	records.TrimLeadingSpace = comma != '\t' // or empty cells would vanish
+	records.TrimLeadingSpace = comma != '\t' // trimming tabs would drop empty cells
 	return records
 }
 
-// trim takes the space from around each cell, and the empty cells from the end.
+// trim removes the spaces around each cell, and drops empty cells at the end.
 func trim(cells []string) []string {
 	length := 0
 	for i := range cells {
@@ -95,7 +95,7 @@ func trim(cells []string) []string {
 	return cells[:length]
 }
 
-func filled[T ~string](cells []T) (count int) {
+func countNonEmpty[T ~string](cells []T) (count int) {
 	for _, cell := range cells {
 		if cell != "" {
 			count++
@@ -104,9 +104,9 @@ func filled[T ~string](cells []T) (count int) {
 	return count
 }
 
-func (r *reading) readCSV(t *table) {
+func (r *parser) readCSV(t *table) {
 	r.Format = "CSV"
-	if !r.vetHeader(t) {
+	if !r.validateHeader(t) {
 		return
 	}
 	body := t.text
@@ -123,41 +123,43 @@ func (r *reading) readCSV(t *table) {
 		case errors.Is(err, io.EOF):
 			return
 		case err != nil:
-			more = r.take(above+line, func() (Row, error) { return Row{}, err })
+			more = r.addRow(above+line, func() (Row, error) { return Row{}, err })
 		case len(cells) == 0:
-		case t.known > 1 && slices.Equal(cells, t.header): // files were joined
+		case t.known > 1 && slices.Equal(cells, t.header): // a repeated header, from concatenated files
 		default:
-			more = r.take(above+line, func() (Row, error) { return r.csvRow(t, cells) })
+			more = r.addRow(above+line, func() (Row, error) { return r.csvRow(t, cells) })
 		}
 	}
 }
 
-// nextRecord forgives pairs of quotation marks within a cell, line by line. Over the
-// whole file, that leniency would let one that is not closed swallow the rows below.
+// nextRecord reads one record. If it has balanced quotation marks inside an unquoted cell, that record alone is parsed
+// again leniently. Parsing the whole file leniently would let an unclosed quotation mark swallow the following rows.
 func nextRecord(records *csv.Reader, text string) (cells []string, line int, err error) {
 	start := records.InputOffset()
 	cells, err = records.Read()
-	broken, isBroken := errors.AsType[*csv.ParseError](err)
-	if !isBroken {
-		if err == nil {
-			line, _ = records.FieldPos(0)
-		}
-		return cells, line, err
+	if err == nil {
+		line, _ = records.FieldPos(0)
+		return cells, line, nil
 	}
-	if raw := text[start:records.InputOffset()]; errors.Is(err, csv.ErrBareQuote) && strings.Count(raw, `"`)%2 == 0 {
+	syntaxError, isSyntaxError := errors.AsType[*csv.ParseError](err)
+	if !isSyntaxError {
+		return cells, 0, err
+	}
+	raw := text[start:records.InputOffset()]
+	if errors.Is(err, csv.ErrBareQuote) && strings.Count(raw, `"`)%2 == 0 {
 		lenient := newReader(raw, records.Comma)
 		lenient.LazyQuotes = true
 		cells, err = lenient.Read()
-		return cells, broken.StartLine, err
+		return cells, syntaxError.StartLine, err
 	}
-	return nil, broken.StartLine, refusal.Invalid(
+	return nil, syntaxError.StartLine, refusal.Invalid(
 		`A quotation mark is out of place or not closed. Put a cell that has one in quotes, and double it: "6"" disks".`,
 	)
 }
 
-func (r *reading) vetHeader(t *table) bool {
-	if t.stray > 0 {
-		r.fail(t.stray, "This looks like a user, but the header is on line %d. Move the header to the top.", t.line)
+func (r *parser) validateHeader(t *table) bool {
+	if t.misplacedLine > 0 {
+		r.fail(t.misplacedLine, "This looks like a user, but the header is on line %d. Move the header to the top.", t.line)
 	}
 	if len(t.columns) > maxFields {
 		r.fail(t.line, "A file can have at most %d columns.", maxFields)
@@ -181,7 +183,7 @@ func (r *reading) vetHeader(t *table) bool {
 	return readable
 }
 
-func (r *reading) csvRow(t *table, cells []string) (row Row, err error) {
+func (r *parser) csvRow(t *table, cells []string) (row Row, err error) {
 	if len(cells) > len(t.columns) {
 		return row, refusal.Invalid(
 			"There are %d cells under %d headings. Put a cell that has a %q in quotes.",
@@ -205,4 +207,48 @@ func (r *reading) csvRow(t *table, cells []string) (row Row, err error) {
 		}
 	}
 	return row, nil
+}
+
+// separators separate the names in one cell. A name that contains one is quoted, as in CSV.
+const separators = ",;|\n"
+
+func joinList(names []string) string {
+	quoted := make([]string, len(names))
+	for i, name := range names {
+		quoted[i] = name
+		if strings.ContainsAny(name, separators+`"`) {
+			quoted[i] = `"` + strings.ReplaceAll(name, `"`, `""`) + `"`
+		}
+	}
+	return strings.Join(quoted, ", ")
+}
+
+func splitList(cell string) (names []string, err error) {
+	inQuotes := false
+	isSeparator := func(r rune) bool {
+		if r == '"' {
+			inQuotes = !inQuotes
+		}
+		return !inQuotes && strings.ContainsRune(separators, r)
+	}
+	for rest := cell; rest != ""; {
+		name := rest
+		if end := strings.IndexFunc(rest, isSeparator); end >= 0 {
+			name = rest[:end]
+			rest = rest[end+1:]
+		} else {
+			rest = ""
+		}
+		name = strings.TrimSpace(name)
+		if len(name) >= 2 && name[0] == '"' && name[len(name)-1] == '"' {
+			name = strings.ReplaceAll(name[1:len(name)-1], `""`, `"`)
+		}
+		if name != "" {
+			names = append(names, name)
+		}
+	}
+	if inQuotes {
+		return nil, refusal.Invalid("A quotation mark in a list of names is not closed.")
+	}
+	return names, nil
 }

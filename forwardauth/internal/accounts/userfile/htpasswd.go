@@ -11,8 +11,8 @@ func isHtpasswd(line string) bool {
 	return !strings.ContainsAny(name, ",;\t") && strings.HasPrefix(hash, "$")
 }
 
-// readHtpasswd reads lines of NAME:HASH, and what nginx and Tinyauth allow after them.
-func (r *reading) readHtpasswd(text string) {
+// readHtpasswd reads lines of NAME:HASH. It ignores the third field that nginx and Tinyauth allow.
+func (r *parser) readHtpasswd(text string) {
 	r.Format = "htpasswd"
 	number := 0
 	for line := range strings.Lines(text) {
@@ -21,13 +21,13 @@ func (r *reading) readHtpasswd(text string) {
 		if line == "" || line[0] == '#' {
 			continue
 		}
-		if !r.take(number, func() (Row, error) { return r.htpasswdRow(line) }) {
+		if !r.addRow(number, func() (Row, error) { return r.htpasswdRow(line) }) {
 			return
 		}
 	}
 }
 
-func (r *reading) htpasswdRow(line string) (Row, error) {
+func (r *parser) htpasswdRow(line string) (Row, error) {
 	name, rest, found := strings.Cut(line, ":")
 	hash, more, _ := strings.Cut(rest, ":")
 	switch {
@@ -39,7 +39,8 @@ func (r *reading) htpasswdRow(line string) (Row, error) {
 		r.ignore("what follows the hash (a comment, or Tinyauth's TOTP secret)")
 	}
 	hash = strings.TrimSpace(hash)
-	if strings.HasPrefix(hash, "$$") { // as Compose files have it
+	// Compose files escape "$" by doubling it.
+	if strings.HasPrefix(hash, "$$") {
 		hash = strings.ReplaceAll(hash, "$$", "$")
 	}
 	return Row{Name: strings.TrimSpace(name), PasswordHash: hash}, nil

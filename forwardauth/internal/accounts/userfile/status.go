@@ -7,8 +7,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 )
 
-// Other products say in many ways that an account is switched off. To overlook one would let its owner back in, so
-// whatever resembles a status is either read or stops the import. All words here are in the form that squeeze gives.
+// Other products mark a disabled account in many ways. Missing one would give its owner access again, so anything that
+// resembles a status is either understood or stops the import. All words here are in the form that normalize returns.
 var (
 	enabledHeadings = []string{
 		"enabled", "isenabled", "accountenabled", "userenabled", "loginenabled", "active", "isactive", "accountactive", "activated",
@@ -43,7 +43,7 @@ var (
 
 // statusColumnFor returns the meaning of a heading that says whether an account may be used, or "".
 func statusColumnFor(heading string, header []string) column {
-	word := squeeze(heading)
+	word := normalize(heading)
 	switch {
 	case slices.Contains(enabledHeadings, word):
 		return enabledColumn
@@ -59,7 +59,7 @@ func statusColumnFor(heading string, header []string) column {
 }
 
 func isAddressHeading(heading string) bool {
-	return slices.Contains(addressHeadings, squeeze(heading))
+	return slices.Contains(addressHeadings, normalize(heading))
 }
 
 // isStatus reports whether a column can disable a user. A file may have several, and any one of them is enough.
@@ -69,7 +69,7 @@ func (c column) isStatus() bool {
 
 // isDisabledStatus reads a cell of a status column. The error does not quote it: a shifted cell may be a password.
 func isDisabledStatus(heading, cell string) (bool, error) {
-	status := squeeze(cell)
+	status := normalize(cell)
 	switch {
 	case slices.Contains(enabledStatuses, status):
 		return false, nil
@@ -86,13 +86,14 @@ func resemblesStatus(heading string) bool {
 }
 
 func containsAny(heading string, fragments []string) bool {
-	word := squeeze(heading)
+	word := normalize(heading)
 	return slices.ContainsFunc(fragments, func(fragment string) bool { return strings.Contains(word, fragment) })
 }
 
-// checkUnreadCell finds a status under a heading that does not give it away, such as one in another language.
+// checkUnreadCell refuses a status such as "disabled" in a column that was not recognised, for example because its
+// heading is in another language.
 func checkUnreadCell(heading, cell string) error {
-	status := squeeze(cell)
+	status := normalize(cell)
 	if !slices.Contains(withdrawnStatuses, status) || containsAny(heading, otherSubjects) {
 		return nil
 	}

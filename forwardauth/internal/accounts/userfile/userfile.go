@@ -1,9 +1,8 @@
-// Package userfile reads the files in which people bring their users: CSV, htpasswd
-// and Authelia's users file. It writes CSV that it reads back the same.
+// Package userfile reads files of users for import: CSV, htpasswd and Authelia's users file. [Writer] exports CSV that
+// reads back unchanged.
 //
-// [Read] tells the format and the encoding from the content. It vets the syntax and
-// the password hashes, and that no name comes twice. Whether a name, an address or a
-// role will do is for the directory to say.
+// [Read] detects the format and the encoding from the content. It validates the syntax and the password hashes, and
+// checks for duplicate names. Package directory validates the names, email addresses and roles themselves.
 package userfile
 
 import (
@@ -26,16 +25,21 @@ const (
 	maxIgnored     = 50
 )
 
-// Row is one user. An empty field is one of which the file says nothing.
+// Row is one user. A field is empty if the file does not set it. The lists are sorted and have no duplicates.
 type Row struct {
-	Line                     int
-	Name, Email, DisplayName string
-	PasswordHash             string   // as it is stored
-	Groups, Orgs, Roles      []string // sorted, each once
-	Disabled, Service        bool
+	Line         int
+	Name         string
+	Email        string
+	DisplayName  string
+	PasswordHash string // as it is stored
+	Groups       []string
+	Orgs         []string
+	Roles        []string
+	Disabled     bool
+	Service      bool
 }
 
-// Problem is a reason to import nothing. It never holds a password or a hash.
+// Problem is an error in a file. Any problem stops the whole import. Its message never contains a password or a hash.
 type Problem struct {
 	Line    int // 0 for the file as a whole
 	Message string
@@ -48,7 +52,7 @@ func (p Problem) String() string {
 	return fmt.Sprintf("line %d: %s", p.Line, p.Message)
 }
 
-// File is what was found in a file.
+// File is the result of reading a file.
 type File struct {
 	Format   string // "CSV", "htpasswd" or "Authelia"
 	Rows     []Row  // those without a problem
@@ -56,9 +60,9 @@ type File struct {
 	Ignored  []string // columns or keys that were not read
 }
 
-// Read reads a whole file, and goes on after a problem where it can.
+// Read parses a whole file. It continues after a problem where it can, so that all problems are reported at once.
 func Read(content []byte) File {
-	r := reading{lineOf: map[string]int{}}
+	r := parser{lineOf: map[string]int{}}
 	text, problem := decode(content)
 	if problem != nil {
 		return File{Problems: []Problem{*problem}}
@@ -78,7 +82,7 @@ func Read(content []byte) File {
 	return r.File
 }
 
-// firstLine returns the first that is neither empty nor a comment.
+// firstLine returns the first line that is neither empty nor a comment.
 func firstLine(text string) string {
 	for line := range strings.Lines(text) {
 		line = strings.TrimSpace(line)
@@ -89,28 +93,28 @@ func firstLine(text string) string {
 	return ""
 }
 
-// reading gathers the rows of any format.
-type reading struct {
+// parser collects the rows and problems of a file in any format.
+type parser struct {
 	File
 	lineOf      map[string]int // by folded name
 	entries     int
 	memberships int
 }
 
-func (r *reading) fail(line int, format string, args ...any) {
+func (r *parser) fail(line int, format string, args ...any) {
 	r.Problems = append(r.Problems, Problem{Line: line, Message: fmt.Sprintf(format, args...)})
 }
 
-func (r *reading) ignore(what string) {
+func (r *parser) ignore(what string) {
 	what = plaintext.Clean(what, 80)
 	if len(r.Ignored) < maxIgnored && !slices.Contains(r.Ignored, what) {
 		r.Ignored = append(r.Ignored, what)
 	}
 }
 
-// take adds the row that read returns, unless read or the row has a problem. It
-// reports whether there is room for more.
-func (r *reading) take(line int, read func() (Row, error)) bool {
+// addRow adds the row that read returns, or records its problem. It returns false when the file exceeds a limit and
+// parsing must stop.
+func (r *parser) addRow(line int, read func() (Row, error)) bool {
 	r.entries++
 	if r.entries > MaxRows {
 		r.fail(line, "A file can hold at most %d users. Split it.", MaxRows)
@@ -138,10 +142,15 @@ func (r *reading) take(line int, read func() (Row, error)) bool {
 	case repeated:
 		r.fail(line, "The user %.80q is on line %d too.", row.Name, earlier)
 	default:
-		row.Line, row.Groups, row.Orgs, row.Roles = line, tidy(row.Groups), tidy(row.Orgs), tidy(row.Roles)
+		row.Line = line
+		row.Groups = sortedUnique(row.Groups)
+		row.Orgs = sortedUnique(row.Orgs)
+		row.Roles = sortedUnique(row.Roles)
 		r.Rows = append(r.Rows, row)
 	}
 	return true
 }
 
-func tidy(names []string) []string { return slices.Compact(slices.Sorted(slices.Values(names))) }
+func sortedUnique(names []string) []string {
+	return slices.Compact(slices.Sorted(slices.Values(names)))
+}

@@ -212,7 +212,7 @@ func FuzzExportComesBack(f *testing.F) {
 		if a == "" || b == "" || plaintext.Check(a, 256) != nil || plaintext.Check(b, 256) != nil {
 			return
 		}
-		row := Row{Name: a, DisplayName: b, Groups: tidy([]string{a, b}), Roles: []string{a}}
+		row := Row{Name: a, DisplayName: b, Groups: sortedUnique([]string{a, b}), Roles: []string{a}}
 		expectRows(t, export(t, row), []Row{row})
 	})
 }

@@ -11,14 +11,19 @@ import (
 // Writer writes users as CSV whose cells stay text in a spreadsheet.
 type Writer struct{ file *csv.Writer }
 
+// exportedColumns are in the order in which [Writer.Write] writes the cells.
+var exportedColumns = []column{
+	nameColumn, emailColumn, displayNameColumn, groupsColumn, orgsColumn, rolesColumn, disabledColumn, serviceColumn, hashColumn,
+}
+
 // NewWriter begins a file with its header.
 func NewWriter(w io.Writer) *Writer {
 	file := csv.NewWriter(w)
 	var header []string
-	for _, c := range []column{nameColumn, emailColumn, displayNameColumn, groupsColumn, orgsColumn, rolesColumn, disabledColumn, serviceColumn, hashColumn} {
+	for _, c := range exportedColumns {
 		header = append(header, string(c))
 	}
-	_ = file.Write(header) // Flush tells of any error
+	_ = file.Write(header) // Flush reports any error
 	return &Writer{file: file}
 }
 
