@@ -16,11 +16,14 @@ import (
 	"github.com/postern/postern/forwardauth"
 )
 
-// cli is what the commands share.
+// cli holds the state that all commands share.
 type cli struct {
-	load                   Loader
-	path                   string
-	isTrial, isEnvironment bool // of the config loaded last
+	load Loader
+	path string
+
+	// These say where the most recently loaded config came from, if not from a file.
+	isTrial       bool
+	isEnvironment bool
 }
 
 // Command returns the "postern" command, which reads its config with load.
@@ -42,7 +45,8 @@ func Command(load Loader) *cobra.Command {
 	return root
 }
 
-// group fails on a subcommand that it does not know, where cobra would succeed.
+// group returns a parent command. It fails on an unknown subcommand, for which cobra would exit successfully by
+// default.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	parent := &cobra.Command{
 		Use:   name,
@@ -54,7 +58,7 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	return parent
 }
 
-// command takes exactly the arguments that its usage names, and shows its progress on a terminal.
+// command returns a command that requires exactly the arguments named in usage, and shows its progress on a terminal.
 func command(usage, short string, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
 	watched := func(cmd *cobra.Command, args []string) error {
 		if isTerminal(cmd.ErrOrStderr()) {
@@ -62,15 +66,16 @@ func command(usage, short string, run func(cmd *cobra.Command, args []string) er
 		}
 		return run(cmd, args)
 	}
-	return &cobra.Command{Use: usage, Short: short, RunE: watched, SilenceUsage: true, Args: func(cmd *cobra.Command, args []string) error {
+	checkArgs := func(cmd *cobra.Command, args []string) error {
 		if len(args) != strings.Count(usage, " ") {
 			return fmt.Errorf("usage: %s", cmd.UseLine())
 		}
 		return nil
-	}}
+	}
+	return &cobra.Command{Use: usage, Short: short, RunE: watched, SilenceUsage: true, Args: checkArgs}
 }
 
-// adminCommand runs on the store, whether or not a server does.
+// adminCommand returns a command that works directly on the store, whether or not a server is running.
 func (c *cli) adminCommand(
 	usage, short string,
 	run func(cmd *cobra.Command, admin *forwardauth.Admin, args []string) error,
@@ -80,19 +85,22 @@ func (c *cli) adminCommand(
 		if err != nil {
 			return err
 		}
-		// Under sudo or cron, a default may point somewhere else than the server's does.
-		if _, err := os.Stat(config.DataDir); config.Database == "" && config.Verifier == nil && errors.Is(err, fs.ErrNotExist) {
+		// Say so when a new store is created. Under sudo or cron, the default directory may not be the server's.
+		_, err = os.Stat(config.DataDir)
+		if config.Database == "" && config.Verifier == nil && errors.Is(err, fs.ErrNotExist) {
 			cmd.PrintErrln("Starting a new installation in", config.DataDir)
 		}
 		admin, err := forwardauth.OpenAdmin(cmd.Context(), config)
 		if err != nil {
 			return err
 		}
-		return errors.Join(run(cmd, admin, args), admin.Close())
+		err = run(cmd, admin, args)
+		return errors.Join(err, admin.Close())
 	})
 }
 
-// config loads the config. Someone who named no file is always told of a trial.
+// config loads the config, and prints its warnings if warn is true. The warning that the trial config is in use is
+// always printed.
 func (c *cli) config(cmd *cobra.Command, warn bool) (forwardauth.Config, error) {
 	config, warnings, err := c.load(c.path)
 	c.isTrial = len(warnings) > 0 && strings.HasPrefix(warnings[0], trialNotice)
@@ -105,23 +113,26 @@ func (c *cli) config(cmd *cobra.Command, warn bool) (forwardauth.Config, error) 
 	return config, err
 }
 
-// result writes to stdout, which cobra's own Print does not.
+// result returns err if it is not nil, and otherwise prints a command's result to stdout. Cobra's own Print uses
+// stderr.
 func result(cmd *cobra.Command, text string, err error) error {
-	if err == nil {
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), strings.TrimRight(text, "\n"))
+	if err != nil {
+		return err
 	}
+	_, err = fmt.Fprintln(cmd.OutOrStdout(), strings.TrimRight(text, "\n"))
 	return err
 }
 
-// done tells the operator that a command with no result worked.
+// done returns err if it is not nil, and otherwise confirms on stderr that a command succeeded.
 func done(cmd *cobra.Command, err error, format string, args ...any) error {
-	if err == nil {
-		cmd.PrintErrf(format+"\n", args...)
+	if err != nil {
+		return err
 	}
-	return err
+	cmd.PrintErrf(format+"\n", args...)
+	return nil
 }
 
-// listCommand prints records as a table or, with --json, whole.
+// listCommand returns a command that prints records as a table or, with --json, with all their fields.
 func listCommand[T any](
 	c *cli,
 	usage, short, heading string,

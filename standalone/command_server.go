@@ -32,7 +32,7 @@ func (c *cli) serveCommand() *cobra.Command {
 			if hadFile && !hasFile {
 				return config, errors.New("the config file is gone")
 			}
-			if c.isEnvironment && err == nil && !isReload {
+			if err == nil && c.isEnvironment && !isReload {
 				cmd.PrintErr(nextSteps(config))
 			}
 			hadFile = hasFile
@@ -44,27 +44,32 @@ func (c *cli) serveCommand() *cobra.Command {
 
 func (c *cli) checkCommand() *cobra.Command {
 	return command("check", "Check the config, and touch nothing", func(cmd *cobra.Command, _ []string) error {
-		config, err := c.config(cmd, true)
-		if err == nil {
-			config, _, err = forwardauth.Validate(config)
+		config, err := c.validatedConfig(cmd, true)
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			err = checkPair(config.TLS)
+		if err := checkPair(config.TLS); err != nil {
+			return err
 		}
-		return result(
-			cmd,
-			fmt.Sprintf("ok: %s (sites: %d, providers: %d, apps: %d)", config.URL, len(config.Sites), len(config.Providers), len(config.Apps)),
-			err,
-		)
+		summary := fmt.Sprintf("ok: %s (sites: %d, providers: %d, apps: %d)",
+			config.URL, len(config.Sites), len(config.Providers), len(config.Apps))
+		return result(cmd, summary, nil)
 	})
+}
+
+// validatedConfig loads the config and fills in its defaults.
+func (c *cli) validatedConfig(cmd *cobra.Command, warn bool) (forwardauth.Config, error) {
+	config, err := c.config(cmd, warn)
+	if err != nil {
+		return config, err
+	}
+	config, _, err = forwardauth.Validate(config)
+	return config, err
 }
 
 func (c *cli) healthCommand() *cobra.Command {
 	return command("health", "Ask the running standalone server whether it is ready", func(cmd *cobra.Command, _ []string) error {
-		config, err := c.config(cmd, false)
-		if err == nil {
-			config, _, err = forwardauth.Validate(config)
-		}
+		config, err := c.validatedConfig(cmd, false)
 		if err != nil {
 			return err
 		}
@@ -73,7 +78,7 @@ func (c *cli) healthCommand() *cobra.Command {
 				network, where := splitAddress(config.Listen)
 				return new(net.Dialer).DialContext(ctx, network, where)
 			},
-			// The question holds no secret, and the pair in use may be older than the files.
+			// The request carries no secret, and the running server may have an older certificate than the files do.
 			TLSClientConfig: &tls.Config{InsecureSkipVerify: true},
 		}}
 		scheme := "http"
@@ -86,9 +91,9 @@ func (c *cli) healthCommand() *cobra.Command {
 		}
 		defer func() { _ = response.Body.Close() }()
 		if response.StatusCode != http.StatusOK {
-			why := struct{ Status string }{Status: "no reason given"}
-			_ = json.NewDecoder(io.LimitReader(response.Body, 4096)).Decode(&why)
-			return fmt.Errorf("not ready: /readyz answers %s: %q", response.Status, why.Status)
+			body := struct{ Status string }{Status: "no reason given"}
+			_ = json.NewDecoder(io.LimitReader(response.Body, 4096)).Decode(&body)
+			return fmt.Errorf("not ready: /readyz answers %s: %q", response.Status, body.Status)
 		}
 		return result(cmd, "ready", nil)
 	})
@@ -98,4 +103,26 @@ func versionCommand() *cobra.Command {
 	return command("version", "Print the version", func(cmd *cobra.Command, _ []string) error {
 		return result(cmd, "postern "+forwardauth.Version(), nil)
 	})
+}
+
+func (c *cli) doctorCommand() *cobra.Command {
+	var connect string
+	cmd := command("doctor [URL]…", "Try the live set-up, and say what is wrong with it", func(cmd *cobra.Command, urls []string) error {
+		config, err := c.config(cmd, true)
+		if err != nil {
+			return err
+		}
+		healthy, err := forwardauth.Doctor(cmd.Context(), config, cmd.OutOrStdout(), connect, urls...)
+		if err != nil {
+			return err
+		}
+		if healthy {
+			return nil
+		}
+		cmd.SilenceErrors = true // the failures have been printed
+		return errors.New("a check failed")
+	})
+	cmd.Args = cobra.ArbitraryArgs
+	cmd.Flags().StringVar(&connect, "connect", "", "reach the login host and the sites at this `HOST:PORT`, whatever their names resolve to")
+	return cmd
 }

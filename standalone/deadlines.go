@@ -8,19 +8,18 @@ import (
 	"time"
 )
 
-// deadlineTick is how late a read deadline may strike.
+// deadlineTick is how often read deadlines are checked, and so how late one may take effect.
 const deadlineTick = 500 * time.Millisecond
 
-// coarseListener gives its connections read deadlines that cost nothing to set.
-// net/http moves the deadline five times a request, and re-arming a timer each
-// time would cost as much as judging the request does. TLS goes on top, where
-// net/http can see it.
+// coarseListener gives its connections read deadlines that are cheap to set. net/http moves the deadline five times
+// per request, and resetting a timer each time would cost as much as the access decision itself. Here one goroutine
+// checks all the deadlines periodically. TLS must wrap these connections, so that net/http can still recognise it.
 type coarseListener struct {
 	net.Listener
 	open sync.Map // of *coarseConn
 }
 
-// withCoarseDeadlines enforces the deadlines until ctx ends.
+// withCoarseDeadlines wraps a listener, and enforces its connections' deadlines until ctx ends.
 func withCoarseDeadlines(ctx context.Context, listener net.Listener) net.Listener {
 	l := &coarseListener{Listener: listener}
 	go func() {
@@ -44,7 +43,7 @@ func (l *coarseListener) Accept() (net.Conn, error) {
 	return connection, nil
 }
 
-// streamConn is what TCP and Unix connections both are. net/http looks for CloseWrite.
+// streamConn is implemented by both TCP and Unix connections. net/http uses CloseWrite if a connection has it.
 type streamConn interface {
 	net.Conn
 	CloseWrite() error
@@ -54,47 +53,49 @@ type coarseConn struct {
 	streamConn
 	listener *coarseListener
 
-	mutex    sync.Mutex
-	deadline time.Time
-	due      bool // the deadline has passed
-	reading  bool
-	struck   bool // the real deadline is set, to interrupt a read
+	mutex       sync.Mutex
+	deadline    time.Time
+	expired     bool // the deadline has passed
+	reading     bool
+	interrupted bool // the real deadline is set, to interrupt a read
 }
 
-// longAgo is later than the time with which net/http interrupts a read, and earlier than any true deadline.
+// longAgo is later than the deadline that net/http sets to interrupt a read, and earlier than any real deadline.
 var longAgo = time.Unix(1000, 0)
 
 func (c *coarseConn) SetReadDeadline(deadline time.Time) error {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	c.deadline = deadline
-	return c.strike(!deadline.IsZero() && deadline.Before(longAgo))
+	return c.setExpired(!deadline.IsZero() && deadline.Before(longAgo))
 }
 
 func (c *coarseConn) enforce(now time.Time) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	if !c.deadline.IsZero() && c.deadline.Before(now) {
-		_ = c.strike(true) // fails only if the connection has just closed
+		_ = c.setExpired(true) // fails only if the connection has just closed
 	}
 }
 
-func (c *coarseConn) strike(due bool) error {
-	c.due = due
+// setExpired records whether the deadline has passed. It sets the real deadline only to interrupt a read that is in
+// progress, and clears it again afterwards. The caller must hold the mutex.
+func (c *coarseConn) setExpired(expired bool) error {
+	c.expired = expired
 	switch {
-	case due && c.reading && !c.struck:
-		c.struck = true
+	case expired && c.reading && !c.interrupted:
+		c.interrupted = true
 		return c.streamConn.SetReadDeadline(longAgo)
-	case !due && c.struck:
-		c.struck = false
+	case !expired && c.interrupted:
+		c.interrupted = false
 		return c.streamConn.SetReadDeadline(time.Time{})
 	}
 	return nil
 }
 
-// Read is called by one goroutine at a time, as net/http does.
+// Read must be called by one goroutine at a time, which net/http does.
 func (c *coarseConn) Read(buffer []byte) (int, error) {
-	if c.setReading(true) {
+	if expired := c.setReading(true); expired {
 		return 0, errTimeout
 	}
 	defer c.setReading(false)
@@ -103,11 +104,11 @@ func (c *coarseConn) Read(buffer []byte) (int, error) {
 
 var errTimeout = &net.OpError{Op: "read", Err: os.ErrDeadlineExceeded}
 
-func (c *coarseConn) setReading(reading bool) (due bool) {
+func (c *coarseConn) setReading(reading bool) (expired bool) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
-	c.reading = reading && !c.due
-	return c.due
+	c.reading = reading && !c.expired
+	return c.expired
 }
 
 func (c *coarseConn) Close() error {

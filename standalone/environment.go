@@ -11,8 +11,8 @@ import (
 
 const environmentNotice = "no config file, so the settings come from the environment"
 
-// fromEnvironment is the config of a container that has no file. It keeps its data where a
-// postern.yaml in the working directory would, so that adding one later loses nothing.
+// fromEnvironment builds the config from environment variables, for a container without a config file. It uses the
+// same data directory as a postern.yaml in the working directory would, so that adding a file later keeps the data.
 func fromEnvironment() (forwardauth.Config, []string, error) {
 	config := forwardauth.Config{URL: os.Getenv("POSTERN_URL"), Listen: os.Getenv("POSTERN_LISTEN")}
 	if proxies := strings.Fields(strings.ReplaceAll(os.Getenv("POSTERN_TRUSTED_PROXIES"), ",", " ")); len(proxies) > 0 {
@@ -22,15 +22,15 @@ func fromEnvironment() (forwardauth.Config, []string, error) {
 	if config.DataDir, err = filepath.Abs(defaultDataDir); err != nil {
 		return config, nil, err
 	}
-	_, unwise, err := forwardauth.Validate(config)
+	_, problems, err := forwardauth.Validate(config)
 	warnings := []string{environmentNotice}
-	for _, problem := range unwise {
+	for _, problem := range problems {
 		warnings = append(warnings, problem.String())
 	}
 	if err != nil {
-		err = fmt.Errorf("in POSTERN_URL, POSTERN_LISTEN or POSTERN_TRUSTED_PROXIES:\n%w", err)
+		return config, warnings, fmt.Errorf("in POSTERN_URL, POSTERN_LISTEN or POSTERN_TRUSTED_PROXIES:\n%w", err)
 	}
-	return config, warnings, err
+	return config, warnings, nil
 }
 
 // nextSteps tells someone who has only set POSTERN_URL what is left to do.

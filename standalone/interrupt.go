@@ -11,17 +11,17 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// interruptible has a signal end a command's context, and not the process, so
-// that it can remove its temporary files.
+// interruptible makes a signal cancel the command's context instead of ending the process, so that the command can
+// remove its temporary files.
 func interruptible(cmd *cobra.Command) *cobra.Command {
 	run := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		// Asking for a signal would undo nohup.
+		// Leave ignored signals alone, because subscribing to one would undo nohup.
 		signals := slices.DeleteFunc([]os.Signal{os.Interrupt, syscall.SIGHUP}, signal.Ignored)
 		ctx, stop := signal.NotifyContext(cmd.Context(), append(signals, syscall.SIGTERM)...)
 		defer stop()
 		context.AfterFunc(ctx, stop) // a second signal ends the process at once
-		// Now a write to a closed stdout fails, where it would end the process.
+		// With SIGPIPE handled, a write to a closed stdout returns an error instead of ending the process.
 		brokenPipes := make(chan os.Signal, 1)
 		signal.Notify(brokenPipes, syscall.SIGPIPE)
 		defer signal.Stop(brokenPipes)
@@ -36,7 +36,8 @@ func interruptible(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// untilDone is a Read or a Write that gives up on a stalled pipe when its context ends.
+// untilDone wraps a Read or Write function, and stops waiting for it when the context ends. Without it, a stalled pipe
+// would keep an interrupted command running.
 type untilDone struct {
 	ctx  context.Context
 	call func([]byte) (int, error)

@@ -12,7 +12,7 @@ import (
 
 // splitAddress reads HOST:PORT or unix:PATH.
 func splitAddress(address string) (network, where string) {
-	if path, is := strings.CutPrefix(address, "unix:"); is {
+	if path, isUnix := strings.CutPrefix(address, "unix:"); isUnix {
 		return "unix", path
 	}
 	return "tcp", address
@@ -44,21 +44,34 @@ func listen(network, where string) (net.Listener, error) {
 	if network == "tcp" {
 		return net.Listen(network, where)
 	}
-	// A killed server leaves its socket behind. One that answers is not ours to remove.
-	if info, err := os.Lstat(where); err == nil && info.Mode().Type() == fs.ModeSocket {
-		if connection, err := net.DialTimeout(network, where, time.Second); err == nil {
-			_ = connection.Close()
-		} else if errors.Is(err, syscall.ECONNREFUSED) {
-			_ = os.Remove(where) // if it stays, Listen says so
-		}
-	}
+	removeStaleSocket(where)
 	listener, err := net.Listen(network, where)
 	if err != nil {
 		return nil, err
 	}
-	// As open as loopback is: the proxy runs as another user. Its directory can narrow that.
+	// The proxy runs as another user, so the socket is open to all local users, as a loopback port is.
+	// The permissions of its directory can restrict that.
 	if err := os.Chmod(where, 0o666); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	return listener, nil
+}
+
+// removeStaleSocket removes a socket that a killed server left behind. It keeps a socket that accepts connections.
+func removeStaleSocket(path string) {
+	info, err := os.Lstat(path)
+	if err != nil {
+		return
+	}
+	if info.Mode().Type() != fs.ModeSocket {
+		return
+	}
+	connection, err := net.DialTimeout("unix", path, time.Second)
+	if err != nil {
+		if errors.Is(err, syscall.ECONNREFUSED) {
+			_ = os.Remove(path) // if this fails, Listen reports that the address is in use
+		}
+		return
+	}
+	_ = connection.Close()
 }

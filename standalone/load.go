@@ -1,6 +1,5 @@
-// Package standalone is Postern as a server of its own, for nginx, Traefik and
-// stock Caddy: [Load] reads its YAML, [Serve] runs it, and [Command] is its
-// command line.
+// Package standalone runs Postern as its own server, behind a proxy such as nginx, Traefik or unmodified Caddy. [Load]
+// reads the YAML config, [Serve] runs the server, and [Command] is the command line.
 package standalone
 
 import (
@@ -25,10 +24,10 @@ const (
 	defaultDataDir = "postern-data"
 )
 
-// Loader reads a config file. An empty path means the usual places.
+// Loader reads a config file. If path is empty, it searches the default locations.
 type Loader func(path string) (config forwardauth.Config, warnings []string, err error)
 
-var usualPlaces = []string{"postern.yaml", "/etc/postern/postern.yaml"}
+var defaultPaths = []string{"postern.yaml", "/etc/postern/postern.yaml"}
 
 const trialNotice = "no config file, so this is a trial"
 
@@ -44,10 +43,11 @@ sites:
 // trial on loopback. Its error lists every problem, each with its line.
 func Load(path string) (forwardauth.Config, []string, error) {
 	path = cmp.Or(path, os.Getenv("POSTERN_CONFIG"))
-	for _, place := range usualPlaces {
-		// A file that cannot be read is an error to report, not a reason for a trial.
-		if _, err := os.Stat(place); path == "" && !errors.Is(err, fs.ErrNotExist) {
-			path = place
+	for _, candidate := range defaultPaths {
+		// Select a file even if it is unreadable, so that the error is reported instead of a trial being started.
+		_, err := os.Stat(candidate)
+		if path == "" && !errors.Is(err, fs.ErrNotExist) {
+			path = candidate
 		}
 	}
 	if path == "" && os.Getenv("POSTERN_URL") != "" {
@@ -55,8 +55,9 @@ func Load(path string) (forwardauth.Config, []string, error) {
 	}
 	if path == "" {
 		config, _, err := parse("trial", []byte(trial))
-		return config, []string{trialNotice + ": http://localhost:9090 guards *.localhost, with its data in " + config.DataDir +
-			". For a real address, set POSTERN_URL or write postern.yaml"}, err
+		warning := trialNotice + ": http://localhost:9090 guards *.localhost, with its data in " + config.DataDir +
+			". For a real address, set POSTERN_URL or write postern.yaml"
+		return config, []string{warning}, err
 	}
 	if strings.HasPrefix(filepath.Base(path), "Caddyfile") {
 		return forwardauth.Config{}, nil, fmt.Errorf(`%s is a Caddyfile: use "caddy postern" for it, or name a YAML file`, path)
@@ -76,7 +77,7 @@ func parse(path string, data []byte) (config forwardauth.Config, warnings []stri
 	report := configtree.Decode(root, &config)
 	config.DataDir = cmp.Or(config.DataDir, defaultDataDir)
 	configtree.Rewrite(&config, func(key, value string, isFile bool) string {
-		if socket, is := strings.CutPrefix(value, "unix:"); is && (key == "listen" || key == "metrics_listen") {
+		if socket, isUnix := strings.CutPrefix(value, "unix:"); isUnix && (key == "listen" || key == "metrics_listen") {
 			return "unix:" + configtree.Resolve(path, socket)
 		}
 		if isFile {
@@ -84,8 +85,8 @@ func parse(path string, data []byte) (config forwardauth.Config, warnings []stri
 		}
 		return value
 	})
-	_, unwise, err := forwardauth.Validate(config)
-	warnings, err = report.Conclude(unwise, err)
+	_, problems, err := forwardauth.Validate(config)
+	warnings, err = report.Conclude(problems, err)
 	return config, warnings, err
 }
 
@@ -102,7 +103,7 @@ func readSmallFile(path string) ([]byte, error) {
 	return data, err
 }
 
-// decodeText reads text as editors save it: with a byte-order mark, as UTF-16, or with any line ending.
+// decodeText converts a text file to UTF-8 with "\n" line endings. It accepts a byte order mark and UTF-16.
 func decodeText(data []byte) string {
 	var fallback transform.Transformer = transform.Nop
 	if len(data) >= 2 && data[0] == 0 && data[1] != 0 {
@@ -110,8 +111,9 @@ func decodeText(data []byte) string {
 	} else if len(data) >= 2 && data[1] == 0 {
 		fallback = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
 	}
-	if decoded, _, err := transform.Bytes(unicode.BOMOverride(fallback), data); err == nil {
-		data = decoded
+	decoded, _, err := transform.Bytes(unicode.BOMOverride(fallback), data)
+	if err != nil {
+		decoded = data
 	}
-	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data))
+	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(decoded))
 }

@@ -12,18 +12,18 @@ import (
 	"github.com/postern/postern/forwardauth"
 )
 
-// redraw is also how long a step may take without being shown.
-const redraw = 300 * time.Millisecond
+// redrawInterval is the time between updates of the progress bar. A step that ends sooner is never shown.
+const redrawInterval = 300 * time.Millisecond
 
 func isTerminal(stream any) bool {
-	file, is := stream.(*os.File)
-	return is && term.IsTerminal(int(file.Fd()))
+	file, isFile := stream.(*os.File)
+	return isFile && term.IsTerminal(int(file.Fd()))
 }
 
-// watchOn shows each step on one line of a terminal, and wipes that when the step ends.
+// watchOn returns a progress watcher that shows each step on one line of a terminal, and clears the line afterwards.
 func watchOn(terminal io.Writer) func(forwardauth.Step) (end func()) {
 	return func(step forwardauth.Step) func() {
-		ticker := time.NewTicker(redraw)
+		ticker := time.NewTicker(redrawInterval)
 		ended := make(chan struct{})
 		var drawing sync.WaitGroup
 		drawing.Go(func() { draw(terminal, step, ticker.C, ended) })
@@ -35,7 +35,8 @@ func watchOn(terminal io.Writer) func(forwardauth.Step) (end func()) {
 	}
 }
 
-// draw drops its errors: a terminal that has gone is no reason to stop the work.
+// draw updates the progress bar at each tick until the step ends. It ignores errors, because a closed terminal is no
+// reason to stop the work.
 func draw(terminal io.Writer, step forwardauth.Step, ticks <-chan time.Time, ended <-chan struct{}) {
 	total := step.Total
 	if total == 0 {
@@ -67,7 +68,8 @@ func draw(terminal io.Writer, step forwardauth.Step, ticks <-chan time.Time, end
 		}
 		done := step.Done()
 		if total > 0 {
-			done = min(done, total-1) // the total is a guess, and a full bar is never wiped
+			// The total is an estimate, and the library does not clear a bar that has reached it.
+			done = min(done, total-1)
 		}
 		_ = bar.Set64(done)
 	}

@@ -16,8 +16,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"github.com/postern/postern/internal/lease"
 	"go.uber.org/zap"
+
+	"github.com/postern/postern/internal/lease"
 
 	"github.com/postern/postern/forwardauth"
 )
@@ -25,9 +26,9 @@ import (
 // Limits on connections.
 const (
 	readTimeout = 10 * time.Second
-	// writeTimeout holds only with TLS: see speakTLS.
+	// writeTimeout applies only with TLS. See configureTLS.
 	writeTimeout = time.Minute
-	// idleTimeout outlasts that of every proxy, which should be the one to hang up.
+	// idleTimeout is longer than that of any proxy, so that the proxy is the side that closes an idle connection.
 	idleTimeout    = 150 * time.Second
 	maxHeaderBytes = 64 << 10
 	stopTimeout    = 15 * time.Second
@@ -51,9 +52,9 @@ type server struct {
 // at the start and at each SIGHUP; if a reload fails, the old config keeps running.
 // The log and the setup link go to out.
 func Serve(ctx context.Context, load func() (forwardauth.Config, error), out io.Writer) (err error) {
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
-	defer signal.Stop(hangups)
+	reloadSignals := make(chan os.Signal, 1)
+	signal.Notify(reloadSignals, syscall.SIGHUP)
+	defer signal.Stop(reloadSignals)
 
 	s := &server{load: load, out: out, level: zap.NewAtomicLevel(), metrics: prometheus.NewRegistry()}
 	s.log = newLog(out, s.level)
@@ -61,13 +62,13 @@ func Serve(ctx context.Context, load func() (forwardauth.Config, error), out io.
 	if s.started, err = s.completeConfig(); err != nil {
 		return err
 	}
-	// Listening comes first: a port in use should not cost a setup link.
+	// Listen before starting the engine, so that no setup link is issued when the port is in use.
 	listeners, err := listenAll(s.started.Listen, s.started.MetricsListen)
 	if err != nil {
 		return err
 	}
 	defer closeAll(listeners)
-	if err := s.adopt(ctx, s.started); err != nil {
+	if err := s.startEngine(ctx, s.started); err != nil {
 		return err
 	}
 	serving, stopped := context.WithCancel(context.WithoutCancel(ctx))
@@ -75,11 +76,16 @@ func Serve(ctx context.Context, load func() (forwardauth.Config, error), out io.
 	failed := make(chan error, len(listeners))
 	var servers []*http.Server
 	for i, listener := range listeners {
-		running := s.newHTTPServer([]http.Handler{s, s.metricsHandler()}[i])
+		// The first listener is the main one. The second, if there is one, serves the metrics.
+		var handler http.Handler = s
+		if i > 0 {
+			handler = s.metricsHandler()
+		}
+		running := s.newHTTPServer(handler)
 		servers = append(servers, running)
 		listener = withCoarseDeadlines(serving, listener)
 		if i == 0 && s.started.TLS != nil {
-			speakTLS(running, s.pair.Load, writeTimeout)
+			configureTLS(running, s.pair.Load, writeTimeout)
 			go func() { failed <- running.ServeTLS(listener, "", "") }()
 		} else {
 			go func() { failed <- running.Serve(listener) }()
@@ -89,10 +95,13 @@ func Serve(ctx context.Context, load func() (forwardauth.Config, error), out io.
 		zap.Bool("tls", s.started.TLS != nil), zap.String("version", forwardauth.Version()))
 	for {
 		select {
-		case <-hangups:
-			s.reload(ctx)
+		case <-reloadSignals:
+			if err := s.reload(ctx); err != nil {
+				s.log.Error("reload failed; the old config keeps running", zap.Error(err))
+			}
 		case err := <-failed:
-			return errors.Join(err, s.stop(servers))
+			stopErr := s.stop(servers)
+			return errors.Join(err, stopErr)
 		case <-ctx.Done():
 			return s.stop(servers)
 		}
@@ -101,11 +110,14 @@ func Serve(ctx context.Context, load func() (forwardauth.Config, error), out io.
 
 func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	for {
-		if engine := s.engine.Load(); engine.Acquire() {
+		engine := s.engine.Load()
+		if engine.Acquire() {
 			defer engine.Release()
 			engine.Routes.ServeHTTP(w, r)
 			return
-		} else if engine == s.engine.Load() { // retired with no successor
+		}
+		// The engine is retired. After a reload there is a new one to try; otherwise the server is stopping.
+		if engine == s.engine.Load() {
 			http.Error(w, "Postern is stopping.", http.StatusServiceUnavailable)
 			return
 		}
@@ -113,7 +125,7 @@ func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (s *server) newHTTPServer(handler http.Handler) *http.Server {
-	// Routes that take a body or time set deadlines of their own.
+	// Routes that read a body or run for longer set their own deadlines.
 	return &http.Server{
 		Handler: handler, ReadTimeout: readTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: newServerLog(s.log),
@@ -128,14 +140,15 @@ func (s *server) metricsHandler() http.Handler {
 
 func (s *server) completeConfig() (forwardauth.Config, error) {
 	config, err := s.load()
-	if err == nil {
-		config, _, err = forwardauth.Validate(config)
+	if err != nil {
+		return config, err
 	}
+	config, _, err = forwardauth.Validate(config)
 	return config, err
 }
 
-// adopt starts an engine and sends all new requests to it.
-func (s *server) adopt(ctx context.Context, config forwardauth.Config) error {
+// startEngine starts an engine, sends all new requests to it, and retires the previous one in the background.
+func (s *server) startEngine(ctx context.Context, config forwardauth.Config) error {
 	pair, err := s.nextPair(config.TLS)
 	if err != nil {
 		return err
@@ -153,17 +166,19 @@ func (s *server) adopt(ctx context.Context, config forwardauth.Config) error {
 			}
 		})
 	}
-	return errors.Join(s.metrics.Register(engine.Metrics()), s.level.UnmarshalText([]byte(config.LogLevel)))
+	if err := s.level.UnmarshalText([]byte(config.LogLevel)); err != nil {
+		return err
+	}
+	return s.metrics.Register(engine.Metrics())
 }
 
-func (s *server) reload(ctx context.Context) {
+func (s *server) reload(ctx context.Context) error {
 	config, err := s.completeConfig()
-	if err == nil {
-		err = s.adopt(ctx, config)
-	}
 	if err != nil {
-		s.log.Error("reload failed; the old config keeps running", zap.Error(err))
-		return
+		return err
+	}
+	if err := s.startEngine(ctx, config); err != nil {
+		return err
 	}
 	if config.Listen != s.started.Listen || config.MetricsListen != s.started.MetricsListen {
 		s.log.Warn(`"listen" and "metrics_listen" change only at a restart`)
@@ -172,6 +187,7 @@ func (s *server) reload(ctx context.Context) {
 		s.log.Warn(`"tls" goes on or off only at a restart`)
 	}
 	s.log.Info("reloaded")
+	return nil
 }
 
 func (s *server) stop(servers []*http.Server) error {
@@ -179,8 +195,9 @@ func (s *server) stop(servers []*http.Server) error {
 	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
 	defer cancel()
 	for _, running := range servers {
-		if running.Shutdown(ctx) != nil {
-			s.log.Warn("some requests did not finish in time", zap.Error(running.Close()))
+		if err := running.Shutdown(ctx); err != nil {
+			closeErr := running.Close()
+			s.log.Warn("some requests did not finish in time", zap.Error(closeErr))
 		}
 	}
 	s.retiring.Wait()

@@ -18,18 +18,19 @@ import (
 // maxStreams is how many requests one HTTP/2 connection carries at once.
 const maxStreams = 250
 
-// speakTLS readies a server for ServeTLS, with whichever pair is current at each handshake.
+// configureTLS prepares a server for ServeTLS. Each handshake uses the certificate that current returns at that
+// moment.
 //
-// The coarse read deadlines lie under TLS and bound the handshake and HTTP/1.1.
-// HTTP/2 times each stream by itself. Its client can also hold an answer back
-// for ever, and with it a retiring engine, so writes get a limit too.
-func speakTLS(server *http.Server, current func() *tls.Certificate, writeTimeout time.Duration) {
+// The coarse read deadlines apply below TLS, and limit the handshake and HTTP/1.1. HTTP/2 has its own timer for each
+// stream. An HTTP/2 client can also stall a response indefinitely, which would keep a retired engine open, so writes
+// get a timeout too.
+func configureTLS(server *http.Server, current func() *tls.Certificate, writeTimeout time.Duration) {
 	server.TLSConfig = &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return current(), nil }}
 	server.WriteTimeout = writeTimeout
 	server.HTTP2 = &http.HTTP2Config{MaxConcurrentStreams: maxStreams, WriteByteTimeout: writeTimeout}
 }
 
-// nextPair reads the pair to serve under a config. Whether there is one at all is settled at the start.
+// nextPair reads the certificate and key to use with a new config. Whether TLS is on is fixed at startup.
 func (s *server) nextPair(files *forwardauth.TLS) (*tls.Certificate, error) {
 	current := s.pair.Load()
 	if s.started.TLS == nil || files == nil {
@@ -39,7 +40,7 @@ func (s *server) nextPair(files *forwardauth.TLS) (*tls.Certificate, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A pair that is out of date replaces no good one, but is better than no server.
+	// A certificate outside its validity period never replaces a valid one. Without a valid one, use it and warn.
 	if err := checkDates(next); err != nil {
 		if current != nil && checkDates(current) == nil {
 			return nil, err
@@ -49,7 +50,7 @@ func (s *server) nextPair(files *forwardauth.TLS) (*tls.Certificate, error) {
 	return next, nil
 }
 
-// checkPair says what is wrong with the files, if there are any.
+// checkPair validates the certificate and key files, if TLS is configured.
 func checkPair(files *forwardauth.TLS) error {
 	if files == nil {
 		return nil
@@ -61,9 +62,10 @@ func checkPair(files *forwardauth.TLS) error {
 	return checkDates(pair)
 }
 
-// readPair is no part of vetting a config, so that a renewal gone wrong stops
-// neither "health" nor the other commands while the old pair serves.
+// readPair reads the certificate and key. It is separate from config validation, so that a failed renewal does not
+// break "health" and the other commands while the server still runs with the old certificate.
 func readPair(files *forwardauth.TLS) (*tls.Certificate, error) {
+	// Read both files first, so that one error names the problems of both.
 	chain, chainErr := readPEM("tls.cert", files.Cert, "CERTIFICATE")
 	key, keyErr := readPEM("tls.key", files.Key, "PRIVATE KEY")
 	if err := errors.Join(chainErr, keyErr); err != nil {
@@ -85,7 +87,7 @@ func readPair(files *forwardauth.TLS) (*tls.Certificate, error) {
 	return &pair, nil
 }
 
-// readPEM reads a file that must hold a block of some kind.
+// readPEM reads a file that must contain a PEM block of the given kind.
 func readPEM(setting, path, kind string) ([]byte, error) {
 	data, err := readSmallFile(path)
 	if err != nil {

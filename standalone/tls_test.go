@@ -100,7 +100,7 @@ func serveTLS(t *testing.T, server *http.Server, writeTimeout time.Duration) (ad
 	listener, err := listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	server.ErrorLog = newServerLog(zap.NewNop())
-	speakTLS(server, func() *tls.Certificate { return pair }, writeTimeout)
+	configureTLS(server, func() *tls.Certificate { return pair }, writeTimeout)
 	go func() { _ = server.ServeTLS(withCoarseDeadlines(t.Context(), listener), "", "") }()
 	t.Cleanup(func() { _ = server.Close() })
 	return listener.Addr().String()

@@ -1,7 +1,6 @@
 package standalone
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -18,8 +17,8 @@ import (
 	"github.com/postern/postern/internal/configtree"
 )
 
-// A variable's braces mean something to YAML, and its value must mean nothing.
-// So it hides behind private-use characters while the file is parsed.
+// The braces of ${NAME} are YAML syntax, and a variable's value must never be parsed as YAML. Each variable is
+// therefore replaced with a placeholder of private-use characters before parsing, and expanded afterwards.
 var (
 	variable       = regexp.MustCompile(`\$?\$\{([^{}\s]+)\}`)
 	hiddenVariable = regexp.MustCompile("\ue000([0-9]+)\ue001")
@@ -31,9 +30,10 @@ type yamlReader struct {
 	variables []string
 	anchors   map[string]anchor
 
-	values              int // so far, with aliases spelt out
-	aliased, maxAliased int
-	tooMany             error
+	values     int // the number read so far, with aliases expanded
+	aliased    int // how many of them came from aliases
+	maxAliased int
+	aliasErr   error // set when aliased would exceed maxAliased
 }
 
 type anchor struct {
@@ -41,6 +41,8 @@ type anchor struct {
 	values int
 }
 
+// readYAML parses a config file. It uses goccy/go-yaml because go.yaml.in/yaml rejects text that configs contain, such
+// as an unquoted *.example.com or a URL with a query inside brackets, and often reports the wrong line for an error.
 func readYAML(file, text string) (*configtree.Node, error) {
 	if err := checkCharacters(file, text); err != nil {
 		return nil, err
@@ -55,10 +57,10 @@ func readYAML(file, text string) (*configtree.Node, error) {
 	}
 	parsed, err := parser.ParseBytes([]byte(text), 0, parser.AllowDuplicateMapKey())
 	if err != nil {
-		// The library's own text quotes the lines around, secrets and all.
+		// The library's full error quotes the surrounding lines, which may contain secrets.
 		line := 1
 		message := "it cannot be parsed"
-		if syntax, is := errors.AsType[yaml.Error](err); is && syntax.GetToken() != nil {
+		if syntax, isSyntaxError := errors.AsType[yaml.Error](err); isSyntaxError && syntax.GetToken() != nil {
 			line = syntax.GetToken().Position.Line
 			message = syntax.GetMessage()
 		}
@@ -67,8 +69,8 @@ func readYAML(file, text string) (*configtree.Node, error) {
 	root := &configtree.Node{Position: configtree.Position{File: file, Line: 1}}
 	for _, document := range parsed.Docs {
 		node := r.read(document.Body, root.Position, 0)
-		if r.tooMany != nil {
-			return nil, r.tooMany
+		if r.aliasErr != nil {
+			return nil, r.aliasErr
 		}
 		if node.Kind != configtree.Null && root.Kind != configtree.Null {
 			return nil, fmt.Errorf(`%s:%d: a second document begins here: remove the "---" above it`, file, node.Line)
@@ -80,7 +82,7 @@ func readYAML(file, text string) (*configtree.Node, error) {
 	return root, nil
 }
 
-// checkCharacters names what an editor hides and a parser would misread.
+// checkCharacters reports characters that are invisible in an editor and that the parser would misread.
 func checkCharacters(file, text string) error {
 	var found []error
 	for i, line := range strings.Split(text, "\n") {
@@ -148,18 +150,19 @@ func (r *yamlReader) alias(node *configtree.Node, name string) *configtree.Node 
 	if !known {
 		return broken(node, "refers to no anchor: put quotes around a value that starts with *")
 	}
-	if r.tooMany == nil && r.aliased+named.values > r.maxAliased {
-		r.tooMany = fmt.Errorf(
+	if r.aliasErr == nil && r.aliased+named.values > r.maxAliased {
+		r.aliasErr = fmt.Errorf(
 			"%s:%d: the aliases stand for more than %d values, the limit for a file of this size: use fewer aliases within anchors",
 			r.file,
 			node.Line,
 			r.maxAliased,
 		)
 	}
-	if r.tooMany != nil {
+	if r.aliasErr != nil {
 		return node
 	}
-	r.values, r.aliased = r.values+named.values, r.aliased+named.values
+	r.values += named.values
+	r.aliased += named.values
 	return named.node
 }
 
@@ -195,34 +198,60 @@ func broken(node *configtree.Node, why string) *configtree.Node {
 
 // expand makes node a scalar, with ${NAME} and ${file:PATH} filled in. $${ stands for ${.
 func (r *yamlReader) expand(node *configtree.Node, text string) *configtree.Node {
-	var failure string
+	var failure error
 	node.Kind = configtree.Scalar
-	node.Value = hiddenVariable.ReplaceAllStringFunc(text, func(hidden string) string {
-		i, err := strconv.Atoi(strings.Trim(hidden, "\ue000\ue001"))
-		if err != nil || i >= len(r.variables) {
-			return hidden
-		}
-		written := r.variables[i]
-		if strings.HasPrefix(written, "$$") {
-			return written[1:]
-		}
-		name := written[2 : len(written)-1]
-		value := os.Getenv(name)
-		fix := "is not set, or is empty: set " + name + " in Postern's environment"
-		if path, isFile := strings.CutPrefix(name, "file:"); isFile {
-			data, err := readSmallFile(configtree.Resolve(r.file, path))
-			value = decodeText(data)
-			fix = fmt.Sprintf("gives nothing (%v): put the value in that file", cmp.Or(err, io.EOF))
-		}
-		value = strings.TrimRight(value, "\r\n")
-		if value == "" {
-			failure = written + " " + fix
+	node.Value = hiddenVariable.ReplaceAllStringFunc(text, func(placeholder string) string {
+		value, err := r.resolve(placeholder)
+		if err != nil {
+			failure = err
 		}
 		return value
 	})
 	r.values += len(node.Value) / bytesPerValue
-	if failure != "" {
-		return broken(node, failure)
+	if failure != nil {
+		return broken(node, failure.Error())
 	}
 	return node
+}
+
+// resolve returns the value of the variable that a placeholder stands for.
+func (r *yamlReader) resolve(placeholder string) (string, error) {
+	// An escape sequence in a quoted string can produce text that only looks like a placeholder.
+	i, err := strconv.Atoi(strings.Trim(placeholder, "\ue000\ue001"))
+	if err != nil {
+		return placeholder, nil
+	}
+	if i >= len(r.variables) {
+		return placeholder, nil
+	}
+	written := r.variables[i]
+	if strings.HasPrefix(written, "$$") {
+		return written[1:], nil
+	}
+	name := written[2 : len(written)-1]
+	if path, isFile := strings.CutPrefix(name, "file:"); isFile {
+		value, err := readValueFile(configtree.Resolve(r.file, path))
+		if err != nil {
+			return "", fmt.Errorf("%s gives nothing (%w): put the value in that file", written, err)
+		}
+		return value, nil
+	}
+	value := strings.TrimRight(os.Getenv(name), "\r\n")
+	if value == "" {
+		return "", fmt.Errorf("%s is not set, or is empty: set %s in Postern's environment", written, name)
+	}
+	return value, nil
+}
+
+// readValueFile reads a file without its final line breaks. It returns io.EOF if the file is empty.
+func readValueFile(path string) (string, error) {
+	data, err := readSmallFile(path)
+	if err != nil {
+		return "", err
+	}
+	value := strings.TrimRight(decodeText(data), "\r\n")
+	if value == "" {
+		return "", io.EOF
+	}
+	return value, nil
 }

@@ -7,23 +7,23 @@ import (
 	"github.com/goccy/go-yaml/token"
 )
 
-// Limits on a YAML file, which could otherwise ask for gigabytes in a few lines.
+// Limits on a YAML file. Without them, a few lines could need gigabytes of memory.
 const (
 	maxDepth    = 32
 	maxKeyBytes = 1024
-	// Aliases may stand for freeAliased values, and more in a longer file.
+	// Aliases may expand to freeAliased values, plus aliasedPerByte for each byte of the file.
 	freeAliased    = 100_000
 	aliasedPerByte = 10
 	// bytesPerValue makes a long text count as several values.
 	bytesPerValue = 100
 )
 
-// checkShape comes before the parser, which gives every value a copy of all
-// the keys above it. It reads ever longer beginnings of the text, since even
-// the tokens of 16 MB of brackets would not fit in memory.
+// checkShape limits nesting depth and key length. It must run before the parser, which stores the full path of keys in
+// every value. It tokenizes longer and longer prefixes of the text, because even the tokens of 16 MB of brackets would
+// not fit in memory.
 func checkShape(file, text string) error {
 	for size := 16 << 10; ; size *= 4 {
-		if line, fault := misshapen(lexer.Tokenize(text[:min(size, len(text))])); fault != "" {
+		if line, fault := findLimitViolation(lexer.Tokenize(text[:min(size, len(text))])); fault != "" {
 			return fmt.Errorf("%s:%d: %s", file, line, fault)
 		}
 		if size >= len(text) {
@@ -32,7 +32,7 @@ func checkShape(file, text string) error {
 	}
 }
 
-func misshapen(tokens token.Tokens) (line int, fault string) {
+func findLimitViolation(tokens token.Tokens) (line int, fault string) {
 	var brackets int
 	var columns []int // where each open block begins
 	open := func(at *token.Token) {
@@ -44,23 +44,23 @@ func misshapen(tokens token.Tokens) (line int, fault string) {
 		}
 		columns = append(columns, at.Position.Column)
 	}
-	for i, one := range tokens {
-		switch one.Type {
+	for i, current := range tokens {
+		switch current.Type {
 		case token.SequenceStartType, token.MappingStartType:
 			brackets++
 		case token.SequenceEndType, token.MappingEndType:
 			brackets = max(brackets-1, 0)
 		case token.SequenceEntryType, token.MappingKeyType:
-			open(one)
+			open(current)
 		case token.MappingValueType:
 			key := tokens[max(i-1, 0)]
 			open(key)
 			if len(key.Value) > maxKeyBytes {
-				return one.Position.Line, fmt.Sprintf("a key is longer than %d bytes: put quotes around a value that holds a colon", maxKeyBytes)
+				return current.Position.Line, fmt.Sprintf("a key is longer than %d bytes: put quotes around a value that holds a colon", maxKeyBytes)
 			}
 		}
 		if brackets+len(columns) > maxDepth {
-			return one.Position.Line, fmt.Sprintf("this is nested more than %d deep: check the indentation and the brackets", maxDepth)
+			return current.Position.Line, fmt.Sprintf("this is nested more than %d deep: check the indentation and the brackets", maxDepth)
 		}
 	}
 	return 0, ""

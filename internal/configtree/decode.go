@@ -10,14 +10,15 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-// maxNodes bounds a config after its YAML aliases are spelt out.
+// maxNodes limits the number of values in a config after its YAML aliases are expanded.
 const maxNodes = 2_000_000
 
 var booleans = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}
 
-// Decode fills a struct from a tree, and carries on past every error.
+// Decode fills the struct that into points to from a tree. It continues after an error, so that the report lists them
+// all.
 func Decode(root *Node, into any) *Report {
-	r := &Report{positions: map[string]Position{}, excused: map[string]bool{}}
+	r := &Report{positions: map[string]Position{}, suppressed: map[string]bool{}}
 	r.decode(root, root.Position, "", reflect.ValueOf(into).Elem())
 	return r
 }
@@ -79,16 +80,17 @@ func (r *Report) unknownKey(field Field, path string, parent reflect.Type) {
 	for known := range parent.Fields() {
 		keys = append(keys, Key(known))
 	}
-	typed := strings.ToLower(field.Key)
+	given := strings.ToLower(field.Key)
 	nearest := slices.MinFunc(keys, func(a, b string) int {
-		return levenshtein.ComputeDistance(typed, a) - levenshtein.ComputeDistance(typed, b)
+		return levenshtein.ComputeDistance(given, a) - levenshtein.ComputeDistance(given, b)
 	})
-	if levenshtein.ComputeDistance(typed, nearest) > max(2, len(nearest)/3) {
+	if levenshtein.ComputeDistance(given, nearest) > max(2, len(nearest)/3) {
 		r.fail(field.Position, join(path, field.Key), "is not a setting: here they are %s", strings.Join(keys, ", "))
 		return
 	}
 	r.fail(field.Position, join(path, field.Key), "is not a setting: did you mean %q?", nearest)
-	r.excused[join(path, nearest)] = true // that it is missing would be the same news twice
+	// The key was misspelt, so do not also report it as missing.
+	r.suppressed[join(path, nearest)] = true
 }
 
 func (r *Report) decodeList(node *Node, at Position, path string, into reflect.Value) {
@@ -105,7 +107,7 @@ func (r *Report) decodeList(node *Node, at Position, path string, into reflect.V
 	}
 	into.Set(reflect.MakeSlice(into.Type(), len(items), len(items)))
 	for i, item := range items {
-		// "group: staff", typed with a space, is a map to YAML.
+		// YAML reads a rule with a space, such as "group: staff", as a map. Turn it back into a string.
 		if ofText && len(item.Fields) == 1 && item.Fields[0].Value.Kind == Scalar {
 			item = &Node{Position: item.Position, Kind: Scalar, Value: item.Fields[0].Key + ":" + item.Fields[0].Value.Value}
 		}
@@ -114,13 +116,13 @@ func (r *Report) decodeList(node *Node, at Position, path string, into reflect.V
 }
 
 func (r *Report) decodeScalar(node *Node, at Position, path string, into reflect.Value) {
-	parser, parses := reflect.TypeAssert[encoding.TextUnmarshaler](into.Addr())
+	parser, hasParser := reflect.TypeAssert[encoding.TextUnmarshaler](into.Addr())
 	switch {
 	case node.Kind == Null:
 		r.fail(at, path, "has no value: give it one, or remove the line")
 	case node.Kind != Scalar:
 		r.fail(at, path, "needs one value: put quotes around it if it holds brackets or a colon")
-	case parses:
+	case hasParser:
 		if err := parser.UnmarshalText([]byte(node.Value)); err != nil {
 			r.fail(at, path, "%v", err)
 		}

@@ -10,76 +10,88 @@ import (
 	"github.com/postern/postern/forwardauth"
 )
 
-// maxErrors is how many are listed: one mistake in an anchor repeats at each alias.
+// maxErrors limits how many errors are listed, because a mistake in an anchor is repeated at every alias.
 const maxErrors = 100
 
 // Report gathers a config's errors, each with its line.
 type Report struct {
-	positions map[string]Position
-	excused   map[string]bool
-	errors    []located
-	nodes     int
+	positions  map[string]Position
+	suppressed map[string]bool
+	errors     []locatedProblem
+	nodes      int
 }
 
-type located struct {
+type locatedProblem struct {
 	Position
 	forwardauth.Problem
 }
 
-func (l located) String() string {
+func (l locatedProblem) String() string {
 	return fmt.Sprintf("%s:%d: %s", l.File, l.Line, strings.TrimPrefix(l.Problem.String(), ": "))
 }
 
 func (r *Report) fail(at Position, path, format string, args ...any) {
-	r.errors = append(r.errors, located{Position: at, Problem: forwardauth.Problem{Key: path, Message: fmt.Sprintf(format, args...)}})
+	problem := forwardauth.Problem{Key: path, Message: fmt.Sprintf(format, args...)}
+	r.errors = append(r.errors, locatedProblem{Position: at, Problem: problem})
 	r.Excuse(path)
 }
 
-// Excuse passes over whatever else is found wrong with a key, or beneath it.
-func (r *Report) Excuse(key string) { r.excused[key] = true }
+// Suppress drops any validation problems for a key and for the keys below it.
+func (r *Report) Excuse(key string) { r.suppressed[key] = true }
 
-// locate finds the line of a key or, if it is missing, of what should hold it.
-func (r *Report) locate(problem forwardauth.Problem) (found located, excused bool) {
+// locate finds the line of a problem's key or, if the key is missing, of its nearest parent.
+func (r *Report) locate(problem forwardauth.Problem) (found locatedProblem, suppressed bool) {
 	found.Problem = problem
-	for key := problem.Key; ; key = key[:max(strings.LastIndexAny(key, ".["), 0)] {
+	for key := problem.Key; ; key = parentKey(key) {
 		if at, known := r.positions[key]; known && found.Line == 0 {
 			found.Position = at
 		}
-		excused = excused || r.excused[key]
+		if r.suppressed[key] {
+			suppressed = true
+		}
 		if key == "" {
-			return found, excused
+			return found, suppressed
 		}
 	}
 }
 
-// Conclude adds what forwardauth.Validate found, and returns the warnings and
-// the errors, in the order of their lines.
+// parentKey returns "sites[0]" for "sites[0].host", "sites" for "sites[0]", and "" for "sites".
+func parentKey(key string) string {
+	end := strings.LastIndexAny(key, ".[")
+	if end < 0 {
+		return ""
+	}
+	return key[:end]
+}
+
+// Finish merges the results of forwardauth.Validate into the report. It returns the errors if there are any, and
+// otherwise the warnings, sorted by line.
 func (r *Report) Conclude(warnings forwardauth.Problems, invalid error) ([]string, error) {
 	problems, ok := errors.AsType[forwardauth.Problems](invalid)
 	if !ok && invalid != nil {
 		return nil, invalid
 	}
-	if lines := r.spell(r.errors, problems); len(lines) > 0 {
+	if lines := r.format(r.errors, problems); len(lines) > 0 {
 		if len(lines) > maxErrors {
 			lines = append(lines[:maxErrors], fmt.Sprintf("and %d more errors", len(lines)-maxErrors))
 		}
 		return nil, errors.New(strings.Join(lines, "\n"))
 	}
-	return r.spell(nil, warnings), nil
+	return r.format(nil, warnings), nil
 }
 
-func (r *Report) spell(all []located, more forwardauth.Problems) []string {
+func (r *Report) format(all []locatedProblem, more forwardauth.Problems) []string {
 	for _, problem := range more {
-		if found, excused := r.locate(problem); !excused {
+		if found, suppressed := r.locate(problem); !suppressed {
 			all = append(all, found)
 		}
 	}
-	slices.SortStableFunc(all, func(a, b located) int {
+	slices.SortStableFunc(all, func(a, b locatedProblem) int {
 		return cmp.Or(strings.Compare(a.File, b.File), a.Line-b.Line, strings.Compare(a.Key, b.Key))
 	})
 	lines := make([]string, len(all))
-	for i, one := range all {
-		lines[i] = one.String()
+	for i, problem := range all {
+		lines[i] = problem.String()
 	}
 	return lines
 }

@@ -1,6 +1,6 @@
-// Package configtree is what YAML and the Caddyfile have in common. Each is read
-// into a tree of [Node]s that remember their lines; one decoder fills a Config
-// from that, so the two spellings cannot drift apart.
+// Package configtree decodes a config for both YAML and the Caddyfile. Each syntax is parsed into a tree of [Node]
+// values that carry line numbers, and [Decode] fills the Config from that tree. Sharing the decoder keeps the keys and
+// the error messages of the two syntaxes the same.
 package configtree
 
 import (
@@ -65,8 +65,8 @@ func join(path, key string) string { return strings.TrimPrefix(path+"."+key, "."
 
 func index(path string, i int) string { return path + "[" + strconv.Itoa(i) + "]" }
 
-// Rewrite replaces each string in a struct with what change returns. IsFile
-// marks the settings that name a file.
+// Rewrite replaces each string in a struct with the result of change, whose isFile is true for settings that name a
+// file.
 func Rewrite(target any, change func(key, value string, isFile bool) string) {
 	rewrite(reflect.ValueOf(target), "", false, change)
 }
@@ -84,7 +84,8 @@ func rewrite(v reflect.Value, path string, isFile bool, change func(key, value s
 	case reflect.Struct:
 		for field, value := range v.Fields() {
 			tag := field.Tag.Get("config")
-			rewrite(value, join(path, Key(field)), tag == "path" || tag == "path or URL" && !strings.Contains(value.String(), "://"), change)
+			namesFile := tag == "path" || (tag == "path or URL" && !strings.Contains(value.String(), "://"))
+			rewrite(value, join(path, Key(field)), namesFile, change)
 		}
 	case reflect.Map:
 		for _, key := range v.MapKeys() {
@@ -96,14 +97,15 @@ func rewrite(v reflect.Value, path string, isFile bool, change func(key, value s
 	}
 }
 
-// Resolve makes a relative path start at a config file's directory.
+// Resolve resolves a relative path against the directory of the config file.
 func Resolve(configFile, path string) string {
 	if path == "" || filepath.IsAbs(path) {
 		return path
 	}
 	path = filepath.Join(filepath.Dir(configFile), path)
-	if absolute, err := filepath.Abs(path); err == nil {
-		return absolute
+	absolute, err := filepath.Abs(path)
+	if err != nil {
+		return path
 	}
-	return path
+	return absolute
 }

@@ -1,6 +1,6 @@
-// Package lease lets a reload replace an engine without dropping a request.
-// Engines share a store freely, so the new one starts beside the old, and the
-// old one closes when its last request is done.
+// Package reload lets a server replace its engine without dropping a request. Engines can share a store, so the new
+// one starts ([Start]) while the old one is running, and the old one closes when its last request ends
+// ([Engine.Retire]).
 package lease
 
 import (
@@ -16,17 +16,17 @@ import (
 	"github.com/postern/postern/forwardauth"
 )
 
-// Engine is an engine that knows when it is in use.
+// Engine is an engine that tracks the requests that are using it.
 type Engine struct {
 	*forwardauth.Engine
 	Routes http.Handler
 
-	// Requests hold it for reading; Retire takes it for good.
+	// Each request holds a read lock. Retire takes the write lock and never releases it.
 	inUse sync.RWMutex
 }
 
-// Start makes an engine and, while there are no users, prints the link that
-// makes the first admin. That is a secret, so it goes to out and not to the log.
+// Start creates an engine. If there are no users yet, it prints the link that creates the first admin. The link is a
+// secret, so it is written to out and not to the log.
 func Start(ctx context.Context, config forwardauth.Config, log *zap.Logger, out io.Writer) (*Engine, error) {
 	engine, err := forwardauth.New(config, forwardauth.WithLogger(log))
 	if err != nil {
@@ -42,8 +42,8 @@ func Start(ctx context.Context, config forwardauth.Config, log *zap.Logger, out 
 	return &Engine{Engine: engine, Routes: engine.Handler()}, nil
 }
 
-// Acquire keeps the engine open until Release. It is false once the engine
-// retires: use its successor.
+// Acquire keeps the engine open until Release. It returns false once Retire has been called, and the caller should
+// then use the engine that replaced this one.
 func (e *Engine) Acquire() bool { return e.inUse.TryRLock() }
 
 // Release undoes Acquire.
