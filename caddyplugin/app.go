@@ -12,8 +12,9 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/postern/postern/internal/lease"
 	"go.uber.org/zap"
+
+	"github.com/postern/postern/internal/reload"
 
 	"github.com/postern/postern/forwardauth"
 )
@@ -36,14 +37,14 @@ type App struct {
 	// settled is closed once the app has started, or never will.
 	settled chan struct{}
 	settle  func()
-	engine  *lease.Engine
+	engine  *reload.Engine
 }
 
 // running lists the engines of live configs, oldest first. A reload does not
 // wait for old requests, so these may have to finish on the newest.
 var running struct {
 	sync.Mutex
-	engines []*lease.Engine
+	engines []*reload.Engine
 }
 
 // CaddyModule implements caddy.Module.
@@ -77,7 +78,7 @@ func (a *App) Start() error {
 	if err != nil {
 		return err
 	}
-	if a.engine, err = lease.Start(a.ctx, config, a.ctx.Logger(), os.Stderr); err != nil {
+	if a.engine, err = reload.Start(a.ctx, config, a.ctx.Logger(), os.Stderr); err != nil {
 		return err
 	}
 	running.Lock()
@@ -98,7 +99,7 @@ func (a *App) Cleanup() error {
 		return nil
 	}
 	running.Lock()
-	running.engines = slices.DeleteFunc(running.engines, func(engine *lease.Engine) bool { return engine == a.engine })
+	running.engines = slices.DeleteFunc(running.engines, func(engine *reload.Engine) bool { return engine == a.engine })
 	running.Unlock()
 	if caddy.Exiting() {
 		return a.engine.Retire()
@@ -114,7 +115,7 @@ func (a *App) Cleanup() error {
 
 // acquire returns an engine to release. Apps start in any order, so a request
 // may have to wait for this one.
-func (a *App) acquire() (*lease.Engine, error) {
+func (a *App) acquire() (*reload.Engine, error) {
 	<-a.settled
 	if a.engine != nil && a.engine.Acquire() {
 		return a.engine, nil

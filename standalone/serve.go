@@ -18,7 +18,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/internal/lease"
+	"github.com/postern/postern/internal/reload"
 
 	"github.com/postern/postern/forwardauth"
 )
@@ -43,7 +43,7 @@ type server struct {
 	metrics *prometheus.Registry
 	started forwardauth.Config
 
-	engine   atomic.Pointer[lease.Engine]
+	engine   atomic.Pointer[reload.Engine]
 	pair     atomic.Pointer[tls.Certificate]
 	retiring sync.WaitGroup
 }
@@ -153,7 +153,7 @@ func (s *server) startEngine(ctx context.Context, config forwardauth.Config) err
 	if err != nil {
 		return err
 	}
-	engine, err := lease.Start(ctx, config, s.log, s.out)
+	engine, err := reload.Start(ctx, config, s.log, s.out)
 	if err != nil {
 		return err
 	}

@@ -1,7 +1,7 @@
 // Package reload lets a server replace its engine without dropping a request. Engines can share a store, so the new
 // one starts ([Start]) while the old one is running, and the old one closes when its last request ends
 // ([Engine.Retire]).
-package lease
+package reload
 
 import (
 	"context"
