@@ -194,8 +194,20 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 		return err
 	}
 	e.accounts = federation.New(env, db, keys.Only(federation.Purposes...), s.sessions, s.directory, s.audit, s.limits, providers)
-	e.logins = login.New(env, db, keys.Only(login.DevicePurpose), session.NewStarter(s.sessions), s.sessions, s.directory, s.audit, s.limits,
-		onetime.New(env, db, keys.Vault, s.audit), passkey.New(env, keys.Only(passkey.Purposes...)), e.accounts, s.notices)
+	e.logins = login.New(login.Dependencies{
+		Env:        env,
+		Store:      db,
+		Sealer:     keys.Only(login.DevicePurpose),
+		Starter:    session.NewStarter(s.sessions),
+		Sessions:   s.sessions,
+		Users:      s.directory,
+		Audit:      s.audit,
+		Limits:     s.limits,
+		Codes:      onetime.New(env, db, keys.Vault, s.audit),
+		Passkeys:   passkey.New(env, keys.Only(passkey.Purposes...)),
+		Federation: e.accounts,
+		Notices:    s.notices,
+	})
 
 	router, err := web.NewRouter(env, s.sessions, keys.Only(web.TypedPurpose))
 	if err != nil {

@@ -51,9 +51,9 @@ func (acc *Accounts) firstLogin(
 	invitation string,
 ) (*store.User, error) {
 	if invitation != "" {
-		return acc.takeUpInvited(tx, from, p, profile, invitation)
+		return acc.linkInvited(tx, from, p, profile, invitation)
 	}
-	if user, err := acc.takeUpProvisioned(tx, from, p, profile); user != nil || err != nil {
+	if user, err := acc.linkProvisioned(tx, from, p, profile); user != nil || err != nil {
 		return user, err
 	}
 	name := ownedEmail(p, profile)
@@ -63,7 +63,7 @@ func (acc *Accounts) firstLogin(
 			return nil, err
 		}
 		if len(same) > 0 {
-			return same[0], acc.claim(tx, from, p, profile, same)
+			return same[0], acc.linkByEmail(tx, from, p, profile, same)
 		}
 	}
 	if policy.CheckUserName(name) != nil {
@@ -122,18 +122,18 @@ func (acc *Accounts) firstLoginEdit(
 	}, nil
 }
 
-// speaksFor reports whether the operator tied an address, or its domain, to a provider.
-func speaksFor(p *connector.Provider, email string) bool {
+// trustedForAddress reports whether the operator tied an address, or its domain, to a provider.
+func trustedForAddress(p *connector.Provider, email string) bool {
 	domain, _ := policy.EmailDomain(email)
 	return slices.Contains(p.Domains, domain) ||
 		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.Domain, Value: domain}) ||
 		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.User, Value: policy.Fold(email)})
 }
 
-// checkOrigin keeps an account from whoever has its subject at another issuer
+// checkIssuer keeps an account from whoever has its subject at another issuer
 // that took over the provider's name. With the account's verified email too,
 // it is the same person at an issuer that moved.
-func (acc *Accounts) checkOrigin(
+func (acc *Accounts) checkIssuer(
 	tx *store.Tx,
 	p *connector.Provider,
 	profile *connector.Profile,
@@ -168,9 +168,9 @@ func (acc *Accounts) checkOrigin(
 		)}
 }
 
-// claim links an account that an admin prepared and nobody has used or, if the
+// linkByEmail links an account that an admin prepared and nobody has used or, if the
 // operator opted in, any person's.
-func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, same []*store.User) error {
+func (acc *Accounts) linkByEmail(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, same []*store.User) error {
 	user := same[0]
 	expected, err := tx.Users().IsExpected(user)
 	if err != nil {
@@ -196,12 +196,12 @@ func (acc *Accounts) claim(tx *store.Tx, from netip.Addr, p *connector.Provider,
 		).
 			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name))}
 	}
-	if len(acc.providers) > 1 && !p.LinkByEmail && !speaksFor(p, profile.Email) {
+	if len(acc.providers) > 1 && !p.LinkByEmail && !trustedForAddress(p, profile.Email) {
 		return Rejected{Name: profile.Email, Why: refusal.New(http.StatusForbidden,
 			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.", profile.Email, p.Label).
 			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name))}
 	}
-	return acc.adopt(tx, from, p, profile, user)
+	return acc.linkExisting(tx, from, p, profile, user)
 }
 
 // hasOtherSubject reports whether a provider knows an account already. A login
@@ -228,7 +228,7 @@ func errHasAccount(p *connector.Provider) error {
 	return refusal.Conflict("That %s login has an account here already, so it cannot take up this invitation.", p.Label)
 }
 
-func (acc *Accounts) takeUpInvited(
+func (acc *Accounts) linkInvited(
 	tx *store.Tx,
 	from netip.Addr,
 	p *connector.Provider,
@@ -236,18 +236,18 @@ func (acc *Accounts) takeUpInvited(
 	invitation string,
 ) (*store.User, error) {
 	// Or switching them off over SCIM would miss the account that they use.
-	if record, err := awaited(tx.Reader, p, profile); record != nil || err != nil {
+	if record, err := findProvisioned(tx.Reader, p, profile); record != nil || err != nil {
 		return nil, cmp.Or[error](err, Rejected{Name: accountName(p, profile), Why: errHasAccount(p)})
 	}
 	user, err := directory.TakeInvitation(tx, invitation)
 	if err != nil {
 		return nil, err
 	}
-	return user, acc.adopt(tx, from, p, profile, user)
+	return user, acc.linkExisting(tx, from, p, profile, user)
 }
 
-// adopt gives an account that exists what a provider says at a first login.
-func (acc *Accounts) adopt(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, user *store.User) error {
+// linkExisting gives an account that exists what a provider says at a first login.
+func (acc *Accounts) linkExisting(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, user *store.User) error {
 	edit, err := acc.firstLoginEdit(tx, p, profile, user.ID)
 	if err != nil {
 		return err

@@ -91,7 +91,7 @@ func (r Rejected) Error() string { return r.Why.Error() }
 func (acc *Accounts) NeedsToken(ctx context.Context, p *connector.Provider, profile *connector.Profile) (bool, error) {
 	p.Confine(profile)
 	link, _, err := linked(acc.store.Read(ctx), p, profile.Subject)
-	return err == nil && acc.admits(p, profile) && (link == nil || link.Tokens == ""), err
+	return err == nil && acc.allows(p, profile) && (link == nil || link.Tokens == ""), err
 }
 
 // Proof is what a provider's profile shows.
@@ -131,9 +131,9 @@ func (acc *Accounts) Scope(ctx context.Context, p *connector.Provider, subject s
 	return store.OfUser(link.UserID), nil
 }
 
-// Vouched returns the user for whom a provider vouches, and makes their account
+// ResolveUser returns the user for whom a provider vouches, and makes their account
 // if this is their first login and they bring no invitation. After [Rejected], what it wrote must stand.
-func (acc *Accounts) Vouched(
+func (acc *Accounts) ResolveUser(
 	tx *store.Tx,
 	from netip.Addr,
 	p *connector.Provider,
@@ -149,7 +149,7 @@ func (acc *Accounts) Vouched(
 	); err != nil {
 		return nil, err
 	}
-	if err := acc.spend(tx, p, profile); err != nil {
+	if err := acc.preventReplay(tx, p, profile); err != nil {
 		return nil, err
 	}
 	link, user, err := linked(tx.Reader, p, profile.Subject)
@@ -159,10 +159,10 @@ func (acc *Accounts) Vouched(
 	if user != nil {
 		tx.Needs(store.OfUser(user.ID))
 	}
-	if err := acc.checkOrigin(tx, p, profile, link, user); err != nil {
+	if err := acc.checkIssuer(tx, p, profile, link, user); err != nil {
 		return nil, err
 	}
-	if !acc.admits(p, profile) {
+	if !acc.allows(p, profile) {
 		if user != nil {
 			err = acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
 		}
@@ -170,7 +170,7 @@ func (acc *Accounts) Vouched(
 			acc.env.Knocks.Note(rejections.TurnedAway, policy.Fold(profile.Email), p.Name)
 		}
 		name := cmp.Or(profile.Email, accountName(p, profile))
-		return nil, cmp.Or[error](err, Rejected{Name: name, Why: notAdmitted(p, profile, name)})
+		return nil, cmp.Or[error](err, Rejected{Name: name, Why: errNotAllowed(p, profile, name)})
 	}
 	switch {
 	case user == nil:
@@ -180,7 +180,7 @@ func (acc *Accounts) Vouched(
 	case invitation != "":
 		err = Rejected{Name: user.Name, Why: errHasAccount(p)}
 	default:
-		err = acc.renew(tx, audit.Actor{Name: user.Name, Address: from}, p, profile, user)
+		err = acc.syncProfile(tx, audit.Actor{Name: user.Name, Address: from}, p, profile, user)
 	}
 	if err != nil {
 		return nil, err
@@ -213,8 +213,8 @@ func linked(r *store.Reader, p *connector.Provider, subject string) (*store.Iden
 	return link, user, err
 }
 
-// admits applies the provider's allow list, to the provider's own names for things.
-func (acc *Accounts) admits(p *connector.Provider, profile *connector.Profile) bool {
+// allows applies the provider's allow list, to the provider's own names for things.
+func (acc *Accounts) allows(p *connector.Provider, profile *connector.Profile) bool {
 	who := policy.Subject{Domain: profile.Domain, Groups: profile.Groups, Orgs: profile.Orgs}
 	names := []string{profile.Subject, profile.Email}
 	// A handle of digits could pass for another's id.
@@ -227,7 +227,7 @@ func (acc *Accounts) admits(p *connector.Provider, profile *connector.Profile) b
 	})
 }
 
-func notAdmitted(p *connector.Provider, profile *connector.Profile, name string) error {
+func errNotAllowed(p *connector.Provider, profile *connector.Profile, name string) error {
 	return refusal.New(http.StatusForbidden, "%s knows you as %s, and that account may not sign in here.", p.Label, name).
 		Because(fmt.Errorf(`provider %s: no rule in "allow" matches subject %q, verified email %q, domain %q or %d groups`,
 			p.Name, profile.Subject, profile.Email, profile.Domain, len(profile.Groups)))

@@ -48,11 +48,11 @@ func (n groupNamer) allNames(r *store.Reader, group *store.ProvisionedGroup) ([]
 	if err != nil {
 		return nil, err
 	}
-	return n.namesBeside(others, group), nil
+	return n.namesGiven(others, group), nil
 }
 
-// namesBeside is allNames, given at least the groups that are called by this one's external id.
-func (n groupNamer) namesBeside(others []*store.ProvisionedGroup, group *store.ProvisionedGroup) []store.ProviderGroup {
+// namesGiven is allNames, given at least the groups that are called by this one's external id.
+func (n groupNamer) namesGiven(others []*store.ProvisionedGroup, group *store.ProvisionedGroup) []store.ProviderGroup {
 	names := []store.ProviderGroup{n.named(policy.Group, group.Name)}
 	for _, id := range idSpellings(group.ExternalID) {
 		taken := slices.ContainsFunc(others, func(other *store.ProvisionedGroup) bool { return other.Name == id && other.ID != group.ID })
@@ -116,7 +116,7 @@ func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, 
 	}
 	var candidates []store.ProviderGroup
 	for _, group := range groups {
-		names := n.namesBeside(others, group)
+		names := n.namesGiven(others, group)
 		if slices.ContainsFunc(names, func(name store.ProviderGroup) bool { return slices.Contains(claims, name.Name) }) {
 			candidates = append(candidates, names...)
 		}
@@ -161,7 +161,7 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 			if !slices.Contains(claims, name.Name) || policy.CheckTeamName(name.Team) != nil {
 				continue
 			}
-			if _, err := foundTeam(tx, n.provider, name.Kind, name.Team); err != nil {
+			if _, err := ensureTeam(tx, n.provider, name.Kind, name.Team); err != nil {
 				return err
 			}
 		}
@@ -172,8 +172,8 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 	return nil
 }
 
-// foundTeam makes a team for a provider unless it exists, and reports whether the team is that provider's.
-func foundTeam(tx *store.Tx, p *connector.Provider, kind, name string) (bool, error) {
+// ensureTeam makes a team for a provider unless it exists, and reports whether the team is that provider's.
+func ensureTeam(tx *store.Tx, p *connector.Provider, kind, name string) (bool, error) {
 	team, err := tx.Teams().ByName(kind, name)
 	if errors.Is(err, store.ErrNotFound) {
 		return true, tx.Teams().Save(&store.Team{Kind: kind, Name: name, Provider: p.Name})

@@ -45,7 +45,7 @@ type GroupChange struct {
 // Groups returns a page of the provider's groups, and how many match in all.
 func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (groups []Group, total int, err error) {
 	r := pr.reader(ctx, q)
-	rows, total, err := r.SCIM().Groups(pr.stored(q))
+	rows, total, err := r.SCIM().Groups(pr.storeQuery(q))
 	if err != nil {
 		return nil, 0, err
 	}
@@ -86,7 +86,7 @@ func noGroup(id string) error { return refusal.NotFound("There is no group %.80q
 func (pr *Provisioner) namer() groupNamer { return newGroupNamer(pr.shared.env, pr.provider) }
 
 func (pr *Provisioner) findGroup(r *store.Reader, id string) (*store.ProvisionedGroup, error) {
-	rows, _, err := r.SCIM().Groups(pr.stored(Query{ID: id, Limit: 1}))
+	rows, _, err := r.SCIM().Groups(pr.storeQuery(Query{ID: id, Limit: 1}))
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +102,7 @@ func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (id str
 	// Providers create a group empty and fill it later. Those whom a login has put in it stay meanwhile.
 	change.OnlyThese = false
 	return id, pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
-		_, total, err := tx.SCIM().Groups(pr.stored(Query{}))
+		_, total, err := tx.SCIM().Groups(pr.storeQuery(Query{}))
 		if err != nil {
 			return err
 		}
@@ -140,7 +140,7 @@ func (pr *Provisioner) RemoveGroup(ctx context.Context, id string) error {
 		if err != nil {
 			return err
 		}
-		if err := pr.endNames(tx, names); err != nil {
+		if err := pr.removeNames(tx, names); err != nil {
 			return err
 		}
 		if err := tx.SCIM().DeleteGroup(id); err != nil {
@@ -159,7 +159,7 @@ func (pr *Provisioner) saveGroup(tx *store.Tx, action string, before store.Provi
 		group.ExternalID = *change.ExternalID
 	}
 	namer := pr.namer()
-	if err := checkKeys("displayName", group.Name, policy.MaxTeamName-len(namer.prefix), group.ExternalID); err != nil {
+	if err := checkIdentifiers("displayName", group.Name, policy.MaxTeamName-len(namer.prefix), group.ExternalID); err != nil {
 		return err
 	}
 	names, err := namer.allNames(tx.Reader, &group)
@@ -206,7 +206,7 @@ func (pr *Provisioner) adoptNamedIDs(tx *store.Tx, names []store.ProviderGroup) 
 		if !errors.Is(err, store.ErrNotFound) {
 			return err
 		}
-		if _, err := foundTeam(tx, pr.provider, name.Kind, name.Team); err != nil {
+		if _, err := ensureTeam(tx, pr.provider, name.Kind, name.Team); err != nil {
 			return err
 		}
 		if err := tx.ProviderGroups().CopyMembers(names[0], name); err != nil {
@@ -238,13 +238,13 @@ func (pr *Provisioner) rename(tx *store.Tx, before, group *store.ProvisionedGrou
 	if err := pr.namer().spreadMembers(tx, slices.Concat(former, names), names); err != nil {
 		return err
 	}
-	return pr.endNames(tx, former)
+	return pr.removeNames(tx, former)
 }
 
 // checkGroupNameFree refuses a display name that is another group's, or is in use as another's external id.
 func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.ProvisionedGroup) error {
 	name := pr.namer().named(policy.Group, group.Name)
-	others, _, err := r.SCIM().Groups(pr.stored(Query{Name: group.Name, Limit: 1}))
+	others, _, err := r.SCIM().Groups(pr.storeQuery(Query{Name: group.Name, Limit: 1}))
 	if err != nil {
 		return err
 	}
@@ -268,7 +268,7 @@ func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.Provisio
 // claimTeam founds a team, and refuses one that an admin or another provider did:
 // its members would gain whatever that one was given.
 func (pr *Provisioner) claimTeam(tx *store.Tx, name string) error {
-	isOwn, err := foundTeam(tx, pr.provider, policy.Group, name)
+	isOwn, err := ensureTeam(tx, pr.provider, policy.Group, name)
 	if err != nil {
 		return err
 	}
@@ -281,8 +281,8 @@ func (pr *Provisioner) claimTeam(tx *store.Tx, name string) error {
 	return nil
 }
 
-// endNames takes the provider's members out under each name, and ends the teams that the provider founded.
-func (pr *Provisioner) endNames(tx *store.Tx, names []store.ProviderGroup) error {
+// removeNames takes the provider's members out under each name, and ends the teams that the provider founded.
+func (pr *Provisioner) removeNames(tx *store.Tx, names []store.ProviderGroup) error {
 	for _, name := range names {
 		members, err := tx.ProviderGroups().Members(name)
 		if err != nil {

@@ -12,14 +12,14 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// spentLogouts keeps a logout token from ending a later session when it is replayed.
-const spentLogouts store.Ticket[struct{}] = "spent logout token"
+// usedLogoutTokens keeps a logout token from ending a later session when it is replayed.
+const usedLogoutTokens store.Ticket[struct{}] = "spent logout token"
 
 // Logout ends the sessions that a back-channel logout token names.
 func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Provider, logout *connector.Logout) error {
 	return acc.store.Update(ctx, func(tx *store.Tx) error {
 		id := p.Name + " " + logout.ID
-		if spent, err := spentLogouts.Exists(tx.Reader, id, acc.env.Now()); spent || err != nil {
+		if spent, err := usedLogoutTokens.Exists(tx.Reader, id, acc.env.Now()); spent || err != nil {
 			return err
 		}
 		_, user, err := linked(tx.Reader, p, logout.Subject)
@@ -41,7 +41,7 @@ func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Pr
 			return err
 		}
 		return errors.Join(
-			spentLogouts.Put(tx, id, "", struct{}{}, logout.ExpiresAt),
+			usedLogoutTokens.Put(tx, id, "", struct{}{}, logout.ExpiresAt),
 			acc.audit.Record(tx, by, "logout.provider", target, p.Name),
 		)
 	})

@@ -10,18 +10,18 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// spentAnswers keeps a provider's signed answer from beginning a second session, on any replica.
-const spentAnswers store.Ticket[struct{}] = "spent provider answer"
+// usedResponses keeps a provider's signed answer from beginning a second session, on any replica.
+const usedResponses store.Ticket[struct{}] = "spent provider answer"
 
-// spentLifetime outlasts both the answer and the login that asked for it.
-const spentLifetime = time.Hour
+// usedResponseLifetime outlasts both the answer and the login that asked for it.
+const usedResponseLifetime = time.Hour
 
-// spend uses up what a profile came in.
-func (acc *Accounts) spend(tx *store.Tx, p *connector.Provider, profile *connector.Profile) error {
+// preventReplay uses up what a profile came in.
+func (acc *Accounts) preventReplay(tx *store.Tx, p *connector.Provider, profile *connector.Profile) error {
 	for _, id := range profile.Once {
 		id = p.Name + " " + id
-		tx.Lock(string(spentAnswers) + " " + id)
-		spent, err := spentAnswers.Exists(tx.Reader, id, acc.env.Now())
+		tx.Lock(string(usedResponses) + " " + id)
+		spent, err := usedResponses.Exists(tx.Reader, id, acc.env.Now())
 		if spent {
 			return Rejected{
 				Name: accountName(p, profile),
@@ -30,7 +30,7 @@ func (acc *Accounts) spend(tx *store.Tx, p *connector.Provider, profile *connect
 			}
 		}
 		if err == nil {
-			err = spentAnswers.Put(tx, id, "", struct{}{}, acc.env.Now().Add(spentLifetime))
+			err = usedResponses.Put(tx, id, "", struct{}{}, acc.env.Now().Add(usedResponseLifetime))
 		}
 		if err != nil {
 			return err

@@ -19,7 +19,7 @@ import (
 func (pr *Provisioner) People(ctx context.Context, q Query) (people []Person, total int, err error) {
 	q.ExternalID = externalKey(q.ExternalID)
 	r := pr.reader(ctx, q)
-	rows, total, err := r.SCIM().Users(pr.stored(q))
+	rows, total, err := r.SCIM().Users(pr.storeQuery(q))
 	if err != nil {
 		return nil, 0, err
 	}
@@ -71,7 +71,7 @@ func (pr *Provisioner) find(r *store.Reader, id string) (*provisioned, *store.Us
 
 // AddPerson makes an account, or takes up the one that the person's logins at this provider have made.
 func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, error) {
-	if err := person.vet(); err != nil {
+	if err := person.validate(); err != nil {
 		return Person{}, err
 	}
 	record := &provisioned{Person: person}
@@ -98,17 +98,17 @@ func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, er
 		record.AccountName = user.Name
 		record.Created = now
 		record.Modified = now
-		return errors.Join(record.save(tx, pr.provider), pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, keysOf(&person)))
+		return errors.Join(record.save(tx, pr.provider), pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, describeIdentifiers(&person)))
 	})
 	return record.Person, err
 }
 
-func keysOf(person *Person) string {
+func describeIdentifiers(person *Person) string {
 	return fmt.Sprintf("userName %q, externalId %q, email %q", person.UserName, person.ExternalID, person.email())
 }
 
 func (pr *Provisioner) checkUserNameFree(r *store.Reader, person *Person) error {
-	same, _, err := r.SCIM().Users(pr.stored(Query{Name: person.UserName, Limit: 1}))
+	same, _, err := r.SCIM().Users(pr.storeQuery(Query{Name: person.UserName, Limit: 1}))
 	if len(same) > 0 && same[0].UserID != person.ID {
 		return refusal.Conflict("There is a user with the userName %q already.", person.UserName)
 	}
@@ -117,7 +117,7 @@ func (pr *Provisioner) checkUserNameFree(r *store.Reader, person *Person) error 
 
 func (pr *Provisioner) makeAccount(tx *store.Tx, person *Person) (*store.User, error) {
 	p := pr.provider
-	email, _ := person.countedEmail(p)
+	email, _ := person.verifiedEmail(p)
 	name, err := firstFreeName(tx.Reader, email, p.Name+":"+person.UserName, p.Name+":"+token.ShortHash(token.Random()))
 	if err != nil {
 		return nil, err
@@ -162,7 +162,7 @@ func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(
 		after.ID = before.ID
 		after.Created = before.Created
 		after.Modified = before.Modified
-		if err := after.vet(); err != nil || reflect.DeepEqual(before, after) {
+		if err := after.validate(); err != nil || reflect.DeepEqual(before, after) {
 			return err
 		}
 		if err := pr.checkUserNameFree(tx.Reader, &after); err != nil {
@@ -173,10 +173,10 @@ func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(
 		}
 		after.Modified = pr.shared.env.Now()
 		record.Person = after
-		if err := record.save(tx, pr.provider); err != nil || keysOf(&before) == keysOf(&after) {
+		if err := record.save(tx, pr.provider); err != nil || describeIdentifiers(&before) == describeIdentifiers(&after) {
 			return err
 		}
-		return pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, keysOf(&after))
+		return pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, describeIdentifiers(&after))
 	})
 	return after, err
 }
@@ -191,8 +191,8 @@ func (pr *Provisioner) editAccount(tx *store.Tx, user *store.User, before, after
 
 // accountEdit copies only what has changed, so that it does not fight with what logins say.
 func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after *Person) (directory.Edit, error) {
-	former, _ := before.countedEmail(pr.provider)
-	email, domain := after.countedEmail(pr.provider)
+	former, _ := before.verifiedEmail(pr.provider)
+	email, domain := after.verifiedEmail(pr.provider)
 	readdressed := email != former
 	if readdressed && email != "" {
 		same, err := r.Users().ByEmail(email)
@@ -212,8 +212,8 @@ func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after
 			assertEmail(pr.shared.env.Snapshot(), pr.provider, user, email, domain)
 		}
 		if !user.SignIn.Password { // someone with a password keeps their own name
-			if after.shownName() != before.shownName() {
-				user.DisplayName = after.shownName()
+			if after.displayName() != before.displayName() {
+				user.DisplayName = after.displayName()
 			}
 			if after.Name != before.Name {
 				user.GivenName = after.Name.GivenName

@@ -89,10 +89,10 @@ func externalKey(id string) string {
 	return id
 }
 
-// vet refuses only for what a person is found by. The rest is cut to size, since
+// validate refuses only for what a person is found by. The rest is cut to size, since
 // the same request may be the one that switches them off.
-func (person *Person) vet() error {
-	if err := checkKeys("userName", person.UserName, policy.MaxUserName, person.ExternalID); err != nil {
+func (person *Person) validate() error {
+	if err := checkIdentifiers("userName", person.UserName, policy.MaxUserName, person.ExternalID); err != nil {
 		return err
 	}
 	for _, text := range []*string{&person.DisplayName, &person.Name.Formatted, &person.Name.GivenName, &person.Name.FamilyName} {
@@ -107,7 +107,7 @@ func (person *Person) vet() error {
 	return nil
 }
 
-func checkKeys(attribute, name string, limit int, externalID string) error {
+func checkIdentifiers(attribute, name string, limit int, externalID string) error {
 	if strings.TrimSpace(name) == "" {
 		return refusal.Invalid("%s: it is required.", attribute)
 	}
@@ -132,11 +132,11 @@ func (person *Person) email() string {
 	return person.Emails[max(i, 0)].Value
 }
 
-// countedEmail is the address if it counts as verified, as far as it would at a login.
-func (person *Person) countedEmail(p *connector.Provider) (email, domain string) {
+// verifiedEmail is the address if it counts as verified, as far as it would at a login.
+func (person *Person) verifiedEmail(p *connector.Provider) (email, domain string) {
 	email = person.email()
 	domain, err := policy.EmailDomain(email)
-	if err != nil || !withinDomains(p, email) || p.Type == config.Entra && !p.TrustEmail && !speaksFor(p, email) {
+	if err != nil || !withinDomains(p, email) || p.Type == config.Entra && !p.TrustEmail && !trustedForAddress(p, email) {
 		return "", ""
 	}
 	return email, domain
@@ -148,7 +148,7 @@ func withinDomains(p *connector.Provider, email string) bool {
 	return err == nil && (len(p.Domains) == 0 || slices.Contains(p.Domains, domain))
 }
 
-func (person *Person) shownName() string {
+func (person *Person) displayName() string {
 	whole := plaintext.Clean(strings.TrimSpace(person.Name.GivenName+" "+person.Name.FamilyName), policy.MaxDisplayName)
 	return cmp.Or(person.DisplayName, person.Name.Formatted, whole)
 }

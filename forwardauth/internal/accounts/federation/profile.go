@@ -21,13 +21,13 @@ import (
 
 const maxPicture = 1024
 
-// renew copies a profile into the account that is linked to it.
-func (acc *Accounts) renew(tx *store.Tx, by audit.Actor, p *connector.Provider, profile *connector.Profile, user *store.User) error {
+// syncProfile copies a profile into the account that is linked to it.
+func (acc *Accounts) syncProfile(tx *store.Tx, by audit.Actor, p *connector.Provider, profile *connector.Profile, user *store.User) error {
 	edit, err := acc.profileEdit(tx, p, profile, user.ID)
 	if err != nil {
 		return err
 	}
-	edit, err = keepingProvisioned(tx.Reader, p, user.ID, edit)
+	edit, err = keepProvisionedIfAny(tx.Reader, p, user.ID, edit)
 	if err != nil {
 		return err
 	}
@@ -208,8 +208,8 @@ func lastKnownProfile(link *store.Identity, user *store.User) *connector.Profile
 	return profile
 }
 
-// fillSilence keeps what the provider said before and does not mention now.
-func fillSilence(profile, known *connector.Profile) {
+// fillOmittedClaims keeps what the provider said before and does not mention now.
+func fillOmittedClaims(profile, known *connector.Profile) {
 	// Even if it does: a picture's URL can differ at each asking, and each change renews the user's cookies.
 	profile.GivenName = known.GivenName
 	profile.FamilyName = known.FamilyName

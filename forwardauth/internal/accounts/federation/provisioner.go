@@ -89,7 +89,7 @@ type Query struct {
 	Offset, Limit        int
 }
 
-func (pr *Provisioner) stored(q Query) store.ProvisionedQuery {
+func (pr *Provisioner) storeQuery(q Query) store.ProvisionedQuery {
 	return store.ProvisionedQuery{
 		Provider: pr.provider.Name, ID: q.ID, NameKey: policy.Fold(q.Name), ExternalKey: q.ExternalID,
 		EmailKey: policy.Fold(q.Email), Member: q.Member, Offset: q.Offset, Limit: q.Limit,

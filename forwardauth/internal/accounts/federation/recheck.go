@@ -20,8 +20,8 @@ import (
 const (
 	recheckBatch   = 32
 	recheckWorkers = 8
-	// recheckLease outlasts a batch whose every call times out.
-	recheckLease = 3 * time.Minute
+	// recheckClaimTime outlasts a batch whose every call times out.
+	recheckClaimTime = 3 * time.Minute
 )
 
 var errNoToken = errors.New("no token is left to ask with")
@@ -65,7 +65,7 @@ func (acc *Accounts) claimDue(ctx context.Context, p *connector.Provider) (due [
 	err = acc.store.Update(ctx, func(tx *store.Tx) (err error) {
 		due, err = tx.Identities().DueForCheck(p.Name, acc.env.Now(), idleToo, recheckBatch)
 		for i := 0; err == nil && i < len(due); i++ {
-			due[i].CheckAt = acc.env.Now().Add(p.Recheck.Value() + recheckLease)
+			due[i].CheckAt = acc.env.Now().Add(p.Recheck.Value() + recheckClaimTime)
 			err = tx.Identities().Save(due[i])
 		}
 		return err
@@ -73,9 +73,9 @@ func (acc *Accounts) claimDue(ctx context.Context, p *connector.Provider) (due [
 	return due, err
 }
 
-// answer is what a provider said to one token.
-type answer struct {
-	asked   heldToken
+// refreshResult is what a provider said to one token.
+type refreshResult struct {
+	asked   storedToken
 	renewed connector.Token
 	profile *connector.Profile
 	err     error
@@ -84,12 +84,12 @@ type answer struct {
 // recheck asks with each of a person's tokens at once, so that the lease holds for any number.
 func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *store.Identity) error {
 	held := acc.openTokens(asked)
-	answers := make([]answer, len(held))
+	answers := make([]refreshResult, len(held))
 	var group sync.WaitGroup
 	for i, one := range held {
 		group.Go(func() {
 			profile, renewed, err := p.Refresh(ctx, asked.Subject, one.Token)
-			answers[i] = answer{asked: one, renewed: renewed, profile: profile, err: err}
+			answers[i] = refreshResult{asked: one, renewed: renewed, profile: profile, err: err}
 		})
 	}
 	group.Wait()
@@ -98,7 +98,7 @@ func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *
 		if err != nil || link == nil || link.Tokens == "" && link.DoubtAt.IsZero() { // removed or withdrawn meanwhile
 			return err
 		}
-		kept, found, err := acc.sortAnswers(tx, link, user, answers)
+		kept, found, err := acc.evaluateRefreshes(tx, link, user, answers)
 		if err != nil {
 			return err
 		}
@@ -109,12 +109,12 @@ func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *
 		if !link.VouchedAt.Equal(asked.VouchedAt) { // they have signed in meanwhile, which is the later word
 			return tx.Identities().Save(link)
 		}
-		return acc.judge(tx, p, link, user, found)
+		return acc.applyRecheck(tx, p, link, user, found)
 	})
 }
 
-// finding is what all the answers about one person come to.
-type finding struct {
+// recheckResult is what all the answers about one person come to.
+type recheckResult struct {
 	vouched bool
 	profile *connector.Profile // from the newest token that gave one
 	// Refusal and failure are why a token was dropped, and why one that is kept told nothing.
@@ -123,15 +123,15 @@ type finding struct {
 	gone bool
 }
 
-// sortAnswers ends the login of each refused token, and returns the others.
-func (acc *Accounts) sortAnswers(
+// evaluateRefreshes ends the login of each refused token, and returns the others.
+func (acc *Accounts) evaluateRefreshes(
 	tx *store.Tx,
 	link *store.Identity,
 	user *store.User,
-	answers []answer,
-) (kept []heldToken, found finding, err error) {
+	answers []refreshResult,
+) (kept []storedToken, found recheckResult, err error) {
 	for _, one := range acc.openTokens(link) {
-		i := slices.IndexFunc(answers, func(a answer) bool { return a.asked.Login == one.Login && a.asked.Token == one.Token })
+		i := slices.IndexFunc(answers, func(a refreshResult) bool { return a.asked.Login == one.Login && a.asked.Token == one.Token })
 		if i < 0 {
 			kept = append(kept, one)
 			continue
@@ -161,17 +161,17 @@ func (acc *Accounts) sortAnswers(
 	return kept, found, nil
 }
 
-// judge acts on a finding, and saves the link.
-func (acc *Accounts) judge(tx *store.Tx, p *connector.Provider, link *store.Identity, user *store.User, found finding) error {
+// applyRecheck acts on a finding, and saves the link.
+func (acc *Accounts) applyRecheck(tx *store.Tx, p *connector.Provider, link *store.Identity, user *store.User, found recheckResult) error {
 	if found.vouched {
-		acc.vouch(p, link)
-		return acc.takeProfile(tx, p, link, user, found.profile)
+		acc.markConfirmed(p, link)
+		return acc.applyProfile(tx, p, link, user, found.profile)
 	}
 	why := cmp.Or(found.failure, found.refusal, errNoToken)
 	if found.gone && found.failure == nil {
 		return acc.withdraw(tx, link, user, store.RefusedByProvider, why.Error())
 	}
-	if err := acc.doubt(tx.Reader, link, found.failure); err != nil {
+	if err := acc.updateGracePeriod(tx.Reader, link, found.failure); err != nil {
 		return err
 	}
 	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
@@ -184,14 +184,14 @@ func (acc *Accounts) judge(tx *store.Tx, p *connector.Provider, link *store.Iden
 	case found.failure != nil:
 		return store.Kept{Err: why}
 	case found.refusal != nil:
-		return acc.suspend(tx, link, user)
+		return acc.endDependentSessions(tx, link, user)
 	}
 	return nil
 }
 
-// doubt runs the clock of the grace, unless the failure is an outage: one that
+// updateGracePeriod runs the clock of the grace, unless the failure is an outage: one that
 // may be anyone's, while the provider has served nobody else.
-func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error) (err error) {
+func (acc *Accounts) updateGracePeriod(r *store.Reader, link *store.Identity, failure error) (err error) {
 	up := failure == nil || errors.Is(failure, connector.ErrWithheld)
 	if !up {
 		up, err = r.Identities().ConfirmedSince(link.Provider, link.CheckedAt)
@@ -207,9 +207,9 @@ func (acc *Accounts) doubt(r *store.Reader, link *store.Identity, failure error)
 	return err
 }
 
-// takeProfile applies "allow" to a person whom the provider still knows, and saves the link. A
+// applyProfile applies "allow" to a person whom the provider still knows, and saves the link. A
 // provider may accept the token and describe nobody: the profile is then nil, and the last known one counts.
-func (acc *Accounts) takeProfile(
+func (acc *Accounts) applyProfile(
 	tx *store.Tx,
 	p *connector.Provider,
 	link *store.Identity,
@@ -220,10 +220,10 @@ func (acc *Accounts) takeProfile(
 	if profile == nil {
 		profile = known
 	} else {
-		fillSilence(profile, known)
+		fillOmittedClaims(profile, known)
 	}
 	p.Confine(profile)
-	if !acc.admits(p, profile) {
+	if !acc.allows(p, profile) {
 		return acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
 	}
 	rememberProfile(link, profile)
@@ -233,7 +233,7 @@ func (acc *Accounts) takeProfile(
 	if profile == known {
 		return nil
 	}
-	err := acc.renew(tx, audit.Background, p, profile, user)
+	err := acc.syncProfile(tx, audit.Background, p, profile, user)
 	if refusal.As(err) == nil {
 		return err
 	}

@@ -280,7 +280,7 @@ func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldP
 		return err
 	}
 	for _, group := range provisioned {
-		if _, err := foundTeam(tx, p, policy.Group, p.GroupPrefix+group.Name); err != nil {
+		if _, err := ensureTeam(tx, p, policy.Group, p.GroupPrefix+group.Name); err != nil {
 			return err
 		}
 	}
@@ -321,7 +321,7 @@ func storedGroups(r *store.Reader, p *connector.Provider, oldPrefix string) ([]s
 
 func (rc *Reconciler) moveGroup(tx *store.Tx, p *connector.Provider, group store.ProviderGroup) error {
 	newName := p.GroupPrefix + group.Name
-	isOwn, err := foundTeam(tx, p, group.Kind, newName)
+	isOwn, err := ensureTeam(tx, p, group.Kind, newName)
 	if err != nil {
 		return err
 	}

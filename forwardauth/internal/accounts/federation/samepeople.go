@@ -34,11 +34,11 @@ func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, 
 		if user == nil {
 			continue
 		}
-		standing, err := pr.standingOf(r, user, person)
+		standing, err := pr.ownershipOf(r, user, person)
 		switch {
 		case err != nil:
 			return nil, err
-		case standing == free:
+		case standing == provisionable:
 			return user, nil
 		case standing == deletedOther:
 			return nil, errDeletedOther(subject)
@@ -55,11 +55,11 @@ func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, 
 			return nil, err
 		}
 		for _, user := range holders {
-			standing, err := pr.standingOf(r, user, person)
+			standing, err := pr.ownershipOf(r, user, person)
 			switch {
 			case err != nil:
 				return nil, err
-			case standing == free && !user.OnlyChose(name):
+			case standing == provisionable && !user.OnlyChose(name):
 				return user, nil
 			case standing == deletedOther:
 				conflict = errDeletedOther(name)
@@ -78,20 +78,20 @@ func errDeletedOther(name string) error {
 		"or, for the same person, run \"postern user enable\" and have them sign in.", name)
 }
 
-// standing is what an account is to a provider that wants to provision a person.
-type standing int
+// ownership is what an account is to a provider that wants to provision a person.
+type ownership int
 
 const (
 	// foreign is an admin's account, or another provider's.
-	foreign standing = iota
-	// free is the provider's own account, which it may provision as this person.
-	free
+	foreign ownership = iota
+	// provisionable is the provider's own account, which it may provision as this person.
+	provisionable
 	provisionedHere
 	// deletedOther is of someone who may be another person, and whom the provider has deleted or refused.
 	deletedOther
 )
 
-func (pr *Provisioner) standingOf(r *store.Reader, user *store.User, person *Person) (standing, error) {
+func (pr *Provisioner) ownershipOf(r *store.Reader, user *store.User, person *Person) (ownership, error) {
 	p := pr.provider
 	record, err := r.SCIM().User(user.ID)
 	if err != nil && !errors.Is(err, store.ErrNotFound) {
@@ -117,7 +117,7 @@ func (pr *Provisioner) standingOf(r *store.Reader, user *store.User, person *Per
 	}
 	withdrawn := slices.ContainsFunc(links, func(link *store.Identity) bool { return link.Withdrawn })
 	if !blockedAsDeleted && (!withdrawn || !user.SignIn.Password) {
-		return free, nil
+		return provisionable, nil
 	}
 	// A userName or an address can pass to someone else. Only the externalId shows that a deleted person is back.
 	hasTheirID := wasProvisioned && person.ExternalID != "" && record.ExternalKey == externalKey(person.ExternalID)
@@ -125,7 +125,7 @@ func (pr *Provisioner) standingOf(r *store.Reader, user *store.User, person *Per
 		return slices.Contains(subjectsOf(p, &Person{ExternalID: person.ExternalID}), link.Subject)
 	})
 	if hasTheirID || hasTheirSubject {
-		return free, nil
+		return provisionable, nil
 	}
 	return deletedOther, nil
 }
@@ -148,8 +148,8 @@ func objectID(p *connector.Provider, profile *connector.Profile) string {
 	return id
 }
 
-// awaited returns the record of the account that was provisioned for a first login, or nil.
-func awaited(r *store.Reader, p *connector.Provider, profile *connector.Profile) (*provisioned, error) {
+// findProvisioned returns the record of the account that was provisioned for a first login, or nil.
+func findProvisioned(r *store.Reader, p *connector.Provider, profile *connector.Profile) (*provisioned, error) {
 	email := ownedEmail(p, profile)
 	// The surest first.
 	for i, q := range []store.ProvisionedQuery{
@@ -163,8 +163,8 @@ func awaited(r *store.Reader, p *connector.Provider, profile *connector.Profile)
 			continue
 		}
 		q.Provider = p.Name
-		q.Limit = maxNamesakes
-		records, err := stillAwaited(r, q)
+		q.Limit = maxCandidates
+		records, err := awaitingFirstLogin(r, q)
 		switch {
 		case err != nil:
 			return nil, err
@@ -182,10 +182,10 @@ func awaited(r *store.Reader, p *connector.Provider, profile *connector.Profile)
 	return nil, nil
 }
 
-// maxNamesakes bounds the search among those who share an externalId or an email.
-const maxNamesakes = 100
+// maxCandidates bounds the search among those who share an externalId or an email.
+const maxCandidates = 100
 
-func stillAwaited(r *store.Reader, q store.ProvisionedQuery) (records []*provisioned, err error) {
+func awaitingFirstLogin(r *store.Reader, q store.ProvisionedQuery) (records []*provisioned, err error) {
 	rows, _, err := r.SCIM().Users(q)
 	if err != nil {
 		return nil, err
@@ -216,14 +216,14 @@ func refuseFirstLogin(p *connector.Provider, profile *connector.Profile, why err
 		language.Phrase("%s has set up an account here, and it is not certain that it is yours. Ask an administrator."), p.Label).Because(why)}
 }
 
-// takeUpProvisioned gives a first login the account that was provisioned for it, or returns nil.
-func (acc *Accounts) takeUpProvisioned(
+// linkProvisioned gives a first login the account that was provisioned for it, or returns nil.
+func (acc *Accounts) linkProvisioned(
 	tx *store.Tx,
 	from netip.Addr,
 	p *connector.Provider,
 	profile *connector.Profile,
 ) (*store.User, error) {
-	record, err := awaited(tx.Reader, p, profile)
+	record, err := findProvisioned(tx.Reader, p, profile)
 	if record == nil {
 		return nil, err
 	}
@@ -231,7 +231,7 @@ func (acc *Accounts) takeUpProvisioned(
 	if err != nil {
 		return nil, err
 	}
-	if err := acc.settleName(tx, from, p, profile, record, user); err != nil {
+	if err := acc.checkProvisionedName(tx, from, p, profile, record, user); err != nil {
 		return nil, err
 	}
 	by := audit.Actor{Name: user.Name, Address: from}
@@ -244,7 +244,7 @@ func (acc *Accounts) takeUpProvisioned(
 	if err != nil {
 		return nil, err
 	}
-	if err := acc.directory.EditUser(tx, by, user, inOrder(overProvisioned(p, &record.Person, edit), inherit)); err != nil {
+	if err := acc.directory.EditUser(tx, by, user, inOrder(keepProvisioned(p, &record.Person, edit), inherit)); err != nil {
 		return nil, err
 	}
 	record.awaitsLogin = false
@@ -256,7 +256,7 @@ func (acc *Accounts) takeUpProvisioned(
 
 // identifiersOfPerson is identifiersOfLogin for SCIM.
 func identifiersOfPerson(p *connector.Provider, person *Person) []store.Identifier {
-	email, _ := person.countedEmail(p)
+	email, _ := person.verifiedEmail(p)
 	identifiers := []store.Identifier{{Value: email}}
 	for _, subject := range subjectsOf(p, person) {
 		identifiers = append(identifiers, store.Identifier{Provider: p.Name, Value: subject})
@@ -272,10 +272,10 @@ func unseenIdentifiers(p *connector.Provider, profile *connector.Profile, person
 	})
 }
 
-// settleName keeps a token from choosing who signs in under a name. An account that is an
+// checkProvisionedName keeps a token from choosing who signs in under a name. An account that is an
 // admin's, or that a rule names, goes only to a login that itself shows the name. Any other
 // takes the name that the login would have given it, so that the rules for that one hold.
-func (acc *Accounts) settleName(
+func (acc *Accounts) checkProvisionedName(
 	tx *store.Tx,
 	from netip.Addr,
 	p *connector.Provider,
@@ -314,8 +314,8 @@ func (acc *Accounts) settleName(
 	return acc.audit.Record(tx, audit.Actor{Name: email, Address: from}, "user.rename", email, fmt.Sprintf("was %q", before.Name))
 }
 
-// keepingProvisioned is overProvisioned for an account that may have a record.
-func keepingProvisioned(r *store.Reader, p *connector.Provider, userID string, edit directory.Edit) (directory.Edit, error) {
+// keepProvisionedIfAny is overProvisioned for an account that may have a record.
+func keepProvisionedIfAny(r *store.Reader, p *connector.Provider, userID string, edit directory.Edit) (directory.Edit, error) {
 	if p.SCIMToken == "" {
 		return edit, nil
 	}
@@ -324,17 +324,17 @@ func keepingProvisioned(r *store.Reader, p *connector.Provider, userID string, e
 		return edit, err
 	}
 	record, err := readProvisioned(rows[0])
-	return overProvisioned(p, &record.Person, edit), err
+	return keepProvisioned(p, &record.Person, edit), err
 }
 
-// overProvisioned has a login's edit leave what was provisioned, where the login brings nothing.
-func overProvisioned(p *connector.Provider, person *Person, edit directory.Edit) directory.Edit {
+// keepProvisioned has a login's edit leave what was provisioned, where the login brings nothing.
+func keepProvisioned(p *connector.Provider, person *Person, edit directory.Edit) directory.Edit {
 	return func(user *store.User) error {
 		before := *user
 		if err := edit(user); err != nil {
 			return err
 		}
-		if email, _ := person.countedEmail(p); user.Email == "" && policy.Fold(before.Email) == policy.Fold(email) {
+		if email, _ := person.verifiedEmail(p); user.Email == "" && policy.Fold(before.Email) == policy.Fold(email) {
 			user.Email = before.Email
 			user.Domain = before.Domain
 		}

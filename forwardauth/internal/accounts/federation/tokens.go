@@ -14,30 +14,30 @@ import (
 
 const (
 	tokensPurpose = "provider tokens"
-	// maxHeldTokens bounds the calls of one re-check. Older sessions rest on the newer ones' tokens.
-	maxHeldTokens = 10
+	// maxStoredTokens bounds the calls of one re-check. Older sessions rest on the newer ones' tokens.
+	maxStoredTokens = 10
 )
 
-// heldToken is what a provider gave for one login. Its refusal ends that login's
+// storedToken is what a provider gave for one login. Its refusal ends that login's
 // session; while any is accepted, the person is vouched for.
-type heldToken struct {
+type storedToken struct {
 	connector.Token
 	Login string    `json:"login,omitempty"` // the session's ProviderLogin
 	At    time.Time `json:"at,omitzero"`
 }
 
-func (t heldToken) began(link *store.Identity, session *store.Session) bool {
+func (t storedToken) began(link *store.Identity, session *store.Session) bool {
 	return session.Provider == link.Provider && session.ProviderLogin == t.Login
 }
 
 // sealedTokens has the newest token where format 1 has its only one.
 type sealedTokens struct {
-	heldToken
-	Earlier []heldToken `json:"earlier,omitempty"`
+	storedToken
+	Earlier []storedToken `json:"earlier,omitempty"`
 }
 
 // openTokens returns a link's tokens, the newest first. What cannot be opened vouches for nobody.
-func (acc *Accounts) openTokens(link *store.Identity) []heldToken {
+func (acc *Accounts) openTokens(link *store.Identity) []storedToken {
 	if link.Tokens == "" {
 		return nil
 	}
@@ -51,12 +51,12 @@ func (acc *Accounts) openTokens(link *store.Identity) []heldToken {
 		)
 		return nil
 	}
-	return append([]heldToken{sealed.heldToken}, sealed.Earlier...)
+	return append([]storedToken{sealed.storedToken}, sealed.Earlier...)
 }
 
 // sealTokens puts in a link the tokens of sessions that live or are about to
 // begin, and one more: API tokens and passkeys outlast every session.
-func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []heldToken) (err error) {
+func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []storedToken) (err error) {
 	link.Tokens = ""
 	if len(held) == 0 {
 		return nil
@@ -67,17 +67,17 @@ func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []he
 			return err
 		}
 	}
-	var kept []heldToken
+	var kept []storedToken
 	hasSpare := false
 	for _, one := range held {
 		inUse := acc.env.Now().Sub(one.At) < session.PendingLifetime ||
 			slices.ContainsFunc(sessions, func(session *store.Session) bool { return one.began(link, session) })
-		if len(kept) < maxHeldTokens && (inUse || !hasSpare) {
+		if len(kept) < maxStoredTokens && (inUse || !hasSpare) {
 			kept = append(kept, one)
 			hasSpare = hasSpare || !inUse
 		}
 	}
-	link.Tokens, err = acc.sealer.Seal(tokensPurpose, sealedTokens{heldToken: kept[0], Earlier: kept[1:]})
+	link.Tokens, err = acc.sealer.Seal(tokensPurpose, sealedTokens{storedToken: kept[0], Earlier: kept[1:]})
 	return err
 }
 
@@ -93,17 +93,17 @@ func (acc *Accounts) addLogin(tx *store.Tx, p *connector.Provider, link *store.I
 		held = nil
 	} else if fresh != nil {
 		// Spent twice, a token that rotates would look stolen.
-		held = slices.DeleteFunc(held, func(one heldToken) bool { return one.Token == *fresh })
-		held = slices.Insert(held, 0, heldToken{Token: *fresh, Login: login, At: acc.env.Now()})
+		held = slices.DeleteFunc(held, func(one storedToken) bool { return one.Token == *fresh })
+		held = slices.Insert(held, 0, storedToken{Token: *fresh, Login: login, At: acc.env.Now()})
 	}
 	if err := acc.sealTokens(tx.Reader, link, held); err != nil {
 		return err
 	}
-	acc.vouch(p, link)
+	acc.markConfirmed(p, link)
 	return tx.Identities().Save(link)
 }
 
-func (acc *Accounts) vouch(p *connector.Provider, link *store.Identity) {
+func (acc *Accounts) markConfirmed(p *connector.Provider, link *store.Identity) {
 	now := acc.env.Now()
 	link.Withdrawn = false
 	link.Issuer = p.Origin()

@@ -60,9 +60,9 @@ func (acc *Accounts) deniedGroups(user *store.User, provider string) []store.Mem
 	return denied
 }
 
-// suspend ends the sessions that rest on a link whose last token is refused,
+// endDependentSessions ends the sessions that rest on a link whose last token is refused,
 // those begun with a passkey too. API tokens have the grace.
-func (acc *Accounts) suspend(tx *store.Tx, link *store.Identity, user *store.User) error {
+func (acc *Accounts) endDependentSessions(tx *store.Tx, link *store.Identity, user *store.User) error {
 	_, stands, err := acc.sessions.BasisOf(tx.Reader, user)
 	if err != nil {
 		return err
@@ -93,9 +93,9 @@ func (acc *Accounts) endSessions(tx *store.Tx, userID string, ends func(*store.S
 	return acc.sessions.End(tx, slices.DeleteFunc(sessions, func(one *store.Session) bool { return !ends(one) })...)
 }
 
-// PasskeyBasis returns what a login with a passkey alone depends on. It refuses an account that
+// PasskeyDependency returns what a login with a passkey alone depends on. It refuses an account that
 // rests on a provider which cannot be asked again, since the passkey would outlive the person's leaving.
-func (acc *Accounts) PasskeyBasis(r *store.Reader, user *store.User) (store.Dependency, error) {
+func (acc *Accounts) PasskeyDependency(r *store.Reader, user *store.User) (store.Dependency, error) {
 	basis, stands, err := acc.sessions.BasisOf(r, user)
 	if err != nil {
 		return basis, err

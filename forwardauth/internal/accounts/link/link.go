@@ -1,12 +1,12 @@
 // Package link issues and checks one-time links: invitations, password links,
 // password resets, email confirmations and the setup link.
 //
-// [Issue] makes a link. [Find] checks one and changes nothing, since a mail scanner
-// may be the first to open it. [Use] spends it, in the update that does what it is for.
+// [Issue] creates a link. [Find] checks one and changes nothing, since a mail scanner may be the
+// first to open it. [Use] consumes it, in the transaction that makes the change that the link is for.
 //
-// A link records what it depends on: its user, the address that it was mailed to and
-// the admin who issued it. Whoever takes one of those away deletes the link, so that
-// undoing the change does not bring the link back. Find checks them once more.
+// A link records what it depends on: its user, the address that it was mailed to and the admin
+// who issued it. Code that removes one of those also deletes the link, so that undoing the
+// removal does not bring the link back. Find checks the dependencies again.
 package link
 
 import (
@@ -153,7 +153,7 @@ func Issue(tx *store.Tx, env *core.Env, request Request) (string, error) {
 	return env.Settings.URL + rules.path + "?token=" + secret, nil
 }
 
-// Open is a link that works.
+// Link is a valid link, as [Find] and [Use] return it.
 type Open struct {
 	Purpose store.LinkPurpose
 	// User is nil for the setup link.
@@ -162,8 +162,8 @@ type Open struct {
 	Email string
 }
 
-// Find returns the link with a secret, if it is for one of the given purposes and
-// all that it depends on is still there. Otherwise it returns the first purpose's refusal.
+// Find returns the link with the given secret, if it is for one of the given purposes and everything
+// that it depends on still exists. Otherwise it returns the refusal of the first purpose.
 func Find(r *store.Reader, secret string, purpose store.LinkPurpose, others ...store.LinkPurpose) (*Open, error) {
 	wanted, known := purposes[purpose]
 	if !known {
@@ -222,8 +222,8 @@ func checkDependencies(r *store.Reader, record *store.Link) (*Open, error) {
 	return open, nil
 }
 
-// Use is [Find] that also spends the link, and the user's other links for the same purpose.
-// If the update fails afterwards, the link stays.
+// Use is like [Find], but also deletes the link and the user's other links for the same purpose.
+// If the transaction fails afterwards, the link stays valid.
 func Use(tx *store.Tx, secret string, purpose store.LinkPurpose, others ...store.LinkPurpose) (*Open, error) {
 	open, err := Find(tx.Reader, secret, purpose, others...)
 	if err != nil {

@@ -11,45 +11,51 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
+// codeMethod is the authentication method reference (RFC 8176) of a one-time code.
 const codeMethod = "otp"
 
 var errWrongCode = refusal.New(http.StatusUnauthorized, "That code is wrong, or has been used.")
 
-// WithCode takes a one-time code or a recovery code as the second step.
+// WithCode accepts a TOTP code or a recovery code as the second factor.
 func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result, error) {
-	// Look first, so that strangers and throttled guessers never queue for a lock.
+	// These checks come before the transaction, so that anonymous and rate-limited requests never wait for a lock.
 	reader := s.store.Read(ctx)
-	user, _, err := s.awaiting(reader, v)
-	if err == nil {
-		_, err = s.allowGuess(reader, v, codeGuesses, user.Name, user)
-	}
+	user, _, err := s.secondFactorUser(reader, v)
 	if err != nil {
 		s.count("code", err)
 		return Result{}, err
 	}
+	if _, err := s.allowGuess(reader, v, codeGuesses, user.Name, user); err != nil {
+		s.count("code", err)
+		return Result{}, err
+	}
 	return s.attempt(ctx, "code", store.OfUser(user.ID), func(tx *store.Tx) (Result, error) {
-		user, pending, err := s.awaiting(tx.Reader, v)
-		if err == nil {
-			err = s.spendCode(tx, v, user, code)
-		}
+		user, pending, err := s.secondFactorUser(tx.Reader, v)
 		if err != nil {
 			return Result{}, err
 		}
-		return s.secondStep(tx, v, user, pending, codeMethod)
+		if err := s.verifyCode(tx, v, user, code); err != nil {
+			return Result{}, err
+		}
+		return s.completeSecondStep(tx, v, user, pending, codeMethod)
 	})
 }
 
-// spendCode accepts a code once. Wrong ones share the password's throttle.
-func (s *Service) spendCode(tx *store.Tx, v Visitor, user *store.User, code string) error {
+// verifyCode accepts a code once. A wrong code counts against the same address and device limits as a wrong password.
+func (s *Service) verifyCode(tx *store.Tx, v Visitor, user *store.User, code string) error {
 	tx.Needs(store.OfUser(user.ID))
 	buckets, err := s.allowGuess(tx.Reader, v, codeGuesses, user.Name, user)
 	if err != nil {
 		return err
 	}
-	if right, err := s.codes.Spend(tx, v.as(user.Name), user, code); right || err != nil {
+	valid, err := s.codes.Verify(tx, v.actor(user.Name), user, code)
+	if err != nil {
 		return err
 	}
-	return s.reject(tx, v, user.Name, errWrongCode, buckets...)
+	if !valid {
+		return s.reject(tx, v, user.Name, errWrongCode, buckets...)
+	}
+	return nil
 }
 
 // BeginTOTP returns the key for an authenticator app to scan.
@@ -57,7 +63,7 @@ func (s *Service) BeginTOTP(ctx context.Context, login *session.Login) (*otp.Key
 	return s.codes.Begin(ctx, login)
 }
 
-// ConfirmTOTP adds the authenticator app, in place of any earlier one.
+// ConfirmTOTP adds the authenticator app if the code is right. It replaces any earlier app.
 func (s *Service) ConfirmTOTP(ctx context.Context, v Visitor, code string) (Enrolled, error) {
 	return s.enrol(ctx, v, codeMethod, func(tx *store.Tx, existing store.Factors) (*store.Factor, error) {
 		return s.codes.Confirm(tx, v.Login, existing, code)

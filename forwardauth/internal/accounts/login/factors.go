@@ -11,16 +11,17 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Enrolled is the outcome of adding a factor, which also steps the session up.
+// Enrolled is the outcome of adding a second factor. Adding one also steps up the session.
 type Enrolled struct {
 	Result
-	// RecoveryCodes are shown this once, with a person's first factor or a replacement.
+	// RecoveryCodes is set for a user's first factor and for a replacement. The codes cannot be shown again.
 	RecoveryCodes []string
-	// Replaced says that the factor took the place of an authenticator app, which may have been lost.
+	// Replaced is true if the factor replaced an authenticator app, which may have been lost.
 	Replaced bool
 }
 
-// changeFactors runs an update for a login that is still sure within it.
+// changeFactors runs change in a transaction and notifies the user. It first checks, in the same
+// transaction, that the session is still allowed to change the user's credentials.
 func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*store.Tx, store.Factors) error) error {
 	return s.store.UpdateIn(ctx, store.OfUser(v.Login.UserID), func(tx *store.Tx) error {
 		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
@@ -37,15 +38,17 @@ func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*sto
 	})
 }
 
+// enrol saves the factor that newFactor returns, issues recovery codes if they are due, and steps up the session.
 func (s *Service) enrol(
 	ctx context.Context,
 	v Visitor,
 	method string,
-	prove func(*store.Tx, store.Factors) (*store.Factor, error),
-) (enrolled Enrolled, err error) {
+	newFactor func(tx *store.Tx, existing store.Factors) (*store.Factor, error),
+) (Enrolled, error) {
 	user := v.Login.User
-	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
-		factor, err := prove(tx, existing)
+	var enrolled Enrolled
+	err := s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
+		factor, err := newFactor(tx, existing)
 		if err != nil {
 			return err
 		}
@@ -75,35 +78,38 @@ func (s *Service) saveFactor(tx *store.Tx, v Visitor, user *store.User, factor *
 	if err := tx.Factors().Save(factor); err != nil {
 		return err
 	}
-	return s.audit.Record(tx, v.as(user.Name), "factor.add", user.Name, factor.Kind+": "+factor.Name)
+	return s.audit.Record(tx, v.actor(user.Name), "factor.add", user.Name, factor.Kind+": "+factor.Name)
 }
 
-// RemoveFactor removes one of the person's own. The recovery codes go with the last.
+// RemoveFactor removes one of the signed-in user's factors. Removing the last one also deletes the recovery codes.
 func (s *Service) RemoveFactor(ctx context.Context, v Visitor, id string) error {
+	user := v.Login.User
 	return s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
 		devices := append(existing.Of(store.TOTP), existing.Of(store.Passkey)...)
 		i := slices.IndexFunc(devices, func(factor *store.Factor) bool { return factor.ID == id })
 		if i < 0 {
 			return refusal.NotFound("You have no such factor.")
 		}
-		if devices[i].Kind == store.Passkey && len(existing.Of(store.Passkey)) == 1 && v.Login.User.SignIn.Passkey {
+		factor := devices[i]
+		if factor.Kind == store.Passkey && len(existing.Of(store.Passkey)) == 1 && user.SignIn.Passkey {
 			return refusal.Conflict("That passkey is your only way to sign in. Add another first.")
 		}
-		gone := devices[i : i+1]
+		toDelete := store.Factors{factor}
 		if len(devices) == 1 {
-			gone = existing
+			toDelete = existing
 		}
-		if err := tx.Factors().Delete(gone...); err != nil {
+		if err := tx.Factors().Delete(toDelete...); err != nil {
 			return err
 		}
-		return s.audit.Record(tx, v.as(v.Login.User.Name), "factor.remove", v.Login.User.Name, devices[i].Kind+": "+devices[i].Name)
+		return s.audit.Record(tx, v.actor(user.Name), "factor.remove", user.Name, factor.Kind+": "+factor.Name)
 	})
 }
 
-// RenewRecoveryCodes replaces the person's recovery codes. Seen, if given, is the
-// [RecoveryVersion] that their page showed, so that a reload does not replace them again.
-func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor, seen string) (codes []string, err error) {
-	err = s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) (err error) {
+// RenewRecoveryCodes replaces the signed-in user's recovery codes. If seen is not empty, it must be the current
+// [RecoveryVersion]. The page sends the version that it showed, so that a reload does not replace the codes again.
+func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor, seen string) ([]string, error) {
+	var codes []string
+	err := s.changeFactors(ctx, v, func(tx *store.Tx, existing store.Factors) error {
 		if len(existing) == 0 {
 			return refusal.Conflict("Recovery codes stand in for a second factor. Add one first.")
 		}
@@ -112,6 +118,7 @@ func (s *Service) RenewRecoveryCodes(ctx context.Context, v Visitor, seen string
 				"Your recovery codes have changed since that page was opened, so nothing was done. The last ones that you were shown still work.",
 			)
 		}
+		var err error
 		codes, err = s.replaceRecoveryCodes(tx, v, existing)
 		return err
 	})
@@ -127,10 +134,10 @@ func (s *Service) replaceRecoveryCodes(tx *store.Tx, v Visitor, existing store.F
 	if err != nil {
 		return nil, err
 	}
-	return codes, s.audit.Record(tx, v.as(user.Name), "factor.recovery-renewed", user.Name, "")
+	return codes, s.audit.Record(tx, v.actor(user.Name), "factor.recovery-renewed", user.Name, "")
 }
 
-// RecoveryVersion changes whenever the recovery codes among some factors do.
+// RecoveryVersion returns a value that changes whenever the recovery codes among the factors change.
 func RecoveryVersion(factors store.Factors) string {
 	var ids []string
 	for _, code := range factors.Of(store.Recovery) {

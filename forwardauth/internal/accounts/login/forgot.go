@@ -15,48 +15,62 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-var resetLetter = notify.Letter{
+var resetMail = notify.Letter{
 	Subject: language.Phrase("Choose a new password"),
 	Text: language.Phrase(
 		"Someone asked to set a new password for %s. If that was you, open this link within an hour. If not, you need do nothing.",
 	),
 }
 
-// mailBucket bounds the links that are mailed for one account.
+// mailBucket limits how many links of one kind are mailed for an account.
 func mailBucket(kind, userID string) store.Bucket {
 	return store.Bucket{Name: kind + " " + userID, Burst: 3, Refill: 20 * time.Minute}
 }
 
 // CanReset reports whether a forgotten password can be reset by mail.
-func (s *Service) CanReset() bool { return s.notices.CanWrite() && s.env.Settings.PasswordsOn() }
+func (s *Service) CanReset() bool {
+	return s.notices.CanWrite() && s.env.Settings.PasswordsOn()
+}
 
-// Forgot mails a link to the user with a name or an email, if there is one who may
-// have it. Neither its answer nor the time that it takes tells whether there is.
-func (s *Service) Forgot(ctx context.Context, v Visitor, typed string) error {
-	typed = strings.TrimSpace(typed)
-	if !s.CanReset() || typed == "" || len(typed) > policy.MaxUserName {
+// RequestPasswordReset mails a reset link to the user with the given name or email address, if that user exists
+// and may reset their password. Neither the result nor the response time reveals whether a link was sent.
+func (s *Service) RequestPasswordReset(ctx context.Context, v Visitor, nameOrEmail string) error {
+	nameOrEmail = strings.TrimSpace(nameOrEmail)
+	if !s.CanReset() || nameOrEmail == "" || len(nameOrEmail) > policy.MaxUserName {
 		return refusal.Invalid("Give your user name or your email address.")
 	}
-	evenly := time.After(refusalTime)
-	asker := store.Bucket{Name: "forgot " + addressBucket(v).Name, Burst: 10, Refill: 2 * time.Minute}
-	if err := s.limits.Check(s.store.Read(ctx), asker); err != nil {
+	minimumDelay := time.After(refusalTime)
+	bucket := store.Bucket{Name: "forgot " + addressBucket(v).Name, Burst: 10, Refill: 2 * time.Minute}
+	if err := s.limits.Check(s.store.Read(ctx), bucket); err != nil {
 		return err
 	}
-	if err := s.store.UpdateIn(ctx, store.OfTopic(asker.Name), func(tx *store.Tx) error { return s.limits.Ration(tx, asker) }); err != nil {
+	err := s.store.UpdateIn(ctx, store.OfTopic(bucket.Name), func(tx *store.Tx) error {
+		return s.limits.Ration(tx, bucket)
+	})
+	if err != nil {
 		return err
 	}
-	user, err := s.store.Read(ctx).Users().ByNameOrEmail(typed)
-	if err == nil {
-		err = s.store.UpdateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error { return s.mailReset(tx, v, user.ID) })
-	}
+
+	err = s.findUserAndMailReset(ctx, v, nameOrEmail)
 	select {
-	case <-evenly:
+	case <-minimumDelay:
 	case <-ctx.Done():
 	}
+	// An unknown user and a refusal must look like success.
 	if errors.Is(err, store.ErrNotFound) || refusal.As(err) != nil {
 		return nil
 	}
 	return err
+}
+
+func (s *Service) findUserAndMailReset(ctx context.Context, v Visitor, nameOrEmail string) error {
+	user, err := s.store.Read(ctx).Users().ByNameOrEmail(nameOrEmail)
+	if err != nil {
+		return err
+	}
+	return s.store.UpdateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error {
+		return s.mailReset(tx, v, user.ID)
+	})
 }
 
 func (s *Service) mailReset(tx *store.Tx, v Visitor, userID string) error {
@@ -74,14 +88,14 @@ func (s *Service) mailReset(tx *store.Tx, v Visitor, userID string) error {
 	if err != nil {
 		return err
 	}
-	if err := s.audit.Record(tx, v.as("(a visitor)"), "user.forgot", user.Name, ""); err != nil {
+	if err := s.audit.Record(tx, v.actor("(a visitor)"), "user.forgot", user.Name, ""); err != nil {
 		return err
 	}
-	return s.notices.Write(tx, user.Email, user.Name, v.Language, resetLetter, address)
+	return s.notices.Write(tx, user.Email, user.Name, v.Language, resetMail, address)
 }
 
-// checkResettable refuses a user whose mailbox may not set their password. They must
-// have one already, or mail would be a way round their provider or their passkey.
+// checkResettable refuses a user whose password may not be reset by mail. The user must already have a password,
+// or a reset would bypass their provider or their passkey. No other account may have the same address.
 func (s *Service) checkResettable(r *store.Reader, user *store.User) error {
 	if user.Email == "" || !s.sessions.HasUsablePassword(user) || session.CanSignIn(user) != nil {
 		return link.ErrInvalid

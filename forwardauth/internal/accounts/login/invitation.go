@@ -1,7 +1,6 @@
 package login
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
@@ -10,48 +9,51 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Invited returns the user whose account an invitation opens.
+// Invited returns the user that an invitation is for.
 func (s *Service) Invited(ctx context.Context, secret string) (*store.User, error) {
 	return directory.Invited(s.store.Read(ctx), secret)
 }
 
-// accept spends an invitation, has equip give the account its way in, and signs the person in.
-func (s *Service) accept(
+// acceptInvitation consumes an invitation, calls addCredential to give the account its first credential, and signs the user in.
+func (s *Service) acceptInvitation(
 	ctx context.Context,
 	v Visitor,
 	invited *store.User,
 	secret string,
 	proof session.Proof,
-	equip func(*store.Tx, *store.User) error,
+	addCredential func(*store.Tx, *store.User) error,
 ) (Result, error) {
 	return s.attempt(ctx, "link", store.OfUser(invited.ID), func(tx *store.Tx) (Result, error) {
 		user, err := directory.TakeInvitation(tx, secret)
-		if err == nil {
-			err = equip(tx, user)
-		}
 		if err != nil {
+			return Result{}, err
+		}
+		if err := addCredential(tx, user); err != nil {
 			return Result{}, err
 		}
 		return s.admit(tx, v, user, proof)
 	})
 }
 
-// AcceptWithPassword takes up an invitation.
+// AcceptWithPassword accepts an invitation and sets the account's password.
 func (s *Service) AcceptWithPassword(ctx context.Context, v Visitor, secret, newPassword string) (Result, error) {
 	invited, err := s.Invited(ctx, secret)
-	if err != nil || !s.env.Settings.PasswordsOn() {
-		return Result{}, cmp.Or(err, errNoPasswords)
+	if err != nil {
+		return Result{}, err
+	}
+	if !s.env.Settings.PasswordsOn() {
+		return Result{}, errNoPasswords
 	}
 	edit, err := s.directory.Prepare(ctx, directory.UserChange{Password: &newPassword})
 	if err != nil {
 		return Result{}, err
 	}
-	return s.accept(ctx, v, invited, secret, passwordProof(), func(tx *store.Tx, user *store.User) error {
-		return s.directory.EditUser(tx, v.as(user.Name), user, edit)
+	return s.acceptInvitation(ctx, v, invited, secret, passwordProof(), func(tx *store.Tx, user *store.User) error {
+		return s.directory.EditUser(tx, v.actor(user.Name), user, edit)
 	})
 }
 
-// BeginInvitedPasskey starts making the passkey that will be an account's only way in.
+// BeginInvitedPasskey starts registering the passkey that will be an invited account's only credential.
 func (s *Service) BeginInvitedPasskey(ctx context.Context, secret string) (passkey.Ceremony, error) {
 	invited, err := s.Invited(ctx, secret)
 	if err != nil {
@@ -60,26 +62,26 @@ func (s *Service) BeginInvitedPasskey(ctx context.Context, secret string) (passk
 	return s.passkeys.BeginEnrolment(s.store.Read(ctx), invited, secret, true)
 }
 
-// AcceptWithPasskey finishes what BeginInvitedPasskey began.
+// AcceptWithPasskey accepts an invitation with the browser's response to [Service.BeginInvitedPasskey].
 func (s *Service) AcceptWithPasskey(ctx context.Context, v Visitor, secret, sealed, answer string) (Result, error) {
 	invited, err := s.Invited(ctx, secret)
 	if err != nil {
 		return Result{}, err
 	}
-	prove, err := s.passkeys.Create(invited, secret, "", sealed, answer)
+	newFactor, err := s.passkeys.FinishEnrolment(invited, secret, "", sealed, answer)
 	if err != nil {
 		return Result{}, err
 	}
 	proof := session.Proof{Methods: session.WithSecondFactor(nil, passkeyMethod), SecondFactor: true}
-	return s.accept(ctx, v, invited, secret, proof, func(tx *store.Tx, user *store.User) error {
-		factor, err := prove(tx, nil)
+	return s.acceptInvitation(ctx, v, invited, secret, proof, func(tx *store.Tx, user *store.User) error {
+		factor, err := newFactor(tx, nil)
 		if err != nil {
 			return err
 		}
 		if err := s.saveFactor(tx, v, user, factor); err != nil {
 			return err
 		}
-		return s.directory.EditUser(tx, v.as(user.Name), user, func(user *store.User) error {
+		return s.directory.EditUser(tx, v.actor(user.Name), user, func(user *store.User) error {
 			user.SignIn = store.SignInMethods{Passkey: true}
 			return nil
 		})

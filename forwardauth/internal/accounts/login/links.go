@@ -14,7 +14,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// SetupLink returns a one-time link that makes the first admin, or "" if there are users.
+// SetupLink returns a one-time link that creates the first admin, or "" if a user already exists.
 func (s *Service) SetupLink(ctx context.Context) (string, error) {
 	hasUsers, err := s.store.Read(ctx).Users().Exist()
 	if err != nil {
@@ -24,7 +24,8 @@ func (s *Service) SetupLink(ctx context.Context) (string, error) {
 		return "", nil
 	}
 	var address string
-	err = s.store.Update(ctx, func(tx *store.Tx) (err error) {
+	err = s.store.Update(ctx, func(tx *store.Tx) error {
+		var err error
 		address, err = link.Issue(tx, s.env, link.Request{Purpose: store.SetupLink})
 		return err
 	})
@@ -40,8 +41,8 @@ func (s *Service) CheckSetupLink(ctx context.Context, secret string) error {
 	return err
 }
 
-// Setup makes the first admin and signs them in. With passwords off, it prepares
-// an account for a provider's login to claim by its email, and the result is empty.
+// Setup creates the first admin and signs them in. If passwords are switched off, it creates an account
+// that a provider login with the same email address will link to, and the result is empty.
 func (s *Service) Setup(ctx context.Context, v Visitor, secret, name, email, newPassword string) (Result, error) {
 	if err := s.CheckSetupLink(ctx, secret); err != nil {
 		return Result{}, err
@@ -62,9 +63,12 @@ func (s *Service) Setup(ctx context.Context, v Visitor, secret, name, email, new
 		if _, err := link.Use(tx, secret, store.SetupLink); err != nil {
 			return Result{}, err
 		}
-		user, err := s.directory.AddUser(tx, v.as(name), name, edit)
-		if err != nil || change.Password == nil {
+		user, err := s.directory.AddUser(tx, v.actor(name), name, edit)
+		if err != nil {
 			return Result{}, err
+		}
+		if change.Password == nil {
+			return Result{}, nil
 		}
 		return s.admit(tx, v, user, passwordProof())
 	})
@@ -91,15 +95,15 @@ func (s *Service) linkOwner(r *store.Reader, secret string) (*store.User, error)
 	return open.User, nil
 }
 
-// linkFactors hold the method of a second factor that a browser has shown for a password link.
+// linkFactors records, for a password link and a browser, the method of the second factor that was verified.
 const linkFactors store.Ticket[string] = "second factor for a link"
 
-// ErrFactorFirst means that a link may not set the password until the account's second factor is shown.
+// ErrFactorFirst means that a link cannot set the password until the account's second factor is verified.
 var ErrFactorFirst = refusal.New(http.StatusUnauthorized, "Show your second factor before you choose a password.")
 
 func linkFactorKey(v Visitor, secret string) string { return secret + " " + v.Browser }
 
-// CheckLinkFactor returns [ErrFactorFirst] while this browser owes the second factor of a link's owner.
+// CheckLinkFactor returns [ErrFactorFirst] if the link's owner has a second factor that this browser has not yet presented.
 func (s *Service) CheckLinkFactor(ctx context.Context, v Visitor, secret string, owner *store.User) error {
 	_, err := s.linkProof(s.store.Read(ctx), v, secret, owner)
 	return err
@@ -127,8 +131,8 @@ func (s *Service) linkProof(r *store.Reader, v Visitor, secret string, owner *st
 	return proof, nil
 }
 
-// showFactorForLink lets this browser use a link, if check accepts a factor of the link's owner.
-func (s *Service) showFactorForLink(
+// verifyFactorForLink allows this browser to use a link if check accepts a second factor of the link's owner.
+func (s *Service) verifyFactorForLink(
 	ctx context.Context, v Visitor, secret string, owner *store.User, method string, check func(*store.Tx, *store.User) error,
 ) error {
 	// Without the cookie, the factor would count for every visitor who sends none.
@@ -140,7 +144,7 @@ func (s *Service) showFactorForLink(
 		if err != nil {
 			return err
 		}
-		// If nothing is owed, as when the form is sent twice, no factor is spent.
+		// If no factor is needed, for example because the form was sent twice, no code is used up.
 		_, err = s.linkProof(tx.Reader, v, secret, user)
 		if !errors.Is(err, ErrFactorFirst) {
 			return err
@@ -152,46 +156,46 @@ func (s *Service) showFactorForLink(
 	})
 }
 
-// ShowCodeForLink takes a one-time code or a recovery code ahead of [Service.WithLink].
-func (s *Service) ShowCodeForLink(ctx context.Context, v Visitor, secret, code string) (err error) {
+// VerifyCodeForLink verifies a TOTP code or a recovery code, so that this browser can go on to [Service.WithLink].
+func (s *Service) VerifyCodeForLink(ctx context.Context, v Visitor, secret, code string) (err error) {
 	defer func() { s.count("code", err) }()
 	owner, err := s.LinkOwner(ctx, secret)
 	if err != nil {
 		return err
 	}
-	// Look first, so that throttled guessers never queue for a lock.
+	// This check comes before the transaction, so that rate-limited requests never wait for a lock.
 	if _, err := s.allowGuess(s.store.Read(ctx), v, codeGuesses, owner.Name, owner); err != nil {
 		return err
 	}
-	return s.showFactorForLink(ctx, v, secret, owner, codeMethod, func(tx *store.Tx, user *store.User) error {
-		return s.spendCode(tx, v, user, code)
+	return s.verifyFactorForLink(ctx, v, secret, owner, codeMethod, func(tx *store.Tx, user *store.User) error {
+		return s.verifyCode(tx, v, user, code)
 	})
 }
 
-// BeginLinkPasskey starts the ceremony that [Service.ShowPasskeyForLink] finishes.
+// BeginLinkPasskey starts the ceremony that [Service.VerifyPasskeyForLink] finishes.
 func (s *Service) BeginLinkPasskey(ctx context.Context, v Visitor, secret string) (passkey.Ceremony, error) {
 	owner, err := s.LinkOwner(ctx, secret)
 	if err != nil {
 		return passkey.Ceremony{}, err
 	}
-	return s.passkeys.Begin(s.store.Read(ctx), v.Browser, owner)
+	return s.passkeys.BeginLogin(s.store.Read(ctx), v.Browser, owner)
 }
 
-// ShowPasskeyForLink takes a passkey ahead of [Service.WithLink].
-func (s *Service) ShowPasskeyForLink(ctx context.Context, v Visitor, secret, sealed, answer string) (err error) {
+// VerifyPasskeyForLink verifies a passkey, so that this browser can go on to [Service.WithLink].
+func (s *Service) VerifyPasskeyForLink(ctx context.Context, v Visitor, secret, sealed, answer string) (err error) {
 	defer func() { s.count("passkey", err) }()
 	owner, err := s.LinkOwner(ctx, secret)
 	if err != nil {
 		return err
 	}
-	assertion, err := s.passkeys.Read(v.Browser, sealed, answer)
+	assertion, err := s.passkeys.ParseAssertion(v.Browser, sealed, answer)
 	if err != nil {
 		return err
 	}
 	if err := s.limits.Check(s.store.Read(ctx), passkeyBucket(v)); err != nil {
 		return err
 	}
-	return s.showFactorForLink(ctx, v, secret, owner, passkeyMethod, func(tx *store.Tx, user *store.User) error {
+	return s.verifyFactorForLink(ctx, v, secret, owner, passkeyMethod, func(tx *store.Tx, user *store.User) error {
 		factor, err := tx.Factors().ByID(assertion.FactorID)
 		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return err
@@ -199,16 +203,12 @@ func (s *Service) ShowPasskeyForLink(ctx context.Context, v Visitor, secret, sea
 		if factor == nil || factor.UserID != user.ID {
 			return s.reject(tx, v, user.Name, passkey.ErrNotAccepted, passkeyBucket(v))
 		}
-		err = s.passkeys.Spend(tx, assertion, user, factor)
-		if wrong, is := errors.AsType[passkey.Wrong](err); is {
-			return s.reject(tx, v, user.Name, wrong.Why, passkeyBucket(v))
-		}
-		return err
+		return s.verifyPasskey(tx, v, assertion, user, factor)
 	})
 }
 
-// WithLink sets a password, which spends the link, and signs the person in. If the
-// account has a second factor, nothing changes unless this browser has shown it.
+// WithLink consumes a password link, sets the password and signs the user in. If the account
+// has a second factor, nothing changes unless this browser has already presented it.
 func (s *Service) WithLink(ctx context.Context, v Visitor, secret, newPassword string) (Result, error) {
 	owner, err := s.LinkOwner(ctx, secret)
 	if err != nil {
@@ -233,7 +233,7 @@ func (s *Service) WithLink(ctx context.Context, v Visitor, secret, newPassword s
 		if _, err := link.Use(tx, secret, store.PasswordLink, store.ResetLink); err != nil {
 			return Result{}, err
 		}
-		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
+		if err := s.directory.EditUser(tx, v.actor(user.Name), user, edit); err != nil {
 			return Result{}, err
 		}
 		return s.admit(tx, v, user, proof)

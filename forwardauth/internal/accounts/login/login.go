@@ -1,7 +1,11 @@
-// Package login turns what people present into sessions, and is the only package
-// that can. Each way in has a file, and ends at admit, the one place that decides
-// between a session and asking for a second factor. Packages password, onetime,
-// passkey and federation say whether what was presented is good.
+// Package login verifies credentials and starts sessions. No other package can start one.
+//
+// Each sign-in method has a file and an entry point, such as [Service.WithPassword], [Service.WithPasskey] or
+// [Service.WithProvider]. All of them end at admit, the only function that decides between starting a session
+// and asking for a second factor. Read admit first.
+//
+// The packages password, onetime, passkey, link and federation check the credentials themselves. This package
+// adds the rate limits, the audit events and the metrics around those checks.
 package login
 
 import (
@@ -26,10 +30,10 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
 )
 
-// ErrNoFirstStep means that a second factor came with no login to add it to.
+// ErrNoFirstStep means that a visitor sent a second factor but has neither a pending login nor a session.
 var ErrNoFirstStep = refusal.New(http.StatusUnauthorized, "That took too long. Sign in again.")
 
-// Service is safe for concurrent use.
+// Service signs users in and lets them manage their own credentials and profile. It is safe for concurrent use.
 type Service struct {
 	env        *core.Env
 	store      *store.Store
@@ -45,68 +49,81 @@ type Service struct {
 	notices    *notify.Notices
 }
 
-// Users is how a login makes the first admin, and sets passwords.
+// Users is what the Service needs to create the first admin and to change accounts.
 type Users interface {
 	Prepare(context.Context, directory.UserChange) (directory.Edit, error)
 	AddUser(tx *store.Tx, by audit.Actor, name string, edit directory.Edit) (*store.User, error)
 	EditUser(*store.Tx, audit.Actor, *store.User, directory.Edit) error
 }
 
-// New returns a Service. The sealer must be for [DevicePurpose].
-func New(
-	env *core.Env,
-	db *store.Store,
-	sealer keys.Sealer,
-	starter *session.Starter,
-	sessions *session.Manager,
-	users Users,
-	log *audit.Log,
-	limits *throttle.Limiter,
-	codes *onetime.Codes,
-	passkeys *passkey.Ceremonies,
-	accounts *federation.Accounts,
-	notices *notify.Notices,
-) *Service {
+// Dependencies holds everything that [New] needs. All fields are required.
+type Dependencies struct {
+	Env   *core.Env
+	Store *store.Store
+	// Sealer must be for [DevicePurpose].
+	Sealer     keys.Sealer
+	Starter    *session.Starter
+	Sessions   *session.Manager
+	Users      Users
+	Audit      *audit.Log
+	Limits     *throttle.Limiter
+	Codes      *onetime.Codes
+	Passkeys   *passkey.Ceremonies
+	Federation *federation.Accounts
+	Notices    *notify.Notices
+}
+
+// New returns a Service.
+func New(deps Dependencies) *Service {
 	return &Service{
-		env:        env,
-		store:      db,
-		sealer:     sealer,
-		starter:    starter,
-		sessions:   sessions,
-		directory:  users,
-		audit:      log,
-		limits:     limits,
-		codes:      codes,
-		passkeys:   passkeys,
-		federation: accounts,
-		notices:    notices,
+		env:        deps.Env,
+		store:      deps.Store,
+		sealer:     deps.Sealer,
+		starter:    deps.Starter,
+		sessions:   deps.Sessions,
+		directory:  deps.Users,
+		audit:      deps.Audit,
+		limits:     deps.Limits,
+		codes:      deps.Codes,
+		passkeys:   deps.Passkeys,
+		federation: deps.Federation,
+		notices:    deps.Notices,
 	}
 }
 
-// Visitor is whoever presents a credential, and the cookies that they came with.
+// Visitor describes the client that presents a credential, and the cookies that it sent.
 type Visitor struct {
 	session.Client
-	Login                    *session.Login // nil if not signed in
-	Browser, Device, Pending string
-	Language                 language.Language
+	// Login is the current session, or nil if the visitor is not signed in.
+	Login *session.Login
+	// Browser is the cookie that binds a passkey ceremony or a password link to one browser.
+	Browser string
+	// Device is the cookie from an earlier [Result.Device].
+	Device string
+	// Pending is the cookie from an earlier [Result.Pending].
+	Pending  string
+	Language language.Language
 }
 
-func (v Visitor) as(name string) audit.Actor {
+func (v Visitor) actor(name string) audit.Actor {
 	return audit.Actor{Name: name, Address: v.Address, Language: v.Language}
 }
 
-// Result is a session, or the value of a Pending cookie.
+// Result is the outcome of an accepted credential: either a session, or a login that still needs a second factor.
 type Result struct {
-	Login  *session.Login
+	Login *session.Login
+	// Cookie is the value of the session cookie.
 	Cookie string
-	// Device is a cookie by which to know this browser again.
+	// Device is the value of a cookie that marks the browser as known, which gives it rate limits of its own.
 	Device string
-	// Fresh says that this was a whole login: not a step up, nor a provider's old session.
-	Fresh   bool
+	// Fresh is true after a complete login. It is false after a step-up, or if a provider reused an old session.
+	Fresh bool
+	// Pending identifies a login that waits for its second factor. If it is set, the other fields are empty.
 	Pending string
 }
 
-// admit takes a user who has shown proof to the next step.
+// admit is the last step of every login. It refuses a user who may not sign in. If the user has a second factor
+// that the proof does not include, it stores a pending login. Otherwise it starts a session.
 func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session.Proof) (Result, error) {
 	tx.Needs(store.OfUser(user.ID))
 	if err := session.CanSignIn(user); err != nil {
@@ -119,47 +136,49 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 	proof.UserID = user.ID
 	if len(factors) > 0 && !proof.SecondFactor {
 		pending := token.Random()
-		return Result{Pending: pending}, session.PendingLogins.Put(tx, pending, user.ID, proof, s.env.Now().Add(session.PendingLifetime))
+		expires := s.env.Now().Add(session.PendingLifetime)
+		if err := session.PendingLogins.Put(tx, pending, user.ID, proof, expires); err != nil {
+			return Result{}, err
+		}
+		return Result{Pending: pending}, nil
 	}
-	var result Result
-	if result.Login, result.Cookie, err = s.starter.Start(tx, user, proof, v.Client, v.Login); err != nil {
+
+	login, cookie, err := s.starter.Start(tx, user, proof, v.Client, v.Login)
+	if err != nil {
 		return Result{}, err
 	}
 	if err := tx.Users().RecordLogin(user.ID, s.env.Now()); err != nil {
 		return Result{}, err
 	}
-	result.Fresh = s.sessions.IsRecent(result.Login)
-	if result.Device, err = s.recognise(tx, v, user); err != nil {
+	fresh := s.sessions.IsRecent(login)
+	device, err := s.rememberDevice(tx, v, user)
+	if err != nil {
 		return Result{}, err
 	}
-	return result, s.audit.Record(
-		tx,
-		v.as(user.Name),
-		"login",
-		user.Name,
-		strings.TrimSpace(proof.Provider+" "+strings.Join(proof.Methods, " ")),
-	)
+	detail := strings.TrimSpace(proof.Provider + " " + strings.Join(proof.Methods, " "))
+	if err := s.audit.Record(tx, v.actor(user.Name), "login", user.Name, detail); err != nil {
+		return Result{}, err
+	}
+	return Result{Login: login, Cookie: cookie, Device: device, Fresh: fresh}, nil
 }
 
-// reject records a failed login, and returns why as an error that keeps the record.
+// reject audits a failed login and charges it to the given rate limit buckets. It wraps the reason
+// in [store.Kept], so that the transaction commits those writes although it returns an error.
 func (s *Service) reject(tx *store.Tx, v Visitor, name string, why error, spent ...store.Bucket) error {
 	if err := tx.Throttles().Spend(s.env.Now(), spent...); err != nil {
 		return err
 	}
-	if err := s.audit.Record(tx, v.as(name), "login.failed", name, why.Error()); err != nil {
+	if err := s.audit.Record(tx, v.actor(name), "login.failed", name, why.Error()); err != nil {
 		return err
 	}
 	return store.Kept{Err: why}
 }
 
-// attempt runs the update of one credential, and counts how it went.
-func (s *Service) attempt(
-	ctx context.Context,
-	method string,
-	scope store.Scope,
-	check func(*store.Tx) (Result, error),
-) (result Result, err error) {
-	err = s.store.UpdateIn(ctx, scope, func(tx *store.Tx) (err error) {
+// attempt runs the check of one credential in a transaction, and counts the outcome in the login metric.
+func (s *Service) attempt(ctx context.Context, method string, scope store.Scope, check func(*store.Tx) (Result, error)) (Result, error) {
+	var result Result
+	err := s.store.UpdateIn(ctx, scope, func(tx *store.Tx) error {
+		var err error
 		result, err = check(tx)
 		return err
 	})
@@ -184,28 +203,30 @@ func (s *Service) count(method string, err error) {
 	s.env.Metrics.Logins.WithLabelValues(method, outcome).Inc()
 }
 
-// Awaiting returns the user whose second factor is due: that of a half-finished
-// login, or else the one signed in.
-func (s *Service) Awaiting(ctx context.Context, v Visitor) (user *store.User, pending bool, err error) {
-	return s.awaiting(s.store.Read(ctx), v)
+// SecondFactorUser returns the user whose second factor the visitor may present. That is the user of the
+// visitor's pending login if there is one, in which case pending is true. Otherwise it is the signed-in user.
+func (s *Service) SecondFactorUser(ctx context.Context, v Visitor) (user *store.User, pending bool, err error) {
+	return s.secondFactorUser(s.store.Read(ctx), v)
 }
 
-func (s *Service) awaiting(r *store.Reader, v Visitor) (user *store.User, pending bool, err error) {
+func (s *Service) secondFactorUser(r *store.Reader, v Visitor) (user *store.User, pending bool, err error) {
 	proof, err := session.PendingLogins.Get(r, v.Pending, s.env.Now())
-	switch {
-	case err == nil:
-		user, err = r.Users().ByID(proof.UserID)
-		return user, true, err
-	case !errors.Is(err, store.ErrNotFound):
-		return nil, false, err
-	case v.Login == nil:
-		return nil, false, ErrNoFirstStep
+	if errors.Is(err, store.ErrNotFound) {
+		if v.Login == nil {
+			return nil, false, ErrNoFirstStep
+		}
+		return v.Login.User, false, nil
 	}
-	return v.Login.User, false, nil
+	if err != nil {
+		return nil, false, err
+	}
+	user, err = r.Users().ByID(proof.UserID)
+	return user, true, err
 }
 
-// secondStep finishes a login, or steps a session up, for the user from Awaiting.
-func (s *Service) secondStep(tx *store.Tx, v Visitor, user *store.User, pending bool, method string) (result Result, err error) {
+// completeSecondStep follows a verified second factor. It finishes the pending login, or else steps up
+// the current session. The arguments user and pending come from secondFactorUser.
+func (s *Service) completeSecondStep(tx *store.Tx, v Visitor, user *store.User, pending bool, method string) (Result, error) {
 	if pending {
 		proof, err := session.PendingLogins.Take(tx, v.Pending, s.env.Now())
 		if err != nil {
@@ -215,11 +236,15 @@ func (s *Service) secondStep(tx *store.Tx, v Visitor, user *store.User, pending 
 		proof.SecondFactor = true
 		return s.admit(tx, v, user, proof)
 	}
-	if result.Login, result.Cookie, err = s.starter.Strengthen(tx, v.Login.ID, method); errors.Is(err, session.ErrEnded) {
+	login, cookie, err := s.starter.Strengthen(tx, v.Login.ID, method)
+	if errors.Is(err, session.ErrEnded) {
 		return Result{}, ErrNoFirstStep
 	}
 	if err != nil {
 		return Result{}, err
 	}
-	return result, s.audit.Record(tx, v.as(user.Name), "login.step-up", user.Name, method)
+	if err := s.audit.Record(tx, v.actor(user.Name), "login.step-up", user.Name, method); err != nil {
+		return Result{}, err
+	}
+	return Result{Login: login, Cookie: cookie}, nil
 }

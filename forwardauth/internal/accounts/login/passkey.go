@@ -9,25 +9,27 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
+// passkeyMethod is the authentication method reference (RFC 8176) of a passkey.
 const passkeyMethod = "hwk"
 
-// PasskeysWork reports whether browsers offer passkeys at Postern's URL.
-func (s *Service) PasskeysWork() bool { return s.passkeys.Work() }
+// PasskeysAvailable reports whether browsers offer passkeys at Postern's URL.
+func (s *Service) PasskeysAvailable() bool { return s.passkeys.Available() }
 
-// BeginPasskey starts a login with no user name or, with second, the second step of one.
-func (s *Service) BeginPasskey(ctx context.Context, v Visitor, second bool) (_ passkey.Ceremony, err error) {
-	var user *store.User
-	if second && s.passkeys.Work() {
-		if user, _, err = s.Awaiting(ctx, v); err != nil {
-			return passkey.Ceremony{}, err
-		}
+// BeginPasskey starts a passkey ceremony, either for a second factor or for a login without a user name.
+func (s *Service) BeginPasskey(ctx context.Context, v Visitor, asSecondFactor bool) (passkey.Ceremony, error) {
+	if !asSecondFactor || !s.passkeys.Available() {
+		return s.passkeys.BeginLogin(s.store.Read(ctx), v.Browser, nil)
 	}
-	return s.passkeys.Begin(s.store.Read(ctx), v.Browser, user)
+	user, _, err := s.SecondFactorUser(ctx, v)
+	if err != nil {
+		return passkey.Ceremony{}, err
+	}
+	return s.passkeys.BeginLogin(s.store.Read(ctx), v.Browser, user)
 }
 
-// WithPasskey finishes what BeginPasskey began.
+// WithPasskey verifies the browser's response to [Service.BeginPasskey].
 func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer string, remember bool) (Result, error) {
-	assertion, err := s.passkeys.Read(v.Browser, sealed, answer)
+	assertion, err := s.passkeys.ParseAssertion(v.Browser, sealed, answer)
 	if err != nil {
 		return Result{}, err
 	}
@@ -47,41 +49,55 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 			return Result{}, err
 		}
 		tx.Needs(store.OfUser(factor.UserID))
-		user, pending, err := s.expectedHolder(tx.Reader, v, factor, assertion.Alone)
-		if err == nil {
-			err = s.passkeys.Spend(tx, assertion, user, factor)
-		}
-		if wrong, is := errors.AsType[passkey.Wrong](err); is {
-			err = s.reject(tx, v, user.Name, wrong.Why, passkeyBucket(v))
-		}
+		user, pending, err := s.expectedUser(tx.Reader, v, factor, assertion.Passwordless)
 		if err != nil {
 			return Result{}, err
 		}
-		if !assertion.Alone {
-			return s.secondStep(tx, v, user, pending, passkeyMethod)
+		if err := s.verifyPasskey(tx, v, assertion, user, factor); err != nil {
+			return Result{}, err
 		}
-		basis, err := s.federation.PasskeyBasis(tx.Reader, user)
+		if !assertion.Passwordless {
+			return s.completeSecondStep(tx, v, user, pending, passkeyMethod)
+		}
+		dependency, err := s.federation.PasskeyDependency(tx.Reader, user)
 		if err != nil {
 			return Result{}, err
 		}
 		return s.admit(tx, v, user, session.Proof{
-			Methods: session.WithSecondFactor(nil, passkeyMethod), SecondFactor: true, Remember: remember, DependsOn: basis,
+			Methods:      session.WithSecondFactor(nil, passkeyMethod),
+			SecondFactor: true,
+			Remember:     remember,
+			DependsOn:    dependency,
 		})
 	})
 }
 
-// passkeyBucket only keeps the audit log in bounds: a signature cannot be guessed.
+// verifyPasskey verifies an assertion, and records a failed login if it is invalid.
+func (s *Service) verifyPasskey(tx *store.Tx, v Visitor, assertion *passkey.Assertion, user *store.User, factor *store.Factor) error {
+	err := s.passkeys.VerifyAssertion(tx, assertion, user, factor)
+	if invalid, ok := errors.AsType[passkey.InvalidAssertion](err); ok {
+		return s.reject(tx, v, user.Name, invalid.Why, passkeyBucket(v))
+	}
+	return err
+}
+
+// passkeyBucket limits failed passkey logins. A signature cannot be guessed, so its only purpose is to bound the audit log.
 func passkeyBucket(v Visitor) store.Bucket {
 	bucket := addressBucket(v)
 	bucket.Name = "passkey " + bucket.Name
 	return bucket
 }
 
-// expectedHolder is the passkey's owner if it comes alone, and otherwise
-// whoever took the first step.
-func (s *Service) expectedHolder(r *store.Reader, v Visitor, factor *store.Factor, alone bool) (user *store.User, pending bool, err error) {
-	if !alone {
-		return s.awaiting(r, v)
+// expectedUser returns the user that an assertion must be valid for. In a passwordless login
+// that is the passkey's owner. For a second factor it is the user who passed the first step.
+func (s *Service) expectedUser(
+	r *store.Reader,
+	v Visitor,
+	factor *store.Factor,
+	passwordless bool,
+) (user *store.User, pending bool, err error) {
+	if !passwordless {
+		return s.secondFactorUser(r, v)
 	}
 	user, err = r.Users().ByID(factor.UserID)
 	return user, false, err
@@ -92,11 +108,11 @@ func (s *Service) BeginPasskeyEnrolment(ctx context.Context, login *session.Logi
 	return s.passkeys.BeginEnrolment(s.store.Read(ctx), login.User, login.ID, login.User.SignIn.Passkey)
 }
 
-// AddPasskey finishes what BeginPasskeyEnrolment began.
+// AddPasskey adds a passkey from the browser's response to [Service.BeginPasskeyEnrolment].
 func (s *Service) AddPasskey(ctx context.Context, v Visitor, name, sealed, answer string) (Enrolled, error) {
-	prove, err := s.passkeys.Create(v.Login.User, v.Login.ID, name, sealed, answer)
+	newFactor, err := s.passkeys.FinishEnrolment(v.Login.User, v.Login.ID, name, sealed, answer)
 	if err != nil {
 		return Enrolled{}, err
 	}
-	return s.enrol(ctx, v, passkeyMethod, prove)
+	return s.enrol(ctx, v, passkeyMethod, newFactor)
 }

@@ -14,9 +14,10 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
+// passwordMethod is the authentication method reference (RFC 8176) of a password.
 const passwordMethod = "pwd"
 
-// unknownUser stands in the audit log for a name that may be a mistyped password.
+// unknownUser replaces an unknown name in the audit log, because the name may be a password typed in the wrong field.
 const unknownUser = "(unknown user)"
 
 var (
@@ -24,12 +25,12 @@ var (
 	errNoPasswords   = refusal.Forbidden("Signing in with a password is switched off.")
 )
 
-// passwordProof is that of a login with a password that Postern holds.
+// passwordProof returns the proof of a login with a local password.
 func passwordProof() session.Proof {
 	return session.Proof{Methods: []string{passwordMethod}, DependsOn: store.Dependency{Password: true}}
 }
 
-// WithPassword signs a person in.
+// WithPassword signs a user in with a local password or an LDAP password.
 func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess string, remember bool) (Result, error) {
 	return s.checkTypedThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
 		proof.Remember = remember
@@ -37,38 +38,37 @@ func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess strin
 	})
 }
 
-// ForProgram is WithPassword for /api/login, where a code comes in the same
-// call. It returns a grant, and no cookie.
-func (s *Service) ForProgram(
-	ctx context.Context,
-	v Visitor,
-	name, guess, code string,
-) (grant *store.Grant, login *session.Login, err error) {
+// ForAPI is [Service.WithPassword] for /api/login, where the one-time code comes in the same request.
+// It returns a grant instead of a cookie.
+func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code string) (*store.Grant, *session.Login, error) {
+	var grant *store.Grant
 	result, err := s.checkTypedThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
 		factors, err := tx.Factors().OfUser(user.ID)
-		switch {
-		case err != nil || proof.SecondFactor:
-		case len(factors) > 0 && code == "":
-			err = refusal.New(http.StatusUnauthorized, `This account has a second factor. Send a one-time code as "code".`)
-		case len(factors) > 0:
-			err = s.spendCode(tx, v, user, code)
-			proof.Methods = session.WithSecondFactor(proof.Methods, codeMethod)
-			proof.SecondFactor = true
-		}
 		if err != nil {
 			return Result{}, err
 		}
-		result, err := s.admit(tx, v, user, proof)
-		if err == nil {
-			grant, err = s.sessions.Grant(tx, result.Login, store.Grant{Kind: store.APIGrant})
+		if len(factors) > 0 && !proof.SecondFactor {
+			if code == "" {
+				return Result{}, refusal.New(http.StatusUnauthorized, `This account has a second factor. Send a one-time code as "code".`)
+			}
+			if err := s.verifyCode(tx, v, user, code); err != nil {
+				return Result{}, err
+			}
+			proof.Methods = session.WithSecondFactor(proof.Methods, codeMethod)
+			proof.SecondFactor = true
 		}
+		result, err := s.admit(tx, v, user, proof)
+		if err != nil {
+			return Result{}, err
+		}
+		grant, err = s.sessions.Grant(tx, result.Login, store.Grant{Kind: store.APIGrant})
 		return result, err
 	})
 	return grant, result.Login, err
 }
 
-// ChangePassword ends all the person's sessions, this one's copies too, and
-// gives this browser a new one.
+// ChangePassword sets a new password if the current one is right. It ends all the user's sessions,
+// including this one, whose cookie may have been copied, and starts a new session for this browser.
 func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next string) (Result, error) {
 	edit, err := s.directory.Prepare(ctx, directory.UserChange{Password: &next})
 	if err != nil {
@@ -76,10 +76,10 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 	}
 	old := v.Login
 	return s.checkPasswordThen(ctx, v, old.User.Name, current, func(tx *store.Tx, user *store.User) (Result, error) {
-		if user.ID != old.UserID { // the name has passed to another account meanwhile
+		if user.ID != old.UserID { // another account has taken the name in the meantime
 			return Result{}, errWrongPassword
 		}
-		if err := s.directory.EditUser(tx, v.as(user.Name), user, edit); err != nil {
+		if err := s.directory.EditUser(tx, v.actor(user.Name), user, edit); err != nil {
 			return Result{}, err
 		}
 		proof := passwordProof()
@@ -90,13 +90,40 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 	})
 }
 
-// checkPasswordThen runs then in an update in which the guess is known to be the
-// user's present password.
+// passwordTarget is the account that a password is checked against.
+type passwordTarget struct {
+	// user is a placeholder without an ID or a hash if the name is unknown.
+	user  *store.User
+	scope store.Scope
+	// buckets are the rate limits that a wrong password is charged to.
+	buckets []store.Bucket
+}
+
+// findPasswordTarget looks up a user name or an email address, and checks the rate limits for it.
+func (s *Service) findPasswordTarget(ctx context.Context, v Visitor, name string) (passwordTarget, error) {
+	reader := s.store.Read(ctx)
+	user, err := reader.Users().ByNameOrEmail(name)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return passwordTarget{}, err
+	}
+	buckets, err := s.allowGuess(reader, v, passwordGuesses, name, user)
+	if err != nil {
+		return passwordTarget{}, err
+	}
+	if user == nil {
+		placeholder := &store.User{Name: unknownUser}
+		return passwordTarget{user: placeholder, scope: store.OfTopic("name " + policy.Fold(name)), buckets: buckets}, nil
+	}
+	return passwordTarget{user: user, scope: store.OfUser(user.ID), buckets: buckets}, nil
+}
+
+// verifyLocalPassword checks a password against the stored hash. If it is right, onSuccess
+// runs in a transaction in which it is still the user's current password.
 func (s *Service) checkPasswordThen(
 	ctx context.Context,
 	v Visitor,
 	name, guess string,
-	then func(*store.Tx, *store.User) (Result, error),
+	onSuccess func(*store.Tx, *store.User) (Result, error),
 ) (Result, error) {
 	if !s.env.Settings.PasswordsOn() {
 		return Result{}, errNoPasswords
@@ -105,62 +132,78 @@ func (s *Service) checkPasswordThen(
 	if len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
 		return Result{}, errWrongPassword
 	}
-	var checked *store.User
-	var scope store.Scope
-	var buckets []store.Bucket
-	look := func() (hash string, err error) {
-		reader := s.store.Read(ctx)
-		user, err := reader.Users().ByNameOrEmail(name)
-		if err == nil || errors.Is(err, store.ErrNotFound) {
-			buckets, err = s.allowGuess(reader, v, passwordGuesses, name, user)
-		}
+
+	var target passwordTarget
+	loadHash := func() (string, error) {
+		found, err := s.findPasswordTarget(ctx, v, name)
 		if err != nil {
 			s.count("password", err)
 			return "", err
 		}
-		checked = (&store.User{Name: unknownUser})
-		scope = store.OfTopic("name " + policy.Fold(name))
-		if user != nil {
-			checked = user
-			scope = store.OfUser(user.ID)
-		}
-		return checked.PasswordHash, nil
+		target = found
+		return target.user.PasswordHash, nil
 	}
-	// Look before queueing, to refuse quickly; and again near the front, or all of a
-	// burst of guesses would be hashed.
-	if _, err := look(); err != nil {
+	// The rate limits are checked before the request joins the hashing queue, so that a refusal is quick.
+	// password.Check checks them again near the front of the queue, or every guess of a burst would be hashed.
+	if _, err := loadHash(); err != nil {
 		return Result{}, err
 	}
-	right, err := password.Check(ctx, guess, look)
+	matches, err := password.Check(ctx, guess, loadHash)
 	if err != nil {
 		return Result{}, err
 	}
-	kept, err := hashToKeep(ctx, checked, guess, right)
+	newHash, err := hashToKeep(ctx, target.user, guess, matches)
 	if err != nil {
 		return Result{}, err
 	}
-	return s.attempt(ctx, "password", scope, func(tx *store.Tx) (Result, error) {
-		// Guesses that were hashed side by side are judged one by one. One too many
-		// gets the same answer whether it is right or wrong.
-		if err := s.limits.Check(tx.Reader, buckets...); err != nil {
+	return s.attempt(ctx, "password", target.scope, func(tx *store.Tx) (Result, error) {
+		user, err := s.confirmPassword(tx, v, target, matches, newHash)
+		if err != nil {
 			return Result{}, err
 		}
-		current, err := tx.Users().ByID(checked.ID)
-		if err != nil && !errors.Is(err, store.ErrNotFound) {
-			return Result{}, err
-		}
-		// A login beside this one may have stored the hash to keep. Any other is a new password.
-		if !right || current == nil || current.PasswordHash != checked.PasswordHash && current.PasswordHash != kept {
-			return Result{}, s.reject(tx, v, checked.Name, errWrongPassword, buckets...)
-		}
-		if err := session.CanSignIn(current); err != nil {
-			return Result{}, s.reject(tx, v, checked.Name, refusal.New(http.StatusUnauthorized, "%v", err), buckets...)
-		}
-		if current.PasswordHash != kept {
-			if err := tx.Users().Rehash(current, kept); err != nil {
-				return Result{}, err
-			}
-		}
-		return then(tx, current)
+		return onSuccess(tx, user)
 	})
+}
+
+// confirmPassword decides a password login under the account's lock, after the hash has been computed
+// outside it. It returns the current user record, or records the failed login.
+func (s *Service) confirmPassword(tx *store.Tx, v Visitor, target passwordTarget, matches bool, newHash string) (*store.User, error) {
+	// Guesses are hashed in parallel but decided one at a time. A guess over the limit
+	// gets the same answer whether it is right or wrong.
+	if err := s.limits.Check(tx.Reader, target.buckets...); err != nil {
+		return nil, err
+	}
+	reject := func(why error) error {
+		return s.reject(tx, v, target.user.Name, why, target.buckets...)
+	}
+	user, err := tx.Users().ByID(target.user.ID)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, reject(errWrongPassword)
+	}
+	if err != nil {
+		return nil, err
+	}
+	// A concurrent login may already have stored newHash. Any other hash means that the password has changed.
+	unchanged := user.PasswordHash == target.user.PasswordHash || user.PasswordHash == newHash
+	if !matches || !unchanged {
+		return nil, reject(errWrongPassword)
+	}
+	if err := session.CanSignIn(user); err != nil {
+		return nil, reject(refusal.New(http.StatusUnauthorized, "%v", err))
+	}
+	if user.PasswordHash != newHash {
+		if err := tx.Users().Rehash(user, newHash); err != nil {
+			return nil, err
+		}
+	}
+	return user, nil
+}
+
+// hashToKeep returns the hash to store after a login. If the password matched a hash that was imported
+// from another system, that is a new hash in Postern's own format. Otherwise it is the existing hash.
+func hashToKeep(ctx context.Context, user *store.User, guess string, matches bool) (string, error) {
+	if !matches || !password.IsImported(user.PasswordHash) {
+		return user.PasswordHash, nil
+	}
+	return password.Adopt(ctx, user.PasswordHash, guess, user.ID)
 }

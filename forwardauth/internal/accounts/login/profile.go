@@ -15,27 +15,26 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-var emailLetter = notify.Letter{
+var confirmationMail = notify.Letter{
 	Subject: language.Phrase("Confirm your email address"),
 	Text: language.Phrase(
 		"To make this the email address of %s, open this link within an hour. If you did not ask for it, you need do nothing.",
 	),
 }
 
-// KeepsOwnProfile reports whether a user's name and email are theirs to change, and not a provider's.
-var errProvidersProfile = refusal.Forbidden("Your name and email come from your provider. Change them there.")
+var errManagedByProvider = refusal.Forbidden("Your name and email come from your provider. Change them there.")
 
-// KeepsOwnProfile reports whether a user's name is theirs to change, and not a provider's.
-func KeepsOwnProfile(user *store.User) bool {
+// CanEditProfile reports whether a user may change their own display name. They may not if a provider manages it.
+func CanEditProfile(user *store.User) bool {
 	return user.SignIn.Password || !user.SignIn.Provider
 }
 
-// KeepsOwnEmail is [KeepsOwnProfile] for the email address, which a provider may own although the user has a password.
-func KeepsOwnEmail(user *store.User) bool {
-	return KeepsOwnProfile(user) && (user.EmailSource != store.EmailFromProvider || user.Email == "")
+// CanEditEmail is [CanEditProfile] for the email address, which a provider may manage even if the user has a password.
+func CanEditEmail(user *store.User) bool {
+	return CanEditProfile(user) && (user.EmailSource != store.EmailFromProvider || user.Email == "")
 }
 
-// changeProfile runs an update on the person's own record, if they may do an act.
+// changeProfile runs change on the signed-in user's record in a transaction, if the session permits the given act.
 func (s *Service) changeProfile(ctx context.Context, v Visitor, act privilege.Act, change func(*store.Tx, *store.User) error) error {
 	return s.store.UpdateIn(ctx, store.OfUser(v.Login.UserID), func(tx *store.Tx) error {
 		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), act); err != nil {
@@ -45,29 +44,29 @@ func (s *Service) changeProfile(ctx context.Context, v Visitor, act privilege.Ac
 		if err != nil {
 			return err
 		}
-		if !KeepsOwnProfile(user) {
-			return errProvidersProfile
+		if !CanEditProfile(user) {
+			return errManagedByProvider
 		}
 		return change(tx, user)
 	})
 }
 
-// SetDisplayName changes the person's own.
+// SetDisplayName changes the signed-in user's display name.
 func (s *Service) SetDisplayName(ctx context.Context, v Visitor, name string) error {
 	return s.changeProfile(ctx, v, privilege.ManageOwn, func(tx *store.Tx, user *store.User) error {
 		if err := s.limits.Ration(tx, store.Bucket{Name: "names " + user.ID, Burst: 10, Refill: 6 * time.Minute}); err != nil {
 			return err
 		}
-		return s.directory.EditUser(tx, v.as(user.Name), user, func(user *store.User) error {
+		return s.directory.EditUser(tx, v.actor(user.Name), user, func(user *store.User) error {
 			user.DisplayName = plaintext.Clean(name, policy.MaxDisplayName)
 			return nil
 		})
 	})
 }
 
-// AskForEmail mails a link to the address that the person wants as theirs. Only
-// whoever reads that mail learns whether the address is taken.
-func (s *Service) AskForEmail(ctx context.Context, v Visitor, email string) error {
+// RequestEmailChange mails a confirmation link to the address that the signed-in user wants.
+// Only someone who can read that mail finds out whether another account has the address.
+func (s *Service) RequestEmailChange(ctx context.Context, v Visitor, email string) error {
 	if _, err := policy.EmailDomain(email); err != nil {
 		return refusal.Invalid("That is not an email address.")
 	}
@@ -75,8 +74,8 @@ func (s *Service) AskForEmail(ctx context.Context, v Visitor, email string) erro
 		return refusal.Conflict("No mail can be sent from here. Ask an administrator.")
 	}
 	return s.changeProfile(ctx, v, privilege.ChangeOwnLogin, func(tx *store.Tx, user *store.User) error {
-		if !KeepsOwnEmail(user) {
-			return errProvidersProfile
+		if !CanEditEmail(user) {
+			return errManagedByProvider
 		}
 		if email == user.Email {
 			return refusal.Invalid("That is your email address already.")
@@ -88,12 +87,12 @@ func (s *Service) AskForEmail(ctx context.Context, v Visitor, email string) erro
 		if err != nil {
 			return err
 		}
-		return s.notices.Write(tx, email, user.Name, v.Language, emailLetter, address)
+		return s.notices.Write(tx, email, user.Name, v.Language, confirmationMail, address)
 	})
 }
 
-// EmailOfLink returns the address that a link confirms. The link counts only for
-// the account that asked for it, or a stranger's click would give away their address.
+// EmailOfLink returns the address that a link confirms. The link works only for the account that
+// requested it. Otherwise the owner of the address could give it to another account just by clicking.
 func (s *Service) EmailOfLink(ctx context.Context, v Visitor, secret string) (string, error) {
 	confirmation, err := link.Find(s.store.Read(ctx), secret, store.EmailLink)
 	if err != nil {
@@ -105,13 +104,13 @@ func (s *Service) EmailOfLink(ctx context.Context, v Visitor, secret string) (st
 	return confirmation.Email, nil
 }
 
-// ConfirmEmail gives the person the address of a link. What domain: rules see stays
-// as an admin set it, so the change neither meets an allow rule nor escapes a deny.
+// ConfirmEmail gives the signed-in user the address of a link. The domain that "domain:" rules see stays
+// as an admin set it, so the change can neither satisfy an allow rule nor escape a deny rule.
 func (s *Service) ConfirmEmail(ctx context.Context, v Visitor, secret string) error {
 	return s.changeProfile(ctx, v, privilege.ManageOwn, func(tx *store.Tx, user *store.User) error {
-		tx.Needs(store.Whole) // others decide by whether the address is free
-		if !KeepsOwnEmail(user) {
-			return errProvidersProfile
+		tx.Needs(store.Whole) // other transactions depend on whether the address is free
+		if !CanEditEmail(user) {
+			return errManagedByProvider
 		}
 		confirmation, err := link.Use(tx, secret, store.EmailLink)
 		if err != nil {
@@ -127,7 +126,7 @@ func (s *Service) ConfirmEmail(ctx context.Context, v Visitor, secret string) er
 		if slices.ContainsFunc(same, func(other *store.User) bool { return other.ID != user.ID }) {
 			return refusal.Conflict("Another account has that address. Ask an administrator.")
 		}
-		return s.directory.EditUser(tx, v.as(user.Name), user, func(user *store.User) error {
+		return s.directory.EditUser(tx, v.actor(user.Name), user, func(user *store.User) error {
 			user.SetEmailByUser(confirmation.Email)
 			return nil
 		})

@@ -10,7 +10,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// WithProvider signs in a person for whom a provider vouches. With an invitation, they take up its account.
+// WithProvider signs in a user whom a provider has authenticated. If invitation is not
+// empty, the provider's identity is linked to the invited account.
 func (s *Service) WithProvider(
 	ctx context.Context,
 	v Visitor,
@@ -37,7 +38,7 @@ func (s *Service) WithProvider(
 	})
 }
 
-// vouched returns the account of a provider's person, or records the failed login.
+// providerUser returns the account for a provider's profile. If the login is rejected, it records the failure.
 func (s *Service) vouched(
 	tx *store.Tx,
 	v Visitor,
@@ -47,9 +48,9 @@ func (s *Service) vouched(
 	fresh *connector.Token,
 	invitation string,
 ) (*store.User, error) {
-	user, err := s.federation.Vouched(tx, v.Address, p, profile, proof, fresh, invitation)
-	if rejected, is := errors.AsType[federation.Rejected](err); is {
-		err = s.reject(tx, v, rejected.Name, rejected.Why)
+	user, err := s.federation.ResolveUser(tx, v.Address, p, profile, proof, fresh, invitation)
+	if rejected, ok := errors.AsType[federation.Rejected](err); ok {
+		return nil, s.reject(tx, v, rejected.Name, rejected.Why)
 	}
 	return user, err
 }

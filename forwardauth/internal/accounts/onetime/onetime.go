@@ -1,5 +1,7 @@
-// Package onetime makes and checks one-time codes: those of an authenticator app,
-// and recovery codes. Package login throttles them and acts on them.
+// Package onetime creates and verifies one-time codes: TOTP codes (RFC 6238) from an authenticator app, and recovery codes.
+//
+// [Codes.Begin] and [Codes.Confirm] enrol an app, [Codes.IssueRecovery] creates recovery codes, and [Codes.Verify] accepts
+// a code of either kind. Nothing here limits the rate of attempts. Package login does that, and acts on the result.
 package onetime
 
 import (
@@ -23,16 +25,16 @@ import (
 )
 
 const (
-	recoveryCodes = 10
-	stepSeconds   = 30
-	totpPurpose   = "totp "
-	enrolmentFor  = 30 * time.Minute
+	recoveryCodes     = 10
+	stepSeconds       = 30
+	totpPurpose       = "totp "
+	enrolmentLifetime = 30 * time.Minute
 )
 
-// enrolments hold a sealed otpauth URL, by session, until a code confirms it.
+// enrolments holds a sealed otpauth URL for each session that is enrolling an app, until a code confirms it.
 const enrolments store.Ticket[string] = "totp enrolment"
 
-// Codes is safe for concurrent use.
+// Codes creates and verifies one-time codes. It is safe for concurrent use.
 type Codes struct {
 	env   *core.Env
 	store *store.Store
@@ -45,8 +47,8 @@ func New(env *core.Env, db *store.Store, vault func() *token.Vault, log *audit.L
 	return &Codes{env: env, store: db, vault: vault, audit: log}
 }
 
-// Spend accepts one of a user's codes, once.
-func (c *Codes) Spend(tx *store.Tx, by audit.Actor, user *store.User, code string) (right bool, err error) {
+// Verify reports whether code is a valid TOTP code or recovery code of the user. It accepts each code only once.
+func (c *Codes) Verify(tx *store.Tx, by audit.Actor, user *store.User, code string) (bool, error) {
 	factors, err := tx.Factors().OfUser(user.ID)
 	if err != nil {
 		return false, err
@@ -59,87 +61,116 @@ func (c *Codes) Spend(tx *store.Tx, by audit.Actor, user *store.User, code strin
 		if step := c.matchingStep(secret, code); step > factor.LastStep {
 			factor.LastStep = step
 			factor.UsedAt = c.env.Now()
-			return true, tx.Factors().Save(factor)
+			if err := tx.Factors().Save(factor); err != nil {
+				return false, err
+			}
+			return true, nil
 		}
 	}
 	for _, factor := range factors.Of(store.Recovery) {
 		if token.Equal(factor.Data, c.recoveryHash(user.ID, code)) {
-			return true, errors.Join(tx.Factors().Delete(factor), c.audit.Record(tx, by, "factor.recovery-used", user.Name, ""))
+			if err := tx.Factors().Delete(factor); err != nil {
+				return false, err
+			}
+			if err := c.audit.Record(tx, by, "factor.recovery-used", user.Name, ""); err != nil {
+				return false, err
+			}
+			return true, nil
 		}
 	}
 	return false, nil
 }
 
-// matchingStep returns the time step, within one of now, that has this code; or 0.
+// matchingStep returns the time step that has this code, or 0 if there is none. It allows one step of clock drift either way.
 func (c *Codes) matchingStep(secret, code string) int64 {
 	now := c.env.Now().Unix() / stepSeconds
 	for step := now + 1; step >= now-1; step-- {
-		if hotp.Validate(plainCode(code), uint64(step), secret) {
+		if hotp.Validate(normalise(code), uint64(step), secret) {
 			return step
 		}
 	}
 	return 0
 }
 
-// plainCode drops what people and apps put in a code to make it readable.
-func plainCode(code string) string {
+// normalise removes the spaces and hyphens that make a code readable, and converts it to upper case.
+func normalise(code string) string {
 	return strings.ToUpper(strings.ReplaceAll(strings.Join(strings.Fields(code), ""), "-", ""))
 }
 
-// Begin returns the key to show. It stays the same until it is confirmed,
-// so a reload does not spoil what was scanned.
-func (c *Codes) Begin(ctx context.Context, login *session.Login) (key *otp.Key, err error) {
-	err = c.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) (err error) {
-		if key, err = c.enrolling(tx.Reader, login); !errors.Is(err, store.ErrNotFound) {
-			return err
+// Begin returns the key for the user to scan. The key stays the same until it is
+// confirmed, so reloading the page does not invalidate what the user has scanned.
+func (c *Codes) Begin(ctx context.Context, login *session.Login) (*otp.Key, error) {
+	var key *otp.Key
+	err := c.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
+		var err error
+		key, err = c.pendingKey(tx.Reader, login)
+		if errors.Is(err, store.ErrNotFound) {
+			key, err = c.createPendingKey(tx, login)
 		}
-		// A colon would end the issuer in the key's label.
-		issuer := strings.ReplaceAll(cmp.Or(c.env.Settings.Brand.Name, c.env.Settings.Host), ":", ".")
-		account := strings.ReplaceAll(login.User.Name, ":", " ")
-		if key, err = totp.Generate(totp.GenerateOpts{Issuer: issuer, AccountName: account}); err != nil {
-			return err
-		}
-		sealed, err := c.vault().Seal(string(enrolments), key.String())
-		if err != nil {
-			return err
-		}
-		return enrolments.Put(tx, login.ID, login.UserID, sealed, c.env.Now().Add(enrolmentFor))
+		return err
 	})
 	return key, err
 }
 
-func (c *Codes) enrolling(r *store.Reader, login *session.Login) (*otp.Key, error) {
-	var address string
-	sealed, err := enrolments.Get(r, login.ID, c.env.Now())
-	if err == nil {
-		err = c.vault().Open(string(enrolments), sealed, &address)
-	}
+func (c *Codes) createPendingKey(tx *store.Tx, login *session.Login) (*otp.Key, error) {
+	// In the key's label, a colon separates the issuer from the account.
+	issuer := strings.ReplaceAll(cmp.Or(c.env.Settings.Brand.Name, c.env.Settings.Host), ":", ".")
+	account := strings.ReplaceAll(login.User.Name, ":", " ")
+	key, err := totp.Generate(totp.GenerateOpts{Issuer: issuer, AccountName: account})
 	if err != nil {
 		return nil, err
 	}
-	return otp.NewKeyFromURL(address)
+	sealed, err := c.vault().Seal(string(enrolments), key.String())
+	if err != nil {
+		return nil, err
+	}
+	if err := enrolments.Put(tx, login.ID, login.UserID, sealed, c.env.Now().Add(enrolmentLifetime)); err != nil {
+		return nil, err
+	}
+	return key, nil
 }
 
-// Confirm returns the factor that Begin began, and removes any earlier app.
+// pendingKey returns the key that a session is enrolling, or [store.ErrNotFound].
+func (c *Codes) pendingKey(r *store.Reader, login *session.Login) (*otp.Key, error) {
+	sealed, err := enrolments.Get(r, login.ID, c.env.Now())
+	if err != nil {
+		return nil, err
+	}
+	var keyURL string
+	if err := c.vault().Open(string(enrolments), sealed, &keyURL); err != nil {
+		return nil, err
+	}
+	return otp.NewKeyFromURL(keyURL)
+}
+
+// Confirm checks a code against the key from [Codes.Begin]. It deletes the user's earlier
+// authenticator app, if any, and returns the new factor for the caller to save.
 func (c *Codes) Confirm(tx *store.Tx, login *session.Login, existing store.Factors, code string) (*store.Factor, error) {
-	key, err := c.enrolling(tx.Reader, login)
+	key, err := c.pendingKey(tx.Reader, login)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, refusal.Invalid("That took too long. Scan this new code instead.")
 	}
 	if err != nil {
 		return nil, err
 	}
-	factor := &store.Factor{ID: token.Random(), Kind: store.TOTP, Name: "Authenticator app", LastStep: c.matchingStep(key.Secret(), code)}
-	if factor.LastStep == 0 {
+	step := c.matchingStep(key.Secret(), code)
+	if step == 0 {
 		return nil, refusal.New(http.StatusUnauthorized, "That code is wrong. Check the clock of the device, and try the next one.")
 	}
-	if factor.Data, err = c.vault().Seal(totpPurpose+login.UserID, key.Secret()); err != nil {
+	sealed, err := c.vault().Seal(totpPurpose+login.UserID, key.Secret())
+	if err != nil {
 		return nil, err
 	}
-	return factor, errors.Join(enrolments.DeleteOf(tx, login.UserID), tx.Factors().Delete(existing.Of(store.TOTP)...))
+	if err := enrolments.DeleteOf(tx, login.UserID); err != nil {
+		return nil, err
+	}
+	if err := tx.Factors().Delete(existing.Of(store.TOTP)...); err != nil {
+		return nil, err
+	}
+	return &store.Factor{ID: token.Random(), Kind: store.TOTP, Name: "Authenticator app", Data: sealed, LastStep: step}, nil
 }
 
-// IssueRecovery makes a user's recovery codes, and returns them this once.
+// IssueRecovery creates recovery codes for a user and returns them. Only their hashes are stored.
 func (c *Codes) IssueRecovery(tx *store.Tx, userID string) ([]string, error) {
 	codes := make([]string, recoveryCodes)
 	for i := range codes {
@@ -159,7 +190,7 @@ func (c *Codes) IssueRecovery(tx *store.Tx, userID string) ([]string, error) {
 	return codes, nil
 }
 
-// recoveryHash is keyed, since a code's 80 bits are fewer than other secrets have.
+// recoveryHash is a keyed hash, because a recovery code has only 80 bits, fewer than Postern's other secrets.
 func (c *Codes) recoveryHash(userID, code string) string {
-	return c.vault().MAC("recovery code "+userID, plainCode(code))
+	return c.vault().MAC("recovery code "+userID, normalise(code))
 }

@@ -10,44 +10,49 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Begin starts a login in a browser: with no user name or, given a user, its second step.
-func (c *Ceremonies) Begin(r *store.Reader, browser string, user *store.User) (Ceremony, error) {
+// BeginLogin starts an authentication ceremony that is bound to a browser's cookie. If user is nil, the
+// ceremony is a passwordless login without a user name. Otherwise it is that user's second factor.
+func (c *Ceremonies) BeginLogin(r *store.Reader, browser string, user *store.User) (Ceremony, error) {
 	party, err := c.relyingParty()
 	if err != nil {
 		return Ceremony{}, err
 	}
-	// Alone, a passkey must check a PIN or a fingerprint to count as two factors.
-	options, data, err := party.BeginDiscoverableLogin(webauthn.WithUserVerification(protocol.VerificationRequired))
-	if user != nil {
-		var h holder
-		if h, err = holderOf(r, user); err != nil {
+	if user == nil {
+		// On its own, a passkey counts as two factors only if the authenticator checks a PIN or a fingerprint.
+		options, data, err := party.BeginDiscoverableLogin(webauthn.WithUserVerification(protocol.VerificationRequired))
+		if err != nil {
 			return Ceremony{}, err
 		}
-		if len(h.credentials) == 0 {
-			return Ceremony{}, refusal.Conflict("This account has no passkey.")
-		}
-		options, data, err = party.BeginLogin(h, webauthn.WithUserVerification(protocol.VerificationDiscouraged))
+		return c.sealCeremony(usePasskey, browser, options.Response, data)
 	}
+	owner, err := loadUser(r, user)
+	if err != nil {
+		return Ceremony{}, err
+	}
+	if len(owner.credentials) == 0 {
+		return Ceremony{}, refusal.Conflict("This account has no passkey.")
+	}
+	options, data, err := party.BeginLogin(owner, webauthn.WithUserVerification(protocol.VerificationDiscouraged))
 	if err != nil {
 		return Ceremony{}, err
 	}
 	return c.sealCeremony(usePasskey, browser, options.Response, data)
 }
 
-// Assertion is a browser's answer to Begin, not yet checked.
+// Assertion is a browser's response to [Ceremonies.BeginLogin]. It has been parsed but not verified.
 type Assertion struct {
-	// FactorID is that of the passkey which it claims to come from.
+	// FactorID identifies the passkey that the response claims to come from.
 	FactorID string
-	// Alone says that it is a whole login, and no second step.
-	Alone bool
+	// Passwordless is true if the passkey is the whole login, and false if it is a second factor.
+	Passwordless bool
 
 	party  *webauthn.WebAuthn
 	data   webauthn.SessionData
 	parsed *protocol.ParsedCredentialAssertionData
 }
 
-// Read parses an answer, which must come from the browser that began.
-func (c *Ceremonies) Read(browser, sealed, answer string) (*Assertion, error) {
+// ParseAssertion parses a response, which must come from the browser that began the ceremony.
+func (c *Ceremonies) ParseAssertion(browser, sealed, answer string) (*Assertion, error) {
 	party, data, err := c.openCeremony(usePasskey, browser, sealed)
 	if err != nil {
 		return nil, err
@@ -57,55 +62,59 @@ func (c *Ceremonies) Read(browser, sealed, answer string) (*Assertion, error) {
 		return nil, ErrNotAccepted.Because(err)
 	}
 	return &Assertion{
-		FactorID: passkeyID(parsed.RawID),
-		Alone:    len(data.UserID) == 0,
-		party:    party,
-		data:     data,
-		parsed:   parsed,
+		FactorID:     passkeyID(parsed.RawID),
+		Passwordless: len(data.UserID) == 0,
+		party:        party,
+		data:         data,
+		parsed:       parsed,
 	}, nil
 }
 
-// Wrong is an answer that the user's passkeys did not sign.
-type Wrong struct{ Why error }
+// InvalidAssertion is the error for a response that fails verification against the user's passkeys.
+type InvalidAssertion struct {
+	Why error
+}
 
-func (w Wrong) Error() string { return w.Why.Error() }
+func (e InvalidAssertion) Error() string { return e.Why.Error() }
 
-// Spend accepts an assertion once, as the user's, and records the use of its factor.
-func (c *Ceremonies) Spend(tx *store.Tx, a *Assertion, user *store.User, factor *store.Factor) error {
-	h, err := holderOf(tx.Reader, user)
+// VerifyAssertion checks that one of the user's passkeys signed an assertion, and records
+// the use of the factor. It accepts each challenge only once.
+func (c *Ceremonies) VerifyAssertion(tx *store.Tx, assertion *Assertion, user *store.User, factor *store.Factor) error {
+	owner, err := loadUser(tx.Reader, user)
 	if err != nil {
 		return err
 	}
-	credential, err := checkAssertion(a.party, h, a.data, a.parsed, a.Alone)
+	credential, err := assertion.validate(owner)
 	if err != nil {
-		return Wrong{Why: ErrNotAccepted.Because(err)}
+		return InvalidAssertion{Why: ErrNotAccepted.Because(err)}
 	}
-	if err := c.spendChallenge(tx, a.data, factor, credential); err != nil {
+	if err := c.consumeChallenge(tx, assertion.data, factor, credential); err != nil {
 		return err
 	}
 	factor.UsedAt = c.env.Now()
 	return tx.Factors().Save(factor)
 }
 
-func checkAssertion(
-	party *webauthn.WebAuthn,
-	h holder,
-	data webauthn.SessionData,
-	parsed *protocol.ParsedCredentialAssertionData,
-	alone bool,
-) (credential *webauthn.Credential, err error) {
-	// An authenticator may begin or cease to sync a passkey. The library refuses
-	// that, but no rule here rests on the flag.
-	for i := range h.credentials {
-		h.credentials[i].Flags.BackupEligible = parsed.Response.AuthenticatorData.Flags.HasBackupEligible()
+// validate checks the signature and the signature counter, and returns the credential in its new state.
+func (a *Assertion) validate(owner webauthnUser) (*webauthn.Credential, error) {
+	// An authenticator may start or stop syncing a passkey, which changes the backup eligibility flag.
+	// The library refuses such a change, but no rule in Postern depends on the flag.
+	for i := range owner.credentials {
+		owner.credentials[i].Flags.BackupEligible = a.parsed.Response.AuthenticatorData.Flags.HasBackupEligible()
 	}
-	if alone {
-		credential, err = party.ValidateDiscoverableLogin(func(_, _ []byte) (webauthn.User, error) { return h, nil }, data, parsed)
+	var credential *webauthn.Credential
+	var err error
+	if a.Passwordless {
+		findUser := func(_, _ []byte) (webauthn.User, error) { return owner, nil }
+		credential, err = a.party.ValidateDiscoverableLogin(findUser, a.data, a.parsed)
 	} else {
-		credential, err = party.ValidateLogin(h, data, parsed)
+		credential, err = a.party.ValidateLogin(owner, a.data, a.parsed)
 	}
-	if err == nil && credential.Authenticator.CloneWarning {
+	if err != nil {
+		return nil, err
+	}
+	if credential.Authenticator.CloneWarning {
 		return nil, errors.New("its counter went backwards, so it may have been copied")
 	}
-	return credential, err
+	return credential, nil
 }

@@ -13,31 +13,31 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// BeginEnrolment starts adding a passkey, for whoever holds a secret. One that
-// must work alone has to be discoverable, and to verify its holder.
-func (c *Ceremonies) BeginEnrolment(r *store.Reader, user *store.User, secret string, alone bool) (Ceremony, error) {
+// BeginEnrolment starts a registration ceremony that is bound to a secret. A passkey for
+// passwordless login must be a discoverable credential and must verify its user.
+func (c *Ceremonies) BeginEnrolment(r *store.Reader, user *store.User, secret string, passwordless bool) (Ceremony, error) {
 	party, err := c.relyingParty()
 	if err != nil {
 		return Ceremony{}, err
 	}
-	h, err := holderOf(r, user)
+	owner, err := loadUser(r, user)
 	if err != nil {
 		return Ceremony{}, err
 	}
-	// Preferred, not required: a plain security key still makes a second factor.
+	// These are only preferred, so that a plain security key still works as a second factor.
 	wanted := protocol.AuthenticatorSelection{
 		ResidentKey:      protocol.ResidentKeyRequirementPreferred,
 		UserVerification: protocol.VerificationPreferred,
 	}
-	if alone {
+	if passwordless {
 		wanted = protocol.AuthenticatorSelection{
 			ResidentKey:        protocol.ResidentKeyRequirementRequired,
 			RequireResidentKey: protocol.ResidentKeyRequired(),
 			UserVerification:   protocol.VerificationRequired,
 		}
 	}
-	options, data, err := party.BeginRegistration(h,
-		webauthn.WithExclusions(webauthn.Credentials(h.credentials).CredentialDescriptors()),
+	options, data, err := party.BeginRegistration(owner,
+		webauthn.WithExclusions(webauthn.Credentials(owner.credentials).CredentialDescriptors()),
 		webauthn.WithAuthenticatorSelection(wanted))
 	if err != nil {
 		return Ceremony{}, err
@@ -45,8 +45,9 @@ func (c *Ceremonies) BeginEnrolment(r *store.Reader, user *store.User, secret st
 	return c.sealCeremony(enrolPasskey, secret, options.Response, data)
 }
 
-// Create checks the answer to BeginEnrolment, and returns what makes its factor within an update.
-func (c *Ceremonies) Create(
+// FinishEnrolment verifies the browser's response to [Ceremonies.BeginEnrolment]. It returns a function that the caller
+// runs in a transaction, with the user's existing factors, to make the remaining checks and get the factor to save.
+func (c *Ceremonies) FinishEnrolment(
 	user *store.User,
 	secret, name, sealed, answer string,
 ) (func(*store.Tx, store.Factors) (*store.Factor, error), error) {
@@ -58,7 +59,7 @@ func (c *Ceremonies) Create(
 	if err != nil {
 		return nil, ErrNotAccepted.Because(err)
 	}
-	credential, err := party.CreateCredential(holder{User: user}, data, parsed)
+	credential, err := party.CreateCredential(webauthnUser{User: user}, data, parsed)
 	if err != nil {
 		return nil, ErrNotAccepted.Because(err)
 	}
@@ -66,12 +67,17 @@ func (c *Ceremonies) Create(
 		if len(existing.Of(store.Passkey)) >= maxPasskeys {
 			return nil, refusal.Conflict("You have %d passkeys, which is the limit. Remove one first.", maxPasskeys)
 		}
-		factor := &store.Factor{ID: passkeyID(credential.ID), Kind: store.Passkey, Name: cmp.Or(plaintext.Clean(name, policy.MaxName), "Passkey")}
-		// An authenticator chooses its id, and could choose someone else's.
+		label := cmp.Or(plaintext.Clean(name, policy.MaxName), "Passkey")
+		factor := &store.Factor{ID: passkeyID(credential.ID), Kind: store.Passkey, Name: label}
+		// The authenticator chooses the credential ID, so it could choose that of another user's passkey.
 		tx.Lock("passkey " + factor.ID)
-		if _, err := tx.Factors().ByID(factor.ID); !errors.Is(err, store.ErrNotFound) {
-			return nil, cmp.Or(err, refusal.Conflict("That passkey is registered already."))
+		_, err := tx.Factors().ByID(factor.ID)
+		if err == nil {
+			return nil, refusal.Conflict("That passkey is registered already.")
 		}
-		return factor, c.spendChallenge(tx, data, factor, credential)
+		if !errors.Is(err, store.ErrNotFound) {
+			return nil, err
+		}
+		return factor, c.consumeChallenge(tx, data, factor, credential)
 	}, nil
 }

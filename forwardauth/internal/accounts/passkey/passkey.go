@@ -1,5 +1,8 @@
-// Package passkey runs WebAuthn ceremonies. It says whether an answer is good;
-// package login decides what follows.
+// Package passkey runs WebAuthn ceremonies. It only verifies the browser's responses. Package login decides what follows.
+//
+// Registration is [Ceremonies.BeginEnrolment] and then [Ceremonies.FinishEnrolment]. Authentication is
+// [Ceremonies.BeginLogin], [Ceremonies.ParseAssertion] and then [Ceremonies.VerifyAssertion].
+// Between the two requests the browser holds the state of the ceremony, sealed, so the server stores nothing.
 package passkey
 
 import (
@@ -26,22 +29,22 @@ const (
 	ceremonyLifetime = 15 * time.Minute
 )
 
-// The purposes of a ceremony.
+// These are the sealing purposes of the two kinds of ceremony.
 const (
 	enrolPasskey = "passkey enrolment"
 	usePasskey   = "passkey login"
 )
 
-// spentChallenges are written only after a good signature, so strangers store nothing.
-const spentChallenges store.Ticket[struct{}] = "spent challenge"
+// usedChallenges prevents replays. A challenge is recorded only after a valid signature, so anonymous requests store nothing.
+const usedChallenges store.Ticket[struct{}] = "spent challenge"
 
-// ErrNotAccepted is all that a person learns of a bad answer.
+// ErrNotAccepted is the message that a visitor sees for any invalid response.
 var ErrNotAccepted = refusal.New(http.StatusUnauthorized, "That passkey was not accepted. Try again, or sign in another way.")
 
-// Purposes are those for which ceremonies are sealed.
+// Purposes lists the sealing purposes that this package uses.
 var Purposes = []string{enrolPasskey, usePasskey}
 
-// Ceremonies is safe for concurrent use.
+// Ceremonies begins and verifies WebAuthn ceremonies. It is safe for concurrent use.
 type Ceremonies struct {
 	env    *core.Env
 	sealer keys.Sealer
@@ -60,78 +63,101 @@ type Ceremony struct {
 // ceremonyState is what Sealed holds.
 type ceremonyState struct {
 	webauthn.SessionData
-	Holder string // the hash of the cookie or the session that began it
+	Holder string // the hash of the cookie, session ID or invitation that began the ceremony
 	Until  time.Time
 }
 
-// holder adapts a user to the WebAuthn library.
-type holder struct {
+// webauthnUser adapts a user to the WebAuthn library.
+type webauthnUser struct {
 	*store.User
 	credentials []webauthn.Credential
 }
 
-func (h holder) WebAuthnID() []byte                         { return []byte(h.ID) }
-func (h holder) WebAuthnName() string                       { return h.Name }
-func (h holder) WebAuthnDisplayName() string                { return cmp.Or(h.DisplayName, h.Name) }
-func (h holder) WebAuthnCredentials() []webauthn.Credential { return h.credentials }
+func (u webauthnUser) WebAuthnID() []byte                         { return []byte(u.ID) }
+func (u webauthnUser) WebAuthnName() string                       { return u.Name }
+func (u webauthnUser) WebAuthnDisplayName() string                { return cmp.Or(u.DisplayName, u.Name) }
+func (u webauthnUser) WebAuthnCredentials() []webauthn.Credential { return u.credentials }
 
-func holderOf(r *store.Reader, user *store.User) (holder, error) {
-	h := holder{User: user}
+// loadUser returns a user together with their passkeys.
+func loadUser(r *store.Reader, user *store.User) (webauthnUser, error) {
 	factors, err := r.Factors().OfUser(user.ID)
+	if err != nil {
+		return webauthnUser{}, err
+	}
+	owner := webauthnUser{User: user}
 	for _, factor := range factors.Of(store.Passkey) {
 		var credential webauthn.Credential
-		err = errors.Join(err, json.Unmarshal([]byte(factor.Data), &credential))
-		h.credentials = append(h.credentials, credential)
+		if err := json.Unmarshal([]byte(factor.Data), &credential); err != nil {
+			return webauthnUser{}, err
+		}
+		owner.credentials = append(owner.credentials, credential)
 	}
-	return h, err
+	return owner, nil
 }
 
 func passkeyID(credentialID []byte) string { return token.Hash(string(credentialID)) }
 
-// Work reports whether browsers offer passkeys at Postern's URL: they
-// need a host name, and https or localhost.
-func (c *Ceremonies) Work() bool {
-	_, err := netip.ParseAddr(strings.Trim(c.env.Settings.Host, "[]"))
-	return err != nil && (c.env.Settings.Secure || weburl.IsLoopback(c.env.Settings.Host))
+// Available reports whether browsers offer passkeys at Postern's URL. They require
+// a host name rather than an IP address, and either https or localhost.
+func (c *Ceremonies) Available() bool {
+	settings := c.env.Settings
+	_, err := netip.ParseAddr(strings.Trim(settings.Host, "[]"))
+	isIPAddress := err == nil
+	return !isIPAddress && (settings.Secure || weburl.IsLoopback(settings.Host))
 }
 
 func (c *Ceremonies) relyingParty() (*webauthn.WebAuthn, error) {
-	if !c.Work() {
+	if !c.Available() {
 		return nil, refusal.Conflict("Passkeys need a login host with a name and https.")
 	}
-	return webauthn.New(
-		&webauthn.Config{RPID: c.env.Settings.Host, RPDisplayName: c.env.Settings.Name(), RPOrigins: []string{c.env.Settings.Origin}},
-	)
+	return webauthn.New(&webauthn.Config{
+		RPID:          c.env.Settings.Host,
+		RPDisplayName: c.env.Settings.Name(),
+		RPOrigins:     []string{c.env.Settings.Origin},
+	})
 }
 
+// sealCeremony binds a ceremony to a secret, which the same client must present to finish it.
 func (c *Ceremonies) sealCeremony(purpose, secret string, options any, data *webauthn.SessionData) (Ceremony, error) {
-	sealed, err := c.sealer.Seal(
-		purpose,
-		ceremonyState{SessionData: *data, Holder: token.Hash(secret), Until: c.env.Now().Add(ceremonyLifetime)},
-	)
-	return Ceremony{PublicKey: options, Sealed: sealed}, err
+	state := ceremonyState{SessionData: *data, Holder: token.Hash(secret), Until: c.env.Now().Add(ceremonyLifetime)}
+	sealed, err := c.sealer.Seal(purpose, state)
+	if err != nil {
+		return Ceremony{}, err
+	}
+	return Ceremony{PublicKey: options, Sealed: sealed}, nil
 }
 
+// openCeremony refuses a ceremony that is forged, has expired or was begun with another secret.
 func (c *Ceremonies) openCeremony(purpose, secret, sealed string) (*webauthn.WebAuthn, webauthn.SessionData, error) {
 	var state ceremonyState
-	if c.sealer.Open(purpose, sealed, &state) != nil || secret == "" || state.Holder != token.Hash(secret) || c.env.Now().After(state.Until) {
+	authentic := c.sealer.Open(purpose, sealed, &state) == nil
+	sameClient := secret != "" && state.Holder == token.Hash(secret)
+	if !authentic || !sameClient || c.env.Now().After(state.Until) {
 		return nil, state.SessionData, refusal.New(http.StatusUnauthorized, "That took too long, or began in another browser. Try again.")
 	}
 	party, err := c.relyingParty()
 	return party, state.SessionData, err
 }
 
-// spendChallenge refuses a replay, and puts the credential's new state in its factor.
-func (c *Ceremonies) spendChallenge(tx *store.Tx, data webauthn.SessionData, factor *store.Factor, credential *webauthn.Credential) error {
-	tx.Lock("challenge " + data.Challenge) // two people can answer one
-	spent, err := spentChallenges.Exists(tx.Reader, data.Challenge, c.env.Now())
+// consumeChallenge refuses a replayed challenge, and copies the credential's new state into its factor.
+func (c *Ceremonies) consumeChallenge(
+	tx *store.Tx,
+	data webauthn.SessionData,
+	factor *store.Factor,
+	credential *webauthn.Credential,
+) error {
+	tx.Lock("challenge " + data.Challenge) // two users could sign the same challenge, so the user's lock is not enough
+	used, err := usedChallenges.Exists(tx.Reader, data.Challenge, c.env.Now())
 	if err != nil {
 		return err
 	}
-	if spent {
+	if used {
 		return ErrNotAccepted.Because(errors.New("the challenge was used before"))
 	}
 	encoded, err := json.Marshal(credential)
+	if err != nil {
+		return err
+	}
 	factor.Data = string(encoded)
-	return errors.Join(err, spentChallenges.Put(tx, data.Challenge, "", struct{}{}, c.env.Now().Add(2*ceremonyLifetime)))
+	return usedChallenges.Put(tx, data.Challenge, "", struct{}{}, c.env.Now().Add(2*ceremonyLifetime))
 }

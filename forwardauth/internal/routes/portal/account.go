@@ -58,12 +58,12 @@ func (p *Portal) account(v *web.Visit, newToken string, after error) error {
 		return err
 	}
 	data := account{
-		User: user, Who: p.sessions.Subject(v.Login), HasPassword: p.sessions.HasUsablePassword(user), PasskeysWork: p.logins.PasskeysWork(),
+		User: user, Who: p.sessions.Subject(v.Login), HasPassword: p.sessions.HasUsablePassword(user), PasskeysWork: p.logins.PasskeysAvailable(),
 		Factors: append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...), RecoveryCodes: len(held.Factors.Of(store.Recovery)),
 		CurrentID: v.Login.ID, Sessions: held.Sessions, Offline: held.Offline, Tokens: held.Tokens, NewToken: newToken,
 		OnlyPasskeys: user.SignIn.Passkey,
-		OwnProfile:   login.KeepsOwnProfile(user),
-		Mail:         p.env.Settings.Notify.SMTP != nil && login.KeepsOwnEmail(user),
+		OwnProfile:   login.CanEditProfile(user),
+		Mail:         p.env.Settings.Notify.SMTP != nil && login.CanEditEmail(user),
 		CodesVersion: login.RecoveryVersion(held.Factors),
 	}
 	for _, link := range held.Links {

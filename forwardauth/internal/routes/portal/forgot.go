@@ -13,7 +13,7 @@ var forgotPage = page.New(templates, "forgot")
 func (p *Portal) forgot(v *web.Visit) (err error) {
 	asked := v.Method == http.MethodPost && p.logins.CanReset()
 	if asked {
-		err = p.logins.Forgot(v.Context(), v.Visitor(), v.Field("username"))
+		err = p.logins.RequestPasswordReset(v.Context(), v.Visitor(), v.Field("username"))
 	}
 	return v.ShowAfter(err, forgotPage, page.View{Title: "Forgot your password?", Data: map[string]any{
 		"ByMail": p.logins.CanReset(), "Sent": asked && err == nil, "Directory": p.env.Settings.HasDirectory(),

@@ -21,7 +21,7 @@ func (p *Portal) offerWaysIn(v *web.Visit, secret string, after error) error {
 		"Token":     secret,
 		"Username":  invited.Name,
 		"Passwords": p.env.Settings.PasswordsOn(),
-		"Passkeys":  p.logins.PasskeysWork() && !p.hasNoChoice(),
+		"Passkeys":  p.logins.PasskeysAvailable() && !p.hasNoChoice(),
 		"Providers": p.providers,
 	}})
 }

@@ -100,9 +100,9 @@ func (p *Portal) submitLinkFactor(v *web.Visit) error {
 	secret := v.Field("token")
 	var err error
 	if v.PostForm.Has("credential") {
-		err = p.logins.ShowPasskeyForLink(v.Context(), v.Visitor(), secret, v.Field("ceremony"), v.Field("credential"))
+		err = p.logins.VerifyPasskeyForLink(v.Context(), v.Visitor(), secret, v.Field("ceremony"), v.Field("credential"))
 	} else {
-		err = p.logins.ShowCodeForLink(v.Context(), v.Visitor(), secret, v.PostForm.Get("code"))
+		err = p.logins.VerifyCodeForLink(v.Context(), v.Visitor(), secret, v.PostForm.Get("code"))
 	}
 	if err != nil {
 		return p.askForNewPassword(v, err)

@@ -82,7 +82,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 		Again:      v.Checked("again"),
 		Remembered: v.PostForm.Get("remember") != "",
 		Passwords:  p.env.Settings.TakesPasswords(),
-		Passkeys:   p.logins.PasskeysWork() && !p.hasNoChoice(),
+		Passkeys:   p.logins.PasskeysAvailable() && !p.hasNoChoice(),
 		Remember:   p.env.Settings.Session.Remember != config.Off,
 	}
 	if to.auth != nil {

@@ -12,7 +12,7 @@ func (p *Portal) setDisplayName(v *web.Visit) error {
 }
 
 func (p *Portal) askForEmail(v *web.Visit) error {
-	return p.backToAccount(v, "mailed", p.logins.AskForEmail(v.Context(), v.Visitor(), v.Field("email")))
+	return p.backToAccount(v, "mailed", p.logins.RequestEmailChange(v.Context(), v.Visitor(), v.Field("email")))
 }
 
 // showEmailLink changes nothing, since a mail scanner may be the first to come.

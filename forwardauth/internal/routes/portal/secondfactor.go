@@ -23,7 +23,7 @@ func (p *Portal) showSecondFactor(v *web.Visit, to *destination) error {
 
 // askForSecondFactor offers enrolment to someone who has none.
 func (p *Portal) askForSecondFactor(v *web.Visit, to *destination, after error) error {
-	user, pending, err := p.logins.Awaiting(v.Context(), v.Visitor())
+	user, pending, err := p.logins.SecondFactorUser(v.Context(), v.Visitor())
 	switch {
 	case errors.Is(err, login.ErrNoFirstStep) && after != nil:
 		return p.askToSignIn(v, to, err)
@@ -41,7 +41,7 @@ func (p *Portal) askForSecondFactor(v *web.Visit, to *destination, after error) 
 	p.markBrowser(v)
 	if len(factors) == 0 {
 		return v.Show(enrolPage, page.View{Title: "A second factor is needed", Data: map[string]any{
-			"To": to, "Passkeys": p.logins.PasskeysWork(), "TOTPPath": to.link("/account/totp"), "PasskeyPath": to.link("/account/passkey"),
+			"To": to, "Passkeys": p.logins.PasskeysAvailable(), "TOTPPath": to.link("/account/totp"), "PasskeyPath": to.link("/account/passkey"),
 		}})
 	}
 	return v.ShowAfter(after, secondFactorPage, page.View{Title: "One more step", Data: map[string]any{
