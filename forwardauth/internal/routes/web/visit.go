@@ -53,13 +53,12 @@ func (v *Visit) escapeQuery() {
 // CheckOrigin is the CSRF check. It refuses a state-changing request from any other origin, including a sibling
 // subdomain.
 func (v *Visit) CheckOrigin() error {
-	err := v.router.origins.Check(v.Request)
-	if err == nil {
-		return nil
+	if err := v.router.origins.Check(v.Request); err != nil {
+		refused := refusal.New(http.StatusForbidden,
+			"This form was sent from another site, so nothing was done. Start again at %s.", v.router.env.Settings.URL)
+		return refused.Because(fmt.Errorf("origin %.200q: %w", v.Header.Get("Origin"), err))
 	}
-	refused := refusal.New(http.StatusForbidden,
-		"This form was sent from another site, so nothing was done. Start again at %s.", v.router.env.Settings.URL)
-	return refused.Because(fmt.Errorf("origin %.200q: %w", v.Header.Get("Origin"), err))
+	return nil
 }
 
 // Actor returns the client as the audit log records it.
