@@ -193,7 +193,16 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	if err != nil {
 		return err
 	}
-	e.accounts = federation.New(env, db, keys.Only(federation.Purposes...), s.sessions, s.directory, s.audit, s.limits, providers)
+	e.accounts = federation.New(federation.Dependencies{
+		Env:       env,
+		Store:     db,
+		Sealer:    keys.Only(federation.Purposes...),
+		Sessions:  s.sessions,
+		Users:     s.directory,
+		Audit:     s.audit,
+		Limits:    s.limits,
+		Providers: providers,
+	})
 	e.logins = login.New(login.Dependencies{
 		Env:        env,
 		Store:      db,
@@ -228,7 +237,14 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	).Mount(
 		router,
 	)
-	scim.Mount(router, env, federation.NewProvisioning(env, db, s.directory, s.audit, s.limits, providers))
+	scim.Mount(router, env, federation.NewProvisioning(federation.ProvisioningDependencies{
+		Env:       env,
+		Store:     db,
+		Records:   s.directory,
+		Audit:     s.audit,
+		Limits:    s.limits,
+		Providers: providers,
+	}))
 	admin.Mount(router, env, s.directory, book)
 	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
 	witness := probe.NewWitness(env, keys.Verify)

@@ -17,8 +17,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// ownedEmail returns the email if the provider runs its domain, or if the
-// operator admitted that very address.
+// ownedEmail returns the profile's email address if the provider is authoritative for its
+// domain, or if the "allow" list names that exact address. Otherwise it returns "".
 func ownedEmail(p *connector.Provider, profile *connector.Profile) string {
 	if profile.Domain != "" || slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.User, Value: policy.Fold(profile.Email)}) {
 		return profile.Email
@@ -26,8 +26,8 @@ func ownedEmail(p *connector.Provider, profile *connector.Profile) string {
 	return ""
 }
 
-// accountName is for someone without an email. The prefix keeps a person from
-// choosing a name that a user: rule means for someone else.
+// accountName returns the account name for a user without an email address. The provider's name is a
+// prefix, so that nobody can choose a name that a "user:" rule intends for someone else.
 func accountName(p *connector.Provider, profile *connector.Profile) string {
 	candidates := []string{profile.Subject}
 	if profile.HandleIsTheirs || p.Claims.Username != "" {
@@ -41,8 +41,8 @@ func accountName(p *connector.Provider, profile *connector.Profile) string {
 	return p.Name + ":" + token.ShortHash(profile.Subject)
 }
 
-// firstLogin makes an account, or takes the one of an invitation or the one that was
-// provisioned, or claims the one with the same email.
+// firstLogin returns the account for a subject that is not linked yet. In order, it tries the invited account, the
+// account that SCIM provisioned and the account with the same email address. If there is none, it creates one.
 func (acc *Accounts) firstLogin(
 	tx *store.Tx,
 	from netip.Addr,
@@ -53,8 +53,12 @@ func (acc *Accounts) firstLogin(
 	if invitation != "" {
 		return acc.linkInvited(tx, from, p, profile, invitation)
 	}
-	if user, err := acc.linkProvisioned(tx, from, p, profile); user != nil || err != nil {
-		return user, err
+	user, err := acc.linkProvisioned(tx, from, p, profile)
+	if err != nil {
+		return nil, err
+	}
+	if user != nil {
+		return user, nil
 	}
 	name := ownedEmail(p, profile)
 	if name != "" {
@@ -68,8 +72,10 @@ func (acc *Accounts) firstLogin(
 	}
 	if policy.CheckUserName(name) != nil {
 		name = accountName(p, profile)
-		// A handle can pass to someone else, and subjects may differ in case alone.
-		if _, err := tx.Users().ByName(name); err == nil {
+		// The name may be taken, because handles can be reassigned and subjects may differ only in case.
+		_, err := tx.Users().ByName(name)
+		taken := err == nil
+		if taken {
 			name = p.Name + ":" + token.ShortHash(profile.Subject)
 		}
 	}
@@ -84,7 +90,7 @@ func (acc *Accounts) firstLogin(
 	return acc.directory.AddUser(tx, audit.Actor{Name: name, Address: from}, name, inOrder(edit, inherit))
 }
 
-// identifiersOfLogin lists all by which a login may be that of a person whose account was removed.
+// identifiersOfLogin lists the identifiers by which a login can match a user whose account was removed.
 func identifiersOfLogin(p *connector.Provider, profile *connector.Profile) []store.Identifier {
 	identifiers := []store.Identifier{{Value: profile.Email}}
 	for _, value := range []string{profile.Subject, objectID(p, profile), ownHandle(p, profile), profile.Email} {
@@ -93,7 +99,7 @@ func identifiersOfLogin(p *connector.Provider, profile *connector.Profile) []sto
 	return identifiers
 }
 
-// inOrder joins edits into one.
+// inOrder returns an edit that applies the given edits one after another.
 func inOrder(edits ...directory.Edit) directory.Edit {
 	return func(user *store.User) error {
 		for _, edit := range edits {
@@ -105,7 +111,7 @@ func inOrder(edits ...directory.Edit) directory.Edit {
 	}
 }
 
-// firstLoginEdit is profileEdit with the roles that the config file gives once.
+// firstLoginEdit is profileEdit plus the default roles from the config file, which are granted only at the first login.
 func (acc *Accounts) firstLoginEdit(
 	tx *store.Tx,
 	p *connector.Provider,
@@ -122,7 +128,7 @@ func (acc *Accounts) firstLoginEdit(
 	}, nil
 }
 
-// trustedForAddress reports whether the operator tied an address, or its domain, to a provider.
+// trustedForAddress reports whether a provider's configuration names an email address or its domain.
 func trustedForAddress(p *connector.Provider, email string) bool {
 	domain, _ := policy.EmailDomain(email)
 	return slices.Contains(p.Domains, domain) ||
@@ -130,9 +136,9 @@ func trustedForAddress(p *connector.Provider, email string) bool {
 		slices.Contains(p.Admission.Rules, policy.Rule{Kind: policy.User, Value: policy.Fold(email)})
 }
 
-// checkIssuer keeps an account from whoever has its subject at another issuer
-// that took over the provider's name. With the account's verified email too,
-// it is the same person at an issuer that moved.
+// checkIssuer protects accounts when the operator points a provider's name at another issuer, where the same
+// subject may belong to someone else. The login is accepted only if it also has the account's verified
+// email address, which shows that it is the same person at an issuer that has moved.
 func (acc *Accounts) checkIssuer(
 	tx *store.Tx,
 	p *connector.Provider,
@@ -140,72 +146,102 @@ func (acc *Accounts) checkIssuer(
 	link *store.Identity,
 	user *store.User,
 ) error {
-	// Links that name no issuer belong to the first that was seen under this name.
-	record := "first issuer of " + p.Name
-	first, err := tx.Metadata().Get(record)
-	if err == nil && first == "" {
-		first = p.Origin()
-		err = tx.Metadata().Set(record, p.Origin())
-	}
-	if err != nil || link == nil {
+	first, err := firstIssuer(tx, p)
+	if err != nil {
 		return err
 	}
-	origin := cmp.Or(link.Issuer, first)
-	email := ownedEmail(p, profile)
-	if origin == p.Origin() || email != "" && policy.Fold(email) == policy.Fold(user.Email) && user.EmailSource != store.EmailFromUser {
+	if link == nil {
 		return nil
 	}
-	return Rejected{Name: accountName(p, profile), Why: refusal.New(http.StatusForbidden,
-		"Your id at %s belongs to an account from an earlier provider. Ask an administrator.", p.Label).
-		Because(
-			fmt.Errorf(
-				"provider %s: the subject %q is that of %s at %s; give a new provider a new name or, for the same person, give the account their email",
-				p.Name,
-				profile.Subject,
-				user.Name,
-				origin,
-			),
-		)}
+	issuer := cmp.Or(link.Issuer, first)
+	email := ownedEmail(p, profile)
+	hasSameEmail := email != "" && policy.Fold(email) == policy.Fold(user.Email) && user.EmailSource != store.EmailFromUser
+	if issuer == p.Origin() || hasSameEmail {
+		return nil
+	}
+	cause := fmt.Errorf("provider %s: the subject %q is that of %s at %s; "+
+		"give a new provider a new name or, for the same person, give the account their email",
+		p.Name, profile.Subject, user.Name, issuer)
+	why := refusal.New(http.StatusForbidden, "Your id at %s belongs to an account from an earlier provider. Ask an administrator.", p.Label)
+	return Rejected{Name: accountName(p, profile), Why: why.Because(cause)}
 }
 
-// linkByEmail links an account that an admin prepared and nobody has used or, if the
-// operator opted in, any person's.
-func (acc *Accounts) linkByEmail(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, same []*store.User) error {
-	user := same[0]
-	expected, err := tx.Users().IsExpected(user)
+// firstIssuer returns the first issuer that was seen under a provider's name, and records the
+// current one if there is none yet. Links that have no issuer of their own belong to it.
+func firstIssuer(tx *store.Tx, p *connector.Provider) (string, error) {
+	key := "first issuer of " + p.Name
+	first, err := tx.Metadata().Get(key)
+	if err != nil {
+		return "", err
+	}
+	if first != "" {
+		return first, nil
+	}
+	if err := tx.Metadata().Set(key, p.Origin()); err != nil {
+		return "", err
+	}
+	return p.Origin(), nil
+}
+
+// linkByEmail links a first login to the account with the same email address. By default, that must be an account that
+// an admin has prepared and nobody has used. With "link_by_email" it may be any person's account.
+func (acc *Accounts) linkByEmail(
+	tx *store.Tx,
+	from netip.Addr,
+	p *connector.Provider,
+	profile *connector.Profile,
+	sameEmail []*store.User,
+) error {
+	allowed, err := mayLinkByEmail(tx.Reader, p, profile, sameEmail)
 	if err != nil {
 		return err
 	}
-	tokens, err := tx.APITokens().OfUser(user.ID)
-	if err != nil {
-		return err
-	}
-	prepared := expected && len(tokens) == 0
-	inherited, err := hasOtherSubject(tx.Reader, p, user)
-	if err != nil {
-		return err
-	}
-	// An account with no way in that expects nobody, such as one whose invitation was withdrawn, is nobody's to link.
-	linkable := p.LinkByEmail && (user.SignIn.Established() || expected)
-	if len(same) > 1 || user.Service || inherited || user.OnlyChose(profile.Email) || !prepared && !linkable {
-		return Rejected{Name: profile.Email, Why: refusal.New(
-			http.StatusForbidden,
+	if !allowed {
+		why := refusal.New(http.StatusForbidden,
 			"An account for %s exists already and is not linked to this %s login. Sign in as you did before, or ask an administrator.",
-			profile.Email,
-			p.Label,
-		).
-			Because(fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name))}
+			profile.Email, p.Label)
+		cause := fmt.Errorf(`provider %s may not take over an account by email; see "link_by_email"`, p.Name)
+		return Rejected{Name: profile.Email, Why: why.Because(cause)}
 	}
 	if len(acc.providers) > 1 && !p.LinkByEmail && !trustedForAddress(p, profile.Email) {
-		return Rejected{Name: profile.Email, Why: refusal.New(http.StatusForbidden,
-			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.", profile.Email, p.Label).
-			Because(fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name))}
+		why := refusal.New(http.StatusForbidden,
+			"An account for %s is prepared, but %s may not claim it. Sign in another way, or ask an administrator.",
+			profile.Email, p.Label)
+		cause := fmt.Errorf(`provider %s is one of several, and its "domains" do not name this address's domain`, p.Name)
+		return Rejected{Name: profile.Email, Why: why.Because(cause)}
 	}
-	return acc.linkExisting(tx, from, p, profile, user)
+	return acc.linkExisting(tx, from, p, profile, sameEmail[0])
 }
 
-// hasOtherSubject reports whether a provider knows an account already. A login
-// that is not linked to it is then from someone who inherited the address.
+func mayLinkByEmail(r *store.Reader, p *connector.Provider, profile *connector.Profile, sameEmail []*store.User) (bool, error) {
+	user := sameEmail[0]
+	expected, err := r.Users().IsExpected(user)
+	if err != nil {
+		return false, err
+	}
+	tokens, err := r.APITokens().OfUser(user.ID)
+	if err != nil {
+		return false, err
+	}
+	reassigned, err := hasOtherSubject(r, p, user)
+	if err != nil {
+		return false, err
+	}
+	switch {
+	case len(sameEmail) > 1, user.Service, reassigned, user.OnlyChose(profile.Email):
+		return false, nil
+	case expected && len(tokens) == 0:
+		return true, nil
+	case p.LinkByEmail && (user.SignIn.Established() || expected):
+		// This excludes an account that has no credential and expects no login, such as one whose invitation was withdrawn.
+		return true, nil
+	default:
+		return false, nil
+	}
+}
+
+// hasOtherSubject reports whether a provider has already linked or provisioned an account. If so, a first
+// login with the account's email address comes from someone else, to whom the address was reassigned.
 func hasOtherSubject(r *store.Reader, p *connector.Provider, user *store.User) (bool, error) {
 	links, err := r.Identities().OfUser(user.ID)
 	if err != nil {
@@ -228,6 +264,7 @@ func errHasAccount(p *connector.Provider) error {
 	return refusal.Conflict("That %s login has an account here already, so it cannot take up this invitation.", p.Label)
 }
 
+// linkInvited consumes an invitation and links a first login to the invited account.
 func (acc *Accounts) linkInvited(
 	tx *store.Tx,
 	from netip.Addr,
@@ -235,9 +272,13 @@ func (acc *Accounts) linkInvited(
 	profile *connector.Profile,
 	invitation string,
 ) (*store.User, error) {
-	// Or switching them off over SCIM would miss the account that they use.
-	if record, err := findProvisioned(tx.Reader, p, profile); record != nil || err != nil {
-		return nil, cmp.Or[error](err, Rejected{Name: accountName(p, profile), Why: errHasAccount(p)})
+	// A provisioned user must use the provisioned account. Otherwise, deactivating them over SCIM would miss their sessions.
+	record, err := findProvisioned(tx.Reader, p, profile)
+	if err != nil {
+		return nil, err
+	}
+	if record != nil {
+		return nil, Rejected{Name: accountName(p, profile), Why: errHasAccount(p)}
 	}
 	user, err := directory.TakeInvitation(tx, invitation)
 	if err != nil {
@@ -246,7 +287,7 @@ func (acc *Accounts) linkInvited(
 	return user, acc.linkExisting(tx, from, p, profile, user)
 }
 
-// linkExisting gives an account that exists what a provider says at a first login.
+// linkExisting copies the profile of a first login into an existing account, and audits the link.
 func (acc *Accounts) linkExisting(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, user *store.User) error {
 	edit, err := acc.firstLoginEdit(tx, p, profile, user.ID)
 	if err != nil {

@@ -1,6 +1,14 @@
-// Package federation keeps the accounts that rest on a provider: it makes or links
-// them, copies the profile, asks again, and withdraws. Package upstream talks to
-// the providers, and package login begins the session.
+// Package federation manages the accounts of users who sign in through an identity provider. Package connector
+// speaks to the providers, and package login starts the sessions. There are four places to start reading:
+//
+//   - [Accounts.ResolveUser] handles a login. It applies the provider's "allow" list, creates or links
+//     the account, and copies the profile into it.
+//   - [Accounts.Recheck] uses refresh tokens to find out whether a provider still accepts its users,
+//     and withdraws their access if it does not.
+//   - [Provisioner] applies the users and groups that a provider sends over SCIM.
+//   - [Reconciler] ends what depended on a provider that has left the config file.
+//
+// In this package, a link is a [store.Identity]: the record that ties a provider's subject to an account.
 package federation
 
 import (
@@ -33,10 +41,10 @@ import (
 
 const idTokenPurpose = "provider ID token"
 
-// Purposes are those for which providers' tokens are sealed.
+// Purposes lists the sealing purposes for providers' tokens.
 var Purposes = []string{tokensPurpose, idTokenPurpose}
 
-// Accounts is safe for concurrent use.
+// Accounts handles provider logins, re-checks and logouts. It is safe for concurrent use.
 type Accounts struct {
 	env       *core.Env
 	store     *store.Store
@@ -48,7 +56,7 @@ type Accounts struct {
 	providers connector.Providers
 }
 
-// Sessions is how a provider's word ends sessions.
+// Sessions is what this package needs to inspect and end sessions.
 type Sessions interface {
 	End(*store.Tx, ...*store.Session) error
 	LiveOf(r *store.Reader, userID string) ([]*store.Session, error)
@@ -56,29 +64,40 @@ type Sessions interface {
 	BasisOf(*store.Reader, *store.User) (store.Dependency, bool, error)
 }
 
-// Users is how it makes and changes accounts.
+// Users is what this package needs to create and change accounts.
 type Users interface {
 	AddUser(tx *store.Tx, by audit.Actor, name string, edit directory.Edit) (*store.User, error)
 	EditUser(*store.Tx, audit.Actor, *store.User, directory.Edit) error
 }
 
-// New returns Accounts. The sealer must be for [Purposes].
-func New(env *core.Env, db *store.Store, sealer keys.Sealer, sessions Sessions, users Users,
-	log *audit.Log, limits *throttle.Limiter, providers connector.Providers,
-) *Accounts {
+// Dependencies holds everything that [New] needs.
+type Dependencies struct {
+	Env   *core.Env
+	Store *store.Store
+	// Sealer must be for [Purposes].
+	Sealer    keys.Sealer
+	Sessions  Sessions
+	Users     Users
+	Audit     *audit.Log
+	Limits    *throttle.Limiter
+	Providers connector.Providers
+}
+
+// New returns Accounts.
+func New(deps Dependencies) *Accounts {
 	return &Accounts{
-		env:       env,
-		store:     db,
-		sealer:    sealer,
-		sessions:  sessions,
-		directory: users,
-		audit:     log,
-		limits:    limits,
-		providers: providers,
+		env:       deps.Env,
+		store:     deps.Store,
+		sealer:    deps.Sealer,
+		sessions:  deps.Sessions,
+		directory: deps.Users,
+		audit:     deps.Audit,
+		limits:    deps.Limits,
+		providers: deps.Providers,
 	}
 }
 
-// Rejected is a failed login, to be recorded under a name.
+// Rejected is the error for a refused login. The caller records it in the audit log under Name.
 type Rejected struct {
 	Name string
 	Why  error
@@ -86,25 +105,29 @@ type Rejected struct {
 
 func (r Rejected) Error() string { return r.Why.Error() }
 
-// NeedsToken reports that a person who may sign in could not be asked about
-// again with what is held for them.
+// NeedsToken reports whether the provider's "allow" list admits a user for whom no token is stored.
+// Without a token, that user could not be re-checked.
 func (acc *Accounts) NeedsToken(ctx context.Context, p *connector.Provider, profile *connector.Profile) (bool, error) {
 	p.Confine(profile)
 	link, _, err := linked(acc.store.Read(ctx), p, profile.Subject)
-	return err == nil && acc.allows(p, profile) && (link == nil || link.Tokens == ""), err
+	if err != nil {
+		return false, err
+	}
+	hasToken := link != nil && link.Tokens != ""
+	return acc.allows(p, profile) && !hasToken, nil
 }
 
-// Proof is what a provider's profile shows.
-func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (proof session.Proof, err error) {
-	proof = session.Proof{
+// Proof describes how a provider authenticated a user, for the session that follows.
+func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (session.Proof, error) {
+	proof := session.Proof{
 		Provider:        p.Name,
 		ProviderSession: profile.SessionID,
 		ProviderLogin:   token.Random(),
 		Methods:         []string{"fed"},
 		At:              profile.AuthenticatedAt,
+		DependsOn:       store.Dependency{Provider: p.Name},
+		Until:           profile.SessionEnds,
 	}
-	proof.DependsOn = store.Dependency{Provider: p.Name}
-	proof.Until = profile.SessionEnds
 	if p.Type == config.LDAP {
 		proof.Methods = []string{"pwd"}
 	}
@@ -113,13 +136,17 @@ func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (p
 		proof.SecondFactor = true
 	}
 	if p.Logout && profile.IDToken != "" {
-		proof.IDToken, err = acc.sealer.Seal(idTokenPurpose, profile.IDToken)
+		sealed, err := acc.sealer.Seal(idTokenPurpose, profile.IDToken)
+		if err != nil {
+			return session.Proof{}, err
+		}
+		proof.IDToken = sealed
 	}
-	return proof, err
+	return proof, nil
 }
 
-// Scope is that of a subject's account. If there is none, it serves to turn a
-// stranger away; making an account needs [store.Whole].
+// Scope returns the transaction scope for a subject's login. If the subject has no account, the
+// scope is only enough to refuse the login. Creating an account needs [store.Whole].
 func (acc *Accounts) Scope(ctx context.Context, p *connector.Provider, subject string) (store.Scope, error) {
 	link, err := acc.store.Read(ctx).Identities().BySubject(p.Name, subject)
 	if errors.Is(err, store.ErrNotFound) {
@@ -131,8 +158,9 @@ func (acc *Accounts) Scope(ctx context.Context, p *connector.Provider, subject s
 	return store.OfUser(link.UserID), nil
 }
 
-// ResolveUser returns the user for whom a provider vouches, and makes their account
-// if this is their first login and they bring no invitation. After [Rejected], what it wrote must stand.
+// ResolveUser returns the account of a user whom a provider has authenticated. At a first login it links an existing
+// account, such as that of the invitation, or creates one. If the error is [Rejected], the caller must still commit
+// the transaction, because a rejection can withdraw the user's access.
 func (acc *Accounts) ResolveUser(
 	tx *store.Tx,
 	from netip.Addr,
@@ -143,10 +171,8 @@ func (acc *Accounts) ResolveUser(
 	invitation string,
 ) (*store.User, error) {
 	p.Confine(profile)
-	if err := acc.limits.Ration(
-		tx,
-		store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second},
-	); err != nil {
+	bucket := store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}
+	if err := acc.limits.Ration(tx, bucket); err != nil {
 		return nil, err
 	}
 	if err := acc.preventReplay(tx, p, profile); err != nil {
@@ -163,14 +189,16 @@ func (acc *Accounts) ResolveUser(
 		return nil, err
 	}
 	if !acc.allows(p, profile) {
-		if user != nil {
-			err = acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
-		}
 		if profile.Email != "" {
 			acc.env.Knocks.Note(rejections.TurnedAway, policy.Fold(profile.Email), p.Name)
 		}
+		if user != nil {
+			if err := acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed); err != nil {
+				return nil, err
+			}
+		}
 		name := cmp.Or(profile.Email, accountName(p, profile))
-		return nil, cmp.Or[error](err, Rejected{Name: name, Why: errNotAllowed(p, profile, name)})
+		return nil, Rejected{Name: name, Why: errNotAllowed(p, profile, name)}
 	}
 	switch {
 	case user == nil:
@@ -178,7 +206,7 @@ func (acc *Accounts) ResolveUser(
 		link = &store.Identity{Provider: p.Name, Subject: profile.Subject}
 		user, err = acc.firstLogin(tx, from, p, profile, invitation)
 	case invitation != "":
-		err = Rejected{Name: user.Name, Why: errHasAccount(p)}
+		return nil, Rejected{Name: user.Name, Why: errHasAccount(p)}
 	default:
 		err = acc.syncProfile(tx, audit.Actor{Name: user.Name, Address: from}, p, profile, user)
 	}
@@ -200,7 +228,7 @@ func (acc *Accounts) ResolveUser(
 	return user, nil
 }
 
-// linked returns the account of a provider's subject, or nils.
+// linked returns the link and the account of a provider's subject. Both are nil if the subject has no account.
 func linked(r *store.Reader, p *connector.Provider, subject string) (*store.Identity, *store.User, error) {
 	link, err := r.Identities().BySubject(p.Name, subject)
 	if errors.Is(err, store.ErrNotFound) {
@@ -213,11 +241,11 @@ func linked(r *store.Reader, p *connector.Provider, subject string) (*store.Iden
 	return link, user, err
 }
 
-// allows applies the provider's allow list, to the provider's own names for things.
+// allows applies the provider's "allow" list. Its rules use the provider's own names for users and groups.
 func (acc *Accounts) allows(p *connector.Provider, profile *connector.Profile) bool {
 	who := policy.Subject{Domain: profile.Domain, Groups: profile.Groups, Orgs: profile.Orgs}
 	names := []string{profile.Subject, profile.Email}
-	// A handle of digits could pass for another's id.
+	// A handle that consists of digits could be mistaken for another user's ID.
 	if (p.OpenToAll() || p.Type == config.LDAP) && strings.Trim(profile.Handle, "0123456789") != "" {
 		names = append(names, profile.Handle)
 	}
@@ -231,4 +259,33 @@ func errNotAllowed(p *connector.Provider, profile *connector.Profile, name strin
 	return refusal.New(http.StatusForbidden, "%s knows you as %s, and that account may not sign in here.", p.Label, name).
 		Because(fmt.Errorf(`provider %s: no rule in "allow" matches subject %q, verified email %q, domain %q or %d groups`,
 			p.Name, profile.Subject, profile.Email, profile.Domain, len(profile.Groups)))
+}
+
+// usedResponses prevents a provider's signed response from starting a second session, on any replica.
+const usedResponses store.Ticket[struct{}] = "spent provider answer"
+
+// usedResponseLifetime is longer than the lifetime of both the response and the login that requested it.
+const usedResponseLifetime = time.Hour
+
+// preventReplay records the IDs of the response that a profile came in, and rejects a response that was used before.
+func (acc *Accounts) preventReplay(tx *store.Tx, p *connector.Provider, profile *connector.Profile) error {
+	for _, id := range profile.Once {
+		id = p.Name + " " + id
+		tx.Lock(string(usedResponses) + " " + id)
+		used, err := usedResponses.Exists(tx.Reader, id, acc.env.Now())
+		if err != nil {
+			return err
+		}
+		if used {
+			return Rejected{
+				Name: accountName(p, profile),
+				Why: refusal.New(http.StatusForbidden, "That answer from %s has been used already. Sign in again.", p.Label).
+					Because(fmt.Errorf("provider %s: a response was replayed", p.Name)),
+			}
+		}
+		if err := usedResponses.Put(tx, id, "", struct{}{}, acc.env.Now().Add(usedResponseLifetime)); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -13,10 +13,11 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// A provider's group is one group, whether a login or SCIM tells of it. SCIM gives it a name and an external
-// id, and a login's claim may be either: Entra, for one, sends ids. Each can be a local name, after the prefix.
+// A provider can report the same group in a login and over SCIM. SCIM gives the group a display name and an external
+// ID, and the groups claim of a login may contain either: Entra, for example, sends IDs. With the provider's
+// prefix in front, each of them can be the name of a local team. This file keeps those teams' members the same.
 
-// idSpellings lists the ways in which a provider may write an external id. One system writes a GUID in capitals and the next does not.
+// idSpellings lists the ways in which a provider may write an external ID. Systems disagree about the case of a GUID.
 func idSpellings(id string) []string {
 	if id == "" {
 		return nil
@@ -42,7 +43,7 @@ func (n groupNamer) named(kind, ownName string) store.ProviderGroup {
 }
 
 // allNames lists every name under which a SCIM group may have members, beginning with its display name.
-// An external id that is another group's display name is that group's.
+// It omits an external ID that is also another group's display name.
 func (n groupNamer) allNames(r *store.Reader, group *store.ProvisionedGroup) ([]store.ProviderGroup, error) {
 	others, err := r.SCIM().GroupsCalled(n.provider.Name, idSpellings(group.ExternalID))
 	if err != nil {
@@ -51,7 +52,7 @@ func (n groupNamer) allNames(r *store.Reader, group *store.ProvisionedGroup) ([]
 	return n.namesGiven(others, group), nil
 }
 
-// namesGiven is allNames, given at least the groups that are called by this one's external id.
+// namesGiven is allNames without the query. Others must include every group whose name is this group's external ID.
 func (n groupNamer) namesGiven(others []*store.ProvisionedGroup, group *store.ProvisionedGroup) []store.ProviderGroup {
 	names := []store.ProviderGroup{n.named(policy.Group, group.Name)}
 	for _, id := range idSpellings(group.ExternalID) {
@@ -63,21 +64,21 @@ func (n groupNamer) namesGiven(others []*store.ProvisionedGroup, group *store.Pr
 	return names
 }
 
-// inUse returns the names that the provider's members get: those of a team that the provider founded.
-// So an external id that no login and no rule has used stays out of the headers.
+// inUse returns the names for which the provider has created a team. Members get only those,
+// so an external ID that no login and no rule has used stays out of the identity headers.
 func (n groupNamer) inUse(r *store.Reader, names []store.ProviderGroup) ([]store.ProviderGroup, error) {
 	var teams []string
 	for _, name := range names {
 		teams = append(teams, name.Team)
 	}
-	founded, err := r.Teams().NamedByProvider(n.provider.Name, teams)
+	created, err := r.Teams().NamedByProvider(n.provider.Name, teams)
 	if err != nil {
 		return nil, err
 	}
-	return slices.DeleteFunc(slices.Clone(names), func(name store.ProviderGroup) bool { return !slices.Contains(founded, name.Team) }), nil
+	return slices.DeleteFunc(slices.Clone(names), func(name store.ProviderGroup) bool { return !slices.Contains(created, name.Team) }), nil
 }
 
-// spreadMembers gives the members that a group has under any of some names all the names that are in use.
+// spreadMembers copies the members under each name in from to every one of names that is in use.
 func (n groupNamer) spreadMembers(tx *store.Tx, from, names []store.ProviderGroup) error {
 	used, err := n.inUse(tx.Reader, names)
 	if err != nil {
@@ -96,7 +97,7 @@ func (n groupNamer) spreadMembers(tx *store.Tx, from, names []store.ProviderGrou
 	return nil
 }
 
-// withOtherNames adds, to the groups of a login, the other names that SCIM has given the same groups.
+// withOtherNames returns the groups of a login, plus the other names that SCIM has given to the same groups.
 func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, error) {
 	var spellings []string
 	for _, claim := range claims {
@@ -132,7 +133,7 @@ func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, 
 	return all, nil
 }
 
-// adoptIDs gives a SCIM group's members its external id as a local name, when a login first calls it that.
+// adoptIDs creates a team for a SCIM group's external ID the first time a login uses that ID, and copies the members into it.
 func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 	var teams, spellings []string
 	for _, claim := range claims {
@@ -172,7 +173,7 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 	return nil
 }
 
-// ensureTeam makes a team for a provider unless it exists, and reports whether the team is that provider's.
+// ensureTeam creates a team for a provider unless it exists, and reports whether the team belongs to that provider.
 func ensureTeam(tx *store.Tx, p *connector.Provider, kind, name string) (bool, error) {
 	team, err := tx.Teams().ByName(kind, name)
 	if errors.Is(err, store.ErrNotFound) {

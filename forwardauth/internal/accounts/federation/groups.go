@@ -20,25 +20,30 @@ import (
 
 const (
 	maxGroups = 20_000
-	// maxMembersListed bounds one answer, all its groups together.
+	// maxMembersListed limits the members in one response, across all its groups.
 	maxMembersListed = 200_000
-	// maxMembersAudited is how many of one change the audit log names.
+	// maxMembersAudited is how many added or removed members one audit event lists by name.
 	maxMembersAudited = 20
 )
 
 // Group is a group as its provider sent it.
 type Group struct {
-	ID, Name, ExternalID string
-	Members              []string // ids, if they were asked for
-	Created, Modified    time.Time
+	ID         string
+	Name       string
+	ExternalID string
+	// Members holds user IDs. It is filled in only on request.
+	Members  []string
+	Created  time.Time
+	Modified time.Time
 }
 
-// GroupChange sets the fields that are not nil.
+// GroupChange describes a change to a group. A nil field leaves the value as it is.
 type GroupChange struct {
-	Name, ExternalID *string
-	// Members says, by id, who is to be in the group and who is not.
+	Name       *string
+	ExternalID *string
+	// Members maps a user ID to true to add the user, or to false to remove them.
 	Members map[string]bool
-	// OnlyThese takes out everyone else.
+	// OnlyThese also removes every member who is not in Members.
 	OnlyThese bool
 }
 
@@ -53,7 +58,9 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 	for _, row := range rows {
 		group := Group{ID: row.ID, Name: row.Name, ExternalID: row.ExternalID, Created: row.CreatedAt, Modified: row.ModifiedAt}
 		if withMembers {
-			if group.Members, err = pr.shared.store.Browse(ctx).ProviderGroups().SCIMMembers(pr.namer().named(policy.Group, row.Name)); err != nil {
+			name := pr.namer().named(policy.Group, row.Name)
+			group.Members, err = pr.shared.store.Browse(ctx).ProviderGroups().SCIMMembers(name)
+			if err != nil {
 				return nil, 0, err
 			}
 		}
@@ -69,7 +76,7 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 	return groups, total, nil
 }
 
-// Group returns one of them.
+// Group returns one of the provider's groups.
 func (pr *Provisioner) Group(ctx context.Context, id string, withMembers bool) (Group, error) {
 	groups, _, err := pr.Groups(ctx, Query{ID: id, Limit: 1}, withMembers)
 	if err != nil {
@@ -96,10 +103,10 @@ func (pr *Provisioner) findGroup(r *store.Reader, id string) (*store.Provisioned
 	return rows[0], nil
 }
 
-// AddGroup makes a group, and returns its id.
-func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (id string, err error) {
-	id = uuid.NewString()
-	// Providers create a group empty and fill it later. Those whom a login has put in it stay meanwhile.
+// AddGroup creates a group and returns its ID.
+func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (string, error) {
+	id := uuid.NewString()
+	// Providers create a group empty and fill it later. Until then, the members that logins have added must stay.
 	change.OnlyThese = false
 	return id, pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
 		_, total, err := tx.SCIM().Groups(pr.storeQuery(Query{}))
@@ -109,16 +116,12 @@ func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (id str
 		if total >= maxGroups {
 			return refusal.Invalid("A provider can have at most %d groups.", maxGroups)
 		}
-		return pr.saveGroup(
-			tx,
-			"group.create",
-			store.ProvisionedGroup{ID: id, Provider: pr.provider.Name, CreatedAt: pr.shared.env.Now()},
-			change,
-		)
+		empty := store.ProvisionedGroup{ID: id, Provider: pr.provider.Name, CreatedAt: pr.shared.env.Now()}
+		return pr.saveGroup(tx, "group.create", empty, change)
 	})
 }
 
-// ChangeGroup changes a group, wholly or not at all.
+// ChangeGroup applies a change to a group atomically.
 func (pr *Provisioner) ChangeGroup(ctx context.Context, id string, change GroupChange) error {
 	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
 		group, err := pr.findGroup(tx.Reader, id)
@@ -129,7 +132,7 @@ func (pr *Provisioner) ChangeGroup(ctx context.Context, id string, change GroupC
 	})
 }
 
-// RemoveGroup ends a group under all its names.
+// RemoveGroup removes a group under all its names.
 func (pr *Provisioner) RemoveGroup(ctx context.Context, id string) error {
 	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
 		group, err := pr.findGroup(tx.Reader, id)
@@ -193,14 +196,15 @@ func (pr *Provisioner) saveGroup(tx *store.Tx, action string, before store.Provi
 	return pr.shared.audit.Record(tx, pr.actor, action, names[0].Team, strings.Join(details, ", "))
 }
 
-// adoptNamedIDs makes a group's external id a local name, if a rule names it and no team has that name.
+// adoptNamedIDs creates a team for a group's external ID if a rule mentions that name and no such team exists.
 func (pr *Provisioner) adoptNamedIDs(tx *store.Tx, names []store.ProviderGroup) error {
 	for _, name := range names[1:] {
 		if len(pr.shared.env.Snapshot().UsesOf(registry.Name{Kind: name.Kind, Value: name.Team})) == 0 {
 			continue
 		}
 		_, err := tx.Teams().ByName(name.Kind, name.Team)
-		if err == nil {
+		exists := err == nil
+		if exists {
 			continue
 		}
 		if !errors.Is(err, store.ErrNotFound) {
@@ -216,8 +220,8 @@ func (pr *Provisioner) adoptNamedIDs(tx *store.Tx, names []store.ProviderGroup) 
 	return nil
 }
 
-// rename gives a new or changed group its names, and brings the members from its former
-// ones. To the rules, that is one group's end and another's beginning.
+// rename gives a new or changed group its names, and moves the members over from its former names.
+// For the access rules, this is the same as removing one group and creating another.
 func (pr *Provisioner) rename(tx *store.Tx, before, group *store.ProvisionedGroup, names []store.ProviderGroup) error {
 	if group.Name != before.Name {
 		if err := pr.checkGroupNameFree(tx.Reader, group); err != nil {
@@ -241,7 +245,7 @@ func (pr *Provisioner) rename(tx *store.Tx, before, group *store.ProvisionedGrou
 	return pr.removeNames(tx, former)
 }
 
-// checkGroupNameFree refuses a display name that is another group's, or is in use as another's external id.
+// checkGroupNameFree refuses a display name that another group has, or that is in use as another group's external ID.
 func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.ProvisionedGroup) error {
 	name := pr.namer().named(policy.Group, group.Name)
 	others, _, err := r.SCIM().Groups(pr.storeQuery(Query{Name: group.Name, Limit: 1}))
@@ -265,8 +269,8 @@ func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.Provisio
 	return nil
 }
 
-// claimTeam founds a team, and refuses one that an admin or another provider did:
-// its members would gain whatever that one was given.
+// claimTeam creates a team for the provider. It refuses a team that an admin or another provider
+// created, because this provider's members would gain whatever access that team has.
 func (pr *Provisioner) claimTeam(tx *store.Tx, name string) error {
 	isOwn, err := ensureTeam(tx, pr.provider, policy.Group, name)
 	if err != nil {
@@ -281,7 +285,7 @@ func (pr *Provisioner) claimTeam(tx *store.Tx, name string) error {
 	return nil
 }
 
-// removeNames takes the provider's members out under each name, and ends the teams that the provider founded.
+// removeNames removes the provider's members under each name, and ends the teams that the provider created.
 func (pr *Provisioner) removeNames(tx *store.Tx, names []store.ProviderGroup) error {
 	for _, name := range names {
 		members, err := tx.ProviderGroups().Members(name)
@@ -308,8 +312,8 @@ func (pr *Provisioner) removeNames(tx *store.Tx, names []store.ProviderGroup) er
 	return nil
 }
 
-// setMembers says what it did, for the audit log. It passes over an id that is not of one
-// of the provider's people: a refusal would also keep in those who are to leave.
+// setMembers applies the member changes and describes them for the audit log. It skips an ID that is not one
+// of the provider's users. Refusing the request instead would also keep the members who should be removed.
 func (pr *Provisioner) setMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange) ([]string, error) {
 	named := slices.Sorted(maps.Keys(change.Members))
 	known, err := tx.SCIM().UsersAmong(pr.provider.Name, named)
@@ -341,8 +345,8 @@ func (pr *Provisioner) setMembers(tx *store.Tx, names []store.ProviderGroup, cha
 	return details, nil
 }
 
-// removeMembers takes out those who are to leave, and returns them. It also
-// takes what a login gave, or they would stay in the group until their next.
+// removeMembers removes the members that a change excludes, and returns their IDs. It also removes
+// memberships that came from a login, or those users would stay in the group until their next login.
 func removeMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange) ([]string, error) {
 	toRemove := slices.DeleteFunc(slices.Sorted(maps.Keys(change.Members)), func(id string) bool { return change.Members[id] })
 	var left []string
@@ -367,7 +371,7 @@ func removeMembers(tx *store.Tx, names []store.ProviderGroup, change GroupChange
 	return slices.Compact(left), nil
 }
 
-// addMembers puts users in a group under each name that is in use, and returns those who were not in it.
+// addMembers adds users to a group under each name that is in use, and returns the IDs of the new members.
 func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, members []string) ([]string, error) {
 	present, err := tx.ProviderGroups().SCIMMembersAmong(names[0], members)
 	if err != nil {
@@ -381,7 +385,7 @@ func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, mem
 	if len(joining) == 0 {
 		return nil, nil
 	}
-	// An admin may have removed the team, and made another of the name.
+	// An admin may have removed the team and created another with the same name.
 	if err := pr.claimTeam(tx, names[0].Team); err != nil {
 		return nil, err
 	}
@@ -404,7 +408,8 @@ func (pr *Provisioner) addMembers(tx *store.Tx, names []store.ProviderGroup, mem
 	return joining, nil
 }
 
-func describeMembers(r *store.Reader, sign string, ids []string) (parts []string, err error) {
+func describeMembers(r *store.Reader, sign string, ids []string) ([]string, error) {
+	var parts []string
 	for _, id := range ids[:min(len(ids), maxMembersAudited)] {
 		name, err := r.Users().NameOf(id)
 		if err != nil {

@@ -2,7 +2,6 @@ package federation
 
 import (
 	"context"
-	"errors"
 
 	"go.uber.org/zap"
 
@@ -12,15 +11,19 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// usedLogoutTokens keeps a logout token from ending a later session when it is replayed.
+// usedLogoutTokens prevents a replayed logout token from ending a later session.
 const usedLogoutTokens store.Ticket[struct{}] = "spent logout token"
 
-// Logout ends the sessions that a back-channel logout token names.
+// Logout ends the sessions that a back-channel logout token identifies. It ignores a token that was used before.
 func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Provider, logout *connector.Logout) error {
 	return acc.store.Update(ctx, func(tx *store.Tx) error {
 		id := p.Name + " " + logout.ID
-		if spent, err := usedLogoutTokens.Exists(tx.Reader, id, acc.env.Now()); spent || err != nil {
+		used, err := usedLogoutTokens.Exists(tx.Reader, id, acc.env.Now())
+		if err != nil {
 			return err
+		}
+		if used {
+			return nil
 		}
 		_, user, err := linked(tx.Reader, p, logout.Subject)
 		if err != nil {
@@ -29,26 +32,28 @@ func (acc *Accounts) Logout(ctx context.Context, by audit.Actor, p *connector.Pr
 		target := logout.Subject
 		if user != nil {
 			target = user.Name
-			err = acc.endSessionsFrom(tx, p.Name, user.ID, logout.SessionID)
-		}
-		if err == nil && logout.SessionID != "" {
-			var sessions []*store.Session
-			if sessions, err = tx.Sessions().FromProviderSession(p.Name, logout.SessionID); err == nil {
-				err = acc.sessions.End(tx, sessions...)
+			if err := acc.endSessionsFrom(tx, p.Name, user.ID, logout.SessionID); err != nil {
+				return err
 			}
 		}
-		if err != nil {
+		if logout.SessionID != "" {
+			sessions, err := tx.Sessions().FromProviderSession(p.Name, logout.SessionID)
+			if err != nil {
+				return err
+			}
+			if err := acc.sessions.End(tx, sessions...); err != nil {
+				return err
+			}
+		}
+		if err := usedLogoutTokens.Put(tx, id, "", struct{}{}, logout.ExpiresAt); err != nil {
 			return err
 		}
-		return errors.Join(
-			usedLogoutTokens.Put(tx, id, "", struct{}{}, logout.ExpiresAt),
-			acc.audit.Record(tx, by, "logout.provider", target, p.Name),
-		)
+		return acc.audit.Record(tx, by, "logout.provider", target, p.Name)
 	})
 }
 
-// LogoutURL is where a login's provider signs the person out too, or ""
-// if it is not to. State comes back to the front page.
+// LogoutURL returns the URL that also signs the user out at the session's provider, or "" if the provider
+// is not configured for that. The provider sends state back to Postern's front page.
 func (acc *Accounts) LogoutURL(ctx context.Context, login *session.Login, state string) string {
 	p := acc.providers.Named(login.Provider)
 	if p == nil || !p.Logout {

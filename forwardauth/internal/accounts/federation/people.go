@@ -15,7 +15,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// People returns a page of those whom the provider has sent, and how many match in all.
+// People returns a page of the users that the provider has provisioned, and how many match in all.
 func (pr *Provisioner) People(ctx context.Context, q Query) (people []Person, total int, err error) {
 	q.ExternalID = externalKey(q.ExternalID)
 	r := pr.reader(ctx, q)
@@ -27,7 +27,7 @@ func (pr *Provisioner) People(ctx context.Context, q Query) (people []Person, to
 	for i, row := range rows {
 		ids[i] = row.UserID
 	}
-	off, err := r.Users().DeactivatedAmong(ids)
+	deactivated, err := r.Users().DeactivatedAmong(ids)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -36,13 +36,13 @@ func (pr *Provisioner) People(ctx context.Context, q Query) (people []Person, to
 		if err != nil {
 			return nil, 0, err
 		}
-		record.Active = !slices.Contains(off, record.ID)
+		record.Active = !slices.Contains(deactivated, record.ID)
 		people = append(people, record.Person)
 	}
 	return people, total, nil
 }
 
-// Person returns one of them.
+// Person returns one of the users that the provider has provisioned.
 func (pr *Provisioner) Person(ctx context.Context, id string) (Person, error) {
 	record, _, err := pr.find(pr.shared.store.Read(ctx), id)
 	if err != nil {
@@ -51,25 +51,36 @@ func (pr *Provisioner) Person(ctx context.Context, id string) (Person, error) {
 	return record.Person, nil
 }
 
-// find gives another's account the same answer as nobody's.
+// find returns a provisioned user's record and account. It treats another provider's user as one that does not exist.
 func (pr *Provisioner) find(r *store.Reader, id string) (*provisioned, *store.User, error) {
-	var user *store.User
 	row, err := r.SCIM().User(id)
-	if err == nil {
-		user, err = r.Users().ByID(id)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil, noUser(id)
 	}
-	if errors.Is(err, store.ErrNotFound) || err == nil && (row.Provider != pr.provider.Name || row.Deleted) {
-		return nil, nil, refusal.NotFound("There is no user %.80q.", id)
+	if err != nil {
+		return nil, nil, err
+	}
+	if row.Provider != pr.provider.Name || row.Deleted {
+		return nil, nil, noUser(id)
+	}
+	user, err := r.Users().ByID(id)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, nil, noUser(id)
 	}
 	if err != nil {
 		return nil, nil, err
 	}
 	record, err := readProvisioned(row)
+	if err != nil {
+		return nil, nil, err
+	}
 	record.Active = user.SCIMBlock == store.NotBlocked
-	return record, user, err
+	return record, user, nil
 }
 
-// AddPerson makes an account, or takes up the one that the person's logins at this provider have made.
+func noUser(id string) error { return refusal.NotFound("There is no user %.80q.", id) }
+
+// AddPerson provisions a user. If their logins at this provider have already created an account, it uses that account.
 func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, error) {
 	if err := person.validate(); err != nil {
 		return Person{}, err
@@ -80,9 +91,12 @@ func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, er
 			return err
 		}
 		user, err := pr.accountOf(tx.Reader, &person)
-		if err == nil && user == nil {
+		if err != nil {
+			return err
+		}
+		if user == nil {
 			user, err = pr.makeAccount(tx, &person)
-		} else if err == nil {
+		} else {
 			err = pr.editAccount(tx, user, &Person{}, &person)
 		}
 		if err != nil {
@@ -98,7 +112,10 @@ func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, er
 		record.AccountName = user.Name
 		record.Created = now
 		record.Modified = now
-		return errors.Join(record.save(tx, pr.provider), pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, describeIdentifiers(&person)))
+		if err := record.save(tx, pr.provider); err != nil {
+			return err
+		}
+		return pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, describeIdentifiers(&person))
 	})
 	return record.Person, err
 }
@@ -109,10 +126,13 @@ func describeIdentifiers(person *Person) string {
 
 func (pr *Provisioner) checkUserNameFree(r *store.Reader, person *Person) error {
 	same, _, err := r.SCIM().Users(pr.storeQuery(Query{Name: person.UserName, Limit: 1}))
+	if err != nil {
+		return err
+	}
 	if len(same) > 0 && same[0].UserID != person.ID {
 		return refusal.Conflict("There is a user with the userName %q already.", person.UserName)
 	}
-	return err
+	return nil
 }
 
 func (pr *Provisioner) makeAccount(tx *store.Tx, person *Person) (*store.User, error) {
@@ -133,22 +153,27 @@ func (pr *Provisioner) makeAccount(tx *store.Tx, person *Person) (*store.User, e
 	return pr.shared.directory.AddUser(tx, pr.actor, name, inOrder(edit, inherit))
 }
 
-// firstFreeName returns the first that is a valid name, and nobody's name or email; or "".
+// firstFreeName returns the first valid user name that no account has as its name or email address, or "" if there is none.
 func firstFreeName(r *store.Reader, names ...string) (string, error) {
 	for _, name := range names {
 		if policy.CheckUserName(name) != nil {
 			continue
 		}
-		if holders, err := r.Users().ByEmail(name); len(holders) == 0 || err != nil {
-			return name, err
+		holders, err := r.Users().ByEmail(name)
+		if err != nil {
+			return "", err
+		}
+		if len(holders) == 0 {
+			return name, nil
 		}
 	}
 	return "", nil
 }
 
-// ChangePerson changes what was sent of someone, and with it their account.
-func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(*Person) error) (after Person, err error) {
-	err = pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
+// ChangePerson applies a change to a provisioned user's record and account, and returns the new record.
+func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(*Person) error) (Person, error) {
+	var after Person
+	err := pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
 		record, user, err := pr.find(tx.Reader, id)
 		if err != nil {
 			return err
@@ -162,8 +187,11 @@ func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(
 		after.ID = before.ID
 		after.Created = before.Created
 		after.Modified = before.Modified
-		if err := after.validate(); err != nil || reflect.DeepEqual(before, after) {
+		if err := after.validate(); err != nil {
 			return err
+		}
+		if reflect.DeepEqual(before, after) {
+			return nil
 		}
 		if err := pr.checkUserNameFree(tx.Reader, &after); err != nil {
 			return err
@@ -173,8 +201,11 @@ func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(
 		}
 		after.Modified = pr.shared.env.Now()
 		record.Person = after
-		if err := record.save(tx, pr.provider); err != nil || describeIdentifiers(&before) == describeIdentifiers(&after) {
+		if err := record.save(tx, pr.provider); err != nil {
 			return err
+		}
+		if describeIdentifiers(&before) == describeIdentifiers(&after) {
+			return nil
 		}
 		return pr.shared.audit.Record(tx, pr.actor, "user.provision", user.Name, describeIdentifiers(&after))
 	})
@@ -189,12 +220,12 @@ func (pr *Provisioner) editAccount(tx *store.Tx, user *store.User, before, after
 	return pr.shared.directory.EditUser(tx, pr.actor, user, edit)
 }
 
-// accountEdit copies only what has changed, so that it does not fight with what logins say.
+// accountEdit copies only the attributes that have changed, so that it does not undo what logins have set.
 func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after *Person) (directory.Edit, error) {
 	former, _ := before.verifiedEmail(pr.provider)
 	email, domain := after.verifiedEmail(pr.provider)
-	readdressed := email != former
-	if readdressed && email != "" {
+	emailChanged := email != former
+	if emailChanged && email != "" {
 		same, err := r.Users().ByEmail(email)
 		if err != nil {
 			return nil, err
@@ -206,9 +237,9 @@ func (pr *Provisioner) accountEdit(r *store.Reader, userID string, before, after
 	}
 	return func(user *store.User) error {
 		user.LinkProvider()
-		// Whoever has an account's address can come to have the account, by a password reset or by "link_by_email".
+		// Someone who controls an account's address can take over the account, through a password reset or "link_by_email".
 		protected := holdsAdmin(user) || user.SignIn.Password && pr.shared.env.Settings.PasswordsOn()
-		if readdressed && !protected {
+		if emailChanged && !protected {
 			assertEmail(pr.shared.env.Snapshot(), pr.provider, user, email, domain)
 		}
 		if !user.SignIn.Password { // someone with a password keeps their own name
@@ -233,7 +264,7 @@ func holdsAdmin(user *store.User) bool {
 	return slices.Contains(user.Names(policy.Role), config.AdminRole)
 }
 
-// block takes the role admin for good, or activating the user again would make one.
+// block blocks an account and permanently removes its admin role. Otherwise a provider could create an admin by reactivating the user.
 func block(user *store.User, reason store.BlockReason) {
 	if user.SCIMBlock == store.NotBlocked {
 		user.RemoveMemberships(func(m store.Membership) bool { return m.Kind == policy.Role && m.Name == config.AdminRole })
@@ -241,8 +272,8 @@ func block(user *store.User, reason store.BlockReason) {
 	user.SCIMBlock = reason
 }
 
-// RemovePerson removes an account. One that is not the provider's alone stays, blocked: it
-// has another way in, or an admin disabled it, which making it anew would otherwise undo.
+// RemovePerson removes a provisioned account. It only blocks the account if that has another way to sign in,
+// or if an admin has disabled it. Otherwise the provider could undo the admin's decision by creating the user again.
 func (pr *Provisioner) RemovePerson(ctx context.Context, id string) error {
 	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
 		record, user, err := pr.find(tx.Reader, id)

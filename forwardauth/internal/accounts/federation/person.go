@@ -3,7 +3,6 @@ package federation
 import (
 	"cmp"
 	"encoding/json"
-	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -23,11 +22,12 @@ const (
 	maxEmails     = 10
 )
 
-// Person is an account as its provider sent it. The JSON is both stored and SCIM's.
+// Person is a user as their provider sent them. The JSON form is both SCIM's and the one that is stored.
 type Person struct {
-	ID                string    `json:"-"` // the account's
-	Active            bool      `json:"-"`
-	Created, Modified time.Time `json:"-"`
+	ID       string    `json:"-"` // the account's ID
+	Active   bool      `json:"-"`
+	Created  time.Time `json:"-"`
+	Modified time.Time `json:"-"`
 
 	UserName    string     `json:"userName"`
 	ExternalID  string     `json:"externalId,omitempty"`
@@ -36,7 +36,7 @@ type Person struct {
 	Emails      []Email    `json:"emails,omitempty"`
 }
 
-// PersonName is a name in parts.
+// PersonName is SCIM's "name" attribute.
 type PersonName struct {
 	Formatted  string `json:"formatted,omitempty"`
 	GivenName  string `json:"givenName,omitempty"`
@@ -50,10 +50,10 @@ type Email struct {
 	Primary bool   `json:"primary,omitempty"`
 }
 
-// provisioned is a person's record.
+// provisioned is the stored record of a provisioned user.
 type provisioned struct {
 	Person
-	// AccountName is what the account was called on the provider's word.
+	// AccountName is the name that the account had when it was provisioned.
 	AccountName string `json:"account_name"`
 	// See [store.ProvisionedUser].
 	awaitsLogin bool
@@ -75,13 +75,20 @@ func (record *provisioned) save(tx *store.Tx, p *connector.Provider) error {
 		return err
 	}
 	return tx.SCIM().SaveUser(&store.ProvisionedUser{
-		UserID: record.ID, Provider: p.Name, NameKey: policy.Fold(record.UserName), ExternalKey: externalKey(record.ExternalID),
-		EmailKey: policy.Fold(record.email()), Body: string(body), CreatedAt: record.Created, ModifiedAt: record.Modified,
-		AwaitsLogin: record.awaitsLogin, Deleted: record.deleted,
+		UserID:      record.ID,
+		Provider:    p.Name,
+		NameKey:     policy.Fold(record.UserName),
+		ExternalKey: externalKey(record.ExternalID),
+		EmailKey:    policy.Fold(record.email()),
+		Body:        string(body),
+		CreatedAt:   record.Created,
+		ModifiedAt:  record.Modified,
+		AwaitsLogin: record.awaitsLogin,
+		Deleted:     record.deleted,
 	})
 }
 
-// externalKey folds a GUID, which one system spells in capitals and the next does not.
+// externalKey returns the lookup key of an external ID. It folds the case of a GUID, because systems disagree about it.
 func externalKey(id string) string {
 	if uuid.Validate(id) == nil {
 		return policy.Fold(id)
@@ -89,8 +96,8 @@ func externalKey(id string) string {
 	return id
 }
 
-// validate refuses only for what a person is found by. The rest is cut to size, since
-// the same request may be the one that switches them off.
+// validate refuses only an invalid userName or externalId. It truncates or drops other invalid attributes,
+// because the same request may also deactivate the user, and that must not fail.
 func (person *Person) validate() error {
 	if err := checkIdentifiers("userName", person.UserName, policy.MaxUserName, person.ExternalID); err != nil {
 		return err
@@ -98,10 +105,11 @@ func (person *Person) validate() error {
 	for _, text := range []*string{&person.DisplayName, &person.Name.Formatted, &person.Name.GivenName, &person.Name.FamilyName} {
 		*text = plaintext.Clean(*text, policy.MaxDisplayName)
 	}
-	// An address is left out whole: a part of it would be another's.
+	// An address that is too long is dropped, since a truncated address could be someone else's.
 	person.Emails = slices.DeleteFunc(person.Emails, func(email Email) bool {
 		return email.Value == "" ||
-			errors.Join(plaintext.Check(email.Value, policy.MaxUserName), plaintext.Check(email.Type, policy.MaxName)) != nil
+			plaintext.Check(email.Value, policy.MaxUserName) != nil ||
+			plaintext.Check(email.Type, policy.MaxName) != nil
 	})
 	person.Emails = person.Emails[:min(len(person.Emails), maxEmails)]
 	return nil
@@ -120,7 +128,7 @@ func checkIdentifiers(attribute, name string, limit int, externalID string) erro
 	return nil
 }
 
-// email is the primary address, or else that at work, or else the first.
+// email returns the primary address, or else the work address, or else the first one.
 func (person *Person) email() string {
 	if len(person.Emails) == 0 {
 		return ""
@@ -132,17 +140,24 @@ func (person *Person) email() string {
 	return person.Emails[max(i, 0)].Value
 }
 
-// verifiedEmail is the address if it counts as verified, as far as it would at a login.
+// verifiedEmail returns the user's address and its domain if a login at the provider would count
+// that address as verified. Otherwise it returns empty strings.
 func (person *Person) verifiedEmail(p *connector.Provider) (email, domain string) {
 	email = person.email()
 	domain, err := policy.EmailDomain(email)
-	if err != nil || !withinDomains(p, email) || p.Type == config.Entra && !p.TrustEmail && !trustedForAddress(p, email) {
+	if err != nil {
+		return "", ""
+	}
+	if !withinDomains(p, email) {
+		return "", ""
+	}
+	if p.Type == config.Entra && !p.TrustEmail && !trustedForAddress(p, email) {
 		return "", ""
 	}
 	return email, domain
 }
 
-// withinDomains reports that a text is an address which a login at the provider could bring.
+// withinDomains reports whether a string is an email address that the provider's "domains" setting permits.
 func withinDomains(p *connector.Provider, email string) bool {
 	domain, err := policy.EmailDomain(email)
 	return err == nil && (len(p.Domains) == 0 || slices.Contains(p.Domains, domain))

@@ -34,12 +34,12 @@ func (acc *Accounts) syncProfile(tx *store.Tx, by audit.Actor, p *connector.Prov
 	return acc.directory.EditUser(tx, by, user, edit)
 }
 
-// profileEdit copies what a provider says into an account. What admins gave stays.
+// profileEdit returns an edit that copies a provider's profile into an account. It keeps what admins have granted.
 func (acc *Accounts) profileEdit(tx *store.Tx, p *connector.Provider, profile *connector.Profile, userID string) (directory.Edit, error) {
 	email := ownedEmail(p, profile)
 	domain := profile.Domain
 	if email != "" {
-		// Applications key on the email, so nobody gets someone else's by changing their own.
+		// Applications identify users by email, so nobody may get another user's address by changing theirs at the provider.
 		same, err := tx.Users().ByEmail(email)
 		if err != nil {
 			return nil, err
@@ -68,20 +68,21 @@ func (acc *Accounts) profileEdit(tx *store.Tx, p *connector.Provider, profile *c
 	}, nil
 }
 
-// assertEmail gives an account the address that a provider brings, if the provider owns it or comes to.
+// assertEmail gives an account the address from a provider, if mayAssertEmail allows it.
 func assertEmail(rules *registry.Snapshot, p *connector.Provider, user *store.User, email, domain string) {
 	if !mayAssertEmail(rules, p, user, email, domain) {
 		return
 	}
-	// Applications knew the account before the provider did, and may compare the address with its case.
+	// Applications knew this account before it was linked, and may compare the address case-sensitively.
 	if user.SignIn.Password && policy.Fold(email) == policy.Fold(user.Email) {
 		email = user.Email
 	}
 	user.SetEmailByProvider(p.Name, email, domain)
 }
 
-// mayAssertEmail is the one rule for who owns an account's address. It belongs to whoever asserted it. A provider
-// comes to own it by bringing the same address, unless the user chose that: they could then escape a deny rule.
+// mayAssertEmail is the only rule for who controls an account's email address. The address is controlled by whoever
+// set it. A provider takes over control by sending the same address, unless the user chose that address,
+// because the user could then escape a deny rule.
 func mayAssertEmail(rules *registry.Snapshot, p *connector.Provider, user *store.User, email, domain string) bool {
 	confirms := email != "" && policy.Fold(email) == policy.Fold(user.Email)
 	switch user.EmailSource {
@@ -90,7 +91,7 @@ func mayAssertEmail(rules *registry.Snapshot, p *connector.Provider, user *store
 	case store.EmailFromProvider:
 		return confirms || user.Email == "" || user.EmailProvider == p.Name || !rules.HasProvider(user.EmailProvider)
 	case store.EmailFromAdmin:
-		// A provider that does not vouch for the domain must not take it from a password login.
+		// A provider that is not authoritative for the domain must not remove the domain from a user who has a password.
 		return confirms && (domain != "" || !user.SignIn.Password)
 	default:
 		return false
@@ -102,14 +103,17 @@ func fromLoginAt(provider string) func(store.Membership) bool {
 	return func(m store.Membership) bool { return m.Source == store.FromLogin && m.Provider == provider }
 }
 
-// particulars leaves out a picture that an app could not safely put in a page.
+// particulars returns a profile's given name, family name and picture. It omits a picture URL that an app could not safely embed.
 func particulars(profile *connector.Profile) store.Particulars {
 	known := store.Particulars{
 		GivenName:  plaintext.Clean(profile.GivenName, policy.MaxDisplayName),
 		FamilyName: plaintext.Clean(profile.FamilyName, policy.MaxDisplayName),
 	}
 	picture, err := weburl.Parse(profile.Picture)
-	if err != nil || picture.Scheme != "https" {
+	if err != nil {
+		return known
+	}
+	if picture.Scheme != "https" {
 		return known
 	}
 	text := weburl.PercentEncode(picture.String(), `"'<>\`)
@@ -152,9 +156,11 @@ func (acc *Accounts) membershipsFrom(tx *store.Tx, p *connector.Provider, profil
 	return memberships, nil
 }
 
-// acceptedTeams returns those of a provider's teams that count. Where any stranger can found
-// an organisation called "staff" and there is no prefix, a bare name counts only if the provider's
-// allow list names it, and "org/team" only if no team from elsewhere has that name.
+// acceptedTeams filters the groups or organisations that a provider lists for a user.
+//
+// At a public provider anyone can create an organisation called "staff". If such a provider has no group prefix,
+// a name is accepted when the provider's "allow" list mentions its organisation. Failing that, a name of the
+// form "org/team" is accepted unless an admin or another provider has created a team with that name.
 func (acc *Accounts) acceptedTeams(r *store.Reader, namer groupNamer, kind string, given []string) ([]string, error) {
 	p := namer.provider
 	if len(given) > directory.MaxMemberships {
@@ -185,11 +191,16 @@ func (acc *Accounts) acceptedTeams(r *store.Reader, namer groupNamer, kind strin
 	return accepted, nil
 }
 
-// lastKnownProfile is what a provider last said of a person, by a login, a re-check or SCIM.
+// lastKnownProfile rebuilds the profile that a provider last reported through a login, a re-check or SCIM.
 func lastKnownProfile(link *store.Identity, user *store.User) *connector.Profile {
 	profile := &connector.Profile{
-		Subject: link.Subject, Handle: link.Handle, Email: link.Email, Domain: link.Domain,
-		GivenName: user.GivenName, FamilyName: user.FamilyName, Picture: user.Picture,
+		Subject:    link.Subject,
+		Handle:     link.Handle,
+		Email:      link.Email,
+		Domain:     link.Domain,
+		GivenName:  user.GivenName,
+		FamilyName: user.FamilyName,
+		Picture:    user.Picture,
 	}
 	if user.EmailProvider == link.Provider && user.Email != "" { // SCIM may have changed it since
 		profile.Email = user.Email
@@ -208,9 +219,9 @@ func lastKnownProfile(link *store.Identity, user *store.User) *connector.Profile
 	return profile
 }
 
-// fillOmittedClaims keeps what the provider said before and does not mention now.
+// fillOmittedClaims completes the profile from a re-check with the last known values of the claims that it omits.
 func fillOmittedClaims(profile, known *connector.Profile) {
-	// Even if it does: a picture's URL can differ at each asking, and each change renews the user's cookies.
+	// These three are always kept. A picture's URL can differ in every response, and each change renews the user's cookies.
 	profile.GivenName = known.GivenName
 	profile.FamilyName = known.FamilyName
 	profile.Picture = known.Picture
@@ -223,7 +234,7 @@ func fillOmittedClaims(profile, known *connector.Profile) {
 	}
 }
 
-// rememberProfile keeps in a link what "allow" goes by, beside the groups.
+// rememberProfile stores in a link the claims that the "allow" list checks, apart from the groups.
 func rememberProfile(link *store.Identity, profile *connector.Profile) {
 	link.Email = profile.Email
 	link.Domain = profile.Domain

@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"net/netip"
+	"slices"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
@@ -15,8 +16,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
 )
 
-// Provisioning lets providers keep their accounts and groups here, between logins.
-// Package scim speaks the protocol.
+// Provisioning lets providers create, change and remove their users and groups between logins.
+// Package scim implements the protocol.
 type Provisioning struct {
 	env       *core.Env
 	store     *store.Store
@@ -26,7 +27,7 @@ type Provisioning struct {
 	providers connector.Providers
 }
 
-// Records is how provisioning changes accounts and ends groups.
+// Records is what provisioning needs to change accounts and remove groups.
 type Records interface {
 	Users
 	UpdateAlone(context.Context, func(*store.Tx) error) error
@@ -34,39 +35,41 @@ type Records interface {
 	EndProviderGroup(*store.Tx, audit.Actor, *store.Team) error
 }
 
-// NewProvisioning returns nil if no provider has a token.
-func NewProvisioning(
-	env *core.Env,
-	db *store.Store,
-	records Records,
-	log *audit.Log,
-	limits *throttle.Limiter,
-	providers connector.Providers,
-) *Provisioning {
-	for _, p := range providers {
-		if p.SCIMToken != "" {
-			return &Provisioning{
-				env:       env,
-				store:     db,
-				directory: records,
-				audit:     log,
-				limits:    limits,
-				providers: providers,
-			}
-		}
-	}
-	return nil
+// ProvisioningDependencies holds everything that [NewProvisioning] needs.
+type ProvisioningDependencies struct {
+	Env       *core.Env
+	Store     *store.Store
+	Records   Records
+	Audit     *audit.Log
+	Limits    *throttle.Limiter
+	Providers connector.Providers
 }
 
-// Provisioner is one provider, on one request. Nothing else reads or changes what is
-// provisioned, and it names its provider in each query, so it can reach no other's.
+// NewProvisioning returns a Provisioning, or nil if no provider has a SCIM token.
+func NewProvisioning(deps ProvisioningDependencies) *Provisioning {
+	hasToken := func(p *connector.Provider) bool { return p.SCIMToken != "" }
+	if !slices.ContainsFunc(deps.Providers, hasToken) {
+		return nil
+	}
+	return &Provisioning{
+		env:       deps.Env,
+		store:     deps.Store,
+		directory: deps.Records,
+		audit:     deps.Audit,
+		limits:    deps.Limits,
+		providers: deps.Providers,
+	}
+}
+
+// Provisioner acts for one provider during one SCIM request. It is the only way for SCIM to read or change
+// provisioned records, and every query includes its provider, so it cannot access another provider's records.
 type Provisioner struct {
 	shared   *Provisioning
 	provider *connector.Provider
 	actor    audit.Actor
 }
 
-// Open returns the provisioner whose token this is.
+// Open authenticates a SCIM bearer token and returns the Provisioner of its provider.
 func (pg *Provisioning) Open(ctx context.Context, from netip.Addr, secret string) (*Provisioner, error) {
 	shown := token.Hash(secret)
 	for _, p := range pg.providers {
@@ -74,31 +77,40 @@ func (pg *Provisioning) Open(ctx context.Context, from netip.Addr, secret string
 			return &Provisioner{shared: pg, provider: p, actor: audit.Actor{Name: "(SCIM from " + p.Name + ")", Address: from}}, nil
 		}
 	}
-	// No app can have this name. A right token is too long to guess, and is never held up.
+	// No app can be called "(SCIM)". Only wrong tokens are rate limited, since a valid one is too long to guess.
 	if err := pg.limits.GuardSecret(ctx, "(SCIM)", from, false, secret); err != nil {
 		return nil, err
 	}
 	return nil, refusal.New(http.StatusUnauthorized, `This token is no provider's "scim_token".`)
 }
 
-// Query selects people or groups, the oldest first. An empty field asks nothing.
+// Query selects users or groups, oldest first. An empty field matches everything.
 type Query struct {
-	ID, Name, ExternalID string
-	Email                string // of a person
-	Member               string // of a group
-	Offset, Limit        int
+	ID         string
+	Name       string
+	ExternalID string
+	Email      string // for users only
+	Member     string // for groups only
+	Offset     int
+	Limit      int
 }
 
 func (pr *Provisioner) storeQuery(q Query) store.ProvisionedQuery {
 	return store.ProvisionedQuery{
-		Provider: pr.provider.Name, ID: q.ID, NameKey: policy.Fold(q.Name), ExternalKey: q.ExternalID,
-		EmailKey: policy.Fold(q.Email), Member: q.Member, Offset: q.Offset, Limit: q.Limit,
+		Provider:    pr.provider.Name,
+		ID:          q.ID,
+		NameKey:     policy.Fold(q.Name),
+		ExternalKey: q.ExternalID,
+		EmailKey:    policy.Fold(q.Email),
+		Member:      q.Member,
+		Offset:      q.Offset,
+		Limit:       q.Limit,
 	}
 }
 
-// reader sends lists, which count and skip rows, where they hold up no login.
+// reader chooses the connections for a query. A listing counts and skips rows, so it uses those that logins do not wait for.
 func (pr *Provisioner) reader(ctx context.Context, q Query) *store.Reader {
-	if q.ID+q.Name+q.ExternalID+q.Email == "" {
+	if q.ID == "" && q.Name == "" && q.ExternalID == "" && q.Email == "" {
 		return pr.shared.store.Browse(ctx)
 	}
 	return pr.shared.store.Read(ctx)

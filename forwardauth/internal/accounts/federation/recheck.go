@@ -1,7 +1,6 @@
 package federation
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,20 +19,23 @@ import (
 const (
 	recheckBatch   = 32
 	recheckWorkers = 8
-	// recheckClaimTime outlasts a batch whose every call times out.
+	// recheckClaimTime is how long other replicas leave a claimed link alone. It is longer than a batch in which every call times out.
 	recheckClaimTime = 3 * time.Minute
 )
 
 var errNoToken = errors.New("no token is left to ask with")
 
-// Recheck asks providers about the people whose turn has come. A refusal
-// counts at once, doubt after the provider's grace, and an outage never.
+// Recheck asks a provider about every user whose re-check is due. A refusal takes effect at once. A user whom the
+// provider neither confirms nor refuses loses access after the grace period. An outage never ends anyone's access.
 func (acc *Accounts) Recheck(ctx context.Context, provider string) error {
 	p := acc.providers.Named(provider)
 	for ctx.Err() == nil {
 		due, err := acc.claimDue(ctx, p)
-		if err != nil || len(due) == 0 {
+		if err != nil {
 			return err
+		}
+		if len(due) == 0 {
+			return nil
 		}
 		var group sync.WaitGroup
 		workers := make(chan struct{}, recheckWorkers)
@@ -56,49 +58,65 @@ func (acc *Accounts) Recheck(ctx context.Context, provider string) error {
 	return nil
 }
 
-// claimDue moves the next check forward first, so that no two replicas spend one refresh token.
-func (acc *Accounts) claimDue(ctx context.Context, p *connector.Provider) (due []*store.Identity, err error) {
-	idleToo := acc.env.Settings.ClientCertificates != nil // the store does not know who holds one
-	if due, err = acc.store.Read(ctx).Identities().DueForCheck(p.Name, acc.env.Now(), idleToo, 1); err != nil || len(due) == 0 {
+// claimDue returns a batch of links whose re-check is due. It first postpones their next
+// check, so that two replicas never use the same refresh token.
+func (acc *Accounts) claimDue(ctx context.Context, p *connector.Provider) ([]*store.Identity, error) {
+	// The store does not know who holds a client certificate, so then even users without a session or a token are checked.
+	includeIdle := acc.env.Settings.ClientCertificates != nil
+	due, err := acc.store.Read(ctx).Identities().DueForCheck(p.Name, acc.env.Now(), includeIdle, 1)
+	if err != nil {
 		return nil, err
 	}
-	err = acc.store.Update(ctx, func(tx *store.Tx) (err error) {
-		due, err = tx.Identities().DueForCheck(p.Name, acc.env.Now(), idleToo, recheckBatch)
-		for i := 0; err == nil && i < len(due); i++ {
-			due[i].CheckAt = acc.env.Now().Add(p.Recheck.Value() + recheckClaimTime)
-			err = tx.Identities().Save(due[i])
+	if len(due) == 0 {
+		return nil, nil
+	}
+	err = acc.store.Update(ctx, func(tx *store.Tx) error {
+		var err error
+		due, err = tx.Identities().DueForCheck(p.Name, acc.env.Now(), includeIdle, recheckBatch)
+		if err != nil {
+			return err
 		}
-		return err
+		for _, link := range due {
+			link.CheckAt = acc.env.Now().Add(p.Recheck.Value() + recheckClaimTime)
+			if err := tx.Identities().Save(link); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 	return due, err
 }
 
-// refreshResult is what a provider said to one token.
+// refreshResult is a provider's response to one stored token.
 type refreshResult struct {
-	asked   storedToken
+	sent    storedToken
 	renewed connector.Token
 	profile *connector.Profile
 	err     error
 }
 
-// recheck asks with each of a person's tokens at once, so that the lease holds for any number.
-func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *store.Identity) error {
-	held := acc.openTokens(asked)
-	answers := make([]refreshResult, len(held))
+// recheck re-checks one user. It sends all their tokens in parallel, so that recheckClaimTime is enough for any number of them.
+func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, claimed *store.Identity) error {
+	tokens := acc.openTokens(claimed)
+	refreshes := make([]refreshResult, len(tokens))
 	var group sync.WaitGroup
-	for i, one := range held {
+	for i, stored := range tokens {
 		group.Go(func() {
-			profile, renewed, err := p.Refresh(ctx, asked.Subject, one.Token)
-			answers[i] = refreshResult{asked: one, renewed: renewed, profile: profile, err: err}
+			profile, renewed, err := p.Refresh(ctx, claimed.Subject, stored.Token)
+			refreshes[i] = refreshResult{sent: stored, renewed: renewed, profile: profile, err: err}
 		})
 	}
 	group.Wait()
-	return acc.store.UpdateIn(ctx, store.OfUser(asked.UserID), func(tx *store.Tx) error {
-		link, user, err := linked(tx.Reader, p, asked.Subject)
-		if err != nil || link == nil || link.Tokens == "" && link.DoubtAt.IsZero() { // removed or withdrawn meanwhile
+	return acc.store.UpdateIn(ctx, store.OfUser(claimed.UserID), func(tx *store.Tx) error {
+		link, user, err := linked(tx.Reader, p, claimed.Subject)
+		if err != nil {
 			return err
 		}
-		kept, found, err := acc.evaluateRefreshes(tx, link, user, answers)
+		// The link may have been removed or withdrawn while the provider was answering.
+		if link == nil || link.Tokens == "" && link.DoubtAt.IsZero() {
+			return nil
+		}
+		kept, result, err := acc.evaluateRefreshes(tx, link, user, refreshes)
 		if err != nil {
 			return err
 		}
@@ -106,109 +124,149 @@ func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, asked *
 		if err := acc.sealTokens(tx.Reader, link, kept); err != nil {
 			return err
 		}
-		if !link.VouchedAt.Equal(asked.VouchedAt) { // they have signed in meanwhile, which is the later word
+		// If the user has signed in since the link was claimed, that login is newer than these responses.
+		if !link.VouchedAt.Equal(claimed.VouchedAt) {
 			return tx.Identities().Save(link)
 		}
-		return acc.applyRecheck(tx, p, link, user, found)
+		return acc.applyRecheck(tx, p, link, user, result)
 	})
 }
 
-// recheckResult is what all the answers about one person come to.
+// recheckResult sums up the responses to all of one user's tokens.
 type recheckResult struct {
-	vouched bool
-	profile *connector.Profile // from the newest token that gave one
-	// Refusal and failure are why a token was dropped, and why one that is kept told nothing.
-	refusal, failure error
-	// gone says that a refusal was of the person, and no mere end of a session there.
-	gone bool
+	// confirmed is true if the provider accepted at least one token.
+	confirmed bool
+	// profile comes from the newest token that returned one.
+	profile *connector.Profile
+	// refusal is why the provider refused a token, which was then dropped.
+	refusal error
+	// failure is why a token was neither accepted nor refused. Such a token is kept.
+	failure error
+	// userGone is true if a refusal concerned the user, and not just the end of one session at the provider.
+	userGone bool
 }
 
-// evaluateRefreshes ends the login of each refused token, and returns the others.
+// reason explains why the user was not confirmed.
+func (r recheckResult) reason() error {
+	switch {
+	case r.failure != nil:
+		return r.failure
+	case r.refusal != nil:
+		return r.refusal
+	default:
+		return errNoToken
+	}
+}
+
+// evaluateRefreshes ends the session of each refused token. It returns the tokens to keep and the overall result.
 func (acc *Accounts) evaluateRefreshes(
 	tx *store.Tx,
 	link *store.Identity,
 	user *store.User,
-	answers []refreshResult,
-) (kept []storedToken, found recheckResult, err error) {
-	for _, one := range acc.openTokens(link) {
-		i := slices.IndexFunc(answers, func(a refreshResult) bool { return a.asked.Login == one.Login && a.asked.Token == one.Token })
+	refreshes []refreshResult,
+) ([]storedToken, recheckResult, error) {
+	var kept []storedToken
+	var result recheckResult
+	for _, stored := range acc.openTokens(link) {
+		i := slices.IndexFunc(refreshes, func(refresh refreshResult) bool {
+			return refresh.sent.Login == stored.Login && refresh.sent.Token == stored.Token
+		})
 		if i < 0 {
-			kept = append(kept, one)
+			kept = append(kept, stored)
 			continue
 		}
-		a := answers[i]
-		one.Token = a.renewed
+		refresh := refreshes[i]
+		stored.Token = refresh.renewed
 		switch {
-		case a.err == nil:
-			found.vouched, found.profile = true, cmp.Or(found.profile, a.profile)
-		case errors.Is(a.err, connector.ErrReplaced) && len(kept) > 0:
-			continue // its session rests on the newer login's token
-		case errors.Is(a.err, connector.ErrRefused):
-			found.refusal, found.gone = a.err, found.gone || errors.Is(a.err, connector.ErrGone) && !one.SessionBound
-			err = acc.endSessions(tx, user.ID, func(session *store.Session) bool { return one.began(link, session) })
-			if err == nil {
-				err = acc.audit.Record(tx, audit.Background, "provider.refused", user.Name, link.Provider+": "+a.err.Error())
+		case refresh.err == nil:
+			result.confirmed = true
+			if result.profile == nil {
+				result.profile = refresh.profile
 			}
-			if err != nil {
-				return nil, found, err
+			kept = append(kept, stored)
+		case errors.Is(refresh.err, connector.ErrReplaced) && len(kept) > 0:
+			// The token is dropped. Its session now depends on the token of a newer login.
+		case errors.Is(refresh.err, connector.ErrRefused):
+			result.refusal = refresh.err
+			if errors.Is(refresh.err, connector.ErrGone) && !stored.SessionBound {
+				result.userGone = true
 			}
-			continue
-		case found.failure == nil || errors.Is(a.err, connector.ErrWithheld):
-			found.failure = a.err
+			if err := acc.endRefusedLogin(tx, link, user, stored, refresh.err); err != nil {
+				return nil, recheckResult{}, err
+			}
+		default:
+			if result.failure == nil || errors.Is(refresh.err, connector.ErrWithheld) {
+				result.failure = refresh.err
+			}
+			kept = append(kept, stored)
 		}
-		kept = append(kept, one)
 	}
-	return kept, found, nil
+	return kept, result, nil
 }
 
-// applyRecheck acts on a finding, and saves the link.
-func (acc *Accounts) applyRecheck(tx *store.Tx, p *connector.Provider, link *store.Identity, user *store.User, found recheckResult) error {
-	if found.vouched {
-		acc.markConfirmed(p, link)
-		return acc.applyProfile(tx, p, link, user, found.profile)
+// endRefusedLogin ends the sessions that came from the same login as a refused token.
+func (acc *Accounts) endRefusedLogin(tx *store.Tx, link *store.Identity, user *store.User, refused storedToken, why error) error {
+	err := acc.endSessions(tx, user.ID, func(session *store.Session) bool { return refused.belongsTo(link, session) })
+	if err != nil {
+		return err
 	}
-	why := cmp.Or(found.failure, found.refusal, errNoToken)
-	if found.gone && found.failure == nil {
+	return acc.audit.Record(tx, audit.Background, "provider.refused", user.Name, link.Provider+": "+why.Error())
+}
+
+// applyRecheck acts on the result of a re-check, and saves the link.
+func (acc *Accounts) applyRecheck(tx *store.Tx, p *connector.Provider, link *store.Identity, user *store.User, result recheckResult) error {
+	if result.confirmed {
+		acc.markConfirmed(p, link)
+		return acc.applyProfile(tx, p, link, user, result.profile)
+	}
+	why := result.reason()
+	if result.userGone && result.failure == nil {
 		return acc.withdraw(tx, link, user, store.RefusedByProvider, why.Error())
 	}
-	if err := acc.updateGracePeriod(tx.Reader, link, found.failure); err != nil {
+	if err := acc.updateGracePeriod(tx.Reader, link, result.failure); err != nil {
 		return err
 	}
 	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
 		return acc.withdraw(tx, link, user, store.NotConfirmedByProvider, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
-	err := tx.Identities().Save(link)
-	switch {
-	case err != nil:
+	if err := tx.Identities().Save(link); err != nil {
 		return err
-	case found.failure != nil:
+	}
+	if result.failure != nil {
 		return store.Kept{Err: why}
-	case found.refusal != nil:
+	}
+	if result.refusal != nil {
 		return acc.endDependentSessions(tx, link, user)
 	}
 	return nil
 }
 
-// updateGracePeriod runs the clock of the grace, unless the failure is an outage: one that
-// may be anyone's, while the provider has served nobody else.
-func (acc *Accounts) updateGracePeriod(r *store.Reader, link *store.Identity, failure error) (err error) {
-	up := failure == nil || errors.Is(failure, connector.ErrWithheld)
-	if !up {
-		up, err = r.Identities().ConfirmedSince(link.Provider, link.CheckedAt)
+// updateGracePeriod starts the grace period of a user who was not confirmed, or pauses it during an outage. A failure counts
+// as an outage if it is not specific to this user and the provider has confirmed nobody since this user's last check.
+func (acc *Accounts) updateGracePeriod(r *store.Reader, link *store.Identity, failure error) error {
+	providerUp := failure == nil || errors.Is(failure, connector.ErrWithheld)
+	if !providerUp {
+		confirmedOthers, err := r.Identities().ConfirmedSince(link.Provider, link.CheckedAt)
+		if err != nil {
+			return err
+		}
+		providerUp = confirmedOthers
 	}
 	now := acc.env.Now()
+	started := !link.DoubtAt.IsZero()
 	switch {
-	case up && link.DoubtAt.IsZero():
+	case providerUp && !started:
 		link.DoubtAt = now
-	case !up && !link.DoubtAt.IsZero() && !link.CheckedAt.Before(link.DoubtAt):
+	case !providerUp && started && !link.CheckedAt.Before(link.DoubtAt):
+		// Moving the start forward leaves out the time since the last check.
 		link.DoubtAt = link.DoubtAt.Add(now.Sub(link.CheckedAt))
 	}
 	link.CheckedAt = now
-	return err
+	return nil
 }
 
-// applyProfile applies "allow" to a person whom the provider still knows, and saves the link. A
-// provider may accept the token and describe nobody: the profile is then nil, and the last known one counts.
+// applyProfile checks a confirmed user against the "allow" list, updates their account and saves the link. A provider
+// may accept a token without returning a profile. In that case profile is nil, and the last known one is checked.
 func (acc *Accounts) applyProfile(
 	tx *store.Tx,
 	p *connector.Provider,
@@ -237,7 +295,7 @@ func (acc *Accounts) applyProfile(
 	if refusal.As(err) == nil {
 		return err
 	}
-	// If the new groups cannot be taken, the old ones must not stand in for them.
+	// The new groups were refused, for example because there are too many. The old ones must not stay in force.
 	unchanged, readErr := tx.Users().ByID(user.ID)
 	if readErr != nil {
 		return readErr

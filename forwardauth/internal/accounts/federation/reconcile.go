@@ -21,8 +21,9 @@ import (
 // reconcileBatch is how many sessions or users are read at a time.
 const reconcileBatch = 2000
 
-// Reconciler brings the store in line with the providers and the password setting of the config file. What
-// depended on one that has gone ends for good. Only a server has one: the command line may have a smaller config.
+// Reconciler updates the store when the providers or the password setting in the config file change. Whatever depended
+// on a removed provider, or on passwords that are switched off, ends permanently. Only a server runs a Reconciler,
+// because the command line may be given an incomplete config file.
 type Reconciler struct {
 	Env       *core.Env
 	Directory GroupRules
@@ -30,19 +31,19 @@ type Reconciler struct {
 	Audit     *audit.Log
 	Providers connector.Providers
 
-	// revision is that of the record which was stored when this server last agreed with it.
+	// revision is the revision of the stored record when it last matched this server's config file.
 	revision atomic.Int64
-	// warnedOf is the last revision that this server was found to differ from.
+	// warnedOf is the last differing revision that this server has logged a warning about.
 	warnedOf atomic.Int64
 }
 
-// GroupRules is how a Reconciler changes the store and the rules.
+// GroupRules is what a Reconciler needs to change the store and the access rules.
 type GroupRules interface {
 	UpdateAtLength(context.Context, func(*store.Tx) error) error
 	FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.ProviderGroup, newName string) error
 }
 
-// configured is the record that this server's config file calls for.
+// configured returns the record that describes this server's config file.
 func (rc *Reconciler) configured() registry.PastSignIn {
 	wanted := registry.PastSignIn{Passwords: rc.Env.Settings.PasswordsOn(), Providers: map[string]registry.PastProvider{}}
 	for _, p := range rc.Providers {
@@ -56,7 +57,7 @@ func (rc *Reconciler) agreesWith(stored registry.PastSignIn) bool {
 	return stored.Revision != 0 && stored.Passwords == wanted.Passwords && maps.Equal(stored.Providers, wanted.Providers)
 }
 
-// Start reconciles when a server starts or reloads. Its config file is then the newest.
+// Start reconciles when a server starts or reloads. At that moment its config file is the newest one.
 func (rc *Reconciler) Start(ctx context.Context) error {
 	return rc.reconcileIf(ctx, func(registry.PastSignIn) bool { return true })
 }
@@ -92,7 +93,7 @@ func (rc *Reconciler) reconcileIf(ctx context.Context, mayReplace func(registry.
 		if err := rc.reconcile(tx, past.SignIn, wanted); err != nil {
 			return err
 		}
-		// The clock keeps a revision from being used twice after the store has gone back.
+		// Including the time prevents a revision from being reused after a restore or a failover.
 		wanted.Revision = max(past.SignIn.Revision+1, rc.revision.Load(), rc.Env.Now().UnixMilli())
 		rc.revision.Store(wanted.Revision)
 		past.SignIn = wanted
@@ -110,24 +111,24 @@ func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.PastSignIn
 		}
 	}
 
-	// What a provider or passwords left behind is ended when they go, and again when they
-	// return: a replica with the older config file may have made more in between.
-	var lasting, changed []string
+	// Whatever depends on a provider or on passwords is ended when they are removed, and again when they are
+	// added back, because a replica with the older config file may have created more in between.
+	var remaining, changed []string
 	for _, name := range slices.Sorted(maps.Keys(stored.Providers)) {
 		if _, stays := wanted.Providers[name]; stays {
-			lasting = append(lasting, name)
+			remaining = append(remaining, name)
 		} else {
 			changed = append(changed, name)
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(wanted.Providers)) {
-		if !slices.Contains(lasting, name) {
+		if !slices.Contains(remaining, name) {
 			changed = append(changed, name)
 		}
 	}
 	for _, name := range changed {
-		_, returns := wanted.Providers[name]
-		if err := rc.retireProvider(tx, name, returns); err != nil {
+		_, addedBack := wanted.Providers[name]
+		if err := rc.retireProvider(tx, name, addedBack); err != nil {
 			return fmt.Errorf("ending what depends on the provider %s: %w", name, err)
 		}
 	}
@@ -137,7 +138,7 @@ func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.PastSignIn
 		}
 	}
 	if firstRecord || len(changed) > 0 || stored.Passwords != wanted.Passwords {
-		if err := rc.blockStrandedUsers(tx, lasting, stored.Passwords, wanted.Passwords); err != nil {
+		if err := rc.blockStrandedUsers(tx, remaining, stored.Passwords, wanted.Passwords); err != nil {
 			return err
 		}
 	}
@@ -157,7 +158,7 @@ func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.PastSignIn
 	return nil
 }
 
-// inferFromStore stands in for the record in a store that is new, or from an earlier format.
+// inferFromStore reconstructs the record for a store that has none, because it is new or has an earlier format.
 func (rc *Reconciler) inferFromStore(tx *store.Tx, wanted registry.PastSignIn) (registry.PastSignIn, error) {
 	inferred := registry.PastSignIn{Passwords: true, Providers: maps.Clone(wanted.Providers)}
 	names, err := tx.Identities().Providers()
@@ -171,7 +172,7 @@ func (rc *Reconciler) inferFromStore(tx *store.Tx, wanted registry.PastSignIn) (
 }
 
 // retireProvider ends the sessions that depend on a provider, and stops its groups from admitting anyone.
-func (rc *Reconciler) retireProvider(tx *store.Tx, name string, returns bool) error {
+func (rc *Reconciler) retireProvider(tx *store.Tx, name string, addedBack bool) error {
 	ended, err := rc.endSessions(tx, store.Dependency{Provider: name})
 	if err != nil {
 		return err
@@ -182,7 +183,7 @@ func (rc *Reconciler) retireProvider(tx *store.Tx, name string, returns bool) er
 	if err := tx.ProviderGroups().LimitAllToDeny(name); err != nil {
 		return err
 	}
-	if returns && ended == 0 {
+	if addedBack && ended == 0 {
 		return nil
 	}
 	return rc.Audit.Record(tx, audit.Background, "provider.retire", name, fmt.Sprintf("it left the config file; sessions ended: %d", ended))
@@ -203,7 +204,8 @@ func (rc *Reconciler) retirePasswords(tx *store.Tx) error {
 	return rc.Audit.Record(tx, audit.Background, "session.end", "", fmt.Sprintf("passwords were switched off; sessions ended: %d", ended))
 }
 
-// endSessions also ends every login that awaits its second step, whatever that began with.
+// endSessions ends the sessions with a dependency and returns their number. It also deletes
+// every login that is waiting for a second factor, whatever its first step was.
 func (rc *Reconciler) endSessions(tx *store.Tx, dependency store.Dependency) (int, error) {
 	ended := 0
 	page := store.Page{Limit: reconcileBatch}
@@ -223,12 +225,12 @@ func (rc *Reconciler) endSessions(tx *store.Tx, dependency store.Dependency) (in
 	}
 }
 
-// blockStrandedUsers blocks the accounts that rest on providers, of which none has lasted.
-// Nothing would ever withdraw their API tokens and certificates.
-func (rc *Reconciler) blockStrandedUsers(tx *store.Tx, lasting []string, hadPasswords, hasPasswords bool) error {
+// blockStrandedUsers blocks the accounts that depend on providers, if none of those providers remains.
+// Otherwise nothing would ever withdraw their API tokens and client certificates.
+func (rc *Reconciler) blockStrandedUsers(tx *store.Tx, remaining []string, hadPasswords, hasPasswords bool) error {
 	page := store.Page{Limit: reconcileBatch}
 	for {
-		ids, err := tx.Users().LeftWithout(lasting, hadPasswords && hasPasswords, page)
+		ids, err := tx.Users().LeftWithout(remaining, hadPasswords && hasPasswords, page)
 		if err != nil {
 			return err
 		}
@@ -254,7 +256,7 @@ func (rc *Reconciler) blockStrandedUsers(tx *store.Tx, lasting []string, hadPass
 	return nil
 }
 
-// applyGroupPrefix gives each of a provider's groups the local name that its present prefix calls for.
+// applyGroupPrefix renames the local teams of a provider's groups to match its current prefix.
 func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldPrefix string) error {
 	if err := tx.ProviderGroups().DeriveNames(p.Name, p.GroupPrefix); err != nil {
 		return err
@@ -274,7 +276,7 @@ func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldP
 		moved++
 	}
 
-	// A SCIM group has its local name while it is empty, too.
+	// A SCIM group has a local team even while it is empty.
 	provisioned, err := tx.SCIM().AllGroups(p.Name)
 	if err != nil {
 		return err
@@ -287,13 +289,8 @@ func (rc *Reconciler) applyGroupPrefix(tx *store.Tx, p *connector.Provider, oldP
 	if moved == 0 {
 		return nil
 	}
-	return rc.Audit.Record(
-		tx,
-		audit.Background,
-		"provider.group-prefix",
-		p.Name,
-		fmt.Sprintf("now %q; groups renamed: %d", p.GroupPrefix, moved),
-	)
+	detail := fmt.Sprintf("now %q; groups renamed: %d", p.GroupPrefix, moved)
+	return rc.Audit.Record(tx, audit.Background, "provider.group-prefix", p.Name, detail)
 }
 
 // storedGroups lists a provider's groups under their stored names. It includes empty ones, since a rule may name them.
@@ -328,7 +325,7 @@ func (rc *Reconciler) moveGroup(tx *store.Tx, p *connector.Provider, group store
 	if err := tx.ProviderGroups().MoveMembers(group, newName); err != nil {
 		return err
 	}
-	// SCIM may not put anyone in a team that an admin or another provider founded.
+	// SCIM may not add members to a team that an admin or another provider created.
 	if !isOwn {
 		rc.Env.Log.Warn(fmt.Sprintf("the %s %q exists and is not the provider %s's, so what SCIM says of it counts for deny rules only",
 			group.Kind, newName, p.Name))
@@ -336,7 +333,7 @@ func (rc *Reconciler) moveGroup(tx *store.Tx, p *connector.Provider, group store
 			return err
 		}
 	}
-	// Without a prefix, only some of such a provider's teams count. The next login tells which.
+	// Without a prefix, only some teams of a public provider are accepted. Each user's next login shows which.
 	if p.OpenToAll() && p.GroupPrefix == "" {
 		if err := tx.ProviderGroups().LimitToDeny(group, store.FromLogin); err != nil {
 			return err

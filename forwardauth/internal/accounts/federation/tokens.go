@@ -14,29 +14,30 @@ import (
 
 const (
 	tokensPurpose = "provider tokens"
-	// maxStoredTokens bounds the calls of one re-check. Older sessions rest on the newer ones' tokens.
+	// maxStoredTokens limits the requests of one re-check. Older sessions depend on the tokens of newer ones.
 	maxStoredTokens = 10
 )
 
-// storedToken is what a provider gave for one login. Its refusal ends that login's
-// session; while any is accepted, the person is vouched for.
+// storedToken is the token that a provider issued for one login. If the provider refuses it, that login's
+// session ends. The user stays confirmed as long as the provider accepts any of their tokens.
 type storedToken struct {
 	connector.Token
 	Login string    `json:"login,omitempty"` // the session's ProviderLogin
 	At    time.Time `json:"at,omitzero"`
 }
 
-func (t storedToken) began(link *store.Identity, session *store.Session) bool {
+// belongsTo reports whether a session came from the same login as the token.
+func (t storedToken) belongsTo(link *store.Identity, session *store.Session) bool {
 	return session.Provider == link.Provider && session.ProviderLogin == t.Login
 }
 
-// sealedTokens has the newest token where format 1 has its only one.
+// sealedTokens is the stored form of a link's tokens. The newest is embedded, because format 1 stored its only token there.
 type sealedTokens struct {
 	storedToken
 	Earlier []storedToken `json:"earlier,omitempty"`
 }
 
-// openTokens returns a link's tokens, the newest first. What cannot be opened vouches for nobody.
+// openTokens returns a link's tokens, newest first. If they cannot be decrypted it returns none, so they confirm nobody.
 func (acc *Accounts) openTokens(link *store.Identity) []storedToken {
 	if link.Tokens == "" {
 		return nil
@@ -54,55 +55,68 @@ func (acc *Accounts) openTokens(link *store.Identity) []storedToken {
 	return append([]storedToken{sealed.storedToken}, sealed.Earlier...)
 }
 
-// sealTokens puts in a link the tokens of sessions that live or are about to
-// begin, and one more: API tokens and passkeys outlast every session.
-func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, held []storedToken) (err error) {
+// sealTokens stores in a link the tokens of active sessions and of logins that may still be pending. It
+// keeps one spare token as well, because API tokens and passkeys outlast every session.
+func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, tokens []storedToken) error {
 	link.Tokens = ""
-	if len(held) == 0 {
+	if len(tokens) == 0 {
 		return nil
 	}
 	var sessions []*store.Session
-	if len(held) > 1 {
-		if sessions, err = acc.sessions.LiveOf(r, link.UserID); err != nil {
+	if len(tokens) > 1 {
+		var err error
+		sessions, err = acc.sessions.LiveOf(r, link.UserID)
+		if err != nil {
 			return err
 		}
 	}
 	var kept []storedToken
 	hasSpare := false
-	for _, one := range held {
-		inUse := acc.env.Now().Sub(one.At) < session.PendingLifetime ||
-			slices.ContainsFunc(sessions, func(session *store.Session) bool { return one.began(link, session) })
-		if len(kept) < maxStoredTokens && (inUse || !hasSpare) {
-			kept = append(kept, one)
-			hasSpare = hasSpare || !inUse
+	for _, stored := range tokens {
+		if len(kept) == maxStoredTokens {
+			break
+		}
+		mayBePending := acc.env.Now().Sub(stored.At) < session.PendingLifetime
+		hasSession := slices.ContainsFunc(sessions, func(session *store.Session) bool { return stored.belongsTo(link, session) })
+		switch {
+		case mayBePending || hasSession:
+			kept = append(kept, stored)
+		case !hasSpare:
+			kept = append(kept, stored)
+			hasSpare = true
 		}
 	}
-	link.Tokens, err = acc.sealer.Seal(tokensPurpose, sealedTokens{storedToken: kept[0], Earlier: kept[1:]})
-	return err
+	sealed, err := acc.sealer.Seal(tokensPurpose, sealedTokens{storedToken: kept[0], Earlier: kept[1:]})
+	if err != nil {
+		return err
+	}
+	link.Tokens = sealed
+	return nil
 }
 
-// addLogin saves a link after a login. One that brought no token rests on those
-// that are held: Google gives one at a consent only.
+// addLogin saves a link after a login, with the login's token. A login without a token depends on
+// the tokens that are already stored: Google issues a refresh token only when the user gives consent.
 func (acc *Accounts) addLogin(tx *store.Tx, p *connector.Provider, link *store.Identity, login string, fresh *connector.Token) error {
-	held := acc.openTokens(link)
-	// A login on one device must not put off the check of another.
-	if len(held) == 0 || !link.CheckAt.After(acc.env.Now()) {
+	tokens := acc.openTokens(link)
+	// A login on one device must not postpone the re-check of a session on another.
+	if len(tokens) == 0 || !link.CheckAt.After(acc.env.Now()) {
 		link.CheckAt = acc.env.Now().Add(p.Recheck.Value())
 	}
 	if p.Recheck == config.Off {
-		held = nil
+		tokens = nil
 	} else if fresh != nil {
-		// Spent twice, a token that rotates would look stolen.
-		held = slices.DeleteFunc(held, func(one storedToken) bool { return one.Token == *fresh })
-		held = slices.Insert(held, 0, storedToken{Token: *fresh, Login: login, At: acc.env.Now()})
+		// A token is stored only once. If a rotating token were used twice, the provider would treat it as stolen.
+		tokens = slices.DeleteFunc(tokens, func(stored storedToken) bool { return stored.Token == *fresh })
+		tokens = slices.Insert(tokens, 0, storedToken{Token: *fresh, Login: login, At: acc.env.Now()})
 	}
-	if err := acc.sealTokens(tx.Reader, link, held); err != nil {
+	if err := acc.sealTokens(tx.Reader, link, tokens); err != nil {
 		return err
 	}
 	acc.markConfirmed(p, link)
 	return tx.Identities().Save(link)
 }
 
+// markConfirmed records in a link that the provider has just accepted the user, which ends any grace period.
 func (acc *Accounts) markConfirmed(p *connector.Provider, link *store.Identity) {
 	now := acc.env.Now()
 	link.Withdrawn = false

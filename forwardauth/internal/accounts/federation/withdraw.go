@@ -11,12 +11,11 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// withdraw takes away what a provider gave. An account with no password of its
-// own also lapses, its API tokens too, until the provider vouches for it again.
+// whyNotAllowed is the audit detail for a user whom the provider's "allow" list no longer matches.
 const whyNotAllowed = `"allow" no longer admits them`
 
-// withdraw takes away what a provider gave. An account with no password of its own also
-// loses its API tokens, and is blocked for the given reason until its next login at a provider.
+// withdraw removes the sessions, tokens and groups that a user has from a provider. An account without a usable
+// password also loses its API tokens, and is blocked for the given reason until its next login at a provider.
 func (acc *Accounts) withdraw(tx *store.Tx, link *store.Identity, user *store.User, reason store.BlockReason, detail string) error {
 	link.Withdrawn = true
 	link.Tokens = ""
@@ -24,7 +23,7 @@ func (acc *Accounts) withdraw(tx *store.Tx, link *store.Identity, user *store.Us
 	if err := tx.Identities().Save(link); err != nil {
 		return err
 	}
-	err := acc.endSessions(tx, user.ID, func(one *store.Session) bool { return one.DependsOn.Provider == link.Provider })
+	err := acc.endSessions(tx, user.ID, func(s *store.Session) bool { return s.DependsOn.Provider == link.Provider })
 	if err != nil {
 		return err
 	}
@@ -60,47 +59,48 @@ func (acc *Accounts) deniedGroups(user *store.User, provider string) []store.Mem
 	return denied
 }
 
-// endDependentSessions ends the sessions that rest on a link whose last token is refused,
-// those begun with a passkey too. API tokens have the grace.
+// endDependentSessions ends the sessions that depend on a link whose last token was refused, including
+// those that began with a passkey. API tokens keep working until the grace period ends.
 func (acc *Accounts) endDependentSessions(tx *store.Tx, link *store.Identity, user *store.User) error {
-	_, stands, err := acc.sessions.BasisOf(tx.Reader, user)
+	_, hasBasis, err := acc.sessions.BasisOf(tx.Reader, user)
 	if err != nil {
 		return err
 	}
-	return acc.endSessions(tx, user.ID, func(one *store.Session) bool {
-		return one.DependsOn.Provider == link.Provider || one.Provider == "" && !stands
+	return acc.endSessions(tx, user.ID, func(s *store.Session) bool {
+		return s.DependsOn.Provider == link.Provider || s.Provider == "" && !hasBasis
 	})
 }
 
-// endSessionsFrom ends a user's logins through a provider. Given one of the
-// provider's sessions, it spares those known to come from another, and offline grants.
+// endSessionsFrom ends the sessions that a user began through a provider. If providerSession is not empty,
+// it keeps offline grants and the sessions that are known to come from another session at the provider.
 func (acc *Accounts) endSessionsFrom(tx *store.Tx, provider, userID, providerSession string) error {
-	return acc.endSessions(tx, userID, func(one *store.Session) bool {
-		mayBeOfIt := !one.Offline() && (one.ProviderSession == "" || one.ProviderSession == providerSession)
-		return one.Provider == provider && (providerSession == "" || mayBeOfIt)
+	return acc.endSessions(tx, userID, func(s *store.Session) bool {
+		mayMatch := !s.Offline() && (s.ProviderSession == "" || s.ProviderSession == providerSession)
+		return s.Provider == provider && (providerSession == "" || mayMatch)
 	})
 }
 
-// endSessions ends some of a user's sessions, and every login that awaits its second step.
-func (acc *Accounts) endSessions(tx *store.Tx, userID string, ends func(*store.Session) bool) error {
+// endSessions ends those of a user's sessions that match, and all their logins that are waiting for a second factor.
+func (acc *Accounts) endSessions(tx *store.Tx, userID string, matches func(*store.Session) bool) error {
 	sessions, err := tx.Sessions().OfUser(userID)
-	if err == nil {
-		err = session.PendingLogins.DeleteOf(tx, userID)
-	}
 	if err != nil {
 		return err
 	}
-	return acc.sessions.End(tx, slices.DeleteFunc(sessions, func(one *store.Session) bool { return !ends(one) })...)
+	if err := session.PendingLogins.DeleteOf(tx, userID); err != nil {
+		return err
+	}
+	matching := slices.DeleteFunc(sessions, func(s *store.Session) bool { return !matches(s) })
+	return acc.sessions.End(tx, matching...)
 }
 
-// PasskeyDependency returns what a login with a passkey alone depends on. It refuses an account that
-// rests on a provider which cannot be asked again, since the passkey would outlive the person's leaving.
+// PasskeyDependency returns what a passwordless passkey login depends on. It refuses an account whose provider
+// cannot be re-checked, because the passkey would keep working after the user has left that provider.
 func (acc *Accounts) PasskeyDependency(r *store.Reader, user *store.User) (store.Dependency, error) {
-	basis, stands, err := acc.sessions.BasisOf(r, user)
+	basis, hasBasis, err := acc.sessions.BasisOf(r, user)
 	if err != nil {
 		return basis, err
 	}
-	if !stands {
+	if !hasBasis {
 		return basis, refusal.Forbidden("This account signs in through its provider. Its passkey works as the second step there.")
 	}
 	return basis, nil

@@ -36,11 +36,7 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 	if err := s.limits.Check(s.store.Read(ctx), passkeyBucket(v)); err != nil {
 		return Result{}, err
 	}
-	scope := store.OfTopic(passkeyBucket(v).Name)
-	if factor, err := s.store.Read(ctx).Factors().ByID(assertion.FactorID); err == nil {
-		scope = store.OfUser(factor.UserID)
-	}
-	return s.attempt(ctx, "passkey", scope, func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "passkey", s.passkeyScope(ctx, v, assertion), func(tx *store.Tx) (Result, error) {
 		factor, err := tx.Factors().ByID(assertion.FactorID)
 		if errors.Is(err, store.ErrNotFound) {
 			return Result{}, s.reject(tx, v, unknownUser, passkey.ErrNotAccepted, passkeyBucket(v))
@@ -70,6 +66,16 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 			DependsOn:    dependency,
 		})
 	})
+}
+
+// passkeyScope returns the transaction scope for a passkey login, which is that of the passkey's owner. If
+// the lookup fails, the scope is only enough to record a failed login. The transaction repeats the lookup.
+func (s *Service) passkeyScope(ctx context.Context, v Visitor, assertion *passkey.Assertion) store.Scope {
+	factor, err := s.store.Read(ctx).Factors().ByID(assertion.FactorID)
+	if err != nil {
+		return store.OfTopic(passkeyBucket(v).Name)
+	}
+	return store.OfUser(factor.UserID)
 }
 
 // verifyPasskey verifies an assertion, and records a failed login if it is invalid.

@@ -72,11 +72,12 @@ func (c *Ceremonies) FinishEnrolment(
 		// The authenticator chooses the credential ID, so it could choose that of another user's passkey.
 		tx.Lock("passkey " + factor.ID)
 		_, err := tx.Factors().ByID(factor.ID)
-		if err == nil {
-			return nil, refusal.Conflict("That passkey is registered already.")
-		}
-		if !errors.Is(err, store.ErrNotFound) {
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return nil, err
+		}
+		registered := err == nil
+		if registered {
+			return nil, refusal.Conflict("That passkey is registered already.")
 		}
 		return factor, c.consumeChallenge(tx, data, factor, credential)
 	}, nil

@@ -18,7 +18,7 @@ import (
 // forVisitors matches the files whose refusals a visitor may read. The others' are for admins,
 // programs, or the operator of a proxy or an app that is set up wrongly.
 var forVisitors = regexp.MustCompile(`^(accounts/(login|link|passkey|onetime|session)/|accounts/password/password\.go|` +
-	`accounts/federation/(account|withdraw|once|profile|federation)\.go|accounts/directory/(requests|tokens|credentials|invitations)\.go|` +
+	`accounts/federation/(account|withdraw|profile|federation)\.go|accounts/directory/(requests|tokens|credentials|invitations)\.go|` +
 	`state/privilege/|base/refusal/|routes/portal/|routes/web/(visit|web|errors)\.go|routes/openid/(usercode|mcpconsent)\.go|` +
 	`routes/servicelogin/servicelogin\.go|accounts/connector/(entra|saml)\.go)`)
 

@@ -19,11 +19,12 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// A provider tells of a person in two ways, by provisioning and by a login, and either may
-// come first. This file has both end at one account. Once a login has linked it, the link
-// alone says whose it is, and provisioning cannot move that.
+// A provider reports a user in two ways, through SCIM and through a login, and either may come first.
+// This file makes both lead to the same account. Once a login has linked the account, only the
+// link decides whose account it is, and SCIM cannot change that.
 
-// accountOf returns the account that is a person's already, or nil if one is to be made.
+// accountOf returns the existing account of a user who is being provisioned, or nil if one must be created.
+// It looks for a linked subject first, and then for a matching name or email address.
 func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, error) {
 	p := pr.provider
 	for _, subject := range subjectsOf(p, person) {
@@ -34,19 +35,26 @@ func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, 
 		if user == nil {
 			continue
 		}
-		standing, err := pr.ownershipOf(r, user, person)
-		switch {
-		case err != nil:
+		status, err := pr.ownershipOf(r, user, person)
+		if err != nil {
 			return nil, err
-		case standing == provisionable:
+		}
+		switch status {
+		case provisionable:
 			return user, nil
-		case standing == deletedOther:
+		case deletedOther:
 			return nil, errDeletedOther(subject)
 		default:
 			return nil, refusal.Conflict("The account of %q is provisioned already, as another user.", subject)
 		}
 	}
 
+	return pr.accountByName(r, person)
+}
+
+// accountByName is the part of accountOf that matches names and email addresses.
+func (pr *Provisioner) accountByName(r *store.Reader, person *Person) (*store.User, error) {
+	p := pr.provider
 	var conflict error
 	addresses := slices.DeleteFunc([]string{person.email(), person.UserName}, func(text string) bool { return !withinDomains(p, text) })
 	for _, name := range append(addresses, p.Name+":"+person.UserName) {
@@ -55,15 +63,16 @@ func (pr *Provisioner) accountOf(r *store.Reader, person *Person) (*store.User, 
 			return nil, err
 		}
 		for _, user := range holders {
-			standing, err := pr.ownershipOf(r, user, person)
-			switch {
-			case err != nil:
+			status, err := pr.ownershipOf(r, user, person)
+			if err != nil {
 				return nil, err
-			case standing == provisionable && !user.OnlyChose(name):
+			}
+			switch {
+			case status == provisionable && !user.OnlyChose(name):
 				return user, nil
-			case standing == deletedOther:
+			case status == deletedOther:
 				conflict = errDeletedOther(name)
-			case standing != provisionedHere:
+			case status != provisionedHere:
 				conflict = refusal.Conflict("An account for %s exists, and is not this provider's. "+
 					"Have them sign in through it first, or have an administrator remove the account.", name)
 			}
@@ -78,16 +87,17 @@ func errDeletedOther(name string) error {
 		"or, for the same person, run \"postern user enable\" and have them sign in.", name)
 }
 
-// ownership is what an account is to a provider that wants to provision a person.
+// ownership says how an existing account relates to a provider that wants to provision a user.
 type ownership int
 
 const (
-	// foreign is an admin's account, or another provider's.
+	// foreign means that an admin or another provider manages the account.
 	foreign ownership = iota
-	// provisionable is the provider's own account, which it may provision as this person.
+	// provisionable means that the account is the provider's own, and may be provisioned as this user.
 	provisionable
+	// provisionedHere means that the provider has already provisioned the account.
 	provisionedHere
-	// deletedOther is of someone who may be another person, and whom the provider has deleted or refused.
+	// deletedOther means that the provider has deleted or refused the account's user, who may be a different person.
 	deletedOther
 )
 
@@ -98,12 +108,13 @@ func (pr *Provisioner) ownershipOf(r *store.Reader, user *store.User, person *Pe
 		return foreign, err
 	}
 	blockedAsDeleted := user.SCIMBlock != store.NotBlocked
-	switch {
-	case record == nil:
-	case record.Provider != p.Name && (!record.Deleted || blockedAsDeleted):
-		return foreign, nil
-	case !record.Deleted:
-		return provisionedHere, nil
+	if record != nil {
+		if record.Provider != p.Name && (!record.Deleted || blockedAsDeleted) {
+			return foreign, nil
+		}
+		if !record.Deleted {
+			return provisionedHere, nil
+		}
 	}
 
 	links, err := r.Identities().OfUser(user.ID)
@@ -119,7 +130,7 @@ func (pr *Provisioner) ownershipOf(r *store.Reader, user *store.User, person *Pe
 	if !blockedAsDeleted && (!withdrawn || !user.SignIn.Password) {
 		return provisionable, nil
 	}
-	// A userName or an address can pass to someone else. Only the externalId shows that a deleted person is back.
+	// A userName or an address can be reassigned. Only the externalId shows that a deleted user has come back.
 	hasTheirID := wasProvisioned && person.ExternalID != "" && record.ExternalKey == externalKey(person.ExternalID)
 	hasTheirSubject := slices.ContainsFunc(links, func(link *store.Identity) bool {
 		return slices.Contains(subjectsOf(p, &Person{ExternalID: person.ExternalID}), link.Subject)
@@ -130,7 +141,7 @@ func (pr *Provisioner) ownershipOf(r *store.Reader, user *store.User, person *Pe
 	return deletedOther, nil
 }
 
-// subjectsOf lists what a person's logins may have as their subject.
+// subjectsOf lists the subjects that a provisioned user's logins may have.
 func subjectsOf(p *connector.Provider, person *Person) []string {
 	subjects := []string{person.ExternalID, externalKey(person.ExternalID), person.UserName}
 	for _, tenant := range p.Tenants {
@@ -139,7 +150,7 @@ func subjectsOf(p *connector.Provider, person *Person) []string {
 	return slices.DeleteFunc(subjects, func(subject string) bool { return subject == "" })
 }
 
-// objectID is the subject without the tenant that Entra's begin with.
+// objectID returns a profile's subject. For Entra it removes the tenant ID that the subject begins with.
 func objectID(p *connector.Provider, profile *connector.Profile) string {
 	if p.Type != config.Entra {
 		return profile.Subject
@@ -148,48 +159,53 @@ func objectID(p *connector.Provider, profile *connector.Profile) string {
 	return id
 }
 
-// findProvisioned returns the record of the account that was provisioned for a first login, or nil.
+// findProvisioned returns the record of the account that SCIM has provisioned for a first login, or nil if there is none.
 func findProvisioned(r *store.Reader, p *connector.Provider, profile *connector.Profile) (*provisioned, error) {
 	email := ownedEmail(p, profile)
-	// The surest first.
-	for i, q := range []store.ProvisionedQuery{
-		{ExternalKey: externalKey(objectID(p, profile))},
-		{NameKey: policy.Fold(profile.Subject)},
-		{NameKey: policy.Fold(ownHandle(p, profile))},
-		{NameKey: policy.Fold(email)},
-		{EmailKey: policy.Fold(email)},
-	} {
-		if q == (store.ProvisionedQuery{}) {
+	// The most reliable identifier comes first.
+	lookups := []struct {
+		query store.ProvisionedQuery
+		// exactSubject requires the userName to equal the subject, since OAuth subjects may differ only in case.
+		exactSubject bool
+	}{
+		{query: store.ProvisionedQuery{ExternalKey: externalKey(objectID(p, profile))}},
+		{query: store.ProvisionedQuery{NameKey: policy.Fold(profile.Subject)}, exactSubject: p.SpeaksOAuth()},
+		{query: store.ProvisionedQuery{NameKey: policy.Fold(ownHandle(p, profile))}},
+		{query: store.ProvisionedQuery{NameKey: policy.Fold(email)}},
+		{query: store.ProvisionedQuery{EmailKey: policy.Fold(email)}},
+	}
+	for _, lookup := range lookups {
+		query := lookup.query
+		if query == (store.ProvisionedQuery{}) {
 			continue
 		}
-		q.Provider = p.Name
-		q.Limit = maxCandidates
-		records, err := awaitingFirstLogin(r, q)
-		switch {
-		case err != nil:
+		query.Provider = p.Name
+		query.Limit = maxCandidates
+		records, err := awaitingFirstLogin(r, query)
+		if err != nil {
 			return nil, err
-		case len(records) > 1:
-			return nil, refuseFirstLogin(
-				p,
-				profile,
-				fmt.Errorf("provider %s sent several users that fit, such as %q and %q", p.Name, records[0].UserName, records[1].UserName),
-			)
-		// OAuth's subjects may differ in case alone.
-		case len(records) == 1 && (i != 1 || !p.SpeaksOAuth() || records[0].UserName == profile.Subject):
+		}
+		if len(records) > 1 {
+			cause := fmt.Errorf("provider %s sent several users that fit, such as %q and %q", p.Name, records[0].UserName, records[1].UserName)
+			return nil, refuseFirstLogin(p, profile, cause)
+		}
+		if len(records) == 1 && (!lookup.exactSubject || records[0].UserName == profile.Subject) {
 			return records[0], nil
 		}
 	}
 	return nil, nil
 }
 
-// maxCandidates bounds the search among those who share an externalId or an email.
+// maxCandidates limits the search among users who share an externalId or an email address.
 const maxCandidates = 100
 
-func awaitingFirstLogin(r *store.Reader, q store.ProvisionedQuery) (records []*provisioned, err error) {
+// awaitingFirstLogin returns the records that match a query and that no login has linked yet.
+func awaitingFirstLogin(r *store.Reader, q store.ProvisionedQuery) ([]*provisioned, error) {
 	rows, _, err := r.SCIM().Users(q)
 	if err != nil {
 		return nil, err
 	}
+	var records []*provisioned
 	for _, row := range rows {
 		if !row.AwaitsLogin {
 			continue
@@ -203,7 +219,7 @@ func awaitingFirstLogin(r *store.Reader, q store.ProvisionedQuery) (records []*p
 	return records, nil
 }
 
-// ownHandle is the handle if nobody else can choose it.
+// ownHandle returns a profile's handle if nobody else can choose the same one, and otherwise "".
 func ownHandle(p *connector.Provider, profile *connector.Profile) string {
 	if profile.HandleIsTheirs && !p.OpenToAll() {
 		return profile.Handle
@@ -211,12 +227,15 @@ func ownHandle(p *connector.Provider, profile *connector.Profile) string {
 	return ""
 }
 
-func refuseFirstLogin(p *connector.Provider, profile *connector.Profile, why error) error {
-	return Rejected{Name: cmp.Or(profile.Email, accountName(p, profile)), Why: refusal.New(http.StatusForbidden,
-		language.Phrase("%s has set up an account here, and it is not certain that it is yours. Ask an administrator."), p.Label).Because(why)}
+func refuseFirstLogin(p *connector.Provider, profile *connector.Profile, cause error) error {
+	message := language.Phrase("%s has set up an account here, and it is not certain that it is yours. Ask an administrator.")
+	return Rejected{
+		Name: cmp.Or(profile.Email, accountName(p, profile)),
+		Why:  refusal.New(http.StatusForbidden, message, p.Label).Because(cause),
+	}
 }
 
-// linkProvisioned gives a first login the account that was provisioned for it, or returns nil.
+// linkProvisioned links a first login to the account that SCIM has provisioned for it. It returns nil if there is none.
 func (acc *Accounts) linkProvisioned(
 	tx *store.Tx,
 	from netip.Addr,
@@ -224,8 +243,11 @@ func (acc *Accounts) linkProvisioned(
 	profile *connector.Profile,
 ) (*store.User, error) {
 	record, err := findProvisioned(tx.Reader, p, profile)
-	if record == nil {
+	if err != nil {
 		return nil, err
+	}
+	if record == nil {
+		return nil, nil
 	}
 	user, err := tx.Users().ByID(record.ID)
 	if err != nil {
@@ -239,7 +261,7 @@ func (acc *Accounts) linkProvisioned(
 	if err != nil {
 		return nil, err
 	}
-	// SCIM may have known them by other identifiers than their earlier account's logins did.
+	// The login may carry identifiers of a removed account that SCIM did not send.
 	inherit, err := directory.InheritDenials(tx.Reader, unseenIdentifiers(p, profile, &record.Person))
 	if err != nil {
 		return nil, err
@@ -264,7 +286,8 @@ func identifiersOfPerson(p *connector.Provider, person *Person) []store.Identifi
 	return identifiers
 }
 
-// unseenIdentifiers leaves out what provisioning has looked up, so that a denial which an admin has lifted stays lifted.
+// unseenIdentifiers returns the identifiers of a login that provisioning has not already looked up.
+// Looking those up again would restore a denial that an admin has lifted since.
 func unseenIdentifiers(p *connector.Provider, profile *connector.Profile, person *Person) []store.Identifier {
 	seen := identifiersOfPerson(p, person)
 	return slices.DeleteFunc(identifiersOfLogin(p, profile), func(identifier store.Identifier) bool {
@@ -272,9 +295,10 @@ func unseenIdentifiers(p *connector.Provider, profile *connector.Profile, person
 	})
 }
 
-// checkProvisionedName keeps a token from choosing who signs in under a name. An account that is an
-// admin's, or that a rule names, goes only to a login that itself shows the name. Any other
-// takes the name that the login would have given it, so that the rules for that one hold.
+// checkProvisionedName prevents the holder of a SCIM token from choosing who signs in under a given name.
+//
+// If the account is an admin's or a rule mentions it, the login itself must show the account's name. Any other
+// account is renamed to the name that the login would have given it, so that the rules for that name apply.
 func (acc *Accounts) checkProvisionedName(
 	tx *store.Tx,
 	from netip.Addr,
@@ -292,19 +316,19 @@ func (acc *Accounts) checkProvisionedName(
 		}) {
 			return nil
 		}
-		return refuseFirstLogin(
-			p,
-			profile,
-			fmt.Errorf("%s is an admin or is named by a rule, and the login does not show that name; if it is theirs, rename it to %s",
-				user.Name, cmp.Or(email, accountName(p, profile))),
-		)
+		cause := fmt.Errorf("%s is an admin or is named by a rule, and the login does not show that name; if it is theirs, rename it to %s",
+			user.Name, cmp.Or(email, accountName(p, profile)))
+		return refuseFirstLogin(p, profile, cause)
 	}
 	if user.Name != record.AccountName || policy.CheckUserName(email) != nil || policy.Fold(email) == policy.Fold(user.Name) {
 		return nil
 	}
 	holders, err := tx.Users().ByEmail(email)
-	if err != nil || slices.ContainsFunc(holders, func(other *store.User) bool { return other.ID != user.ID }) {
+	if err != nil {
 		return err
+	}
+	if slices.ContainsFunc(holders, func(other *store.User) bool { return other.ID != user.ID }) {
+		return nil
 	}
 	before := *user
 	user.Name = email
@@ -314,31 +338,39 @@ func (acc *Accounts) checkProvisionedName(
 	return acc.audit.Record(tx, audit.Actor{Name: email, Address: from}, "user.rename", email, fmt.Sprintf("was %q", before.Name))
 }
 
-// keepProvisionedIfAny is overProvisioned for an account that may have a record.
+// keepProvisionedIfAny applies keepProvisioned if the provider has provisioned the account.
 func keepProvisionedIfAny(r *store.Reader, p *connector.Provider, userID string, edit directory.Edit) (directory.Edit, error) {
 	if p.SCIMToken == "" {
 		return edit, nil
 	}
 	rows, _, err := r.SCIM().Users(store.ProvisionedQuery{Provider: p.Name, ID: userID, Limit: 1})
+	if err != nil {
+		return nil, err
+	}
 	if len(rows) == 0 {
-		return edit, err
+		return edit, nil
 	}
 	record, err := readProvisioned(rows[0])
-	return keepProvisioned(p, &record.Person, edit), err
+	if err != nil {
+		return nil, err
+	}
+	return keepProvisioned(p, &record.Person, edit), nil
 }
 
-// keepProvisioned has a login's edit leave what was provisioned, where the login brings nothing.
+// keepProvisioned wraps a login's edit, so that it keeps the provisioned email address and names if the login has none.
 func keepProvisioned(p *connector.Provider, person *Person, edit directory.Edit) directory.Edit {
 	return func(user *store.User) error {
 		before := *user
 		if err := edit(user); err != nil {
 			return err
 		}
-		if email, _ := person.verifiedEmail(p); user.Email == "" && policy.Fold(before.Email) == policy.Fold(email) {
+		email, _ := person.verifiedEmail(p)
+		if user.Email == "" && policy.Fold(before.Email) == policy.Fold(email) {
 			user.Email = before.Email
 			user.Domain = before.Domain
 		}
-		user.GivenName, user.FamilyName = cmp.Or(user.GivenName, before.GivenName), cmp.Or(user.FamilyName, before.FamilyName)
+		user.GivenName = cmp.Or(user.GivenName, before.GivenName)
+		user.FamilyName = cmp.Or(user.FamilyName, before.FamilyName)
 		return nil
 	}
 }
