@@ -45,7 +45,7 @@ type Sender struct {
 	sending  sync.WaitGroup
 }
 
-// NewSender returns a sender. The sealer must be for [LetterPurpose].
+// NewSender returns a sender. The sealer must be for [EmailPurpose].
 func NewSender(env *core.Env, db *store.Store, sealer keys.Sealer, logouts map[string]LogoutWriter) *Sender {
 	return &Sender{env: env, store: db, sealer: sealer, logouts: logouts, client: outbound.NewClient(nil)}
 }
@@ -191,7 +191,7 @@ type Notices struct {
 	sealer keys.Sealer
 }
 
-// NewNotices returns the queue. The sealer must be for [LetterPurpose].
+// NewNotices returns the queue. The sealer must be for [EmailPurpose].
 func NewNotices(env *core.Env, sealer keys.Sealer) *Notices {
 	return &Notices{env: env, sealer: sealer}
 }

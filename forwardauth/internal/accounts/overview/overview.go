@@ -1,8 +1,8 @@
 // Package overview provides the numbers on the admin overview page: daily counts of sign-ins and denials, and the
 // rejected requests that an admin could fix. It also notifies admins of those rejections.
 //
-// Requests only increment counters in memory. A background job calls [Book.Flush] to add them to the store, and the
-// page calls [Book.Read].
+// Requests only increment counters in memory. A background job calls [Service.Flush] to add them to the store, and the
+// page calls [Service.Read].
 package overview
 
 import (

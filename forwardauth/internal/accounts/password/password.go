@@ -2,7 +2,7 @@
 // [Check] verifies one. Only a few hashes run at a time, so a burst of sign-ins uses bounded memory and leaves CPU for
 // the requests to protected sites.
 //
-// Hashes from other programs can be stored with [Import]. [Check] verifies them until [Adopt] replaces them.
+// Hashes from other programs can be stored with [Import]. [Check] verifies them until [Rehash] replaces them.
 package password
 
 import (

@@ -30,7 +30,7 @@ const MaxBody = 1 << 20
 // requestTimeout limits the time to read one request and write its response.
 const requestTimeout = time.Minute
 
-// Handler serves a request. The router turns its error into the response: a [Detour] into a redirect, a
+// Handler serves a request. The router turns its error into the response: a [Redirect] into a redirect, a
 // [refusal.Refusal] into its status and message, and any other error into a 503.
 type Handler func(*Visit) error
 
@@ -53,7 +53,7 @@ type Sessions interface {
 	Permit(context.Context, privilege.Credential, privilege.Act) error
 }
 
-// NewRouter returns a router with no routes. The sealer must be for [TypedPurpose].
+// NewRouter returns a router with no routes. The sealer must be for [SavedFormPurpose].
 func NewRouter(env *core.Env, sessions Sessions, sealer keys.Sealer) (*Router, error) {
 	r := &Router{
 		env:      env,
