@@ -21,9 +21,9 @@ var allowedHolders = map[string]string{
 	"session.Starter":           "login",
 	"keys.Master":               "installation backup",
 	"installation.Installation": "backup",
-	"keys.Current":              "installation session identity verifier openid",
-	"token.Keyring":             "keys session identity verifier openid",
-	"token.Vault":               "keys registry session onetime identity openid",
+	"keys.Current":              "installation session identity verifier oauth",
+	"token.Keyring":             "keys session identity verifier oauth",
+	"token.Vault":               "keys registry session onetime identity oauth",
 	"store.Store":               storeUsers,
 	"store.Reader":              storeUsers,
 	"store.Tx":                  storeUsers,
@@ -31,12 +31,12 @@ var allowedHolders = map[string]string{
 
 // storeUsers leaves out the gate, the pages and the API.
 const storeUsers = "keys registry validity installation audit throttle backup " +
-	"session directory accessreport overview notify link onetime passkey federation login identity verifier openid servicelogin"
+	"session directory accessreport overview notify link onetime passkey federation login identity verifier oauth servicelogin"
 
 // services may be a named field of another package's struct, but never embedded in one.
 var services = strings.Fields("core.Env config.Settings store.Store installation.Installation audit.Log throttle.Limiter session.Manager session.Starter " +
 	"directory.Directory notify.Sender onetime.Codes passkey.Ceremonies federation.Accounts login.Service identity.Cache identity.StoreLoader " +
-	"gate.Gate web.Router openid.Provider servicelogin.Service")
+	"gate.Gate web.Router oauth.Server openid.Provider servicelogin.Service")
 
 // TestEachPackageReachesOnlyWhatItNeeds goes by the type of every expression, so
 // it also sees what comes through a field or a result, with no import.

@@ -23,6 +23,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/metrics"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/guard/probe"
 	"github.com/postern/postern/forwardauth/internal/guard/verifier"
 	"github.com/postern/postern/forwardauth/internal/routes/admin"
@@ -174,8 +175,18 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	follower := s.opened.Follower
 	loader := identity.NewStoreLoader(env, db, follower, keys, s.sessions)
 	callers := e.newCache(loader)
-	openID := openid.New(env, db, keys, s.sessions, s.audit, s.limits, callers)
-	serviceLogin := servicelogin.New(env, db, s.sessions, s.audit, s.limits)
+	oauthServer := oauth.New(oauth.Dependencies{
+		Env:           env,
+		Store:         db,
+		Keys:          keys,
+		Sessions:      s.sessions,
+		Audit:         s.audit,
+		Limits:        s.limits,
+		Callers:       callers,
+		FetchDocument: openid.FetchDocument,
+	})
+	openID := openid.New(env, oauthServer)
+	serviceLogin := servicelogin.New(servicelogin.Dependencies{Env: env, Store: db, Sessions: s.sessions, Audit: s.audit, Limits: s.limits})
 	sender := notify.NewSender(env, db, keys.Only(notify.LetterPurpose),
 		map[string]notify.LogoutWriter{store.OAuthGrant: openID.WriteLogout, store.ServiceGrant: serviceLogin.WriteLogout})
 	book := overview.New(env, db, s.notices)

@@ -19,7 +19,7 @@ import (
 // programs, or the operator of a proxy or an app that is set up wrongly.
 var forVisitors = regexp.MustCompile(`^(accounts/(login|link|passkey|onetime|session)/|accounts/password/password\.go|` +
 	`accounts/federation/(account|withdraw|profile|federation)\.go|accounts/directory/(requests|tokens|credentials|invitations)\.go|` +
-	`state/privilege/|base/refusal/|routes/portal/|routes/web/(visit|web|errors)\.go|routes/openid/(usercode|mcpconsent)\.go|` +
+	`state/privilege/|base/refusal/|routes/portal/|routes/web/(visit|web|errors)\.go|guard/oauth/(usercode|mcpconsent)\.go|` +
 	`routes/servicelogin/servicelogin\.go|accounts/connector/(entra|saml)\.go)`)
 
 var (

@@ -1,45 +1,39 @@
-// Package openid is Postern as an OpenID provider.
+// Package openid is the HTTP interface of Postern's OAuth 2.0 and OpenID Connect
+// server. Each handler parses a request, calls [oauth.Server] and writes the
+// response. Every decision is made in package oauth.
 //
-// zitadel/oidc's server routes and parses the calls that programs make, and its
-// validators vet /auth. What a token holds and how long it lives is decided
-// here, on the same sessions as everything else. The pages of /auth,
-// /device and /end-session are package portal's.
+// Start at [Provider.Mount], which lists the endpoints that clients call. The
+// endpoints that show pages (/auth, /device and /end-session) are in package portal.
 package openid
 
 import (
-	"context"
 	"errors"
+	"fmt"
 	"net/http"
-	"slices"
-	"strings"
 	"sync"
-	"time"
 
-	"github.com/go-jose/go-jose/v4"
 	"github.com/rs/cors"
 	"github.com/zitadel/oidc/v3/pkg/oidc"
-	"github.com/zitadel/oidc/v3/pkg/op"
 	"go.uber.org/zap"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/guard/identity"
+	"github.com/postern/postern/forwardauth/internal/guard/gate"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
-	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/core"
-	"github.com/postern/postern/forwardauth/internal/state/keys"
-	"github.com/postern/postern/forwardauth/internal/state/store"
-	"github.com/postern/postern/forwardauth/internal/state/throttle"
+	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/validity"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
-// The endpoints, below Postern's URL.
+// The paths of the endpoints, relative to Postern's URL.
 const (
 	AuthPath       = "/auth"
 	EndSessionPath = "/end-session"
 	DevicePath     = "/device"
 	deviceCodePath = "/device/code"
+	pushPath       = "/par"
 	tokenPath      = "/token"
 	userinfoPath   = "/userinfo"
 	introspectPath = "/introspect"
@@ -47,143 +41,100 @@ const (
 	keysPath       = "/jwks"
 )
 
-// TokenLifetime is how long access tokens and ID tokens last, at most.
-const TokenLifetime = 15 * time.Minute
-
-// Provider implements op.Server.
+// Provider serves the endpoints of an OpenID provider.
 type Provider struct {
-	op.UnimplementedServer
-	env      *core.Env
-	store    *store.Store
-	keys     *keys.Current
-	sessions *session.Manager
-	audit    *audit.Log
-	limits   *throttle.Limiter
-	callers  *identity.Cache
+	env    *core.Env
+	server *oauth.Server
 }
 
-// New returns a provider.
-func New(
-	env *core.Env,
-	db *store.Store,
-	current *keys.Current,
-	sessions *session.Manager,
-	log *audit.Log,
-	limits *throttle.Limiter,
-	callers *identity.Cache,
-) *Provider {
-	return &Provider{env: env, store: db, keys: current, sessions: sessions, audit: log, limits: limits, callers: callers}
+// New returns a Provider.
+func New(env *core.Env, server *oauth.Server) *Provider {
+	return &Provider{env: env, server: server}
 }
 
-type addressKey struct{}
-
-// Mount adds the endpoints that programs call.
+// Mount adds the endpoints that clients call.
 func (p *Provider) Mount(router *web.Router) {
-	// Built on first use: the library announces each route in the default log.
-	server := sync.OnceValue(func() http.Handler {
-		return op.RegisterServer(p, op.Endpoints{
-			Token: op.NewEndpoint(tokenPath), Userinfo: op.NewEndpoint(userinfoPath), Introspection: op.NewEndpoint(introspectPath),
-			Revocation: op.NewEndpoint(revokePath), JwksURI: op.NewEndpoint(keysPath), DeviceAuthorization: op.NewEndpoint(deviceCodePath),
-		}, op.WithServerCORSOptions(nil))
-	})
-	for path, methods := range map[string]string{
-		oidc.DiscoveryEndpoint: "GET", keysPath: "GET", userinfoPath: "GET POST",
-		tokenPath: "POST", introspectPath: "POST", revokePath: "POST", deviceCodePath: "POST",
-	} {
-		p.mount(router, methods, path, func(w http.ResponseWriter, r *http.Request) { server().ServeHTTP(w, r) })
-	}
-	p.mount(router, "GET", oidc.AuthorizationServerMetadataEndpoint, p.serveMetadata)
-	p.mount(router, "POST", pushPath, p.servePush)
-	p.mount(router, "GET", webFingerPath, p.serveWebFinger)
-	p.mountMCP(router)
+	p.mount(router, oidc.DiscoveryEndpoint, p.serveMetadata, http.MethodGet)
+	p.mount(router, oidc.AuthorizationServerMetadataEndpoint, p.serveMetadata, http.MethodGet)
+	p.mount(router, webFingerPath, p.serveWebFinger, http.MethodGet)
+	p.mount(router, keysPath, p.serveKeys, http.MethodGet)
+	p.mount(router, userinfoPath, p.serveUserInfo, http.MethodGet, http.MethodPost)
+	p.mount(router, tokenPath, p.serveToken, http.MethodPost)
+	p.mount(router, introspectPath, p.serveIntrospection, http.MethodPost)
+	p.mount(router, revokePath, p.serveRevocation, http.MethodPost)
+	p.mount(router, deviceCodePath, p.serveDeviceAuthorization, http.MethodPost)
+	p.mount(router, pushPath, p.servePush, http.MethodPost)
+	p.mountMCP(router, gate.ResourcePath, p.serveResourceMetadata, http.MethodGet)
+	p.mountMCP(router, registerPath, p.serveRegistration, http.MethodPost)
 }
 
-// anyOrigin lets browser apps call. No endpoint reads a cookie, so it exposes nothing.
+// anyOrigin is the CORS policy, which lets browser apps on any origin call. That is safe because no endpoint reads a cookie.
 var anyOrigin = sync.OnceValue(func() *cors.Cors {
 	return cors.New(cors.Options{
 		AllowOriginFunc:  func(string) bool { return true },
 		AllowCredentials: true,
-		AllowedHeaders: strings.Fields(
-			"Accept Accept-Language Authorization Cache-Control Content-Type MCP-Protocol-Version Origin Pragma X-Requested-With",
-		),
+		AllowedHeaders: []string{
+			"Accept", "Accept-Language", "Authorization", "Cache-Control", "Content-Type",
+			"MCP-Protocol-Version", "Origin", "Pragma", "X-Requested-With",
+		},
 		ExposedHeaders: []string{"Content-Length", "Location", "WWW-Authenticate"},
 	})
 })
 
-// mount adds one endpoint. Its handler finds a client's credentials in the form, however they were sent.
-func (p *Provider) mount(router *web.Router, methods, path string, handler http.HandlerFunc) {
-	serve := func(w http.ResponseWriter, r *http.Request) {
-		if settled, err := moveBasicToForm(r); err != nil {
-			op.WriteError(w, r, err, nil)
-		} else {
-			handler(w, settled)
+// mount adds one endpoint with its CORS preflight. The handler's error is sent as an OAuth error response.
+func (p *Provider) mount(router *web.Router, path string, handler web.Handler, methods ...string) {
+	serve := func(v *web.Visit) error {
+		if !p.env.View.Trusted() {
+			return validity.ErrStale
 		}
-	}
-	for method := range strings.FieldsSeq(methods + " OPTIONS") {
-		router.Program(method+" "+path, func(v *web.Visit) error {
-			if !p.env.View.Trusted() {
-				return validity.ErrStale
+		anyOrigin().ServeHTTP(v.W, v.Request, func(http.ResponseWriter, *http.Request) {
+			if err := handler(v); err != nil {
+				p.sendError(v, path, err)
 			}
-			r := v.Clone(context.WithValue(v.Context(), addressKey{}, v.Address))
-			if path != webFingerPath {
-				r.URL.RawQuery = "" // a secret in a URL ends up in logs, so none is read there
-			}
-			anyOrigin().ServeHTTP(challenging{ResponseWriter: v.W, path: path}, r, serve)
-			return nil
 		})
+		return nil
 	}
-}
-
-// challenging adds the header that RFC 6749 and RFC 6750 require of a 401.
-type challenging struct {
-	http.ResponseWriter
-	path string
-}
-
-func (c challenging) WriteHeader(status int) {
-	if status == http.StatusUnauthorized && c.path == userinfoPath {
-		c.Header().Set("WWW-Authenticate", `Bearer error="invalid_token"`)
-	} else if status == http.StatusUnauthorized {
-		c.Header().Set("WWW-Authenticate", `Basic realm="postern"`)
+	for _, method := range methods {
+		router.Program(method+" "+path, serve)
 	}
-	c.ResponseWriter.WriteHeader(status)
+	router.Program(http.MethodOptions+" "+path, serve)
 }
 
-// respond keeps what broke in the log; the library would send its text.
-func (p *Provider) respond(body any, err error) (*op.Response, error) {
-	if err != nil {
-		return nil, p.wireError(err)
+func (p *Provider) sendError(v *web.Visit, path string, err error) {
+	response := p.errorResponse(err)
+	// RFC 6749 and RFC 6750 require a challenge with status 401.
+	if response.Status == http.StatusUnauthorized {
+		challenge := `Basic realm="postern"`
+		if path == userinfoPath {
+			challenge = `Bearer error="invalid_token"`
+		}
+		v.W.Header().Set("WWW-Authenticate", challenge)
 	}
-	return op.NewResponse(body), nil
+	v.Send(response.Status, web.JSON, response)
 }
 
-func (p *Provider) wireError(err error) error {
-	if _, isOAuth := errors.AsType[*oidc.Error](err); isOAuth {
-		return err
+// errorResponse returns what a client may be told about an error. The text of an internal error goes only to the log.
+func (p *Provider) errorResponse(err error) *oauth.Error {
+	if response, ok := errors.AsType[*oauth.Error](err); ok {
+		return response
 	}
 	if refused := refusal.As(err); refused != nil {
-		return op.NewStatusError(oidc.ErrSlowDown().WithDescription("%s", refused.Message), refused.Status)
+		return &oauth.Error{Status: refused.Status, Code: "slow_down", Description: refused.Message}
 	}
 	id := page.NewID()
 	p.env.Log.Error("failed", zap.String("id", id), zap.Error(err))
-	return op.NewStatusError(oidc.ErrServerError().WithDescription("%s (id %s)", page.Unavailable, id), http.StatusServiceUnavailable)
+	return &oauth.Error{
+		Status:      http.StatusServiceUnavailable,
+		Code:        "server_error",
+		Description: fmt.Sprintf("%s (id %s)", page.Unavailable, id),
+	}
 }
 
-// Keys implements op.Server.
-func (p *Provider) Keys(context.Context, *op.Request[struct{}]) (*op.Response, error) {
-	var set jose.JSONWebKeySet
-	for _, key := range p.keys.Ring().Live(p.env.Now()) {
-		set.Keys = append(set.Keys, jose.JSONWebKey{Key: key.Public, KeyID: key.ID, Algorithm: key.Alg, Use: "sig"})
+// WriteLogout returns the body of a back-channel logout request to an app.
+func (p *Provider) WriteLogout(app *registry.App, notice session.LogoutNotice) (mediaType string, body []byte, err error) {
+	logoutToken, err := p.server.LogoutToken(app, notice)
+	if err != nil {
+		return "", nil, err
 	}
-	// The simplest clients take the first key, and know only RS256.
-	slices.SortStableFunc(set.Keys, func(a, b jose.JSONWebKey) int { return strings.Compare(b.Algorithm, a.Algorithm) })
-	return op.NewResponse(set), nil
-}
-
-// Endpoints lists what an operator copies into an app's settings, by its usual label.
-func Endpoints(issuer string) [][2]string {
-	return [][2]string{
-		{"Issuer", issuer}, {"Discovery", issuer + oidc.DiscoveryEndpoint}, {"Authorization", issuer + AuthPath}, {"Token", issuer + tokenPath},
-		{"User info", issuer + userinfoPath}, {"Keys (JWKS)", issuer + keysPath}, {"End session", issuer + EndSessionPath},
-	}
+	return "application/x-www-form-urlencoded", []byte("logout_token=" + logoutToken), nil
 }

@@ -69,14 +69,23 @@ type Service struct {
 	limits   *throttle.Limiter
 }
 
+// Dependencies are the services that a Service uses. All are required.
+type Dependencies struct {
+	Env      *core.Env
+	Store    *store.Store
+	Sessions *session.Manager
+	Audit    *audit.Log
+	Limits   *throttle.Limiter
+}
+
 // New returns a Service.
-func New(env *core.Env, db *store.Store, sessions *session.Manager, log *audit.Log, limits *throttle.Limiter) *Service {
+func New(deps Dependencies) *Service {
 	return &Service{
-		env:      env,
-		store:    db,
-		sessions: sessions,
-		audit:    log,
-		limits:   limits,
+		env:      deps.Env,
+		store:    deps.Store,
+		sessions: deps.Sessions,
+		audit:    deps.Audit,
+		limits:   deps.Limits,
 	}
 }
 
