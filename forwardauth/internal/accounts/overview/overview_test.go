@@ -60,7 +60,7 @@ func TestAdminsHearOfKnocksOnceAnHour(t *testing.T) {
 	w.Advance(time.Hour)
 	alice = w.SignedIn("alice")
 	overview = alice.Open("/admin")
-	box.Await("ops@example.com", "100 refusals")
+	box.Await("ops@example.com", "100 rejected requests")
 
 	overview.Click("Invite them").Submit("Invite").Expect(200, "kim", "Their invitation")
 	alice.Open("/admin/sites?host=new.example.com").Submit("Add site", "allow", "user:bob")
