@@ -1,6 +1,6 @@
 package policy
 
-// Field is something about a caller that a header can hold.
+// Field is an attribute of a caller that a header or a claim can hold.
 type Field uint8
 
 // The fields, in the order of [FieldNames].
@@ -14,10 +14,10 @@ const (
 	AssertionField
 )
 
-// FieldNames spells each [Field] as a config does.
+// FieldNames holds the name that a config uses for each [Field].
 var FieldNames = []string{"user", "id", "email", "name", "groups", "roles", "assertion"}
 
-// AssertionHeader is what a site's "assertion" adds.
+// AssertionHeader is the header that the site setting "assertion" adds.
 const AssertionHeader = "Remote-Assertion"
 
 // Header is one identity header that a site asks for.
@@ -26,39 +26,39 @@ type Header struct {
 	Field Field
 }
 
-// Extra is what a site's application is told beyond the usual identity headers.
+// Extra lists the headers that a site's application gets in addition to the usual identity headers.
 type Extra struct {
 	Headers []Header
 	Signed  bool // one of them holds the assertion
 }
 
-// Names reports whether an application could take a header for one of these. It
-// takes any case and any separator: CGI reads X_User and X.User as X-User.
+// Names reports whether an application could mistake a header for one of these. It ignores case and treats all
+// separators alike, because CGI reads X_User and X.User as X-User.
 func (e *Extra) Names(name string) bool {
 	if e == nil {
 		return false
 	}
 	for _, header := range e.Headers {
-		if spells(name, header.Name) {
+		if isSameHeader(name, header.Name) {
 			return true
 		}
 	}
 	return false
 }
 
-func spells(sent, name string) bool {
+func isSameHeader(sent, name string) bool {
 	if len(sent) != len(name) {
 		return false
 	}
 	for i := range len(name) {
-		if plainByte(sent[i]) != plainByte(name[i]) {
+		if foldHeaderByte(sent[i]) != foldHeaderByte(name[i]) {
 			return false
 		}
 	}
 	return true
 }
 
-func plainByte(c byte) byte {
+func foldHeaderByte(c byte) byte {
 	switch {
 	case 'A' <= c && c <= 'Z':
 		return c + 'a' - 'A'

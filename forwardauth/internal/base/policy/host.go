@@ -11,21 +11,24 @@ import (
 
 const maxHost = 253
 
-// SplitHost reads "host" or "host:port" as a request spells it. The name comes
-// back in lower case, without a final dot, and in brackets if it is IPv6.
+// SplitHost parses "host" or "host:port" from a request. It returns the name in lower case, without a final dot, and
+// in brackets if it is an IPv6 address.
 func SplitHost(authority string) (name, port string, ok bool) {
 	name = authority
 	if colon := strings.LastIndexByte(authority, ':'); colon >= 0 && !strings.HasSuffix(authority, "]") {
 		name = authority[:colon]
 		port = authority[colon+1:]
-		if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || port[0] == '0' {
+		if !isPort(port) {
 			return "", "", false
 		}
 	}
 	if inner, bracketed := strings.CutPrefix(name, "["); bracketed {
 		inner, closed := strings.CutSuffix(inner, "]")
 		address, err := netip.ParseAddr(inner)
-		if !closed || err != nil || !address.Is6() || address.Zone() != "" {
+		if err != nil {
+			return "", "", false
+		}
+		if !closed || !address.Is6() || address.Zone() != "" {
 			return "", "", false
 		}
 		return "[" + address.String() + "]", port, true
@@ -45,8 +48,16 @@ func SplitHost(authority string) (name, port string, ok bool) {
 	return Fold(name), port, true
 }
 
-// ParseHostPattern reads a host as an operator writes it: perhaps in Unicode,
-// behind "*." or with a port.
+// isPort accepts the numbers from 1 to 65535, without leading zeros.
+func isPort(text string) bool {
+	_, err := strconv.ParseUint(text, 10, 16)
+	if err != nil {
+		return false
+	}
+	return text[0] != '0'
+}
+
+// ParseHostPattern parses a host from a config. It may be in Unicode, start with "*." and have a port.
 func ParseHostPattern(text string) (pattern, port string, err error) {
 	rest, wildcard := strings.CutPrefix(strings.TrimSpace(text), "*.")
 	name, port, ok := splitWrittenHost(rest)
@@ -59,7 +70,7 @@ func ParseHostPattern(text string) (pattern, port string, err error) {
 	return name, port, nil
 }
 
-// ParseDomain reads a bare domain as an operator writes it.
+// ParseDomain parses a domain from a config. It may be in Unicode, but has no wildcard or port.
 func ParseDomain(text string) (string, error) {
 	name, port, ok := splitWrittenHost(strings.TrimSpace(text))
 	if !ok || port != "" || name[0] == '[' {
@@ -101,7 +112,7 @@ type Sites struct {
 	wildcard map[string]*Site // by ".example.com"
 }
 
-// Add lists a site, in place of any with the same pattern.
+// Add adds a site, replacing any with the same pattern.
 func (s *Sites) Add(site *Site) {
 	if s.exact == nil {
 		s.exact = map[string]*Site{}

@@ -9,24 +9,27 @@ import (
 	"unique"
 )
 
-// List is a list of rules, indexed so that its length hardly matters.
-// The nil List matches nothing.
+// List is a list of rules, indexed so that the time to match hardly depends on its length. The nil List matches
+// nothing.
 type List struct {
-	anyone, signedIn bool
-	// sieve has a bit for each name below. With thousands of sites a list is
-	// rarely in the processor's cache, and this rules out most names unread.
-	sieve    uint64
-	names    []name // by hash
+	anyone   bool
+	signedIn bool
+	// filter is a Bloom filter of the entries' values. With thousands of sites a list is rarely in the processor's
+	// cache, and the filter rules out most values without reading the entries.
+	filter   uint64
+	entries  []entry // sorted by hash
 	networks []networkRule
 
-	membershipRule string // any rule that a partial subject might match
+	membershipRule string // a rule that a subject with incomplete memberships might match
 	Rules          []Rule
 }
 
-// name is something that a subject may have, and the rule that asks for it.
-type name struct {
-	hash              uint64
-	kind, value, rule string
+// entry is a value that a subject may have, such as a group's name, and the rule that it matches.
+type entry struct {
+	hash  uint64
+	kind  string
+	value string
+	rule  string
 }
 
 type networkRule struct {
@@ -36,10 +39,10 @@ type networkRule struct {
 
 var seed = maphash.MakeSeed()
 
-func sieveBit(hash uint64) uint64 { return 1 << (hash % 64) }
+func filterBit(hash uint64) uint64 { return 1 << (hash % 64) }
 
-// NewList indexes rules. A permission becomes the roles that hold it, so a
-// request never walks permissions.
+// NewList indexes rules. It expands each permission to the roles that hold it, so that matching a request never has to
+// search permissions.
 func NewList(rules []Rule, roles Roles) *List {
 	list := &List{Rules: rules}
 	for _, rule := range rules {
@@ -68,28 +71,28 @@ func NewList(rules []Rule, roles Roles) *List {
 			list.add(rule.Kind, rule.Value, text)
 		}
 	}
-	slices.SortStableFunc(list.names, func(a, b name) int { return cmp.Compare(a.hash, b.hash) })
+	slices.SortStableFunc(list.entries, func(a, b entry) int { return cmp.Compare(a.hash, b.hash) })
 	return list
 }
 
 func (l *List) add(kind, value, rule string) {
 	hash := maphash.String(seed, value)
-	// Sites repeat the same few names, which stay in the cache if they are shared.
-	l.names = append(l.names, name{hash: hash, kind: unique.Make(kind).Value(), value: unique.Make(value).Value(), rule: rule})
-	l.sieve |= sieveBit(hash)
+	// Many sites use the same few names. Interning them keeps them in the processor's cache.
+	l.entries = append(l.entries, entry{hash: hash, kind: unique.Make(kind).Value(), value: unique.Make(value).Value(), rule: rule})
+	l.filter |= filterBit(hash)
 }
 
-// find returns a rule that asks for any of the values, or "".
+// find returns a rule of the kind that matches any of the values, or "".
 func (l *List) find(kind string, values ...string) string {
 	for _, value := range values {
 		hash := maphash.String(seed, value)
-		if l.sieve&sieveBit(hash) == 0 {
+		if l.filter&filterBit(hash) == 0 {
 			continue
 		}
-		i := sort.Search(len(l.names), func(i int) bool { return l.names[i].hash >= hash })
-		for ; i < len(l.names) && l.names[i].hash == hash; i++ {
-			if l.names[i].kind == kind && l.names[i].value == value {
-				return l.names[i].rule
+		i := sort.Search(len(l.entries), func(i int) bool { return l.entries[i].hash >= hash })
+		for ; i < len(l.entries) && l.entries[i].hash == hash; i++ {
+			if l.entries[i].kind == kind && l.entries[i].value == value {
+				return l.entries[i].rule
 			}
 		}
 	}
@@ -119,32 +122,45 @@ func (l *List) Match(req *Request) string {
 	if rule := l.find(Group, who.Groups...); rule != "" {
 		return rule
 	}
-	return cmp.Or(
-		l.find(User, who.Name),
-		l.find(Role, who.Roles...),
-		l.find(Org, who.Orgs...),
-		l.find(Domain, who.Domain),
-		l.find(Scope, who.Scopes...),
-	)
+	if rule := l.find(User, who.Name); rule != "" {
+		return rule
+	}
+	if rule := l.find(Role, who.Roles...); rule != "" {
+		return rule
+	}
+	if rule := l.find(Org, who.Orgs...); rule != "" {
+		return rule
+	}
+	if rule := l.find(Domain, who.Domain); rule != "" {
+		return rule
+	}
+	return l.find(Scope, who.Scopes...)
 }
 
-// admitsAnybody reports a match that owes nothing to who is asking.
-func (l *List) admitsAnybody(req *Request) bool { return l.Match(&Request{Address: req.Address}) != "" }
+// matchesAnonymous reports whether the request would match with nobody signed in.
+func (l *List) matchesAnonymous(req *Request) bool {
+	return l.Match(&Request{Address: req.Address}) != ""
+}
 
-// asksWho reports that signing in could bring a match.
-func (l *List) asksWho() bool { return len(l.Rules) > len(l.networks) }
+// dependsOnSubject reports whether signing in could make a request match.
+func (l *List) dependsOnSubject() bool { return len(l.Rules) > len(l.networks) }
 
-// exempts is Match for a list that lifts a second factor. Nothing of a subject counts while it owes one.
+// exempts is Match for a list of exemptions from a second factor. It ignores a subject that must have a second factor
+// everywhere and has not presented one.
 func (l *List) exempts(req *Request) bool {
 	if req.Who != nil && req.Who.OwesFactor() {
-		return l.admitsAnybody(req)
+		return l.matchesAnonymous(req)
 	}
 	return l.Match(req) != ""
 }
 
-// forbids is Match for a deny list: what is unknown counts against the request.
-func (l *List) forbids(req *Request) (rule string, doubt bool) {
-	if rule := l.Match(req); l == nil || rule != "" {
+// forbids is Match for a deny list, which fails closed. If the address is unknown, or the subject's memberships are
+// incomplete, it returns a rule that might match and sets uncertain.
+func (l *List) forbids(req *Request) (rule string, uncertain bool) {
+	if l == nil {
+		return "", false
+	}
+	if rule := l.Match(req); rule != "" {
 		return rule, false
 	}
 	if len(l.networks) > 0 && !req.Address.IsValid() {
@@ -163,7 +179,8 @@ func (l *List) forbids(req *Request) (rule string, doubt bool) {
 	return "", false
 }
 
-// Stopping lists every rule of a deny list that stops a subject for who they are, and would not stop just anybody.
+// Stopping returns the rules of a deny list that match a subject in particular. It leaves out anyone, signed-in and
+// network rules, which do not depend on who the subject is.
 func (l *List) Stopping(who *Subject, roles Roles) []string {
 	if l == nil {
 		return nil

@@ -17,8 +17,8 @@ const (
 	MaxDisplayName = 200
 )
 
-// Fold lowers ASCII letters only. Unicode folding would make the Kelvin sign a
-// "k", and so let one person take another's name.
+// Fold lowers ASCII letters only. Unicode case folding would turn the Kelvin sign into "k", and so let one user take
+// another's name.
 func Fold(s string) string {
 	for i := range len(s) {
 		if 'A' <= s[i] && s[i] <= 'Z' {
@@ -34,7 +34,7 @@ func Fold(s string) string {
 	return s
 }
 
-// CheckName vets the name of a role, an app or a provider.
+// CheckName validates the name of a role, an app or a provider.
 func CheckName(name string) error {
 	if !isWord(name) || len(name) > MaxName {
 		return fmt.Errorf("use 1 to %d letters, digits, dots, dashes and underscores", MaxName)
@@ -50,7 +50,7 @@ func isWordChar(r rune) bool {
 	return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || r == '-' || r == '_' || r == '.'
 }
 
-// CheckUserName vets a user name.
+// CheckUserName validates a user name.
 func CheckUserName(name string) error {
 	if strings.ContainsAny(name, ` ,/\*`) || strings.Trim(name, ".") == "" || plaintext.Check(name, MaxUserName) != nil {
 		return fmt.Errorf(`use 1 to %d bytes of visible text without spaces, commas, slashes or "*"`, MaxUserName)
@@ -58,8 +58,8 @@ func CheckUserName(name string) error {
 	return nil
 }
 
-// CheckTeamName vets the name of a group or an organisation. Providers choose
-// these, so nearly anything goes.
+// CheckTeamName validates the name of a group or an organisation. Providers choose these names, so almost any visible
+// text is accepted.
 func CheckTeamName(name string) error {
 	if name == "" {
 		return errors.New("give a name")
@@ -67,7 +67,7 @@ func CheckTeamName(name string) error {
 	return plaintext.Check(name, MaxTeamName)
 }
 
-// CheckScope vets an OAuth scope (RFC 6749, section 3.3).
+// CheckScope validates an OAuth scope (RFC 6749, section 3.3).
 func CheckScope(scope string) error {
 	illegal := func(r rune) bool { return r <= ' ' || r > '~' || r == '"' || r == '\\' }
 	if scope == "" || len(scope) > 256 || strings.ContainsFunc(scope, illegal) {
@@ -80,11 +80,15 @@ func CheckScope(scope string) error {
 // comments, quoting and second "@" signs, on which parsers disagree.
 func EmailDomain(email string) (string, error) {
 	parsed, err := mail.ParseAddress(email)
-	_, domain, _ := strings.Cut(email, "@")
-	if err == nil && parsed.Address == email && plaintext.Check(email, MaxUserName) == nil {
-		if name, port, ok := SplitHost(domain); ok && port == "" && len(name) == len(domain) {
-			return name, nil
-		}
+	if err != nil || parsed.Address != email || plaintext.Check(email, MaxUserName) != nil {
+		return "", errNotPlainEmail
 	}
-	return "", errors.New("write one plain address, such as sam@example.com")
+	_, domain, _ := strings.Cut(email, "@")
+	name, port, ok := SplitHost(domain)
+	if !ok || port != "" || len(name) != len(domain) {
+		return "", errNotPlainEmail
+	}
+	return name, nil
 }
+
+var errNotPlainEmail = errors.New("write one plain address, such as sam@example.com")

@@ -19,7 +19,7 @@ const (
 	maxPrefix       = 1024
 )
 
-// ParsePrefix reads a path prefix as an operator writes it.
+// ParsePrefix parses a path prefix from a config, and removes a final slash.
 func ParsePrefix(text string) (string, error) {
 	prefix, err := url.PathUnescape(text)
 	switch {
@@ -27,8 +27,7 @@ func ParsePrefix(text string) (string, error) {
 		return "", errors.New("start it with /")
 	case strings.Contains(text, "*"):
 		return "", errors.New("leave out the *: a prefix covers all beneath it")
-	case err != nil || plaintext.Check(prefix, maxPrefix) != nil || strings.ContainsAny(prefix, `?#;\%`) ||
-		strings.Contains(prefix, "//") || trimSegmentEnds(prefix) != prefix || resolveDots(prefix) != prefix:
+	case err != nil || !isNormalised(prefix):
 		return "", errors.New(`write a plain path of at most 1024 bytes, without dot segments, //, ?, #, ;, \ or %`)
 	case prefix == "/":
 		return prefix, nil
@@ -36,7 +35,14 @@ func ParsePrefix(text string) (string, error) {
 	return strings.TrimSuffix(prefix, "/"), nil
 }
 
-// ParseExact reads an exact path as an operator writes it. A final slash stays.
+func isNormalised(prefix string) bool {
+	if plaintext.Check(prefix, maxPrefix) != nil || strings.ContainsAny(prefix, `?#;\%`) || strings.Contains(prefix, "//") {
+		return false
+	}
+	return trimSegmentEnds(prefix) == prefix && resolveDots(prefix) == prefix
+}
+
+// ParseExact parses an exact path from a config. It keeps a final slash.
 func ParseExact(text string) (string, error) {
 	if strings.Contains(text, "*") {
 		return "", errors.New(`leave out the *, or use "prefix" or "regex"`)
@@ -47,7 +53,7 @@ func ParseExact(text string) (string, error) {
 	return url.PathUnescape(text)
 }
 
-// FoldPath folds case as widely as any server does: some read "ſ" as "s".
+// FoldPath folds case as broadly as any server does. Some read "ſ" as "s", for example.
 func FoldPath(path string) string {
 	for i := range len(path) {
 		if path[i] >= utf8.RuneSelf {
@@ -57,7 +63,7 @@ func FoldPath(path string) string {
 	return Fold(path)
 }
 
-// isPlain reports that no rewrite changes path.
+// isPlain reports whether path is sure to be unchanged by all rewrites, and so has only one reading.
 func isPlain(path string) bool {
 	previous := byte(0)
 	for i := range len(path) {
@@ -73,7 +79,7 @@ func isPlain(path string) bool {
 	return previous != '.' && previous < utf8.RuneSelf
 }
 
-// rewrites are the things that some proxy or framework does to a path.
+// rewrites lists the normalisations that some proxy or framework applies to a path.
 var rewrites = []func(string) string{
 	decoder(func(byte) bool { return true }),
 	decoder(func(c byte) bool { return c != '/' }),
@@ -89,17 +95,17 @@ var rewrites = []func(string) string{
 	cutAt(";"), cutAt("#"), cutAt("?"), cutAt("\x00"),
 }
 
-// decodeUnavoidable undoes the escapes that a client has no choice about, so
-// that "/caf%C3%A9" is the prefix "/café" under every reading.
+// decodeUnavoidable decodes the characters that a client must escape, so that "/caf%C3%A9" matches the prefix "/café"
+// in every reading.
 var decodeUnavoidable = decoder(func(c byte) bool {
 	return c >= utf8.RuneSelf || strings.IndexByte(" \"<>`{}|^", c) >= 0
 })
 
-// dropLineBreaks does what the WHATWG URL parser does.
+// dropLineBreaks removes tabs and line breaks, as the WHATWG URL parser does.
 var dropLineBreaks = strings.NewReplacer("\t", "", "\r", "", "\n", "")
 
-// readings returns all that path becomes under any rewrites in any order, or
-// false if that is more than the limits allow.
+// readings returns every path that results from applying any rewrites in any order. It returns false if they exceed
+// the limits.
 func readings(path string) ([]string, bool) {
 	found := []string{decodeUnavoidable(path)}
 	size := len(path)
@@ -119,6 +125,7 @@ func readings(path string) ([]string, bool) {
 	return found, true
 }
 
+// decoder returns a rewrite that percent-decodes only the wanted bytes.
 func decoder(wanted func(byte) bool) func(string) string {
 	return func(path string) string {
 		if !strings.Contains(path, "%") {
@@ -130,7 +137,7 @@ func decoder(wanted func(byte) bool) func(string) string {
 			if c == '%' && i+2 < len(path) {
 				if value, err := strconv.ParseUint(path[i+1:i+3], 16, 8); err == nil && wanted(byte(value)) {
 					c = byte(value)
-					i = i + 2
+					i += 2
 				}
 			}
 			decoded = append(decoded, c)
@@ -191,13 +198,18 @@ func trimSegmentEnds(path string) string {
 	})
 }
 
-// trimFinalSpace does as servers that read a request line in Latin-1, or trim it as Unicode.
+// trimFinalSpace removes trailing white space, both Unicode's and that of a server which reads the request line as
+// Latin-1.
 func trimFinalSpace(path string) string {
 	path = strings.TrimRightFunc(path, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' })
-	// Not the last byte of a letter, as in "à": what is left would be no plainer.
-	for last, _ := utf8.DecodeLastRuneInString(path); last == utf8.RuneError && strings.IndexByte("\x85\xa0", path[len(path)-1]) >= 0; {
+	for path != "" {
+		// These bytes are spaces in Latin-1. They are kept if they end a UTF-8 letter such as "à", because half
+		// a letter could not match a rule anyway.
+		last, _ := utf8.DecodeLastRuneInString(path)
+		if last != utf8.RuneError || strings.IndexByte("\x85\xa0", path[len(path)-1]) < 0 {
+			break
+		}
 		path = path[:len(path)-1]
-		last, _ = utf8.DecodeLastRuneInString(path)
 	}
 	return path
 }
@@ -220,8 +232,7 @@ func mapSegments(path string, change func(string) string) string {
 	return strings.Join(segments, "/")
 }
 
-// StaysUnder reports whether every reading of path lies beneath prefix, which
-// has no final slash.
+// StaysUnder reports whether every reading of path lies beneath prefix. The prefix has no final slash.
 func StaysUnder(path, prefix string) bool {
 	if prefix == "" {
 		return true

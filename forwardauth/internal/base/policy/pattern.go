@@ -5,28 +5,28 @@ import (
 	"strings"
 )
 
-// patterns is a site's exact and regex entries. Unlike a prefix they can tell
-// "/a" from "/a/", which many servers cannot.
+// patterns holds a site's exact and regex entries. Unlike a prefix, these distinguish "/a" from "/a/", although many
+// servers do not.
 type patterns struct {
 	exact     map[string][]*Level // by ExactKey
 	regexes   []*Level
 	regexSize int
 }
 
-// ExactKey is the same for all paths that some server takes for one.
+// ExactKey returns the same key for all paths that differ only in case or a final slash.
 func ExactKey(path string) string { return FoldPath(strings.TrimSuffix(path, "/")) }
 
 func (p *patterns) add(level *Level) {
 	if level.Regex != nil {
 		p.regexes = append(p.regexes, level)
-		p.regexSize = p.regexSize + level.Regex.Size
+		p.regexSize += level.Regex.Size
 		return
 	}
-	file(p.exact, ExactKey(level.Exact), level)
+	addLevel(p.exact, ExactKey(level.Exact), level)
 }
 
-// affords reports whether the regexes may be run on all these readings.
-func (p *patterns) affords(paths ...string) bool {
+// withinBudget reports whether running the regexes on all these readings stays within maxRegexWork.
+func (p *patterns) withinBudget(paths ...string) bool {
 	if p == nil {
 		return true
 	}
@@ -37,56 +37,56 @@ func (p *patterns) affords(paths ...string) bool {
 	return size*p.regexSize <= maxRegexWork
 }
 
-// blindness is what a server overlooks when it compares paths.
-type blindness uint8
+// comparison says what a server ignores when it compares paths. The zero value ignores nothing.
+type comparison uint8
 
 const (
-	toCase blindness = 1 << iota
-	toFinalSlash
+	ignoreCase comparison = 1 << iota
+	ignoreFinalSlash
 )
 
-// hit is an entry, and the servers for which it covers a path.
-type hit struct {
-	level *Level
-	by    [4]bool // by blindness
+// patternMatch is an entry that covers a path under at least one comparison.
+type patternMatch struct {
+	level  *Level
+	covers [4]bool // indexed by comparison
 }
 
-// hits appends the entries that cover a path for any server, in the order in which their allow lists win.
-func (p *patterns) hits(found []hit, path, folded, method string) []hit {
-	note := func(level *Level, same, anyCase, twin, twinAnyCase bool) {
-		if same || anyCase || twin || twinAnyCase {
-			found = append(found, hit{level: level, by: [4]bool{same, same || anyCase, same || twin, true}})
+// appendMatches appends the entries that cover a path under any comparison. Their order is the precedence of their
+// allow lists.
+func (p *patterns) appendMatches(found []patternMatch, path, folded, method string) []patternMatch {
+	record := func(level *Level, same, anyCase, anySlash, anyCaseAndSlash bool) {
+		if same || anyCase || anySlash || anyCaseAndSlash {
+			found = append(found, patternMatch{level: level, covers: [4]bool{same, same || anyCase, same || anySlash, true}})
 		}
 	}
 	for _, level := range p.exact[strings.TrimSuffix(folded, "/")] {
 		if level.coversMethod(method) {
 			sameEnd := strings.HasSuffix(path, "/") == strings.HasSuffix(level.Exact, "/")
 			sameCase := strings.TrimSuffix(path, "/") == strings.TrimSuffix(level.Exact, "/")
-			note(level, sameEnd && sameCase, sameEnd, sameCase, true)
+			record(level, sameEnd && sameCase, sameEnd, sameCase, true)
 		}
 	}
 	if len(p.regexes) == 0 {
 		return found
 	}
-	twin := otherEnd(path)
-	foldedTwin := otherEnd(folded)
+	toggled := toggleFinalSlash(path)
+	foldedToggled := toggleFinalSlash(folded)
 	for _, level := range p.regexes {
 		r := level.Regex
-		if level.coversMethod(method) {
-			note(
-				level,
-				r.asWritten.MatchString(path),
-				r.matchesAnyCase(path, folded),
-				r.asWritten.MatchString(twin),
-				r.matchesAnyCase(twin, foldedTwin),
-			)
+		if !level.coversMethod(method) {
+			continue
 		}
+		same := r.asWritten.MatchString(path)
+		anyCase := r.matchesAnyCase(path, folded)
+		anySlash := r.asWritten.MatchString(toggled)
+		anyCaseAndSlash := r.matchesAnyCase(toggled, foldedToggled)
+		record(level, same, anyCase, anySlash, anyCaseAndSlash)
 	}
 	return found
 }
 
-// otherEnd adds a final slash, or takes it away.
-func otherEnd(path string) string {
+// toggleFinalSlash adds a final slash to a path without one, and otherwise removes it.
+func toggleFinalSlash(path string) string {
 	if path == "/" {
 		return path
 	}
@@ -96,46 +96,49 @@ func otherEnd(path string) string {
 	return path + "/"
 }
 
-// judgeWithPatterns judges one reading as each kind of server would compare it.
-func (s *Site) judgeWithPatterns(path string, req *Request) Verdict {
+// evaluateWithPatterns evaluates one reading under each comparison, and returns the most restrictive verdict.
+func (s *Site) evaluateWithPatterns(path string, req *Request) Verdict {
 	folded := FoldPath(path)
-	hits := s.patterns.hits(make([]hit, 0, 8), path, folded, req.Method)
-	covering := func(levels []*Level, blind blindness) []*Level {
-		for _, hit := range hits {
-			if hit.by[blind] {
-				levels = append(levels, hit.level)
+	matches := s.patterns.appendMatches(make([]patternMatch, 0, 8), path, folded, req.Method)
+	covering := func(levels []*Level, mode comparison) []*Level {
+		for _, match := range matches {
+			if match.covers[mode] {
+				levels = append(levels, match.level)
 			}
 		}
-		if blind&toCase != 0 {
+		if mode&ignoreCase != 0 {
 			return s.appendPrefixes(levels, s.byFoldedPrefix, folded, req.Method)
 		}
 		return s.appendPrefixes(levels, s.byPrefix, path, req.Method)
 	}
-	judgeAs := func(reading string, levels []*Level) Verdict {
-		verdict := judge(levels, req)
+	evaluateAs := func(reading string, levels []*Level) Verdict {
+		verdict := evaluate(levels, req)
 		verdict.Reading = reading
 		return verdict
 	}
-	var strictRoom, looseRoom [8]*Level
-	strict := covering(strictRoom[:0], 0)
-	verdict := judgeAs(path, strict)
-	for _, blind := range [...]blindness{toCase, toFinalSlash, toCase | toFinalSlash} {
-		loose := covering(looseRoom[:0], blind)
+	// The buffers keep the usual case free of allocations.
+	var strictBuffer [8]*Level
+	var looseBuffer [8]*Level
+	strict := covering(strictBuffer[:0], 0)
+	verdict := evaluateAs(path, strict)
+	for _, mode := range [...]comparison{ignoreCase, ignoreFinalSlash, ignoreCase | ignoreFinalSlash} {
+		loose := covering(looseBuffer[:0], mode)
 		reading := path
 		if slices.Equal(loose, strict) {
 			continue
 		}
-		if blind&toCase != 0 {
+		if mode&ignoreCase != 0 {
 			reading = folded
 		}
-		if blind&toFinalSlash != 0 {
-			reading = otherEnd(reading)
+		if mode&ignoreFinalSlash != 0 {
+			reading = toggleFinalSlash(reading)
 		}
-		verdict = worse(verdict, judgeAs(reading, loose))
-		// A regex for "/[a-z]+" must not open "/admin" where an entry that it outranks closes "/Admin".
+		verdict = stricter(verdict, evaluateAs(reading, loose))
+		// An entry that matches only when case is ignored must hold even if another outranks it. Otherwise a regex for
+		// "/[a-z]+" would open "/admin" although a later entry closes "/Admin".
 		for i, level := range loose {
-			if blind == toCase && level.Allow != nil && !slices.Contains(strict, level) {
-				verdict = worse(verdict, judgeAs(reading, loose[i:]))
+			if mode == ignoreCase && level.Allow != nil && !slices.Contains(strict, level) {
+				verdict = stricter(verdict, evaluateAs(reading, loose[i:]))
 			}
 		}
 	}

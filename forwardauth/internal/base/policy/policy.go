@@ -1,7 +1,11 @@
-// Package policy decides who may pass. It is pure: no I/O, no HTTP, no clock.
+// Package policy decides whether a request is allowed. It does no I/O and reads no clock.
 //
-// Start at [Site.Decide]. It judges every reading of a path with [Level]s of
-// rule [List]s, and judge is the one function that yields [Allow].
+// Start at [Site.Decide]. A [Site] has a [Level] for itself and one for each path entry, and a level has [List]s of
+// [Rule]s. Servers disagree about what an unusual path such as "/a/..;/b" means, so Decide computes every reading of
+// the path, evaluates the levels that cover each, and returns the most restrictive verdict. The function evaluate is
+// the only place that returns [Allow].
+//
+// The package also validates the names, hosts and paths that rules refer to.
 package policy
 
 import (
@@ -10,7 +14,7 @@ import (
 	"strings"
 )
 
-// Subject is who is asking.
+// Subject is the caller that rules are matched against.
 type Subject struct {
 	Name   string // in lower case; empty for an app that acts for itself
 	Domain string // of a verified email
@@ -18,20 +22,21 @@ type Subject struct {
 	Orgs   []string
 	Roles  []string // "reader", or "owner@org:acme" for one bound within a team
 	Scopes []string
-	// Former spells, as rules, what the subject had through a role or a provider
-	// that has left the config. It counts in deny lists only.
+	// Former lists, in the form of rules, what the subject had through a role or a provider that has since been
+	// removed from the config. Only deny lists look at it.
 	Former []string
 
 	Partial           bool // Groups, Orgs or Roles may lack entries
 	Program           bool // an API token, a certificate or an app: it cannot step up
 	SecondFactor      bool // signed in with more than a password
-	NeedsSecondFactor bool // whatever the site asks for
+	NeedsSecondFactor bool // must have one everywhere, even where the site does not ask for it
 }
 
-// OwesFactor reports that the subject has no rights until it shows a second factor.
+// OwesFactor reports whether the subject must present a second factor before it has any rights.
 func (s *Subject) OwesFactor() bool { return s.NeedsSecondFactor && !s.SecondFactor }
 
-// InForce returns the subject as applications may see it: while it owes a factor, with no teams or roles.
+// InForce returns the subject as applications may see it. While a required second factor is missing, that is only its
+// name.
 func (s *Subject) InForce() *Subject {
 	if s.OwesFactor() {
 		return &Subject{Name: s.Name}
@@ -39,23 +44,30 @@ func (s *Subject) InForce() *Subject {
 	return s
 }
 
-// BelongsTo reports membership of "group:NAME" or "org:NAME". All belong to "".
+// BelongsTo reports whether the subject is a member of "group:NAME" or "org:NAME". It is always true for "".
 func (s *Subject) BelongsTo(team string) bool {
 	kind, name, _ := strings.Cut(team, ":")
-	return team == "" || kind == Group && slices.Contains(s.Groups, name) || kind == Org && slices.Contains(s.Orgs, name)
+	switch kind {
+	case Group:
+		return slices.Contains(s.Groups, name)
+	case Org:
+		return slices.Contains(s.Orgs, name)
+	default:
+		return team == ""
+	}
 }
 
-// Request is what is being asked for.
+// Request holds the facts about a request that rules can depend on.
 type Request struct {
 	Method    string     // empty when the proxy did not say
-	Path      string     // as the client spelt it, without the query
+	Path      string     // as the client sent it, without the query
 	Address   netip.Addr // zero when unknown
 	Preflight bool
-	Who       *Subject // nil for nobody
-	Require   []*List  // the proxy's own: each must match, beside the site's
+	Who       *Subject // nil for an anonymous request
+	Require   []*List  // lists sent by the proxy; each must match as well as the site's
 }
 
-// Outcome is the answer to a request, from the worst to the best.
+// Outcome is the answer to a request. Its values are ordered from the most restrictive to the least.
 type Outcome uint8
 
 // The zero Outcome denies, so a forgotten assignment opens nothing.
@@ -66,69 +78,76 @@ const (
 	Allow
 )
 
-// Verdict is an Outcome and its grounds.
+// Verdict is an Outcome with its explanation.
 type Verdict struct {
 	Outcome Outcome
 	Reason  string
 	Rule    string // the rule that matched, if one did
-	Level   *Level // whose rules decided
+	Level   *Level // the level whose rules decided
 	Reading string // the reading of the path that decided
 }
 
-// Reasons that callers tell apart.
+// Reasons that other packages check for.
 const (
 	ReasonUnlisted = "no site lists this host"
 	ReasonNoMatch  = "no allow rule matches"
 )
 
-// demands is how a request fares with the require lists.
-type demands struct {
-	personal bool // one is met only by who is asking, so the path is not public
-	unmet    bool
-	hopeless bool   // and signing in would not help
-	level    *Level // whose list is unmet; nil for the proxy's
+// requirements records how a request matches the require lists that apply to it.
+type requirements struct {
+	needsSubject  bool   // a list depends on the subject, so the path is not public
+	unmet         bool   // a list does not match
+	unsatisfiable bool   // a list does not match, and signing in would not change that
+	level         *Level // the level of the list that does not match; nil if the proxy sent that list
 }
 
-func (d *demands) weigh(list *List, level *Level, req *Request) {
-	if d.hopeless || list.admitsAnybody(req) {
+// add matches the request against one more require list.
+func (r *requirements) add(list *List, level *Level, req *Request) {
+	if r.unsatisfiable || list.matchesAnonymous(req) {
 		return
 	}
-	d.personal = true
+	r.needsSubject = true
 	if list.Match(req) == "" {
-		d.unmet = true
-		d.hopeless = !list.asksWho()
-		d.level = level
+		r.unmet = true
+		r.unsatisfiable = !list.dependsOnSubject()
+		r.level = level
 	}
 }
 
-func (d *demands) refusal(site *Level) Verdict {
-	if d.level == nil {
+func (r *requirements) refusal(site *Level) Verdict {
+	if r.level == nil {
 		return Verdict{Reason: "no rule that the proxy requires matches", Level: site}
 	}
-	return Verdict{Reason: "no require rule matches", Level: d.level}
+	return Verdict{Reason: "no require rule matches", Level: r.level}
 }
 
-// judge applies the levels that cover one reading of a path, innermost first.
-func judge(levels []*Level, req *Request) Verdict {
-	var granting *Level
-	var required demands
-	var needsFactor, needsFactorEvenIfPublic, programsExempt = false, false, true
+// evaluate applies the levels that cover one reading of a path. The most specific level comes first, and the site last.
+func evaluate(levels []*Level, req *Request) Verdict {
+	var granting *Level // the most specific level with an allow list
+	var required requirements
+	needsFactor := false
+	needsFactorEvenIfPublic := false
+	programsExempt := true
 	for _, level := range levels {
-		if rule, doubt := level.Deny.forbids(req); rule != "" {
+		if rule, uncertain := level.Deny.forbids(req); rule != "" {
 			reason := "a deny rule matches"
-			if doubt {
+			if uncertain {
 				reason = "a deny rule cannot be ruled out"
 			}
 			return Verdict{Reason: reason, Rule: rule, Level: level}
 		}
 		if level.Require != nil {
-			required.weigh(level.Require, level, req)
+			required.add(level.Require, level, req)
 		}
 		if level.SecondFactor && !level.SecondFactorUnless.exempts(req) {
 			needsFactor = true
-			// A public path beneath a guarded site stays public.
-			needsFactorEvenIfPublic = needsFactorEvenIfPublic || granting == nil || !granting.liesBeneath(level)
-			programsExempt = programsExempt && level.TokensSkipSecondFactor
+			// A public path stays public even if a level that encloses it asks for a second factor.
+			if granting == nil || !granting.liesBeneath(level) {
+				needsFactorEvenIfPublic = true
+			}
+			if !level.TokensSkipSecondFactor {
+				programsExempt = false
+			}
 		}
 		if granting == nil && level.Allow != nil {
 			granting = level
@@ -136,25 +155,27 @@ func judge(levels []*Level, req *Request) Verdict {
 	}
 
 	for _, list := range req.Require {
-		required.weigh(list, nil, req)
+		required.add(list, nil, req)
 	}
 
 	verdict := Verdict{Level: levels[len(levels)-1]}
 	who := req.Who
-	if required.hopeless || required.unmet && who != nil {
+	if required.unsatisfiable || (required.unmet && who != nil) {
 		return required.refusal(verdict.Level)
 	}
 	if granting != nil && !required.unmet {
 		verdict.Level = granting
 		verdict.Rule = granting.Allow.Match(req)
 	}
-	if verdict.Rule == Anyone && !required.personal {
+	isPublic := verdict.Rule == Anyone && !required.needsSubject
+	if isPublic {
 		needsFactor = needsFactorEvenIfPublic
 	} else if who != nil && who.NeedsSecondFactor {
 		needsFactor = true
 		programsExempt = false
 	}
-	lacksFactor := needsFactor && (who == nil || !who.SecondFactor && (!who.Program || !programsExempt))
+	hasFactorOrExemption := who != nil && (who.SecondFactor || (who.Program && programsExempt))
+	lacksFactor := needsFactor && !hasFactorOrExemption
 
 	switch {
 	case req.Preflight, verdict.Rule != "" && !lacksFactor:
@@ -163,18 +184,21 @@ func judge(levels []*Level, req *Request) Verdict {
 	case who == nil:
 		verdict.Outcome = SignIn
 		verdict.Reason = "nobody is signed in"
-	case verdict.Rule == "":
-		verdict.Reason = ReasonNoMatch
-	case who.Program:
-		verdict.Reason = "a second factor is required, and a token has none"
-	default:
+	case verdict.Rule != "" && !who.Program:
 		verdict.Outcome = StepUp
 		verdict.Reason = "a second factor is required"
+	case verdict.Rule != "":
+		verdict.Outcome = Deny
+		verdict.Reason = "a second factor is required, and a token has none"
+	default:
+		verdict.Outcome = Deny
+		verdict.Reason = ReasonNoMatch
 	}
 	return verdict
 }
 
-// IsMethod accepts capitals only: some frameworks read "delete" as DELETE.
+// IsMethod reports whether text is an HTTP method. It accepts only capitals, because some frameworks read "delete" as
+// DELETE, which would bypass a rule for DELETE.
 func IsMethod(method string) bool {
 	for i := range len(method) {
 		if c := method[i]; (c < 'A' || c > 'Z') && c != '-' && c != '_' {

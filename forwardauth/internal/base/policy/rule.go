@@ -33,8 +33,8 @@ var RuleKinds = []string{Anyone, SignedIn, User, Group, Org, Role, Domain, Permi
 const ruleForms = "write anyone, signed-in, user:NAME, group:NAME, org:NAME, role:NAME, " +
 	"domain:DOMAIN, permission:P, scope:S or network:CIDR"
 
-// secondRule spots two rules run together. A group's name may hold spaces and
-// commas, so they would pass as one, and in a deny list stop nobody.
+// secondRule detects two rules written as one. A group's name may contain spaces and commas, so the text would
+// otherwise be accepted as one rule, which in a deny list would stop nobody.
 var secondRule = regexp.MustCompile(`(?i)[\s,;](signed-in$|(user|group|org|role|domain|permission|scope|network):)`)
 
 // Rule is one entry of a [List].
@@ -44,7 +44,7 @@ type Rule struct {
 	Within string // "group:NAME" or "org:NAME", for a role or a permission
 }
 
-// ParseRule reads a rule such as "group:staff" or "role:owner@org:acme".
+// ParseRule parses a rule such as "group:staff" or "role:owner@org:acme".
 func ParseRule(text string) (Rule, error) {
 	kind, value, hasValue := strings.Cut(text, ":")
 	rule := Rule{Kind: Fold(strings.TrimSpace(kind)), Value: strings.TrimSpace(value)}
@@ -58,7 +58,8 @@ func ParseRule(text string) (Rule, error) {
 			err = fmt.Errorf("write %s with nothing after it", rule.Kind)
 		}
 	case User:
-		rule.Value, err = Fold(rule.Value), CheckUserName(rule.Value)
+		err = CheckUserName(rule.Value)
+		rule.Value = Fold(rule.Value)
 	case Group, Org:
 		err = CheckTeamName(rule.Value)
 	case Role:
@@ -92,11 +93,14 @@ func (r Rule) String() string {
 	return r.Kind + ":" + JoinWithin(r.Value, r.Within)
 }
 
-// SplitWithin reads "NAME", "NAME@group:G" or "NAME@org:O", and checks NAME.
+// SplitWithin parses "NAME", "NAME@group:G" or "NAME@org:O", and validates NAME with check.
 func SplitWithin(text string, check func(string) error) (name, within string, err error) {
 	name, within, bound := strings.Cut(text, "@")
-	if err := check(name); err != nil || !bound {
+	if err := check(name); err != nil {
 		return name, "", err
+	}
+	if !bound {
+		return name, "", nil
 	}
 	kind, team, _ := strings.Cut(within, ":")
 	if kind != Group && kind != Org {
@@ -114,7 +118,7 @@ func JoinWithin(name, within string) string {
 	return name + "@" + within
 }
 
-// ParseNetwork reads an address or a CIDR range.
+// ParseNetwork parses an address or a CIDR range.
 func ParseNetwork(text string) (netip.Prefix, error) {
 	network, err := netip.ParsePrefix(text)
 	if err != nil {
@@ -124,7 +128,7 @@ func ParseNetwork(text string) (netip.Prefix, error) {
 		}
 		network = netip.PrefixFrom(address, address.BitLen())
 	}
-	// Clients' addresses are unmapped, so a mapped range would never match.
+	// Client addresses are converted from IPv4-mapped IPv6 to IPv4, so a mapped range would never match.
 	if address := network.Addr(); address.Is4In6() && network.Bits() >= 96 {
 		network = netip.PrefixFrom(address.Unmap(), network.Bits()-96)
 	}

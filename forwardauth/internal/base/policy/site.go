@@ -9,18 +9,18 @@ import (
 type Level struct {
 	Prefix  string   // from ParsePrefix; empty for the site itself
 	Exact   string   // from ParseExact, in place of a prefix
-	Regex   *Regex   // likewise
+	Regex   *Regex   // from ParseRegex, in place of a prefix
 	Methods []string // empty for all
-	Allow   *List    // nil leaves the choice to the level above
+	Allow   *List    // nil inherits the list of the enclosing level
 	Deny    *List
-	Require *List // nil asks for nothing; empty admits nobody
+	Require *List // nil requires nothing; an empty list admits nobody
 
 	SecondFactor           bool
 	TokensSkipSecondFactor bool
-	SecondFactorUnless     *List // lifts this level's SecondFactor, and no other's
+	SecondFactorUnless     *List // exemptions from this level's SecondFactor only
 }
 
-// Entry returns what the level covers, as written. At most one is set.
+// Entry returns the paths that the level covers, as they were written. At most one result is set.
 func (l *Level) Entry() (prefix, exact, regex string) {
 	if l.Regex != nil {
 		regex = l.Regex.Text
@@ -28,7 +28,7 @@ func (l *Level) Entry() (prefix, exact, regex string) {
 	return l.Prefix, l.Exact, regex
 }
 
-// Place says what the level covers, to follow a host in a sentence.
+// Place describes the paths that the level covers. The text is meant to follow a host name in a message.
 func (l *Level) Place() string {
 	switch {
 	case l.Regex != nil:
@@ -39,8 +39,8 @@ func (l *Level) Place() string {
 	return l.Prefix
 }
 
-// liesBeneath reports that l, which outranks outer, also covers less. A regex
-// shows that only by how it starts.
+// liesBeneath reports whether l, which takes precedence over outer, covers only a part of outer's paths. For a regex,
+// only its literal prefix can show that.
 func (l *Level) liesBeneath(outer *Level) bool {
 	if l.Regex == nil {
 		return true
@@ -66,11 +66,13 @@ type Site struct {
 	Extra      *Extra   // nil for none
 	Paths      []*Level // fill it with AddPath
 
-	patterns                 *patterns // nil without exact and regex entries
-	byPrefix, byFoldedPrefix map[string][]*Level
-	lengths                  uint64 // a bit for the length of each prefix, which spares most look-ups
-	depth                    int    // segments in the longest prefix
-	mixedCase, byMethod      bool
+	patterns       *patterns // nil without exact and regex entries
+	byPrefix       map[string][]*Level
+	byFoldedPrefix map[string][]*Level
+	lengths        uint64 // a bit for the length of each prefix, modulo 64, which avoids most lookups
+	depth          int    // segments in the longest prefix
+	mixedCase      bool   // some prefix changes when its case is folded
+	byMethod       bool   // some level is limited to methods
 }
 
 // AddPath gives part of the site rules of its own.
@@ -90,15 +92,16 @@ func (s *Site) AddPath(level *Level) {
 	}
 	key := strings.TrimSuffix(level.Prefix, "/")
 	folded := FoldPath(key)
-	file(s.byPrefix, key, level)
-	file(s.byFoldedPrefix, folded, level)
+	addLevel(s.byPrefix, key, level)
+	addLevel(s.byFoldedPrefix, folded, level)
 	s.lengths |= 1<<(len(key)%64) | 1<<(len(folded)%64)
 	s.depth = max(s.depth, strings.Count(key, "/"))
 	s.mixedCase = s.mixedCase || folded != key
 }
 
-// file adds a level to a table. Of two with one key, that which names methods is the inner.
-func file(table map[string][]*Level, key string, level *Level) {
+// addLevel adds a level to a table. Of two levels with the same key, the one that is limited to methods takes
+// precedence.
+func addLevel(table map[string][]*Level, key string, level *Level) {
 	if len(level.Methods) > 0 {
 		table[key] = slices.Insert(table[key], 0, level)
 	} else {
@@ -106,9 +109,8 @@ func file(table map[string][]*Level, key string, level *Level) {
 	}
 }
 
-// Decide judges a request. Proxies and applications read an odd path in
-// different ways, so the worst verdict of any reading stands. The nil Site,
-// an unlisted host, denies.
+// Decide evaluates a request. Proxies and applications normalise an unusual path in different ways, so Decide returns
+// the most restrictive verdict of all its readings. The nil Site stands for an unlisted host, and denies.
 func (s *Site) Decide(req Request) Verdict {
 	if s == nil {
 		return Verdict{Reason: ReasonUnlisted}
@@ -118,45 +120,47 @@ func (s *Site) Decide(req Request) Verdict {
 		return Verdict{Reason: "rules depend on the method, which the proxy did not send", Level: &s.Level}
 	}
 	if len(s.Paths) == 0 {
-		return s.judgeReading(nil, req.Path, &req)
+		return s.evaluateReading(nil, req.Path, &req)
 	}
-	if isPlain(req.Path) && s.patterns.affords(req.Path) {
-		return s.judgeBothCases(req.Path, &req)
+	if isPlain(req.Path) && s.patterns.withinBudget(req.Path) {
+		return s.evaluateBothCases(req.Path, &req)
 	}
 	paths, ok := readings(req.Path)
 	if !ok {
 		return Verdict{Reason: "the path can be read in too many ways", Level: &s.Level}
 	}
-	if !s.patterns.affords(paths...) {
+	if !s.patterns.withinBudget(paths...) {
 		return Verdict{Reason: "the path is too long for the site's regexes", Level: &s.Level}
 	}
-	verdict := s.judgeBothCases(paths[0], &req)
+	verdict := s.evaluateBothCases(paths[0], &req)
 	for _, path := range paths[1:] {
-		verdict = worse(verdict, s.judgeBothCases(path, &req))
+		verdict = stricter(verdict, s.evaluateBothCases(path, &req))
 	}
 	return verdict
 }
 
-func (s *Site) judgeBothCases(path string, req *Request) Verdict {
+// evaluateBothCases evaluates one reading as a case-sensitive server would, and as a case-insensitive one would.
+func (s *Site) evaluateBothCases(path string, req *Request) Verdict {
 	if s.patterns != nil {
-		return s.judgeWithPatterns(path, req)
+		return s.evaluateWithPatterns(path, req)
 	}
-	verdict := s.judgeReading(s.byPrefix, path, req)
-	if folded := FoldPath(path[:s.reach(path)]); s.mixedCase || !strings.HasPrefix(path, folded) {
-		verdict = worse(verdict, s.judgeReading(s.byFoldedPrefix, folded, req))
+	verdict := s.evaluateReading(s.byPrefix, path, req)
+	folded := FoldPath(path[:s.searchLength(path)])
+	if s.mixedCase || !strings.HasPrefix(path, folded) {
+		verdict = stricter(verdict, s.evaluateReading(s.byFoldedPrefix, folded, req))
 	}
 	return verdict
 }
 
-func (s *Site) judgeReading(table map[string][]*Level, path string, req *Request) Verdict {
-	verdict := judge(s.appendPrefixes(make([]*Level, 0, 8), table, path, req.Method), req)
+func (s *Site) evaluateReading(table map[string][]*Level, path string, req *Request) Verdict {
+	verdict := evaluate(s.appendPrefixes(make([]*Level, 0, 8), table, path, req.Method), req)
 	verdict.Reading = path
 	return verdict
 }
 
 // appendPrefixes appends the prefixes that cover path, the longest first, and then the site.
 func (s *Site) appendPrefixes(levels []*Level, table map[string][]*Level, path, method string) []*Level {
-	for end := s.reach(path); table != nil && end >= 0; end = strings.LastIndexByte(path[:end], '/') {
+	for end := s.searchLength(path); table != nil && end >= 0; end = strings.LastIndexByte(path[:end], '/') {
 		if s.lengths&(1<<(end%64)) == 0 {
 			continue
 		}
@@ -169,8 +173,8 @@ func (s *Site) appendPrefixes(levels []*Level, table map[string][]*Level, path, 
 	return append(levels, &s.Level)
 }
 
-// reach is how many bytes of path the deepest prefix could cover.
-func (s *Site) reach(path string) int {
+// searchLength returns how many bytes of path the deepest prefix could cover.
+func (s *Site) searchLength(path string) int {
 	slashes := 0
 	for i := range len(path) {
 		if path[i] == '/' {
@@ -183,7 +187,8 @@ func (s *Site) reach(path string) int {
 	return len(path)
 }
 
-func worse(a, b Verdict) Verdict {
+// stricter returns the more restrictive of two verdicts, or a if they have the same outcome.
+func stricter(a, b Verdict) Verdict {
 	if b.Outcome < a.Outcome {
 		return b
 	}
