@@ -12,7 +12,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 )
 
-// The OAuth grants that an app may have.
+// The OAuth grant types that an app may have.
 const (
 	GrantCode    = "authorization_code"
 	GrantRefresh = "refresh_token"
@@ -20,7 +20,7 @@ const (
 	GrantDevice  = "device_code"
 )
 
-// Grants lists them, the default first.
+// Grants lists all grant types. The first is the default.
 var Grants = []string{GrantCode, GrantRefresh, GrantClient, GrantDevice}
 
 const (
@@ -28,91 +28,93 @@ const (
 	maxAudience      = 256
 )
 
-// AppRules is an app as compiled.
+// AppRules holds the compiled rules of an app.
 type AppRules struct {
-	*policy.Site // who may use it
+	*policy.Site // the rules for who may use the app
 	Scopes       map[string]*policy.List
-	Claims       []AppClaim // by name
+	Claims       []AppClaim // sorted by name
 }
 
-// CompileApp vets an app, fills in its defaults and returns its rules.
+// CompileApp validates an app, fills in its defaults and returns its rules.
 func (v Vocabulary) CompileApp(app *App, hasSecret bool) (*AppRules, error) {
-	a := at{report: &report{}}
-	rules := v.app(a, app, hasSecret)
-	return rules, a.err()
+	at := location{report: &report{}}
+	rules := v.compileApp(at, app, hasSecret)
+	return rules, at.err()
 }
 
-func (s *Settings) vetApps(list at, v Vocabulary) {
+func (s *Settings) validateApps(list location, v Vocabulary) {
 	list.limit(len(s.Apps), maxListLength)
 	names := map[string]bool{}
 	secrets := map[string]bool{}
 	for i := range s.Apps {
-		a := list.index(i)
+		at := list.index(i)
 		app := &s.Apps[i]
-		v.app(a, app, app.Secret != "")
-		s.loadIcon(a.key("icon"), app.Icon)
-		a.key("name").unique(names, app.Name, "rename one")
+		v.compileApp(at, app, app.Secret != "")
+		s.loadIcon(at.key("icon"), app.Icon)
+		at.key("name").unique(names, app.Name, "rename one")
 		if len(app.Allow) == 0 && (slices.Contains(app.Grants, GrantCode) || slices.Contains(app.Grants, GrantDevice)) {
-			a.warn(`admits nobody: add "allow"`)
+			at.warn(`admits nobody: add "allow"`)
 		}
-		warnOfIdleAppKeys(a, app)
+		warnOfAppSettings(at, app)
 		if app.Secret == "" {
 			continue
 		}
 		if secrets[app.Secret] {
-			a.key("secret").fail("is also another app's, and service login knows an app by its secret: give each its own")
+			at.key("secret").fail("is also another app's, and service login knows an app by its secret: give each its own")
 		}
 		secrets[app.Secret] = true
 		if len(app.Secret) < MinSecret {
-			a.key("secret").warn(`is shorter than %d characters: make one with "openssl rand -hex 32"`, MinSecret)
+			at.key("secret").warn(`is shorter than %d characters: make one with "openssl rand -hex 32"`, MinSecret)
 		}
 	}
 }
 
-func (v Vocabulary) app(a at, app *App, hasSecret bool) *AppRules {
-	a.key("title").line(app.Title, maxTitle)
-	a.key("name").check(app.Name, policy.CheckName(app.Name))
-	a.key("url").check(app.URL, checkURL(app.URL))
-	a.key("logout_url").check(app.LogoutURL, checkURL(app.LogoutURL))
-	a.key("subject").choice(&app.Subject, "id", "username")
-	a.key("signing_alg").choice(&app.SigningAlg, "RS256", "ES256")
-	vetList := func(key string, values []string, vet func(string) error) {
-		a.key(key).limit(len(values), maxAppListLength)
-		a.key(key).each(values, vet)
+func (v Vocabulary) compileApp(at location, app *App, hasSecret bool) *AppRules {
+	at.key("title").line(app.Title, maxTitle)
+	at.key("name").check(app.Name, policy.CheckName(app.Name))
+	at.key("url").check(app.URL, checkURL(app.URL))
+	at.key("logout_url").check(app.LogoutURL, checkURL(app.LogoutURL))
+	at.key("subject").choice(&app.Subject, "id", "username")
+	at.key("signing_alg").choice(&app.SigningAlg, "RS256", "ES256")
+	validateList := func(key string, values []string, validate func(string) error) {
+		at.key(key).limit(len(values), maxAppListLength)
+		at.key(key).each(values, validate)
 	}
-	vetList("redirect_uris", app.RedirectURIs, checkRedirectURI)
-	vetList("post_logout_redirect_uris", app.PostLogoutRedirectURIs, checkRedirectURI)
-	vetList("scopes", app.Scopes, policy.CheckScope)
-	vetList("audiences", app.Audiences, checkAudience)
+	validateList("redirect_uris", app.RedirectURIs, checkRedirectURI)
+	validateList("post_logout_redirect_uris", app.PostLogoutRedirectURIs, checkRedirectURI)
+	validateList("scopes", app.Scopes, policy.CheckScope)
+	validateList("audiences", app.Audiences, checkAudience)
 	if len(app.Grants) == 0 {
 		app.Grants = []string{GrantCode}
 	}
 	for i := range app.Grants {
-		a.key("grants").index(i).choice(&app.Grants[i], Grants...)
+		at.key("grants").index(i).choice(&app.Grants[i], Grants...)
 	}
 	if !hasSecret && slices.Contains(app.Grants, GrantClient) {
-		a.key("grants").fail("client_credentials needs a secret: give the app one")
+		at.key("grants").fail("client_credentials needs a secret: give the app one")
 	}
-	a.key("offline").optionalDuration(&app.Offline, 0)
+	at.key("offline").optionalDuration(&app.Offline, 0)
 	if app.Offline > 0 && !slices.Contains(app.Grants, GrantRefresh) {
-		a.key("offline").fail(`is the life of a refresh token: add refresh_token to "grants"`)
+		at.key("offline").fail(`is the life of a refresh token: add refresh_token to "grants"`)
 	}
 	return &AppRules{
-		Site:   &policy.Site{Host: app.Name, Level: v.level(a, appLevel(app))},
-		Scopes: v.scopeRules(a.key("scope_rules"), app.ScopeRules), Claims: v.claims(a.key("claims"), app.Claims),
+		Site:   &policy.Site{Host: app.Name, Level: v.compileLevel(at, appLevel(app))},
+		Scopes: v.compileScopeRules(at.key("scope_rules"), app.ScopeRules),
+		Claims: v.compileClaims(at.key("claims"), app.Claims),
 	}
 }
 
-// own returns the app's rules, as those of a path.
-func appLevel(a *App) *Path {
-	return &Path{Allow: a.Allow, Deny: a.Deny, Require: a.Require, SecondFactor: a.SecondFactor}
+// appLevel returns an app's rules as a Path, so that sites, paths and apps share one validation.
+func appLevel(app *App) *Path {
+	return &Path{Allow: app.Allow, Deny: app.Deny, Require: app.Require, SecondFactor: app.SecondFactor}
 }
 
-// checkAudience wants a URI, as RFC 8707 does. No app's name is one, so no app can take the token for its own.
+// checkAudience requires a URI, as RFC 8707 does. An app's name is never a URI, so a token for an audience cannot be
+// mistaken for a token for an app.
 func checkAudience(text string) error {
 	parsed, err := url.Parse(text)
 	switch {
-	case err != nil || parsed.Scheme == "" || weburl.HasControl(text) || plaintext.Check(text, maxAudience) != nil || strings.ContainsAny(text, "#*"):
+	case err != nil || parsed.Scheme == "" || !isExactURI(text) || plaintext.Check(text, maxAudience) != nil:
 		return fmt.Errorf("write an exact, absolute URI of at most %d bytes, such as https://api.example.com or urn:example:api", maxAudience)
 	case parsed.Scheme == "http" || parsed.Scheme == "https":
 		return checkURL(text)
@@ -120,11 +122,15 @@ func checkAudience(text string) error {
 	return nil
 }
 
-// checkRedirectURI also admits the private schemes of native apps (RFC 8252).
+func isExactURI(text string) bool {
+	return !weburl.HasControl(text) && !strings.ContainsAny(text, "#*")
+}
+
+// checkRedirectURI accepts http, https and the private schemes of native apps (RFC 8252).
 func checkRedirectURI(text string) error {
 	parsed, err := url.Parse(text)
 	switch {
-	case err != nil || parsed.Scheme == "" || weburl.HasControl(text) || len(text) > 2048 || strings.ContainsAny(text, "#*"):
+	case err != nil || parsed.Scheme == "" || !isExactURI(text) || len(text) > 2048:
 		return errors.New("write an exact, absolute URI of at most 2048 bytes, with no fragment or wildcard")
 	case parsed.Scheme == "http" || parsed.Scheme == "https":
 		return checkURL(text)
@@ -132,4 +138,24 @@ func checkRedirectURI(text string) error {
 		return errors.New("use https, or the app's own scheme")
 	}
 	return nil
+}
+
+const maxMCPClientHosts = 100
+
+// validateMCPClientHosts also rewrites each host to the form that it has in the origin of an https URL.
+func (s *Settings) validateMCPClientHosts(list location) {
+	list.limit(len(s.MCPClientHosts), maxMCPClientHosts)
+	if len(s.MCPClientHosts) > 0 && s.Verifier != nil {
+		list.fail("has no use in a verifier, which signs nobody in: remove it")
+	}
+	for i, text := range s.MCPClientHosts {
+		host, port, err := policy.ParseHostPattern(text)
+		if err != nil || strings.HasPrefix(host, "*") {
+			list.index(i).fail("%q is not one host: write a name such as client.example.com, with no wildcard, scheme or path", text)
+		}
+		s.MCPClientHosts[i] = host
+		if port != "" && port != "443" {
+			s.MCPClientHosts[i] += ":" + port
+		}
+	}
 }

@@ -13,25 +13,25 @@ import (
 
 const maxTitle = 64
 
-// Name is what visitors know the installation as.
+var hexColor = regexp.MustCompile("^#[0-9a-fA-F]{6}$")
+
+// Name returns the name of the installation that visitors see.
 func (s *Settings) Name() string { return cmp.Or(s.Brand.Name, "Postern") }
 
-func (s *Settings) vetBrand(a at) {
-	a.key("name").line(s.Brand.Name, maxTitle)
-	a.key("help").line(strings.ReplaceAll(s.Brand.Help, "\n", " "), 500)
-	if color := s.Brand.Color; color != "" {
-		if is, _ := regexp.MatchString("^#[0-9a-fA-F]{6}$", color); !is {
-			a.key("color").fail(`%q is not a colour: write "#0b5fff", with the quotes`, color)
-		}
+func (s *Settings) validateBrand(at location) {
+	at.key("name").line(s.Brand.Name, maxTitle)
+	at.key("help").line(strings.ReplaceAll(s.Brand.Help, "\n", " "), 500)
+	if s.Brand.Color != "" && !hexColor.MatchString(s.Brand.Color) {
+		at.key("color").fail(`%q is not a colour: write "#0b5fff", with the quotes`, s.Brand.Color)
 	}
 	if s.Brand.Logo != "" {
 		var err error
 		s.Logo, err = picture.ReadFile(s.Brand.Logo)
-		a.key("logo").check(s.Brand.Logo, err)
+		at.key("logo").check(s.Brand.Logo, err)
 	}
 }
 
-func (s *Settings) loadIcon(a at, file string) {
+func (s *Settings) loadIcon(at location, file string) {
 	if file == "" || s.icons[file] != "" {
 		return
 	}
@@ -40,10 +40,10 @@ func (s *Settings) loadIcon(a at, file string) {
 	}
 	var err error
 	s.icons[file], err = picture.ReadFile(file)
-	a.check(file, err)
+	at.check(file, err)
 }
 
-// Icon returns the picture that a site's or an app's "icon" stands for. It opens no file.
+// Icon returns the picture for a site's or an app's "icon" setting. It opens no file, since Compile has read them.
 func (s *Settings) Icon(written string) picture.Picture {
 	if picture.IsURI(written) {
 		return picture.Picture(written)
@@ -56,17 +56,17 @@ func (s *Settings) LanguageFor(header string) language.Language {
 	return language.Choose(header, language.Language(s.Language))
 }
 
-func (s *Settings) vetLanguage(a at) {
+func (s *Settings) validateLanguage(at location) {
 	var options []string
 	for _, l := range language.All {
 		options = append(options, string(l))
 	}
-	a.choice(&s.Language, options...)
+	at.choice(&s.Language, options...)
 }
 
-// line vets text that is shown to people.
-func (a at) line(text string, limit int) {
+// line validates one line of text that is shown to people.
+func (at location) line(text string, limit int) {
 	if utf8.RuneCountInString(text) > limit || strings.ContainsFunc(text, unicode.IsControl) {
-		a.fail("is too long or has a control character: write at most %d plain characters", limit)
+		at.fail("is too long or has a control character: write at most %d plain characters", limit)
 	}
 }

@@ -17,12 +17,15 @@ const (
 	maxHeaderName = 64
 )
 
-// No underscore: proxies differ on whether they pass one.
+// headerName does not allow underscores, because some proxies drop headers that contain one.
 var headerName = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9]*(-[A-Za-z0-9]+)*$`)
 
-// reservedHeaders mean something else, in Postern's answer to the proxy or in the
-// request to the application. A star stands for any ending.
-var reservedHeaders = []struct{ why, names string }{
+// reservedHeaders already have a meaning, in Postern's response to the proxy or in the request to the application. A
+// final star matches any suffix.
+var reservedHeaders = []struct {
+	why   string
+	names string // separated by spaces
+}{
 	{why: "it belongs to one connection", names: "connection keep-alive proxy proxy-* te trailer transfer-encoding upgrade http2-settings"},
 	{why: "it frames the message", names: "host content-* expect range status"},
 	{
@@ -43,7 +46,7 @@ var reservedHeaders = []struct{ why, names string }{
 	{why: "Postern sets it already", names: "remote-user remote-email remote-name remote-groups remote-roles remote-expiry remote-assertion"},
 }
 
-// forwardedIdentity is those of X-Forwarded-* in which applications look for a person.
+// forwardedIdentity matches the X-Forwarded-* headers from which applications read a user. They are not reserved.
 var forwardedIdentity = regexp.MustCompile(`^x-forwarded-(user|username|user-id|preferred-username|email|name|groups|roles)$`)
 
 func checkHeaderName(name string) error {
@@ -56,7 +59,8 @@ func checkHeaderName(name string) error {
 	}
 	for _, reserved := range reservedHeaders {
 		for pattern := range strings.FieldsSeq(reserved.names) {
-			if prefix, open := strings.CutSuffix(pattern, "*"); name == pattern || open && strings.HasPrefix(name, prefix) {
+			prefix, isWildcard := strings.CutSuffix(pattern, "*")
+			if name == pattern || (isWildcard && strings.HasPrefix(name, prefix)) {
 				return errors.New(reserved.why + "; choose another name")
 			}
 		}
@@ -64,8 +68,8 @@ func checkHeaderName(name string) error {
 	return nil
 }
 
-// extra compiles a site's "headers" and "assertion". It is nil if there are none.
-func extra(site at, written *Site) *policy.Extra {
+// compileHeaders compiles a site's "headers" and "assertion". It returns nil if the site has neither.
+func compileHeaders(site location, written *Site) *policy.Extra {
 	var headers []policy.Header
 	if written.Assertion {
 		headers = append(headers, policy.Header{Name: policy.AssertionHeader, Field: policy.AssertionField})
@@ -73,15 +77,15 @@ func extra(site at, written *Site) *policy.Extra {
 	site.key("headers").limit(len(written.Headers), maxHeaders)
 	seen := map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(written.Headers)) {
-		a := site.key("headers").key(name)
+		at := site.key("headers").key(name)
 		field := written.Headers[name]
 		canonical := textproto.CanonicalMIMEHeaderKey(name)
-		a.check(name, checkHeaderName(name))
-		a.unique(seen, canonical, "case does not count, so keep one")
+		at.check(name, checkHeaderName(name))
+		at.unique(seen, canonical, "case does not count, so keep one")
 		if position := slices.Index(policy.FieldNames, field); position >= 0 {
 			headers = append(headers, policy.Header{Name: canonical, Field: policy.Field(position)})
 		} else {
-			a.check(field, errors.New("write one of "+strings.Join(policy.FieldNames, ", ")))
+			at.check(field, errors.New("write one of "+strings.Join(policy.FieldNames, ", ")))
 		}
 	}
 	if headers == nil {
@@ -91,18 +95,18 @@ func extra(site at, written *Site) *policy.Extra {
 	return &policy.Extra{Headers: headers, Signed: signed}
 }
 
-// vetVerifierHeaders refuses what takes a store or a private key.
-func vetVerifierHeaders(a at, site Site) {
+// validateVerifierHeaders refuses the header settings that need a store or a private key.
+func validateVerifierHeaders(at location, site Site) {
 	const cannotSign = "a verifier has no key to sign with: remove it, or guard this site from the login server"
 	if site.Basic {
-		a.key("basic").fail("a verifier cannot judge API tokens: remove it")
+		at.key("basic").fail("a verifier cannot judge API tokens: remove it")
 	}
 	if site.Assertion {
-		a.key("assertion").fail(cannotSign)
+		at.key("assertion").fail(cannotSign)
 	}
 	for _, name := range slices.Sorted(maps.Keys(site.Headers)) {
 		if site.Headers[name] == policy.FieldNames[policy.AssertionField] {
-			a.key("headers").key(name).fail(cannotSign)
+			at.key("headers").key(name).fail(cannotSign)
 		}
 	}
 }

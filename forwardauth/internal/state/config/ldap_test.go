@@ -45,7 +45,7 @@ func TestVettingADirectory(t *testing.T) {
 		d := c.given
 		found := &report{}
 		d.URL, d.BaseDN = cmp.Or(d.URL, "ldaps://dc.example.com"), cmp.Or(d.BaseDN, "dc=example,dc=com")
-		vetDirectory(at{report: found}, &d)
+		validateDirectory(location{report: found}, &d)
 		for got, want := range map[*Problems]string{&found.problems: c.problem, &found.warnings: c.warning} {
 			if text := got.Error(); len(*got) != min(len(want), 1) || !strings.Contains(text, want) || strings.Contains(text, "hunter2") {
 				t.Errorf("%+v: got %q; want %q", c.given, text, want)
@@ -54,7 +54,7 @@ func TestVettingADirectory(t *testing.T) {
 	}
 	for missing, want := range map[*Directory]int{nil: 1, {}: 2} {
 		found := &report{}
-		vetDirectory(at{report: found}, missing)
+		validateDirectory(location{report: found}, missing)
 		if strings.Count(found.problems.Error(), "is missing") != want {
 			t.Errorf("%v: %v", missing, found.problems)
 		}

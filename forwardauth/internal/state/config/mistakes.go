@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"regexp"
 	"regexp/syntax"
 	"slices"
@@ -10,7 +11,8 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 )
 
-// This file warns of settings that are valid, but mean something else in the product that they were copied from.
+// This file warns about settings that are valid but probably mistaken, often because they were copied from a product
+// in which they mean something else.
 
 // BoundAdminAdvice follows the name of a role such as admin@group:ops in a sentence.
 const BoundAdminAdvice = `gives no admin rights, because "admin" counts only without a group or an organisation: ` +
@@ -30,35 +32,38 @@ func IsBoundAdmin(binding string) bool {
 	return strings.HasPrefix(binding, AdminRole+"@")
 }
 
-func warnOfBoundAdmin(a at, level *Path) {
-	eachRule(a, level, func(a at, rule string, _ bool) {
+func warnOfBoundAdmin(at location, level *Path) {
+	eachRule(at, level, func(at location, rule string, _ bool) {
 		binding, isRole := strings.CutPrefix(rule, policy.Role+":")
 		if isRole && IsBoundAdmin(binding) {
-			a.warn("%q %s", binding, BoundAdminAdvice)
+			at.warn("%q %s", binding, BoundAdminAdvice)
 		}
 	})
 }
 
-// warnOfRegex finds regexes that were written to be searched for in a whole URL.
-func warnOfRegex(a at, text string) {
-	parsed, err := syntax.Parse(text, syntax.Perl)
-	if text == "" || err != nil {
+// warnOfRegex warns about a regex that seems to be written for a product that searches the whole URL.
+func warnOfRegex(at location, text string) {
+	if text == "" {
 		return
 	}
+	parsed, err := syntax.Parse(text, syntax.Perl)
+	if err != nil {
+		return // validation reports it
+	}
 	if needsQuestionMark(parsed) || queryParameter.MatchString(text) {
-		a.warn(`'%s' looks for a query, but a regex never sees the query: write a rule for the path alone, `+
+		at.warn(`'%s' looks for a query, but a regex never sees the query: write a rule for the path alone, `+
 			`and leave the query to the application`, text)
 		return
 	}
 	anchoredAtStart := strings.HasPrefix(text, "^") || strings.HasPrefix(text, `\A`)
 	isPlainPath := parsed.Op == syntax.OpLiteral && text != "/"
-	if (anchoredAtStart || isPlainPath) && !saysHowItEnds(parsed) {
-		a.warn(`'%s' must match the whole path, so it does not cover the paths beneath: to cover them write "prefix", `+
+	if (anchoredAtStart || isPlainPath) && !hasExplicitEnd(parsed) {
+		at.warn(`'%s' must match the whole path, so it does not cover the paths beneath: to cover them write "prefix", `+
 			`or the regex '%s(/.*)?'; otherwise end it with $`, text, strings.TrimSuffix(text, "/"))
 	}
 }
 
-// needsQuestionMark reports whether every match contains one.
+// needsQuestionMark reports whether every match of the regex contains a question mark.
 func needsQuestionMark(regex *syntax.Regexp) bool {
 	switch regex.Op {
 	case syntax.OpLiteral:
@@ -70,20 +75,20 @@ func needsQuestionMark(regex *syntax.Regexp) bool {
 	}
 }
 
-// saysHowItEnds reports whether a regex ends with an anchor or takes any rest. If so, it means the same whether it
-// is searched for or must match the whole path.
-func saysHowItEnds(regex *syntax.Regexp) bool {
+// hasExplicitEnd reports whether a regex ends with an anchor or matches any remainder. Such a regex means the same
+// whether it is searched for or must match the whole path.
+func hasExplicitEnd(regex *syntax.Regexp) bool {
 	switch regex.Op {
 	case syntax.OpEndText, syntax.OpEndLine:
 		return true
 	case syntax.OpStar, syntax.OpPlus:
 		repeated := regex.Sub[0]
-		return repeated.Op == syntax.OpAnyChar || repeated.Op == syntax.OpAnyCharNotNL || saysHowItEnds(repeated)
+		return repeated.Op == syntax.OpAnyChar || repeated.Op == syntax.OpAnyCharNotNL || hasExplicitEnd(repeated)
 	case syntax.OpConcat, syntax.OpCapture, syntax.OpQuest:
-		return saysHowItEnds(regex.Sub[len(regex.Sub)-1])
+		return hasExplicitEnd(regex.Sub[len(regex.Sub)-1])
 	case syntax.OpAlternate:
 		// In "(/|$)", the first alternative was meant to be followed by anything.
-		return !slices.ContainsFunc(regex.Sub, func(choice *syntax.Regexp) bool { return !saysHowItEnds(choice) })
+		return !slices.ContainsFunc(regex.Sub, func(choice *syntax.Regexp) bool { return !hasExplicitEnd(choice) })
 	default:
 		return false
 	}
@@ -107,12 +112,12 @@ func WildcardAbove(pattern string, find func(pattern string) *Site) *Site {
 
 // NotInherited lists the restrictions of a wildcard site that a site beneath it lacks. The wildcard may be nil.
 func NotInherited(site, wildcard *Site) Problems {
-	a := at{report: &report{}}
-	warnOfNotInherited(a, site, wildcard)
-	return a.warnings
+	at := location{report: &report{}}
+	warnOfNotInherited(at, site, wildcard)
+	return at.warnings
 }
 
-func warnOfNotInherited(a at, site, wildcard *Site) {
+func warnOfNotInherited(at location, site, wildcard *Site) {
 	// A wildcard that denies anyone is a catch-all, to which every other site is a deliberate exception.
 	if wildcard == nil || slices.Contains(wildcard.Deny, policy.Anyone) || slices.Contains(site.Deny, policy.Anyone) {
 		return
@@ -125,39 +130,108 @@ func warnOfNotInherited(a at, site, wildcard *Site) {
 		}
 	}
 	if len(missing) > 0 {
-		a.key("deny").warn("lacks %.200s. "+why+": repeat its deny rules here", strings.Join(missing, ", "), site.Host, wildcard.Host)
+		at.key("deny").warn("lacks %.200s. "+why+": repeat its deny rules here", strings.Join(missing, ", "), site.Host, wildcard.Host)
 	}
 	if slices.Contains(site.Allow, policy.Anyone) {
 		return
 	}
 	if wildcard.SecondFactor && !site.SecondFactor {
-		a.key("second_factor").warn("is not set. "+why+`: write "second_factor: true" here too`, site.Host, wildcard.Host)
+		at.key("second_factor").warn("is not set. "+why+`: write "second_factor: true" here too`, site.Host, wildcard.Host)
 	}
 	if wildcard.Require != nil && site.Require == nil {
-		a.key("require").warn("is not set. "+why+`: repeat its "require" here`, site.Host, wildcard.Host)
+		at.key("require").warn("is not set. "+why+`: repeat its "require" here`, site.Host, wildcard.Host)
 	}
 }
 
-// IdleAppKeys lists the settings of a vetted app that do not do what they seem to.
+// AppWarnings lists the settings of a valid app that do not do what they seem to.
 func IdleAppKeys(app *App) Problems {
-	a := at{report: &report{}}
-	warnOfIdleAppKeys(a, app)
-	return a.warnings
+	at := location{report: &report{}}
+	warnOfAppSettings(at, app)
+	return at.warnings
 }
 
-func warnOfIdleAppKeys(a at, app *App) {
+func warnOfAppSettings(at location, app *App) {
 	if secretDigest.MatchString(app.Secret) {
-		a.key("secret").warn("looks like a hash, but is compared letter for letter, so this text works as the secret " +
+		at.key("secret").warn("looks like a hash, but is compared letter for letter, so this text works as the secret " +
 			"and the real secret does not: write the secret that the app sends")
 	}
-	warnOfMonths(a.key("offline"), app.Offline)
-	warnOfBoundAdmin(a, appLevel(app))
+	warnOfMonths(at.key("offline"), app.Offline)
+	warnOfBoundAdmin(at, appLevel(app))
 }
 
-// warnOfMonths goes by the value, because the spelling is gone once a config has passed through JSON.
-func warnOfMonths(a at, duration Duration) {
+// warnOfMonths warns about a duration such as "3M", which means three minutes. It looks at the value, because the
+// original text is lost once a config has passed through JSON.
+func warnOfMonths(at location, duration Duration) {
 	count := duration.Value() / time.Minute
 	if duration.Value()%time.Minute == 0 && slices.Contains(usualMonths, count) {
-		a.warn(`is only %s, since "M" means minutes here, as "m" does: for months, write %s`, duration, Duration(count*30*day))
+		at.warn(`is only %s, since "M" means minutes here, as "m" does: for months, write %s`, duration, Duration(count*30*day))
+	}
+}
+
+const uselessExemption = `has no effect: it lifts only a "second_factor" that stands beside it. ` +
+	`To exempt tokens on one path, set "second_factor" on the other paths in place of the site`
+
+// regexSyntax matches text that is legal in a path, but is far more often meant as a pattern.
+var regexSyntax = regexp.MustCompile(`\$$|\.\+|[\^|]|\[.*\]|\(.*\)|\{.*\}`)
+
+// SiteWarnings lists the settings of a valid site that do not do what they seem to.
+func IdleKeys(site *Site) Problems {
+	at := location{report: &report{}}
+	warnOfSiteSettings(at, site)
+	return at.warnings
+}
+
+func warnOfSiteSettings(at location, site *Site) {
+	eachLevel(at, site, func(at location, level *Path) {
+		for key, path := range map[string]string{"prefix": level.Prefix, "exact": level.Exact} {
+			if regexSyntax.MatchString(path) {
+				at.key(key).warn(`%q is taken letter for letter: for one page write "exact" with the plain path, and for a pattern "regex"`, path)
+			}
+		}
+		warnOfRegex(at.key("regex"), level.Regex)
+		warnOfBoundAdmin(at, level)
+		if level.TokensSkipSecondFactor && !level.SecondFactor {
+			at.key("tokens_skip_second_factor").warn(uselessExemption)
+		}
+		if !level.SecondFactor || !site.SecondFactor {
+			return
+		}
+		const overridden = `does not lift the site's own "second_factor", which holds here too: ` +
+			`set it on the site as well, or move "second_factor" to the paths`
+		if level.TokensSkipSecondFactor && !site.TokensSkipSecondFactor {
+			at.key("tokens_skip_second_factor").warn(overridden)
+		}
+		if len(level.SecondFactorUnless) > 0 && len(site.SecondFactorUnless) == 0 {
+			at.key("second_factor_unless").warn(overridden)
+		}
+	})
+}
+
+// warnOfUnmatchedRules warns about rules that probably match nobody, as far as the config alone shows that. Users and
+// teams are in the store, so a server reports the other cases when it starts.
+func (s *Settings) warnOfUnmatchedRules(root location) {
+	teams := map[string]string{} // the first spelling of each rule, keyed by its lower case
+	checkLevel := func(at location, level *Path) {
+		eachRule(at, level, func(at location, text string, denies bool) {
+			rule, _ := policy.ParseRule(text) // an invalid rule has been reported already
+			switch rule.Kind {
+			case policy.Group, policy.Org:
+				first := cmp.Or(teams[policy.Fold(text)], text)
+				teams[policy.Fold(text)] = first
+				if first != text {
+					at.warn("%q is not the same as %q, which another rule names: case counts, so one may match nobody", text, first)
+				}
+			case policy.Permission:
+				if denies && len(policy.Roles(s.Roles).Granting(rule.Value)) == 0 {
+					at.warn("no role in this file grants %q, so it stops nobody unless a stored role does", rule.Value)
+				}
+			}
+		})
+	}
+	for i, site := range s.Sites {
+		eachLevel(root.key("sites").index(i), &site, checkLevel)
+	}
+	for i, app := range s.Apps {
+		checkLevel(root.key("apps").index(i), appLevel(&app))
 	}
 }

@@ -9,27 +9,24 @@ import (
 )
 
 // level compiles the rules that sites, paths and apps have in common.
-func (v Vocabulary) level(a at, written *Path) policy.Level {
+func (v Vocabulary) compileLevel(at location, written *Path) policy.Level {
 	if len(written.SecondFactorUnless) > 0 && !written.SecondFactor {
-		a.key("second_factor_unless").fail(`lifts only a "second_factor" that stands beside it: set that here, or remove this`)
+		at.key("second_factor_unless").fail(`lifts only a "second_factor" that stands beside it: set that here, or remove this`)
 	}
 	if written.Require != nil && len(written.Require) == 0 {
-		a.key("require").warn("is empty, so it admits nobody: add a rule, or remove it")
+		at.key("require").warn("is empty, so it admits nobody: add a rule, or remove it")
 	}
 	return policy.Level{
-		Allow: v.list(
-			a.key("allow"),
-			written.Allow,
-		),
-		Deny:                   v.list(a.key("deny"), written.Deny),
-		Require:                v.list(a.key("require"), written.Require),
+		Allow:                  v.compileList(at.key("allow"), written.Allow),
+		Deny:                   v.compileList(at.key("deny"), written.Deny),
+		Require:                v.compileList(at.key("require"), written.Require),
 		SecondFactor:           written.SecondFactor,
 		TokensSkipSecondFactor: written.TokensSkipSecondFactor,
-		SecondFactorUnless:     v.list(a.key("second_factor_unless"), written.SecondFactorUnless),
+		SecondFactorUnless:     v.compileList(at.key("second_factor_unless"), written.SecondFactorUnless),
 	}
 }
 
-func (v Vocabulary) paths(list at, written []Path, site *policy.Site) {
+func (v Vocabulary) compilePaths(list location, written []Path, site *policy.Site) {
 	list.limit(len(written), maxListLength)
 	seen := map[string]map[string]bool{"prefix": {}, "exact": {}, "regex": {}}
 	regexes := 0
@@ -38,33 +35,27 @@ func (v Vocabulary) paths(list at, written []Path, site *policy.Site) {
 		if written[i].Regex != "" {
 			regexes++
 		}
-		level := v.path(list.index(i), &written[i], seen)
+		level := v.compilePath(list.index(i), &written[i], seen)
 		site.AddPath(level)
 		if level.Regex != nil {
 			size += level.Regex.Size
 		}
 		if regexes > policy.MaxRegexes || size > policy.MaxRegexSize {
-			list.index(
-				i,
-			).key(
-				"regex",
-			).fail(
-				`is too much: a site may have %d regexes, of %d instructions in all; use "prefix" or "exact", and + or * in place of long counts`,
-				policy.MaxRegexes,
-				policy.MaxRegexSize,
-			)
+			const tooMuch = `is too much: a site may have %d regexes, of %d instructions in all; ` +
+				`use "prefix" or "exact", and + or * in place of long counts`
+			list.index(i).key("regex").fail(tooMuch, policy.MaxRegexes, policy.MaxRegexSize)
 			return
 		}
 	}
 }
 
-func (v Vocabulary) path(a at, written *Path, seen map[string]map[string]bool) *policy.Level {
-	level := v.level(a, written)
-	key, covered := vetEntry(a, written, &level)
+func (v Vocabulary) compilePath(at location, written *Path, seen map[string]map[string]bool) *policy.Level {
+	level := v.compileLevel(at, written)
+	key, covered := validateEntry(at, written, &level)
 	for i, method := range written.Methods {
 		written.Methods[i] = strings.ToUpper(method)
 		if !policy.IsMethod(written.Methods[i]) {
-			a.key("methods").index(i).fail("%q is not a method: write GET, POST and the like", method)
+			at.key("methods").index(i).fail("%q is not a method: write GET, POST and the like", method)
 		}
 	}
 	level.Methods = written.Methods
@@ -76,37 +67,42 @@ func (v Vocabulary) path(a at, written *Path, seen map[string]map[string]bool) *
 	}
 	for _, method := range methods {
 		if covered != "" {
-			a.key(key).unique(seen[key], strings.TrimSpace(method+" "+covered), "merge the two")
+			at.key(key).unique(seen[key], strings.TrimSpace(method+" "+covered), "merge the two")
 		}
 	}
+	hasEffect := written.Allow != nil || len(written.Deny) > 0 || written.Require != nil || written.SecondFactor
 	switch {
-	case written.Allow != nil || len(written.Deny) > 0 || written.Require != nil || written.SecondFactor:
+	case hasEffect:
 	case written.TokensSkipSecondFactor:
-		a.key("tokens_skip_second_factor").fail(skipsNothing)
+		at.key("tokens_skip_second_factor").fail(uselessExemption)
 	default:
-		a.fail(`changes nothing: add "allow", "deny", "require" or "second_factor"`)
+		at.fail(`changes nothing: add "allow", "deny", "require" or "second_factor"`)
 	}
 	return &level
 }
 
-// vetEntry reads what a path covers. It returns the key that says so and, unless
-// that is wrong, a text that is the same for entries that cannot be told apart.
-func vetEntry(a at, written *Path, level *policy.Level) (key, covered string) {
+// validateEntry parses the prefix, exact path or regex of an entry into level. It returns the key of that setting, and a
+// text that is the same for entries that cover the same paths. Both are empty if the setting is invalid.
+func validateEntry(at location, written *Path, level *policy.Level) (key, covered string) {
 	var err error
+	given := slices.DeleteFunc([]string{written.Prefix, written.Exact, written.Regex}, func(text string) bool { return text == "" })
 	switch {
-	case written.Prefix+written.Exact+written.Regex != cmp.Or(written.Prefix, written.Exact, written.Regex):
-		a.fail(`has more than one of "prefix", "exact" and "regex": give each an entry of its own`)
+	case len(given) > 1:
+		at.fail(`has more than one of "prefix", "exact" and "regex": give each an entry of its own`)
 	case written.Regex != "":
-		if level.Regex, err = policy.ParseRegex(written.Regex); a.key("regex").check(written.Regex, err) {
+		level.Regex, err = policy.ParseRegex(written.Regex)
+		if at.key("regex").check(written.Regex, err) {
 			return "regex", written.Regex
 		}
 	case written.Exact != "":
-		if level.Exact, err = policy.ParseExact(written.Exact); a.key("exact").check(written.Exact, err) {
+		level.Exact, err = policy.ParseExact(written.Exact)
+		if at.key("exact").check(written.Exact, err) {
 			written.Exact = level.Exact
 			return "exact", cmp.Or(policy.ExactKey(level.Exact), "/")
 		}
 	default:
-		if level.Prefix, err = policy.ParsePrefix(written.Prefix); a.key("prefix").check(written.Prefix, err) {
+		level.Prefix, err = policy.ParsePrefix(written.Prefix)
+		if at.key("prefix").check(written.Prefix, err) {
 			written.Prefix = level.Prefix
 			return "prefix", policy.FoldPath(level.Prefix)
 		}
@@ -114,14 +110,15 @@ func vetEntry(a at, written *Path, level *policy.Level) (key, covered string) {
 	return "", ""
 }
 
-// eachRule visits the rules of every list.
-func eachRule(a at, p *Path, visit func(a at, rule string, denies bool)) {
-	for _, list := range []struct {
-		key   string
-		rules []string
-	}{{key: "allow", rules: p.Allow}, {key: "deny", rules: p.Deny}, {key: "require", rules: p.Require}, {key: "second_factor_unless", rules: p.SecondFactorUnless}} {
-		for i, rule := range list.rules {
-			visit(a.key(list.key).index(i), rule, list.key == "deny")
+// eachRule calls visit for each rule in each of a level's lists.
+func eachRule(at location, level *Path, visit func(at location, rule string, denies bool)) {
+	visitList := func(key string, rules []string) {
+		for i, rule := range rules {
+			visit(at.key(key).index(i), rule, key == "deny")
 		}
 	}
+	visitList("allow", level.Allow)
+	visitList("deny", level.Deny)
+	visitList("require", level.Require)
+	visitList("second_factor_unless", level.SecondFactorUnless)
 }

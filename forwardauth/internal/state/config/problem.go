@@ -9,9 +9,10 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 )
 
-// report gathers what is found while vetting.
+// report collects the errors and warnings of a validation.
 type report struct {
-	problems, warnings Problems
+	problems Problems
+	warnings Problems
 }
 
 func (r *report) err() error {
@@ -21,97 +22,103 @@ func (r *report) err() error {
 	return r.problems
 }
 
-// at is a place in the config to report on.
-type at struct {
+// location is the key of a setting, such as "sites[0].allow", together with the report to which its problems are
+// added.
+type location struct {
 	*report
 	path string
 }
 
-func (a at) key(name string) at {
-	return at{report: a.report, path: strings.TrimPrefix(a.path+"."+name, ".")}
+func (at location) key(name string) location {
+	return location{report: at.report, path: strings.TrimPrefix(at.path+"."+name, ".")}
 }
 
-func (a at) index(i int) at { return at{report: a.report, path: fmt.Sprintf("%s[%d]", a.path, i)} }
-
-func (a at) fail(format string, args ...any) {
-	a.problems = append(a.problems, Problem{Key: a.path, Message: fmt.Sprintf(format, args...)})
+func (at location) index(i int) location {
+	return location{report: at.report, path: fmt.Sprintf("%s[%d]", at.path, i)}
 }
 
-func (a at) warn(format string, args ...any) {
-	a.warnings = append(a.warnings, Problem{Key: a.path, Message: fmt.Sprintf(format, args...)})
+func (at location) fail(format string, args ...any) {
+	at.problems = append(at.problems, Problem{Key: at.path, Message: fmt.Sprintf(format, args...)})
 }
 
-// check reports err, if there is one, against the value that caused it.
-func (a at) check(value string, err error) bool {
+func (at location) warn(format string, args ...any) {
+	at.warnings = append(at.warnings, Problem{Key: at.path, Message: fmt.Sprintf(format, args...)})
+}
+
+// check reports err, if it is not nil, together with the value that caused it. It returns true if there is no error.
+func (at location) check(value string, err error) bool {
 	switch {
 	case err == nil:
 		return true
 	case value == "":
-		a.fail("is missing: %v", err)
+		at.fail("is missing: %v", err)
 	default:
-		a.fail("%q will not do: %v", value, err)
+		at.fail("%q will not do: %v", value, err)
 	}
 	return false
 }
 
-func (a at) each(values []string, vet func(string) error) {
-	a.limit(len(values), maxListLength)
+// each validates every entry of a list.
+func (at location) each(values []string, validate func(string) error) {
+	at.limit(len(values), maxListLength)
 	for i, value := range values {
-		a.index(i).check(value, vet(value))
+		at.index(i).check(value, validate(value))
 	}
 }
 
-func (a at) require(value, fix string) {
+// require reports an empty value.
+func (at location) require(value, fix string) {
 	if value == "" {
-		a.fail("is missing: %s", fix)
+		at.fail("is missing: %s", fix)
 	}
 }
 
-func (a at) limit(count, most int) {
+func (at location) limit(count, most int) {
 	if count > most {
-		a.fail("has %d entries: keep it to %d", count, most)
+		at.fail("has %d entries: keep it to %d", count, most)
 	}
 }
 
-// choice vets *value, which defaults to the first option.
-func (a at) choice(value *string, options ...string) {
+// choice checks that *value is one of the options, and corrects its case. The first option is the default.
+func (at location) choice(value *string, options ...string) {
 	if *value == "" {
 		*value = options[0]
 	}
 	i := slices.IndexFunc(options, func(option string) bool { return strings.EqualFold(option, *value) })
 	if i < 0 {
-		a.fail("%q is not known: write one of %s", *value, strings.Join(options, ", "))
+		at.fail("%q is not known: write one of %s", *value, strings.Join(options, ", "))
 		return
 	}
 	*value = options[i]
 }
 
-// duration vets a length of time that cannot be off.
-func (a at) duration(value *Duration, fallback time.Duration) {
+// duration fills in the default of a duration that cannot be off, and validates it.
+func (at location) duration(value *Duration, fallback time.Duration) {
 	if *value < 0 {
-		a.fail("cannot be off: write a duration such as %s", Duration(fallback))
+		at.fail("cannot be off: write a duration such as %s", Duration(fallback))
 	}
-	a.optionalDuration(value, Duration(fallback))
+	at.optionalDuration(value, Duration(fallback))
 }
 
-func (a at) optionalDuration(value *Duration, fallback Duration) {
+// optionalDuration fills in the default of a duration that can be off, and validates it.
+func (at location) optionalDuration(value *Duration, fallback Duration) {
 	if *value == 0 {
 		*value = fallback
 	}
 	if *value > 0 && value.Value() < time.Second {
-		a.fail("is too short: write at least 1s")
+		at.fail("is too short: write at least 1s")
 	}
 }
 
-// unique reports a name that was seen before.
-func (a at) unique(seen map[string]bool, name, fix string) {
+// unique reports a name that is already in seen, and adds it.
+func (at location) unique(seen map[string]bool, name, fix string) {
 	if name != "" && seen[name] {
-		a.fail("%q is listed twice: %s", name, fix)
+		at.fail("%q is listed twice: %s", name, fix)
 	}
 	seen[name] = true
 }
 
-// checkURL is weburl.Parse for a value that may be left out.
+// checkURL validates an optional URL.
 func checkURL(text string) error {
 	if text == "" {
 		return nil

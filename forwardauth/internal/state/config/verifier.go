@@ -10,70 +10,79 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// vetVerifier refuses whatever would need a store, a secret or a private key.
-func (s *Settings) vetVerifier(root at) {
+// validateVerifier validates a verifier's config, and refuses every setting that needs a store, a secret or a private key.
+func (s *Settings) validateVerifier(root location) {
 	if s.Verifier == nil {
 		return
 	}
-	a := root.key("verifier")
-	a.key("max_stale").duration(&s.Verifier.MaxStale, time.Minute)
+	at := root.key("verifier")
+	at.key("max_stale").duration(&s.Verifier.MaxStale, time.Minute)
 	if s.Verifier.MaxStale.Value() < 5*time.Second {
-		a.key("max_stale").fail("is too short for polling every 2s: write at least 5s")
+		at.key("max_stale").fail("is too short for polling every 2s: write at least 5s")
 	}
 	if s.Verifier.PublicKey == "" {
-		a.key("public_key").fail(`is missing: name a file made with "postern key export" on the login server`)
+		at.key("public_key").fail(`is missing: name a file made with "postern key export" on the login server`)
 	} else {
-		pem, err := os.ReadFile(s.Verifier.PublicKey)
-		if err == nil {
-			s.VerifierKeys, err = token.ParsePublicKeys(pem)
-		}
-		a.key("public_key").check(s.Verifier.PublicKey, err)
+		keys, err := readPublicKeys(s.Verifier.PublicKey)
+		s.VerifierKeys = keys
+		at.key("public_key").check(s.Verifier.PublicKey, err)
 	}
 	if len(s.CookieDomains) == 0 {
-		a.fail(`needs "cookie_domains", since only a domain cookie says who a person is: set it as on the login server`)
+		at.fail(`needs "cookie_domains", since only a domain cookie says who a person is: set it as on the login server`)
 	}
 	for key, set := range map[string]bool{
-		"database": s.Database != "", "secret": s.Secret != "", "providers": len(s.Providers) > 0, "apps": len(s.Apps) > 0,
-		"client_certificates": s.ClientCertificates != nil, "notify": s.Notify != Notify{}, "session.idle": s.Session.Idle > 0,
-		"backup": s.Backup != nil, "log_audit": s.LogAudit,
+		"database":            s.Database != "",
+		"secret":              s.Secret != "",
+		"providers":           len(s.Providers) > 0,
+		"apps":                len(s.Apps) > 0,
+		"client_certificates": s.ClientCertificates != nil,
+		"notify":              s.Notify != Notify{},
+		"session.idle":        s.Session.Idle > 0,
+		"backup":              s.Backup != nil,
+		"log_audit":           s.LogAudit,
 	} {
 		if set {
 			root.key(key).fail("needs a store, and a verifier has none: remove it")
 		}
 	}
 	for i, site := range s.Sites {
-		s.vetVerifierSite(root.key("sites").index(i), site)
+		s.validateVerifierSite(root.key("sites").index(i), site)
 	}
 }
 
-func (s *Settings) vetVerifierSite(a at, site Site) {
+func readPublicKeys(file string) ([]token.Key, error) {
+	pem, err := os.ReadFile(file)
+	if err != nil {
+		return nil, err
+	}
+	return token.ParsePublicKeys(pem)
+}
+
+func (s *Settings) validateVerifierSite(at location, site Site) {
 	host, _, _ := policy.ParseHostPattern(site.Host)
 	domain := s.CookieDomain(strings.TrimPrefix(host, "*."))
 	switch {
 	case len(s.CookieDomains) == 0 || host == "":
 	case domain == "":
-		a.key("host").fail(`%q is outside "cookie_domains", so a verifier would never see a cookie for it: add its domain`, site.Host)
+		at.key("host").fail(`%q is outside "cookie_domains", so a verifier would never see a cookie for it: add its domain`, site.Host)
 	case domain != s.CookieDomain(s.Host):
-		a.key(
-			"host",
-		).warn(
-			"does not share a cookie domain with the login host, so a visit cannot start here: move the login host into %s",
-			domain,
-		)
+		at.key("host").warn("does not share a cookie domain with the login host, so a visit cannot start here: "+
+			"move the login host into %s", domain)
 	}
-	vetVerifierHeaders(a, site)
+	validateVerifierHeaders(at, site)
 	if site.MCP {
-		a.key("mcp").fail("a verifier cannot judge an MCP client's token: guard this site from the login server")
+		at.key("mcp").fail("a verifier cannot judge an MCP client's token: guard this site from the login server")
 	}
 	if site.QueryToken {
-		a.key("query_token").fail("a verifier cannot judge API tokens: remove it")
+		at.key("query_token").fail("a verifier cannot judge API tokens: remove it")
 	}
-	eachLevel(a, &site, func(a at, level *Path) {
-		eachRule(a, level, func(a at, rule string, denies bool) { a.check(rule, s.judgeable(rule, denies)) })
+	eachLevel(at, &site, func(at location, level *Path) {
+		eachRule(at, level, func(at location, rule string, denies bool) { at.check(rule, s.checkVerifierRule(rule, denies)) })
 	})
 }
 
-func (s *Settings) judgeable(text string, denies bool) error {
+// checkVerifierRule refuses a rule that a verifier lacks the information to evaluate.
+func (s *Settings) checkVerifierRule(text string, denies bool) error {
 	const cannot = "a verifier cannot judge it, since %s"
 	rule, _ := policy.ParseRule(text)
 	switch {
