@@ -1,6 +1,7 @@
-// Package caddyplugin is Postern inside Caddy. It translates and decides
-// nothing: [App] runs the engine, [Guard] asks it about each request, and
-// [Portal] serves its routes.
+// Package caddyplugin runs Postern inside Caddy. Importing it registers three modules and the command "caddy postern".
+//
+// [App] runs the engine, [Guard] asks the engine about each request, and [Portal] serves the login host. The package
+// only translates Caddy's config and requests; every decision about access is made by package forwardauth.
 package caddyplugin
 
 import (
@@ -14,9 +15,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/internal/reload"
-
 	"github.com/postern/postern/forwardauth"
+	"github.com/postern/postern/internal/reload"
 )
 
 const appName = "postern"
@@ -33,15 +33,15 @@ type App struct {
 	forwardauth.Config
 
 	ctx    caddy.Context
-	guards []*Guard // those that carry rules
-	// settled is closed once the app has started, or never will.
-	settled chan struct{}
-	settle  func()
-	engine  *reload.Engine
+	guards []*Guard // the guards that have rules
+	// startDone is closed when the app has started, or when it is clear that it never will.
+	startDone     chan struct{}
+	markStartDone func()
+	engine        *reload.Engine
 }
 
-// running lists the engines of live configs, oldest first. A reload does not
-// wait for old requests, so these may have to finish on the newest.
+// running lists the engines of the configs that are loaded, oldest first. Caddy does not wait for old requests during
+// a reload, so such a request may have to use the newest engine.
 var running struct {
 	sync.Mutex
 	engines []*reload.Engine
@@ -52,21 +52,21 @@ func (*App) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: appName, New: func() caddy.Module { return new(App) }}
 }
 
-// Provision implements caddy.Provisioner. "caddy validate" runs it beside a live
-// server, so it opens and creates nothing.
+// Provision implements caddy.Provisioner. "caddy validate" calls it while another server may be running, so it only
+// validates, and does not open or create the store.
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
-	a.settled = make(chan struct{})
-	a.settle = sync.OnceFunc(func() { close(a.settled) })
+	a.startDone = make(chan struct{})
+	a.markStartDone = sync.OnceFunc(func() { close(a.startDone) })
 	_, _, err := complete(a.Config, nil)
 	return err
 }
 
-// Start implements caddy.App. By now every route is provisioned, so each guard's
-// rules can be given to its hosts.
+// Start implements caddy.App. All routes are provisioned by now, so the hosts of each guard's rules are known.
 func (a *App) Start() error {
-	defer a.settle()
+	defer a.markStartDone()
 	var servers map[string]*caddyhttp.Server
+	// A config without the HTTP app has no guards, so the error needs no handling.
 	if app, err := a.ctx.AppIfConfigured("http"); err == nil {
 		servers = app.(*caddyhttp.App).Servers
 	}
@@ -78,7 +78,8 @@ func (a *App) Start() error {
 	if err != nil {
 		return err
 	}
-	if a.engine, err = reload.Start(a.ctx, config, a.ctx.Logger(), os.Stderr); err != nil {
+	a.engine, err = reload.Start(a.ctx, config, a.ctx.Logger(), os.Stderr)
+	if err != nil {
 		return err
 	}
 	running.Lock()
@@ -87,13 +88,13 @@ func (a *App) Start() error {
 	return a.ctx.GetMetricsRegistry().Register(a.engine.Metrics())
 }
 
-// Stop implements caddy.App. The servers may stop later, so Cleanup does the work.
+// Stop implements caddy.App. Caddy's HTTP servers may still be running, so the engine is closed in Cleanup.
 func (*App) Stop() error { return nil }
 
-// Cleanup implements caddy.CleanerUpper. It also follows a failed Provision.
+// Cleanup implements caddy.CleanerUpper. Caddy also calls it after Provision has failed.
 func (a *App) Cleanup() error {
-	if a.settle != nil {
-		a.settle()
+	if a.markStartDone != nil {
+		a.markStartDone()
 	}
 	if a.engine == nil {
 		return nil
@@ -113,10 +114,10 @@ func (a *App) Cleanup() error {
 	return nil
 }
 
-// acquire returns an engine to release. Apps start in any order, so a request
-// may have to wait for this one.
+// acquire returns an engine, which the caller must release. Caddy starts its apps in any order, so a request may have
+// to wait here for this app to start.
 func (a *App) acquire() (*reload.Engine, error) {
-	<-a.settled
+	<-a.startDone
 	if a.engine != nil && a.engine.Acquire() {
 		return a.engine, nil
 	}

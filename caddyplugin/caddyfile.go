@@ -50,7 +50,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 	report := configtree.Decode(top.translate(reflect.TypeOf(config)), &config)
 	configtree.Rewrite(&config, func(_, value string, isFile bool) string {
 		value = placeholder.ReplaceAllStringFunc(value, func(name string) string {
-			if path, is := strings.CutPrefix(name, "{file."); is {
+			if path, found := strings.CutPrefix(name, "{file."); found {
 				return "{file." + configtree.Resolve(top.File, path)
 			}
 			return name
@@ -60,16 +60,17 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 		}
 		return value
 	})
-	excusePlaceholders(report, &config)
+	deferPlaceholders(report, &config)
 	_, _, err := forwardauth.Validate(config)
 	if _, err := report.Conclude(nil, err); err != nil {
-		return nil, listed(err)
+		return nil, onNewLine(err)
 	}
 	return httpcaddyfile.App{Name: appName, Value: caddyconfig.JSON(config, nil)}, nil
 }
 
-// excusePlaceholders leaves values that Caddy fills in later to be vetted then.
-func excusePlaceholders(report *configtree.Report, settings any) {
+// deferPlaceholders suppresses errors about values that contain a placeholder. They are validated when Caddy fills
+// them in.
+func deferPlaceholders(report *configtree.Report, settings any) {
 	configtree.Rewrite(settings, func(key, value string, _ bool) string {
 		if placeholder.MatchString(value) {
 			report.Excuse(key)
@@ -78,8 +79,8 @@ func excusePlaceholders(report *configtree.Report, settings any) {
 	})
 }
 
-// listed starts each error on a line of its own, after whatever Caddy puts first.
-func listed(err error) error { return fmt.Errorf("\n%w", err) }
+// onNewLine puts the first error on a line of its own, after the prefix that Caddy adds.
+func onNewLine(err error) error { return fmt.Errorf("\n%w", err) }
 
 // parseGuard reads the directive, whose block is optional and holds one site's settings:
 //
@@ -103,17 +104,19 @@ func parseGuard(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 	}
 	guard := new(Guard)
 	report := configtree.Decode(readEntry(h.Dispenser).translate(reflect.TypeOf(guard.Site)), &guard.Site)
-	excusePlaceholders(report, &guard.Site)
+	deferPlaceholders(report, &guard.Site)
 	var own forwardauth.Problems
-	_, _, err := forwardauth.Validate(alone(config, guard.Site))
+	_, _, err := forwardauth.Validate(withOnlySite(config, guard.Site))
 	problems, _ := errors.AsType[forwardauth.Problems](err)
 	for _, problem := range problems {
-		if key, is := strings.CutPrefix(problem.Key, "sites[0]."); is && guard.hasRules() && (key != "host" || guard.Host != "") {
+		key, isAboutSite := strings.CutPrefix(problem.Key, "sites[0].")
+		isAboutStandInHost := key == "host" && guard.Host == ""
+		if isAboutSite && guard.hasRules() && !isAboutStandInHost {
 			own = append(own, forwardauth.Problem{Key: key, Message: problem.Message})
 		}
 	}
 	if _, err := report.Conclude(nil, own); err != nil {
-		return nil, listed(err)
+		return nil, onNewLine(err)
 	}
 	return guard, nil
 }

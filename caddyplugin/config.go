@@ -14,18 +14,18 @@ import (
 	"github.com/postern/postern/internal/configtree"
 )
 
-// placeholder matches only those that supply a value, so a secret may hold braces.
+// placeholder matches only Caddy's env and file placeholders, so that a secret may contain other braces.
 var placeholder = regexp.MustCompile(`\{(env|file)\.[^{}]+\}`)
 
-// complete returns the config to run: with the guards' sites, placeholders
-// filled in, and Caddy's own place for data. What was written stays as it was.
+// complete returns the config to run. It adds the guards' sites, fills in placeholders, and puts the data in Caddy's
+// data directory by default. It does not change the config that it is given.
 func complete(written forwardauth.Config, sites []forwardauth.Site) (config forwardauth.Config, warnings forwardauth.Problems, err error) {
 	written.Sites = slices.Concat(written.Sites, sites)
 	encoded, err := json.Marshal(written)
-	if err == nil {
-		err = json.Unmarshal(encoded, &config)
-	}
 	if err != nil {
+		return config, nil, err
+	}
+	if err := json.Unmarshal(encoded, &config); err != nil {
 		return config, nil, err
 	}
 	var unset forwardauth.Problems
@@ -35,7 +35,8 @@ func complete(written forwardauth.Config, sites []forwardauth.Site) (config forw
 			filled, _ := replacer.GetString(strings.Trim(name, "{}"))
 			filled = strings.TrimRight(strings.TrimPrefix(filled, "\ufeff"), "\r\n")
 			if filled == "" {
-				unset = append(unset, forwardauth.Problem{Key: key, Message: name + " is unset, unreadable or empty: give it a value where Caddy runs"})
+				message := name + " is unset, unreadable or empty: give it a value where Caddy runs"
+				unset = append(unset, forwardauth.Problem{Key: key, Message: message})
 			}
 			return filled
 		})
@@ -45,6 +46,6 @@ func complete(written forwardauth.Config, sites []forwardauth.Site) (config forw
 	}
 	config.DataDir = cmp.Or(config.DataDir, filepath.Join(caddy.AppDataDir(), appName))
 	_, warnings, err = forwardauth.Validate(config)
-	config.TLS = nil // Caddy has its own, so "check" must not ask for these files
+	config.TLS = nil // Caddy manages its own certificates, so "check" must not ask for these files
 	return config, warnings, err
 }

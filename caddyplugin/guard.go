@@ -2,7 +2,6 @@ package caddyplugin
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -16,9 +15,9 @@ import (
 )
 
 // Guard is the handler "postern". It lets a request pass only if the rules for
-// its host do, and tells the handlers after it who came.
+// its host allow it, and passes the caller's identity to the handlers after it.
 //
-// It may carry the rules of its site, which then hold for the hosts that its
+// It may carry the rules of its site, which then apply to the hosts that its
 // route matches, exactly as if the app listed them.
 type Guard struct {
 	forwardauth.Site
@@ -35,22 +34,31 @@ func (*Guard) CaddyModule() caddy.ModuleInfo {
 func (g *Guard) hasRules() bool { return !reflect.ValueOf(g.Site).IsZero() }
 
 // Provision implements caddy.Provisioner.
-func (g *Guard) Provision(ctx caddy.Context) (err error) {
-	if g.app, err = appFor(ctx); err != nil || !g.hasRules() {
+func (g *Guard) Provision(ctx caddy.Context) error {
+	app, err := appFor(ctx)
+	if err != nil {
 		return err
 	}
-	g.app.guards = append(g.app.guards, g)
-	if _, _, err = complete(alone(g.app.Config, g.Site), nil); err != nil || g.Host == "" {
+	g.app = app
+	if !g.hasRules() {
+		return nil
+	}
+	app.guards = append(app.guards, g)
+	if _, _, err := complete(withOnlySite(app.Config, g.Site), nil); err != nil {
 		return err
 	}
-	g.ownHost = caddyhttp.MatchHost{(&url.URL{Host: g.Host}).Hostname()}
+	if g.Host == "" {
+		return nil
+	}
+	address := url.URL{Host: g.Host}
+	g.ownHost = caddyhttp.MatchHost{address.Hostname()}
 	return g.ownHost.Provision(ctx)
 }
 
-// alone returns a config in which to vet one guard's rules before its hosts are known.
-func alone(config forwardauth.Config, site forwardauth.Site) forwardauth.Config {
+// withOnlySite returns a config in which one guard's rules can be validated before its hosts are known.
+func withOnlySite(config forwardauth.Config, site forwardauth.Site) forwardauth.Config {
 	domain := "invalid"
-	if len(config.CookieDomains) > 0 { // a verifier refuses any other
+	if len(config.CookieDomains) > 0 { // a verifier refuses a host outside its cookie domains
 		domain = strings.TrimPrefix(config.CookieDomains[0], ".")
 	}
 	site.Host = cmp.Or(site.Host, "*."+domain)
@@ -60,10 +68,14 @@ func alone(config forwardauth.Config, site forwardauth.Site) forwardauth.Config 
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler.
 func (g *Guard) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	// A route that takes any host must not be opened by naming a more lenient one.
+	// If the route matches any host, a client must not be able to pass by naming a host with more lenient rules.
 	if g.ownHost != nil {
-		if own, err := g.ownHost.MatchWithError(r); !own {
-			return caddyhttp.Error(http.StatusForbidden, errors.Join(fmt.Errorf("postern guards only %s here", g.Host), err))
+		matches, err := g.ownHost.MatchWithError(r)
+		if err != nil {
+			return caddyhttp.Error(http.StatusForbidden, fmt.Errorf("postern guards only %s here: %w", g.Host, err))
+		}
+		if !matches {
+			return caddyhttp.Error(http.StatusForbidden, fmt.Errorf("postern guards only %s here", g.Host))
 		}
 	}
 	decision, err := g.check(r)
@@ -88,7 +100,7 @@ func (g *Guard) check(r *http.Request) (forwardauth.Decision, error) {
 	}
 	defer engine.Release()
 	request := engine.Describe(r, behindProxy(r))
-	// Rules and return URLs are about the public address, whatever was rewritten since.
+	// Rules and return URLs refer to the request as the client sent it, and not as earlier handlers have rewritten it.
 	if original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request); ok {
 		request.Method = original.Method
 		request.URI = original.RequestURI
@@ -104,23 +116,39 @@ func behindProxy(r *http.Request) bool {
 	return trusted
 }
 
-// userPlaceholder answers {http.auth.user.*}. Its id is the user's name, as with basic_auth.
+// userPlaceholder returns the value of {http.auth.user.*}. As with basic_auth, "id" is the user's name.
 func userPlaceholder(decision forwardauth.Decision, key string) (any, bool) {
-	name, ours := strings.CutPrefix(key, "http.auth.user.")
-	if !ours {
+	name, found := strings.CutPrefix(key, "http.auth.user.")
+	if !found {
 		return nil, false
 	}
-	who := cmp.Or(decision.Identity(), &forwardauth.Identity{})
-	value, known := map[string]string{
-		"id": who.Name, "uuid": who.ID, "email": who.Email, "name": who.DisplayName,
-		"groups": joinList(who.Groups), "orgs": joinList(who.Orgs), "roles": joinList(who.Roles),
-	}[name]
-	return value, known
+	who := decision.Identity()
+	if who == nil {
+		who = &forwardauth.Identity{}
+	}
+	switch name {
+	case "id":
+		return who.Name, true
+	case "uuid":
+		return who.ID, true
+	case "email":
+		return who.Email, true
+	case "name":
+		return who.DisplayName, true
+	case "groups":
+		return joinList(who.Groups), true
+	case "orgs":
+		return joinList(who.Orgs), true
+	case "roles":
+		return joinList(who.Roles), true
+	default:
+		return "", false
+	}
 }
 
 var escapeItem = strings.NewReplacer("%", "%25", ",", "%2C")
 
-// joinList keeps a comma inside a name from making two of it.
+// joinList joins names with commas. It escapes commas inside a name, which would otherwise read as two names.
 func joinList(items []string) string {
 	escaped := make([]string, len(items))
 	for i, item := range items {

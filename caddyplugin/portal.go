@@ -21,9 +21,13 @@ func (*Portal) CaddyModule() caddy.ModuleInfo {
 }
 
 // Provision implements caddy.Provisioner.
-func (p *Portal) Provision(ctx caddy.Context) (err error) {
-	p.app, err = appFor(ctx)
-	return err
+func (p *Portal) Provision(ctx caddy.Context) error {
+	app, err := appFor(ctx)
+	if err != nil {
+		return err
+	}
+	p.app = app
+	return nil
 }
 
 // ServeHTTP implements caddyhttp.MiddlewareHandler. It ends the chain.
@@ -35,9 +39,8 @@ func (p *Portal) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.H
 	defer engine.Release()
 	if behindProxy(r) && p.app.TrustedProxies == nil {
 		p.warnOnce.Do(func() {
-			p.app.ctx.Logger().Warn(
-				`Caddy trusts a proxy in front of it and Postern does not, so logins may all seem to come from it: list it in Postern's "trusted_proxies" too`,
-			)
+			p.app.ctx.Logger().Warn(`Caddy trusts a proxy in front of it and Postern does not, so logins may all seem to come from it: ` +
+				`list it in Postern's "trusted_proxies" too`)
 		})
 	}
 	engine.Routes.ServeHTTP(w, r)

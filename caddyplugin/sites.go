@@ -10,8 +10,8 @@ import (
 	"github.com/postern/postern/forwardauth"
 )
 
-// sitesOf gives each guard's rules to the hosts of the routes around it. Rules
-// for which there is no host are an error: leaving them out could open a site.
+// sitesOf makes a site for each host of the routes that enclose a guard with rules. Rules without a host are an error,
+// because ignoring them could leave a site open.
 func sitesOf(servers map[string]*caddyhttp.Server, guards []*Guard) ([]forwardauth.Site, error) {
 	hosts := map[*Guard][]string{}
 	for _, server := range servers {
@@ -29,7 +29,10 @@ func sitesOf(servers map[string]*caddyhttp.Server, guards []*Guard) ([]forwardau
 			site := guard.Site
 			site.Host = host
 			// A block with several ports or schemes yields the same guard for each.
-			if !slices.ContainsFunc(sites, func(other forwardauth.Site) bool { return other.Host == host && reflect.DeepEqual(other, site) }) {
+			isDuplicate := slices.ContainsFunc(sites, func(other forwardauth.Site) bool {
+				return other.Host == host && reflect.DeepEqual(other, site)
+			})
+			if !isDuplicate {
 				sites = append(sites, site)
 			}
 		}
@@ -37,6 +40,7 @@ func sitesOf(servers map[string]*caddyhttp.Server, guards []*Guard) ([]forwardau
 	return sites, nil
 }
 
+// findGuards records the hosts of each guard in the routes. outer holds the hosts of the enclosing route.
 func findGuards(routes caddyhttp.RouteList, outer []string, hosts map[*Guard][]string) {
 	for _, route := range routes {
 		inner := hostsOf(route, outer)
@@ -52,14 +56,15 @@ func findGuards(routes caddyhttp.RouteList, outer []string, hosts map[*Guard][]s
 }
 
 // hostsOf returns the hosts that can reach a route. Its matcher sets are alternatives.
-func hostsOf(route caddyhttp.Route, outer []string) (hosts []string) {
+func hostsOf(route caddyhttp.Route, outer []string) []string {
 	if len(route.MatcherSets) == 0 {
 		return outer
 	}
+	var hosts []string
 	for _, set := range route.MatcherSets {
 		named := outer
 		for _, matcher := range set {
-			if matched, is := matcher.(*caddyhttp.MatchHost); is {
+			if matched, ok := matcher.(*caddyhttp.MatchHost); ok {
 				named = *matched
 			}
 		}

@@ -35,7 +35,7 @@ func (e entry) node(kind configtree.Kind, value string) *configtree.Node {
 	return &configtree.Node{Position: e.Position, Kind: kind, Value: value}
 }
 
-// translate turns an entry into what YAML would hold for a setting of type t.
+// translate converts an entry to the node that YAML would have for a setting of type t.
 func (e entry) translate(t reflect.Type) *configtree.Node {
 	kind := t.Kind()
 	switch {
@@ -58,15 +58,15 @@ func (e entry) translate(t reflect.Type) *configtree.Node {
 	return e.node(configtree.Null, "")
 }
 
-// words reads a list from the line, from its block, or from both.
+// words reads a list of strings from the line, from its block, or from both.
 func (e entry) words() *configtree.Node {
 	list := e.node(configtree.List, "")
 	for i := 0; i < len(e.args); i++ {
 		word := e.args[i]
-		// "group: staff", typed with a space; "fe80::" is an address.
+		// Join "group: staff", which was typed with a space. "fe80::" has two colons, and is an address.
 		if strings.Index(word, ":") == len(word)-1 && word != "" && i+1 < len(e.args) {
-			word = word + e.args[i+1]
-			i = i + 1
+			word += e.args[i+1]
+			i++
 		}
 		if strings.HasSuffix(word, ",") {
 			return e.node(configtree.Broken, "has a comma after an item: separate them with spaces")
@@ -88,7 +88,9 @@ func (e entry) translateBlock(t reflect.Type) *configtree.Node {
 			first := entry{Position: line.Position, key: configtree.Key(t.Elem().Field(0)), args: []string{line.key}}
 			// A path may say how it matches: "path exact /", "path regex /s/.+".
 			if first.key == "prefix" && (line.key == "exact" || line.key == "regex") {
-				first.key, first.args, line.args = line.key, line.args, nil
+				first.key = line.key
+				first.args = line.args
+				line.args = nil
 			}
 			line.block = append([]entry{first}, line.block...)
 			list.Items = append(list.Items, line.translate(t.Elem()))
@@ -120,7 +122,7 @@ func (e entry) setting(parent reflect.Type) (entry, *configtree.Node) {
 		return e, e.translate(field.Type)
 	}
 	field, known := configtree.FieldFor(parent, e.key+"s")
-	if !known || field.Type.Kind() != reflect.Map && (field.Type.Kind() != reflect.Slice || field.Type.Elem().Kind() != reflect.Struct) {
+	if !known || !hasNamedItems(field.Type) {
 		return e, e.node(configtree.Null, "")
 	}
 	plural := entry{Position: e.Position, key: e.key + "s"}
@@ -131,6 +133,15 @@ func (e entry) setting(parent reflect.Type) (entry, *configtree.Node) {
 	return plural, plural.translate(field.Type)
 }
 
+// hasNamedItems reports whether a setting is a map or a list of blocks.
+func hasNamedItems(t reflect.Type) bool {
+	if t.Kind() == reflect.Slice {
+		return t.Elem().Kind() == reflect.Struct
+	}
+	return t.Kind() == reflect.Map
+}
+
+// appendTo merges more into node. If more is an error, that is the result.
 func appendTo(node, more *configtree.Node) *configtree.Node {
 	if more.Kind == configtree.Broken {
 		return more

@@ -36,12 +36,14 @@ func Doctor(ctx context.Context, c Config, out io.Writer, connect string, urls .
 	}
 	opened, place, err := installation.Inspect(ctx, settings, env)
 	found := doctor.Installation{Place: place, Err: err}
-	if err == nil {
-		defer func() { _ = opened.Store.Close() }() // nothing was written
-		records := newServices(env, opened).directory
-		found.Dangling = records.Dangling
-		found.ImportedHashes = records.ImportedHashes
-		found.Prove = func(id string) (string, error) { return probe.Sign(opened.Keys.Ring().Sign, id, time.Now()) }
+	if err != nil {
+		// A store that cannot be opened is a finding, and the other checks still run.
+		return checks.Run(ctx, out, found)
 	}
+	defer func() { _ = opened.Store.Close() }() // nothing was written
+	records := newServices(env, opened).directory
+	found.Dangling = records.Dangling
+	found.ImportedHashes = records.ImportedHashes
+	found.Prove = func(id string) (string, error) { return probe.Sign(opened.Keys.Ring().Sign, id, time.Now()) }
 	return checks.Run(ctx, out, found)
 }
