@@ -10,6 +10,7 @@ import (
 	"go/token"
 	"go/types"
 	"io"
+	"io/fs"
 	"maps"
 	"os"
 	"os/exec"
@@ -84,7 +85,11 @@ func TestReleasedProgramsCompile(t *testing.T) {
 				return release
 			})
 			programs := map[string][]string{"example": {filepath.Join(release, "forwardauth", "example_test.go")}}
-			for _, dir := range []string{"standalone", "caddyplugin", "internal/lease", "internal/configtree"} {
+			sharedByWrappers, err := fs.Glob(os.DirFS(release), "internal/*")
+			if err != nil {
+				t.Fatal(err)
+			}
+			for _, dir := range append(sharedByWrappers, "standalone", "caddyplugin") {
 				programs[dir] = goFilesIn(t, filepath.Join(release, dir))
 			}
 			for name, files := range programs {
@@ -205,7 +210,7 @@ func newSourceImporter(t *testing.T, rootFor func(dir string) string) *sourceImp
 	t.Helper()
 	if len(exportFiles) == 0 {
 		// One call for all that Postern imports today is much faster than a call for each package.
-		output, err := exec.Command("go", "list", "-f", `{{join .Imports " "}}`, "../...").Output()
+		output, err := exec.Command("go", "list", "-e", "-f", `{{join .Imports " "}}`, "../...").Output()
 		if err != nil {
 			t.Fatal(err)
 		}
