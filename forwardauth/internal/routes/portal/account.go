@@ -35,7 +35,7 @@ type account struct {
 	OwnProfile    bool
 	OnlyPasskeys  bool
 	Mail          bool
-	Directory     string // the label of the one that keeps their password
+	Directory     string // the label of the LDAP directory that holds the user's password
 	PasskeysWork  bool
 	Factors       store.Factors
 	RecoveryCodes int
@@ -49,55 +49,62 @@ type account struct {
 	Form          url.Values
 }
 
-func (p *Portal) showAccount(v *web.Visit) error { return p.account(v, "", nil) }
+func (p *Portal) showAccount(v *web.Visit) error { return p.renderAccount(v, "", nil) }
 
-func (p *Portal) account(v *web.Visit, newToken string, after error) error {
+// renderAccount renders the account page. If newToken is not empty, it is the secret of an API token that was just created.
+func (p *Portal) renderAccount(v *web.Visit, newToken string, formErr error) error {
 	user := v.Login.User
 	held, err := p.directory.HoldingsOf(v.Context(), user.ID)
 	if err != nil {
 		return err
 	}
 	data := account{
-		User: user, Who: p.sessions.Subject(v.Login), HasPassword: p.sessions.HasUsablePassword(user), PasskeysWork: p.logins.PasskeysAvailable(),
-		Factors: append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...), RecoveryCodes: len(held.Factors.Of(store.Recovery)),
-		CurrentID: v.Login.ID, Sessions: held.Sessions, Offline: held.Offline, Tokens: held.Tokens, NewToken: newToken,
-		OnlyPasskeys: user.SignIn.Passkey,
-		OwnProfile:   login.CanEditProfile(user),
-		Mail:         p.env.Settings.Notify.SMTP != nil && login.CanEditEmail(user),
-		CodesVersion: login.RecoveryVersion(held.Factors),
+		User:          user,
+		Who:           p.sessions.Subject(v.Login),
+		HasPassword:   p.sessions.HasUsablePassword(user),
+		PasskeysWork:  p.logins.PasskeysAvailable(),
+		Factors:       append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...),
+		RecoveryCodes: len(held.Factors.Of(store.Recovery)),
+		CurrentID:     v.Login.ID,
+		Sessions:      held.Sessions,
+		Offline:       held.Offline,
+		Tokens:        held.Tokens,
+		NewToken:      newToken,
+		OnlyPasskeys:  user.SignIn.Passkey,
+		OwnProfile:    login.CanEditProfile(user),
+		Mail:          p.env.Settings.Notify.SMTP != nil && login.CanEditEmail(user),
+		CodesVersion:  login.RecoveryVersion(held.Factors),
 	}
 	for _, link := range held.Links {
-		if keeper := p.env.Settings.DirectoryNamed(link.Provider); keeper != nil {
-			data.Directory = keeper.Label
+		if ldap := p.env.Settings.DirectoryNamed(link.Provider); ldap != nil {
+			data.Directory = ldap.Label
 		}
 	}
 	if data.MCP, err = p.directory.MCPGrantsOf(v.Context(), held.Sessions); err != nil {
 		return err
 	}
-	data.Form = v.Unsaved(after)
-	return v.ShowAfter(
-		after,
-		accountPage,
-		page.View{Title: "Your account", Nav: v.Nav("account"), Notice: accountNotices[v.Field("done")], Data: data},
-	)
+	data.Form = v.Unsaved(formErr)
+	view := page.View{Title: "Your account", Nav: v.Nav("account"), Notice: accountNotices[v.Field("done")], Data: data}
+	return v.ShowAfter(formErr, accountPage, view)
 }
 
-// backToAccount ends a form's post on the account page, with its outcome.
+// backToAccount finishes a form submission. It shows err on the account page, or else redirects there with the notice named by done.
 func (p *Portal) backToAccount(v *web.Visit, done string, err error) error {
 	if err != nil {
-		return p.account(v, "", err)
+		return p.renderAccount(v, "", err)
 	}
 	return v.To("/account?done=" + done)
 }
 
 func (p *Portal) changePassword(v *web.Visit) error {
 	result, err := p.logins.ChangePassword(v.Context(), v.Visitor(), v.PostForm.Get("current_password"), v.PostForm.Get("password"))
-	if err == nil && result.Login == nil {
+	if err != nil {
+		return p.renderAccount(v, "", err)
+	}
+	if result.Login == nil { // the new session needs a second factor
 		return p.proceedHome(v, result)
 	}
-	if err == nil {
-		err = p.adopt(v, result)
-	}
+	err = p.setSessionCookies(v, result)
 	return p.backToAccount(v, "password", err)
 }
 
@@ -114,14 +121,38 @@ func (p *Portal) signOutEverywhere(v *web.Visit) error {
 }
 
 func (p *Portal) createOwnToken(v *web.Visit) error {
-	var secret string
 	spec, err := v.TokenSpec()
-	if err == nil {
-		_, secret, err = p.directory.CreateToken(v.Context(), v.Actor(), directory.Named(v.Login.User.Name), spec)
+	if err != nil {
+		return p.renderAccount(v, "", err)
 	}
-	return p.account(v, secret, err)
+	_, secret, err := p.directory.CreateToken(v.Context(), v.Actor(), directory.Named(v.Login.User.Name), spec)
+	return p.renderAccount(v, secret, err)
 }
 
 func (p *Portal) revokeOwnToken(v *web.Visit) error {
 	return p.backToAccount(v, "token", p.directory.RevokeToken(v.Context(), v.Actor(), v.Login.UserID, directory.Named(v.PathValue("id"))))
+}
+
+var emailPage = page.New(templates, "email")
+
+func (p *Portal) setDisplayName(v *web.Visit) error {
+	return p.backToAccount(v, "name", p.logins.SetDisplayName(v.Context(), v.Visitor(), v.Field("display_name")))
+}
+
+func (p *Portal) requestEmailChange(v *web.Visit) error {
+	return p.backToAccount(v, "mailed", p.logins.RequestEmailChange(v.Context(), v.Visitor(), v.Field("email")))
+}
+
+// showEmailLink changes nothing, because a mail scanner may open the link before the user does.
+func (p *Portal) showEmailLink(v *web.Visit) error {
+	email, err := p.logins.EmailOfLink(v.Context(), v.Visitor(), v.Field("token"))
+	if err != nil {
+		return err
+	}
+	data := map[string]any{"Email": email, "User": v.Login.User.Name, "Token": v.Field("token")}
+	return v.Show(emailPage, page.View{Title: "Confirm your email address", Data: data})
+}
+
+func (p *Portal) confirmEmail(v *web.Visit) error {
+	return p.backToAccount(v, "email", p.logins.ConfirmEmail(v.Context(), v.Visitor(), v.Field("token")))
 }

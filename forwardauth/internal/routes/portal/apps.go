@@ -1,8 +1,6 @@
 package portal
 
 import (
-	"cmp"
-
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
@@ -12,54 +10,57 @@ import (
 
 var confirmPage = page.New(templates, "confirm")
 
-// here returns the page being asked for as a destination.
-func (p *Portal) here(v *web.Visit) (*destination, error) {
+// currentDestination returns the requested page as a destination.
+func (p *Portal) currentDestination(v *web.Visit) (*destination, error) {
 	return p.destination(v, gate.Trip{URL: p.env.Settings.URL + v.URL.RequestURI()})
 }
 
-// openTicket returns a service login that still waits for someone. For any
-// other, its error leads back to the app.
+// openTicket returns the app of a service login that is still waiting for a user.
+// If the login is finished or has expired, the error redirects back to the app.
 func (p *Portal) openTicket(v *web.Visit, id string) (*registry.App, error) {
 	ticket, app, err := p.serviceLogin.Ticket(v.Context(), id)
-	if err == nil && !p.serviceLogin.IsOpen(ticket) {
-		err = web.Detour(ticket.Return)
+	if err != nil {
+		return nil, err
 	}
-	return app, err
+	if !p.serviceLogin.IsOpen(ticket) {
+		return nil, web.Detour(ticket.Return)
+	}
+	return app, nil
 }
 
-// showTicket waits for the person to act: whoever holds the login token becomes
-// whoever signs in here, and the link may have come from a stranger.
+// showTicket asks the user to confirm a service login. Whoever holds the login token is signed in
+// as the user who confirms here, and the link may have come from an attacker.
 func (p *Portal) showTicket(v *web.Visit) error {
 	app, err := p.openTicket(v, v.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	to, err := p.here(v)
-	switch {
-	case err != nil:
+	to, err := p.currentDestination(v)
+	if err != nil {
 		return err
-	case v.Login == nil:
+	}
+	if v.Login == nil {
 		return p.askToSignIn(v, to, nil)
-	case app.Proof:
+	}
+	if app.Proof {
 		return p.completeTicket(v, to)
 	}
 	if outcome := app.Decide(p.sessions.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
-		return p.turnAway(v, to, outcome)
+		return p.handleNotAllowed(v, to, outcome)
 	}
-	return v.Show(
-		confirmPage,
-		page.View{Title: v.Say("Continue to %s", app.Name), Data: map[string]any{"App": app, "User": v.Login.User.Name, "URL": to.URL}},
-	)
+	data := map[string]any{"App": app, "User": v.Login.User.Name, "URL": to.URL}
+	return v.Show(confirmPage, page.View{Title: v.Say("Continue to %s", app.Name), Data: data})
 }
 
 func (p *Portal) confirmTicket(v *web.Visit) error {
-	to, err := p.here(v)
-	switch {
-	case err != nil:
+	to, err := p.currentDestination(v)
+	if err != nil {
 		return err
-	case v.PostForm.Has("password"):
+	}
+	if v.PostForm.Has("password") {
 		return p.submitPassword(v, to)
-	case v.Login == nil:
+	}
+	if v.Login == nil {
 		return v.ToLogin(to.Trip, false)
 	}
 	return p.completeTicket(v, to)
@@ -71,8 +72,11 @@ func (p *Portal) completeTicket(v *web.Visit, to *destination) error {
 		return err
 	}
 	if outcome := app.Decide(p.sessions.Subject(v.Login), v.Address).Outcome; outcome != policy.Allow {
-		return p.turnAway(v, to, outcome)
+		return p.handleNotAllowed(v, to, outcome)
 	}
 	back, err := p.serviceLogin.Complete(v.Context(), to.ticketID, v.Login, v.Address)
-	return cmp.Or[error](err, web.Detour(back))
+	if err != nil {
+		return err
+	}
+	return web.Detour(back)
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 )
 
-// The posted fields that may enter a URL as they are. Any other may be a secret.
+// These posted fields may be copied into a URL unchanged. Any other field may hold a secret.
 var (
 	authParameters = []string{
 		"client_id", "redirect_uri", "response_type", "response_mode", "scope", "state", "nonce",
@@ -18,15 +18,15 @@ var (
 	endSessionParameters = []string{"client_id", "post_logout_redirect_uri", "state"}
 )
 
-// asGet returns the address that repeats another site's post as a navigation, to
-// which the browser will add the login cookie.
+// asGet returns a URL that repeats a cross-site POST as a GET. The browser
+// withholds the login cookie from the POST, but sends it with the GET.
 func (p *Portal) asGet(v *web.Visit, parameters []string) (string, error) {
 	kept := url.Values{}
 	for _, name := range parameters {
 		kept[name] = v.Form[name]
 	}
 	for _, name := range []string{"request", "request_uri"} {
-		if v.Form.Has(name) { // refused whatever it holds
+		if v.Form.Has(name) { // only its presence matters, since it is refused whatever its value
 			kept.Set(name, "")
 		}
 	}
@@ -34,7 +34,7 @@ func (p *Portal) asGet(v *web.Visit, parameters []string) (string, error) {
 		kept["request_uri"] = given
 	}
 	hints := v.Form["id_token_hint"]
-	for _, posted := range hints[:min(len(hints), 2)] { // two show that it was given twice
+	for _, posted := range hints[:min(len(hints), 2)] { // two are enough for the GET to refuse a repeated parameter
 		hint, err := p.openID.BareHint(posted, v.URL.Path == openid.EndSessionPath)
 		if err != nil {
 			return "", err

@@ -13,22 +13,25 @@ import (
 var formPostPage = page.New(templates, "form-post")
 
 func (p *Portal) authorize(v *web.Visit) error {
-	to, err := p.here(v)
+	to, err := p.currentDestination(v)
 	if err != nil {
 		return err
 	}
-	if to.auth == nil { // the path was spelt with escapes
+	if to.auth == nil { // the path contained percent escapes
 		return refusal.NotFound("There is nothing at this address.")
 	}
 	return p.decideAuth(v, to, false)
 }
 
-// submitAuth takes the login form, or an app's request from any origin. Another
-// origin's password is dropped unread: it would choose whom this browser signs in as.
+// submitAuth handles a POST to the authorization endpoint: either the login form, or an app's request from any origin.
+// It ignores a password that another origin posts, because that origin could otherwise sign this browser in as anyone.
 func (p *Portal) submitAuth(v *web.Visit) error {
 	address, err := p.asGet(v, authParameters)
-	if err != nil || !v.PostForm.Has("password") || v.CheckOrigin() != nil {
-		return cmp.Or[error](err, web.Detour(address))
+	if err != nil {
+		return err
+	}
+	if !v.PostForm.Has("password") || v.CheckOrigin() != nil {
+		return web.Detour(address)
 	}
 	to, err := p.destination(v, gate.Trip{URL: cmp.Or(v.PostForm.Get("url"), address)})
 	if err != nil {
@@ -40,17 +43,19 @@ func (p *Portal) submitAuth(v *web.Visit) error {
 	return p.submitPassword(v, to)
 }
 
+// decideAuth answers an authorization request. Fresh is true if the user has just signed in for it.
 func (p *Portal) decideAuth(v *web.Visit, to *destination, fresh bool) error {
 	if to.auth.MCPHost != "" {
 		return p.showConsent(v, to)
 	}
 	step, err := p.openID.Decide(v.Context(), to.auth, v.Login, v.Address, fresh)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
-	case step.Answer == nil:
-		return p.turnAway(v, to, step.Outcome)
-	case step.Answer.Post:
+	}
+	if step.Answer == nil {
+		return p.handleNotAllowed(v, to, step.Outcome)
+	}
+	if step.Answer.Post {
 		return v.Show(formPostPage, page.View{Title: v.Say("Returning to %s", to.Name), Data: step.Answer})
 	}
 	v.W.Header().Set("Location", step.Answer.Location())

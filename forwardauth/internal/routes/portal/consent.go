@@ -4,47 +4,42 @@ import (
 	"net/http"
 
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
 var consentPage = page.New(templates, "consent")
 
-// consentFor returns the question to put. With none, the visit is answered.
-func (p *Portal) consentFor(v *web.Visit, to *destination) (*openid.Consent, error) {
-	consent, outcome, err := p.openID.AskConsent(v.Context(), to.auth, v.Login, v.Address)
-	if consent == nil && err == nil {
-		err = p.turnAway(v, to, outcome)
-	}
-	return consent, err
-}
-
-// showConsent asks every time, even just after a login: anyone can make an MCP client, and a link.
+// showConsent asks for consent every time, even right after a login, because anyone can create an MCP client and send a link to it.
 func (p *Portal) showConsent(v *web.Visit, to *destination) error {
 	if v.Method != http.MethodGet { // a reload must not post a password again
 		return web.Detour(to.target.String())
 	}
-	consent, err := p.consentFor(v, to)
-	if consent == nil {
+	consent, outcome, err := p.openID.AskConsent(v.Context(), to.auth, v.Login, v.Address)
+	if err != nil {
 		return err
 	}
-	return v.Show(consentPage, page.View{Title: "Allow an MCP client?", Data: map[string]any{
-		"Consent": consent, "User": v.Login.User.Name, "UserID": v.Login.UserID, "To": to,
-	}})
+	if consent == nil {
+		return p.handleNotAllowed(v, to, outcome)
+	}
+	data := map[string]any{"Consent": consent, "User": v.Login.User.Name, "UserID": v.Login.UserID, "To": to}
+	return v.Show(consentPage, page.View{Title: "Allow an MCP client?", Data: data})
 }
 
 func (p *Portal) submitConsent(v *web.Visit, to *destination) error {
 	if to.auth == nil || to.auth.MCPHost == "" {
 		return refusal.Invalid("This is not an MCP client's request.")
 	}
-	if v.Login == nil || v.PostForm.Get("user") != v.Login.UserID { // the page named another account
+	if v.Login == nil || v.PostForm.Get("user") != v.Login.UserID { // the consent page was shown for another account
 		return web.Detour(to.target.String())
 	}
-	consent, err := p.consentFor(v, to)
+	consent, outcome, err := p.openID.AskConsent(v.Context(), to.auth, v.Login, v.Address)
+	if err != nil {
+		return err
+	}
 	switch {
 	case consent == nil:
-		return err
+		return p.handleNotAllowed(v, to, outcome)
 	case v.PostForm.Has("allow"):
 		step, err := p.openID.Allow(v.Context(), consent, v.Login, v.Address)
 		if err != nil {
@@ -53,9 +48,10 @@ func (p *Portal) submitConsent(v *web.Visit, to *destination) error {
 		return web.Detour(step.Answer.Location())
 	case consent.Local:
 		return web.Detour(consent.Refusal().Answer.Location())
+	default:
+		// A user who refuses an unknown remote client is not redirected to that client's page.
+		return refusal.Forbidden("You refused, so the MCP client got nothing. You can close this page.")
 	}
-	// Who refuses a stranger is not sent to the stranger's page.
-	return refusal.Forbidden("You refused, so the MCP client got nothing. You can close this page.")
 }
 
 func (p *Portal) endMCPGrant(v *web.Visit) error {

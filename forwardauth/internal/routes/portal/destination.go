@@ -20,11 +20,11 @@ import (
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
-// destination is a trip whose URL has been vetted: one of Postern's own pages,
-// a site or an app. Nothing else is ever redirected to.
+// destination is a validated place to go after a login: one of Postern's own pages,
+// a site or an app. The pages never redirect to a return URL that is anything else.
 type destination struct {
 	gate.Trip
-	Name string // as shown to the person; empty for Postern's own pages
+	Name string // as shown to the user; empty for Postern's own pages
 
 	target   weburl.URL
 	isSite   bool
@@ -32,7 +32,7 @@ type destination struct {
 	ticketID string              // set for a service login's URL
 }
 
-// travelling gives a handler the destination of its form.
+// withDestination wraps a handler that needs the destination from the request's query or form.
 func (p *Portal) travelling(handler func(*web.Visit, *destination) error) web.Handler {
 	return func(v *web.Visit) error {
 		to, err := p.destination(v, gate.ParseTrip(v.Form))
@@ -43,6 +43,7 @@ func (p *Portal) travelling(handler func(*web.Visit, *destination) error) web.Ha
 	}
 }
 
+// destination validates a return URL. An empty URL means Postern's front page.
 func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error) {
 	address := cmp.Or(trip.URL, p.env.Settings.URL+"/")
 	if strings.HasPrefix(address, "/") && !strings.HasPrefix(address, "//") && !strings.Contains(address, `\`) {
@@ -61,23 +62,26 @@ func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error)
 	case target.Under(own) && (!to.isSite || trip.State == ""):
 		to.Name = ""
 		to.isSite = false
-		return to, p.recogniseOwnPage(v, to)
+		return to, p.identifyAppRequest(v, to)
 	case to.isSite && p.env.Settings.Secure && target.Scheme != "https":
 		return nil, refusal.Invalid("%s was reached over http, where a browser drops Postern's Secure cookies, so signing in would loop. "+
 			"Open it over https. If you did, its proxy is not saying so in X-Forwarded-Proto.", target.Host)
 	case to.isSite:
+		return to, nil
 	case app != nil:
 		to.Name = app.Name
+		return to, nil
 	default:
 		return nil, refusal.Invalid("%s is not one of the sites or apps that Postern knows, so it will not send you there.", target.Origin())
 	}
-	return to, nil
 }
 
-// recogniseOwnPage notices the two pages that stand for an app.
-func (p *Portal) recogniseOwnPage(v *web.Visit, to *destination) (err error) {
+// identifyAppRequest fills in a destination that is one of the two pages through which
+// an app requests a login: a service login's URL, or the authorization endpoint.
+func (p *Portal) identifyAppRequest(v *web.Visit, to *destination) error {
 	path := strings.TrimPrefix(to.target.Path, p.env.Settings.BasePath)
-	if id, is := strings.CutPrefix(path, "/login/"); is && p.providers.Named(id) == nil {
+	id, isLoginPath := strings.CutPrefix(path, "/login/")
+	if isLoginPath && p.providers.Named(id) == nil {
 		ticket, _, err := p.serviceLogin.Ticket(v.Context(), id)
 		to.Name = ticket.App
 		to.ticketID = id
@@ -85,41 +89,46 @@ func (p *Portal) recogniseOwnPage(v *web.Visit, to *destination) (err error) {
 	}
 	if path == openid.AuthPath {
 		query, _ := url.ParseQuery(strings.TrimPrefix(to.target.Query, "?"))
-		if to.auth, err = p.openID.ReadAuthRequest(query); err == nil {
-			to.Name = cmp.Or(to.auth.MCPHost, to.auth.App.Name)
+		request, err := p.openID.ReadAuthRequest(query)
+		if err != nil {
+			return err
 		}
+		to.auth = request
+		to.Name = cmp.Or(request.MCPHost, request.App.Name)
 	}
-	return err
+	return nil
 }
 
-// link returns one of Postern's own paths with the trip as its query.
+// link returns one of Postern's own paths, with the destination in its query.
 func (to *destination) link(path string) string {
 	return strings.TrimSuffix(path+"?"+to.Link(), "?")
 }
 
-// carried is the trip with a site's URL cut to what a cookie can hold, for a login at a provider.
+// forCookie returns the destination with a site's URL shortened to fit in the cookie that lasts through a provider login.
 func (to *destination) carried() gate.Trip {
 	trip := to.Trip
-	if address, _, _ := strings.Cut(trip.URL, "#"); to.isSite && !gate.FitsEscaped(address) {
+	address, _, _ := strings.Cut(trip.URL, "#")
+	if to.isSite && !gate.FitsEscaped(address) {
 		trip.URL = gate.Shorten(to.target, gate.FitsEscaped)
 	}
 	return trip
 }
 
-// proceed follows any credential that was accepted.
+// proceed is the step after every accepted credential. It redirects to the second
+// factor page if one is needed, and otherwise sets the cookies and goes on to the destination.
 func (p *Portal) proceed(v *web.Visit, to *destination, result login.Result) error {
 	if result.Pending != "" {
 		p.cookies.Pending.Set(v.W, result.Pending, session.PendingLifetime)
 		return v.To(to.link("/second-factor"))
 	}
-	if err := p.adopt(v, result); err != nil {
+	if err := p.setSessionCookies(v, result); err != nil {
 		return err
 	}
-	return p.arrive(v, to, result.Fresh)
+	return p.sendToDestination(v, to, result.Fresh)
 }
 
-// adopt gives the browser the cookies of a new or stronger session.
-func (p *Portal) adopt(v *web.Visit, result login.Result) error {
+// setSessionCookies gives the browser the cookies of a new or stepped-up session.
+func (p *Portal) setSessionCookies(v *web.Visit, result login.Result) error {
 	v.Login = result.Login
 	var lifetime time.Duration
 	if v.Login.Remembered {
@@ -135,7 +144,7 @@ func (p *Portal) adopt(v *web.Visit, result login.Result) error {
 	return p.setDomainCookie(v)
 }
 
-// setDomainCookie serves every site that shares a cookie domain with the login host.
+// setDomainCookie sets the cookie for all the sites that share a cookie domain with the login host, if there is such a domain.
 func (p *Portal) setDomainCookie(v *web.Visit) error {
 	domain := p.env.Settings.CookieDomain(p.env.Settings.Host)
 	spec := p.cookies.ForSite(domain)
@@ -144,15 +153,15 @@ func (p *Portal) setDomainCookie(v *web.Visit) error {
 		return nil
 	}
 	issued, err := p.sessions.SiteCookie(v.Login, p.env.Settings.Host, v.Address, session.MaxCookie)
-	if err == nil {
-		spec.Set(v.W, issued.Value, issued.Lifetime)
+	if err != nil {
+		return err
 	}
-	return err
+	spec.Set(v.W, issued.Value, issued.Lifetime)
+	return nil
 }
 
-// arrive sends someone who is signed in to their destination. Fresh says that
-// they signed in for it just now.
-func (p *Portal) arrive(v *web.Visit, to *destination, fresh bool) error {
+// sendToDestination sends a signed-in user to their destination. Fresh is true if they have just signed in for it.
+func (p *Portal) sendToDestination(v *web.Visit, to *destination, fresh bool) error {
 	switch {
 	case to.SecondFactor && !v.Login.SecondFactor:
 		return v.To(to.link("/second-factor"))
@@ -166,8 +175,8 @@ func (p *Portal) arrive(v *web.Visit, to *destination, fresh bool) error {
 	return p.handOff(v, to, fresh)
 }
 
-// turnAway answers an app's verdict other than Allow.
-func (p *Portal) turnAway(v *web.Visit, to *destination, outcome policy.Outcome) error {
+// handleNotAllowed responds to an access decision other than Allow, with a login, a step-up or the denial page.
+func (p *Portal) handleNotAllowed(v *web.Visit, to *destination, outcome policy.Outcome) error {
 	switch outcome {
 	case policy.SignIn:
 		if v.URL.Path == openid.AuthPath {

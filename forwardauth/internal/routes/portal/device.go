@@ -1,7 +1,6 @@
 package portal
 
 import (
-	"cmp"
 	"net/http"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
@@ -13,7 +12,7 @@ import (
 
 var devicePage = page.New(templates, "device")
 
-// deviceView has a Request once the code is known good.
+// deviceView is what the device page shows. Request is nil until a valid user code has been entered.
 type deviceView struct {
 	Typed   string
 	Request *openid.DeviceRequest
@@ -23,8 +22,8 @@ type deviceView struct {
 	Done    bool
 }
 
-// device waits for a click even if the code came in the link: whoever holds the
-// device becomes whoever approves, and the link may be a stranger's.
+// device serves the verification page of the device flow (RFC 8628). It waits for a click even if the link contains
+// the code, because whoever holds the device is signed in as the user who approves, and the link may come from an attacker.
 func (p *Portal) device(v *web.Visit) error {
 	view := page.View{Title: "Sign in a device"}
 	data := &deviceView{Typed: v.Field("user_code"), User: v.Login.User.Name, UserID: v.Login.UserID}
@@ -32,11 +31,7 @@ func (p *Portal) device(v *web.Visit) error {
 	if data.Typed == "" {
 		return v.Show(devicePage, view)
 	}
-	answer := openid.NoAnswer
-	// If the browser has changed accounts since the page was shown, it is shown again.
-	if v.Method == http.MethodPost && cmp.Or(v.PostForm.Get("user"), data.UserID) == data.UserID {
-		answer = map[string]openid.DeviceAnswer{"approve": openid.Approve, "deny": openid.Deny}[v.PostForm.Get("answer")]
-	}
+	answer := deviceAnswer(v)
 	request, err := p.openID.AnswerDevice(v.Context(), data.Typed, v.Login, v.Address, answer)
 	if err != nil {
 		return v.ShowAfter(err, devicePage, view)
@@ -51,7 +46,7 @@ func (p *Portal) device(v *web.Visit) error {
 			return err
 		}
 		to.Name = request.App.Name
-		return p.turnAway(v, to, request.Outcome)
+		return p.handleNotAllowed(v, to, request.Outcome)
 	case answer == openid.Approve:
 		view.Title = "Approved"
 		view.Notice = v.Say("Go back to your device, where %s will now sign you in.", request.App.Name)
@@ -60,4 +55,24 @@ func (p *Portal) device(v *web.Visit) error {
 		view.Notice = v.Say("The device was not signed in to %s, and its code no longer works.", request.App.Name)
 	}
 	return v.Show(devicePage, view)
+}
+
+// deviceAnswer returns the button that the user pressed, if any.
+func deviceAnswer(v *web.Visit) openid.DeviceAnswer {
+	if v.Method != http.MethodPost {
+		return openid.NoAnswer
+	}
+	// If the browser has switched accounts since the page was shown, the user is asked again.
+	shownFor := v.PostForm.Get("user")
+	if shownFor != "" && shownFor != v.Login.UserID {
+		return openid.NoAnswer
+	}
+	switch v.PostForm.Get("answer") {
+	case "approve":
+		return openid.Approve
+	case "deny":
+		return openid.Deny
+	default:
+		return openid.NoAnswer
+	}
 }

@@ -21,44 +21,43 @@ var (
 	recoveryPage = page.New(templates, "recovery")
 )
 
-func (p *Portal) showTOTP(v *web.Visit) error { return p.askToScan(v, nil) }
+func (p *Portal) showTOTP(v *web.Visit) error { return p.renderTOTP(v, nil) }
 
-func (p *Portal) askToScan(v *web.Visit, after error) error {
+func (p *Portal) renderTOTP(v *web.Visit, formErr error) error {
 	key, err := p.logins.BeginTOTP(v.Context(), v.Login)
 	if err != nil {
 		return err
 	}
-	var encoded bytes.Buffer
 	picture, err := key.Image(qrPixels, qrPixels)
-	if err == nil {
-		err = png.Encode(&encoded, picture)
-	}
 	if err != nil {
 		return err
 	}
-	// The template would refuse both schemes; Postern made both addresses.
-	return v.ShowAfter(after, totpPage, page.View{Title: "Add an authenticator app", Data: map[string]any{
-		"To": gate.ParseTrip(v.Form), "Secret": key.Secret(), "Link": template.URL(key.URL()),
-		"QR": template.URL("data:image/png;base64," + base64.StdEncoding.EncodeToString(encoded.Bytes())),
+	var encoded bytes.Buffer
+	if err := png.Encode(&encoded, picture); err != nil {
+		return err
+	}
+	// html/template would reject the otpauth: and data: schemes. Both URLs are safe, because Postern built them.
+	return v.ShowAfter(formErr, totpPage, page.View{Title: "Add an authenticator app", Data: map[string]any{
+		"To":     gate.ParseTrip(v.Form),
+		"Secret": key.Secret(),
+		"Link":   template.URL(key.URL()),
+		"QR":     template.URL("data:image/png;base64," + base64.StdEncoding.EncodeToString(encoded.Bytes())),
 	}})
 }
 
 func (p *Portal) confirmTOTP(v *web.Visit) error {
 	enrolled, err := p.logins.ConfirmTOTP(v.Context(), v.Visitor(), v.PostForm.Get("code"))
 	if err != nil {
-		return p.askToScan(v, err)
+		return p.renderTOTP(v, err)
 	}
 	return p.afterEnrolment(v, enrolled)
 }
 
 func (p *Portal) showNewPasskey(v *web.Visit) error { return p.askForNewPasskey(v, nil) }
 
-func (p *Portal) askForNewPasskey(v *web.Visit, after error) error {
-	return v.ShowAfter(
-		after,
-		passkeyPage,
-		page.View{Title: "Add a passkey", Data: map[string]any{"To": gate.ParseTrip(v.Form), "Name": v.Field("name")}},
-	)
+func (p *Portal) askForNewPasskey(v *web.Visit, formErr error) error {
+	data := map[string]any{"To": gate.ParseTrip(v.Form), "Name": v.Field("name")}
+	return v.ShowAfter(formErr, passkeyPage, page.View{Title: "Add a passkey", Data: data})
 }
 
 func (p *Portal) addPasskey(v *web.Visit) error {
@@ -69,9 +68,10 @@ func (p *Portal) addPasskey(v *web.Visit) error {
 	return p.afterEnrolment(v, enrolled)
 }
 
-// afterEnrolment carries on with the trip that called for a factor, if one did.
+// afterEnrolment shows any new recovery codes. It then continues to the destination
+// that required a second factor, if there was one, or else to the account page.
 func (p *Portal) afterEnrolment(v *web.Visit, enrolled login.Enrolled) error {
-	if err := p.adopt(v, enrolled.Result); err != nil {
+	if err := p.setSessionCookies(v, enrolled.Result); err != nil {
 		return err
 	}
 	onward := "/account?done=added"
@@ -100,7 +100,7 @@ func (p *Portal) endOtherSessions(v *web.Visit) error {
 func (p *Portal) renewRecoveryCodes(v *web.Visit) error {
 	codes, err := p.logins.RenewRecoveryCodes(v.Context(), v.Visitor(), v.Field("version"))
 	if err != nil {
-		return p.account(v, "", err)
+		return p.renderAccount(v, "", err)
 	}
 	return showRecoveryCodes(v, codes, "/account", false)
 }

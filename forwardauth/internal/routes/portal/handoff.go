@@ -12,100 +12,133 @@ import (
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 )
 
-// How often a trip without a state may repeat at once. Each figure ends a loop
-// before the 20 redirects after which a browser gives up and explains nothing.
+// These limit how often a request without a state parameter may repeat in quick succession. Each limit
+// stops a loop before the browser gives up, which it does after 20 redirects and without an explanation.
 const (
-	repeatsIfDenied = 1
-	repeatsByCode   = 4
-	repeatsByCookie = 6
+	maxRepeatsIfDenied   = 1
+	maxRepeatsWithCode   = 4
+	maxRepeatsWithCookie = 6
 )
 
-// handOff sends someone who is signed in back to a site, or ends a loop on a page that names its cause.
-func (p *Portal) handOff(v *web.Visit, to *destination, fresh bool) (err error) {
+// handOff sends a signed-in user back to a site, with the domain cookie or with a one-time code that
+// the site exchanges for its own cookie. If that keeps failing, it shows a page that names the cause.
+func (p *Portal) handOff(v *web.Visit, to *destination, fresh bool) error {
 	host := to.target.Host
-	code := ""
-	shared := p.env.Settings.SharesCookie(host)
 	switch {
 	case to.Failures >= gate.MaxFailures:
-		return looping(host, cmp.Or(loopCauses[to.Why], cookieLost))
+		return errRedirectLoop(host, loopCause(to.Why))
 	case to.State == "":
-		return p.handOffUnasked(v, to, fresh)
-	case shared:
-		err = p.sessions.CompleteTrip(v.Context(), v.Login, to.target)
+		return p.handOffWithoutState(v, to, fresh)
+	case p.env.Settings.SharesCookie(host):
+		return p.handOffWithCookie(v, to)
 	case to.State == gate.SharedState:
-		return looping(host, `It waits for a domain cookie, and the login server's "cookie_domains" does not cover it.`)
+		return errRedirectLoop(host, `It waits for a domain cookie, and the login server's "cookie_domains" does not cover it.`)
 	default:
-		code, err = p.sessions.IssueCode(v.Context(), v.Login, to.target, to.State)
+		return p.handOffWithCode(v, to)
 	}
-	switch {
-	case errors.Is(err, session.ErrLooping):
-		return p.askWhetherItLoops(v, to)
-	case err != nil:
+}
+
+func (p *Portal) handOffWithCookie(v *web.Visit, to *destination) error {
+	err := p.sessions.CompleteTrip(v.Context(), v.Login, to.target)
+	if errors.Is(err, session.ErrLooping) {
+		return p.probeForLoop(v, to)
+	}
+	if err != nil {
 		return err
-	case shared:
-		return cmp.Or[error](p.setDomainCookie(v), web.Detour(to.target.String()))
+	}
+	return p.redirectWithDomainCookie(v, to.target.String())
+}
+
+func (p *Portal) handOffWithCode(v *web.Visit, to *destination) error {
+	code, err := p.sessions.IssueCode(v.Context(), v.Login, to.target, to.State)
+	if errors.Is(err, session.ErrLooping) {
+		return p.probeForLoop(v, to)
+	}
+	if err != nil {
+		return err
 	}
 	return web.Detour(to.Return(to.target, code))
 }
 
-// askWhetherItLoops lets the site decide: from here, many tabs of one URL look like a loop.
-func (p *Portal) askWhetherItLoops(v *web.Visit, to *destination) error {
-	err := session.ErrLooping
-	// These two can strike every other request, and so spare the one that asks.
-	if to.Why != gate.WhyAddress && to.Why != gate.WhyKey {
-		err = p.sessions.CountProbe(v.Context(), v.Login, to.target)
-	}
-	if errors.Is(err, session.ErrLooping) {
-		return looping(to.target.Host, cmp.Or(loopCauses[to.Why], cookieLost))
-	} else if err != nil {
+func (p *Portal) redirectWithDomainCookie(v *web.Visit, address string) error {
+	if err := p.setDomainCookie(v); err != nil {
 		return err
 	}
-	return cmp.Or[error](p.setDomainCookie(v), web.Detour(gate.Probe(to.target)))
+	return web.Detour(address)
 }
 
-// handOffUnasked serves a trip on which the site said nothing: a link, or a proxy
-// that drops the gate's Location. No code is issued, as no nonce is known to bind it to.
-func (p *Portal) handOffUnasked(v *web.Visit, to *destination, fresh bool) error {
+// probeForLoop lets the site decide whether the browser is in a loop. To the login host, many tabs of one URL look the
+// same as a loop. The probe is a code that always fails: a browser that has the site's cookie goes on, and any other comes back.
+func (p *Portal) probeForLoop(v *web.Visit, to *destination) error {
+	// These two faults can affect only every other request, so the probe could succeed although the loop is real.
+	if to.Why == gate.WhyAddress || to.Why == gate.WhyKey {
+		return errRedirectLoop(to.target.Host, loopCause(to.Why))
+	}
+	err := p.sessions.CountProbe(v.Context(), v.Login, to.target)
+	if errors.Is(err, session.ErrLooping) {
+		return errRedirectLoop(to.target.Host, loopCause(to.Why))
+	}
+	if err != nil {
+		return err
+	}
+	return p.redirectWithDomainCookie(v, gate.Probe(to.target))
+}
+
+// handOffWithoutState handles a request that has no state from the site. It comes from a plain link, or from a proxy
+// that drops the gate's Location header. No code is issued, because there is no nonce to bind the code to.
+func (p *Portal) handOffWithoutState(v *web.Visit, to *destination, fresh bool) error {
 	target, cameBack := gate.WithoutCode(to.target)
 	shared := p.env.Settings.SharesCookie(target.Host)
 	if cameBack && !shared {
 		return p.errLocationLost(target.Host)
 	}
-	// The site may see another address, so this lets nobody in and, short of a loop, keeps nobody out.
+	// This only predicts the site's decision, since the site may see another client address.
+	// It never grants access, and it leads to a denial only once the browser is in a loop.
 	verdict := p.env.Snapshot().FindURL(target).Decide(policy.Request{
-		Method: http.MethodGet, Path: cmp.Or(target.Path, "/"), Address: v.Address, Who: p.sessions.Subject(v.Login),
+		Method:  http.MethodGet,
+		Path:    cmp.Or(target.Path, "/"),
+		Address: v.Address,
+		Who:     p.sessions.Subject(v.Login),
 	})
 	if verdict.Outcome == policy.StepUp && !v.Login.SecondFactor {
-		return p.turnAway(v, to, policy.StepUp)
+		return p.handleNotAllowed(v, to, policy.StepUp)
 	}
-	repeats := repeatsByCode
-	denied := verdict.Outcome != policy.Allow
-	if denied {
-		repeats = repeatsIfDenied
-	} else if shared {
-		repeats = repeatsByCookie
-	}
-	var err error
+
 	if !fresh {
-		err = p.sessions.CountLink(v.Context(), v.Login, target, repeats)
+		denied := verdict.Outcome != policy.Allow
+		err := p.sessions.CountLink(v.Context(), v.Login, target, maxRepeats(denied, shared))
+		if errors.Is(err, session.ErrLooping) {
+			switch {
+			case denied:
+				return p.showDenied(v, to, verdict)
+			case shared:
+				return errRedirectLoop(target.Host, domainCookieUnseen+locationAdvice(p.env.Settings.URL))
+			default:
+				return p.errLocationLost(target.Host)
+			}
+		}
+		if err != nil {
+			return err
+		}
 	}
-	loops := errors.Is(err, session.ErrLooping)
-	switch {
-	case loops && denied:
-		return p.showDenied(v, to, verdict)
-	case loops && shared:
-		return looping(target.Host, domainCookieUnseen+passLocation(p.env.Settings.URL))
-	case loops:
-		return p.errLocationLost(target.Host)
-	case err != nil:
-		return err
-	case shared:
-		return cmp.Or[error](p.setDomainCookie(v), web.Detour(target.String()))
+	if shared {
+		return p.redirectWithDomainCookie(v, target.String())
 	}
 	return web.Detour(to.Return(target, ""))
 }
 
-// relay follows the gate's Location for a proxy that can redirect only to the login host.
+func maxRepeats(denied, sharesCookie bool) int {
+	switch {
+	case denied:
+		return maxRepeatsIfDenied
+	case sharesCookie:
+		return maxRepeatsWithCookie
+	default:
+		return maxRepeatsWithCode
+	}
+}
+
+// relay redirects to the gate's Location header on behalf of a proxy that can only redirect to the login host.
 func (p *Portal) relay(v *web.Visit) error {
 	location := v.Form.Get(gate.RelayParameter)
 	if location == "" {

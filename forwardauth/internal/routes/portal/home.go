@@ -1,7 +1,11 @@
 package portal
 
 import (
+	"net/http"
 	"slices"
+
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+	"github.com/postern/postern/forwardauth/internal/base/rejections"
 
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
@@ -14,15 +18,16 @@ import (
 var accessPage = page.New(templates, "access")
 
 func (p *Portal) home(v *web.Visit) error {
-	// A provider's logout comes back here, with where to go on to.
-	var after string
-	if p.sealer.Open(afterLogoutPurpose, v.Field("state"), &after) == nil && after != "" {
-		return web.Detour(after)
+	// After a logout at a provider, the browser returns here with the next URL sealed in the state parameter.
+	var next string
+	returning := p.sealer.Open(afterLogoutPurpose, v.Field("state"), &next) == nil
+	if returning && next != "" {
+		return web.Detour(next)
 	}
 	if v.Login != nil {
 		return p.showLauncher(v)
 	}
-	if !p.hasNoChoice() {
+	if !p.providerOnly() {
 		return v.To("/login")
 	}
 	// Going straight to the provider would undo the logout that led here.
@@ -39,7 +44,8 @@ func (p *Portal) submitAccessRequest(v *web.Visit) error { return p.accessReques
 
 func (p *Portal) accessRequest(v *web.Visit, send bool) error {
 	target, err := weburl.Parse(v.Field("url"))
-	if err != nil || p.env.Snapshot().FindURL(target) == nil {
+	guarded := err == nil && p.env.Snapshot().FindURL(target) != nil
+	if !guarded {
 		return refusal.Invalid("That is not an address that is guarded here.")
 	}
 	earlier, err := p.directory.RequestsOf(v.Context(), v.Login.User)
@@ -51,8 +57,28 @@ func (p *Portal) accessRequest(v *web.Visit, send bool) error {
 	}
 	i := slices.IndexFunc(earlier, func(request *store.AccessRequest) bool { return request.Host == target.Host })
 	declined := i >= 0 && earlier[i].Declined
+	waiting := i >= 0 && !declined
+	justSent := send && err == nil
 	return v.ShowAfter(err, accessPage, page.View{Title: "Ask for access", Data: map[string]any{
-		"Host": target.Host, "URL": target.String(), "Method": v.Field("method"), "User": v.Login.User.Name, "Note": v.Field("note"),
-		"Sent": send && err == nil || i >= 0 && !declined, "Declined": declined,
+		"Host":     target.Host,
+		"URL":      target.String(),
+		"Method":   v.Field("method"),
+		"User":     v.Login.User.Name,
+		"Note":     v.Field("note"),
+		"Sent":     justSent || waiting,
+		"Declined": declined,
 	}})
+}
+
+// recordUnknownHost serves the image on the denial page for a host that has no site, and records who tried to
+// open that host. Without a shared cookie domain the gate cannot identify the user, but the login host can.
+func (p *Portal) recordUnknownHost(v *web.Visit) error {
+	host, _, err := policy.ParseHostPattern(v.Field("host"))
+	isHost := err == nil && host[0] != '*'
+	crossSite := v.Header.Get("Sec-Fetch-Site") == "cross-site"
+	if isHost && v.Login != nil && !crossSite && p.env.Snapshot().FindHost(host) == nil {
+		p.env.Knocks.Note(rejections.Unlisted, host, v.Login.User.Name)
+	}
+	v.W.WriteHeader(http.StatusNoContent)
+	return nil
 }

@@ -8,26 +8,27 @@ import (
 
 var invitationPage = page.New(templates, "invitation")
 
-// showInvitation changes nothing, since a mail scanner may be the first to come.
+// showInvitation changes nothing, because a mail scanner may open the link before the user does.
 func (p *Portal) showInvitation(v *web.Visit) error { return p.offerWaysIn(v, v.Field("token"), nil) }
 
-func (p *Portal) offerWaysIn(v *web.Visit, secret string, after error) error {
+func (p *Portal) offerWaysIn(v *web.Visit, secret string, formErr error) error {
 	invited, err := p.logins.Invited(v.Context(), secret)
 	if err != nil {
 		return err
 	}
-	p.markBrowser(v)
-	return v.ShowAfter(after, invitationPage, page.View{Title: "You are invited", Data: map[string]any{
+	p.setBrowserCookie(v)
+	return v.ShowAfter(formErr, invitationPage, page.View{Title: "You are invited", Data: map[string]any{
 		"Token":     secret,
 		"Username":  invited.Name,
 		"Passwords": p.env.Settings.PasswordsOn(),
-		"Passkeys":  p.logins.PasskeysAvailable() && !p.hasNoChoice(),
+		"Passkeys":  p.logins.PasskeysAvailable() && !p.providerOnly(),
 		"Providers": p.providers,
 	}})
 }
 
-func (p *Portal) acceptInvitation(v *web.Visit) (err error) {
+func (p *Portal) acceptInvitation(v *web.Visit) error {
 	var result login.Result
+	var err error
 	secret := v.Field("token")
 	provider := p.providers.Named(v.Field("provider"))
 	switch {
@@ -35,9 +36,9 @@ func (p *Portal) acceptInvitation(v *web.Visit) (err error) {
 		if _, err := p.logins.Invited(v.Context(), secret); err != nil {
 			return err
 		}
-		// Again, so that they can choose among their accounts there.
+		// For a user who is signed in, Again makes the provider ask which of their accounts to use.
 		return p.sendToProvider(v, provider, "", flow{Provider: provider.Name, Invitation: secret, Again: v.Login != nil})
-	case v.PostForm.Has("credential") && !p.hasNoChoice():
+	case v.PostForm.Has("credential") && !p.providerOnly():
 		result, err = p.logins.AcceptWithPasskey(v.Context(), v.Visitor(), secret, v.Field("ceremony"), v.Field("credential"))
 	default:
 		result, err = p.logins.AcceptWithPassword(v.Context(), v.Visitor(), secret, v.PostForm.Get("password"))

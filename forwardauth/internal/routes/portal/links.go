@@ -2,6 +2,7 @@ package portal
 
 import (
 	"errors"
+	"net/http"
 	"net/url"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/login"
@@ -18,12 +19,15 @@ var (
 
 func (p *Portal) showSetup(v *web.Visit) error { return p.askForFirstAdmin(v, nil) }
 
-func (p *Portal) askForFirstAdmin(v *web.Visit, after error) error {
+func (p *Portal) askForFirstAdmin(v *web.Visit, formErr error) error {
 	if err := p.logins.CheckSetupLink(v.Context(), v.Field("token")); err != nil {
 		return err
 	}
-	return v.ShowAfter(after, setupPage, page.View{Title: "Create the first admin", Data: map[string]any{
-		"Token": v.Field("token"), "Username": v.Field("username"), "Email": v.Field("email"), "Passwords": p.env.Settings.PasswordsOn(),
+	return v.ShowAfter(formErr, setupPage, page.View{Title: "Create the first admin", Data: map[string]any{
+		"Token":     v.Field("token"),
+		"Username":  v.Field("username"),
+		"Email":     v.Field("email"),
+		"Passwords": p.env.Settings.PasswordsOn(),
 	}})
 }
 
@@ -36,10 +40,10 @@ func (p *Portal) submitSetup(v *web.Visit) error {
 		v.Field("email"),
 		v.PostForm.Get("password"),
 	)
-	switch {
-	case err != nil:
+	if err != nil {
 		return p.askForFirstAdmin(v, err)
-	case result.Login == nil:
+	}
+	if result.Login == nil { // passwords are off, so the admin signs in through a provider
 		return v.To("/login")
 	}
 	return p.proceedHome(v, result)
@@ -55,23 +59,20 @@ func (p *Portal) proceedHome(v *web.Visit, result login.Result) error {
 
 func (p *Portal) showPasswordLink(v *web.Visit) error { return p.askForNewPassword(v, nil) }
 
-func (p *Portal) askForNewPassword(v *web.Visit, after error) error {
+func (p *Portal) askForNewPassword(v *web.Visit, formErr error) error {
 	owner, err := p.logins.LinkOwner(v.Context(), v.Field("token"))
 	if err != nil {
 		return err
 	}
 	err = p.logins.CheckLinkFactor(v.Context(), v.Visitor(), v.Field("token"), owner)
 	if errors.Is(err, login.ErrFactorFirst) {
-		return p.askForLinkFactor(v, owner, after)
+		return p.askForLinkFactor(v, owner, formErr)
 	}
 	if err != nil {
 		return err
 	}
-	return v.ShowAfter(
-		after,
-		passwordPage,
-		page.View{Title: "Choose a password", Data: map[string]any{"Token": v.Field("token"), "Username": owner.Name}},
-	)
+	data := map[string]any{"Token": v.Field("token"), "Username": owner.Name}
+	return v.ShowAfter(formErr, passwordPage, page.View{Title: "Choose a password", Data: data})
 }
 
 func (p *Portal) submitPasswordLink(v *web.Visit) error {
@@ -82,13 +83,13 @@ func (p *Portal) submitPasswordLink(v *web.Visit) error {
 	return p.proceedHome(v, result)
 }
 
-func (p *Portal) askForLinkFactor(v *web.Visit, owner *store.User, after error) error {
+func (p *Portal) askForLinkFactor(v *web.Visit, owner *store.User, formErr error) error {
 	factors, err := p.directory.Factors(v.Context(), owner.ID)
 	if err != nil {
 		return err
 	}
-	p.markBrowser(v)
-	return v.ShowAfter(after, secondFactorPage, page.View{Title: "One more step", Data: map[string]any{
+	p.setBrowserCookie(v)
+	return v.ShowAfter(formErr, secondFactorPage, page.View{Title: "One more step", Data: map[string]any{
 		"Token":    v.Field("token"),
 		"User":     owner.Name,
 		"TOTP":     len(factors.Of(store.TOTP)) > 0,
@@ -108,4 +109,20 @@ func (p *Portal) submitLinkFactor(v *web.Visit) error {
 		return p.askForNewPassword(v, err)
 	}
 	return v.To("/password?token=" + url.QueryEscape(secret))
+}
+
+var forgotPage = page.New(templates, "forgot")
+
+// forgot shows and handles the form for a forgotten password. If Postern cannot send mail, the page says whom to ask.
+func (p *Portal) forgot(v *web.Visit) error {
+	var formErr error
+	submitted := v.Method == http.MethodPost && p.logins.CanReset()
+	if submitted {
+		formErr = p.logins.RequestPasswordReset(v.Context(), v.Visitor(), v.Field("username"))
+	}
+	return v.ShowAfter(formErr, forgotPage, page.View{Title: "Forgot your password?", Data: map[string]any{
+		"ByMail":    p.logins.CanReset(),
+		"Sent":      submitted && formErr == nil,
+		"Directory": p.env.Settings.HasDirectory(),
+	}})
 }

@@ -19,7 +19,7 @@ var loginPage = page.New(templates, "login")
 // loginForm is what the login page shows.
 type loginForm struct {
 	To         *destination
-	Action     string // where the password goes
+	Action     string // the path that the password form posts to
 	Username   string
 	Again      bool
 	Passwords  bool
@@ -27,14 +27,17 @@ type loginForm struct {
 	Remember   bool
 	Remembered bool
 	Providers  []providerButton
-	// Follow has the page's script press the one button.
+	// Follow makes the page's script click the only provider button.
 	Follow bool
 }
 
-type providerButton struct{ Label, Path string }
+type providerButton struct {
+	Label string
+	Path  string
+}
 
-// enter is where every proxy sends a browser.
-func (p *Portal) enter(v *web.Visit) error {
+// loginEntry handles GET /login, which is where every proxy sends a browser that must sign in.
+func (p *Portal) loginEntry(v *web.Visit) error {
 	switch {
 	case v.Form.Has(gate.RelayParameter):
 		return p.relay(v)
@@ -49,30 +52,33 @@ func (p *Portal) enter(v *web.Visit) error {
 
 func (p *Portal) showLogin(v *web.Visit, to *destination) error {
 	if v.Login != nil && !v.Checked("again") {
-		return p.arrive(v, to, false)
+		return p.sendToDestination(v, to, false)
 	}
 	return p.offerLogin(v, to)
 }
 
-// offerLogin asks for a login, though there may be a session already.
+// offerLogin asks the user to sign in, even if they already have a session.
 func (p *Portal) offerLogin(v *web.Visit, to *destination) error {
 	if v.Login != nil {
-		v.Form.Set("again", "1") // or a provider would answer from a session of its own
+		v.Form.Set("again", "1") // otherwise a provider would reuse its own session
 	}
 	switch {
-	case !p.hasNoChoice() || to.ticketID != "":
+	case !p.providerOnly() || to.ticketID != "":
 		return p.askToSignIn(v, to, nil)
 	case v.Header.Get("Upgrade-Insecure-Requests") == "" || to.URL == "":
 		return p.startProvider(v, to, p.providers[0])
 	}
-	// Only browsers send that header, and only a page can save their URL's
-	// fragment before it is lost at the provider.
+	// Only browsers send that header. They get a page instead of a redirect, because only a
+	// script can save the URL's fragment, which would be lost at the provider.
 	form := p.loginForm(v, to)
 	form.Follow = true
 	return v.Show(loginPage, page.View{Title: "Signing in", Data: form})
 }
 
-func (p *Portal) hasNoChoice() bool { return !p.env.Settings.TakesPasswords() && len(p.providers) == 1 }
+// providerOnly reports whether a single provider is the only way to sign in.
+func (p *Portal) providerOnly() bool {
+	return !p.env.Settings.TakesPasswords() && len(p.providers) == 1
+}
 
 func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 	form := loginForm{
@@ -82,7 +88,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 		Again:      v.Checked("again"),
 		Remembered: v.PostForm.Get("remember") != "",
 		Passwords:  p.env.Settings.TakesPasswords(),
-		Passkeys:   p.logins.PasskeysAvailable() && !p.hasNoChoice(),
+		Passkeys:   p.logins.PasskeysAvailable() && !p.providerOnly(),
 		Remember:   p.env.Settings.Session.Remember != config.Off,
 	}
 	if to.auth != nil {
@@ -101,17 +107,27 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 	return form
 }
 
-func (p *Portal) askToSignIn(v *web.Visit, to *destination, after error) error {
-	p.markBrowser(v)
+func (p *Portal) askToSignIn(v *web.Visit, to *destination, formErr error) error {
+	p.setBrowserCookie(v)
 	view := page.View{Title: "Sign in", Data: p.loginForm(v, to)}
-	if v.Login != nil && after == nil {
+	if v.Login != nil && formErr == nil {
 		view.Notice = "Confirm that it is you by signing in again."
-	} else if exist, err := p.directory.HasUsers(v.Context()); err == nil && !exist {
+	} else if p.needsSetup(v) {
 		view.Notice = "There are no accounts yet. To make the first admin, open the link that Postern printed when it started."
 	}
-	return v.ShowAfter(after, loginPage, view)
+	return v.ShowAfter(formErr, loginPage, view)
 }
 
+// needsSetup reports whether there are no users yet. It only selects a notice, so a failed read counts as false.
+func (p *Portal) needsSetup(v *web.Visit) bool {
+	hasUsers, err := p.directory.HasUsers(v.Context())
+	if err != nil {
+		return false
+	}
+	return !hasUsers
+}
+
+// submitPassword handles the login form.
 func (p *Portal) submitPassword(v *web.Visit, to *destination) error {
 	if v.Checked("cookie_set") && p.cookies.Browser.Get(v.Header) == "" {
 		return p.askToSignIn(v, to, p.errCookiesDropped())
@@ -123,29 +139,35 @@ func (p *Portal) submitPassword(v *web.Visit, to *destination) error {
 		v.PostForm.Get("password"),
 		v.Checked("remember"),
 	)
-	if err = p.renewTicket(v, to, err); err != nil {
+	err = p.renewTicket(v, to, err)
+	if err != nil {
 		return p.askToSignIn(v, to, err)
 	}
 	return p.proceed(v, to, result)
 }
 
-// renewTicket renews a service login after any credential that was looked at,
-// right or wrong, and passes on the credential's error.
-func (p *Portal) renewTicket(v *web.Visit, to *destination, err error) error {
-	if refused := refusal.As(err); to.ticketID == "" || err != nil && (refused == nil || refused.RetryAfter > 0) {
+// renewTicket extends a service login after a credential was checked, whether it was right or wrong. An internal
+// error or a rate limit does not count as a check. It returns loginErr, unless the renewal itself fails.
+func (p *Portal) renewTicket(v *web.Visit, to *destination, loginErr error) error {
+	refused := refusal.As(loginErr)
+	wasChecked := loginErr == nil || refused != nil && refused.RetryAfter <= 0
+	if to.ticketID == "" || !wasChecked {
+		return loginErr
+	}
+	if err := p.serviceLogin.Renew(v.Context(), to.ticketID); err != nil {
 		return err
 	}
-	return cmp.Or(p.serviceLogin.Renew(v.Context(), to.ticketID), err)
+	return loginErr
 }
 
-// markBrowser sets the cookie to which a login is bound, unless it is there.
-func (p *Portal) markBrowser(v *web.Visit) {
+// setBrowserCookie sets the cookie that binds a login to this browser, unless the browser already has it.
+func (p *Portal) setBrowserCookie(v *web.Visit) {
 	if p.cookies.Browser.Get(v.Header) == "" {
 		p.cookies.Browser.Set(v.W, token.Random(), 0)
 	}
 }
 
-// errCookiesDropped is for a browser that came back without the cookie just set.
+// errCookiesDropped is the error for a browser that came back without the cookie that was just set.
 func (p *Portal) errCookiesDropped() error {
 	return refusal.Invalid("This browser did not keep Postern's cookie, so it cannot stay signed in. "+
 		"Allow cookies, and open the page at exactly %s: over plain http, a Secure cookie is dropped.", p.env.Settings.URL)

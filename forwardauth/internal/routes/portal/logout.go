@@ -16,10 +16,10 @@ var (
 	signedOutPage = page.New(templates, "signed-out")
 )
 
-// logoutFields say where to go afterwards, and survive the confirmation page.
+// logoutFields say where to go after a logout. The confirmation page passes them on.
 var logoutFields = []string{"url", "app", "client_id", "post_logout_redirect_uri", "state", "end_session"}
 
-// showLogout ends nothing: any page can make a browser fetch a URL.
+// showLogout only asks for confirmation, because any page can make a browser send a GET request.
 func (p *Portal) showLogout(v *web.Visit) error { return p.askToSignOut(v, false) }
 
 func (p *Portal) askToSignOut(v *web.Visit, automatically bool) error {
@@ -32,17 +32,15 @@ func (p *Portal) askToSignOut(v *web.Visit, automatically bool) error {
 	if site := p.siteAfterLogout(v); site != "" {
 		fields["return"] = site
 	}
-	return v.Show(
-		logoutPage,
-		page.View{Title: "Sign out", Data: map[string]any{"User": v.Actor().Name, "Fields": fields, "Automatic": automatically}},
-	)
+	data := map[string]any{"User": v.Actor().Name, "Fields": fields, "Automatic": automatically}
+	return v.Show(logoutPage, page.View{Title: "Sign out", Data: data})
 }
 
 func (p *Portal) submitLogout(v *web.Visit) error {
 	if v.CheckOrigin() != nil {
 		known := p.env.Snapshot().KnowsOrigin(v.Header.Get("Origin"))
-		// A post from another domain comes without the login cookie. For a known
-		// site the page repeats it from here, where the cookie is sent.
+		// A POST from another domain comes without the login cookie. If it is from a known site,
+		// the page submits it again automatically from the login host, so that the cookie is sent.
 		if !known || v.Login == nil {
 			return p.askToSignOut(v, known)
 		}
@@ -50,7 +48,7 @@ func (p *Portal) submitLogout(v *web.Visit) error {
 	return p.logOut(v, p.afterLogout(v))
 }
 
-// afterLogout returns the vetted address that the form asks for, or "".
+// afterLogout returns the validated URL that the request asks to go to after the logout, or "" if there is none.
 func (p *Portal) afterLogout(v *web.Visit) string {
 	if app := p.env.Snapshot().App(v.Field("app")); app != nil && app.URL != "" {
 		return app.Home.String()
@@ -70,11 +68,11 @@ func (p *Portal) afterLogout(v *web.Visit) string {
 	return ""
 }
 
-// signedOutURL says "signed out" only to a browser that is.
+// signedOutURL is a page that says "signed out" only if the browser really has no session.
 func (p *Portal) signedOutURL() string { return p.env.Settings.URL + openid.EndSessionPath }
 
-// siteAfterLogout returns the configured site that the address names, or "". A
-// posted "url" is another thing: it asks to go there as someone else.
+// siteAfterLogout returns the URL of the configured site to return to, or "". It ignores a posted
+// "url" field, which has another meaning: the user wants to open that URL with a different account.
 func (p *Portal) siteAfterLogout(v *web.Visit) string {
 	address := cmp.Or(v.PostForm.Get("return"), gate.ParseTrip(v.URL.Query()).URL)
 	if to, err := p.destination(v, gate.Trip{URL: address}); err == nil && to.isSite {
@@ -110,16 +108,20 @@ func (p *Portal) clearCookies(v *web.Visit) {
 
 func (p *Portal) submitEndSession(v *web.Visit) error {
 	address, err := p.asGet(v, endSessionParameters)
-	return cmp.Or[error](err, web.Detour(address))
+	if err != nil {
+		return err
+	}
+	return web.Detour(address)
 }
 
-// endSession is RP-initiated logout. An ID token of this very session shows
-// that its app asks; anything else needs the person's word.
+// endSession implements OpenID Connect RP-Initiated Logout. An ID token hint from the current session
+// proves that the request comes from an app of that session. Any other request needs the user's confirmation.
 func (p *Portal) endSession(v *web.Visit) error {
 	request, err := p.openID.ReadEndSession(v.Form)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	switch {
 	case v.Login != nil && v.Login.ID != request.SessionID:
 		if request.App != nil {
 			v.Form.Set("client_id", request.App.Name)

@@ -1,9 +1,11 @@
-// Package portal is the pages on which people sign in and out and look after
-// their own account.
+// Package portal serves the pages on which users sign in, sign out and manage their own account.
+// [Portal.Mount] lists every route.
 //
-// Every login is a trip to a destination (destination.go). However the person
-// proves who they are, the handler ends in proceed, which sets the cookies and
-// sends them there.
+// Every login has a destination: a site, an app or one of Postern's own pages (destination.go). The handler of each
+// sign-in method passes the credential to package login and then calls proceed, which sets the cookies and
+// redirects to the destination. For a site, handoff.go gives the browser that site's cookie and detects redirect loops.
+//
+// A function with a formErr parameter renders a form. If formErr is not nil, it is why the form's last submission failed.
 package portal
 
 import (
@@ -31,7 +33,7 @@ import (
 //go:embed templates
 var templates embed.FS
 
-// Portal holds what the pages share.
+// Portal serves the pages. It is safe for concurrent use.
 type Portal struct {
 	env          *core.Env
 	logins       *login.Service
@@ -45,14 +47,14 @@ type Portal struct {
 	cookies      *cookie.Specs
 }
 
-// ProviderAccounts is what the pages ask about those who sign in through a provider.
+// ProviderAccounts is what the pages need for users who sign in through a provider.
 type ProviderAccounts interface {
 	NeedsToken(context.Context, *connector.Provider, *connector.Profile) (bool, error)
 	LogoutURL(ctx context.Context, login *session.Login, state string) string
 	Logout(context.Context, audit.Actor, *connector.Provider, *connector.Logout) error
 }
 
-// Sessions is what the pages do with a session that package login has begun.
+// Sessions is what the pages need to work with a session that package login has started.
 type Sessions interface {
 	Subject(*session.Login) *policy.Subject
 	HasUsablePassword(*store.User) bool
@@ -80,7 +82,7 @@ type Directory interface {
 	RequestsOf(context.Context, *store.User) ([]*store.AccessRequest, error)
 }
 
-// Purposes are those for which the pages seal what travels in a browser.
+// Purposes lists the sealing purposes of the values that the pages keep in cookies and URLs.
 var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
 
 // New returns the pages. The sealer must be for [Purposes].
@@ -109,10 +111,10 @@ func New(
 	}
 }
 
-// Mount adds the pages.
+// Mount adds the pages to a router.
 func (p *Portal) Mount(router *web.Router) {
 	router.Open("GET /{$}", p.home)
-	router.Open("GET /login", p.enter)
+	router.Open("GET /login", p.loginEntry)
 	router.Open("POST /login", p.travelling(p.submitPassword))
 	router.Open("GET /login/{id}", p.providerOrTicket)
 	router.Open("POST /login/{id}", p.confirmTicket)
@@ -144,13 +146,13 @@ func (p *Portal) Mount(router *web.Router) {
 
 	router.SignedIn("GET "+openid.DevicePath, p.device)
 	router.SignedIn("POST "+openid.DevicePath, p.device)
-	router.Open("GET /unlisted", p.noteUnlisted)
+	router.Open("GET /unlisted", p.recordUnknownHost)
 	router.SignedIn("GET /access", p.showAccessRequest)
 	router.SignedIn("POST /access", p.submitAccessRequest)
 	router.SignedIn("GET /icons/{section}/{name}", p.serveIcon)
 	router.SignedIn("GET /account", p.showAccount)
 	router.SignedIn("POST /account/name", p.setDisplayName)
-	router.SignedIn("POST /account/new-email", p.askForEmail)
+	router.SignedIn("POST /account/new-email", p.requestEmailChange)
 	router.SignedIn("GET /account/email", p.showEmailLink)
 	router.SignedIn("POST /account/email/confirm", p.confirmEmail)
 	router.SignedIn("POST /account/sessions/{id}/end", p.endOwnSession)
