@@ -1,4 +1,7 @@
-// Package cookie names Postern's cookies and gives each its attributes.
+// Package cookie defines the names and the attributes of Postern's cookies.
+//
+// [NewSpecs] returns a [Spec] for each cookie, with which it is set, read and cleared. [Strip] removes all of them from
+// a request before it reaches an application.
 package cookie
 
 import (
@@ -11,12 +14,12 @@ import (
 )
 
 const (
-	stem         = "postern_"
+	namePrefix   = "postern_"
 	hostPrefix   = "__Host-"
 	securePrefix = "__Secure-"
 )
 
-// Spec is one cookie, without its value.
+// Spec holds the name and the attributes of one cookie.
 type Spec struct {
 	Name   string
 	Domain string
@@ -24,44 +27,49 @@ type Spec struct {
 	secure bool
 }
 
-// Specs is all of Postern's cookies. Over https their names carry prefixes, so
-// that a browser lets no other host plant them.
+// Specs lists all of Postern's cookies. Over https their names have a __Host- or __Secure- prefix, so that a browser
+// restricts who can set them: no other host can set a __Host- cookie.
 type Specs struct {
-	// On a guarded site.
-	Site, Nonce Spec
-	// Shared needs its Domain set.
-	Shared Spec
+	// These are set for guarded sites.
+	Site   Spec // authenticates the browser at one host
+	Nonce  Spec // binds a hand-off code to the browser that began the login
+	Shared Spec // authenticates the browser at every host of a cookie domain; [Specs.ForSite] sets its Domain
 
-	// On the login host only.
-	Login   Spec
-	Browser Spec // shows that cookies work, and ties a ceremony to this browser
-	Device  Spec // spares a known browser from strangers' failed guesses
-	Pending Spec // a login that awaits its second factor
-	Flow    Spec // a login at a provider; its name takes a suffix
+	// These are set only on the login host.
+	Login   Spec // identifies the session
+	Browser Spec // shows that the browser accepts cookies, and binds a ceremony to this browser
+	Device  Spec // exempts a known browser from the throttling that others' failed sign-ins cause
+	Pending Spec // identifies a login that is waiting for its second factor
+	Flow    Spec // holds the state of a login at a provider; its name takes a suffix
 }
 
-// NewSpecs names the cookies of an installation.
+// NewSpecs returns the cookies for the given settings.
 func NewSpecs(settings *config.Settings) *Specs {
 	spec := func(name, prefix, path string) Spec {
 		if !settings.Secure {
 			prefix = ""
 		}
-		return Spec{Name: prefix + stem + name, path: path, secure: settings.Secure}
+		return Spec{Name: prefix + namePrefix + name, path: path, secure: settings.Secure}
 	}
 	onLoginHost := func(name string) Spec {
-		if settings.BasePath != "" { // __Host- would force them onto the whole host
+		if settings.BasePath != "" { // the __Host- prefix requires the path to be /
 			return spec(name, securePrefix, settings.BasePath)
 		}
 		return spec(name, hostPrefix, "/")
 	}
 	return &Specs{
-		Site: spec("site", hostPrefix, "/"), Nonce: spec("nonce", hostPrefix, "/"), Shared: spec("domain", securePrefix, "/"),
-		Login: onLoginHost("login"), Browser: onLoginHost("browser"), Device: onLoginHost("device"),
-		Pending: onLoginHost("pending"), Flow: onLoginHost("flow_"),
+		Site:    spec("site", hostPrefix, "/"),
+		Nonce:   spec("nonce", hostPrefix, "/"),
+		Shared:  spec("domain", securePrefix, "/"),
+		Login:   onLoginHost("login"),
+		Browser: onLoginHost("browser"),
+		Device:  onLoginHost("device"),
+		Pending: onLoginHost("pending"),
+		Flow:    onLoginHost("flow_"),
 	}
 }
 
-// ForSite returns the site cookie's spec: host-only, or for a cookie domain.
+// ForSite returns the spec of the cookie for a cookie domain, or of the host-only site cookie if domain is empty.
 func (s *Specs) ForSite(domain string) Spec {
 	if domain == "" {
 		return s.Site
@@ -71,12 +79,18 @@ func (s *Specs) ForSite(domain string) Spec {
 	return shared
 }
 
-// With returns the cookie to set. A lifetime of zero lasts while the browser is
-// open, and a negative one removes the cookie.
+// With returns the cookie with the given value. With a lifetime of zero it lasts until the browser is closed, and a
+// negative lifetime removes it.
 func (s Spec) With(value string, lifetime time.Duration) *http.Cookie {
 	return &http.Cookie{
-		Name: s.Name, Value: value, Domain: s.Domain, Path: s.path, MaxAge: int(lifetime / time.Second),
-		Secure: s.secure, HttpOnly: true, SameSite: http.SameSiteLaxMode,
+		Name:     s.Name,
+		Value:    value,
+		Domain:   s.Domain,
+		Path:     s.path,
+		MaxAge:   int(lifetime / time.Second),
+		Secure:   s.secure,
+		HttpOnly: true,
+		SameSite: http.SameSiteLaxMode,
 	}
 }
 
@@ -86,7 +100,9 @@ func (s Spec) Set(w http.ResponseWriter, value string, lifetime time.Duration) {
 }
 
 // Clear removes the cookie.
-func (s Spec) Clear(w http.ResponseWriter) { s.Set(w, "", -time.Second) }
+func (s Spec) Clear(w http.ResponseWriter) {
+	s.Set(w, "", -time.Second)
+}
 
 // Get returns the cookie's first value, or "".
 func (s Spec) Get(header http.Header) string {
@@ -98,15 +114,16 @@ func (s Spec) Get(header http.Header) string {
 	return ""
 }
 
-// All yields each cookie of a request. Unlike net/http it allocates nothing, and
-// an application's malformed cookie hides none of the others.
+// All yields each cookie of a request. Unlike net/http it allocates nothing, and a malformed cookie of an
+// application does not hide the others.
 func All(header http.Header) iter.Seq2[string, string] {
 	return func(yield func(name, value string) bool) {
 		for _, line := range header["Cookie"] {
 			for line != "" {
 				var pair string
 				pair, line, _ = strings.Cut(line, ";")
-				if name, value, _ := strings.Cut(strings.TrimSpace(pair), "="); !yield(name, value) {
+				name, value, _ := strings.Cut(strings.TrimSpace(pair), "=")
+				if !yield(name, value) {
 					return
 				}
 			}
@@ -120,7 +137,7 @@ func Strip(header http.Header) {
 	for _, line := range header["Cookie"] {
 		for pair := range strings.SplitSeq(line, ";") {
 			pair = strings.TrimSpace(pair)
-			if pair != "" && !strings.HasPrefix(strings.TrimPrefix(strings.TrimPrefix(pair, hostPrefix), securePrefix), stem) {
+			if pair != "" && !isPosternCookie(pair) {
 				kept = append(kept, pair)
 			}
 		}
@@ -130,4 +147,10 @@ func Strip(header http.Header) {
 	} else {
 		header["Cookie"] = []string{strings.Join(kept, "; ")}
 	}
+}
+
+func isPosternCookie(pair string) bool {
+	pair = strings.TrimPrefix(pair, hostPrefix)
+	pair = strings.TrimPrefix(pair, securePrefix)
+	return strings.HasPrefix(pair, namePrefix)
 }

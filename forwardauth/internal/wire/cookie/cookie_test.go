@@ -17,7 +17,7 @@ func FuzzCookieHeader(f *testing.F) {
 		names := map[string]bool{}
 		for name, value := range All(request.Header) {
 			names[strings.TrimSpace(name)] = true
-			if name+value != "" && !strings.Contains(name, stem) {
+			if name+value != "" && !strings.Contains(name, namePrefix) {
 				others = append(others, name+"="+value)
 			}
 		}

@@ -11,9 +11,8 @@ import (
 // extAuthzPrefix is what Envoy puts before the client's path.
 const extAuthzPrefix = "/ext-authz"
 
-// IsExtAuthz reports whether a request is Envoy's question about another. One
-// for the login host never is: a proxy passes those on from anyone, and they
-// would come from its trusted address.
+// IsExtAuthz reports whether a request is an authorization subrequest from Envoy. A request for the login host never
+// is: a proxy forwards those from anyone, so they would arrive from its trusted address.
 func (t Trust) IsExtAuthz(r *http.Request) bool {
 	if !strings.HasPrefix(r.URL.Path, extAuthzPrefix+"/") {
 		return false
@@ -22,32 +21,36 @@ func (t Trust) IsExtAuthz(r *http.Request) bool {
 	return host != t.settings.Host
 }
 
-// DescribeExtAuthz reads a call to /ext-authz/PATH, whose method, host, path and
-// query are the client's own. No header may say otherwise: a client can send any.
-func (t Trust) DescribeExtAuthz(r *http.Request) (described Request, err error) {
-	if err := t.vetCaller(r); err != nil {
-		return described, err
+// DescribeExtAuthz reads the client's request from a subrequest to /ext-authz/PATH, which has the client's own method,
+// host, path and query. No header overrides those, because Envoy passes on whatever headers a client sends.
+func (t Trust) DescribeExtAuthz(r *http.Request) (Request, error) {
+	if err := t.checkPeer(r); err != nil {
+		return Request{}, err
 	}
 	uri, found := strings.CutPrefix(requestURI(r), extAuthzPrefix)
 	if !found {
-		return described, errors.New("the proxy's path prefix must be spelt " + extAuthzPrefix)
+		return Request{}, errors.New("the proxy's path prefix must be spelt " + extAuthzPrefix)
 	}
-	d := description{header: r.Header}
-	described = Request{
+	headers := headerReader{header: r.Header}
+	request := Request{
 		Method:      r.Method,
-		Scheme:      Scheme(d.optional("X-Forwarded-Proto")),
+		Scheme:      Scheme(headers.optional("X-Forwarded-Proto")),
 		Host:        r.Host,
 		URI:         uri,
 		Header:      r.Header,
 		LongAnswers: true,
 	}
-	described.Certificate = t.reportedCertificate(&d)
-	if d.err != nil {
-		return described, d.err
+	request.Certificate = t.readCertificate(&headers)
+	if headers.err != nil {
+		return request, headers.err
 	}
-	if described.Scheme == "" {
-		return described, errors.New(`the proxy did not send X-Forwarded-Proto: add it to Envoy's "allowed_headers"`)
+	if request.Scheme == "" {
+		return request, errors.New(`the proxy did not send X-Forwarded-Proto: add it to Envoy's "allowed_headers"`)
 	}
-	described.Client, err = t.lastUntrusted(r.Header["X-Forwarded-For"])
-	return described, err
+	client, err := t.lastUntrusted(r.Header["X-Forwarded-For"])
+	if err != nil {
+		return request, err
+	}
+	request.Client = client
+	return request, nil
 }
