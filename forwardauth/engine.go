@@ -173,7 +173,7 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	db := s.opened.Store
 	keys := s.opened.Keys
 	follower := s.opened.Follower
-	loader := identity.NewStoreLoader(env, db, follower, keys, s.sessions)
+	loader := identity.NewStoreLoader(identity.StoreLoaderDeps{Env: env, Store: db, Follower: follower, Keys: keys, Sessions: s.sessions})
 	callers := e.newCache(loader)
 	oauthServer := oauth.New(oauth.Dependencies{
 		Env:           env,

@@ -107,9 +107,9 @@ func (m *Manager) HasUsablePassword(user *store.User) bool {
 	return user.SignIn.Password && m.env.Settings.PasswordsOn()
 }
 
-// Stands reports whether a user's API tokens and certificates count. They do not if all that
+// AllowsSessionless reports whether a user's API tokens and certificates count. They do not if all that
 // vouched for the user is missing from this replica's config, since nothing here would withdraw them.
-func (m *Manager) Stands(r *store.Reader, user *store.User) (bool, error) {
+func (m *Manager) AllowsSessionless(r *store.Reader, user *store.User) (bool, error) {
 	if !user.Active() {
 		return false, nil
 	}

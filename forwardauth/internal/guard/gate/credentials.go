@@ -3,108 +3,119 @@ package gate
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
 	"github.com/postern/postern/forwardauth/internal/wire/cookie"
 )
 
-// TokenParameter carries a token on sites with query_token.
+// TokenParameter is the query parameter that carries a token on sites that set query_token.
 const TokenParameter = "postern_token"
 
-// maxCookiesTried bounds the signatures that one request can make us check.
+// maxCookiesTried limits the number of cookie signatures that one request can make the gate verify.
 const maxCookiesTried = 4
 
-// identify tries each credential in order and stops at the first that counts.
-// Its error means that it cannot tell.
-func (g *Gate) identify(ctx context.Context, v *visit) error {
-	var failure error
-	domain := g.env.Settings.CookieDomain(v.host)
-	settled := func(channel identity.Channel, value string) bool {
-		if value == "" {
-			return false
-		}
-		caller, err := g.callers.Resolve(ctx, channel, value, v.now)
-		if err == nil {
-			if err = caller.GoodFor(v.site, v.host, domain, v.Client); err == nil {
-				v.caller = caller
-				return true
-			}
-		} else if !identity.IsRefused(err) {
-			failure = err
-			return true
-		}
-		if v.ignored == nil && !errors.Is(err, identity.ErrNotOurs) {
-			v.ignored = err
-		}
-		return false
+// authenticate tries the request's credentials in order, and sets req.caller from the first one that is valid for the
+// site: a cookie, then a token, then a client certificate. A request without a valid credential is anonymous, which is
+// no error. An error means that a credential could not be checked.
+func (g *Gate) authenticate(ctx context.Context, req *guardedRequest) error {
+	cookieDomain := g.env.Settings.CookieDomain(req.host)
+	if err := g.tryCookies(ctx, req, cookieDomain); err != nil {
+		return err
 	}
+	if req.caller != nil {
+		return nil
+	}
+	if err := g.tryTokens(ctx, req, cookieDomain); err != nil {
+		return err
+	}
+	if req.caller != nil || g.env.Settings.ClientCertificates == nil {
+		return nil
+	}
+	return g.tryCredential(ctx, req, cookieDomain, identity.AsCertificate, string(req.Certificate))
+}
 
-	// Under a cookie domain, only its cookie is ever renewed; an older host-only
-	// one must not stand in its way.
-	name := g.cookies.Site.Name
-	tried := 0
-	if domain != "" {
-		name = g.cookies.Shared.Name
+// tryCookies tries the request's site cookies until one is valid.
+func (g *Gate) tryCookies(ctx context.Context, req *guardedRequest, cookieDomain string) error {
+	// Under a cookie domain, only the domain cookie is ever renewed. An older host-only cookie must not take precedence.
+	wanted := g.cookies.Site.Name
+	if cookieDomain != "" {
+		wanted = g.cookies.Shared.Name
 	}
-	for found, value := range cookie.All(v.Header) {
-		if found != name {
+	tried := 0
+	for name, value := range cookie.All(req.Header) {
+		if name != wanted {
 			continue
 		}
-		if settled(identity.InCookie, value) {
-			return failure
+		if err := g.tryCredential(ctx, req, cookieDomain, identity.InCookie, value); err != nil {
+			return err
 		}
 		tried++
-		if tried == maxCookiesTried {
+		if req.caller != nil || tried == maxCookiesTried {
 			break
 		}
 	}
-	if v.isMCP() && settled(identity.AsMCPToken, identity.Bearer(v.Header.Get("Authorization"))) {
-		return failure
-	}
-	for _, value := range identity.Tokens(v.Header) {
-		if settled(identity.AsToken, value) {
-			return failure
-		}
-	}
-	if settled(identity.AsToken, identity.BasicToken(v.Header.Get("Authorization"))) {
-		return failure
-	}
-	if v.site != nil && v.site.QueryToken {
-		if _, value, _ := cutParameter(v.URI, TokenParameter); settled(identity.AsToken, value) {
-			return failure
-		}
-	}
-	if g.env.Settings.ClientCertificates != nil {
-		settled(identity.AsCertificate, string(v.Certificate))
-	}
-	return failure
+	return nil
 }
 
-// wantsBasic spares a browser the challenge, at which it would open a password box
-// over the page.
-func (v *visit) wantsBasic() bool {
-	return v.site != nil && v.site.Basic && v.Header.Get("Sec-Fetch-Mode") == ""
-}
-
-// cutParameter removes every use of a query parameter, leaves all else byte for
-// byte, and returns the last value.
-func cutParameter(uri, name string) (rest, value string, found bool) {
-	path, query, _ := strings.Cut(uri, "?")
-	if !strings.Contains(query, name) {
-		return uri, "", false
-	}
-	var kept []string
-	for pair := range strings.SplitSeq(query, "&") {
-		if after, is := strings.CutPrefix(pair, name+"="); is {
-			value = after
-			found = true
-		} else {
-			kept = append(kept, pair)
+// tryTokens tries each place that can hold a token until one holds a valid token.
+func (g *Gate) tryTokens(ctx context.Context, req *guardedRequest, cookieDomain string) error {
+	if req.isForMCPServer() {
+		bearer := identity.Bearer(req.Header.Get("Authorization"))
+		if err := g.tryCredential(ctx, req, cookieDomain, identity.AsMCPToken, bearer); err != nil {
+			return err
+		}
+		if req.caller != nil {
+			return nil
 		}
 	}
-	if len(kept) == 0 {
-		return path, value, found
+
+	for _, value := range identity.Tokens(req.Header) {
+		if err := g.tryCredential(ctx, req, cookieDomain, identity.AsToken, value); err != nil {
+			return err
+		}
+		if req.caller != nil {
+			return nil
+		}
 	}
-	return path + "?" + strings.Join(kept, "&"), value, found
+
+	password := identity.BasicToken(req.Header.Get("Authorization"))
+	if err := g.tryCredential(ctx, req, cookieDomain, identity.AsToken, password); err != nil {
+		return err
+	}
+	if req.caller != nil || req.site == nil || !req.site.QueryToken {
+		return nil
+	}
+
+	_, inQuery, _ := cutParameter(req.URI, TokenParameter)
+	return g.tryCredential(ctx, req, cookieDomain, identity.AsToken, inQuery)
+}
+
+// tryCredential sets req.caller if value is a valid credential for the site. It returns an error only if the credential
+// could not be checked.
+func (g *Gate) tryCredential(ctx context.Context, req *guardedRequest, cookieDomain string, channel identity.Channel, value string) error {
+	if value == "" {
+		return nil
+	}
+	caller, err := g.callers.Resolve(ctx, channel, value, req.now)
+	if err != nil {
+		if !identity.IsRefused(err) {
+			return err
+		}
+		req.noteRejectedCredential(err)
+		return nil
+	}
+	if err := caller.CheckSite(req.site, req.host, cookieDomain, req.Client); err != nil {
+		req.noteRejectedCredential(err)
+		return nil
+	}
+	req.caller = caller
+	return nil
+}
+
+// noteRejectedCredential keeps the first reason for which a credential was rejected, for the log and the login page.
+// A value that is not a Postern credential belongs to the application, and is not worth reporting.
+func (req *guardedRequest) noteRejectedCredential(reason error) {
+	if req.credentialErr == nil && !errors.Is(reason, identity.ErrUnrecognized) {
+		req.credentialErr = reason
+	}
 }

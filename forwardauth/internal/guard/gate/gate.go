@@ -1,24 +1,29 @@
-// Package gate judges requests to guarded sites. A request flows one way:
+// Package gate decides whether a request to a guarded site may pass. Start reading at [Gate.ServeHTTP],
+// which answers a proxy's subrequest to /authrequest. A request goes through these steps, in order:
 //
-//	describe it (package proxy) → find who it is (credentials.go)
-//	→ decide (package policy) → write the answer (answer.go)
+//  1. [proxy.Trust.Describe] reads the client's request from the proxy's forwarding headers.
+//  2. guardedRequest.validate rejects a malformed host, scheme, method or URI (request.go).
+//  3. Gate.authenticate finds the caller from a cookie, a token or a certificate (credentials.go).
+//  4. Gate.authorize applies the site's rules, with [policy.Site.Decide], and returns a [Decision] (decision.go).
+//  5. Gate.writeDenial writes a redirect or an error (response.go), or else the response gets the identity headers.
+//
+// A guard that runs in the application's own process calls [Gate.Check] for steps 2 to 4, and then either
+// [Decision.Admit] or [Gate.Deny]. The redirect to the login host, and the way back, are in handoff.go.
+//
+// The gate fails closed: if it cannot tell who the caller is or which rules are current, it responds with 503.
 package gate
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"math/rand/v2"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
-	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/guard/identity"
 	"github.com/postern/postern/forwardauth/internal/guard/probe"
 	"github.com/postern/postern/forwardauth/internal/state/core"
@@ -26,26 +31,27 @@ import (
 	"github.com/postern/postern/forwardauth/internal/wire/proxy"
 )
 
-// Gate is safe for concurrent use.
+// Gate checks requests to guarded sites. It is safe for concurrent use.
 type Gate struct {
+	// Trust reads the forwarding headers of trusted proxies.
 	Trust proxy.Trust
 
 	env      *core.Env
 	callers  *identity.Cache
 	codes    Redeemer // nil in a verifier
-	witness  *probe.Witness
+	probes   *probe.Witness
 	cookies  *cookie.Specs
-	counters [outcomes]prometheus.Counter
+	counters [outcomeCount]prometheus.Counter
 }
 
-// New returns a gate. A verifier passes no codes.
-func New(env *core.Env, callers *identity.Cache, codes Redeemer, witness *probe.Witness) *Gate {
+// New returns a gate. A verifier cannot redeem hand-off codes, and passes nil for codes.
+func New(env *core.Env, callers *identity.Cache, codes Redeemer, probes *probe.Witness) *Gate {
 	g := &Gate{
-		env:     env,
 		Trust:   proxy.NewTrust(env.Settings),
+		env:     env,
 		callers: callers,
 		codes:   codes,
-		witness: witness,
+		probes:  probes,
 		cookies: cookie.NewSpecs(env.Settings),
 	}
 	for outcome, name := range outcomeNames {
@@ -54,163 +60,132 @@ func New(env *core.Env, callers *identity.Cache, codes Redeemer, witness *probe.
 	return g
 }
 
-// ServeHTTP answers /authrequest.
+// Queries with which a proxy calls /authrequest.
+const (
+	// redirectQuery says that the proxy passes a denial on to the client unchanged, so a redirect can have a 3xx status.
+	redirectQuery = "redirect=1"
+	// deniedPageQuery marks the second subrequest that nginx makes after a 403, to fetch the error page.
+	deniedPageQuery = "postern_denied"
+)
+
+// ServeHTTP answers a proxy's subrequest to /authrequest.
 func (g *Gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	g.answer(w, r, g.Trust.Describe, r.URL.RawQuery)
+	g.serveSubrequest(w, r, g.Trust.Describe, r.URL.RawQuery)
 }
 
-// ServeExtAuthz answers /ext-authz/PATH. Its query is the client's, so it holds
-// no options, and Envoy hands every refusal on as it is.
+// ServeExtAuthz answers Envoy's subrequest to /ext-authz/PATH. The query of that subrequest is the client's, so no
+// options are read from it. Envoy passes every denial on to the client unchanged.
 func (g *Gate) ServeExtAuthz(w http.ResponseWriter, r *http.Request) {
-	g.answer(w, r, g.Trust.DescribeExtAuthz, "redirect=1")
+	g.serveSubrequest(w, r, g.Trust.DescribeExtAuthz, redirectQuery)
 }
 
-func (g *Gate) answer(w http.ResponseWriter, r *http.Request, describe func(*http.Request) (proxy.Request, error), proxyQuery string) {
+// describeFunc reads the client's request from a proxy's subrequest.
+type describeFunc func(subrequest *http.Request) (proxy.Request, error)
+
+// serveSubrequest decides on the request that r describes, and writes the response. proxyQuery holds the proxy's options.
+func (g *Gate) serveSubrequest(w http.ResponseWriter, r *http.Request, describe describeFunc, proxyQuery string) {
 	var decision Decision
 	request, err := describe(r)
 	if err != nil {
-		decision = g.refuseDescription(request, err)
+		decision = g.refuseSubrequest(request, err)
 		g.counters[forbidden].Inc()
 	} else {
-		decision = g.judge(r.Context(), request, proxyQuery)
+		decision = g.decideWithMetrics(r.Context(), request, proxyQuery)
 	}
 	decision = g.ForDoctor(decision, &request, r)
+
 	if !decision.Allowed() {
-		options, _ := url.ParseQuery(proxyQuery) // what is malformed is left out
+		options, _ := url.ParseQuery(proxyQuery) // malformed parameters are left out
 		g.writeDenial(w, decision, options.Get("redirect") == "1")
 		return
 	}
+	// The response has no body, because a body would make nginx and Caddy close the connection.
 	forbidCaching(w.Header())
-	// No body, or nginx and Caddy would drop the connection.
-	decision.headers().Set(w.Header())
-	decision.setExtra(w.Header())
+	decision.identityHeaders().Set(w.Header())
+	decision.setSiteHeaders(w.Header())
 }
 
-// deniedQuery is that of nginx's second call, for the page of a 403. It lacks the
-// first call's ?require=, and a yes would hand the client its identity headers.
-const deniedQuery = "postern_denied"
-
-// visit is a request whose description has been vetted.
-type visit struct {
-	proxy.Request
-	host, port  string
-	path, query string
-	proxyQuery  string       // that of /authrequest
-	site        *policy.Site // nil for an unlisted host
-	now         time.Time
-
-	caller  *identity.Caller
-	ignored error // why a credential of ours did not count
-}
-
-// Check judges a request. For a known credential it does no I/O and takes no
-// lock, unless the request brings a hand-off code.
+// Check decides on a request for a guard in the same process. For a cached credential it does no I/O and takes no
+// lock, unless the request carries a hand-off code.
 func (g *Gate) Check(ctx context.Context, request proxy.Request) Decision {
-	return g.judge(ctx, request, "")
+	return g.decideWithMetrics(ctx, request, "")
 }
 
-func (g *Gate) judge(ctx context.Context, request proxy.Request, proxyQuery string) Decision {
+// timingSampleRate is the number of decisions of which one is timed. Timing all would make each a tenth slower.
+const timingSampleRate = 16
+
+// decideWithMetrics calls decide, counts the outcome and samples the duration.
+func (g *Gate) decideWithMetrics(ctx context.Context, request proxy.Request, proxyQuery string) Decision {
 	var began time.Time
-	if rand.Uint32()%16 == 0 { // timing every request would cost a tenth of it
+	timed := rand.Uint32()%timingSampleRate == 0
+	if timed {
 		began = time.Now()
 	}
-	decision := g.check(ctx, &visit{Request: request, proxyQuery: proxyQuery, now: g.env.Now()})
+	decision := g.decide(ctx, &guardedRequest{Request: request, proxyQuery: proxyQuery, now: g.env.Now()})
 	g.counters[decision.outcome].Inc()
-	if !began.IsZero() {
+	if timed {
 		g.env.Metrics.DecisionSeconds.Observe(time.Since(began).Seconds())
 	}
 	return decision
 }
 
-func (g *Gate) check(ctx context.Context, v *visit) Decision {
-	if err := v.vet(); err != nil {
-		return g.refuse(v, forbidden, err)
+// decide validates a request, finds its site and its caller, and applies the rules.
+func (g *Gate) decide(ctx context.Context, req *guardedRequest) Decision {
+	if err := req.validate(); err != nil {
+		return g.refuse(req, forbidden, err)
 	}
+	// A replica that has lost contact with the store may have missed a revocation.
 	if !g.env.View.Trusted() {
-		return g.refuse(v, unavailable, g.env.View.WhyDistrusted())
+		return g.refuse(req, unavailable, g.env.View.WhyDistrusted())
 	}
-	required, err := g.required(v)
+	required, err := g.requiredRules(req)
 	if err != nil {
-		return g.refuseRequired(v, err)
+		return g.refuseRequiredRules(req, err)
 	}
-	rules := g.env.Snapshot()
-	v.site = rules.Find(v.host, v.port)
-	preflight := v.site != nil && v.site.Preflight && v.isPreflight()
-	if !preflight {
-		if err := g.identify(ctx, v); err != nil {
-			return g.refuse(v, unavailable, err)
+	req.required = required
+
+	snapshot := g.env.Snapshot()
+	req.site = snapshot.Find(req.host, req.port)
+	req.preflight = req.site != nil && req.site.Preflight && req.isCORSPreflight()
+	if !req.preflight {
+		if err := g.authenticate(ctx, req); err != nil {
+			return g.refuse(req, unavailable, err)
 		}
 	}
-	if g.env.Snapshot() != rules { // they changed while the credential waited for the store
-		return g.check(ctx, &visit{Request: v.Request, proxyQuery: v.proxyQuery, now: g.env.Now()})
-	}
-	if v.site != nil && strings.Contains(v.query, CodeParameter) {
-		if decision, handled := g.finishHandoff(ctx, v, required); handled {
-			return decision
-		}
+	// The rules can change while an uncached credential waits for the store. Start again under the new ones.
+	if g.env.Snapshot() != snapshot {
+		return g.decide(ctx, &guardedRequest{Request: req.Request, proxyQuery: req.proxyQuery, now: g.env.Now()})
 	}
 
-	asked := policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Preflight: preflight, Require: required}
-	if v.caller != nil {
-		asked.Who = &v.caller.Subject
+	if req.site != nil && strings.Contains(req.query, CodeParameter) {
+		_, code, found := cutParameter(req.URI, CodeParameter)
+		if found {
+			return g.finishHandoff(ctx, req, code)
+		}
 	}
-	switch verdict := v.site.Decide(asked); verdict.Outcome {
+	return g.authorize(req)
+}
+
+// authorize applies the site's rules to a request whose caller, if it has one, is known.
+func (g *Gate) authorize(req *guardedRequest) Decision {
+	verdict := req.site.Decide(req.policyRequest())
+	switch verdict.Outcome {
 	case policy.Allow:
-		if v.proxyQuery == deniedQuery {
-			return g.forbid(v, policy.Verdict{Reason: "the proxy requires more than the site's rules do"})
+		// nginx's subrequest for an error page lacks the ?require= that caused the denial, and its response goes to the
+		// client. Allowing it would show the client its identity headers.
+		if req.proxyQuery == deniedPageQuery {
+			return g.forbid(req, policy.Verdict{Reason: "the proxy requires more than the site's rules do"})
 		}
-		// On a public path, an admin who lacks their second factor passes as nobody.
-		if v.caller != nil && v.caller.OwesFactor() {
-			v.caller = nil
+		// On a public path, an admin who has not yet shown a required second factor passes as anonymous.
+		if req.caller != nil && req.caller.OwesFactor() {
+			req.caller = nil
 		}
-		return g.allow(v)
-	case policy.SignIn, policy.StepUp:
-		return g.sendToLogin(v, Trip{SecondFactor: verdict.Outcome == policy.StepUp}, verdict.Reason)
+		return g.allow(req)
+	case policy.SignIn:
+		return g.requireLogin(req, Trip{}, verdict.Reason)
+	case policy.StepUp:
+		return g.requireLogin(req, Trip{SecondFactor: true}, verdict.Reason)
 	default:
-		return g.forbid(v, verdict)
+		return g.forbid(req, verdict)
 	}
-}
-
-func (v *visit) vet() error {
-	var ok bool
-	v.host, v.port, ok = policy.SplitHost(v.Host)
-	if !ok {
-		return errors.New("the request's host is malformed")
-	}
-	switch {
-	case v.Scheme != "https" && v.Scheme != "http":
-		return errors.New("the request's scheme is neither http nor https")
-	case v.Method != "" && !policy.IsMethod(v.Method):
-		return errors.New("the request's method is malformed")
-	case len(v.URI) > weburl.MaxLength:
-		return errors.New("the request's URI is longer than 16 KB")
-	case !strings.HasPrefix(v.URI, "/") || weburl.HasControl(v.URI):
-		return errors.New("the request's URI is malformed")
-	case v.Scheme == "https" && asksForTunnel(v.Header["Upgrade"]):
-		return errors.New("the request asks to upgrade to h2c, which no client does over https")
-	}
-	v.port = cmp.Or(v.port, weburl.DefaultPort(v.Scheme))
-	v.path, v.query, _ = strings.Cut(v.URI, "?")
-	v.Client = v.Client.Unmap().WithZone("")
-	return nil
-}
-
-// asksForTunnel spots an upgrade to HTTP/2, after which the proxy would relay
-// further requests unjudged.
-func asksForTunnel(upgrade []string) bool {
-	return slices.ContainsFunc(upgrade, func(value string) bool { return strings.Contains(policy.Fold(value), "h2") })
-}
-
-func (v *visit) isPreflight() bool {
-	return v.Method == http.MethodOptions && v.Header.Get("Origin") != "" && v.Header.Get("Access-Control-Request-Method") != ""
-}
-
-// isNavigation reports that a person would see the answer, so a redirect helps.
-func isNavigation(header http.Header) bool {
-	mode := header.Get("Sec-Fetch-Mode")
-	// A service worker that repeats a page load with options of its own changes the mode, and nothing else.
-	if mode != "" && (mode != "same-origin" || header.Get("Upgrade-Insecure-Requests") != "1") {
-		return mode == "navigate"
-	}
-	return strings.Contains(policy.Fold(strings.Join(header["Accept"], ",")), "text/html")
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"strconv"
 	"strings"
 	"time"
 
@@ -13,110 +12,124 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/token"
-	"github.com/postern/postern/forwardauth/internal/wire/proxy"
 )
 
-// maxLocationAndCookie keeps an answer's headers within nginx's default 4 KB.
-const maxLocationAndCookie = 3550
+// A hand-off carries a login from the login host to a site that does not share its cookies. requireLogin sets a nonce
+// cookie on the site and redirects to the login host. The login host redirects back with a one-time code that is bound
+// to the nonce, and finishHandoff exchanges the code for a site cookie.
 
-const nonceLifetime = time.Hour
+const (
+	// maxLocationAndCookie keeps the headers of a response within nginx's default buffer of 4 KB.
+	maxLocationAndCookie = 3550
+	nonceLifetime        = time.Hour
+	// nonceAlphabet holds the characters of [token.Random].
+	nonceAlphabet = "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"
+)
 
-// Redeemer turns a hand-off code into a site cookie.
+const adviceLoginPageGuarded = "The proxy asks for a login on Postern's own login page, so nobody can sign in. " +
+	"Take the guard off that host or path: " +
+	`"auth_request off;" in nginx, or the annotation enable-global-auth: "false" in ingress-nginx.`
+
+// Redeemer exchanges a hand-off code for a site cookie of at most limit bytes.
 type Redeemer interface {
 	Redeem(ctx context.Context, code, host, nonce string, address netip.Addr, limit int) (session.SiteCookie, error)
 }
 
-// sendToLogin asks for a login. Only a navigation gets a redirect and a nonce,
-// so a polling script piles up nothing.
-func (g *Gate) sendToLogin(v *visit, trip Trip, reason string) Decision {
+// requireLogin returns the decision for a request that needs a login or a second factor. Only a navigation gets a
+// redirect and a nonce cookie, so a script that polls gets a plain 401 and collects no cookies.
+func (g *Gate) requireLogin(req *guardedRequest, params Trip, reason string) Decision {
 	if entry := g.env.Log.Check(zap.DebugLevel, "login required"); entry != nil {
-		entry.Write(append(v.logFields(), zap.String("reason", reason))...)
+		entry.Write(append(req.logFields(), zap.String("reason", reason))...)
 	}
-	d := v.denial(reason)
+	d := newDenial(req, reason)
 	if !d.navigation {
 		if d.mcp {
-			g.pointToOAuth(v, d)
+			g.addOAuthChallenge(req, d)
 		}
 		return Decision{outcome: unauthenticated, denial: d}
 	}
-	if g.isLoginPage(v) {
-		decision := g.refuse(v, forbidden, errors.New("the proxy guards Postern's own login page"))
-		decision.denial.advice = "The proxy asks for a login on Postern's own login page, so nobody can sign in. Take the guard off that host or path: " +
-			`"auth_request off;" in nginx, or the annotation enable-global-auth: "false" in ingress-nginx.`
+	if g.isLoginPage(req) {
+		decision := g.refuse(req, forbidden, errors.New("the proxy guards Postern's own login page"))
+		decision.denial.advice = adviceLoginPageGuarded
 		return decision
 	}
-	trip.URL = g.tripURL(v)
-	trip.Why = why(v.ignored)
-	if g.env.Settings.SharesCookie(v.host) {
-		trip.State = SharedState
+
+	params.URL = g.returnURL(req)
+	params.Why = whyRejected(req.credentialErr)
+	if g.env.Settings.SharesCookie(req.host) {
+		params.State = SharedState
 	} else {
-		// Two tabs share one nonce, or the second would spoil the first's login.
-		nonce := g.cookies.Nonce.Get(v.Header)
-		if len(nonce) != len(token.Random()) || strings.Trim(nonce, "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567") != "" {
-			nonce = token.Random()
-		}
-		trip.State = token.ShortHash(nonce)
+		nonce := g.nonceFor(req)
+		params.State = token.ShortHash(nonce)
 		d.cookie = g.cookies.Nonce.With(nonce, nonceLifetime)
 	}
-	d.location = g.env.Settings.URL + "/login?" + trip.Link()
+	d.location = g.loginURL(params)
 	return Decision{outcome: unauthenticated, denial: d}
 }
 
-// finishHandoff answers any request that carries a code, even to a public path:
-// an application could pass the code on to whoever chose its nonce.
-func (g *Gate) finishHandoff(ctx context.Context, v *visit, required []*policy.List) (decision Decision, handled bool) {
-	_, value, found := cutParameter(v.URI, CodeParameter)
-	if !found {
-		return Decision{}, false
+// nonceFor returns the browser's nonce, or a new one if it has no well-formed nonce. Tabs share one nonce, because a
+// second tab that replaced it would break the login of the first.
+func (g *Gate) nonceFor(req *guardedRequest) string {
+	fresh := token.Random()
+	existing := g.cookies.Nonce.Get(req.Header)
+	if len(existing) == len(fresh) && strings.Trim(existing, nonceAlphabet) == "" {
+		return existing
 	}
-	if !isNavigation(v.Header) {
-		return g.sendToLogin(v, Trip{}, "only a navigation may carry "+CodeParameter), true
+	return fresh
+}
+
+func (g *Gate) loginURL(params Trip) string {
+	return g.env.Settings.URL + "/login?" + params.Link()
+}
+
+func (g *Gate) isLoginPage(req *guardedRequest) bool {
+	return req.path == g.env.Settings.BasePath+"/login" && req.cleanURL().Origin() == g.env.Settings.Origin
+}
+
+// finishHandoff returns the decision for a request that carries [CodeParameter] with the given value. Such a request
+// never reaches the application, even on a public path, because the application could pass the code on to whoever
+// chose its nonce.
+func (g *Gate) finishHandoff(ctx context.Context, req *guardedRequest, value string) Decision {
+	if !isNavigation(req.Header) {
+		return g.requireLogin(req, Trip{}, "only a navigation may carry "+CodeParameter)
 	}
-	d := v.denial("the hand-off is complete")
-	d.location = g.tripURL(v)
-	room := maxLocationAndCookie - len(d.location)
-	if v.LongAnswers && len(d.location) > MaxCarriedURL { // an nginx may stand before the proxy, so only at need
-		room = session.MaxCookie
-	}
-	failures, err := strconv.Atoi(value[:min(len(value), 1)])
-	counted := err == nil
-	err = session.ErrBadCode
-	if counted && g.codes != nil {
-		var issued session.SiteCookie
-		issued, err = g.codes.Redeem(ctx, value[1:], v.host, g.cookies.Nonce.Get(v.Header), v.Client, room)
+	d := newDenial(req, "the hand-off is complete")
+	d.location = g.returnURL(req)
+
+	failures, code, hasCode := parseCodeParameter(value)
+	if hasCode && g.codes != nil {
+		nonce := g.cookies.Nonce.Get(req.Header)
+		issued, err := g.codes.Redeem(ctx, code, req.host, nonce, req.Client, cookieLimit(req, d.location))
 		if err == nil {
 			d.cookie = g.cookies.ForSite(issued.Domain).With(issued.Value, issued.Lifetime)
+			return Decision{outcome: handedOff, denial: d}
+		}
+		if !errors.Is(err, session.ErrBadCode) {
+			return g.refuse(req, unavailable, err)
 		}
 	}
-	switch {
-	case err != nil && !errors.Is(err, session.ErrBadCode):
-		return g.refuse(v, unavailable, err), true
-	case err == nil || v.caller != nil && !v.wantsLogin(required): // the back button, or a second tab
-		return Decision{outcome: handedOff, denial: d}, true
-	case counted:
+
+	// No cookie was issued. After the back button, or in a second tab, the browser already has one that is good enough.
+	if req.caller != nil && !req.needsLogin() {
+		return Decision{outcome: handedOff, denial: d}
+	}
+	if hasCode {
 		failures++
 	}
-	return g.sendToLogin(v, Trip{Failures: min(failures, 7)}, err.Error()), true
+	return g.requireLogin(req, Trip{Failures: min(failures, maxFailureCount)}, session.ErrBadCode.Error())
 }
 
-// wantsLogin reports that the request's credential, good as it is, would be sent to the login host again.
-func (v *visit) wantsLogin(required []*policy.List) bool {
-	outcome := v.site.Decide(
-		policy.Request{Method: v.Method, Path: v.path, Address: v.Client, Who: &v.caller.Subject, Require: required},
-	).Outcome
-	return outcome == policy.SignIn || outcome == policy.StepUp
-}
-
-func (g *Gate) isLoginPage(v *visit) bool {
-	return v.path == g.env.Settings.BasePath+"/login" && v.ownURL().Origin() == g.env.Settings.Origin
-}
-
-// refuseDescription answers a call that does not say what to judge. ingress-nginx
-// shows no page for a 403, so a browser that it names two hosts for is sent to one.
-func (g *Gate) refuseDescription(request proxy.Request, cause error) Decision {
-	decision := g.refuse(&visit{Request: request}, forbidden, cause)
-	if errors.Is(cause, proxy.ErrTwoHosts) && decision.denial.navigation {
-		decision.denial.location = g.env.Settings.URL + "/login?" + Trip{Why: WhyTwoHosts}.Link()
+// cookieLimit returns how long a site cookie may be in a response that redirects to location.
+func cookieLimit(req *guardedRequest, location string) int {
+	// Even a proxy that takes long headers may have an nginx in front of it, so 4 KB is exceeded only for a long URL.
+	if req.LongAnswers && len(location) > MaxCarriedURL {
+		return session.MaxCookie
 	}
-	return decision
+	return maxLocationAndCookie - len(location)
+}
+
+// needsLogin reports whether the rules would send the request to the login host, in spite of any credential it has.
+func (req *guardedRequest) needsLogin() bool {
+	verdict := req.site.Decide(req.policyRequest())
+	return verdict.Outcome == policy.SignIn || verdict.Outcome == policy.StepUp
 }

@@ -10,36 +10,47 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 )
 
-// requireParameter, in the query of /authrequest, names rules of which one must match.
+// requireParameter, in the query of /authrequest, adds a rule to those of the site. If the parameter is repeated, one
+// of the rules must match.
 const requireParameter = "require"
 
-// Limits on those rules.
+// Limits on the number and the length of those rules.
 const (
-	maxRequired    = 32
-	maxRequiredLen = 512
+	maxRequiredRules      = 32
+	maxRequiredRuleLength = 512
 )
 
-// required compiles the rules in the proxy's query. A proxy may add the client's
-// query to its own, where "require=anyone" would be one more way in. So if the
-// client wrote any of the rules, all of them must match.
-func (g *Gate) required(v *visit) ([]*policy.List, error) {
-	if v.proxyQuery == "" || v.proxyQuery == "redirect=1" { // as most proxies ask
+const adviceCopiedQuery = "The proxy seems to pass this page's query on to Postern, which reads its ?require= as a rule. " +
+	"Give the proxy's call a query of its own, such as /authrequest?redirect=1."
+
+// requiredRules compiles the rules in the proxy's query. A request must match each of the returned lists.
+//
+// Normally the rules form one list, so any of them is enough. But a proxy may append the client's query to its own,
+// and a client could then add "require=anyone". So if the client's URI contains any of the rules, each rule becomes a
+// list of its own, and all of them must match.
+func (g *Gate) requiredRules(req *guardedRequest) ([]*policy.List, error) {
+	if req.proxyQuery == "" || req.proxyQuery == redirectQuery { // the common cases need no parsing
 		return nil, nil
 	}
-	texts, err := requireValues(v.proxyQuery)
-	if err != nil || len(texts) == 0 {
+	rules, err := parseRequireValues(req.proxyQuery)
+	if err != nil {
 		return nil, err
 	}
-	if len(texts) > maxRequired || slices.ContainsFunc(texts, func(text string) bool { return len(text) > maxRequiredLen }) {
-		return nil, fmt.Errorf("use at most %d rules, of %d bytes each", maxRequired, maxRequiredLen)
+	if len(rules) == 0 {
+		return nil, nil
 	}
-	perList := len(texts)
-	if clients := clientsRules(v); slices.ContainsFunc(texts, func(text string) bool { return slices.Contains(clients, text) }) {
-		perList = 1
+	isTooLong := func(rule string) bool { return len(rule) > maxRequiredRuleLength }
+	if len(rules) > maxRequiredRules || slices.ContainsFunc(rules, isTooLong) {
+		return nil, fmt.Errorf("use at most %d rules, of %d bytes each", maxRequiredRules, maxRequiredRuleLength)
+	}
+
+	rulesPerList := len(rules)
+	if req.containsAnyRule(rules) {
+		rulesPerList = 1
 	}
 	var lists []*policy.List
-	for rules := range slices.Chunk(texts, perList) {
-		list, err := g.env.Snapshot().CompileRequire(rules)
+	for alternatives := range slices.Chunk(rules, rulesPerList) {
+		list, err := g.env.Snapshot().CompileRequire(alternatives)
 		if err != nil {
 			return nil, err
 		}
@@ -48,49 +59,56 @@ func (g *Gate) required(v *visit) ([]*policy.List, error) {
 	return lists, nil
 }
 
-// refuseRequired answers a call whose rules cannot be read. They may be an application's
-// own parameter, but passing over them would let a client that copies the proxy's
-// query lift a rule that is only misspelt.
-func (g *Gate) refuseRequired(v *visit, cause error) Decision {
-	cause = fmt.Errorf("?require= in the call to /authrequest will not do: %w", cause)
-	if v.proxyQuery != v.query {
-		return g.refuse(v, forbidden, cause)
+// refuseRequiredRules returns the decision for a subrequest whose rules cannot be read. The value may only be an
+// application's own "require" parameter, but it cannot be ignored: a client that copied the proxy's query could then
+// disable a rule that is merely misspelt.
+func (g *Gate) refuseRequiredRules(req *guardedRequest, cause error) Decision {
+	cause = fmt.Errorf("?require= in the call to /authrequest is invalid: %w", cause)
+	if req.proxyQuery != req.query {
+		return g.refuse(req, forbidden, cause)
 	}
-	decision := g.refuse(v, forbidden, fmt.Errorf("%w. %s", cause, adviceOwnQuery))
-	decision.denial.advice = adviceOwnQuery
+	decision := g.refuse(req, forbidden, fmt.Errorf("%w. %s", cause, adviceCopiedQuery))
+	decision.denial.advice = adviceCopiedQuery
 	return decision
 }
 
-const adviceOwnQuery = "The proxy seems to pass this page's query on to Postern, which reads its ?require= as a rule. " +
-	"Give the proxy's call a query of its own, such as /authrequest?redirect=1."
+// querySeparators replaces with "&" each character at which some proxy starts, splits or ends a query.
+var querySeparators = strings.NewReplacer("?", "&", ";", "&", "#", "&")
 
-// separators are those at which some proxy starts, splits or ends a query.
-var separators = strings.NewReplacer("?", "&", ";", "&", "#", "&")
-
-// clientsRules returns what would be read as rules if the proxy copied the client's query, or its whole URI.
-func clientsRules(v *visit) (rules []string) {
-	for _, copied := range [...]string{v.query, v.URI, separators.Replace(v.URI)} {
-		found, _ := requireValues(copied)
-		rules = append(rules, found...)
-	}
-	return rules
-}
-
-// requireValues returns the values that it can read, and an error if there may be
-// more. url.ParseQuery would drop those, and so open what they were to close.
-func requireValues(query string) (values []string, err error) {
-	for pair := range strings.SplitSeq(query, "&") {
-		key, value, _ := strings.Cut(pair, "=")
-		key, _ = url.QueryUnescape(key)
-		if strings.EqualFold(key, requireParameter) {
-			if value, bad := url.QueryUnescape(value); bad != nil {
-				err = bad
-			} else {
-				values = append(values, value)
+// containsAnyRule reports whether one of the rules could have come from the client, through a proxy that copies the
+// client's query or its whole URI.
+func (req *guardedRequest) containsAnyRule(rules []string) bool {
+	for _, copied := range [...]string{req.query, req.URI, querySeparators.Replace(req.URI)} {
+		clientRules, _ := parseRequireValues(copied) // the readable values count even beside a malformed one
+		for _, rule := range clientRules {
+			if slices.Contains(rules, rule) {
+				return true
 			}
-		} else if strings.Contains(pair, ";"+requireParameter+"=") || strings.Contains(pair, "?"+requireParameter+"=") {
-			err = errors.New("put a plain & before it")
 		}
 	}
-	return values, err
+	return false
+}
+
+// parseRequireValues returns the values of requireParameter that it can read, together with an error if there may be
+// others. url.ParseQuery would drop a malformed value, and so open a site that the rule was meant to restrict.
+func parseRequireValues(query string) ([]string, error) {
+	var values []string
+	var lastErr error
+	for pair := range strings.SplitSeq(query, "&") {
+		escapedKey, escapedValue, _ := strings.Cut(pair, "=")
+		key, _ := url.QueryUnescape(escapedKey)
+		if !strings.EqualFold(key, requireParameter) {
+			if strings.Contains(pair, ";"+requireParameter+"=") || strings.Contains(pair, "?"+requireParameter+"=") {
+				lastErr = errors.New("put a plain & before it")
+			}
+			continue
+		}
+		value, err := url.QueryUnescape(escapedValue)
+		if err != nil {
+			lastErr = err
+			continue
+		}
+		values = append(values, value)
+	}
+	return values, lastErr
 }

@@ -8,58 +8,47 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 )
 
-// How long a return URL may be.
+// Limits on the length of the URL to which a browser returns after a login.
 const (
-	// maxLongURL fits, with the rest of a trip, in nginx's 8 KB for a request line.
+	// maxLongURL fits, with the other login parameters, in nginx's 8 KB for a request line.
 	maxLongURL = 8050
-	// maxShortURL fits, with a site cookie, in nginx's default 4 KB for an answer's headers.
+	// maxShortURL fits, with a site cookie, in nginx's default 4 KB for the headers of a response.
 	maxShortURL = 3000
-	// MaxCarriedURL leaves room in 4 KB for a domain cookie with a bare profile, or for a provider's state.
+	// MaxCarriedURL leaves room in 4 KB for a domain cookie with a minimal profile, or for the state of a provider login.
 	MaxCarriedURL = 2700
 )
 
-// RelayParameter holds the Location of the gate's answer, for a proxy that can
-// redirect only to a fixed host. The proxy spells it as "rd=location:".
+// RelayParameter holds the Location header of the gate's response, for a proxy that can redirect only to a fixed host.
+// The proxy writes it as "rd=location:".
 const RelayParameter = "location"
 
 var (
-	// ingress-nginx leaves the origin as it is and escapes the rest, so only a
-	// slash after the host shows that nothing was escaped.
+	// unescapedURL matches the start of a return URL that was not escaped. ingress-nginx escapes everything but the
+	// origin, so only a slash after the host shows that nothing was escaped.
 	unescapedURL = regexp.MustCompile(`(?:^|&)(?:url|rd)=(https?://[^/?&%]+/)`)
-	// A link written by hand may go on with Postern's parameters, if its URL has no query.
-	ownParameters = regexp.MustCompile(`^[^?&]*(&(again|factor|retry|state|why|rd|app)=[^&?]*)+$`)
+	// urlThenLoginParams matches a return URL without a query that is followed by Postern's own parameters, as in a link
+	// that was written by hand.
+	urlThenLoginParams = regexp.MustCompile(`^[^?&]*(&(again|factor|retry|state|why|rd|app)=[^&?]*)+$`)
 )
 
-// EscapeQuery mends a query that ends in a URL which nobody escaped, as nginx
-// cannot. All that follows is that URL's own, a "state" too.
+// EscapeQuery repairs a query that ends in an unescaped return URL, which nginx sends because it cannot escape one.
+// Everything after the start of that URL is taken to be part of it, even a parameter named "state".
 func EscapeQuery(query string) string {
 	if location, relayed := strings.CutPrefix(query, "rd="+RelayParameter+":"); relayed {
 		return RelayParameter + "=" + url.QueryEscape(location)
 	}
 	match := unescapedURL.FindStringSubmatchIndex(query)
-	if match == nil || ownParameters.MatchString(query[match[2]:]) {
+	if match == nil {
 		return query
 	}
-	return query[:match[2]] + url.QueryEscape(query[match[2]:])
+	urlStart := match[2]
+	if urlThenLoginParams.MatchString(query[urlStart:]) {
+		return query
+	}
+	return query[:urlStart] + url.QueryEscape(query[urlStart:])
 }
 
-// Link spells the trip as a query to which nothing may be added. A long URL goes
-// last and as it is, since escaping could treble it.
-func (t Trip) Link() string {
-	rest := t
-	rest.URL = ""
-	others := rest.Query().Encode()
-	escaped := url.QueryEscape(t.URL)
-	if t.URL == "" {
-		return others
-	}
-	if plain := "url=" + t.URL; len(escaped) > MaxCarriedURL && EscapeQuery(plain) == "url="+escaped {
-		return strings.TrimPrefix(others+"&"+plain, "&")
-	}
-	return strings.TrimSuffix("url="+escaped+"&"+others, "&")
-}
-
-// Shorten drops the query of a URL that does not fit, and then its path.
+// Shorten returns a URL whole if it fits. Otherwise it drops the query and, if that is not enough, the path.
 func Shorten(target weburl.URL, fits func(string) bool) string {
 	if !fits(target.String()) {
 		target.Query = ""
@@ -71,43 +60,53 @@ func Shorten(target weburl.URL, fits func(string) bool) string {
 	return target.String()
 }
 
-// FitsEscaped reports whether a URL is short enough to go anywhere.
-func FitsEscaped(address string) bool { return len(url.QueryEscape(address)) <= MaxCarriedURL }
-
-// WithoutCode removes a hand-off code from a URL, and reports whether it had one.
-func WithoutCode(target weburl.URL) (_ weburl.URL, had bool) {
-	target.Query, _, had = cutParameter(target.Query, CodeParameter)
-	return target, had
+// FitsEscaped reports whether a URL, once escaped, is short enough for every redirect of a login.
+func FitsEscaped(address string) bool {
+	return len(url.QueryEscape(address)) <= MaxCarriedURL
 }
 
-// ownURL is the request's URL without Postern's parameters.
-func (v *visit) ownURL() weburl.URL {
-	uri, _, _ := cutParameter(v.URI, CodeParameter)
+// WithoutCode removes a hand-off code from a URL, and reports whether the URL had one.
+func WithoutCode(target weburl.URL) (weburl.URL, bool) {
+	query, _, hadCode := cutParameter(target.Query, CodeParameter)
+	target.Query = query
+	return target, hadCode
+}
+
+// cleanURL returns the request's URL without Postern's query parameters.
+func (req *guardedRequest) cleanURL() weburl.URL {
+	uri, _, _ := cutParameter(req.URI, CodeParameter)
 	uri, _, _ = cutParameter(uri, TokenParameter)
-	target := weburl.URL{Scheme: v.Scheme, Host: v.host, Path: v.path, Query: uri[len(v.path):]}
-	if v.port != weburl.DefaultPort(v.Scheme) {
-		target.Port = v.port
+	target := weburl.URL{Scheme: req.Scheme, Host: req.host, Path: req.path, Query: uri[len(req.path):]}
+	if req.port != weburl.DefaultPort(req.Scheme) {
+		target.Port = req.port
 	}
 	return target
 }
 
-// returnURL is for a page's links.
-func (v *visit) returnURL() string { return Shorten(v.ownURL(), FitsEscaped) }
-
-// tripURL is as much of the request's URL as the proxy can carry to the login host and back.
-func (g *Gate) tripURL(v *visit) string {
-	limit := maxShortURL
-	if v.LongAnswers {
-		limit = maxLongURL
-	} else if g.env.Settings.CookieDomain(v.host) != "" && !g.env.Settings.SharesCookie(v.host) {
-		limit = MaxCarriedURL
+// returnURL returns as much of the request's URL as the proxy can carry to the login host and back.
+func (g *Gate) returnURL(req *guardedRequest) string {
+	limit := g.returnURLLimit(req)
+	fits := func(address string) bool {
+		return len(Trip{URL: address}.Link()) <= len("url=")+limit
 	}
-	whole := v.ownURL()
-	address := Shorten(whole, func(address string) bool { return len(Trip{URL: address}.Link()) <= len("url=")+limit })
+	whole := req.cleanURL()
+	address := Shorten(whole, fits)
 	if address != whole.String() {
-		g.env.Log.Warn(
-			"a link is too long to come through the login whole: in nginx, /authrequest?long=1 with proxy_buffer_size 16k carries 8 KB",
-			v.logFields()...)
+		const message = "a link is too long to come through the login whole: " +
+			"in nginx, /authrequest?long=1 with proxy_buffer_size 16k carries 8 KB"
+		g.env.Log.Warn(message, req.logFields()...)
 	}
 	return address
+}
+
+func (g *Gate) returnURLLimit(req *guardedRequest) int {
+	switch {
+	case req.LongAnswers:
+		return maxLongURL
+	case g.env.Settings.CookieDomain(req.host) != "" && !g.env.Settings.SharesCookie(req.host):
+		// The hand-off will set a domain cookie, which is larger than a host-only one.
+		return MaxCarriedURL
+	default:
+		return maxShortURL
+	}
 }

@@ -27,7 +27,7 @@ func (l *echoLoader) Load(_ context.Context, _ *registry.Snapshot, _ Channel, va
 		Name: "sam", Domain: "d", Groups: strings.Split(value, ","), Orgs: []string{"o"}, Roles: []string{"r"}, Former: []string{"role:x"}, Scopes: []string{""},
 		Partial: true, Program: true, SecondFactor: true,
 	}}
-	caller.BindTo(&token.SiteClaims{Standard: token.Standard{Audience: "a", Expires: math.MaxInt32}, Network: "2001:db8::/64"}, true)
+	caller.ApplySiteClaims(&token.SiteClaims{Standard: token.Standard{Audience: "a", Expires: math.MaxInt32}, Network: "2001:db8::/64"}, true)
 	caller.Headers.SetProfile("Sam", "sam@example.com", "Sam\nDoe")
 	return caller, "owner", nil
 }
@@ -50,7 +50,7 @@ func TestCachedCallerIsTheLoadedOne(t *testing.T) {
 		if err != nil || cachedErr != nil {
 			t.Fatal(err, cachedErr)
 		}
-		loaded.load = uint64(loads)
+		loaded.loadID = uint64(loads)
 		if !reflect.DeepEqual(loaded, cached) || loader.loads != loads {
 			t.Errorf("%q after %d loads:\n%+v\n%+v", value, loader.loads, loaded, cached)
 		}
@@ -73,14 +73,14 @@ func TestCacheIsBounded(t *testing.T) {
 	}
 }
 
-func (*echoLoader) assert(claims *token.AssertionClaims) (string, error) {
+func (*echoLoader) signAssertion(claims *token.AssertionClaims) (string, error) {
 	return "for " + claims.Audience, nil
 }
 
 // Under a wildcard site, one caller can name any number of hosts.
 func TestAssertionsAreBounded(t *testing.T) {
 	cache, _ := newTestCache()
-	kept := cache.fittings
+	kept := cache.siteHeaders
 	extra := &policy.Extra{Signed: true}
 	kept.limit = 30_000
 	caller, err := cache.Resolve(t.Context(), InCookie, "staff", time.Now())
@@ -89,7 +89,7 @@ func TestAssertionsAreBounded(t *testing.T) {
 	}
 	for i := range 2000 {
 		host := strconv.Itoa(i%1000) + ".example.com"
-		if got, err := cache.Fit(caller, extra, host, time.Now()); err != nil || got != "for "+host {
+		if got, err := cache.PrepareSiteHeaders(caller, extra, host, time.Now()); err != nil || got != "for "+host {
 			t.Fatal(got, err)
 		}
 	}

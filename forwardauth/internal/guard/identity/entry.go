@@ -7,82 +7,113 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
-// entry is a cached caller. It holds one pointer, where a Caller holds two dozen:
-// with 100,000 of them, walking those would cost the garbage collector a sixth
-// of the server's time.
+// The numbers of a caller's strings, lists and flags that an entry stores.
+const (
+	stringCount = 11
+	listCount   = 6
+	flagCount   = 4
+)
+
+// entry is a caller in the packed form that the cache stores. It contains one pointer, whereas a Caller contains two
+// dozen. With 100,000 cached callers, the garbage collector would spend a sixth of the server's time following those.
 type entry struct {
-	facts
+	scalars
 	stamp validity.Stamp
-	// text is the caller's strings, and then the items of its lists, each ended by a
-	// line break, which none can hold.
-	text    string
-	lengths [11]uint16 // of the strings: finding their ends would cost a tenth of a check
-	counts  [6]uint16  // of the items in each list
-	flags   [4]bool
+	// text holds the caller's strings one after another, and then the items of its lists, each followed by a newline.
+	text string
+	// lengths holds the length of each string. Searching for separators instead would make a check a tenth slower.
+	lengths [stringCount]uint16
+	// counts holds the number of items in each list.
+	counts [listCount]uint16
+	flags  [flagCount]bool
 }
 
-func (c *Caller) texts() [11]*string {
-	h := &c.Headers
-	return [...]*string{&c.Audience, &c.Name, &c.Domain, &h[0], &h[1], &h[2], &h[3], &h[4], &h[5], &c.UserID, &c.RecordID}
+// size returns the memory that the entry takes, in bytes.
+func (e *entry) size() int64 {
+	return int64(entryOverhead + len(e.text))
 }
 
-func (c *Caller) lists() [6]*[]string {
+// stringFields, listFields and flagFields give the fields that are packed, in the order in which they are packed.
+func (c *Caller) stringFields() [stringCount]*string {
+	return [...]*string{
+		&c.Audience, &c.Name, &c.Domain,
+		&c.Headers[UserHeader], &c.Headers[EmailHeader], &c.Headers[NameHeader],
+		&c.Headers[GroupsHeader], &c.Headers[RolesHeader], &c.Headers[ExpiryHeader],
+		&c.UserID, &c.RecordID,
+	}
+}
+
+func (c *Caller) listFields() [listCount]*[]string {
 	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts, &c.Former}
 }
 
-func (c *Caller) flags() [4]*bool {
+func (c *Caller) flagFields() [flagCount]*bool {
 	return [...]*bool{&c.Partial, &c.Program, &c.SecondFactor, &c.NeedsSecondFactor}
 }
 
-// pack returns false for a caller that would not come back the same.
+// pack converts a caller to an entry. It returns false if unpack would not restore the same caller, because the caller
+// is too large or one of its values contains a newline. Such a caller must not be cached.
 func pack(c *Caller, stamp validity.Stamp) (entry, bool) {
-	e := entry{facts: c.facts, stamp: stamp}
-	var texts string
-	for i, text := range c.texts() {
-		texts = texts + *text
-		e.lengths[i] = uint16(len(*text))
+	e := entry{scalars: c.scalars, stamp: stamp}
+	var joinedStrings string
+	for i, field := range c.stringFields() {
+		joinedStrings += *field
+		e.lengths[i] = uint16(len(*field))
 	}
 	var items []string
-	for i, list := range c.lists() {
+	for i, list := range c.listFields() {
 		items = append(items, *list...)
 		e.counts[i] = uint16(len(*list))
 	}
-	for i, flag := range c.flags() {
+	for i, flag := range c.flagFields() {
 		e.flags[i] = *flag
 	}
-	e.text = texts + strings.Join(append(items, ""), "\n")
-	return e, max(len(texts), len(items)) <= math.MaxUint16 && strings.Count(e.text, "\n") == len(items)
+	// The empty last element puts a newline after the last item.
+	e.text = joinedStrings + strings.Join(append(items, ""), "\n")
+
+	fitsCounters := len(joinedStrings) <= math.MaxUint16 && len(items) <= math.MaxUint16
+	hasStrayNewline := strings.Count(e.text, "\n") != len(items)
+	return e, fitsCounters && !hasStrayNewline
 }
 
+// unpack returns a new caller, whose strings share the entry's text.
 func (e *entry) unpack() *Caller {
-	// One allocation serves a caller with a few groups and roles.
-	room := &struct {
-		Caller
-		items [4]string
+	// A caller with few groups and roles takes a single allocation, which includes the items of its lists.
+	allocation := &struct {
+		caller Caller
+		items  [4]string
 	}{}
-	c := &room.Caller
+	c := &allocation.caller
+	c.scalars = e.scalars
+
 	rest := e.text
-	c.facts = e.facts
-	for i, text := range c.texts() {
-		*text, rest = rest[:e.lengths[i]], rest[e.lengths[i]:]
+	for i, field := range c.stringFields() {
+		length := e.lengths[i]
+		*field = rest[:length]
+		rest = rest[length:]
 	}
-	items := room.items[:]
-	total := 0
+
+	itemCount := 0
 	for _, count := range e.counts {
-		total += int(count)
+		itemCount += int(count)
 	}
-	if total > len(items) {
-		items = make([]string, total)
+	items := allocation.items[:]
+	if itemCount > len(items) {
+		items = make([]string, itemCount)
 	}
-	for i, list := range c.lists() {
-		*list, items = items[:e.counts[i]:e.counts[i]], items[e.counts[i]:]
-		for j := range *list {
+	for i, field := range c.listFields() {
+		count := e.counts[i]
+		list := items[:count:count] // the capacity is limited so that an append cannot overwrite the next list
+		items = items[count:]
+		for j := range list {
 			end := strings.IndexByte(rest, '\n')
-			(*list)[j] = rest[:end]
+			list[j] = rest[:end]
 			rest = rest[end+1:]
 		}
+		*field = list
 	}
-	for i, flag := range c.flags() {
+
+	for i, flag := range c.flagFields() {
 		*flag = e.flags[i]
 	}
 	return c

@@ -9,7 +9,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
 )
 
-// Kind is the kind of credential that a caller showed. A kind that has no row in
+// Kind is the kind of credential that a caller presented. A kind that has no row in
 // the table below is refused everywhere, and the zero Kind has none.
 type Kind uint8
 
@@ -31,13 +31,13 @@ type Channel byte
 const (
 	InCookie      Channel = iota + 1 // a site cookie
 	AsToken                          // an API token, an X-Token or an access token
-	AsCertificate                    // the DER of a certificate whose key the client proved
-	AsMCPToken                       // an MCP client's access token, at a site with mcp
+	AsCertificate                    // the DER of a certificate whose private key the client proved to hold
+	AsMCPToken                       // an MCP client's access token, at a site that sets mcp
 	InLoginCookie                    // the login host's own cookie, which is never cached
 )
 
 // Place is a group of Postern's own endpoints that accept the same kinds of credential.
-// For guarded sites, see [Caller.GoodFor].
+// For guarded sites, see [Caller.CheckSite].
 type Place uint8
 
 // The places.
@@ -53,11 +53,11 @@ type siteBinding uint8
 
 const (
 	noSite         siteBinding = iota
-	everySite                  // whichever its user may open
+	everySite                  // every site; the rules still apply
 	cookieAudience             // the cookie's host, or every host of its cookie domain
 	hostPatterns               // the hosts that match its patterns, or all if it has none
 	sitesOfApp                 // the sites that list its app, narrowed by its audiences
-	mcpServerHost              // the host of its MCP server, while the same site guards that and has mcp
+	mcpServerHost              // the host of its MCP server, as long as the same site covers that host and sets mcp
 )
 
 // recordType says what [Caller.RecordID] identifies, and so where a use is recorded.
@@ -78,14 +78,14 @@ type kindRules struct {
 	record  recordType
 	// issuedToApp means that the audience is an app, whose settings and scopes limit the credential.
 	issuedToApp bool
-	// needsOriginCheck means that a browser sends it by itself to endpoints that change something.
+	// needsOriginCheck means that a browser sends the credential automatically to endpoints that change state.
 	needsOriginCheck bool
 	// programHoldsSession means that its holder cannot be sent to a page to sign in again.
 	programHoldsSession bool
 }
 
 // kindTable describes every kind of credential. docs/security.md has the same table.
-// Applications see what is sent to them, so no kind that is made for one reaches ManagementAPI.
+// An application can read the credentials that are sent to it, so no kind that is issued for one is accepted at ManagementAPI.
 var kindTable = [...]kindRules{
 	SiteCookie: {
 		name:    "site-cookie",
@@ -114,7 +114,7 @@ var kindTable = [...]kindRules{
 		channel:     AsToken,
 		sites:       sitesOfApp,
 		places:      []Place{IdentityAPI, UserInfo},
-		record:      sessionRecord, // an app's own token has no session, and is never due to be touched
+		record:      sessionRecord, // an app's own token has no session, and its uses are never recorded
 		issuedToApp: true,
 	},
 	Certificate: {
@@ -168,33 +168,38 @@ func (k Kind) String() string {
 }
 
 // IssuedToApp reports whether an app holds credentials of this kind, limited by its scopes.
-func (k Kind) IssuedToApp() bool { return k.rules().issuedToApp }
+func (k Kind) IssuedToApp() bool {
+	return k.rules().issuedToApp
+}
 
 // NeedsOriginCheck reports whether a request with this kind of credential could be forged by another site.
-func (k Kind) NeedsOriginCheck() bool { return k.rules().needsOriginCheck }
+func (k Kind) NeedsOriginCheck() bool {
+	return k.rules().needsOriginCheck
+}
 
+// arrivesBy reports whether a credential of this kind may be presented by the channel.
 func (k Kind) arrivesBy(channel Channel) bool {
 	expected := k.rules().channel
 	return expected != 0 && expected == channel
 }
 
-// AcceptedAt reports whether the credential counts at one of Postern's own endpoints.
+// AcceptedAt reports whether the credential is accepted at one of Postern's own endpoints.
 func (c *Caller) AcceptedAt(place Place) bool {
-	// A token is held to hosts so that it can be given to their applications.
+	// A token that is restricted to hosts is meant to be given to their applications, so it must not manage anything.
 	if len(c.Hosts) > 0 && place == ManagementAPI {
 		return false
 	}
 	return slices.Contains(c.Kind.rules().places, place)
 }
 
-// GoodFor says why the credential does not count at a site. Domain is the
-// host's cookie domain, if it has one.
-func (c *Caller) GoodFor(site *policy.Site, host, domain string, address netip.Addr) error {
+// CheckSite returns nil if the credential is accepted at a site from the client's address, and otherwise the reason.
+// The site is nil for an unlisted host, and domain is the host's cookie domain, if it has one.
+func (c *Caller) CheckSite(site *policy.Site, host, domain string, address netip.Addr) error {
 	if c.BoundToNet && !c.Network().Contains(address) {
 		return ErrAddress
 	}
 	if !c.coversHost(site, host, domain) {
-		return ErrElsewhere
+		return ErrWrongHost
 	}
 	return nil
 }
@@ -205,7 +210,7 @@ func (c *Caller) coversHost(site *policy.Site, host, domain string) bool {
 		return true
 	case cookieAudience:
 		cookieDomain, isShared := strings.CutPrefix(c.Audience, ".")
-		return c.Audience == host || isShared && cookieDomain == domain
+		return c.Audience == host || (isShared && cookieDomain == domain)
 	case hostPatterns:
 		matches := func(pattern string) bool { return policy.HostMatches(pattern, host) }
 		return len(c.Hosts) == 0 || slices.ContainsFunc(c.Hosts, matches)
@@ -221,7 +226,7 @@ func (c *Caller) coversHost(site *policy.Site, host, domain string) bool {
 	}
 }
 
-// Credential says what the caller may do to Postern itself.
+// Credential describes the caller to package privilege, which decides what it may change in Postern itself.
 func (c *Caller) Credential() privilege.Credential {
 	rules := c.Kind.rules()
 	confined := !c.AcceptedAt(ManagementAPI)

@@ -22,7 +22,7 @@ var (
 
 func adminCaller(kind Kind, audience string, hosts []string) *Caller {
 	return &Caller{
-		facts:    facts{Kind: kind},
+		scalars:  scalars{Kind: kind},
 		Subject:  policy.Subject{Name: "ann", Roles: []string{"admin"}},
 		UserID:   "user",
 		RecordID: "record",
@@ -86,7 +86,7 @@ func TestEveryKindAtEveryPlace(t *testing.T) {
 		t.Run(e.name, func(t *testing.T) {
 			caller := adminCaller(e.kind, e.audience, e.hosts)
 			for _, host := range allHosts {
-				err := caller.GoodFor(sites[host], host, domains[host], netip.Addr{})
+				err := caller.CheckSite(sites[host], host, domains[host], netip.Addr{})
 				if (err == nil) != slices.Contains(e.wantHosts, host) {
 					t.Errorf("at %s: got %v, and it should open only %v", host, err, e.wantHosts)
 				}
@@ -131,7 +131,7 @@ func TestEachKindArrivesByOneChannel(t *testing.T) {
 		cache.loader = kindLoader{kind: kind}
 		own, known := channels[kind]
 		for _, channel := range []Channel{0, InCookie, AsToken, AsCertificate, AsMCPToken, InLoginCookie} {
-			want := ErrNotOurs
+			want := ErrUnrecognized
 			if known && channel == own {
 				want = nil
 			}

@@ -1,7 +1,6 @@
 package identity
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -19,82 +18,79 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
+// tokenTouchInterval is how often the use of an API token is recorded.
 const tokenTouchInterval = time.Minute
 
-// RevokedAccessTokens lists, by "jti", the revoked tokens of apps that act for themselves.
+// RevokedAccessTokens lists, by their "jti" claim, the revoked access tokens of apps that act for themselves.
 const RevokedAccessTokens store.Ticket[struct{}] = "revoked access token"
 
-// StoreLoader takes groups, roles and account state from the current record,
-// never from a token.
+// StoreLoader is the [Loader] of a server that has a store. It takes a caller's groups, roles and account state from
+// the current records, and never from a token.
 type StoreLoader struct {
 	env      *core.Env
 	store    *store.Store
 	follower *validity.Follower
 	keys     *keys.Current
 	sessions *session.Manager
-	// Every miss waits in reads, once its signature is checked. An API token has none,
-	// so it waits in unproven first, and made-up ones cannot crowd sessions out.
-	reads, unproven *queue
+	// readQueue limits concurrent reads. A cache miss joins it after its signature has been verified.
+	readQueue *queue
+	// unsignedQueue comes before readQueue for API tokens, which have no signature. It has one slot fewer, so that
+	// made-up tokens cannot keep sessions from being read.
+	unsignedQueue *queue
 }
 
-// NewStoreLoader returns a loader.
-func NewStoreLoader(
-	env *core.Env,
-	db *store.Store,
-	follower *validity.Follower,
-	current *keys.Current,
-	sessions *session.Manager,
-) *StoreLoader {
-	// The other connections are left to logins and to the change log.
-	turns := db.Readers() * 3 / 4
+// StoreLoaderDeps holds the dependencies of a [StoreLoader].
+type StoreLoaderDeps struct {
+	Env      *core.Env
+	Store    *store.Store
+	Follower *validity.Follower
+	Keys     *keys.Current
+	Sessions *session.Manager
+}
+
+// NewStoreLoader returns a StoreLoader.
+func NewStoreLoader(deps StoreLoaderDeps) *StoreLoader {
+	// The remaining connections are left for logins and for reading the change log.
+	slots := deps.Store.Readers() * 3 / 4
 	l := &StoreLoader{
-		env:      env,
-		store:    db,
-		follower: follower,
-		keys:     current,
-		sessions: sessions,
-		reads:    newQueue(turns),
-		unproven: newQueue(turns - 1),
+		env:           deps.Env,
+		store:         deps.Store,
+		follower:      deps.Follower,
+		keys:          deps.Keys,
+		sessions:      deps.Sessions,
+		readQueue:     newQueue(slots),
+		unsignedQueue: newQueue(slots - 1),
 	}
-	env.Metrics.Gauge("postern_cache_waiting", "Uncached credentials that wait for a turn at the store.",
-		func() float64 { return float64(l.reads.waiting.Load() + l.unproven.waiting.Load()) })
+	l.env.Metrics.Gauge("postern_cache_waiting", "Uncached credentials that wait for a turn at the store.", func() float64 {
+		return float64(l.readQueue.waiting.Load() + l.unsignedQueue.waiting.Load())
+	})
 	return l
 }
 
 // Load implements [Loader].
 func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, channel Channel, value string) (*Caller, string, error) {
-	job := load{StoreLoader: l, reader: l.store.Read(ctx), snapshot: snapshot, place: &place{ctx: ctx}}
-	defer job.place.leave()
-	var read func(string) (*Caller, error)
-	switch {
-	case channel == InCookie:
-		read = job.siteCookie
-	case channel == AsCertificate:
-		read = job.certificate
-	case channel == AsMCPToken:
-		read = job.mcpToken
-	case channel != AsToken:
-		return nil, "", Refused{Why: ErrNotOurs}
-	case strings.HasPrefix(value, token.PrefixAPI):
-		read = job.apiToken
-	case token.KindOf(value) == token.XToken:
-		read = job.xToken
-	case token.KindOf(value) == token.Access:
-		read = job.accessToken
-	default:
-		return nil, "", Refused{Why: ErrNotOurs}
-	}
-	caller, err := read(value)
-	if err == nil {
-		err = l.follower.Witness(job.reader)
-	}
-	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
-		err = Refused{Why: ErrRevoked}
-	}
+	miss := cacheMiss{StoreLoader: l, reader: l.store.Read(ctx), snapshot: snapshot, reservation: &reservation{ctx: ctx}}
+	defer miss.reservation.release()
+	caller, err := miss.loadCaller(channel, value)
 	if err != nil {
-		return nil, "", err
+		return nil, "", revokedIfMissing(err)
 	}
-	return caller, cmp.Or(caller.UserID, caller.RecordID), nil
+	// The result will be cached, so the follower must be able to notice if a failover loses the writes that were read.
+	if err := l.follower.Witness(miss.reader); err != nil {
+		return nil, "", revokedIfMissing(err)
+	}
+	if caller.UserID == "" { // an app's own access token is revoked by its id
+		return caller, caller.RecordID, nil
+	}
+	return caller, caller.UserID, nil
+}
+
+// revokedIfMissing converts the error for a missing record or an ended session to a refusal.
+func revokedIfMissing(err error) error {
+	if errors.Is(err, store.ErrNotFound) || errors.Is(err, session.ErrEnded) {
+		return Refused{Why: ErrRevoked}
+	}
+	return err
 }
 
 // Touch implements [Loader].
@@ -105,179 +101,248 @@ func (l *StoreLoader) Touch(caller *Caller, now time.Time) {
 		caller.touchAt = now.Add(tokenTouchInterval).UnixMilli()
 	case sessionRecord:
 		l.sessions.Activity.SessionUsed(caller.RecordID, now)
-		l.sessionSeen(caller, now, caller.idleAt != 0)
+		l.setSessionTimers(caller, now, caller.idleAt != 0)
 	case noRecord:
 	}
 }
 
-func (l *StoreLoader) sessionSeen(caller *Caller, at time.Time, goesIdle bool) {
-	caller.touchAt = at.Add(l.sessions.TouchInterval()).UnixMilli()
-	if goesIdle {
-		caller.idleAt = at.Add(l.env.Settings.Session.Idle.Value()).UnixMilli()
+// setSessionTimers sets, from a session's last use, when its next use is recorded and when it times out.
+func (l *StoreLoader) setSessionTimers(caller *Caller, lastUsed time.Time, hasIdleTimeout bool) {
+	caller.touchAt = lastUsed.Add(l.sessions.TouchInterval()).UnixMilli()
+	if hasIdleTimeout {
+		caller.idleAt = lastUsed.Add(l.env.Settings.Session.Idle.Value()).UnixMilli()
 	}
 }
 
-// ForLogin describes the holder of a login cookie, who is never cached.
+// ForLogin returns the caller for a login cookie. Such a caller is never cached.
 func (l *StoreLoader) ForLogin(login *session.Login) *Caller {
-	caller := load{StoreLoader: l, snapshot: l.env.Snapshot()}.forLogin(LoginCookie, login)
+	caller := l.sessionCaller(l.env.Snapshot(), LoginCookie, login)
 	caller.Subject = *l.sessions.Subject(login)
-	caller.endBy(login.ExpiresAt.Unix())
+	caller.limitExpiry(login.ExpiresAt.Unix())
 	return caller
 }
 
-// load is one cache miss.
-type load struct {
-	*StoreLoader
-	reader   *store.Reader
-	snapshot *registry.Snapshot
-	place    *place
-}
-
-// verify checks a signature, and then waits for a turn at the store.
-func (l load) verify(kind token.Kind, value string, claims token.Payload) error {
-	if err := l.keys.Ring().Verify(kind, value, l.env.Now(), claims); err != nil {
-		return Refused{Why: err}
+// userCaller returns the part of a caller that depends only on its user.
+func userCaller(snapshot *registry.Snapshot, kind Kind, user *store.User) *Caller {
+	caller := &Caller{
+		scalars: scalars{Kind: kind, Expires: user.Capped(0)},
+		Subject: snapshot.Subject(user),
+		UserID:  user.ID,
 	}
-	return l.place.await(l.reads)
-}
-
-func (l load) forUser(kind Kind, user *store.User) *Caller {
-	caller := &Caller{facts: facts{Kind: kind, Expires: user.Capped(0)}, Subject: l.snapshot.Subject(user), UserID: user.ID}
 	caller.Headers.SetProfile(user.Name, user.Email, user.DisplayName)
 	return caller
 }
 
-func (l load) forLogin(kind Kind, login *session.Login) *Caller {
-	caller := l.forUser(kind, login.User)
+// sessionCaller returns the caller for a credential that belongs to a session.
+func (l *StoreLoader) sessionCaller(snapshot *registry.Snapshot, kind Kind, login *session.Login) *Caller {
+	caller := userCaller(snapshot, kind, login.User)
 	caller.RecordID = login.ID
 	caller.SecondFactor = login.SecondFactor
-	l.sessionSeen(caller, login.SeenAt, l.env.Settings.Session.Idle > 0 && !login.Remembered)
+	hasIdleTimeout := l.env.Settings.Session.Idle > 0 && !login.Remembered
+	l.setSessionTimers(caller, login.SeenAt, hasIdleTimeout)
 	return caller
 }
 
-func (l load) forProgram(kind Kind, user *store.User, err error) (*Caller, error) {
-	if err != nil {
-		return nil, err
-	}
-	if stands, err := l.sessions.Stands(l.reader, user); !stands {
-		return nil, cmp.Or[error](err, Refused{Why: ErrRevoked})
-	}
-	caller := l.forUser(kind, user)
-	caller.Program = true
-	return caller, nil
+// cacheMiss is one call of [StoreLoader.Load]. It has a method for each kind of credential.
+type cacheMiss struct {
+	*StoreLoader
+	reader      *store.Reader
+	snapshot    *registry.Snapshot
+	reservation *reservation
 }
 
-func (l load) siteCookie(value string) (*Caller, error) {
+// loadCaller loads a credential of any kind that may arrive by the channel.
+func (m cacheMiss) loadCaller(channel Channel, value string) (*Caller, error) {
+	switch {
+	case channel == InCookie:
+		return m.siteCookie(value)
+	case channel == AsCertificate:
+		return m.clientCertificate(value)
+	case channel == AsMCPToken && token.KindOf(value) == token.MCP:
+		// MCP tokens have a channel of their own, so an endpoint that accepts other tokens never accepts these.
+		return m.mcpToken(value)
+	case channel == AsToken && strings.HasPrefix(value, token.PrefixAPI):
+		return m.apiToken(value)
+	case channel == AsToken && token.KindOf(value) == token.XToken:
+		return m.xToken(value)
+	case channel == AsToken && token.KindOf(value) == token.Access:
+		return m.accessToken(value)
+	default:
+		return nil, Refused{Why: ErrUnrecognized}
+	}
+}
+
+// verifyAndQueue verifies a signed token into claims, and then waits until the store may be read.
+func (m cacheMiss) verifyAndQueue(kind token.Kind, value string, claims token.Payload) error {
+	if err := m.keys.Ring().Verify(kind, value, m.env.Now(), claims); err != nil {
+		return Refused{Why: err}
+	}
+	return m.reservation.acquire(m.readQueue)
+}
+
+func (m cacheMiss) siteCookie(value string) (*Caller, error) {
 	var claims token.SiteClaims
-	if err := l.verify(token.Site, value, &claims); err != nil {
+	if err := m.verifyAndQueue(token.Site, value, &claims); err != nil {
 		return nil, err
 	}
-	login, err := l.sessions.Find(l.reader, claims.Session)
+	login, err := m.sessions.Find(m.reader, claims.Session)
 	if err != nil {
 		return nil, err
 	}
-	caller := l.forLogin(SiteCookie, login)
-	caller.BindTo(&claims, l.env.Settings.Session.BindIP)
-	// A cookie from before a step-up stays as weak as it was.
+	caller := m.sessionCaller(m.snapshot, SiteCookie, login)
+	caller.ApplySiteClaims(&claims, m.env.Settings.Session.BindIP)
+	// A cookie that was issued before a step-up does not gain the second factor.
 	caller.SecondFactor = login.SecondFactor && claims.SecondFactor
 	return caller, nil
 }
 
-func (l load) apiToken(value string) (*Caller, error) {
-	if err := l.place.await(l.unproven, l.reads); err != nil {
+func (m cacheMiss) apiToken(value string) (*Caller, error) {
+	if err := m.reservation.acquire(m.unsignedQueue, m.readQueue); err != nil {
 		return nil, err
 	}
-	record, err := l.reader.APITokens().ByHash(token.Hash(value))
+	record, err := m.reader.APITokens().ByHash(token.Hash(value))
 	if err != nil {
 		return nil, err
 	}
-	user, err := l.reader.Users().ByID(record.UserID)
-	caller, err := l.forProgram(APIToken, user, err)
+	user, err := m.reader.Users().ByID(record.UserID)
+	if err != nil {
+		return nil, err
+	}
+	caller, err := m.sessionlessCaller(APIToken, user)
 	if err != nil {
 		return nil, err
 	}
 	caller.RecordID = record.ID
 	caller.Hosts = record.Hosts
 	if !record.ExpiresAt.IsZero() {
-		caller.endBy(record.ExpiresAt.Unix())
+		caller.limitExpiry(record.ExpiresAt.Unix())
 	}
 	caller.touchAt = record.UsedAt.Add(tokenTouchInterval).UnixMilli()
 	return caller, nil
 }
 
-func (l load) xToken(value string) (*Caller, error) {
-	var claims token.XTokenClaims
-	if err := l.verify(token.XToken, value, &claims); err != nil {
-		return nil, err
-	}
-	return l.forGrant(XToken, store.APIGrant, claims.Grant, claims.Standard)
-}
-
-func (l load) forGrant(kind Kind, grantKind, id string, claims token.Standard) (*Caller, error) {
-	grant, login, err := l.sessions.FindGrant(l.reader, grantKind, id)
+// sessionlessCaller returns the caller for an API token or a client certificate, if its user may still use one.
+func (m cacheMiss) sessionlessCaller(kind Kind, user *store.User) (*Caller, error) {
+	allowed, err := m.sessions.AllowsSessionless(m.reader, user)
 	if err != nil {
 		return nil, err
 	}
-	caller := l.forLogin(kind, login)
-	caller.Audience = claims.Audience
-	caller.endBy(min(claims.Expires, grant.ExpiresAt.Unix()))
+	if !allowed {
+		return nil, Refused{Why: ErrRevoked}
+	}
+	caller := userCaller(m.snapshot, kind, user)
+	caller.Program = true
 	return caller, nil
 }
 
-func (l load) accessToken(value string) (caller *Caller, err error) {
-	var claims token.AccessClaims
-	if err := l.verify(token.Access, value, &claims); err != nil {
+func (m cacheMiss) xToken(value string) (*Caller, error) {
+	var claims token.XTokenClaims
+	if err := m.verifyAndQueue(token.XToken, value, &claims); err != nil {
 		return nil, err
 	}
-	app := l.snapshot.App(claims.ClientID)
-	switch {
-	case app == nil || len(app.Addressable(claims.Audiences)) < len(claims.Audiences):
-		err = Refused{Why: ErrRevoked}
-	case claims.Grant != "":
-		caller, err = l.forGrant(AccessToken, store.OAuthGrant, claims.Grant, claims.Standard)
-	default:
-		caller, err = l.forApp(app, &claims)
+	return m.grantCaller(XToken, store.APIGrant, claims.Grant, claims.Standard)
+}
+
+// grantCaller returns the caller for a token that was issued under a grant.
+func (m cacheMiss) grantCaller(kind Kind, grantKind, grantID string, claims token.Standard) (*Caller, error) {
+	grant, login, err := m.sessions.FindGrant(m.reader, grantKind, grantID)
+	if err != nil {
+		return nil, err
 	}
+	caller := m.sessionCaller(m.snapshot, kind, login)
+	caller.Audience = claims.Audience
+	caller.limitExpiry(min(claims.Expires, grant.ExpiresAt.Unix()))
+	return caller, nil
+}
+
+func (m cacheMiss) accessToken(value string) (*Caller, error) {
+	var claims token.AccessClaims
+	if err := m.verifyAndQueue(token.Access, value, &claims); err != nil {
+		return nil, err
+	}
+	app := m.snapshot.App(claims.ClientID)
+	if app == nil {
+		return nil, Refused{Why: ErrRevoked}
+	}
+	if len(app.Addressable(claims.Audiences)) < len(claims.Audiences) { // the app has lost one of the token's audiences
+		return nil, Refused{Why: ErrRevoked}
+	}
+	caller, err := m.accessTokenCaller(app, &claims)
 	if err != nil {
 		return nil, err
 	}
 	caller.Audience = app.Name
-	caller.Hosts = hostsOf(app, claims.Audiences)
-	// A scope that was taken from the app, or from the person, is taken from their tokens too.
-	scopes := strings.Fields(claims.Scope)
-	if claims.Grant == "" {
-		caller.Scopes = app.GrantableToItself(scopes)
-	} else {
-		caller.Scopes = app.GrantableTo(&caller.Subject, scopes)
-	}
+	caller.Hosts = audienceHosts(app, claims.Audiences)
 	return caller, nil
 }
 
-// hostsOf returns the hosts to which audiences hold a token, or none if it is for the app itself.
-// An audience that is no URL stays as it is, and so matches no host.
-func hostsOf(app *registry.App, audiences []string) (hosts []string) {
-	if slices.Contains(audiences, app.Name) {
-		return nil
+// accessTokenCaller returns the user for whom an access token acts, or else the app itself. The caller has only those
+// of the token's scopes that could still be granted, so a scope that is taken from an app or a user leaves its tokens too.
+func (m cacheMiss) accessTokenCaller(app *registry.App, claims *token.AccessClaims) (*Caller, error) {
+	if claims.Grant == "" {
+		return m.appCaller(app, claims)
 	}
-	for _, audience := range audiences {
-		target, _ := weburl.Parse(audience)
-		hosts = append(hosts, cmp.Or(target.Host, audience))
+	caller, err := m.grantCaller(AccessToken, store.OAuthGrant, claims.Grant, claims.Standard)
+	if err != nil {
+		return nil, err
 	}
-	return hosts
+	caller.Scopes = app.GrantableTo(&caller.Subject, strings.Fields(claims.Scope))
+	return caller, nil
 }
 
-func (l load) forApp(app *registry.App, claims *token.AccessClaims) (*Caller, error) {
-	if !slices.Contains(app.Grants, config.GrantClient) || claims.SecretTag != l.snapshot.SecretTag(l.keys.Vault(), app) {
+// appCaller returns the caller for a token from the client credentials grant. The token ends when the app loses that
+// grant type or its secret changes.
+func (m cacheMiss) appCaller(app *registry.App, claims *token.AccessClaims) (*Caller, error) {
+	if !slices.Contains(app.Grants, config.GrantClient) || claims.SecretTag != m.snapshot.SecretTag(m.keys.Vault(), app) {
 		return nil, Refused{Why: ErrRevoked}
 	}
-	revoked, err := RevokedAccessTokens.Exists(l.reader, claims.ID, l.env.Now())
+	revoked, err := RevokedAccessTokens.Exists(m.reader, claims.ID, m.env.Now())
 	if err != nil {
 		return nil, err
 	}
 	if revoked {
 		return nil, Refused{Why: ErrRevoked}
 	}
-	caller := &Caller{facts: facts{Kind: AccessToken, Expires: claims.Expires}, RecordID: claims.ID}
+	caller := &Caller{scalars: scalars{Kind: AccessToken, Expires: claims.Expires}, RecordID: claims.ID}
 	caller.Program = true
+	caller.Scopes = app.GrantableToItself(strings.Fields(claims.Scope))
+	return caller, nil
+}
+
+// audienceHosts returns the hosts to which a token's audiences restrict it. It returns nil, for no restriction, if the
+// app itself is an audience. An audience that is not a URL is returned unchanged, and so matches no host.
+func audienceHosts(app *registry.App, audiences []string) []string {
+	if slices.Contains(audiences, app.Name) {
+		return nil
+	}
+	var hosts []string
+	for _, audience := range audiences {
+		target, _ := weburl.Parse(audience)
+		if target.Host == "" {
+			hosts = append(hosts, audience)
+		} else {
+			hosts = append(hosts, target.Host)
+		}
+	}
+	return hosts
+}
+
+func (m cacheMiss) mcpToken(value string) (*Caller, error) {
+	var claims token.MCPClaims
+	if err := m.verifyAndQueue(token.MCP, value, &claims); err != nil {
+		return nil, err
+	}
+	grant, login, err := m.sessions.FindGrant(m.reader, store.OAuthGrant, claims.Grant)
+	if err != nil {
+		return nil, err
+	}
+	site, resource := m.snapshot.MCPSite(grant.MCP.MCPServer)
+	if site == nil {
+		return nil, Refused{Why: ErrRevoked}
+	}
+	caller := m.sessionCaller(m.snapshot, MCPToken, login)
+	caller.Audience = resource.Host
+	caller.Hosts = []string{site.Host}
+	caller.limitExpiry(min(claims.Expires, grant.ExpiresAt.Unix()))
 	return caller, nil
 }

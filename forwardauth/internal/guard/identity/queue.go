@@ -7,63 +7,65 @@ import (
 	"time"
 )
 
-// Limits on the misses that wait in a queue.
+// Limits on the cache misses that wait in one queue.
 const (
 	maxWaiting = 10_000
 	maxWait    = 4 * time.Second
 )
 
-// ErrRush means that a credential found no turn at the store.
-var ErrRush = errors.New("too many uncached credentials are waiting for the store")
+// ErrOverloaded means that a credential was not checked, because the queue for the store was full or too slow.
+var ErrOverloaded = errors.New("too many uncached credentials are waiting for the store")
 
-// queue lets a few misses read the store at once, in the order that they came.
+// queue is a semaphore that lets a few cache misses read the store at once, in the order of their arrival.
 type queue struct {
-	turns    chan struct{} // a channel serves those who wait for it in order
-	waiting  atomic.Int64
-	room     int64
-	patience time.Duration
+	slots      chan struct{} // a channel serves blocked senders first in, first out
+	waiting    atomic.Int64
+	maxWaiting int64
+	maxWait    time.Duration
 }
 
-func newQueue(turns int) *queue {
-	return &queue{turns: make(chan struct{}, max(turns, 1)), room: maxWaiting, patience: maxWait}
+func newQueue(slots int) *queue {
+	return &queue{slots: make(chan struct{}, max(slots, 1)), maxWaiting: maxWaiting, maxWait: maxWait}
 }
 
-// place is one miss's way through queues. Call leave when it is done.
-type place struct {
-	ctx  context.Context
-	held []*queue
-}
-
-// await takes a turn in each queue, one after the other.
-func (p *place) await(queues ...*queue) error {
-	late := time.NewTimer(queues[0].patience)
-	defer late.Stop()
-	for _, q := range queues {
-		if err := q.enter(p.ctx, late.C); err != nil {
-			return err
-		}
-		p.held = append(p.held, q)
-	}
-	return nil
-}
-
-func (q *queue) enter(ctx context.Context, late <-chan time.Time) error {
+// acquire waits for a free slot and takes it.
+func (q *queue) acquire(ctx context.Context, timeout <-chan time.Time) error {
+	waiting := q.waiting.Add(1)
 	defer q.waiting.Add(-1)
-	if q.waiting.Add(1) > q.room {
-		return ErrRush
+	if waiting > q.maxWaiting {
+		return ErrOverloaded
 	}
 	select {
-	case q.turns <- struct{}{}:
+	case q.slots <- struct{}{}:
 		return nil
-	case <-late:
-		return ErrRush
+	case <-timeout:
+		return ErrOverloaded
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (p *place) leave() {
-	for _, q := range p.held {
-		<-q.turns
+// reservation holds the slots that one cache miss has taken. Call release when the miss is done.
+type reservation struct {
+	ctx  context.Context
+	held []*queue
+}
+
+// acquire takes a slot in each queue, in order. The time limit of the first queue applies to the whole wait.
+func (r *reservation) acquire(queues ...*queue) error {
+	timer := time.NewTimer(queues[0].maxWait)
+	defer timer.Stop()
+	for _, q := range queues {
+		if err := q.acquire(r.ctx, timer.C); err != nil {
+			return err
+		}
+		r.held = append(r.held, q)
+	}
+	return nil
+}
+
+func (r *reservation) release() {
+	for _, q := range r.held {
+		<-q.slots
 	}
 }

@@ -15,21 +15,21 @@ import (
 func TestQueueIsFairAndBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		q := newQueue(1)
-		first := &place{ctx: t.Context()}
-		q.room = 3
-		if err := first.await(q); err != nil {
+		first := &reservation{ctx: t.Context()}
+		q.maxWaiting = 3
+		if err := first.acquire(q); err != nil {
 			t.Fatal(err)
 		}
 		began := time.Now()
-		if err := (&place{ctx: t.Context()}).await(q); !errors.Is(err, ErrRush) || time.Since(began) != maxWait {
+		if err := (&reservation{ctx: t.Context()}).acquire(q); !errors.Is(err, ErrOverloaded) || time.Since(began) != maxWait {
 			t.Errorf("behind a read that hangs: %v after %v", err, time.Since(began))
 		}
 		var served, refused []int
 		for i := range 5 {
 			go func() {
-				p := &place{ctx: t.Context()}
-				defer p.leave()
-				if errors.Is(p.await(q), ErrRush) {
+				p := &reservation{ctx: t.Context()}
+				defer p.release()
+				if errors.Is(p.acquire(q), ErrOverloaded) {
 					refused = append(refused, i)
 				} else {
 					served = append(served, i)
@@ -37,10 +37,10 @@ func TestQueueIsFairAndBounded(t *testing.T) {
 			}()
 			synctest.Wait()
 		}
-		first.leave()
+		first.release()
 		synctest.Wait()
-		if !slices.Equal(served, []int{0, 1, 2}) || !slices.Equal(refused, []int{3, 4}) || len(q.turns) > 0 {
-			t.Errorf("served %v, refused %v, and %d turns are still taken", served, refused, len(q.turns))
+		if !slices.Equal(served, []int{0, 1, 2}) || !slices.Equal(refused, []int{3, 4}) || len(q.slots) > 0 {
+			t.Errorf("served %v, refused %v, and %d slots are still taken", served, refused, len(q.slots))
 		}
 	})
 }
@@ -69,7 +69,7 @@ func TestRequestsWithOneCredentialShareALoad(t *testing.T) {
 		loads            int64
 	}{
 		"it is good":           {loads: 1},
-		"the store is away":    {end: ErrRush, want: ErrRush, loads: 1},
+		"the store is away":    {end: ErrOverloaded, want: ErrOverloaded, loads: 1},
 		"revoked meanwhile":    {revoked: true, want: ErrRevoked, loads: 4},
 		"the first one leaves": {hangsUp: true, end: context.Canceled, want: ErrRevoked, loads: 4},
 	} {

@@ -1,8 +1,8 @@
-// Package probe is how a server tells "postern doctor" what it was told.
+// Package probe lets "postern doctor" see a request as the server saw it after it passed through the proxy.
 //
-// The doctor sends a proof: a short-lived token, signed with the installation's
-// key. A request that brings one is denied, and the denial carries a [Report].
-// Without a good proof, nothing here changes any answer.
+// The doctor sends a proof, made with [Sign]: a short-lived token that is signed with the installation's key. A request
+// that carries a valid proof is always denied, and the denial carries a [Report], which the doctor gets with [Read].
+// [Responder] is the server's side. Without a valid proof, this package changes no response.
 package probe
 
 import (
@@ -17,83 +17,100 @@ import (
 )
 
 const (
-	// Header carries the proof. Proxies already show it to Postern, and keep it from applications.
+	// Header carries the proof. Proxies are already set up to pass this header to Postern and to hide it from applications.
 	Header = "X-Postern-Token"
-	// Path is where the login host answers a proof, below its URL.
+	// Path is where the login host answers a proof, relative to its URL.
 	Path = "/doctor"
-	// Lifetime is how long a proof counts. It is also the most that two clocks may differ.
+	// Lifetime is how long a proof is valid. It is also the most by which the doctor's and the server's clocks may differ.
 	Lifetime = 2 * time.Minute
 
-	// prefix tells a proof from a credential without parsing it.
-	prefix = "doctor."
-	// carrier names the query parameter and the cookie that hold a report.
-	carrier = "postern_report"
+	// proofPrefix distinguishes a proof from a credential without parsing it.
+	proofPrefix = "doctor."
+	// reportName is the name of both the query parameter and the cookie that hold a report.
+	reportName = "postern_report"
 )
 
-// Report is what a server made of one request.
+// Report says how a server understood one request, and what it decided.
 type Report struct {
-	ID  string // the proof's
-	Now int64  // the server's clock
+	ID  string // the id of the proof
+	Now int64  // the server's clock, in Unix seconds
 
-	Method, Scheme, Host, URI string
-	Client                    netip.Addr
-	LastHop                   string // the last entry of the header that names the client
-	HasCertificate            bool
+	Method         string
+	Scheme         string
+	Host           string
+	URI            string
+	Client         netip.Addr
+	LastHop        string // the last entry of the forwarding header that names the client
+	HasCertificate bool
 
-	// Peer called /authrequest. InProcess says that nobody did: the guard is in the proxy.
-	Peer      string
+	// Peer is the address that called /authrequest.
+	Peer string
+	// InProcess means that there was no such call, because the guard runs inside the proxy.
 	InProcess bool
 
-	// Verdict is what would have happened without the proof, and Reason is why.
+	// Verdict is what would have happened without the proof, and Reason says why.
 	Verdict Verdict
 	Reason  string
 }
 
-// Verdict is the kind of answer that a stranger gets.
+// Verdict is the kind of response that an anonymous request gets.
 type Verdict string
 
 // The verdicts.
 const (
 	Allowed Verdict = "allowed"
 	SignIn  Verdict = "sign in"
-	Denied  Verdict = "denied" // by the rules
-	Refused Verdict = "refused"
+	Denied  Verdict = "denied"  // by the rules
+	Refused Verdict = "refused" // whatever the rules say
 )
 
-// Greeting is the login host's answer to a proof.
-type Greeting struct {
+// LoginHostReport is the login host's response to a proof at [Path].
+type LoginHostReport struct {
 	Report
-	// Earlier is the report on a site's request with the same proof, if this process made one.
+	// Earlier is the report on a request to a site with the same proof, if this process made one.
 	Earlier *Report
 }
 
-// Sign makes the value of [Header]. The id comes back in the report.
+// Sign returns a proof to send in [Header]. The id comes back in the report.
 func Sign(sign func(token.Kind, string, token.Payload) (string, error), id string, now time.Time) (string, error) {
-	proof, err := sign(token.Doctor, token.ES256, new(token.NewStandard("", id, now, now.Add(Lifetime))))
-	return prefix + proof, err
+	claims := token.NewStandard("", id, now, now.Add(Lifetime))
+	proof, err := sign(token.Doctor, token.ES256, &claims)
+	if err != nil {
+		return "", err
+	}
+	return proofPrefix + proof, nil
 }
 
-// Carry spells a report as both a Location and a cookie: a proxy may pass on only one.
-func (r *Report) Carry(loginURL string) (location string, cookie *http.Cookie) {
+// Encode returns the report both as a Location and as a cookie, because a proxy may pass on only one of the two.
+func (r *Report) Encode(loginURL string) (location string, cookie *http.Cookie) {
 	data, _ := json.Marshal(r) // every field can be encoded
-	text := base64.RawURLEncoding.EncodeToString(data)
-	return loginURL + "/login?" + carrier + "=" + text, &http.Cookie{Name: carrier, Value: text, MaxAge: -1}
+	encoded := base64.RawURLEncoding.EncodeToString(data)
+	location = loginURL + "/login?" + reportName + "=" + encoded
+	cookie = &http.Cookie{Name: reportName, Value: encoded, MaxAge: -1}
+	return location, cookie
 }
 
-// Read finds the report on the proof with an id in a proxy's answer, or returns nil.
+// Read returns the report on the proof with the given id from a proxy's response, or nil if the response has none.
 func Read(response *http.Response, id string) *Report {
-	var texts []string
+	var candidates []string
 	if location, err := url.Parse(response.Header.Get("Location")); err == nil {
-		texts = location.Query()[carrier]
+		candidates = location.Query()[reportName]
 	}
 	for _, cookie := range response.Cookies() {
-		if cookie.Name == carrier {
-			texts = append(texts, cookie.Value)
+		if cookie.Name == reportName {
+			candidates = append(candidates, cookie.Value)
 		}
 	}
-	for _, text := range texts {
+	for _, encoded := range candidates {
+		data, err := base64.RawURLEncoding.DecodeString(encoded)
+		if err != nil {
+			continue
+		}
 		var report Report
-		if data, err := base64.RawURLEncoding.DecodeString(text); err == nil && json.Unmarshal(data, &report) == nil && report.ID == id {
+		if err := json.Unmarshal(data, &report); err != nil {
+			continue
+		}
+		if report.ID == id {
 			return &report
 		}
 	}

@@ -13,113 +13,115 @@ import (
 )
 
 const (
-	// maxQuestions at once also bounds the marks held, since each answer replaces
-	// all that were held when it was asked for. Keep it below maxMarks.
-	maxQuestions    = 16
-	questionTimeout = 2 * time.Second
-	// maxRefused bounds memory. Beyond it, some refused cookies are asked about again.
+	// maxConfirmations limits the confirmations in progress. It also limits the number of marks, because each response
+	// replaces all the marks that its request sent. It must stay below maxMarks.
+	maxConfirmations = 16
+	confirmTimeout   = 2 * time.Second
+	// maxRefused limits the memory for refused cookies. Beyond it, the login server is asked about some of them again.
 	maxRefused = 100_000
 )
 
 var errRevoked = identity.Refused{Why: identity.ErrRevoked}
 
-// answers is what the login server has said, beside the list.
-type answers struct {
-	// marks are the points in the store's history on which all that is known rests.
-	marks []string
-	// refused holds, by their hash, when cookies expire that need no second question.
-	refused map[string]int64
-	// unconfirmed holds the users of cookies that were judged by the list alone.
-	unconfirmed map[string]bool
-}
-
-// confirm vets an authentic cookie that the cache does not hold. No list can name
-// a session that a failover lost, so the login server is asked. While it gives
-// no verdict the list decides, until the next sync has the cookie asked about again.
-func (v *Verifier) confirm(ctx context.Context, cookie string, claims *token.SiteClaims, version int64) error {
-	hash := token.Hash(cookie)
-	owner := token.ShortHash(claims.Subject)
-	if v.wasRefused(hash) {
+// confirm asks the login server whether a correctly signed, uncached cookie is still valid. The revocation list is not
+// enough, because it cannot name a session that a failover lost. If the login server gives no verdict, the list
+// decides, and the cookie is confirmed again after the next poll.
+func (v *Verifier) confirm(ctx context.Context, cookie string, claims *token.SiteClaims, userVersion int64) error {
+	cookieHash := token.Hash(cookie)
+	if v.wasRefused(cookieHash) {
 		return errRevoked
 	}
 	select {
-	case v.turns <- struct{}{}:
-		defer func() { <-v.turns }()
+	case v.confirmSlots <- struct{}{}:
+		defer func() { <-v.confirmSlots }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	sent := v.heldMarks()
-	answer := v.ask(ctx, cookie, sent)
+	sentMarks := v.currentMarks()
+	response := v.requestVerdict(ctx, cookie, sentMarks)
 
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
-	var good bool
+	userHash := token.ShortHash(claims.Subject)
+	var valid bool
 	switch {
-	case answer == nil || answer.Verdict == nil || answer.Verdict.Cookie != hash:
-		good = !v.isRevoked(owner, claims, version)
-		v.unconfirmed[owner] = true
-	case answer.Diverged: // the marks stay, so that the next sync finds it too
-		good = answer.Verdict.Good
-		v.unconfirmed[owner] = true
+	case response == nil || response.Verdict == nil || response.Verdict.Cookie != cookieHash:
+		valid = !v.isRevokedLocked(userHash, claims, userVersion)
+		v.unconfirmed[userHash] = true
+	case response.Diverged:
+		// The old marks are kept, so that the next poll also finds that the history has diverged.
+		valid = response.Verdict.Good
+		v.unconfirmed[userHash] = true
 	default:
-		v.replaceMarks(sent, answer.Mark)
-		good = answer.Verdict.Good
-		if !good {
-			v.refuse(hash, claims.Expires)
+		v.replaceMarksLocked(sentMarks, response.Mark)
+		valid = response.Verdict.Good
+		if !valid {
+			v.rememberRefusalLocked(cookieHash, claims.Expires)
 		}
 	}
-	if !good {
+	if !valid {
 		return errRevoked
 	}
 	return nil
 }
 
-// ask returns nil if the login server does not answer.
-func (v *Verifier) ask(ctx context.Context, cookie string, marks []string) *token.RevocationClaims {
-	if !v.canAsk.Load() {
+// requestVerdict asks the login server about a cookie. It returns nil if the login server does not respond.
+func (v *Verifier) requestVerdict(ctx context.Context, cookie string, marks []string) *token.RevocationClaims {
+	if !v.canConfirm.Load() {
 		return nil
 	}
-	// A client that hangs up must not pass for an outage.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), questionTimeout)
+	// The request is not cancelled with the client's, or a client that disconnects would look like an outage.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), confirmTimeout)
 	defer cancel()
-	answer, err := v.fetch(ctx, url.Values{"mark": marks}, cookie)
-	if err != nil && v.canAsk.Swap(false) {
-		v.env.Log.Warn("the login server gave no verdict on a cookie, so the last list decides until the next poll", zap.Error(err))
+	response, err := v.fetch(ctx, url.Values{"mark": marks}, cookie)
+	if err != nil {
+		isFirstFailure := v.canConfirm.Swap(false)
+		if isFirstFailure {
+			v.env.Log.Warn("the login server gave no verdict on a cookie, so the last list decides until the next poll", zap.Error(err))
+		}
+		return nil
 	}
-	return answer
+	return response
 }
 
-func (v *Verifier) wasRefused(hash string) bool {
+func (v *Verifier) wasRefused(cookieHash string) bool {
 	v.mutex.RLock()
 	defer v.mutex.RUnlock()
-	_, refused := v.refused[hash]
+	_, refused := v.refused[cookieHash]
 	return refused
 }
 
-func (v *Verifier) heldMarks() []string {
+func (v *Verifier) currentMarks() []string {
 	v.mutex.RLock()
 	defer v.mutex.RUnlock()
 	return slices.Clone(v.marks)
 }
 
-func (a *answers) refuse(hash string, expires int64) {
-	for other := range a.refused {
-		if len(a.refused) < maxRefused {
+// rememberRefusalLocked records a refused cookie, and drops arbitrary others to stay within maxRefused.
+// The caller must hold v.mutex.
+func (v *Verifier) rememberRefusalLocked(cookieHash string, expires int64) {
+	for other := range v.refused {
+		if len(v.refused) < maxRefused {
 			break
 		}
-		delete(a.refused, other)
+		delete(v.refused, other)
 	}
-	a.refused[hash] = expires
+	v.refused[cookieHash] = expires
 }
 
-// replaceMarks lets an answer's mark stand for those sent with the question. Any
-// that came meanwhile stay: they may be of another history.
-func (a *answers) replaceMarks(sent []string, mark string) {
-	a.marks = append(slices.DeleteFunc(a.marks, func(held string) bool { return held == mark || slices.Contains(sent, held) }), mark)
+// replaceMarksLocked replaces the marks that a request sent with the mark from its response. Marks that arrived in the
+// meantime are kept, because they may belong to another history. The caller must hold v.mutex.
+func (v *Verifier) replaceMarksLocked(sent []string, received string) {
+	v.marks = slices.DeleteFunc(v.marks, func(mark string) bool {
+		return mark == received || slices.Contains(sent, mark)
+	})
+	v.marks = append(v.marks, received)
 }
 
-// isRevoked consults the list. Hold the mutex.
-func (v *Verifier) isRevoked(user string, claims *token.SiteClaims, version int64) bool {
-	_, ended := v.revoked[revocationKey{user: user, session: token.ShortHash(claims.Session)}]
-	return ended || claims.IssuedAt < v.notBefore || version < v.revoked[revocationKey{user: user}].Version
+// isRevokedLocked reports whether the revocation list covers a cookie. The caller must hold v.mutex.
+func (v *Verifier) isRevokedLocked(userHash string, claims *token.SiteClaims, userVersion int64) bool {
+	_, sessionEnded := v.revoked[revocationKey{user: userHash, session: token.ShortHash(claims.Session)}]
+	predatesRestore := claims.IssuedAt < v.notBefore
+	userChanged := userVersion < v.revoked[revocationKey{user: userHash}].Version
+	return sessionEnded || predatesRestore || userChanged
 }

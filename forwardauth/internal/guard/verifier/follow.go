@@ -10,87 +10,71 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
-	"sync"
+	"strings"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/outbound"
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// PollInterval is how often a following verifier should sync.
+// PollInterval is how often a verifier that follows the login server should call [Verifier.Sync].
 const PollInterval = 2 * time.Second
 
-// maxRevocations bounds memory. Beyond it the verifier goes stale, and denies.
+// maxRevocations limits the memory for the revocation list. Beyond it, polls fail until the verifier's view is stale,
+// and it then denies every request.
 const maxRevocations = 2_000_000
 
-// errRejected means that the login server is up, and will not answer this verifier.
+// errRejected means that the login server is running, but refuses to serve this verifier.
 var errRejected = errors.New("status 400")
 
-// follower is how far a verifier has read. Only Sync touches it.
-type follower struct {
-	syncing  sync.Mutex
-	epoch    string
-	position int64
-}
-
-// Sync fetches new keys and revocations.
+// Sync fetches the current keys and all new revocations from the login server.
 func (v *Verifier) Sync(ctx context.Context) error {
-	v.syncing.Lock()
-	defer v.syncing.Unlock()
-	for more := true; more; {
+	v.syncMutex.Lock()
+	defer v.syncMutex.Unlock()
+	for {
 		began := time.Now()
-		query := url.Values{"epoch": {v.epoch}, "after": {strconv.FormatInt(v.position, 10)}, "mark": v.heldMarks()}
+		sentMarks := v.currentMarks()
+		query := url.Values{
+			"epoch": {v.epoch},
+			"after": {strconv.FormatInt(v.position, 10)},
+			"mark":  sentMarks,
+		}
 		page, err := v.fetch(ctx, query, "")
 		if err != nil {
-			v.canAsk.Store(false)
+			v.canConfirm.Store(false)
 			if errors.Is(err, errRejected) {
-				// No outage, but a store that has none of our keys: none of our cookies counts there.
+				// This is no outage. The store has none of this verifier's keys, so no cookie that they verify is valid.
 				v.env.View.Distrust()
 			}
 			return fmt.Errorf("following %s: %w", v.env.Settings.URL, err)
 		}
-		if more, err = v.apply(page, query["mark"]); err != nil {
+		if err := v.applyPage(page, sentMarks); err != nil {
 			return err
 		}
-		if !more {
+		if !page.More {
 			v.env.View.Trust(began.Add(v.env.Settings.Verifier.MaxStale.Value()))
+			return nil
 		}
 	}
-	return nil
 }
 
-// fetch asks for the list or, given a cookie, for the verdict on it.
+// fetch requests a page of the revocation list or, if cookie is not empty, the verdict on that cookie. It verifies the
+// signature of the response.
 func (v *Verifier) fetch(ctx context.Context, query url.Values, cookie string) (*token.RevocationClaims, error) {
-	// The nonce comes back signed, so an old answer cannot be replayed.
 	ring := v.ring.Load()
+	// The nonce comes back in the signed response, so an old response cannot be replayed.
 	nonce := token.Random()
 	query.Set("nonce", nonce)
 	for _, key := range ring.Keys[:min(len(ring.Keys), maxKnownKeys)] {
 		query.Add("key", key.ID)
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, v.env.Settings.URL+FeedPath+"?"+query.Encode(), nil)
+	signed, err := v.get(ctx, query, cookie)
 	if err != nil {
 		return nil, err
 	}
-	if cookie != "" {
-		request.Header.Set("Cookie", askedCookie+"="+cookie)
-	}
-	response, err := v.client.Do(request)
-	if err != nil {
-		return nil, outbound.WithoutURL(err)
-	}
-	defer func() { _ = response.Body.Close() }()
-	var body struct{ List, Detail string }
-	err = json.NewDecoder(response.Body).Decode(&body)
-	if response.StatusCode == http.StatusBadRequest && body.Detail != "" {
-		return nil, fmt.Errorf("%w: %s", errRejected, body.Detail)
-	}
-	if err != nil || response.StatusCode != http.StatusOK {
-		return nil, errors.Join(fmt.Errorf("status %d: %s", response.StatusCode, body.Detail), err)
-	}
 	var page token.RevocationClaims
-	// The nonce shows that it is fresh, whatever the two clocks say.
-	if err := ring.Verify(token.Revocations, body.List, time.Unix(0, 0), &page); err != nil {
+	// The expiry is not checked. The nonce shows that the response is fresh, however far apart the two clocks are.
+	if err := ring.Verify(token.Revocations, signed, time.Unix(0, 0), &page); err != nil {
 		return nil, err
 	}
 	if page.Audience != nonce {
@@ -99,59 +83,104 @@ func (v *Verifier) fetch(ctx context.Context, query url.Values, cookie string) (
 	return &page, nil
 }
 
-func (v *Verifier) apply(page *token.RevocationClaims, sent []string) (more bool, err error) {
+// get makes one request to the feed, and returns the signed token from the response.
+func (v *Verifier) get(ctx context.Context, query url.Values, cookie string) (string, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, v.env.Settings.URL+FeedPath+"?"+query.Encode(), nil)
+	if err != nil {
+		return "", err
+	}
+	if cookie != "" {
+		request.Header.Set("Cookie", confirmCookie+"="+cookie)
+	}
+	response, err := v.client.Do(request)
+	if err != nil {
+		return "", outbound.WithoutURL(err)
+	}
+	defer func() { _ = response.Body.Close() }()
+
+	var body struct {
+		List   string // the signed token
+		Detail string // the message of an error response
+	}
+	decodeErr := json.NewDecoder(response.Body).Decode(&body)
+	switch {
+	case response.StatusCode == http.StatusBadRequest && body.Detail != "":
+		return "", fmt.Errorf("%w: %s", errRejected, body.Detail)
+	case decodeErr != nil:
+		return "", fmt.Errorf("status %d: reading the response: %w", response.StatusCode, decodeErr)
+	case response.StatusCode != http.StatusOK:
+		return "", fmt.Errorf("status %d: %s", response.StatusCode, body.Detail)
+	default:
+		return body.List, nil
+	}
+}
+
+// applyPage takes the keys and the revocations from one page, and invalidates the cached callers that they affect.
+func (v *Verifier) applyPage(page *token.RevocationClaims, sentMarks []string) error {
 	keys, err := token.ParsePublicKeys([]byte(page.Keys))
 	if err != nil {
-		return false, err
+		return err
 	}
-	afresh := page.Epoch != v.epoch || page.Diverged
-	if err := v.remember(page, sent, afresh); err != nil {
-		return false, err
+	// In these cases the login server sends the list again from its beginning.
+	startOver := page.Epoch != v.epoch || page.Diverged
+	if err := v.storeRevocations(page, sentMarks, startOver); err != nil {
+		return err
 	}
 	for _, revocation := range page.Revoked {
 		v.env.View.Forget(revocation.User)
 	}
-	if afresh || !slices.EqualFunc(keys, v.ring.Load().Keys, func(a, b token.Key) bool { return a.ID == b.ID }) {
+	sameKeys := slices.EqualFunc(keys, v.ring.Load().Keys, func(a, b token.Key) bool { return a.ID == b.ID })
+	if startOver || !sameKeys {
 		v.ring.Store(&token.Keyring{Issuer: v.env.Settings.URL, Keys: keys})
-		v.env.View.Publish(v.env.Snapshot()) // outdates every cached caller
+		v.env.View.Publish(v.env.Snapshot()) // invalidates every cached caller
 	}
 	v.epoch = page.Epoch
 	v.position = page.Next
-	return page.More, nil
+	return nil
 }
 
-func (v *Verifier) remember(page *token.RevocationClaims, sent []string, afresh bool) error {
+// storeRevocations adds a page to the revocation list, and schedules the unconfirmed cookies to be confirmed again.
+func (v *Verifier) storeRevocations(page *token.RevocationClaims, sentMarks []string, startOver bool) error {
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
-	if afresh {
+	if startOver {
 		v.env.View.Distrust() // until the whole list has been read again
 		clear(v.revoked)
 		clear(v.refused)
-		v.notBefore = epochStart(page.Epoch)
+		v.notBefore = restoreTime(page.Epoch)
 	}
 	if len(v.revoked)+len(page.Revoked) > maxRevocations {
-		return fmt.Errorf("there are more than %d live revocations", maxRevocations)
+		return fmt.Errorf("there are more than %d unexpired revocations", maxRevocations)
 	}
 	for _, revocation := range page.Revoked {
 		key := revocationKey{user: revocation.User, session: revocation.Session}
 		revocation.Until = max(revocation.Until, v.revoked[key].Until)
 		v.revoked[key] = revocation
 	}
-	v.canAsk.Store(page.Mark != "")
-	if page.Mark != "" {
-		v.replaceMarks(sent, page.Mark)
+	// A login server that sends no mark gives no verdicts either.
+	givesVerdicts := page.Mark != ""
+	v.canConfirm.Store(givesVerdicts)
+	if givesVerdicts {
+		v.replaceMarksLocked(sentMarks, page.Mark)
 		v.env.View.Forget(slices.Collect(maps.Keys(v.unconfirmed))...)
 		clear(v.unconfirmed)
 	}
 	return nil
 }
 
-// Sweep forgets revocations whose cookies have expired anyway.
+// restoreTime returns the time of the restore that began an epoch, in Unix seconds, or 0 if there has been no restore.
+func restoreTime(epoch string) int64 {
+	text, _, _ := strings.Cut(epoch, ".")
+	seconds, _ := strconv.ParseInt(text, 10, 64)
+	return seconds
+}
+
+// Sweep removes the revocations and the refusals whose cookies have expired.
 func (v *Verifier) Sweep(context.Context) error {
-	now := v.env.Now()
+	now := v.env.Now().Unix()
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
-	maps.DeleteFunc(v.revoked, func(_ revocationKey, r token.Revocation) bool { return r.Until < now.Unix() })
-	maps.DeleteFunc(v.refused, func(_ string, expires int64) bool { return expires < now.Unix() })
+	maps.DeleteFunc(v.revoked, func(_ revocationKey, revocation token.Revocation) bool { return revocation.Until < now })
+	maps.DeleteFunc(v.refused, func(_ string, expires int64) bool { return expires < now })
 	return nil
 }

@@ -138,8 +138,8 @@ func (d *Doctor) onLoginHost(path string) weburl.URL {
 
 func (d *Doctor) isGreeting(target weburl.URL) bool { return target == d.onLoginHost(probe.Path) }
 
-func (a *answer) greeting() *probe.Greeting {
-	var greeting probe.Greeting
+func (a *answer) greeting() *probe.LoginHostReport {
+	var greeting probe.LoginHostReport
 	if json.Unmarshal([]byte(a.body), &greeting) != nil || greeting.ID == "" || greeting.Now == 0 {
 		return nil
 	}
