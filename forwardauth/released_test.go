@@ -170,11 +170,12 @@ func goFilesIn(t *testing.T, dir string) []string {
 // exportFiles maps the import path of a package outside Postern to its export data. All tests here share it.
 var exportFiles = map[string]string{}
 
-// findExportFiles adds the packages and their dependencies to exportFiles.
-func findExportFiles(paths ...string) error {
+// findExportFiles adds packages and their dependencies to exportFiles, in the versions that the module at root requires.
+func findExportFiles(root string, paths ...string) error {
 	args := append([]string{"list", "-deps", "-export", "-f", "{{.ImportPath}}={{.Export}}"}, paths...)
 	var stderr strings.Builder
 	command := exec.Command("go", args...)
+	command.Dir = root
 	command.Stderr = &stderr
 	output, err := command.Output()
 	if err != nil {
@@ -182,19 +183,13 @@ func findExportFiles(paths ...string) error {
 	}
 	for line := range strings.Lines(string(output)) {
 		path, file, _ := strings.Cut(strings.TrimSpace(line), "=")
-		exportFiles[path] = file
+		if exportFiles[path] == "" {
+			exportFiles[path] = file
+		}
 	}
 	return nil
 }
 
-func openExportFile(path string) (io.ReadCloser, error) {
-	if exportFiles[path] == "" {
-		if err := findExportFiles(path); err != nil {
-			return nil, err
-		}
-	}
-	return os.Open(exportFiles[path])
-}
 
 // sourceImporter is a [types.Importer] that reads Postern's packages from source, and all others from export data.
 type sourceImporter struct {
@@ -215,9 +210,18 @@ func newSourceImporter(t *testing.T, rootFor func(dir string) string) *sourceImp
 			t.Fatal(err)
 		}
 		isOwn := func(path string) bool { return strings.HasPrefix(path+"/", posternModule) }
-		if err := findExportFiles(slices.DeleteFunc(strings.Fields(string(output)), isOwn)...); err != nil {
+		if err := findExportFiles("..", slices.DeleteFunc(strings.Fields(string(output)), isOwn)...); err != nil {
 			t.Fatal(err)
 		}
+	}
+	openExportFile := func(path string) (io.ReadCloser, error) {
+		if exportFiles[path] == "" {
+			// A release may import a module that today's go.mod no longer has.
+			if err := findExportFiles(rootFor("."), path); err != nil {
+				return nil, err
+			}
+		}
+		return os.Open(exportFiles[path])
 	}
 	positions := token.NewFileSet()
 	return &sourceImporter{
