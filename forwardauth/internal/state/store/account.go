@@ -1,16 +1,18 @@
 package store
 
-import "github.com/postern/postern/forwardauth/internal/base/policy"
+import (
+	"github.com/postern/postern/forwardauth/internal/base/policy"
+)
 
-// SignInMethods lists the ways in which an account can be entered.
+// SignInMethods lists the ways in which a user can sign in to an account.
 type SignInMethods struct {
 	// Password means that Postern holds a password for the account.
 	Password bool
-	// Passkey means that a passkey is the account's own way in, with no password or provider behind it.
+	// Passkey means that the account signs in with a passkey alone, and has no password or provider.
 	Passkey bool
 	// Provider means that a provider is linked to the account, or has provisioned it.
 	Provider bool
-	// Claim means that an admin prepared the account for the first provider login that brings its email.
+	// Claim means that an admin prepared the account for the first provider sign-in that has its email address.
 	Claim bool
 }
 
@@ -32,24 +34,25 @@ func (m SignInMethods) Names() []string {
 	return names
 }
 
-// Established reports whether somebody has a way into the account already.
+// Established reports whether somebody can already sign in to the account.
 func (m SignInMethods) Established() bool {
 	return m.Password || m.Passkey || m.Provider
 }
 
-// SetPassword gives the account a password. An account that a provider had withdrawn no longer rests on that provider.
+// SetPassword gives the account a password. It lifts a block from a provider's re-check,
+// because the account no longer depends on that provider.
 func (u *User) SetPassword(hash string) {
 	u.PasswordHash = hash
 	u.SignIn = SignInMethods{Password: true, Provider: u.SignIn.Provider}
 	u.ProviderBlock = NotBlocked
 }
 
-// LinkProvider records that the account now rests on a provider, unless it has a password too.
+// LinkProvider records that the account now signs in through a provider. A password stays valid.
 func (u *User) LinkProvider() {
 	u.SignIn = SignInMethods{Password: u.SignIn.Password, Provider: true}
 }
 
-// BlockReason says why an account is blocked. No credential of a blocked account counts.
+// BlockReason says why an account is blocked. All credentials of a blocked account are refused.
 type BlockReason string
 
 // The reasons, as they are stored and as the API shows them.
@@ -82,7 +85,7 @@ func (u *User) Blocked() BlockReason {
 	}
 }
 
-// Active reports whether the user's credentials count.
+// Active reports whether the user's credentials are accepted.
 func (u *User) Active() bool {
 	return u.Blocked() == NotBlocked
 }
@@ -94,12 +97,12 @@ type EmailSource string
 const (
 	NoEmail        EmailSource = ""
 	EmailFromAdmin EmailSource = "admin"
-	// EmailFromUser reaches the user, and entitles them to nothing.
+	// EmailFromUser is an address that the user chose. It receives mail, but grants no access.
 	EmailFromUser     EmailSource = "user"
 	EmailFromProvider EmailSource = "provider"
 )
 
-// SetEmailByAdmin stores an address that an admin vouches for, or none.
+// SetEmailByAdmin stores an address that an admin asserted. An empty address removes it.
 func (u *User) SetEmailByAdmin(email, domain string) {
 	u.Email = email
 	u.Domain = domain
@@ -127,7 +130,8 @@ func (u *User) SetEmailByUser(email string) {
 	u.EmailSource = EmailFromUser
 }
 
-// OnlyChose reports whether nothing but their own word ties a user to an address that found them.
+// MatchesOnlySelfAssertedEmail reports whether a user who was found by an address matched only because they
+// chose that address themselves. It is false if the address is also their user name.
 func (u *User) OnlyChose(address string) bool {
 	return u.EmailSource == EmailFromUser && policy.Fold(u.Name) != policy.Fold(address)
 }

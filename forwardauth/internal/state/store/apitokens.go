@@ -1,6 +1,8 @@
 package store
 
-import "time"
+import (
+	"time"
+)
 
 // APIToken is a program's long-lived credential.
 type APIToken struct {
@@ -8,10 +10,10 @@ type APIToken struct {
 	UserID    string
 	Name      string
 	Hash      string
-	Hosts     []string // empty for anywhere
+	Hosts     []string // empty if the token is valid for every host
 	CreatedAt time.Time
 	UsedAt    time.Time
-	ExpiresAt time.Time // zero for never
+	ExpiresAt time.Time // zero if the token never expires
 }
 
 var apiTokens = table[APIToken]{
@@ -24,12 +26,22 @@ var apiTokens = table[APIToken]{
 			&t.UserID,
 			&t.Name,
 			&t.Hash,
-			words{list: &t.Hosts},
+			wordList{list: &t.Hosts},
 			millis{Time: &t.CreatedAt},
 			millis{Time: &t.UsedAt},
 			millis{Time: &t.ExpiresAt},
 		}
 	},
+}
+
+// APITokenReader reads API tokens.
+type APITokenReader struct {
+	reader *Reader
+}
+
+// APITokens returns the reader of API tokens.
+func (r *Reader) APITokens() APITokenReader {
+	return APITokenReader{reader: r}
 }
 
 // ByID finds a token by id.
@@ -42,17 +54,28 @@ func (r APITokenReader) ByHash(hash string) (*APIToken, error) {
 	return apiTokens.one(r.reader, "WHERE hash = $1", hash)
 }
 
-// OfUser lists a user's tokens by name.
+// OfUser lists a user's tokens, sorted by name.
 func (r APITokenReader) OfUser(userID string) ([]*APIToken, error) {
 	return apiTokens.all(r.reader, "WHERE user_id = $1 ORDER BY name", userID)
 }
 
-// List lists tokens by id: one user's, or with no userID everyone's.
+// List returns a page of a user's tokens, sorted by id. An empty userID selects all users.
 func (r APITokenReader) List(userID string, page Page) ([]*APIToken, error) {
 	var f filter
 	f.andText("user_id = ?", userID)
 	f.andText("id > ?", page.After)
 	return apiTokens.all(r.reader, f.clauses("id", page.Limit), f.args...)
+}
+
+// APITokenWriter reads and changes API tokens.
+type APITokenWriter struct {
+	APITokenReader
+	tx *Tx
+}
+
+// APITokens returns the writer of API tokens.
+func (tx *Tx) APITokens() APITokenWriter {
+	return APITokenWriter{APITokenReader: tx.Reader.APITokens(), tx: tx}
 }
 
 // Save writes a token.

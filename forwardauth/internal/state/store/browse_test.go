@@ -11,7 +11,7 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 		s := open.must(t)
 		write(t, s, fill)
 		// Rows that are left open hold their connection, as a long search does.
-		for range browsingConnections {
+		for range searchConnections {
 			rows, err := s.Browse(t.Context()).db.QueryContext(context.Background(), "SELECT id FROM postern_users")
 			ok(t, err)
 			t.Cleanup(func() { ok(t, rows.Err(), rows.Close()) })
@@ -23,7 +23,7 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 			_, err := s.Browse(ctx).Users().List(UserQuery{Page: Page{Limit: 1}})
 			waited <- err
 		}()
-		for s.browsers.Stats().WaitCount == 0 {
+		for s.searchReaders.Stats().WaitCount == 0 {
 			select {
 			case err := <-waited:
 				t.Fatalf("one more search did not wait its turn: %v", err)

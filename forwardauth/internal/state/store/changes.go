@@ -5,33 +5,43 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Everything is the subject of a change to keys, or to too many users to name. It implies [Rules]. Any
-// other but [Rules] is the id of a user, a new grant or an app's own access token.
-const Everything = "*"
+// A subject is what an entry in the change log invalidates. It is one of these
+// constants, or the id of a user, of a new grant or of an app's own access token.
+const (
+	// Everything is the subject of a change to keys, or to too many users to list. It implies [Rules].
+	Everything = "*"
+	// Rules is the subject of a change to sites, roles or apps.
+	Rules = "*rules"
+)
 
-// keptChanges is how many rows a process may fall behind before it must forget everything.
-const keptChanges = 20_000
+// maxSubjects is the number of subjects beyond which an update logs [Everything] instead.
+const maxSubjects = 1000
 
-// sealPrefix begins the random row that ends each update's part of the log.
-const sealPrefix = "#"
+// maxChangeLogRows is the length of the change log. A process that falls further behind invalidates everything.
+const maxChangeLogRows = 20_000
 
-// Mark is a point in one history of the store. After a failover to an older copy
-// the same numbers are given out again, but never with the same seal.
+// endMarkerPrefix begins the random subject that follows each update's entries in the change log.
+// The random value makes the checksum of the log's last position unique.
+const endMarkerPrefix = "#"
+
+// Position identifies an entry in the change log or the audit log. Sequence numbers can repeat after a failover
+// to an older copy of the database, so a position also has a checksum of its entry.
 type Mark struct {
 	Seq  int64
 	Seal string
 }
 
-func markOf(seq int64, subject string) Mark { return Mark{Seq: seq, Seal: token.ShortHash(subject)} }
+func positionOf(seq int64, subject string) Mark {
+	return Mark{Seq: seq, Seal: token.ShortHash(subject)}
+}
 
-// Changed records that what is known about subject is out of date.
+// MarkChanged records in the change log that cached data about subject is out of date.
 func (tx *Tx) Changed(subject string) {
-	if len(tx.changed) > 1000 {
+	if len(tx.changed) > maxSubjects {
 		tx.changed = nil
 		subject = Everything
 	}
@@ -43,122 +53,170 @@ func (tx *Tx) Changed(subject string) {
 	}
 }
 
-// Subjects returns what the update has changed so far.
-func (tx *Tx) Subjects() []string { return slices.Clone(tx.changed) }
+// ChangedSubjects returns the subjects that the update has changed so far.
+func (tx *Tx) Subjects() []string {
+	return slices.Clone(tx.changed)
+}
 
-// Made records a new record on which a cached caller may come to rest. That outdates
-// nothing, but without a seal in the log, a failover that lost it would go unnoticed.
-func (tx *Tx) Made(id string) { tx.Changed(id) }
+// MarkCreated logs the creation of a record on which a cache entry may later depend. No cache holds the record yet,
+// but without an entry in the change log, no process would notice a failover that lost it.
+func (tx *Tx) Made(id string) {
+	tx.Changed(id)
+}
 
+// logChanges appends the update's subjects and an end marker to the change log.
 func (tx *Tx) logChanges() error {
 	if len(tx.changed) == 0 {
 		return nil
 	}
-	subjects := append(slices.Clone(tx.changed), sealPrefix+token.Random())
+	subjects := append(slices.Clone(tx.changed), endMarkerPrefix+token.Random())
 	var tuples []string
 	var values []any
 	for i, subject := range subjects {
-		tuples = append(tuples, fmt.Sprintf("(%s - %d, $%d)", counted("changes"), len(subjects)-1-i, i+1))
+		tuples = append(tuples, fmt.Sprintf("(%s - %d, $%d)", counterValue("changes"), len(subjects)-1-i, i+1))
 		values = append(values, subject)
 	}
-	return tx.number("changes", len(subjects), "INSERT INTO postern_changes (seq, subject) VALUES "+strings.Join(tuples, ", "), values)
+	insert := "INSERT INTO postern_changes (seq, subject) VALUES " + strings.Join(tuples, ", ")
+	return tx.insertNumbered("changes", len(subjects), insert, values)
 }
 
+// changes calls each for every selected entry of the change log.
 func (r *Reader) changes(clauses string, args []any, each func(seq int64, subject string)) error {
 	return r.query("SELECT seq, subject FROM postern_changes "+clauses, args, func(rows *sql.Rows) error {
 		var seq int64
 		var subject string
-		err := rows.Scan(&seq, &subject)
+		if err := rows.Scan(&seq, &subject); err != nil {
+			return err
+		}
 		each(seq, subject)
-		return err
+		return nil
 	})
 }
 
-// Head returns the end of the log, or the zero Mark if the log is empty.
-func (r ChangeReader) Head() (head Mark, err error) {
-	err = r.reader.changes("ORDER BY seq DESC LIMIT 1", nil, func(seq int64, subject string) { head = markOf(seq, subject) })
+// maxNamedUsers is the most users that [Tx.invalidateOwners] lists one by one in the change log.
+const maxNamedUsers = 100
+
+// invalidateOwners marks the rules as changed, and also the users who own the selected rows. If there are many, it
+// marks everything. Call it before deleting the rows that depend on a team, a role or an app.
+func (tx *Tx) invalidateOwners(table, condition string, args ...any) error {
+	tx.Needs(Whole)
+	tx.Changed(Rules)
+	query := fmt.Sprintf("SELECT user_id FROM %s WHERE %s LIMIT %d", table, condition, maxNamedUsers+1)
+	ids, err := column[string](tx.Reader, query, args...)
+	if err != nil {
+		return err
+	}
+	if len(ids) > maxNamedUsers {
+		ids = []string{Everything}
+	}
+	for _, id := range ids {
+		tx.Changed(id)
+	}
+	return nil
+}
+
+// invalidateMembers makes caches and verifiers drop the users who have the selected memberships.
+// Call it before changing those memberships.
+func (tx *Tx) invalidateMembers(condition string, args ...any) error {
+	if err := tx.invalidateOwners("postern_memberships", condition, args...); err != nil {
+		return err
+	}
+	affected := "id IN (SELECT user_id FROM postern_memberships WHERE " + condition + ")"
+	if err := tx.exec("UPDATE postern_users SET version = version + 1 WHERE "+affected, args...); err != nil {
+		return err
+	}
+	return tx.revokeOldCookies(affected, args...)
+}
+
+// invalidateUsers makes caches and verifiers drop many users, as [UserWriter.Save] does for one.
+func (tx *Tx) invalidateUsers(ids []string) error {
+	tx.Needs(Whole)
+	subjects := ids
+	if len(ids) > bulkRows {
+		subjects = []string{Everything}
+	}
+	for _, subject := range subjects {
+		tx.Changed(subject)
+	}
+	return inBatches(ids, nil, oneField, func(rows string, args []any) error {
+		chosen := "id IN (" + rows + ")"
+		if err := tx.exec("UPDATE postern_users SET version = version + 1 WHERE "+chosen, slices.Clone(args)...); err != nil {
+			return err
+		}
+		return tx.revokeOldCookies(chosen, args...)
+	})
+}
+
+// ChangeReader reads the change log and the revocations.
+type ChangeReader struct {
+	reader *Reader
+}
+
+// Changes returns the reader of the change log and the revocations.
+func (r *Reader) Changes() ChangeReader {
+	return ChangeReader{reader: r}
+}
+
+// Head returns the last position of the change log, or the zero [Position] if the log is empty.
+func (r ChangeReader) Head() (Mark, error) {
+	var head Mark
+	err := r.reader.changes("ORDER BY seq DESC LIMIT 1", nil, func(seq int64, subject string) {
+		head = positionOf(seq, subject)
+	})
 	return head, err
 }
 
-// Descends reports whether the store's history passes through all of the marks.
-// It says no if one is too old to tell.
-func (r ChangeReader) Descends(marks []Mark) (bool, error) {
+// ContainsAll reports whether the change log contains all of the positions.
+// It returns false for a position that is so old that its entry has been deleted.
+func (r ChangeReader) Descends(positions []Mark) (bool, error) {
 	missing := map[Mark]bool{}
 	seqs := []any{}
-	for _, mark := range marks {
-		if mark != (Mark{}) {
-			missing[mark] = true
-			seqs = append(seqs, mark.Seq)
+	for _, position := range positions {
+		if position != (Mark{}) {
+			missing[position] = true
+			seqs = append(seqs, position.Seq)
 		}
 	}
 	if len(seqs) == 0 {
 		return true, nil
 	}
-	err := r.reader.changes(
-		"WHERE seq IN ("+placeholders(1, len(seqs))+")",
-		seqs,
-		func(seq int64, subject string) { delete(missing, markOf(seq, subject)) },
-	)
-	return err == nil && len(missing) == 0, err
+	clauses := "WHERE seq IN (" + placeholders(1, len(seqs)) + ")"
+	err := r.reader.changes(clauses, seqs, func(seq int64, subject string) {
+		delete(missing, positionOf(seq, subject))
+	})
+	if err != nil {
+		return false, err
+	}
+	return len(missing) == 0, nil
 }
 
-// After returns the subjects changed since a mark, and the new mark. If
-// any are missing, or the history does not pass through the mark, it says Everything.
+// After returns the subjects that have changed since a position, and the new position.
+// If the log has a gap or does not contain the position, the only subject is [Everything].
 func (r ChangeReader) After(from Mark) (subjects []string, head Mark, err error) {
-	// One statement, so that the mark and what follows it are of one history.
-	whole := from == Mark{}
-	read := 0
+	complete := from == Mark{}
+	rowsRead := 0
 	head = from
-	err = r.reader.changes("WHERE seq >= $1 ORDER BY seq LIMIT $2", []any{from.Seq, keptChanges}, func(seq int64, subject string) {
-		read++
+	// One statement reads both the position and what follows it, so that a failover cannot come between them.
+	err = r.reader.changes("WHERE seq >= $1 ORDER BY seq LIMIT $2", []any{from.Seq, maxChangeLogRows}, func(seq int64, subject string) {
+		rowsRead++
 		if seq == from.Seq {
-			whole = markOf(seq, subject) == from
+			complete = positionOf(seq, subject) == from
 			return
 		}
-		whole = whole && seq == head.Seq+1
-		head = markOf(seq, subject)
-		if !strings.HasPrefix(subject, sealPrefix) {
+		if seq != head.Seq+1 {
+			complete = false
+		}
+		head = positionOf(seq, subject)
+		if !strings.HasPrefix(subject, endMarkerPrefix) {
 			subjects = append(subjects, subject)
 		}
 	})
-	if err == nil && (!whole || read == keptChanges) {
-		subjects = []string{Everything}
-		head, err = r.Head()
-	}
-	return subjects, head, err
-}
-
-// Revocation tells verifiers of an ended session or, with no session, of a user
-// whose cookies older than Version are out of date.
-type Revocation struct {
-	Seq       int64
-	UserID    string
-	SessionID string
-	Version   int64
-	ExpiresAt time.Time
-}
-
-var revocations = table[Revocation]{
-	name:    "postern_revocations",
-	columns: "seq, user_id, session_id, version, expires_at",
-	key:     1,
-	fields: func(r *Revocation) []any {
-		return []any{&r.Seq, &r.UserID, &r.SessionID, &r.Version, millis{Time: &r.ExpiresAt}}
-	},
-}
-
-func (tx *Tx) revoke(revocation Revocation) error {
-	return revocations.add(tx, "revocations", &revocation)
-}
-
-// RevocationsAfter returns up to limit revocations, oldest first.
-func (r ChangeReader) RevocationsAfter(position int64, limit int) ([]*Revocation, error) {
-	head, err := r.reader.counter("revocations")
 	if err != nil {
-		return nil, err
+		return subjects, head, err
 	}
-	if position > head { // the database was rolled back, and the asker keeps no Mark
-		position = 0
+	if complete && rowsRead < maxChangeLogRows {
+		return subjects, head, nil
 	}
-	return revocations.all(r.reader, "WHERE seq > $1 ORDER BY seq LIMIT $2", position, limit)
+	head, err = r.Head()
+	return []string{Everything}, head, err
 }

@@ -7,14 +7,14 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Identifier is something by which a provider may bring a removed person back: their subject,
-// their SCIM externalId or userName, or their email address.
+// Identifier recognises a removed person if a provider creates an account for them again.
+// It is their subject, their SCIM externalId or userName, or their email address.
 type Identifier struct {
 	Provider string // empty for an email address
 	Value    string
 }
 
-// hash keeps the address of a removed person out of the store.
+// hash returns the stored form, so that the store does not keep a removed person's address.
 func (i Identifier) hash() string {
 	return token.Hash(policy.Fold(i.Value))
 }
@@ -35,7 +35,43 @@ var denials = table[denialRow]{
 	},
 }
 
-// Keep replaces the denials that are kept for a person. Each is a membership of the kind [Denial].
+// DenialReader reads the deny rules that are kept for removed accounts.
+type DenialReader struct {
+	reader *Reader
+}
+
+// Denials returns the reader of the deny rules that are kept for removed accounts.
+func (r *Reader) Denials() DenialReader {
+	return DenialReader{reader: r}
+}
+
+// For returns the unexpired denials that [DenialWriter.Replace] stored for any of the identifiers.
+func (r DenialReader) For(identifiers []Identifier) ([]Membership, error) {
+	var kept []Membership
+	fields := func(i Identifier) []any { return []any{i.Provider, i.hash()} }
+	err := inBatches(identifiers, []any{r.reader.now()}, fields, func(rows string, args []any) error {
+		found, err := denials.all(r.reader, "WHERE (ends_at = 0 OR ends_at > $1) AND (provider, identifier_hash) IN (VALUES "+rows+")", args...)
+		for _, row := range found {
+			kept = append(kept, Membership{Kind: Denial, Name: row.rule, Source: FromAdmin, EndsAt: row.endsAt})
+		}
+		return err
+	})
+	return kept, err
+}
+
+// DenialWriter reads and changes the deny rules that are kept for removed accounts.
+type DenialWriter struct {
+	DenialReader
+	tx *Tx
+}
+
+// Denials returns the writer of the deny rules that are kept for removed accounts.
+func (tx *Tx) Denials() DenialWriter {
+	return DenialWriter{DenialReader: tx.Reader.Denials(), tx: tx}
+}
+
+// Replace stores the denials of a removed person under each of their identifiers, in place of earlier ones.
+// Each is a membership of the kind [Denial].
 func (w DenialWriter) Keep(identifiers []Identifier, kept []Membership) error {
 	w.tx.Needs(Whole)
 	for _, identifier := range identifiers {
@@ -54,18 +90,4 @@ func (w DenialWriter) Keep(identifiers []Identifier, kept []Membership) error {
 		}
 	}
 	return nil
-}
-
-// For returns what [DenialWriter.Keep] kept for any of the identifiers, and has not ended.
-func (r DenialReader) For(identifiers []Identifier) ([]Membership, error) {
-	var kept []Membership
-	fields := func(i Identifier) []any { return []any{i.Provider, i.hash()} }
-	err := inBatches(identifiers, []any{r.reader.now()}, fields, func(rows string, args []any) error {
-		found, err := denials.all(r.reader, "WHERE (ends_at = 0 OR ends_at > $1) AND (provider, identifier_hash) IN (VALUES "+rows+")", args...)
-		for _, row := range found {
-			kept = append(kept, Membership{Kind: Denial, Name: row.rule, Source: FromAdmin, EndsAt: row.endsAt})
-		}
-		return err
-	})
-	return kept, err
 }

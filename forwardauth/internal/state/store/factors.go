@@ -1,6 +1,8 @@
 package store
 
-import "time"
+import (
+	"time"
+)
 
 // The kinds of second factor.
 const (
@@ -16,7 +18,7 @@ type Factor struct {
 	Kind      string
 	Name      string
 	Data      string // a sealed secret, a public credential or a hash
-	LastStep  int64  // of the last one-time code accepted
+	LastStep  int64  // the time step of the last one-time code that was accepted
 	CreatedAt time.Time
 	UsedAt    time.Time
 }
@@ -33,7 +35,7 @@ var factors = table[Factor]{
 // Factors is all of one user's factors, oldest first.
 type Factors []*Factor
 
-// Of returns those of one kind.
+// Of returns the factors of one kind.
 func (all Factors) Of(kind string) Factors {
 	var some Factors
 	for _, factor := range all {
@@ -44,19 +46,40 @@ func (all Factors) Of(kind string) Factors {
 	return some
 }
 
+// FactorReader reads second factors.
+type FactorReader struct {
+	reader *Reader
+}
+
+// Factors returns the reader of second factors.
+func (r *Reader) Factors() FactorReader {
+	return FactorReader{reader: r}
+}
+
 // OfUser lists a user's factors.
 func (r FactorReader) OfUser(userID string) (Factors, error) {
 	return factors.all(r.reader, "WHERE user_id = $1 ORDER BY created_at, id", userID)
 }
 
-// HoldersAmong returns those of some users who have a factor of a kind.
+// HoldersAmong returns the ids in userIDs of the users who have a factor of this kind.
 func (r FactorReader) HoldersAmong(kind string, userIDs []string) ([]string, error) {
-	return r.reader.among("SELECT DISTINCT user_id FROM postern_factors WHERE kind = $1 AND user_id IN (ROWS)", userIDs, kind)
+	return r.reader.selectAmong("SELECT DISTINCT user_id FROM postern_factors WHERE kind = $1 AND user_id IN (ROWS)", userIDs, kind)
 }
 
 // ByID finds a factor by id.
 func (r FactorReader) ByID(id string) (*Factor, error) {
 	return factors.one(r.reader, "WHERE id = $1", id)
+}
+
+// FactorWriter reads and changes second factors.
+type FactorWriter struct {
+	FactorReader
+	tx *Tx
+}
+
+// Factors returns the writer of second factors.
+func (tx *Tx) Factors() FactorWriter {
+	return FactorWriter{FactorReader: tx.Reader.Factors(), tx: tx}
 }
 
 // Save writes a factor.

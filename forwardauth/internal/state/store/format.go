@@ -15,7 +15,7 @@ import (
 // because it does not know what the rows mean. Every write therefore checks the format inside its own transaction.
 //
 // On SQLite that is enough, since there is one writer. On PostgreSQL a migration must also keep writers out until it
-// commits: it begins with lockWhole, which every update takes before it checks, and then with lockUsedTables.
+// commits: it begins with lockGlobal, which every update takes before it checks, and then with lockUsedTables.
 
 // lockUsedTables keeps out [Store.RecordUses], the one write that takes no advisory lock.
 const lockUsedTables = "LOCK TABLE postern_sessions, postern_api_tokens IN SHARE MODE"
@@ -53,7 +53,9 @@ func (e *NewerFormatError) Error() string {
 }
 
 // Unwrap returns [ErrNewer].
-func (e *NewerFormatError) Unwrap() error { return ErrNewer }
+func (e *NewerFormatError) Unwrap() error {
+	return ErrNewer
+}
 
 // CheckFormat returns a [NewerFormatError] if a newer Postern has migrated the store.
 func (s *Store) CheckFormat(ctx context.Context) error {
@@ -74,8 +76,8 @@ func (r *Reader) checkFormat() error {
 // explainNewerFormat turns the failure of failOnNewerFormat into a [NewerFormatError]. It returns any other error unchanged.
 func explainNewerFormat(err error) error {
 	const invalidTextRepresentation = "22P02"
-	failed, answered := errors.AsType[*pgconn.PgError](err)
-	if !answered || failed.Code != invalidTextRepresentation {
+	failed, isPgError := errors.AsType[*pgconn.PgError](err)
+	if !isPgError || failed.Code != invalidTextRepresentation {
 		return err
 	}
 	// The message is in the server's language, but always quotes the text.

@@ -98,7 +98,7 @@ func TestWritesThatWaitedForANewerMigrationAreRefused(t *testing.T) {
 	migration, err := newer.readers.Begin()
 	ok(t, err)
 	defer func() { _ = migration.Rollback() }()
-	for _, statement := range []string{lockWhole, lockUsedTables, recordNextFormat} {
+	for _, statement := range []string{lockGlobal, lockUsedTables, recordNextFormat} {
 		_, err := migration.Exec(statement)
 		ok(t, err)
 	}
@@ -120,8 +120,8 @@ func TestEveryMigrationKeepsWritersOut(t *testing.T) {
 		}
 		text, err := fs.ReadFile(migrations, file)
 		ok(t, err)
-		if format > 1 && !strings.Contains(string(text), lockWhole) {
-			t.Errorf("on PostgreSQL, %s must begin with: %s", file, lockWhole)
+		if format > 1 && !strings.Contains(string(text), lockGlobal) {
+			t.Errorf("on PostgreSQL, %s must begin with: %s", file, lockGlobal)
 		}
 		// Format 3 renames those tables, which locks them too.
 		if format > 3 && !strings.Contains(string(text), lockUsedTables) {
@@ -137,7 +137,7 @@ func TestAMigrationOutlastsADeadlockWithAnOldReader(t *testing.T) {
 	t.Cleanup(func() { ok(t, db.Close()) })
 	files, err := fs.Sub(migrations, "migrations")
 	ok(t, err)
-	provider, err := goose.NewProvider(goose.DialectPostgres, db, inDialect{FS: files, dialect: goose.DialectPostgres})
+	provider, err := goose.NewProvider(goose.DialectPostgres, db, dialectFS{FS: files, dialect: goose.DialectPostgres})
 	ok(t, err)
 	_, err = provider.UpTo(t.Context(), 2)
 	ok(t, err)

@@ -1,34 +1,21 @@
 package store
 
 import (
-	"context"
 	"database/sql"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 )
 
-// longUpdateTimeout is far more than the largest import takes.
-const longUpdateTimeout = 5 * time.Minute
+// bulkInsertValues is the most values in one statement of an import. SQLite looks up each
+// placeholder by a linear search, so longer statements are slower.
+const bulkInsertValues = 256
 
-// loadValues is how many values one statement of a large load has. SQLite finds each
-// placeholder by going through those before it, so longer ones are slower.
-const loadValues = 256
-
-// UpdateAtLength is [Store.Update] for a change of very many records. It may take
-// minutes, and is undone if ctx ends first.
-func (s *Store) UpdateAtLength(ctx context.Context, change func(*Tx) error) error {
-	ctx, cancel := context.WithTimeout(ctx, longUpdateTimeout)
-	defer cancel()
-	return s.noted(s.update(ctx, change))
-}
-
-// ByNames finds those of many users that exist, by their folded names.
+// ByNames finds many users by name. The result is keyed by folded name, and omits names that do not exist.
 func (r UserReader) ByNames(names []string) (map[string]*User, error) {
 	byName := map[string]*User{}
-	for batch := range slices.Chunk(names, loadValues) {
+	for batch := range slices.Chunk(names, bulkInsertValues) {
 		found, err := r.reader.users("WHERE name_key IN ("+placeholders(1, len(batch))+")", folded(batch)...)
 		if err != nil {
 			return nil, err
@@ -40,17 +27,20 @@ func (r UserReader) ByNames(names []string) (map[string]*User, error) {
 	return byName, nil
 }
 
-// EmailHolders is [UserReader.ByEmail] for many. It maps each folded address that is taken to a user's name.
+// EmailHolders is like [UserReader.ByEmail] for many addresses. It maps each folded address that is taken to its user's name.
 func (r UserReader) EmailHolders(emails []string) (map[string]string, error) {
 	holders := map[string]string{}
-	for batch := range slices.Chunk(emails, loadValues) {
+	for batch := range slices.Chunk(emails, bulkInsertValues) {
 		list := placeholders(1, len(batch))
-		query := "SELECT email_key, name FROM postern_users WHERE email_key IN (" + list + ") UNION ALL SELECT name_key, name FROM postern_users WHERE name_key IN (" + list + ")"
+		query := "SELECT email_key, name FROM postern_users WHERE email_key IN (" + list + ") " +
+			"UNION ALL SELECT name_key, name FROM postern_users WHERE name_key IN (" + list + ")"
 		err := r.reader.query(query, folded(batch), func(rows *sql.Rows) error {
 			var email, name string
-			err := rows.Scan(&email, &name)
+			if err := rows.Scan(&email, &name); err != nil {
+				return err
+			}
 			holders[email] = name
-			return err
+			return nil
 		})
 		if err != nil {
 			return nil, err
@@ -67,23 +57,15 @@ func folded(texts []string) []any {
 	return args
 }
 
-// CountHashes counts the users who are not disabled, and whose password's hash has a prefix.
-func (r UserReader) CountHashes(prefix string) (int, error) {
-	return value[int](
-		r.reader,
-		"SELECT count(*) FROM postern_users WHERE NOT disabled AND scim_block = '' AND substr(password_hash, 1, length($1)) = $1",
-		prefix,
-	)
-}
-
-// AddAll is [UserWriter.Save] for many new users, each with its audit event. Done counts those written.
+// AddAll is like [UserWriter.Save] for many new users, and writes an audit event for each.
+// It reports its progress by adding the number of users written to done.
 func (w UserWriter) AddAll(added []*User, event func(*User) Event, done *atomic.Int64) error {
 	w.tx.Needs(Whole)
 	for batch := range slices.Chunk(added, 2*bulkRows) {
 		if err := w.tx.addUsers(batch); err != nil {
 			return err
 		}
-		for some := range slices.Chunk(batch, loadValues/len(events.fields(new(Event)))) {
+		for some := range slices.Chunk(batch, bulkInsertValues/len(events.fields(new(Event)))) {
 			records := make([]Event, len(some))
 			for i, user := range some {
 				records[i] = event(user)
@@ -95,7 +77,7 @@ func (w UserWriter) AddAll(added []*User, event func(*User) Event, done *atomic.
 		done.Add(int64(len(batch)))
 	}
 	if len(added) > 0 {
-		w.tx.Made(added[0].ID) // one seal is enough, and a thousand ids would have everyone forgotten
+		w.tx.Made(added[0].ID) // One entry is enough to detect a failover, and very many would invalidate every cache.
 	}
 	return nil
 }
@@ -116,26 +98,27 @@ func (tx *Tx) addUsers(added []*User) error {
 	for team := range joined {
 		teamRows = append(teamRows, teams.fields(&team))
 	}
-	err := tx.load("INSERT INTO postern_users ("+users.columns+") VALUES ROWS", userRows)
-	if err == nil && tx.pipeline != nil {
-		// A foreign key's check keeps its plan, and one made for a few users would read them all for each row.
-		err = tx.exec("DISCARD PLANS")
-	}
-	if err == nil {
-		err = tx.load("INSERT INTO postern_teams ("+teams.columns+") VALUES ROWS ON CONFLICT DO NOTHING", teamRows)
-	}
-	if err != nil {
+	if err := tx.bulkInsert("INSERT INTO postern_users ("+users.columns+") VALUES ROWS", userRows); err != nil {
 		return err
 	}
-	return tx.load(insertMemberships+"VALUES ROWS", memberRows)
+	if tx.pipeline != nil {
+		// PostgreSQL caches the plan of a foreign key check. A plan made for a few users would scan all users for each row.
+		if err := tx.exec("DISCARD PLANS"); err != nil {
+			return err
+		}
+	}
+	if err := tx.bulkInsert("INSERT INTO postern_teams ("+teams.columns+") VALUES ROWS ON CONFLICT DO NOTHING", teamRows); err != nil {
+		return err
+	}
+	return tx.bulkInsert(insertMemberships+"VALUES ROWS", memberRows)
 }
 
-// load is execFor in short statements.
-func (tx *Tx) load(statement string, rows [][]any) error {
+// bulkInsert is like [execFor], but limits each statement to [bulkInsertValues] values.
+func (tx *Tx) bulkInsert(statement string, rows [][]any) error {
 	if len(rows) == 0 {
 		return nil
 	}
-	for batch := range slices.Chunk(rows, loadValues/len(rows[0])) {
+	for batch := range slices.Chunk(rows, bulkInsertValues/len(rows[0])) {
 		if err := execFor(tx, statement, nil, batch, func(row []any) []any { return row }); err != nil {
 			return err
 		}

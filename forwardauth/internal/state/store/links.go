@@ -1,6 +1,8 @@
 package store
 
-import "time"
+import (
+	"time"
+)
 
 // LinkPurpose says what a one-time link does. The values are stored.
 type LinkPurpose string
@@ -33,6 +35,16 @@ var oneTimeLinks = table[Link]{
 	},
 }
 
+// LinkReader reads one-time links.
+type LinkReader struct {
+	reader *Reader
+}
+
+// Links returns the reader of one-time links.
+func (r *Reader) Links() LinkReader {
+	return LinkReader{reader: r}
+}
+
 // ByHash finds a link that has not expired, by the hash of its secret.
 func (r LinkReader) ByHash(secretHash string) (*Link, error) {
 	return oneTimeLinks.one(r.reader, "WHERE secret_hash = $1 AND expires_at > $2", secretHash, r.reader.now())
@@ -51,20 +63,8 @@ func (r LinkReader) LastExpiry(userID string, purpose LinkPurpose) (time.Time, e
 	return open[0].ExpiresAt, nil
 }
 
-// IsExpected reports whether an account waits for the owner of its email: an admin prepared it, or its invitation is open.
-func (r UserReader) IsExpected(user *User) (bool, error) {
-	if user.SignIn.Established() {
-		return false, nil
-	}
-	if user.SignIn.Claim {
-		return true, nil
-	}
-	expiry, err := r.reader.Links().LastExpiry(user.ID, InvitationLink)
-	return !expiry.IsZero(), err
-}
-
-// needsLinksOf takes the scope that covers a user's links. The setup link has no user.
-func (tx *Tx) needsLinksOf(userID string) {
+// requireLinkScope requires the scope that covers a user's links. The setup link has no user.
+func (tx *Tx) requireLinkScope(userID string) {
 	if userID == "" {
 		tx.Needs(Whole)
 		return
@@ -72,21 +72,32 @@ func (tx *Tx) needsLinksOf(userID string) {
 	tx.Needs(OfUser(userID))
 }
 
+// LinkWriter reads and changes one-time links.
+type LinkWriter struct {
+	LinkReader
+	tx *Tx
+}
+
+// Links returns the writer of one-time links.
+func (tx *Tx) Links() LinkWriter {
+	return LinkWriter{LinkReader: tx.Reader.Links(), tx: tx}
+}
+
 // Save writes a link.
 func (w LinkWriter) Save(link *Link) error {
-	w.tx.needsLinksOf(link.UserID)
+	w.tx.requireLinkScope(link.UserID)
 	return oneTimeLinks.put(w.tx, link)
 }
 
 // DeleteOfUser removes all the links to a user's account.
 func (w LinkWriter) DeleteOfUser(userID string) error {
-	w.tx.needsLinksOf(userID)
+	w.tx.requireLinkScope(userID)
 	return w.tx.exec("DELETE FROM postern_links WHERE user_id = $1", userID)
 }
 
 // DeleteOfUserFor removes a user's links for one purpose.
 func (w LinkWriter) DeleteOfUserFor(userID string, purpose LinkPurpose) error {
-	w.tx.needsLinksOf(userID)
+	w.tx.requireLinkScope(userID)
 	return w.tx.exec("DELETE FROM postern_links WHERE user_id = $1 AND purpose = $2", userID, string(purpose))
 }
 
@@ -101,13 +112,13 @@ func (w LinkWriter) DeleteAllFor(purposes ...LinkPurpose) error {
 	return nil
 }
 
-// DeleteIssuedBy removes the links that an admin made. They belong to other users, so it needs [Whole].
+// DeleteIssuedBy removes the links that an admin made. They belong to other users, so it needs [GlobalScope].
 func (w LinkWriter) DeleteIssuedBy(userID string) error {
 	w.tx.Needs(Whole)
 	return w.tx.exec("DELETE FROM postern_links WHERE issuer_id = $1", userID)
 }
 
-// ShortenIssuedBy has the links that an admin made expire no later than end.
+// ShortenIssuedBy makes the links that an admin created expire no later than end.
 func (w LinkWriter) ShortenIssuedBy(userID string, end time.Time) error {
 	w.tx.Needs(Whole)
 	return w.tx.exec("UPDATE postern_links SET expires_at = $1 WHERE issuer_id = $2 AND expires_at > $1", end, userID)

@@ -9,14 +9,17 @@ import (
 
 const changesChannel = "postern_changes"
 
-// CanListen reports whether the store tells of changes as they happen. A pooler
-// would pass the news to whichever client had the connection that asked for it.
-func (s *Store) CanListen() bool { return s.postgres != nil && !s.pooled }
+// CanListen reports whether [Store.Listen] can receive notifications. That needs PostgreSQL without a pooler,
+// because a pooler would deliver them to whichever client is using the listening connection.
+func (s *Store) CanListen() bool {
+	return s.postgres != nil && !s.pooled
+}
 
-// Listen passes other processes' changes to OnChange as they commit, until ctx
-// ends or the connection fails. The change log would bring them at the next
-// poll, unless the database went down first; this closes that gap, and nothing
-// else depends on it. Where it cannot, it returns at once.
+// Listen passes other processes' changes to OnChange as they commit, until ctx ends or the connection fails.
+// It returns at once if [Store.CanListen] is false.
+//
+// The next poll of the change log would find the same changes, unless the database went down first.
+// Listen closes that gap, and nothing else depends on it.
 func (s *Store) Listen(ctx context.Context) error {
 	if !s.CanListen() {
 		return nil
@@ -34,15 +37,21 @@ func (s *Store) Listen(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if sender, subject, _ := strings.Cut(notification.Payload, " "); sender != s.name {
+		if sender, subject, _ := strings.Cut(notification.Payload, " "); sender != s.senderID {
 			s.OnChange(ctx, []string{subject})
 		}
 	}
 }
 
-func (s *Store) announce(tx *Tx) (err error) {
-	for i := 0; s.postgres != nil && err == nil && i < len(tx.changed); i++ {
-		err = tx.exec("SELECT pg_notify($1, $2)", changesChannel, s.name+" "+tx.changed[i])
+// notifyChanges sends a PostgreSQL notification for each subject that the update changed.
+func (s *Store) notifyChanges(tx *Tx) error {
+	if s.postgres == nil {
+		return nil
 	}
-	return err
+	for _, subject := range tx.changed {
+		if err := tx.exec("SELECT pg_notify($1, $2)", changesChannel, s.senderID+" "+subject); err != nil {
+			return err
+		}
+	}
+	return nil
 }

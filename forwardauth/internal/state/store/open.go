@@ -3,25 +3,24 @@ package store
 import (
 	"context"
 	"database/sql"
-	"embed"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/pressly/goose/v3"
 	_ "modernc.org/sqlite" // the driver
 
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
-
-//go:embed migrations/*.sql
-var migrations embed.FS
 
 // OpenSQLite opens a database file, creating and migrating it as needed. Only
 // its owner can read what it creates.
@@ -36,13 +35,16 @@ func OpenSQLite(ctx context.Context, path string) (*Store, error) {
 	defer unlock()
 	const durable = "_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)&_pragma=journal_size_limit(16777216)"
 	s := &Store{}
-	if s.writer, err = openFile(path, durable+"&_txlock=immediate", 1); err != nil {
+	s.writer, err = openFile(path, durable+"&_txlock=immediate", 1)
+	if err != nil {
 		return nil, err
 	}
-	if s.readers, err = openFile(path, "_pragma=query_only(1)", 4); err != nil {
+	s.readers, err = openFile(path, "_pragma=query_only(1)", 4)
+	if err != nil {
 		return nil, errors.Join(err, s.writer.Close())
 	}
-	if s.browsers, err = openFile(path, "_pragma=query_only(1)", browsingConnections); err != nil {
+	s.searchReaders, err = openFile(path, "_pragma=query_only(1)", searchConnections)
+	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	if err := s.migrate(ctx, goose.DialectSQLite3); err != nil {
@@ -51,13 +53,9 @@ func OpenSQLite(ctx context.Context, path string) (*Store, error) {
 	return s, nil
 }
 
+// openFile opens a connection pool for a SQLite file, which it creates if necessary.
 func openFile(path, options string, connections int) (*sql.DB, error) {
-	// Never open a file that exists: closing it would drop this process's SQLite locks.
-	file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
-	if err == nil {
-		err = file.Close()
-	}
-	if err != nil && !errors.Is(err, fs.ErrExist) {
+	if err := createIfMissing(path); err != nil {
 		return nil, err
 	}
 	db, err := sql.Open("sqlite", "file:"+url.PathEscape(path)+"?_pragma=busy_timeout(15000)&"+options)
@@ -69,7 +67,20 @@ func openFile(path, options string, connections int) (*sql.DB, error) {
 	return db, nil
 }
 
-// RenameDurably puts a finished file in its place, so that it stays there after a power cut.
+// createIfMissing creates an empty file that only its owner can read.
+// It never opens an existing file, because closing that would release this process's SQLite locks on it.
+func createIfMissing(path string) error {
+	file, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL|os.O_WRONLY, 0o600)
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return file.Close()
+}
+
+// RenameDurably renames a file and syncs its directory, so that the new name survives a power cut.
 func RenameDurably(from, to string) error {
 	if err := os.Rename(from, to); err != nil {
 		return err
@@ -78,25 +89,8 @@ func RenameDurably(from, to string) error {
 	if err != nil {
 		return err
 	}
-	_ = dir.Sync() // not every file system can
+	_ = dir.Sync() // Not every file system can sync a directory.
 	return dir.Close()
-}
-
-// lockFile keeps two processes from migrating at once. It borrows SQLite's
-// file lock, which works on every system and dies with its holder.
-func lockFile(ctx context.Context, path string) (unlock func(), err error) {
-	db, err := openFile(path, "_pragma=journal_mode(OFF)&_txlock=immediate", 1)
-	if err != nil {
-		return nil, err
-	}
-	held, err := db.BeginTx(ctx, nil)
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: %w (run Postern as the user who owns data_dir)", path, err), db.Close())
-	}
-	return func() {
-		_ = held.Rollback()
-		_ = db.Close()
-	}, nil
 }
 
 func parsePostgres(address string) (*pgx.ConnConfig, error) {
@@ -108,7 +102,7 @@ func parsePostgres(address string) (*pgx.ConnConfig, error) {
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = queryTimeout
 	}
-	seekPrimary(config, address)
+	requirePrimary(config, address)
 	return config, nil
 }
 
@@ -123,64 +117,68 @@ func OpenPostgres(ctx context.Context, address string) (*Store, error) {
 		return nil, fmt.Errorf("database: %w", err)
 	}
 	if pooled {
-		prepareNothing(config)
+		disablePreparedStatements(config)
 	}
 	s := &Store{
-		pooled:   pooled,
-		readers:  stdlib.OpenDB(*config),
-		writer:   sql.OpenDB(batching{Connector: stdlib.GetConnector(*config)}),
-		postgres: config,
-		name:     token.Random(),
+		pooled:        pooled,
+		readers:       stdlib.OpenDB(*config),
+		searchReaders: openSearchReaders(*config),
+		writer:        sql.OpenDB(batchConnector{Connector: stdlib.GetConnector(*config)}),
+		postgres:      config,
+		senderID:      token.Random(),
 	}
-	s.browsers = openBrowsers(*config)
-	for db, connections := range map[*sql.DB]int{s.browsers: browsingConnections, s.readers: 8, s.writer: 12} {
-		db.SetMaxOpenConns(connections)
-		db.SetMaxIdleConns(connections)
-		db.SetConnMaxLifetime(connectionLife)
-	}
+	configurePool(s.searchReaders, searchConnections)
+	configurePool(s.readers, 8)
+	configurePool(s.writer, 12)
 	s.writer.SetConnMaxIdleTime(time.Minute)
-	unlock, err := s.lockMigrations(ctx)
-	if err == nil {
-		err = s.migrate(ctx, goose.DialectPostgres)
-		unlock()
-	}
-	if err != nil {
+	if err := s.migratePostgres(ctx); err != nil {
 		return nil, errors.Join(fmt.Errorf("database: %w", err), s.Close())
 	}
 	return s, nil
 }
 
-func (s *Store) migrate(ctx context.Context, dialect goose.Dialect) error {
-	files, err := fs.Sub(migrations, "migrations")
+func configurePool(db *sql.DB, connections int) {
+	db.SetMaxOpenConns(connections)
+	db.SetMaxIdleConns(connections)
+	db.SetConnMaxLifetime(connectionLife)
+}
+
+// openSearchReaders opens a pool on which PostgreSQL plans each search for its own text. A prepared statement on a
+// large table soon gets a generic plan, which lowercases and escapes the text again for each column of each row,
+// and takes twice as long.
+func openSearchReaders(config pgx.ConnConfig) *sql.DB {
+	disablePreparedStatements(&config)
+	return stdlib.OpenDB(config)
+}
+
+// requirePrimary makes a URL with several hosts connect only to the primary, unless the URL says otherwise.
+// A standby would refuse writes and report revocations late.
+func requirePrimary(config *pgx.ConnConfig, address string) {
+	severalHosts := slices.ContainsFunc(config.Fallbacks, func(other *pgconn.FallbackConfig) bool {
+		return other.Host != config.Host || other.Port != config.Port
+	})
+	if severalHosts && config.ValidateConnect == nil && !strings.Contains(address, "target_session_attrs=") {
+		config.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
+	}
+}
+
+// isPooled reports whether connections go through a pooler. PgBouncer gives each client an invented process id,
+// because any server process may serve it, so that id differs from the one that the server reports.
+func isPooled(ctx context.Context, config *pgx.ConnConfig) (bool, error) {
+	connection, err := pgx.ConnectConfig(ctx, config)
 	if err != nil {
-		return err
+		return false, err
 	}
-	provider, err := goose.NewProvider(dialect, s.writer, inDialect{FS: files, dialect: dialect}, goose.WithDisableGlobalRegistry(true))
-	if err != nil {
-		return err
-	}
-	current, err := provider.GetDBVersion(ctx)
-	if err != nil {
-		return err
-	}
-	if current > int64(currentFormat) {
-		return &NewerFormatError{Format: int(current)}
-	}
-	// A replica that is still serving reads tables in another order than a migration locks them.
-	// If PostgreSQL ends that deadlock by rolling the migration back, it can simply run again.
-	deadline := time.Now().Add(migrationWait)
-	for {
-		_, err = provider.Up(ctx)
-		if !metLock(err) {
-			return err
-		}
-		if time.Now().After(deadline) {
-			return fmt.Errorf("other connections kept its tables locked for two minutes: stop the old replicas and start again: %w", err)
-		}
-		select {
-		case <-ctx.Done():
-			return err
-		case <-time.After(firstPatience):
-		}
+	ctx, cancel := context.WithTimeout(ctx, updateTimeout)
+	defer cancel()
+	var process uint32
+	err = connection.QueryRow(ctx, "SELECT pg_backend_pid()", pgx.QueryExecModeSimpleProtocol).Scan(&process)
+	return process != connection.PgConn().PID(), errors.Join(err, connection.Close(ctx))
+}
+
+// disablePreparedStatements makes pgx send the text of each statement, so that any server process can run it.
+func disablePreparedStatements(config *pgx.ConnConfig) {
+	if config.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
+		config.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
 	}
 }

@@ -10,18 +10,18 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 )
 
-// maxQueued bounds the writes that wait for a read to travel with.
+// maxQueued is the number of queued statements at which a pipeline sends them without waiting for a read.
 const maxQueued = 64
 
-// pipeline is a PostgreSQL transaction whose writes cost no round trip: they go
-// with the next read, or with COMMIT. So a write's error comes late, and stays.
+// pipeline is a PostgreSQL transaction that saves round trips by sending its writes together with the next read or
+// with COMMIT. The error of a write is therefore reported by a later call, and by every call after that.
 type pipeline struct {
 	ctx        context.Context
 	connection *sql.Conn
 	queued     []*pgx.QueuedQuery
 	err        error
-	open       bool // at the server
-	ending     bool // all that follows goes with COMMIT
+	open       bool // whether the server has an open transaction
+	ending     bool // whether all further statements are held back until COMMIT
 }
 
 func (p *pipeline) fail(err error) {
@@ -34,17 +34,18 @@ func (p *pipeline) queue(query string, args ...any) {
 	// Arguments point into records, which may change before they are sent.
 	values := make([]any, len(args))
 	for i, arg := range args {
-		values[i] = plain(arg)
+		values[i] = driverValue(arg)
 	}
 	p.queued = append(p.queued, &pgx.QueuedQuery{SQL: query, Arguments: values})
 }
 
-// plain leaves what only pgx understands, such as a list, as it is.
-func plain(value any) any {
-	if converted, err := driver.DefaultParameterConverter.ConvertValue(value); err == nil {
-		return converted
+// driverValue converts a value to a [driver.Value]. It leaves a value that only pgx understands, such as a slice, unchanged.
+func driverValue(value any) any {
+	converted, err := driver.DefaultParameterConverter.ConvertValue(value)
+	if err != nil {
+		return value
 	}
-	return value
+	return converted
 }
 
 func (p *pipeline) write(query string, args []any) error {
@@ -55,7 +56,7 @@ func (p *pipeline) write(query string, args []any) error {
 	return p.err
 }
 
-// send returns the rows of the last statement queued.
+// send sends the queued statements, and returns the rows of the last one.
 func (p *pipeline) send(ctx context.Context) (*sql.Rows, error) {
 	batch := &pgx.Batch{QueuedQueries: p.queued}
 	p.queued = nil
@@ -68,12 +69,16 @@ func (p *pipeline) send(ctx context.Context) (*sql.Rows, error) {
 	return rows, err
 }
 
+// flush sends the queued statements, and returns the pipeline's first error.
 func (p *pipeline) flush() error {
-	if len(p.queued) > 0 {
-		if rows, err := p.send(p.ctx); err == nil {
-			p.fail(rows.Close())
-		}
+	if len(p.queued) == 0 {
+		return p.err
 	}
+	rows, err := p.send(p.ctx)
+	if err != nil {
+		return err
+	}
+	p.fail(rows.Close())
 	return p.err
 }
 
@@ -98,10 +103,11 @@ func (p *pipeline) ExecContext(ctx context.Context, query string, args ...any) (
 
 func (p *pipeline) commit() {
 	p.queue("COMMIT")
-	p.open = p.flush() != nil
+	err := p.flush()
+	p.open = err != nil
 }
 
-// close rolls back what is open. A connection that cannot is dropped, and its locks with it.
+// close rolls back an open transaction. If that fails, it discards the connection, which releases the locks.
 func (p *pipeline) close() {
 	if p.open {
 		ctx, cancel := context.WithTimeout(p.ctx, queryTimeout)
@@ -113,11 +119,13 @@ func (p *pipeline) close() {
 	_ = p.connection.Close()
 }
 
-// batching makes connections that take a [pgx.Batch] as a query's one argument,
-// since database/sql has no batches.
-type batching struct{ driver.Connector }
+// batchConnector makes connections that accept an empty query with a [pgx.Batch] as its only argument,
+// because database/sql does not support batches.
+type batchConnector struct {
+	driver.Connector
+}
 
-func (b batching) Connect(ctx context.Context) (driver.Conn, error) {
+func (b batchConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	connection, err := b.Connector.Connect(ctx)
 	if err != nil {
 		return nil, err
@@ -125,26 +133,28 @@ func (b batching) Connect(ctx context.Context) (driver.Conn, error) {
 	return batchConnection{Conn: connection.(*stdlib.Conn)}, nil
 }
 
-type batchConnection struct{ *stdlib.Conn }
+type batchConnection struct {
+	*stdlib.Conn
+}
 
 func (c batchConnection) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
 	if query != "" {
 		return c.Conn.QueryContext(ctx, query, args)
 	}
 	batch := args[0].Value.(*pgx.Batch)
-	last := &heldRows{}
+	last := &bufferedRows{}
 	batch.QueuedQueries[batch.Len()-1].Query(last.fill)
 	return last, c.Conn.Conn().SendBatch(ctx, batch).Close()
 }
 
-// heldRows is a result that was read whole.
-type heldRows struct {
+// bufferedRows is a result that has been read into memory. It implements [driver.Rows].
+type bufferedRows struct {
 	columns []string
 	rows    [][]any
 }
 
-func (h *heldRows) fill(rows pgx.Rows) (err error) {
-	if err := rows.Err(); err != nil { // such rows have no fields, and pgx panics when asked
+func (h *bufferedRows) fill(rows pgx.Rows) (err error) {
+	if err := rows.Err(); err != nil { // Failed rows have no field descriptions, and pgx panics if asked for them.
 		return err
 	}
 	for _, field := range rows.FieldDescriptions() {
@@ -154,15 +164,20 @@ func (h *heldRows) fill(rows pgx.Rows) (err error) {
 	return err
 }
 
-func (h *heldRows) Columns() []string { return h.columns }
-func (h *heldRows) Close() error      { return nil }
+func (h *bufferedRows) Columns() []string {
+	return h.columns
+}
 
-func (h *heldRows) Next(into []driver.Value) error {
+func (h *bufferedRows) Close() error {
+	return nil
+}
+
+func (h *bufferedRows) Next(into []driver.Value) error {
 	if len(h.rows) == 0 {
 		return io.EOF
 	}
 	for i, value := range h.rows[0] {
-		into[i] = plain(value)
+		into[i] = driverValue(value)
 	}
 	h.rows = h.rows[1:]
 	return nil

@@ -15,7 +15,7 @@ func TestAConnectionThatBreaksBeforeTheLastResultGivesAnError(t *testing.T) {
 	}
 	defer func() { _ = connection.Close(t.Context()) }()
 	batch := &pgx.Batch{}
-	batch.Queue("DO $$ BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); PERFORM pg_sleep(5); END $$").Query(new(heldRows).fill)
+	batch.Queue("DO $$ BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); PERFORM pg_sleep(5); END $$").Query(new(bufferedRows).fill)
 	if connection.SendBatch(t.Context(), batch).Close() == nil {
 		t.Error("the batch succeeded")
 	}

@@ -7,21 +7,25 @@ import (
 	"sync"
 )
 
-// Scope is what an update has to itself. On PostgreSQL, updates in different
-// scopes run at once.
+// Scope names the records to which an update has exclusive access.
+// On PostgreSQL, updates in different scopes run concurrently.
 type Scope string
 
-// Whole is the scope that shuts out every other update.
+// GlobalScope excludes every other update.
 const Whole Scope = ""
 
-// OfUser covers a user's record and all that is theirs: memberships, links,
-// factors, sessions, grants, tokens, tickets and the buckets named after them.
-func OfUser(id string) Scope { return Scope("user " + id) }
+// UserScope covers a user's record and everything that belongs to the user: memberships,
+// links, factors, sessions, grants, tokens, tickets and the rate limits named after them.
+func OfUser(id string) Scope {
+	return Scope("user " + id)
+}
 
-// OfTopic covers whatever its callers agree on, and no user's records.
-func OfTopic(name string) Scope { return Scope("topic " + name) }
+// TopicScope is a named lock. It covers whatever its callers agree on, but never a user's records.
+func OfTopic(name string) Scope {
+	return Scope("topic " + name)
+}
 
-// key names the scope's advisory lock. Two that collide merely take turns.
+// key returns the key of the scope's advisory lock. A collision only makes two scopes wait for each other.
 func (s Scope) key() int64 {
 	hash := fnv.New64a()
 	_, _ = hash.Write([]byte(s))
@@ -30,22 +34,22 @@ func (s Scope) key() int64 {
 
 var errOutOfScope = errors.New("the update reaches beyond its scope")
 
-// Needs says that the update rests on a scope. If it was given another, nothing
-// more of it reaches the database, and it starts over in [Whole].
+// RequireScope declares that the update depends on a scope. If the update runs in a different scope, none of its
+// further statements reach the database, and it is run again in [GlobalScope].
 func (tx *Tx) Needs(scope Scope) {
 	if tx.scope != Whole && tx.scope != scope {
 		tx.pipeline.fail(errOutOfScope)
 	}
 }
 
-// Lock takes a topic as well, before the next read.
+// Lock additionally locks a [TopicScope]. The lock is taken before the next read.
 func (tx *Tx) Lock(topic string) {
 	if tx.scope != Whole {
 		tx.pipeline.queue(lockScope, OfTopic(topic).key())
 	}
 }
 
-// Await returns once the update holds its scope, which it otherwise takes with its first read.
+// AwaitScope returns once the update has locked its scope. Otherwise the lock is taken with the first read.
 func (tx *Tx) Await() error {
 	if tx.scope == Whole {
 		return nil
@@ -53,42 +57,48 @@ func (tx *Tx) Await() error {
 	return tx.pipeline.flush()
 }
 
-// lines has a process's updates in one scope wait for each other without a
-// connection, so that one busy or stuck user cannot take them all.
-type lines struct {
-	mutex sync.Mutex
-	open  map[Scope]*line
+// scopeQueues makes a process's updates in the same scope wait for each other before they take a connection,
+// so that the updates of one busy or stuck user cannot use up the pool.
+type scopeQueues struct {
+	mutex   sync.Mutex
+	byScope map[Scope]*scopeQueue
 }
 
-type line struct {
-	front  chan struct{}
-	length int
+type scopeQueue struct {
+	running chan struct{} // holds a value while an update runs
+	length  int           // the updates that are running or waiting
 }
 
-func (l *lines) join(ctx context.Context, scope Scope) (leave func(), err error) {
-	joined := l.grow(scope, 1)
+// join waits until no other update of this process runs in a scope. The caller must call leave when it has finished.
+func (q *scopeQueues) join(ctx context.Context, scope Scope) (leave func(), err error) {
+	queue := q.addWaiters(scope, 1)
 	select {
-	case joined.front <- struct{}{}:
-		return func() { <-joined.front; l.grow(scope, -1) }, nil
+	case queue.running <- struct{}{}:
+		leave = func() {
+			<-queue.running
+			q.addWaiters(scope, -1)
+		}
+		return leave, nil
 	case <-ctx.Done():
-		l.grow(scope, -1)
+		q.addWaiters(scope, -1)
 		return nil, ctx.Err()
 	}
 }
 
-func (l *lines) grow(scope Scope, by int) *line {
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	if l.open == nil {
-		l.open = map[Scope]*line{}
+// addWaiters changes the length of a scope's queue. It creates the queue if necessary, and removes it when it is empty.
+func (q *scopeQueues) addWaiters(scope Scope, count int) *scopeQueue {
+	q.mutex.Lock()
+	defer q.mutex.Unlock()
+	if q.byScope == nil {
+		q.byScope = map[Scope]*scopeQueue{}
 	}
-	if l.open[scope] == nil {
-		l.open[scope] = &line{front: make(chan struct{}, 1)}
+	if q.byScope[scope] == nil {
+		q.byScope[scope] = &scopeQueue{running: make(chan struct{}, 1)}
 	}
-	grown := l.open[scope]
-	grown.length += by
-	if grown.length == 0 {
-		delete(l.open, scope)
+	queue := q.byScope[scope]
+	queue.length += count
+	if queue.length == 0 {
+		delete(q.byScope, scope)
 	}
-	return grown
+	return queue
 }

@@ -12,13 +12,12 @@ const (
 	sweepBatch = 2000
 )
 
-// Sweep removes what has expired. Nothing relies on it to refuse anything.
+// Sweep deletes expired records. Expiry is also checked on use, so no access decision depends on the sweep.
 func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Duration) error {
 	const expired = "expires_at <= $1"
-	for _, garbage := range []struct {
-		table, key, condition string
-		arg                   any
-	}{
+	const surplusEvents = "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'audit')"
+	const surplusChanges = "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'changes')"
+	targets := []sweepTarget{
 		{table: "postern_sessions", key: "id", condition: expired, arg: now},
 		{table: "postern_grants", key: "id", condition: expired, arg: now},
 		{table: "postern_tickets", key: "kind, hash", condition: expired, arg: now},
@@ -31,25 +30,43 @@ func (s *Store) Sweep(ctx context.Context, now time.Time, auditRetention time.Du
 		// An expired token stays listed for a while, to explain what stopped working.
 		{table: "postern_api_tokens", key: "id", condition: "expires_at > 0 AND " + expired, arg: now.AddDate(0, 0, -30)},
 		{table: "postern_audit_events", key: "seq", condition: "created_at <= $1", arg: now.Add(-auditRetention)},
-		{table: "postern_audit_events", key: "seq", condition: "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'audit')", arg: maxEvents},
-		{table: "postern_changes", key: "seq", condition: "seq <= (SELECT value - $1 FROM postern_counters WHERE name = 'changes')", arg: keptChanges},
+		{table: "postern_audit_events", key: "seq", condition: surplusEvents, arg: maxEvents},
+		{table: "postern_changes", key: "seq", condition: surplusChanges, arg: maxChangeLogRows},
 		{table: "postern_denials", key: "provider, identifier_hash, rule", condition: "ends_at > 0 AND ends_at <= $1", arg: now},
-	} {
-		batch := fmt.Sprintf("SELECT %s FROM %s WHERE %s LIMIT %d", garbage.key, garbage.table, garbage.condition, sweepBatch)
-		for {
-			found, err := value[bool](s.Read(ctx), "SELECT EXISTS ("+batch+")", garbage.arg)
-			if found && err == nil {
-				err = s.Update(ctx, func(tx *Tx) error {
-					return tx.exec(fmt.Sprintf("DELETE FROM %s WHERE (%s) IN (%s)", garbage.table, garbage.key, batch), garbage.arg)
-				})
-			}
-			if err != nil {
-				return err
-			}
-			if !found {
-				break
-			}
+	}
+	for _, target := range targets {
+		if err := s.sweepTable(ctx, target); err != nil {
+			return err
 		}
 	}
-	return s.foldCounts(ctx)
+	return s.compactMemberCounts(ctx)
+}
+
+// sweepTarget selects the rows to delete from one table.
+type sweepTarget struct {
+	table     string
+	key       string // the columns of the primary key
+	condition string
+	arg       any // the condition's $1
+}
+
+// sweepTable deletes the selected rows, with one update for each batch.
+func (s *Store) sweepTable(ctx context.Context, target sweepTarget) error {
+	batch := fmt.Sprintf("SELECT %s FROM %s WHERE %s LIMIT %d", target.key, target.table, target.condition, sweepBatch)
+	remove := fmt.Sprintf("DELETE FROM %s WHERE (%s) IN (%s)", target.table, target.key, batch)
+	for {
+		found, err := value[bool](s.Read(ctx), "SELECT EXISTS ("+batch+")", target.arg)
+		if err != nil {
+			return err
+		}
+		if !found {
+			return nil
+		}
+		err = s.Update(ctx, func(tx *Tx) error {
+			return tx.exec(remove, target.arg)
+		})
+		if err != nil {
+			return err
+		}
+	}
 }

@@ -48,28 +48,22 @@ func (t table[T]) put(tx *Tx, record *T) error {
 // add inserts a record whose first column is the next number of a counter.
 func (t table[T]) add(tx *Tx, counter string, record *T) error {
 	fields := t.fields(record)[1:]
-	return tx.number(counter, 1, t.upsert(counted(counter)+", "+placeholders(1, len(fields))), fields)
+	return tx.insertNumbered(counter, 1, t.upsert(counterValue(counter)+", "+placeholders(1, len(fields))), fields)
 }
 
+// upsert returns a statement that inserts a row, or updates the row with the same primary key.
 func (t table[T]) upsert(values string) string {
 	columns := strings.Split(t.columns, ", ")
-	action := "NOTHING"
-	for i, column := range columns[t.key:] {
-		if i == 0 {
-			action = "UPDATE SET "
-		} else {
-			action += ", "
-		}
-		action += column + " = excluded." + column
+	var assignments []string
+	for _, column := range columns[t.key:] {
+		assignments = append(assignments, column+" = excluded."+column)
 	}
-	return fmt.Sprintf(
-		"INSERT INTO %s (%s) VALUES (%s) ON CONFLICT (%s) DO %s",
-		t.name,
-		t.columns,
-		values,
-		strings.Join(columns[:t.key], ", "),
-		action,
-	)
+	action := "NOTHING"
+	if len(assignments) > 0 {
+		action = "UPDATE SET " + strings.Join(assignments, ", ")
+	}
+	key := strings.Join(columns[:t.key], ", ")
+	return fmt.Sprintf("INSERT INTO %s (%s) VALUES (%s) ON CONFLICT (%s) DO %s", t.name, t.columns, values, key, action)
 }
 
 func placeholders(first, count int) string {
@@ -86,20 +80,26 @@ func (r *Reader) query(query string, args []any, scan func(*sql.Rows) error) err
 	return eachRow(ctx, r.db, query, args, scan)
 }
 
+// eachRow runs a query with no timeout of its own, and calls scan for each row.
 func eachRow(ctx context.Context, db database, query string, args []any, scan func(*sql.Rows) error) error {
 	rows, err := db.QueryContext(ctx, query, storable(args)...)
-	if err == nil {
-		for err == nil && rows.Next() {
-			err = scan(rows)
-		}
-		err = errors.Join(err, rows.Err(), rows.Close())
-	}
 	if err != nil {
+		return fmt.Errorf("store: %w", err)
+	}
+	var scanErr error
+	for rows.Next() {
+		scanErr = scan(rows)
+		if scanErr != nil {
+			break
+		}
+	}
+	if err := errors.Join(scanErr, rows.Err(), rows.Close()); err != nil {
 		return fmt.Errorf("store: %w", err)
 	}
 	return nil
 }
 
+// column returns the values of a query that selects one column.
 func column[T any](r *Reader, query string, args ...any) ([]T, error) {
 	var values []T
 	err := r.query(query, args, func(rows *sql.Rows) error {
@@ -112,11 +112,15 @@ func column[T any](r *Reader, query string, args ...any) ([]T, error) {
 }
 
 // value returns the one value that a query selects, or zero if it has no row.
-func value[T any](r *Reader, query string, args ...any) (result T, err error) {
-	err = r.query(query, args, func(rows *sql.Rows) error { return rows.Scan(&result) })
+func value[T any](r *Reader, query string, args ...any) (T, error) {
+	var result T
+	err := r.query(query, args, func(rows *sql.Rows) error {
+		return rows.Scan(&result)
+	})
 	return result, err
 }
 
+// exec runs a write. On PostgreSQL it only queues the statement; see [pipeline].
 func (tx *Tx) exec(query string, args ...any) (err error) {
 	if tx.pipeline != nil {
 		err = tx.pipeline.write(query, storable(args))
@@ -129,8 +133,8 @@ func (tx *Tx) exec(query string, args ...any) (err error) {
 	return nil
 }
 
-// storable converts times, and replaces the bytes that PostgreSQL refuses in
-// text: a visitor's garbage must read as "not found", never as an outage.
+// storable prepares arguments in place. It converts times, and replaces the bytes that PostgreSQL refuses in text,
+// so that invalid input from a visitor results in "not found" and never looks like an outage.
 func storable(args []any) []any {
 	for i, arg := range args {
 		if pointer, ok := arg.(*string); ok {
@@ -147,7 +151,9 @@ func storable(args []any) []any {
 }
 
 // millis stores a time as Unix milliseconds, and the zero time as 0.
-type millis struct{ *time.Time }
+type millis struct {
+	*time.Time
+}
 
 func (m millis) Value() (driver.Value, error) {
 	if m.IsZero() {
@@ -161,19 +167,23 @@ func (m millis) Scan(stored any) error {
 	if !ok {
 		return fmt.Errorf("%T is not a time", stored)
 	}
-	*m.Time = (time.Time{})
+	*m.Time = time.Time{}
 	if number != 0 {
 		*m.Time = time.UnixMilli(number).UTC()
 	}
 	return nil
 }
 
-// words stores a list whose items hold no spaces.
-type words struct{ list *[]string }
+// wordList stores a list as space-separated text. Its items must not contain spaces.
+type wordList struct {
+	list *[]string
+}
 
-func (w words) Value() (driver.Value, error) { return strings.Join(*w.list, " "), nil }
+func (w wordList) Value() (driver.Value, error) {
+	return strings.Join(*w.list, " "), nil
+}
 
-func (w words) Scan(stored any) error {
+func (w wordList) Scan(stored any) error {
 	text, ok := stored.(string)
 	if !ok {
 		return fmt.Errorf("%T is not text", stored)
@@ -182,15 +192,21 @@ func (w words) Scan(stored any) error {
 	return nil
 }
 
-// filter builds a WHERE clause. Each condition calls its argument "?".
+// filter builds a WHERE clause. Each condition refers to its argument as "?".
 type filter struct {
 	conditions []string
 	args       []any
 }
 
-func (f *filter) and(condition string, arg any) {
+// bind adds an argument and returns its placeholder.
+func (f *filter) bind(arg any) string {
 	f.args = append(f.args, arg)
-	f.conditions = append(f.conditions, strings.ReplaceAll(condition, "?", "$"+strconv.Itoa(len(f.args))))
+	return "$" + strconv.Itoa(len(f.args))
+}
+
+func (f *filter) and(condition string, arg any) {
+	placeholder := f.bind(arg)
+	f.conditions = append(f.conditions, strings.ReplaceAll(condition, "?", placeholder))
 }
 
 // andText adds a condition unless its text is empty.
@@ -200,7 +216,7 @@ func (f *filter) andText(condition, text string) {
 	}
 }
 
-// andContains matches text anywhere in any of the columns, without case.
+// andContains adds a condition that one of the columns contains text, ignoring case.
 func (f *filter) andContains(text string, columns ...string) {
 	if text == "" {
 		return
@@ -209,8 +225,10 @@ func (f *filter) andContains(text string, columns ...string) {
 	for i, name := range columns {
 		tests[i] = "lower(" + name + `) LIKE lower(?) ESCAPE '!'`
 	}
-	// PostgreSQL would guess that few match, and test and sort all rows where the first few fill the page. It cannot see into coalesce.
-	f.and("coalesce("+strings.Join(tests, " OR ")+", false)", "%"+strings.NewReplacer("!", "!!", "%", "!%", "_", "!_").Replace(text)+"%")
+	escaped := strings.NewReplacer("!", "!!", "%", "!%", "_", "!_").Replace(text)
+	// The coalesce hides the tests from PostgreSQL's planner. It would estimate that few rows match,
+	// and then test and sort all rows even when the first few fill the page.
+	f.and("coalesce("+strings.Join(tests, " OR ")+", false)", "%"+escaped+"%")
 }
 
 func (f *filter) clauses(order string, limit int) string {

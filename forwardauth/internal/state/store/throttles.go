@@ -7,17 +7,26 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Bucket limits how often something happens, across all replicas: Burst times
-// at once, then once every Refill. It is stored as the time at which it will be
-// full again.
+// Bucket is a token bucket that all replicas share. It holds up to Burst tokens and gains one every Refill.
+// The store keeps only the time at which it will be full again.
 type Bucket struct {
 	Name   string
 	Burst  int
 	Refill time.Duration
 }
 
-// Wait returns how long it is until every bucket has a turn left.
-func (r ThrottleReader) Wait(now time.Time, buckets ...Bucket) (longest time.Duration, err error) {
+// ThrottleReader reads rate limits.
+type ThrottleReader struct {
+	reader *Reader
+}
+
+// Throttles returns the reader of rate limits.
+func (r *Reader) Throttles() ThrottleReader {
+	return ThrottleReader{reader: r}
+}
+
+// Wait returns how long it will be until every bucket has a token.
+func (r ThrottleReader) Wait(now time.Time, buckets ...Bucket) (time.Duration, error) {
 	if len(buckets) == 0 {
 		return 0, nil
 	}
@@ -28,21 +37,34 @@ func (r ThrottleReader) Wait(now time.Time, buckets ...Bucket) (longest time.Dur
 		names[i] = name
 		byName[name] = bucket
 	}
-	err = r.reader.query(
-		"SELECT name, expires_at FROM postern_throttles WHERE name IN ("+placeholders(1, len(names))+")",
-		names,
-		func(rows *sql.Rows) error {
-			var name string
-			var full time.Time
-			err := rows.Scan(&name, millis{Time: &full})
-			longest = max(longest, full.Sub(now)-time.Duration(byName[name].Burst-1)*byName[name].Refill)
+	var longest time.Duration
+	query := "SELECT name, expires_at FROM postern_throttles WHERE name IN (" + placeholders(1, len(names)) + ")"
+	err := r.reader.query(query, names, func(rows *sql.Rows) error {
+		var name string
+		var fullAt time.Time
+		if err := rows.Scan(&name, millis{Time: &fullAt}); err != nil {
 			return err
-		},
-	)
+		}
+		bucket := byName[name]
+		wait := fullAt.Sub(now) - time.Duration(bucket.Burst-1)*bucket.Refill
+		longest = max(longest, wait)
+		return nil
+	})
 	return longest, err
 }
 
-// Spend takes a turn from each bucket. None is lost if updates in other scopes do so at once.
+// ThrottleWriter reads and changes rate limits.
+type ThrottleWriter struct {
+	ThrottleReader
+	tx *Tx
+}
+
+// Throttles returns the writer of rate limits.
+func (tx *Tx) Throttles() ThrottleWriter {
+	return ThrottleWriter{ThrottleReader: tx.Reader.Throttles(), tx: tx}
+}
+
+// Spend takes a token from each bucket. It is atomic, so concurrent updates in other scopes are all counted.
 func (w ThrottleWriter) Spend(now time.Time, buckets ...Bucket) error {
 	for _, bucket := range buckets {
 		err := w.tx.exec(`INSERT INTO postern_throttles (name, expires_at) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE

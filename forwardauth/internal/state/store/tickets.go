@@ -13,9 +13,13 @@ import (
 type Ticket[T any] string
 
 type ticketRow struct {
-	kind, hash, userID, body string
-	expiresAt                time.Time
-	app, mcpSite             string // what the ticket depends on, if anything
+	kind      string
+	hash      string
+	userID    string
+	body      string
+	expiresAt time.Time
+	app       string // what the ticket depends on, if anything
+	mcpSite   string // what the ticket depends on, if anything
 }
 
 var tickets = table[ticketRow]{
@@ -27,7 +31,7 @@ var tickets = table[ticketRow]{
 	},
 }
 
-// Put writes a ticket that depends on no app. One with a userID goes with [Tx.DeleteTicketsOf].
+// Put writes a ticket that depends on no app. If it has a userID, [Tx.DeleteTicketsOf] removes it.
 func (kind Ticket[T]) Put(tx *Tx, secret, userID string, body T, expiresAt time.Time) error {
 	return kind.PutFor(tx, Client{}, secret, userID, body, expiresAt)
 }
@@ -53,15 +57,17 @@ func (kind Ticket[T]) PutFor(tx *Tx, client Client, secret, userID string, body 
 }
 
 // Get reads a ticket that has not expired.
-func (kind Ticket[T]) Get(r *Reader, secret string, now time.Time) (body T, err error) {
+func (kind Ticket[T]) Get(r *Reader, secret string, now time.Time) (T, error) {
+	var body T
 	row, err := kind.row(r, secret, now)
-	if err == nil {
-		err = json.Unmarshal([]byte(row.body), &body)
+	if err != nil {
+		return body, err
 	}
+	err = json.Unmarshal([]byte(row.body), &body)
 	return body, err
 }
 
-// Scope returns that of the user for whom a ticket that has not expired was put.
+// Scope returns the scope of the user to whom an unexpired ticket belongs.
 func (kind Ticket[T]) Scope(r *Reader, secret string, now time.Time) (Scope, error) {
 	row, err := kind.row(r, secret, now)
 	if err != nil {
@@ -80,17 +86,20 @@ func (kind Ticket[T]) Exists(r *Reader, secret string, now time.Time) (bool, err
 	if errors.Is(err, ErrNotFound) {
 		return false, nil
 	}
-	return err == nil, err
+	if err != nil {
+		return false, err
+	}
+	return true, nil
 }
 
-// Take reads a ticket and removes it, so that it serves once.
+// Take reads a ticket and removes it, so that it can be used only once.
 func (kind Ticket[T]) Take(tx *Tx, secret string, now time.Time) (T, error) {
 	tx.Lock(string(kind) + " " + secret)
 	body, err := kind.Get(tx.Reader, secret, now)
-	if err == nil {
-		err = tx.exec("DELETE FROM postern_tickets WHERE kind = $1 AND hash = $2", string(kind), token.Hash(secret))
+	if err != nil {
+		return body, err
 	}
-	return body, err
+	return body, tx.exec("DELETE FROM postern_tickets WHERE kind = $1 AND hash = $2", string(kind), token.Hash(secret))
 }
 
 // DeleteOf removes a user's tickets of this kind.
@@ -103,4 +112,10 @@ func (kind Ticket[T]) DeleteOf(tx *Tx, userID string) error {
 func (tx *Tx) DeleteTicketsOf(userID string) error {
 	tx.Needs(OfUser(userID))
 	return tx.exec("DELETE FROM postern_tickets WHERE user_id = $1", userID)
+}
+
+// DeleteAll removes every ticket of this kind.
+func (kind Ticket[T]) DeleteAll(tx *Tx) error {
+	tx.Needs(Whole)
+	return tx.exec("DELETE FROM postern_tickets WHERE kind = $1", string(kind))
 }

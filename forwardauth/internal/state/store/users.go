@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"database/sql"
 	"errors"
 	"slices"
@@ -37,15 +36,16 @@ type User struct {
 	CreatedAt   time.Time
 	LastLoginAt time.Time
 	Memberships []Membership
-	// Ended are memberships whose end has come, and which are yet to be removed. They count for nothing.
+	// Ended are memberships that have expired but have not been deleted yet. No rule sees them.
 	Ended []Membership
 	Particulars
 }
 
-// Particulars are what a provider tells of a person beyond their name, for apps.
+// Profile holds the claims about a person that a provider supplies, and that Postern passes on to apps.
 type Particulars struct {
-	GivenName, FamilyName string
-	Picture               string // an https URL, which Postern never fetches
+	GivenName  string
+	FamilyName string
+	Picture    string // an https URL, which Postern never fetches
 }
 
 var users = table[User]{
@@ -70,10 +70,22 @@ var users = table[User]{
 // userIsActive is [User.Active] in SQL.
 const userIsActive = "NOT disabled AND scim_block = '' AND provider_block = ''"
 
-// ByID finds a user by id.
-func (r UserReader) ByID(id string) (*User, error) { return r.reader.user("WHERE id = $1", id) }
+// UserReader reads accounts.
+type UserReader struct {
+	reader *Reader
+}
 
-// ByName finds a user by name, without ASCII case.
+// Users returns the reader of accounts.
+func (r *Reader) Users() UserReader {
+	return UserReader{reader: r}
+}
+
+// ByID finds a user by id.
+func (r UserReader) ByID(id string) (*User, error) {
+	return r.reader.user("WHERE id = $1", id)
+}
+
+// ByName finds a user by name, ignoring ASCII case.
 func (r UserReader) ByName(name string) (*User, error) {
 	return r.reader.user("WHERE name_key = $1", policy.Fold(name))
 }
@@ -97,22 +109,32 @@ func (r UserReader) ByEmail(email string) ([]*User, error) {
 }
 
 // ByNameOrEmail finds the user with a name, or else the only one with that email.
-func (r UserReader) ByNameOrEmail(typed string) (*User, error) {
-	user, err := r.ByName(typed)
-	if !errors.Is(err, ErrNotFound) || !strings.Contains(typed, "@") {
-		return user, err
+func (r UserReader) ByNameOrEmail(nameOrEmail string) (*User, error) {
+	user, err := r.ByName(nameOrEmail)
+	if errors.Is(err, ErrNotFound) && strings.Contains(nameOrEmail, "@") {
+		return r.byUniqueEmail(nameOrEmail)
 	}
-	same, err := r.ByEmail(typed)
-	if len(same) != 1 || err != nil {
-		return nil, cmp.Or(err, ErrNotFound)
+	return user, err
+}
+
+func (r UserReader) byUniqueEmail(email string) (*User, error) {
+	matches, err := r.ByEmail(email)
+	if err != nil {
+		return nil, err
 	}
-	return same[0], nil
+	if len(matches) != 1 {
+		return nil, ErrNotFound
+	}
+	return matches[0], nil
 }
 
 func (r *Reader) users(clauses string, args ...any) ([]*User, error) {
 	found, err := users.all(r, clauses, args...)
-	if err != nil || len(found) == 0 {
+	if err != nil {
 		return nil, err
+	}
+	if len(found) == 0 {
+		return nil, nil
 	}
 	return found, r.loadMemberships(found...)
 }
@@ -122,14 +144,77 @@ func (r UserReader) Exist() (bool, error) {
 	return value[bool](r.reader, "SELECT EXISTS (SELECT 1 FROM postern_users)")
 }
 
-// RoleHeldByOthers reports whether an enabled person other than one user holds a role everywhere, with no end.
-func (r MembershipReader) RoleHeldByOthers(role, userID string) (bool, error) {
-	return value[bool](r.reader, `SELECT EXISTS (SELECT 1 FROM postern_memberships m JOIN postern_users u ON u.id = m.user_id
-		WHERE m.kind = 'role' AND m.name = $1 AND m.ends_at = 0 AND u.id <> $2 AND NOT u.service AND `+userIsActive+")", role, userID)
+// IDsOfNames returns the ids of the users who have any of some folded names.
+func (r UserReader) IDsOfNames(names []string) ([]string, error) {
+	return r.reader.selectAmong("SELECT id FROM postern_users WHERE name_key IN (ROWS)", names)
 }
 
-// Save writes a user. Before is the record as it was read in this update,
-// or nil for a new user.
+// ByIDs returns the users with these ids, sorted by name. It omits ids that do not exist.
+func (r UserReader) ByIDs(ids []string) ([]*User, error) {
+	var found []*User
+	err := inBatches(ids, nil, oneField, func(rows string, args []any) error {
+		some, err := r.reader.users("WHERE id IN ("+rows+")", args...)
+		found = append(found, some...)
+		return err
+	})
+	slices.SortFunc(found, func(a, b *User) int { return strings.Compare(policy.Fold(a.Name), policy.Fold(b.Name)) })
+	return found, err
+}
+
+// DeactivatedAmong returns the ids in userIDs of the users whom SCIM has blocked.
+func (r UserReader) DeactivatedAmong(userIDs []string) ([]string, error) {
+	return r.reader.selectAmong("SELECT id FROM postern_users WHERE scim_block <> '' AND id IN (ROWS)", userIDs)
+}
+
+// WithoutProviders returns a page of the ids of people who sign in through a provider, but who have neither a valid link
+// to one of these providers nor a pending SCIM account there. If passwordsCount is set, it omits those with a password.
+func (r UserReader) LeftWithout(providers []string, passwordsCount bool, page Page) ([]string, error) {
+	var f filter
+	f.and("by_provider AND NOT service AND NOT (by_password AND ?)", passwordsCount)
+	for _, provider := range providers {
+		f.and(`NOT EXISTS (SELECT 1 FROM postern_identities i
+			WHERE i.user_id = postern_users.id AND i.provider = ? AND NOT i.withdrawn)`, provider)
+		f.and(`NOT EXISTS (SELECT 1 FROM postern_scim_users s
+			WHERE s.user_id = postern_users.id AND s.provider = ? AND s.awaits_login AND NOT s.deleted)`, provider)
+	}
+	f.andText("id > ?", page.After)
+	return column[string](r.reader, "SELECT id FROM postern_users "+f.clauses("id", page.Limit), f.args...)
+}
+
+// IsExpected reports whether an account waits for the owner of its email: an admin prepared it, or its invitation is open.
+func (r UserReader) IsExpected(user *User) (bool, error) {
+	if user.SignIn.Established() {
+		return false, nil
+	}
+	if user.SignIn.Claim {
+		return true, nil
+	}
+	expiry, err := r.reader.Links().LastExpiry(user.ID, InvitationLink)
+	return !expiry.IsZero(), err
+}
+
+// CountHashes counts the users whose password hash has a prefix. It omits those whom an admin or SCIM has blocked.
+func (r UserReader) CountHashes(prefix string) (int, error) {
+	return value[int](
+		r.reader,
+		"SELECT count(*) FROM postern_users WHERE NOT disabled AND scim_block = '' AND substr(password_hash, 1, length($1)) = $1",
+		prefix,
+	)
+}
+
+// UserWriter reads and changes accounts.
+type UserWriter struct {
+	UserReader
+	tx *Tx
+}
+
+// Users returns the writer of accounts.
+func (tx *Tx) Users() UserWriter {
+	return UserWriter{UserReader: tx.Reader.Users(), tx: tx}
+}
+
+// Save writes a user and increments their version. The argument before is the
+// record as it was read in this update, or nil for a new user.
 func (w UserWriter) Save(before, user *User) error {
 	w.tx.Needs(OfUser(user.ID))
 	user.Version++
@@ -144,20 +229,23 @@ func (w UserWriter) Save(before, user *User) error {
 		return err
 	}
 	w.tx.Changed(user.ID)
-	// Verifiers are told the present version, for as long as a cookie may live.
+
+	// Verifiers need to know the new version for as long as one of the user's cookies can be valid.
+	const lastExpiry = "SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''"
 	var until time.Time
-	err := w.tx.query(
-		"SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''",
-		[]any{user.ID},
-		func(rows *sql.Rows) error { return rows.Scan(millis{Time: &until}) },
-	)
-	if err != nil || until.IsZero() {
+	err := w.tx.query(lastExpiry, []any{user.ID}, func(rows *sql.Rows) error {
+		return rows.Scan(millis{Time: &until})
+	})
+	if err != nil {
 		return err
+	}
+	if until.IsZero() {
+		return nil
 	}
 	return w.tx.revoke(Revocation{UserID: user.ID, Version: user.Version, ExpiresAt: until})
 }
 
-// RecordLogin keeps the time of a user's last login. That is no change to the user.
+// RecordLogin stores the time of a user's last sign-in. It does not change the user's version or invalidate any cache.
 func (w UserWriter) RecordLogin(userID string, at time.Time) error {
 	w.tx.Needs(OfUser(userID))
 	return w.tx.exec("UPDATE postern_users SET last_login_at = $1 WHERE id = $2", at, userID)
@@ -170,32 +258,37 @@ func (w UserWriter) Delete(id string) error {
 	return w.tx.exec("DELETE FROM postern_users WHERE id = $1", id)
 }
 
-// Rehash stores another hash of the password that a user has. Nothing that rests on
-// the user changes, so their version stays and no cache or verifier is told.
+// Rehash stores a new hash of a user's existing password. That affects no session or access decision,
+// so it does not change the user's version or invalidate any cache.
 func (w UserWriter) Rehash(user *User, hash string) error {
 	w.tx.Needs(OfUser(user.ID))
 	user.PasswordHash = hash
 	return w.tx.exec("UPDATE postern_users SET password_hash = $1 WHERE id = $2", hash, user.ID)
 }
 
-// IDsOfNames returns the ids of the users who have any of some folded names.
-func (r UserReader) IDsOfNames(names []string) ([]string, error) {
-	return r.reader.among("SELECT id FROM postern_users WHERE name_key IN (ROWS)", names)
-}
-
-// ByIDs returns those of the users that exist, by name.
-func (r UserReader) ByIDs(ids []string) ([]*User, error) {
-	var found []*User
-	err := inBatches(ids, nil, oneField, func(rows string, args []any) error {
-		some, err := r.reader.users("WHERE id IN ("+rows+")", args...)
-		found = append(found, some...)
+// BlockForRemovedProvider blocks users until their next login at a provider, and deletes their
+// API tokens, links and tickets. End their sessions first.
+func (w UserWriter) BlockForRemovedProvider(userIDs []string) error {
+	const block = "UPDATE postern_users SET provider_block = $1 WHERE provider_block = '' AND id IN (ROWS)"
+	if err := execFor(w.tx, block, []any{string(ProviderRemoved)}, userIDs, oneField); err != nil {
 		return err
-	})
-	slices.SortFunc(found, func(a, b *User) int { return strings.Compare(policy.Fold(a.Name), policy.Fold(b.Name)) })
-	return found, err
+	}
+	for _, statement := range []string{
+		"DELETE FROM postern_api_tokens WHERE user_id IN (ROWS)",
+		"DELETE FROM postern_tickets WHERE user_id IN (ROWS)",
+		"DELETE FROM postern_links WHERE user_id IN (ROWS)",
+		"DELETE FROM postern_links WHERE issuer_id IN (ROWS)",
+	} {
+		if err := execFor(w.tx, statement, nil, userIDs, oneField); err != nil {
+			return err
+		}
+	}
+	return w.tx.invalidateUsers(userIDs)
 }
 
-// DeactivatedAmong returns those of some users whom SCIM has blocked.
-func (r UserReader) DeactivatedAmong(userIDs []string) ([]string, error) {
-	return r.reader.among("SELECT id FROM postern_users WHERE scim_block <> '' AND id IN (ROWS)", userIDs)
+// UnblockThoseWithPassword undoes [UserWriter.BlockForRemovedProvider] for those who have a password. What it deleted stays deleted.
+func (w UserWriter) UnblockThoseWithPassword() error {
+	w.tx.Changed(Everything)
+	const unblock = "UPDATE postern_users SET provider_block = '', version = version + 1 WHERE by_password AND provider_block = $1"
+	return w.tx.exec(unblock, string(ProviderRemoved))
 }

@@ -4,13 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"modernc.org/sqlite"
 	codes "modernc.org/sqlite/lib"
@@ -18,7 +16,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Why a store that answers takes no writes.
+// The reasons why a reachable store refuses writes.
 const (
 	readOnly = "the database is read-only"
 	diskFull = "the store's disk is full"
@@ -27,25 +25,45 @@ const (
 )
 
 const (
-	// trialBytes is more than a usual update writes, so that a few free pages do not pass for a recovery.
-	trialBytes = 256 << 10
-	// While the database is read-only, and for a few checks after, connections
-	// are short-lived: a new one may lead to the server that has been promoted.
-	connectionLife, shortConnectionLife = time.Hour, 500 * time.Millisecond
-	settlingChecks                      = 2
+	// probeBytes is the size of the write that tests for recovery. It is larger than a
+	// typical update, so that a few free pages are not mistaken for a recovery.
+	probeBytes = 256 << 10
+
+	connectionLife = time.Hour
+	// shortConnectionLife applies while the database is read-only, and for recoveryChecks
+	// checks afterwards, because a new connection may reach the server that has been promoted.
+	shortConnectionLife = 500 * time.Millisecond
+	recoveryChecks      = 2
 )
 
 type writability struct {
-	fault    atomic.Pointer[string]
-	settling int
+	fault              atomic.Pointer[string]
+	recoveryChecksLeft int
 }
 
+// faultOf returns the reason why the store refuses writes, or "" if err does not indicate one.
 func faultOf(err error) string {
-	if failed, is := errors.AsType[*pgconn.PgError](err); is {
-		return map[string]string{"25006": readOnly, "53100": diskFull}[failed.Code]
+	if failed, isPgError := errors.AsType[*pgconn.PgError](err); isPgError {
+		switch failed.Code {
+		case "25006": // read_only_sql_transaction
+			return readOnly
+		case "53100": // disk_full
+			return diskFull
+		default:
+			return ""
+		}
 	}
-	if failed, is := errors.AsType[*sqlite.Error](err); is {
-		return map[int]string{codes.SQLITE_READONLY: readOnly, codes.SQLITE_FULL: diskFull, codes.SQLITE_IOERR: diskFails}[failed.Code()&0xff]
+	if failed, isSQLiteError := errors.AsType[*sqlite.Error](err); isSQLiteError {
+		switch failed.Code() & 0xff { // the primary result code
+		case codes.SQLITE_READONLY:
+			return readOnly
+		case codes.SQLITE_FULL:
+			return diskFull
+		case codes.SQLITE_IOERR:
+			return diskFails
+		default:
+			return ""
+		}
 	}
 	if errors.Is(err, syscall.ENOSPC) {
 		return diskFull
@@ -53,9 +71,10 @@ func faultOf(err error) string {
 	return ""
 }
 
-// Explain puts the cause and the way out before an error of a store that takes no writes.
+// Explain adds the cause and the remedy to an error from a read-only or full store. It returns any other error unchanged.
 func Explain(err error) error {
-	switch fault := faultOf(err); fault {
+	fault := faultOf(err)
+	switch fault {
 	case "":
 		return err
 	case readOnly:
@@ -65,15 +84,15 @@ func Explain(err error) error {
 	}
 }
 
-// noted remembers an update's error if it says that the next will fail too.
-func (s *Store) noted(err error) error {
+// recordWriteFault remembers an update's error if it shows that later updates will fail too. It returns the explained error.
+func (s *Store) recordWriteFault(err error) error {
 	if fault := faultOf(err); fault != "" {
 		s.writes.fault.Store(&fault)
 	}
 	return Explain(err)
 }
 
-// Unwritable says why the store takes no writes, or "" if nothing speaks against it.
+// WriteFault returns the reason why the store refuses writes, or "" if none is known.
 func (s *Store) Unwritable() string {
 	if fault := s.writes.fault.Load(); fault != nil {
 		return *fault
@@ -81,13 +100,14 @@ func (s *Store) Unwritable() string {
 	return ""
 }
 
-// CheckWritable keeps [Store.Unwritable] current. It writes only to see whether
-// a fault is over. Call it every second, from one goroutine.
+// CheckWritable keeps [Store.WriteFault] up to date. It writes only to test whether
+// a known fault is over. Call it every second, from one goroutine.
 func (s *Store) CheckWritable(ctx context.Context) error {
-	var setting string
+	var readOnlySetting string
 	if s.postgres != nil {
-		setting, _ = value[string](s.Read(ctx), "SELECT current_setting('transaction_read_only')") // an outage is the follower's to report
-		if setting == "on" {
+		// The error is ignored, because the process's poll of the change log reports an outage.
+		readOnlySetting, _ = value[string](s.Read(ctx), "SELECT current_setting('transaction_read_only')")
+		if readOnlySetting == "on" {
 			s.writes.fault.Store(new(readOnly))
 		}
 		s.renewConnections()
@@ -96,54 +116,50 @@ func (s *Store) CheckWritable(ctx context.Context) error {
 	if fault == nil {
 		return nil
 	}
-	if setting == "on" {
+	if readOnlySetting == "on" {
 		return errors.New(readOnly)
 	}
-	var filler strings.Builder
-	for filler.Len() < trialBytes {
-		filler.WriteString(token.Random()) // PostgreSQL would compress anything else
+	if err := s.probeWrite(ctx); err != nil {
+		return err
 	}
-	err := s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
-		return tx.exec(
-			"INSERT INTO postern_meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value",
-			filler.String(),
-		)
-	})
-	if err == nil {
-		err = s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error { return tx.exec("DELETE FROM postern_meta WHERE name = 'trial'") })
-	}
-	if err == nil {
-		s.writes.fault.CompareAndSwap(fault, nil)
-	}
-	return err
+	s.writes.fault.CompareAndSwap(fault, nil)
+	return nil
 }
 
+// probeWrite writes a large row and deletes it again.
+func (s *Store) probeWrite(ctx context.Context) error {
+	// The data is random, so that PostgreSQL cannot compress it.
+	var filler strings.Builder
+	for filler.Len() < probeBytes {
+		filler.WriteString(token.Random())
+	}
+	const insert = "INSERT INTO postern_meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value"
+	err := s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
+		return tx.exec(insert, filler.String())
+	})
+	if err != nil {
+		return err
+	}
+	return s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
+		return tx.exec("DELETE FROM postern_meta WHERE name = 'trial'")
+	})
+}
+
+// renewConnections shortens the life of connections while the database is read-only, and restores it afterwards.
 func (s *Store) renewConnections() {
 	life := shortConnectionLife
 	switch {
 	case s.Unwritable() == readOnly:
-		s.writes.settling = settlingChecks
-	case s.writes.settling == 0:
+		s.writes.recoveryChecksLeft = recoveryChecks
+	case s.writes.recoveryChecksLeft == 0:
 		return
 	default:
-		s.writes.settling--
-		if s.writes.settling == 0 {
+		s.writes.recoveryChecksLeft--
+		if s.writes.recoveryChecksLeft == 0 {
 			life = connectionLife
 		}
 	}
 	s.readers.SetConnMaxLifetime(life)
-	s.browsers.SetConnMaxLifetime(life)
+	s.searchReaders.SetConnMaxLifetime(life)
 	s.writer.SetConnMaxLifetime(life)
-}
-
-// seekPrimary keeps a list of hosts from leading to a standby, which would take
-// no writes and tell of revocations late.
-func seekPrimary(config *pgx.ConnConfig, address string) {
-	several := slices.ContainsFunc(
-		config.Fallbacks,
-		func(other *pgconn.FallbackConfig) bool { return other.Host != config.Host || other.Port != config.Port },
-	)
-	if several && config.ValidateConnect == nil && !strings.Contains(address, "target_session_attrs=") {
-		config.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
-	}
 }

@@ -1,4 +1,5 @@
-// Package storetest gives tests a PostgreSQL database of their own.
+// Package storetest helps tests that need a store. [Postgres] creates an empty
+// PostgreSQL database for one test, and [Crowd] fills a store with many users.
 package storetest
 
 import (
@@ -21,13 +22,7 @@ const Variable = "POSTERN_TEST_POSTGRES"
 // the test, except in CI.
 func Postgres(t testing.TB) string {
 	t.Helper()
-	server, err := url.Parse(os.Getenv(Variable))
-	if err != nil || server.Scheme == "" {
-		if os.Getenv("CI") != "" {
-			t.Fatalf("%s is not set: run integration/test.sh", Variable)
-		}
-		t.Skipf("%s is not set: run integration/test.sh", Variable)
-	}
+	server := serverURL(t)
 	db, err := sql.Open("pgx", server.String())
 	if err != nil {
 		t.Fatal(err)
@@ -44,4 +39,17 @@ func Postgres(t testing.TB) string {
 	})
 	server.Path = "/" + name
 	return server.String()
+}
+
+func serverURL(t testing.TB) *url.URL {
+	t.Helper()
+	server, err := url.Parse(os.Getenv(Variable))
+	if err == nil && server.Scheme != "" {
+		return server
+	}
+	if os.Getenv("CI") != "" {
+		t.Fatalf("%s is not set: run integration/test.sh", Variable)
+	}
+	t.Skipf("%s is not set: run integration/test.sh", Variable)
+	return nil
 }

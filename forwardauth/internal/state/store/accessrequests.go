@@ -1,8 +1,10 @@
 package store
 
-import "time"
+import (
+	"time"
+)
 
-// AccessRequest is a denied person's plea to be let in.
+// AccessRequest is a request for access by a person who was denied.
 type AccessRequest struct {
 	ID        string
 	UserID    string
@@ -11,13 +13,15 @@ type AccessRequest struct {
 	Path      string
 	Note      string
 	Address   string
-	Declined  bool // and kept for a while, to tell the person
+	Declined  bool // a declined request is kept for a while, so that the person can see the answer
 	CreatedAt time.Time
 	ExpiresAt time.Time
 }
 
 var accessRequests = table[AccessRequest]{
-	name: "postern_access_requests", columns: "id, user_id, method, host, path, note, address, created_at, expires_at, declined", key: 1,
+	name:    "postern_access_requests",
+	columns: "id, user_id, method, host, path, note, address, created_at, expires_at, declined",
+	key:     1,
 	fields: func(a *AccessRequest) []any {
 		return []any{
 			&a.ID,
@@ -34,12 +38,22 @@ var accessRequests = table[AccessRequest]{
 	},
 }
 
+// AccessRequestReader reads requests for access.
+type AccessRequestReader struct {
+	reader *Reader
+}
+
+// AccessRequests returns the reader of requests for access.
+func (r *Reader) AccessRequests() AccessRequestReader {
+	return AccessRequestReader{reader: r}
+}
+
 // ByID finds a request by id.
 func (r AccessRequestReader) ByID(id string) (*AccessRequest, error) {
 	return accessRequests.one(r.reader, "WHERE id = $1", id)
 }
 
-// List lists requests, oldest first: one user's, or with no userID everyone's that wait.
+// List lists a user's requests, oldest first. An empty userID selects the pending requests of all users.
 func (r AccessRequestReader) List(userID string, limit int) ([]*AccessRequest, error) {
 	var f filter
 	f.andText("user_id = ?", userID)
@@ -47,6 +61,17 @@ func (r AccessRequestReader) List(userID string, limit int) ([]*AccessRequest, e
 		f.and("declined = ?", false)
 	}
 	return accessRequests.all(r.reader, f.clauses("created_at, id", limit), f.args...)
+}
+
+// AccessRequestWriter reads and changes requests for access.
+type AccessRequestWriter struct {
+	AccessRequestReader
+	tx *Tx
+}
+
+// AccessRequests returns the writer of requests for access.
+func (tx *Tx) AccessRequests() AccessRequestWriter {
+	return AccessRequestWriter{AccessRequestReader: tx.Reader.AccessRequests(), tx: tx}
 }
 
 // Save writes a request.

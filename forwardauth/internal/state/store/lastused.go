@@ -7,21 +7,24 @@ import (
 	"time"
 )
 
-// Used is a kind of record that remembers when it was last used.
-type Used struct{ table, column string }
+// LastUsedColumn is the column in which a kind of record keeps the time of its last use.
+type Used struct {
+	table  string
+	column string
+}
 
-// The kinds.
+// The columns that [Store.RecordUses] can write.
 var (
 	UsedSessions  = Used{table: "postern_sessions", column: "seen_at"}
 	UsedAPITokens = Used{table: "postern_api_tokens", column: "used_at"}
 )
 
 // Each statement takes a JSON object of ids and times, and the newest format to which it may write.
-// It yields the ids that it passed over.
+// It returns the ids that it skipped because their rows were locked.
 const (
 	recordUsesInSQLite = `UPDATE %[1]s SET %[2]s = uses.value FROM json_each($1) uses
 		WHERE %[1]s.id = uses.key AND %[1]s.%[2]s < uses.value AND (` + selectFormat + `) <= $2`
-	// It waits for no row, so it is in no deadlock, whatever order others lock them in.
+	// This statement never waits for a row, so it cannot deadlock, in whatever order others lock the rows.
 	recordUsesInPostgres = `WITH due AS (
 			SELECT id, uses.value::bigint AS at FROM json_each_text($1::text::json) uses JOIN %[1]s ON id = uses.key
 			WHERE %[2]s < uses.value::bigint AND (` + selectFormat + `) <= $2
@@ -32,9 +35,9 @@ const (
 		) SELECT id FROM due EXCEPT SELECT id FROM free`
 )
 
-// RecordUses moves records' times of last use forwards, in one statement. It is no
-// update: it changes no verdict, and holds nothing across a round trip. It returns
-// the ids of records that another writer held, to be tried again. It writes nothing to a store of a newer format.
+// RecordUses advances the times at which records were last used, in one statement. It does not run as an update,
+// because it changes no access decision and holds no lock across a round trip. It returns the ids of the records that
+// another writer had locked, which the caller should retry. It writes nothing to a store with a newer format.
 func (s *Store) RecordUses(ctx context.Context, kind Used, uses map[string]time.Time) (busy []string, err error) {
 	times := make(map[string]int64, len(uses))
 	for id, at := range uses {

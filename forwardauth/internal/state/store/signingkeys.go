@@ -1,10 +1,7 @@
 package store
 
 import (
-	"strconv"
 	"time"
-
-	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
 // SigningKey is a private key, sealed.
@@ -26,9 +23,30 @@ var signingKeys = table[SigningKey]{
 	},
 }
 
+// SigningKeyReader reads signing keys.
+type SigningKeyReader struct {
+	reader *Reader
+}
+
+// SigningKeys returns the reader of signing keys.
+func (r *Reader) SigningKeys() SigningKeyReader {
+	return SigningKeyReader{reader: r}
+}
+
 // All lists the keys by state, then newest first.
 func (r SigningKeyReader) All() ([]*SigningKey, error) {
 	return signingKeys.all(r.reader, "ORDER BY state, created_at DESC, id")
+}
+
+// SigningKeyWriter reads and changes signing keys.
+type SigningKeyWriter struct {
+	SigningKeyReader
+	tx *Tx
+}
+
+// SigningKeys returns the writer of signing keys.
+func (tx *Tx) SigningKeys() SigningKeyWriter {
+	return SigningKeyWriter{SigningKeyReader: tx.Reader.SigningKeys(), tx: tx}
 }
 
 // Save writes a key.
@@ -42,29 +60,3 @@ func (w SigningKeyWriter) Delete(id string) error {
 	w.tx.Changed(Everything)
 	return w.tx.exec("DELETE FROM postern_signing_keys WHERE id = $1", id)
 }
-
-// Get returns a value about the installation itself, or "".
-func (r MetadataReader) Get(name string) (string, error) {
-	return value[string](r.reader, "SELECT value FROM postern_meta WHERE name = $1", name)
-}
-
-// Set writes what Meta reads.
-func (w MetadataWriter) Set(name, text string) error {
-	w.tx.Changed(Everything)
-	return w.tx.exec(
-		"INSERT INTO postern_meta (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value",
-		name,
-		text,
-	)
-}
-
-const epochName = "epoch"
-
-// BeginEpoch follows a restore, which forgets sessions and revocations alike.
-// Verifiers then read the list afresh, and ask again about every cookie.
-func (w MetadataWriter) BeginEpoch(now time.Time) error {
-	return w.Set(epochName, strconv.FormatInt(now.Unix(), 10)+"."+token.Random())
-}
-
-// Epoch is "" until the first restore, and then begins with its time in Unix seconds.
-func (r MetadataReader) Epoch() (string, error) { return r.Get(epochName) }

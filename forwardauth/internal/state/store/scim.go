@@ -9,18 +9,22 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 )
 
-// ProvisionedUser is what a provider has sent of one of its accounts over SCIM.
+// ProvisionedUser is a user as a provider has sent it over SCIM.
 type ProvisionedUser struct {
-	UserID, Provider string
-	// The keys are what it is looked for by, in the form that is compared.
-	NameKey, ExternalKey, EmailKey string
-	Body                           string // JSON
-	// AwaitsLogin holds from the account's creation over SCIM until its first login.
+	UserID   string
+	Provider string
+	// The keys are the normalised values by which the user is searched for.
+	NameKey     string
+	ExternalKey string
+	EmailKey    string
+	Body        string // JSON
+	// AwaitsLogin is true from the account's creation over SCIM until its first login.
 	AwaitsLogin bool
 	// Deleted means that the provider has deleted the user and the account has stayed. Only
-	// [SCIMReader.User] finds such a record, which tells that person from their successor.
-	Deleted               bool
-	CreatedAt, ModifiedAt time.Time
+	// [SCIMReader.User] finds such a record, which distinguishes that person from a later one with the same name.
+	Deleted    bool
+	CreatedAt  time.Time
+	ModifiedAt time.Time
 }
 
 var provisionedUsers = table[ProvisionedUser]{
@@ -46,33 +50,52 @@ var provisionedUsers = table[ProvisionedUser]{
 // ProvisionedGroup is a group that a provider keeps over SCIM. A login may name it by its name or
 // by its external id, so its members are those of the [ProviderGroup] with either.
 type ProvisionedGroup struct {
-	ID, Provider          string
-	Name, ExternalID      string // as they were sent
-	CreatedAt, ModifiedAt time.Time
+	ID         string
+	Provider   string
+	Name       string // as they were sent
+	ExternalID string // as they were sent
+	CreatedAt  time.Time
+	ModifiedAt time.Time
 }
 
 var provisionedGroups = table[ProvisionedGroup]{
-	name: "postern_scim_groups", columns: "id, provider, name, name_key, external_id, created_at, modified_at", key: 1,
+	name:    "postern_scim_groups",
+	columns: "id, provider, name, name_key, external_id, created_at, modified_at",
+	key:     1,
 	fields: func(g *ProvisionedGroup) []any {
 		nameKey := policy.Fold(g.Name)
 		return []any{&g.ID, &g.Provider, &g.Name, &nameKey, &g.ExternalID, millis{Time: &g.CreatedAt}, millis{Time: &g.ModifiedAt}}
 	},
 }
 
-// ProvisionedQuery selects a provider's records, the oldest first. An empty field asks nothing.
+// ProvisionedQuery selects a provider's records, the oldest first. An empty field does not restrict the selection.
 type ProvisionedQuery struct {
-	Provider, ID, NameKey, ExternalKey string
-	EmailKey                           string // of a user
-	Member                             string // of a group
-	Offset, Limit                      int
+	Provider    string
+	ID          string
+	NameKey     string
+	ExternalKey string
+	EmailKey    string // only for users
+	Member      string // only for groups: the id of a member
+	Offset      int
+	Limit       int
 }
 
-// User finds what was sent of an account, by whichever provider.
+// SCIMReader reads what providers have sent over SCIM.
+type SCIMReader struct {
+	reader *Reader
+}
+
+// SCIM returns the reader of what providers have sent over SCIM.
+func (r *Reader) SCIM() SCIMReader {
+	return SCIMReader{reader: r}
+}
+
+// User finds the SCIM record of an account, whichever provider sent it.
 func (r SCIMReader) User(userID string) (*ProvisionedUser, error) {
 	return provisionedUsers.one(r.reader, "WHERE user_id = $1", userID)
 }
 
-// Users returns one page, and how many match in all.
+// Users returns one page of users, and the total number that match.
 func (r SCIMReader) Users(q ProvisionedQuery) ([]*ProvisionedUser, int, error) {
 	var f filter
 	f.and("NOT deleted AND provider = ?", q.Provider)
@@ -80,10 +103,10 @@ func (r SCIMReader) Users(q ProvisionedQuery) ([]*ProvisionedUser, int, error) {
 	f.andText("name_key = ?", q.NameKey)
 	f.andText("external_key = ?", q.ExternalKey)
 	f.andText("email_key = ?", q.EmailKey)
-	return provisionedUsers.counted(r.reader, f, "created_at, user_id", q)
+	return provisionedUsers.pageWithTotal(r.reader, f, "created_at, user_id", q)
 }
 
-// GroupsCalled returns a provider's groups whose name or external id is among some texts.
+// GroupsByNameOrExternalID returns a provider's groups whose name or external id is one of texts.
 func (r SCIMReader) GroupsCalled(provider string, texts []string) ([]*ProvisionedGroup, error) {
 	byName, err := r.reader.provisionedGroupsBy("name_key", provider, texts, func(text string) []any { return []any{policy.Fold(text)} })
 	if err != nil {
@@ -109,7 +132,7 @@ func (r *Reader) provisionedGroupsBy(column, provider string, texts []string, ke
 	return found, err
 }
 
-// Groups returns one page, and how many match in all.
+// Groups returns one page of groups, and the total number that match.
 func (r SCIMReader) Groups(q ProvisionedQuery) ([]*ProvisionedGroup, int, error) {
 	var f filter
 	f.and("provider = ?", q.Provider)
@@ -118,57 +141,61 @@ func (r SCIMReader) Groups(q ProvisionedQuery) ([]*ProvisionedGroup, int, error)
 	f.andText("external_id = ?", q.ExternalKey)
 	f.andText(`name IN (SELECT provider_group FROM postern_memberships m
 		WHERE m.user_id = ? AND m.source = 'scim' AND m.provider = $1 AND NOT m.deny_only)`, q.Member)
-	return provisionedGroups.counted(r.reader, f, "created_at, id", q)
+	return provisionedGroups.pageWithTotal(r.reader, f, "created_at, id", q)
 }
 
-func (t table[T]) counted(r *Reader, f filter, order string, q ProvisionedQuery) ([]*T, int, error) {
+// pageWithTotal returns the page of matching records that q asks for, and the total number that match.
+func (t table[T]) pageWithTotal(r *Reader, f filter, order string, q ProvisionedQuery) ([]*T, int, error) {
 	total, err := value[int](r, "SELECT count(*) FROM "+t.name+" WHERE "+strings.Join(f.conditions, " AND "), f.args...)
-	if err != nil || total <= q.Offset || q.Limit == 0 {
-		return nil, total, err
+	if err != nil {
+		return nil, 0, err
 	}
-	if len(f.conditions) > 1 { // few match, and SQLite would walk the index of the order in place of the key's
+	if total <= q.Offset || q.Limit == 0 {
+		return nil, total, nil
+	}
+	if len(f.conditions) > 1 {
+		// Few records match a key. Sorting by an expression makes SQLite use the key's index, not that of the order.
 		order = "0 + " + order
 	}
 	records, err := t.all(r, fmt.Sprint(f.clauses(order, q.Limit), " OFFSET ", q.Offset), f.args...)
 	return records, total, err
 }
 
-// SaveUser writes one.
-func (w SCIMWriter) SaveUser(user *ProvisionedUser) error {
-	w.tx.Needs(Whole)
-	return provisionedUsers.put(w.tx, user)
-}
-
-// SaveGroup writes one.
-func (w SCIMWriter) SaveGroup(group *ProvisionedGroup) error {
-	w.tx.Needs(Whole)
-	return provisionedGroups.put(w.tx, group)
-}
-
-// DeleteGroup leaves the team and its members.
-func (w SCIMWriter) DeleteGroup(id string) error {
-	w.tx.Needs(Whole)
-	return w.tx.exec("DELETE FROM postern_scim_groups WHERE id = $1", id)
-}
-
-// UsersAmong returns those of some users whom a provider has sent.
+// UsersAmong returns the ids in userIDs of the users whom a provider has provisioned and not deleted.
 func (r SCIMReader) UsersAmong(provider string, userIDs []string) ([]string, error) {
-	// The test of the provider is one that no index serves, so that the ids lead.
-	return r.reader.among(
+	// The provider is compared as an expression, so that the database uses the index on the ids.
+	return r.reader.selectAmong(
 		"SELECT user_id FROM postern_scim_users WHERE NOT deleted AND provider || '' = $1 AND user_id IN (ROWS)",
 		userIDs,
 		provider,
 	)
 }
 
-// among runs a query of one column for many ids. It has ROWS where they go.
-func (r *Reader) among(query string, ids []string, shared ...any) (found []string, err error) {
-	err = inBatches(ids, shared, oneField, func(rows string, args []any) error {
-		some, err := column[string](r, strings.Replace(query, "ROWS", rows, 1), args...)
-		found = append(found, some...)
-		return err
-	})
-	return found, err
+// SCIMWriter reads and changes what providers have sent over SCIM.
+type SCIMWriter struct {
+	SCIMReader
+	tx *Tx
 }
 
-func oneField(id string) []any { return []any{id} }
+// SCIM returns the writer of what providers have sent over SCIM.
+func (tx *Tx) SCIM() SCIMWriter {
+	return SCIMWriter{SCIMReader: tx.Reader.SCIM(), tx: tx}
+}
+
+// SaveUser writes the SCIM record of a user.
+func (w SCIMWriter) SaveUser(user *ProvisionedUser) error {
+	w.tx.Needs(Whole)
+	return provisionedUsers.put(w.tx, user)
+}
+
+// SaveGroup writes the SCIM record of a group.
+func (w SCIMWriter) SaveGroup(group *ProvisionedGroup) error {
+	w.tx.Needs(Whole)
+	return provisionedGroups.put(w.tx, group)
+}
+
+// DeleteGroup removes the SCIM record of a group. It does not remove the team or its members.
+func (w SCIMWriter) DeleteGroup(id string) error {
+	w.tx.Needs(Whole)
+	return w.tx.exec("DELETE FROM postern_scim_groups WHERE id = $1", id)
+}
