@@ -1,10 +1,10 @@
-// Package backup copies an installation to a file and back. A backup is itself
-// a SQLite database, so the migrations that open an old installation open an old
-// backup too.
+// Package backup copies an installation to a file and back. [Write] and [Stream] make a backup on request,
+// [Schedule] makes them periodically, and [Restore] reads one.
+//
+// A backup is a SQLite database, so the migrations that upgrade an old installation also upgrade an old backup.
 package backup
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,78 +23,122 @@ var ErrNotEmpty = errors.New("this installation has users or sites, which a rest
 
 var errEmpty = errors.New(`this installation is empty, so there is nothing to back up: check "data_dir" or "database"`)
 
-// Write saves one instant of an installation, keys included, in a new file.
+// Write saves a consistent copy of an installation, including its keys, in a new file.
 func Write(ctx context.Context, i *installation.Installation, path string) error {
 	if _, err := os.Lstat(path); err == nil {
 		return fmt.Errorf("%s exists: name a new file", path)
 	}
-	// Built beside its place, so that it appears whole or not at all.
-	return build(ctx, i, filepath.Dir(path), func(built string) error { return store.RenameDurably(built, path) })
+	// The file is built in the target directory and then renamed, so that it never appears incomplete.
+	return build(ctx, i, filepath.Dir(path), func(built string) error {
+		return store.RenameDurably(built, path)
+	})
 }
 
-// Stream is [Write] to a writer, which gets nothing until the whole has been built.
+// Stream is like [Write], but sends the backup to a writer. It writes nothing until the backup is complete.
 func Stream(ctx context.Context, env *core.Env, i *installation.Installation, to io.Writer) error {
-	return build(ctx, i, spareDir(env), func(built string) error {
+	return build(ctx, i, tempDir(env), func(built string) error {
 		file, err := os.Open(built)
 		if err != nil {
 			return err
 		}
-		return errors.Join(transfer(ctx, "Sending the backup", to, file), file.Close())
+		err = transfer(ctx, "Sending the backup", to, file)
+		return errors.Join(err, file.Close())
 	})
 }
 
+// build writes a backup to a temporary file under parent, and passes that file to deliver.
 func build(ctx context.Context, i *installation.Installation, parent string, deliver func(built string) error) error {
-	// A backup of the wrong data_dir would look like a good one until it was needed.
-	if used, err := inUse(i.Store.Read(ctx)); !used {
-		return cmp.Or(err, errEmpty)
+	used, err := inUse(i.Store.Read(ctx))
+	if err != nil {
+		return err
 	}
-	return inScratch(parent, func(scratch string) error {
-		if err := cmp.Or(i.Store.Snapshot(ctx, scratch, i.Master.Export), ctx.Err()); err != nil {
+	if !used {
+		// A backup of the wrong data_dir would look like a good one until it was needed.
+		return errEmpty
+	}
+	return withTempFile(parent, func(path string) error {
+		if err := i.Store.Snapshot(ctx, path, i.Master.Export); err != nil {
 			return fmt.Errorf("writing a backup in %s: %w", parent, err)
 		}
-		return deliver(scratch)
+		if err := ctx.Err(); err != nil {
+			return fmt.Errorf("writing a backup in %s: %w", parent, err)
+		}
+		return deliver(path)
 	})
 }
 
-// Restore replaces an installation with a backup, wholly or not at all. The name is for errors and the audit log.
+// Restore replaces an installation with a backup, in one transaction. The name appears in errors and in the audit log.
+// Unless overwrite is set, it returns [ErrNotEmpty] for an installation that is in use.
 func Restore(ctx context.Context, env *core.Env, i *installation.Installation, name string, from io.Reader, overwrite bool) error {
-	mayReplace := func(r *store.Reader) error {
-		used, err := inUse(r)
-		if used && !overwrite {
-			return ErrNotEmpty
+	// The transaction repeats this check. Doing it now avoids reading a large backup only to refuse it.
+	if err := checkReplaceable(i.Store.Read(ctx), overwrite); err != nil {
+		return err
+	}
+	begin := func(tx *store.Tx) error {
+		return checkReplaceable(tx.Reader, overwrite)
+	}
+	finish := func(tx *store.Tx) error {
+		if err := i.Master.Import(tx); err != nil {
+			return err
 		}
-		return err
+		if err := tx.Metadata().BeginEpoch(env.Now()); err != nil {
+			return err
+		}
+		return audit.NewLog(env).Record(tx, audit.CommandLine, "restore", filepath.Base(name), "")
 	}
-	// Look first, so that a refusal does not wait for a gigabyte.
-	if err := mayReplace(i.Store.Read(ctx)); err != nil {
-		return err
-	}
-	return inScratch(spareDir(env), func(scratch string) (err error) {
-		if err := receive(ctx, scratch, from); err != nil {
+	return withTempFile(tempDir(env), func(path string) error {
+		if err := receive(ctx, path, from); err != nil {
 			return fmt.Errorf("%s cannot be read as a backup: %w", name, err)
 		}
-		source, err := store.OpenSQLite(ctx, scratch)
+		source, err := openBackup(ctx, path, name)
 		if err != nil {
-			return fmt.Errorf("%s cannot be read as a backup: %w", name, cmp.Or(errors.Unwrap(err), err))
+			return err
 		}
-		defer func() { err = errors.Join(err, source.Close()) }()
-		if found, err := source.Read(ctx).SigningKeys().All(); err != nil || len(found) == 0 {
-			return errors.Join(fmt.Errorf("%s is not a Postern backup", name), err)
-		}
-		return i.Store.Replace(ctx, source, func(tx *store.Tx) error { return mayReplace(tx.Reader) }, func(tx *store.Tx) error {
-			if err := i.Master.Import(tx); err != nil {
-				return err
-			}
-			return errors.Join(
-				tx.Metadata().BeginEpoch(env.Now()),
-				audit.NewLog(env).Record(tx, audit.CommandLine, "restore", filepath.Base(name), ""),
-			)
-		})
+		err = i.Store.Replace(ctx, source, begin, finish)
+		return errors.Join(err, source.Close())
 	})
 }
 
+func checkReplaceable(r *store.Reader, overwrite bool) error {
+	used, err := inUse(r)
+	if err != nil {
+		return err
+	}
+	if used && !overwrite {
+		return ErrNotEmpty
+	}
+	return nil
+}
+
+// openBackup opens and migrates the temporary copy of a backup.
+func openBackup(ctx context.Context, path, name string) (*store.Store, error) {
+	source, err := store.OpenSQLite(ctx, path)
+	if err != nil {
+		if cause := errors.Unwrap(err); cause != nil {
+			err = cause
+		}
+		return nil, fmt.Errorf("%s cannot be read as a backup: %w", name, err)
+	}
+	notBackup := fmt.Errorf("%s is not a Postern backup", name)
+	signingKeys, err := source.Read(ctx).SigningKeys().All()
+	if err != nil {
+		return nil, errors.Join(notBackup, err, source.Close())
+	}
+	if len(signingKeys) == 0 {
+		return nil, errors.Join(notBackup, source.Close())
+	}
+	return source, nil
+}
+
+// inUse reports whether a store has any user, site, role or app.
 func inUse(r *store.Reader) (bool, error) {
-	users, err := r.Users().Exist()
-	definitions, definitionsErr := r.Definitions().All()
-	return users || len(definitions) > 0, errors.Join(err, definitionsErr)
+	hasUsers, err := r.Users().Exist()
+	if err != nil {
+		return false, err
+	}
+	definitions, err := r.Definitions().All()
+	if err != nil {
+		return false, err
+	}
+	return hasUsers || len(definitions) > 0, nil
 }

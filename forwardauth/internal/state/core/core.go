@@ -1,8 +1,9 @@
-// Package core holds what every part of an engine may know: the settings, the
-// rules in force, the log and the clock. None of it can change a record or sign anything.
+// Package core defines [Env], which holds what every part of an engine may use: the settings, the current rules,
+// the log and the clock. Nothing in it can change a record or sign anything.
 package core
 
 import (
+	"context"
 	"time"
 
 	"go.uber.org/zap"
@@ -14,10 +15,10 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
-// bytesPerCaller is about what an ordinary caller takes of the cache.
+// bytesPerCaller is the approximate size of a typical caller in the identity cache.
 const bytesPerCaller = 512
 
-// Env is what every engine has, a verifier too.
+// Env holds the dependencies that every engine has, whether it is a login server or a verifier.
 type Env struct {
 	Settings *config.Settings
 	View     *validity.View
@@ -27,15 +28,34 @@ type Env struct {
 	Now      func() time.Time
 }
 
-// NewEnv returns an Env whose view is still empty.
+// NewEnv returns an Env whose view has no rules yet.
 func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *Env {
+	// The shared copy leaves out the settings that give access to the store and its keys.
 	shared := *settings
 	shared.Secret = ""
 	shared.PreviousSecret = ""
-	shared.Database = "" // they open the store and the master key
-	view := validity.NewView(int(settings.CacheSize / bytesPerCaller))
-	return &Env{Settings: &shared, View: view, Log: log, Metrics: metrics.New(), Knocks: &rejections.List{}, Now: now}
+	shared.Database = ""
+	return &Env{
+		Settings: &shared,
+		View:     validity.NewView(int(settings.CacheSize / bytesPerCaller)),
+		Log:      log,
+		Metrics:  metrics.New(),
+		Knocks:   &rejections.List{},
+		Now:      now,
+	}
 }
 
-// Snapshot returns the rules in force.
-func (e *Env) Snapshot() *registry.Snapshot { return e.View.Snapshot() }
+// Snapshot returns the current rules.
+func (e *Env) Snapshot() *registry.Snapshot {
+	return e.View.Snapshot()
+}
+
+// Options holds the values that an engine's options set. The type is internal,
+// so that the public API can offer only the log while tests can set the other fields.
+type Options struct {
+	Log *zap.Logger
+	Now func() time.Time
+	// Inspect, if set, receives the internals of an engine once it has started: a function that
+	// runs one poll (nil if the engine does not poll), and the services of a login server.
+	Inspect func(poll func(context.Context) error, services ...any)
+}

@@ -1,5 +1,5 @@
-// Package installation opens the store and the keys that a config names. The
-// engine hands each service only the parts that it needs.
+// Package installation opens the store and the keys that a config names. A server calls [Open], a command that
+// only reads calls [Inspect], and a restore calls [OpenStore]. The engine gives each service only the parts that it needs.
 package installation
 
 import (
@@ -16,7 +16,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
-// Installation is all that gives power over the people in it.
+// Installation holds the open store and the keys. Code that has one has full control over every account.
 type Installation struct {
 	Store    *store.Store
 	Master   *keys.Master
@@ -24,8 +24,8 @@ type Installation struct {
 	Follower *validity.Follower
 }
 
-// Open opens the store, makes keys if there are none, and fills the view.
-// The settings are the whole ones, of which the Env has a copy without the secrets.
+// Open opens the store, creates keys if there are none, and loads the rules into env's view.
+// It needs the complete settings, because the copy in env has no secrets.
 func Open(ctx context.Context, settings *config.Settings, env *core.Env) (*Installation, error) {
 	i, err := OpenStore(ctx, settings)
 	if err != nil {
@@ -33,24 +33,24 @@ func Open(ctx context.Context, settings *config.Settings, env *core.Env) (*Insta
 	}
 	i.Store.Now = env.Now
 	i.follow(env)
-	if err = keys.Ensure(ctx, i.Store, i.Master, env.Now()); err == nil {
-		err = i.Follower.Sync(ctx)
+	if err := keys.Ensure(ctx, i.Store, i.Master, env.Now()); err != nil {
+		return nil, errors.Join(err, i.Store.Close())
 	}
-	if err != nil {
+	if err := i.Follower.Sync(ctx); err != nil {
 		return nil, errors.Join(err, i.Store.Close())
 	}
 	return i, nil
 }
 
-// Inspect is [Open] for reading: it creates, migrates and writes nothing.
-// Even with an error, place says where it looked.
+// Inspect is like [Open], but does not create, migrate or write anything.
+// The result place describes where it looked for the store, and is set even if there is an error.
 func Inspect(ctx context.Context, settings *config.Settings, env *core.Env) (i *Installation, place string, err error) {
-	i = &Installation{Master: masterOf(settings)}
+	i = &Installation{Master: masterKey(settings)}
 	if settings.Database != "" {
 		place = "The PostgreSQL database"
 		i.Store, err = store.InspectPostgres(ctx, settings.Database)
 	} else {
-		place = fileOf(settings)
+		place = databasePath(settings)
 		i.Store, err = store.InspectSQLite(ctx, place)
 	}
 	if err != nil {
@@ -70,28 +70,31 @@ func (i *Installation) follow(env *core.Env) {
 	})
 }
 
-func masterOf(settings *config.Settings) *keys.Master {
+func masterKey(settings *config.Settings) *keys.Master {
 	return &keys.Master{Secret: settings.Secret, Previous: settings.PreviousSecret, File: filepath.Join(settings.DataDir, "postern.key")}
 }
 
-func fileOf(settings *config.Settings) string { return filepath.Join(settings.DataDir, "postern.db") }
+func databasePath(settings *config.Settings) string {
+	return filepath.Join(settings.DataDir, "postern.db")
+}
 
-// OpenStore opens the store alone, as a restore needs it: its keys may be lost.
+// OpenStore opens the store without loading its keys. A restore needs that, because the keys may have been lost.
 func OpenStore(ctx context.Context, settings *config.Settings) (i *Installation, err error) {
 	if settings.Verifier != nil {
 		return nil, errors.New("this config is a verifier's, which has no store: use the login server's config, which answers by its own rules")
 	}
 	defer progress.Begin(ctx, progress.Step{Name: "Opening the store"})() // a migration can take minutes
-	i = &Installation{Master: masterOf(settings)}
+	i = &Installation{Master: masterKey(settings)}
 	if settings.Database != "" {
 		i.Store, err = store.OpenPostgres(ctx, settings.Database)
 	} else {
-		i.Store, err = store.OpenSQLite(ctx, fileOf(settings))
+		i.Store, err = store.OpenSQLite(ctx, databasePath(settings))
 	}
 	return i, store.Explain(err)
 }
 
-// load brings in the keys before the rules are published, which outdates all that the old keys vouched for.
+// load reads the keys and the rules. It installs the keys before the caller publishes
+// the rules, because publishing is what invalidates everything that the old keys verified.
 func (i *Installation) load(r *store.Reader, settings *config.Settings) (*registry.Snapshot, error) {
 	opened, err := keys.Load(r, i.Master, settings.URL)
 	if err != nil {

@@ -9,52 +9,71 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/config"
 )
 
-// Entrust is for a command that root may run before the service's first start.
-// Call it before opening the store. What it returns gives the files made since
-// to whoever owns data_dir or, if that is new too, the directory above it.
-func Entrust(settings *config.Settings) (handOver func() error) {
+// PrepareChown is for a command that root may run before the service first starts. Call it before opening the store.
+// The function that it returns gives the files created since then to the owner of data_dir or,
+// if data_dir is new too, to the owner of its nearest existing parent.
+func Entrust(settings *config.Settings) (chown func() error) {
 	nothing := func() error { return nil }
 	if os.Geteuid() != 0 || settings.Database != "" {
 		return nothing
 	}
-	missing := func(path string) bool {
-		_, err := os.Lstat(path)
-		return errors.Is(err, fs.ErrNotExist)
-	}
-	var fresh []string
-	db := fileOf(settings)
-	key := masterOf(settings).File
-	for _, path := range []string{db, db + ".lock", db + "-wal", db + "-shm", key} {
-		// An empty key file is replaced.
-		if info, err := os.Lstat(path); missing(path) || err == nil && path == key && info.Size() <= 2 {
-			fresh = append(fresh, path)
+	var created []string
+	db := databasePath(settings)
+	for _, path := range []string{db, db + ".lock", db + "-wal", db + "-shm"} {
+		if isMissing(path) {
+			created = append(created, path)
 		}
 	}
-	home := filepath.Dir(db)
-	for ; missing(home) && home != filepath.Dir(home); home = filepath.Dir(home) {
-		fresh = append(fresh, home)
+	keyFile := masterKey(settings).File
+	if isMissing(keyFile) || isEmpty(keyFile) { // An empty key file will be replaced.
+		created = append(created, keyFile)
 	}
-	user, group := ownerOf(home)
+	parent := filepath.Dir(db)
+	for isMissing(parent) && parent != filepath.Dir(parent) {
+		created = append(created, parent)
+		parent = filepath.Dir(parent)
+	}
+	user, group := ownerOf(parent)
 	if user == 0 {
 		return nothing
 	}
 	return func() error {
-		// The owner must not be able to steer this elsewhere with a link.
-		root, err := os.OpenRoot(home)
+		return chownAll(parent, created, user, group)
+	}
+}
+
+func isMissing(path string) bool {
+	_, err := os.Lstat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+// isEmpty reports whether a file is too short to hold more than a line ending.
+func isEmpty(path string) bool {
+	info, err := os.Lstat(path)
+	if err != nil {
+		return false
+	}
+	return info.Size() <= 2
+}
+
+// chownAll changes the owner of paths that lie under dir.
+func chownAll(dir string, paths []string, user, group int) error {
+	// An os.Root stops the directory's owner from redirecting the change with a symbolic link.
+	root, err := os.OpenRoot(dir)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = root.Close() }()
+	for _, path := range paths {
+		name, err := filepath.Rel(dir, path)
 		if err != nil {
 			return err
 		}
-		defer func() { _ = root.Close() }()
-		for _, path := range fresh {
-			name, err := filepath.Rel(home, path)
-			if err == nil {
-				err = root.Lchown(name, user, group)
-			}
-			// A container's root may lack the right, and is then the service too.
-			if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
-				return err
-			}
+		err = root.Lchown(name, user, group)
+		// Root in a container may lack the permission. In that case the service runs as root too.
+		if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission) {
+			return err
 		}
-		return nil
 	}
+	return nil
 }

@@ -2,4 +2,7 @@
 
 package installation
 
-func ownerOf(string) (user, group int) { return 0, 0 }
+// ownerOf always returns root, because files have no Unix owner on this system.
+func ownerOf(string) (user, group int) {
+	return 0, 0
+}

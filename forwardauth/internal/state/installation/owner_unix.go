@@ -4,7 +4,7 @@ package installation
 
 import "syscall"
 
-// ownerOf says root if it cannot tell.
+// ownerOf returns the owner of a file, or root if that cannot be determined.
 func ownerOf(path string) (user, group int) {
 	var status syscall.Stat_t
 	if syscall.Stat(path, &status) != nil {

@@ -8,32 +8,43 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/token"
 )
 
-// Current holds the keys in force, which a rotation or a restore replaces.
-// Whoever has it can forge any credential.
-type Current struct{ keys atomic.Pointer[Keys] }
+// Current holds the keys that a running server uses. A rotation or a restore replaces them.
+// Code that has a Current can forge any credential, so give out a [Sealer] where that is enough.
+type Current struct {
+	keys atomic.Pointer[Keys]
+}
 
 // Set replaces the keys.
-func (c *Current) Set(keys *Keys) { c.keys.Store(keys) }
+func (c *Current) Set(keys *Keys) {
+	c.keys.Store(keys)
+}
 
 // Ring returns the signing keys.
-func (c *Current) Ring() *token.Keyring { return c.keys.Load().Ring }
+func (c *Current) Ring() *token.Keyring {
+	return c.keys.Load().Ring
+}
 
 // Verify is [token.Keyring.Verify] with the keys in force.
 func (c *Current) Verify(kind token.Kind, raw string, now time.Time, into token.Payload) error {
 	return c.Ring().Verify(kind, raw, now, into)
 }
 
-// Vault returns the key that seals and tags.
-func (c *Current) Vault() *token.Vault { return c.keys.Load().Vault }
+// Vault returns the key for encryption and MACs.
+func (c *Current) Vault() *token.Vault {
+	return c.keys.Load().Vault
+}
 
-// Sealer is the vault for a few purposes, and so forges nothing of another's.
+// Sealer gives access to the vault for a fixed list of purposes, so that its holder cannot forge data for any other.
+// Its methods panic for a purpose that is not on the list.
 type Sealer struct {
 	current  *Current
 	purposes []string
 }
 
-// Only returns a Sealer for these purposes.
-func (c *Current) Only(purposes ...string) Sealer { return Sealer{current: c, purposes: purposes} }
+// ForPurposes returns a Sealer for these purposes.
+func (c *Current) Only(purposes ...string) Sealer {
+	return Sealer{current: c, purposes: purposes}
+}
 
 func (s Sealer) vault(purpose string) *token.Vault {
 	if !slices.Contains(s.purposes, purpose) {
@@ -53,4 +64,6 @@ func (s Sealer) Open(purpose, sealed string, into any) error {
 }
 
 // MAC is [token.Vault.MAC].
-func (s Sealer) MAC(purpose, message string) string { return s.vault(purpose).MAC(purpose, message) }
+func (s Sealer) MAC(purpose, message string) string {
+	return s.vault(purpose).MAC(purpose, message)
+}

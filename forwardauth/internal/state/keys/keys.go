@@ -1,12 +1,12 @@
-// Package keys keeps the installation's keys in the store.
+// Package keys keeps the installation's keys in the store. [Ensure] creates them, [Load] decrypts them,
+// and [Current] holds them for a running server.
 //
-// One random data key seals the signing keys and every other stored secret. It
-// is itself sealed under the master secret: the config's "secret" or, without
-// one, a file in data_dir.
+// One random data key seals (encrypts and authenticates) the signing keys and every other stored secret.
+// The data key is itself sealed under the [Master] secret, which is the config's "secret" or, if that
+// is not set, a file in data_dir.
 //
-// Each algorithm has a current key and a next one that is published before it
-// signs. So replicas, verifiers and apps already know the key that a rotation
-// brings in.
+// Each algorithm has a current key, which signs, and a next key, which is published in advance.
+// Replicas, verifiers and apps therefore already know the key that a [Rotation] makes current.
 package keys
 
 import (
@@ -27,18 +27,18 @@ const (
 
 const (
 	signingKeyPurpose = "signing key"
-	// keptRetired is how long a retired key may still vouch for its successors
-	// to a verifier that knows no newer one.
-	keptRetired = 2 * 365 * 24 * time.Hour
+	// retiredKeyRetention is how long a retired key is kept. It signs its
+	// successors for a verifier that does not know any newer key.
+	retiredKeyRetention = 2 * 365 * 24 * time.Hour
 )
 
-// Keys is the installation's keys, opened.
+// Keys holds the installation's decrypted keys.
 type Keys struct {
 	Ring  *token.Keyring
 	Vault *token.Vault
 }
 
-// Ensure makes the keys of a new installation. Any number of processes may call it at once.
+// Ensure creates the keys of a new installation. Any number of processes may call it at once.
 func Ensure(ctx context.Context, db *store.Store, master *Master, now time.Time) error {
 	existing, err := db.Read(ctx).SigningKeys().All()
 	if err != nil {
@@ -52,8 +52,12 @@ func Ensure(ctx context.Context, db *store.Store, master *Master, now time.Time)
 		return err
 	}
 	return db.Update(ctx, func(tx *store.Tx) error {
-		if existing, err := tx.SigningKeys().All(); err != nil || len(existing) > 0 {
+		existing, err := tx.SigningKeys().All()
+		if err != nil {
 			return err
+		}
+		if len(existing) > 0 {
+			return nil // Another process has created them in the meantime.
 		}
 		dataKey := token.Random() + token.Random()
 		if err := master.seal(tx, dataKey); err != nil {
@@ -63,23 +67,24 @@ func Ensure(ctx context.Context, db *store.Store, master *Master, now time.Time)
 	})
 }
 
-// Load opens the keys.
+// Load reads and decrypts the keys.
 func Load(r *store.Reader, master *Master, issuer string) (Keys, error) {
 	dataKey, err := master.open(r)
 	if err != nil {
 		return Keys{}, err
 	}
-	keys := Keys{Ring: &token.Keyring{Issuer: issuer}}
-	if keys.Vault, err = token.NewVault(dataKey); err != nil {
+	vault, err := token.NewVault(dataKey)
+	if err != nil {
 		return Keys{}, err
 	}
 	stored, err := r.SigningKeys().All()
 	if err != nil {
 		return Keys{}, err
 	}
+	ring := &token.Keyring{Issuer: issuer}
 	for _, row := range stored {
 		var der []byte
-		if err := keys.Vault.Open(signingKeyPurpose, row.PrivateKey, &der); err != nil {
+		if err := vault.Open(signingKeyPurpose, row.PrivateKey, &der); err != nil {
 			return Keys{}, fmt.Errorf("signing key %s: %w", row.ID, err)
 		}
 		key, err := token.ParsePrivateKey(der)
@@ -88,21 +93,24 @@ func Load(r *store.Reader, master *Master, issuer string) (Keys, error) {
 		}
 		key.Signs = row.State == current
 		key.Until = row.Until
-		keys.Ring.Keys = append(keys.Ring.Keys, key)
+		ring.Keys = append(ring.Keys, key)
 	}
-	return keys, nil
+	return Keys{Ring: ring, Vault: vault}, nil
 }
 
-// Rotation prepares a change of signing keys; making RSA keys is too slow to do
-// inside an update. Old keys verify for overlap. With none, every key that
-// existed is retired at once, the next one too.
+// Rotation generates new signing keys and returns the update that installs them. The two steps are separate because
+// generating RSA keys is too slow to do inside an update. The replaced keys still verify for the overlap.
+// With an overlap of zero, every existing key is retired at once, including the next one.
 func Rotation(master *Master, now time.Time, overlap time.Duration) (func(*store.Tx) error, error) {
 	states := []string{next}
 	if overlap == 0 {
 		states = append(states, current)
 	}
 	fresh, err := generate(states...)
-	return func(tx *store.Tx) error {
+	if err != nil {
+		return nil, err
+	}
+	rotate := func(tx *store.Tx) error {
 		dataKey, err := master.open(tx.Reader)
 		if err != nil {
 			return err
@@ -112,20 +120,22 @@ func Rotation(master *Master, now time.Time, overlap time.Duration) (func(*store
 			return err
 		}
 		for _, key := range existing {
-			if err := age(tx, key, now, overlap); err != nil {
+			if err := rotateKey(tx, key, now, overlap); err != nil {
 				return err
 			}
 		}
 		return save(tx, dataKey, fresh, now)
-	}, err
+	}
+	return rotate, nil
 }
 
-func age(tx *store.Tx, key *store.SigningKey, now time.Time, overlap time.Duration) error {
+// rotateKey moves a key to its next state, or deletes it if it is no longer needed.
+func rotateKey(tx *store.Tx, key *store.SigningKey, now time.Time, overlap time.Duration) error {
 	switch {
-	case key.State == old && key.Until.Before(now) && (key.Alg != token.ES256 || now.Sub(key.Until) > keptRetired):
+	case key.State == old && key.Until.Before(now) && (key.Alg != token.ES256 || now.Sub(key.Until) > retiredKeyRetention):
 		return tx.SigningKeys().Delete(key.ID)
 	case overlap == 0:
-		// Dated back, so that a replica whose clock is behind refuses it too.
+		// The expiry is backdated, so that a replica whose clock is behind also refuses the key.
 		key.State = old
 		key.Until = now.Add(-24 * time.Hour)
 	case key.State == current:
@@ -137,49 +147,48 @@ func age(tx *store.Tx, key *store.SigningKey, now time.Time, overlap time.Durati
 	return tx.SigningKeys().Save(key)
 }
 
-type freshKey struct {
+type generatedKey struct {
 	state string
 	der   []byte
 }
 
-func generate(states ...string) ([]freshKey, error) {
-	var fresh []freshKey
+func generate(states ...string) ([]generatedKey, error) {
+	var fresh []generatedKey
 	for _, state := range states {
 		for _, alg := range []string{token.ES256, token.RS256} {
 			der, err := token.GenerateKey(alg)
 			if err != nil {
 				return nil, err
 			}
-			fresh = append(fresh, freshKey{state: state, der: der})
+			fresh = append(fresh, generatedKey{state: state, der: der})
 		}
 	}
 	return fresh, nil
 }
 
-func save(tx *store.Tx, dataKey string, fresh []freshKey, now time.Time) error {
+func save(tx *store.Tx, dataKey string, fresh []generatedKey, now time.Time) error {
 	vault, err := token.NewVault(dataKey)
 	if err != nil {
 		return err
 	}
-	for _, f := range fresh {
-		key, err := token.ParsePrivateKey(f.der)
+	for _, generated := range fresh {
+		key, err := token.ParsePrivateKey(generated.der)
 		if err != nil {
 			return err
 		}
-		sealed, err := vault.Seal(signingKeyPurpose, f.der)
+		sealed, err := vault.Seal(signingKeyPurpose, generated.der)
 		if err != nil {
 			return err
 		}
-		if err := tx.SigningKeys().Save(
-			&store.SigningKey{ID: key.ID, Alg: key.Alg, State: f.state, PrivateKey: sealed, CreatedAt: now},
-		); err != nil {
+		record := &store.SigningKey{ID: key.ID, Alg: key.Alg, State: generated.state, PrivateKey: sealed, CreatedAt: now}
+		if err := tx.SigningKeys().Save(record); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// ExportPEM returns the live keys that sign Postern's own tokens, the current one first.
+// ExportPEM returns the unexpired keys that verify Postern's own tokens in PEM format, the current one first.
 func ExportPEM(ring *token.Keyring, now time.Time) (string, error) {
 	var all string
 	for _, key := range ring.Live(now) {

@@ -21,19 +21,23 @@ var errWrongSecret = errors.New(
 
 // Master is the secret that seals the data key.
 type Master struct {
-	// Secret is the operator's. Without it, File is used, and made if need be.
+	// Secret is the "secret" in the config. If it is empty, the secret is read from File, which is created if necessary.
 	Secret string
 	File   string
-	// Previous opens what it sealed, and seals nothing.
+	// Previous is the "previous_secret" in the config. It is used only to decrypt.
 	Previous string
 
 	last atomic.Pointer[openedKey]
 }
 
-// openedKey keeps a running server going when its key file is lost.
-type openedKey struct{ sealed, dataKey string }
+// openedKey caches the decrypted data key, so that a running server keeps working if its key file is lost.
+type openedKey struct {
+	sealed  string
+	dataKey string
+}
 
-func (m *Master) open(r *store.Reader) (dataKey string, err error) {
+// open returns the decrypted data key.
+func (m *Master) open(r *store.Reader) (string, error) {
 	sealed, err := r.Metadata().Get(dataKeyName)
 	if err != nil {
 		return "", err
@@ -41,35 +45,45 @@ func (m *Master) open(r *store.Reader) (dataKey string, err error) {
 	if last := m.last.Load(); last != nil && last.sealed == sealed {
 		return last.dataKey, nil
 	}
-	if dataKey, err = m.unseal(sealed); err == nil {
-		m.last.Store(&openedKey{sealed: sealed, dataKey: dataKey})
+	dataKey, err := m.unseal(sealed)
+	if err != nil {
+		return "", err
 	}
-	return dataKey, err
+	m.last.Store(&openedKey{sealed: sealed, dataKey: dataKey})
+	return dataKey, nil
 }
 
 func (m *Master) unseal(sealed string) (string, error) {
 	if m.Secret == "" {
 		return m.unsealWithFile(sealed)
 	}
-	if dataKey, opens := unsealWith(m.Secret, sealed); opens {
+	if dataKey, ok := unsealWith(m.Secret, sealed); ok {
 		return dataKey, nil
 	}
-	if dataKey, opens := unsealWith(m.Previous, sealed); opens && m.Previous != "" {
+	if dataKey, ok := unsealWith(m.Previous, sealed); ok && m.Previous != "" {
 		return dataKey, nil
 	}
 	return "", errWrongSecret
 }
 
-func unsealWith(secret, sealed string) (dataKey string, opens bool) {
+func unsealWith(secret, sealed string) (dataKey string, ok bool) {
 	vault, err := token.NewVault(secret)
-	opens = err == nil && vault.Open(dataKeyName, sealed, &dataKey) == nil
-	return dataKey, opens
+	if err != nil {
+		return "", false
+	}
+	if err := vault.Open(dataKeyName, sealed, &dataKey); err != nil {
+		return "", false
+	}
+	return dataKey, true
 }
 
-func (m *Master) seal(tx *store.Tx, dataKey string) (err error) {
+// seal stores the data key, encrypted under the current secret.
+func (m *Master) seal(tx *store.Tx, dataKey string) error {
 	secret := m.Secret
 	if secret == "" {
-		if secret, err = m.readOrCreateFile(); err != nil {
+		var err error
+		secret, err = m.readOrCreateFile()
+		if err != nil {
 			return err
 		}
 	}
@@ -84,49 +98,67 @@ func (m *Master) seal(tx *store.Tx, dataKey string) (err error) {
 	return tx.Metadata().Set(dataKeyName, sealed)
 }
 
-// adoptSecret moves an installation from its key file to a newly set "secret".
+// adoptSecret checks that the data key can be decrypted. If the key file decrypts it
+// and the config has since been given a "secret", it encrypts the key under that secret.
 func (m *Master) adoptSecret(ctx context.Context, db *store.Store) error {
-	if _, err := m.open(db.Read(ctx)); m.Secret == "" || !errors.Is(err, errWrongSecret) {
+	_, err := m.open(db.Read(ctx))
+	if m.Secret == "" || !errors.Is(err, errWrongSecret) {
 		return err
 	}
-	dataKey, err := (&Master{File: m.File}).open(db.Read(ctx))
+	keyFile := &Master{File: m.File}
+	dataKey, err := keyFile.open(db.Read(ctx))
 	if err != nil {
 		return errWrongSecret
 	}
-	return db.Update(ctx, func(tx *store.Tx) error { return m.seal(tx, dataKey) })
+	return db.Update(ctx, func(tx *store.Tx) error {
+		return m.seal(tx, dataKey)
+	})
 }
 
-// NeedsPrevious reports whether the store is still sealed under the previous secret.
+// NeedsPrevious reports whether the data key is still sealed under the previous secret.
 func (m *Master) NeedsPrevious(r *store.Reader) (bool, error) {
 	sealed, err := r.Metadata().Get(dataKeyName)
-	_, opens := unsealWith(m.Previous, sealed)
-	return opens && m.Previous != "", err
+	if err != nil {
+		return false, err
+	}
+	if m.Previous == "" {
+		return false, nil
+	}
+	_, ok := unsealWith(m.Previous, sealed)
+	return ok, nil
 }
 
-// Reseal moves the data key from the previous secret to the present one, unless
-// it is there. The data key stays the same, and so does all that rests on it.
-func (m *Master) Reseal(tx *store.Tx) (moved bool, err error) {
+// Reseal encrypts the data key under the current secret if it is still under the previous one, and reports whether
+// it was. The data key itself does not change, so everything that it protects stays valid.
+func (m *Master) Reseal(tx *store.Tx) (bool, error) {
 	dataKey, err := m.open(tx.Reader)
 	if err != nil {
 		return false, err
 	}
-	if needed, err := m.NeedsPrevious(tx.Reader); !needed || err != nil {
+	needed, err := m.NeedsPrevious(tx.Reader)
+	if err != nil {
 		return false, err
+	}
+	if !needed {
+		return false, nil
 	}
 	return true, m.seal(tx, dataKey)
 }
 
-// Export finishes a backup. A key file stays behind on the machine, so the data
-// key goes along in its place; an operator's secret is needed again to restore.
+// Export completes a backup. A key file is not part of the backup, so an installation that uses one gets its data key
+// stored unencrypted in the backup. If the config has a "secret", that secret is needed to restore the backup.
 func (m *Master) Export(backup *store.Tx) error {
 	dataKey, err := m.open(backup.Reader)
-	if err != nil || m.Secret != "" {
+	if err != nil {
 		return err
+	}
+	if m.Secret != "" {
+		return nil
 	}
 	return backup.Metadata().Set(plainDataKeyName, dataKey)
 }
 
-// Import finishes a restore, by sealing the backup's data key under this master.
+// Import completes a restore by sealing the backup's data key under this master secret.
 func (m *Master) Import(tx *store.Tx) error {
 	dataKey, err := tx.Metadata().Get(plainDataKeyName)
 	if err != nil {
@@ -136,7 +168,7 @@ func (m *Master) Import(tx *store.Tx) error {
 		if _, err := m.open(tx.Reader); err != nil {
 			return errWrongSecret
 		}
-		_, err := m.Reseal(tx) // the replicas may no longer know the backup's secret
+		_, err := m.Reseal(tx) // The replicas may no longer have the secret that the backup used.
 		return err
 	}
 	if err := m.seal(tx, dataKey); err != nil {

@@ -1,5 +1,5 @@
-// Package privilege decides what a credential may do to Postern itself. The
-// pages, the API and the command line all ask [Credential.May], so they cannot differ.
+// Package privilege decides what a credential may do to Postern itself, as opposed to the sites that Postern guards.
+// The pages, the API and the command line all call [Credential.May], so they apply the same rules.
 package privilege
 
 import (
@@ -11,80 +11,99 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/config"
 )
 
-// RecentLogin is how fresh a login must be to make or change credentials.
+// RecentLogin is the maximum age of a sign-in that may create or change credentials.
 const RecentLogin = 10 * time.Minute
 
-// Act is something that needs a privilege.
+// Action is a class of operations that need the same privilege.
 type Act uint8
 
-// The zero Act asks for the most.
+// The actions. The zero Action has the strictest requirements.
 const (
-	// MakeCredential is an admin's making a token, a password, a link or an app, or resetting factors.
+	// MakeCredential is an admin creating a token, a password, a link or an app, or resetting second factors.
 	MakeCredential Act = iota
-	// HandOver is an admin's making another admin, or changing the address that can reset an account.
+	// TransferControl is an admin making another admin, or changing the email address that can reset an account.
 	HandOver
-	// Administer is all else that an admin does.
+	// Administer is everything else that an admin does.
 	Administer
-	// MakeOwnToken is making or changing one's own API token.
+	// MakeOwnToken is creating or changing one's own API token.
 	MakeOwnToken
-	// ChangeOwnLogin is changing one's own password or factors.
+	// ChangeOwnLogin is changing one's own password or second factors.
 	ChangeOwnLogin
-	// ManageOwn is seeing and ending one's own sessions and tokens.
+	// ManageOwn is listing and ending one's own sessions and tokens.
 	ManageOwn
 )
 
-// Refusals that a person can mend by signing in. A page leads them there.
+// These are the refusals that a person can resolve by signing in again. The pages redirect to the sign-in for them.
 var (
 	ErrOwesFactor = refusal.Forbidden("Admins must sign in with a second factor.")
 	ErrNotSure    = refusal.Forbidden("This needs a login from the last %d minutes. Sign in again.", int(RecentLogin.Minutes()))
 )
 
-// Credential is what somebody showed. The zero Credential may do nothing.
+// Credential describes the session or the token with which a request was made. The zero Credential may do nothing.
 type Credential struct {
 	UserID    string
 	SessionID string // empty for an API token
-	// IsXToken says that a program holds the session, which cannot be sent to sign in again.
+	// IsXToken means that the session belongs to a program, which cannot be redirected to sign in again.
 	IsXToken bool
 
-	name                                  string
-	operator, admin, owesFactor, confined bool
+	name              string
+	operator          bool
+	admin             bool
+	needsSecondFactor bool
+	restricted        bool
 }
 
-// Operator is whoever can open the store, and so needs no permission.
+// Operator is the credential of someone who can open the store directly, and who may therefore do everything.
 var Operator = Credential{operator: true}
 
-// Of describes a user's credential. It is confined if an application may have seen it.
-func Of(who *policy.Subject, userID, sessionID string, confined bool) Credential {
+// NewCredential describes a user's credential. The caller sets restricted if an application may have seen it.
+func Of(who *policy.Subject, userID, sessionID string, restricted bool) Credential {
 	return Credential{
-		UserID: userID, SessionID: sessionID, name: who.Name,
-		admin: slices.Contains(who.Roles, config.AdminRole), owesFactor: who.OwesFactor(), confined: confined,
+		UserID:            userID,
+		SessionID:         sessionID,
+		name:              who.Name,
+		admin:             slices.Contains(who.Roles, config.AdminRole),
+		needsSecondFactor: who.OwesFactor(),
+		restricted:        restricted,
 	}
 }
 
-// May returns nil or a refusal. If it matters, it asks isSure whether the
-// credential's login is recent, and used a second factor if the person has one.
-func (c Credential) May(act Act, isSure func() (bool, error)) error {
+// May returns nil if the credential may perform an action, and otherwise a refusal. For sensitive actions it calls
+// isRecent, which reports whether the sign-in was recent, and used a second factor if the person has one.
+func (c Credential) May(action Act, isRecent func() (bool, error)) error {
+	isAPIToken := c.SessionID == ""
+	needsAdmin := action == Administer || action == MakeCredential || action == HandOver
 	switch {
 	case c.operator:
 		return nil
-	case c.confined || c.UserID == "":
+	case c.restricted || c.UserID == "":
 		return refusal.Forbidden("This token is held to certain hosts or to one app, and cannot call this part of the API.")
-	// Such an admin can still enrol a factor, and end what is theirs.
-	case c.owesFactor && act != ChangeOwnLogin && act != ManageOwn:
+	case c.needsSecondFactor && action != ChangeOwnLogin && action != ManageOwn:
+		// The exceptions let such an admin enrol a second factor, and end their own sessions and tokens.
 		return ErrOwesFactor
-	case !c.admin && (act == Administer || act == MakeCredential || act == HandOver):
+	case needsAdmin && !c.admin:
 		return refusal.Forbidden("This needs the role admin. You are signed in as %s, who is not an admin.", c.name)
-	case act == Administer || act == ManageOwn || act == HandOver && c.IsXToken:
+	case action == Administer || action == ManageOwn:
 		return nil
-	// A token has no login. An admin's qualifies: that is what automation uses.
-	case c.SessionID == "" && c.admin && act != ChangeOwnLogin:
+	case action == HandOver && c.IsXToken:
 		return nil
-	case c.SessionID == "":
+	case isAPIToken && c.admin && action != ChangeOwnLogin:
+		// An API token has no sign-in that could be recent. An admin's token is accepted, because automation needs it.
+		return nil
+	case isAPIToken:
 		return refusal.Forbidden("A token cannot make or change tokens. Sign in with /api/login, or use the account page.")
+	default:
+		return requireRecentLogin(isRecent)
 	}
-	sure, err := isSure()
-	if err == nil && !sure {
+}
+
+func requireRecentLogin(isRecent func() (bool, error)) error {
+	recent, err := isRecent()
+	if err != nil {
+		return err
+	}
+	if !recent {
 		return ErrNotSure
 	}
-	return err
+	return nil
 }

@@ -30,23 +30,26 @@ type App struct {
 func declaredApp(app config.App) StoredApp {
 	stored := StoredApp{App: app.Clone()}
 	if app.Secret != "" {
-		stored.Secret, stored.SecretHash = "", token.Hash(app.Secret)
+		stored.Secret = ""
+		stored.SecretHash = token.Hash(app.Secret)
 	}
 	return stored
 }
 
-func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
+func (s *Snapshot) addApp(stored StoredApp, declared bool) error {
 	app := &App{StoredApp: stored, Declared: declared}
-	if app.rules, err = s.lenient().CompileApp(&app.App, !app.Public()); err != nil {
+	rules, err := s.lenient().CompileApp(&app.App, !app.Public())
+	if err != nil {
 		return err
 	}
+	app.rules = rules
 	name := Name{Kind: store.AppDefinition, Value: app.Name}
-	s.addOwner(owner{Name: name, declared: declared, rules: app.rules.Site, app: app.rules})
+	s.addOwner(owner{Name: name, declared: declared, rules: rules.Site, app: rules})
 	s.stored[name] = !declared
 	if s.apps[app.Name] != nil {
-		return nil
+		return nil // The config file overrides this app.
 	}
-	app.Home, _ = weburl.Parse(app.URL)
+	app.Home, _ = weburl.Parse(app.URL) // An app need not have a URL.
 	s.apps[app.Name] = app
 	s.Apps[app.Name] = true
 	if !app.Public() {
@@ -55,10 +58,12 @@ func (s *Snapshot) addApp(stored StoredApp, declared bool) (err error) {
 	return nil
 }
 
-// Public reports that the app has no secret.
-func (a *App) Public() bool { return a.SecretHash == "" }
+// Public reports whether the app is a public client, which has no secret.
+func (a *App) Public() bool {
+	return a.SecretHash == ""
+}
 
-// HasSecret reports whether secret is the app's. A public app's is "".
+// HasSecret reports whether secret is the app's secret. For a public app, only the empty secret matches.
 func (a *App) HasSecret(secret string) bool {
 	if a.Public() {
 		return secret == ""
@@ -66,13 +71,13 @@ func (a *App) HasSecret(secret string) bool {
 	return token.Equal(token.Hash(secret), a.SecretHash)
 }
 
-// StandardScopes are open to every app.
+// StandardScopes are the scopes that an app does not have to list.
 var StandardScopes = []string{"openid", "profile", "email", "groups", "roles", "offline_access"}
 
-// Grantable returns those of the scopes that the app may have, each once.
-func (a *App) Grantable(asked []string) []string {
+// Grantable returns the requested scopes that the app may be granted, without duplicates.
+func (a *App) Grantable(requested []string) []string {
 	granted := []string{}
-	for _, scope := range asked {
+	for _, scope := range requested {
 		if a.mayHave(scope) && !slices.Contains(granted, scope) {
 			granted = append(granted, scope)
 		}
@@ -84,38 +89,40 @@ func (a *App) mayHave(scope string) bool {
 	if scope == "offline_access" {
 		return slices.Contains(a.Grants, config.GrantRefresh)
 	}
-	_, ruled := a.ScopeRules[scope]
-	return ruled || slices.Contains(StandardScopes, scope) || slices.Contains(a.Scopes, scope)
+	_, hasRule := a.ScopeRules[scope]
+	return hasRule || slices.Contains(StandardScopes, scope) || slices.Contains(a.Scopes, scope)
 }
 
-// GrantableTo is Grantable for one person, whom the app's scope rules must admit.
-func (a *App) GrantableTo(who *policy.Subject, asked []string) []string {
-	return slices.DeleteFunc(a.Grantable(asked), func(scope string) bool {
-		_, ruled := a.ScopeRules[scope]
-		return ruled && a.rules.Scopes[scope].Match(&policy.Request{Who: who}) == ""
+// GrantableTo is like [App.Grantable] for one person. It omits the scopes whose rules that person does not match.
+func (a *App) GrantableTo(who *policy.Subject, requested []string) []string {
+	return slices.DeleteFunc(a.Grantable(requested), func(scope string) bool {
+		_, hasRule := a.ScopeRules[scope]
+		return hasRule && a.rules.Scopes[scope].Match(&policy.Request{Who: who}) == ""
 	})
 }
 
-// GrantableToItself is Grantable for the app acting for itself. Scope rules are
-// about people, as its other rules are, so it has just what its "scopes" list.
-func (a *App) GrantableToItself(asked []string) []string {
-	return slices.DeleteFunc(a.Grantable(asked), func(scope string) bool { return !slices.Contains(a.Scopes, scope) })
+// GrantableToItself is like [App.Grantable] for the client credentials grant.
+// Scope rules apply only to people, so the app gets only the scopes in its "scopes" list.
+func (a *App) GrantableToItself(requested []string) []string {
+	return slices.DeleteFunc(a.Grantable(requested), func(scope string) bool { return !slices.Contains(a.Scopes, scope) })
 }
 
-// Addressable returns those of the audiences that the app's tokens may have. Its own name is one.
+// AllowedAudiences returns the audiences in a list that the app's tokens may have. The app's own name is always allowed.
 func (a *App) Addressable(audiences []string) []string {
 	return slices.DeleteFunc(slices.Clone(audiences), func(audience string) bool {
 		return audience != a.Name && !slices.Contains(a.Audiences, audience)
 	})
 }
 
-// OwnClaims returns the app's "claims", as compiled.
-func (a *App) OwnClaims() []config.AppClaim { return a.rules.Claims }
+// CustomClaims returns the app's compiled "claims".
+func (a *App) OwnClaims() []config.AppClaim {
+	return a.rules.Claims
+}
 
 // Decide applies the app's rules to a person.
 func (a *App) Decide(who *policy.Subject, address netip.Addr) policy.Verdict {
 	verdict := a.rules.Decide(policy.Request{Path: "/", Address: address, Who: who})
-	// A site that allows anyone takes such a person as nobody; an app would be told their roles.
+	// A public site treats a person who lacks a required second factor as anonymous, but an app would receive their roles.
 	if verdict.Outcome == policy.Allow && who.OwesFactor() {
 		verdict.Outcome = policy.StepUp
 	}
@@ -123,15 +130,21 @@ func (a *App) Decide(who *policy.Subject, address netip.Addr) policy.Verdict {
 }
 
 // Rules returns who may use the app.
-func (a *App) Rules() *policy.Site { return a.rules.Site }
+func (a *App) Rules() *policy.Site {
+	return a.rules.Site
+}
 
 // App returns the app with a name, or nil.
-func (s *Snapshot) App(name string) *App { return s.apps[name] }
+func (s *Snapshot) App(name string) *App {
+	return s.apps[name]
+}
 
 // AppWithSecret returns the app that has a secret, or nil.
-func (s *Snapshot) AppWithSecret(secret string) *App { return s.appsBySecret[token.Hash(secret)] }
+func (s *Snapshot) AppWithSecret(secret string) *App {
+	return s.appsBySecret[token.Hash(secret)]
+}
 
-// AllApps lists the apps by name.
+// AllApps lists the apps, sorted by name.
 func (s *Snapshot) AllApps() []*App {
 	return slices.SortedFunc(maps.Values(s.apps), func(a, b *App) int { return strings.Compare(a.Name, b.Name) })
 }
@@ -146,8 +159,45 @@ func (s *Snapshot) AppAt(u weburl.URL) *App {
 	return nil
 }
 
-// SecretTag changes when the app's secret does, or another app takes its name,
-// and tells nothing about the secret.
+// SecretTag returns a value that changes when the app's secret changes, or when
+// another app takes its name. The value reveals nothing about the secret.
 func (s *Snapshot) SecretTag(vault *token.Vault, app *App) string {
 	return vault.MAC("app secret", app.SecretHash+s.Past.Apps[app.Name].Life)[:12]
+}
+
+// MCPClientSettings returns the OAuth settings that all MCP clients share: those of a public
+// app with the code and refresh grants. It has no name and no rules; the site's rules apply.
+func MCPClientSettings() *App {
+	settings := config.App{Grants: []string{config.GrantCode, config.GrantRefresh}}
+	return &App{StoredApp: StoredApp{App: settings}}
+}
+
+// HasMCP reports whether any site has mcp.
+func (s *Snapshot) HasMCP() bool {
+	return s.hasMCP
+}
+
+// MCPSite returns the rules of an MCP server's site, and the server's URL. The rules
+// are nil if that site no longer guards the server, or no longer has mcp.
+func (s *Snapshot) MCPSite(server store.MCPServer) (*policy.Site, weburl.URL) {
+	resource, err := weburl.Parse(server.Resource)
+	if err != nil {
+		return nil, resource
+	}
+	site := s.FindURL(resource)
+	if site == nil || !site.MCP || site.Host != server.Site {
+		return nil, resource
+	}
+	return site, resource
+}
+
+// DeclaredMCP returns the sorted host patterns of the config file's sites that have mcp enabled.
+func (s *Snapshot) DeclaredMCP() []string {
+	var patterns []string
+	for _, site := range s.Sites {
+		if site.Declared && site.MCP {
+			patterns = append(patterns, site.Rules.Host)
+		}
+	}
+	return patterns
 }

@@ -1,6 +1,8 @@
-// Package registry joins the sites, roles and apps of the config file with those
-// that admins stored, into a [Snapshot] that never changes. Where both have the
-// same name or host, the file wins.
+// Package registry combines the sites, roles and apps of the config file with those that admins have stored.
+// If both define the same name or host, the config file wins.
+//
+// [Load] returns the result as a [Snapshot], which never changes. [Snapshot.Find] looks up the rules for a host,
+// [Snapshot.App] looks up an app, and [Snapshot.Subject] turns a stored user into the subject that rules match.
 package registry
 
 import (
@@ -16,10 +18,10 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Snapshot is the rules in force.
+// Snapshot is an immutable set of sites, roles and apps, with their compiled rules.
 type Snapshot struct {
 	config.Vocabulary
-	Sites []*Site // by host
+	Sites []*Site // sorted by host
 	Past  Past
 
 	byHost            policy.Sites
@@ -47,7 +49,7 @@ type StoredRole struct {
 	Permissions []string `json:"permissions"`
 }
 
-// Load makes a snapshot of what is stored.
+// Load builds a snapshot from the settings and the store.
 func Load(settings *config.Settings, r *store.Reader) (*Snapshot, error) {
 	definitions, err := r.Definitions().All()
 	if err != nil {
@@ -61,15 +63,25 @@ func Load(settings *config.Settings, r *store.Reader) (*Snapshot, error) {
 	return snapshot, err
 }
 
-// Build makes a snapshot. A stored definition that cannot be read is an error,
-// since leaving it out might open what it closed.
+// Build builds a snapshot. A stored definition that cannot be read is an error,
+// because skipping it might allow access that it denies.
 func Build(settings *config.Settings, definitions []*store.Definition) (*Snapshot, error) {
 	s := &Snapshot{
-		Vocabulary: config.Vocabulary{Catalogue: settings.Permissions, Roles: policy.Roles{config.AdminRole: nil}, Apps: map[string]bool{}},
-		apps:       map[string]*App{}, appsBySecret: map[string]*App{}, namedGroups: map[string]bool{}, deniedPermissions: map[string]bool{},
-		declaredHosts: map[string]bool{}, providers: settings.Providers, passwordsOn: settings.PasswordsOn(), stored: map[Name]bool{},
+		Vocabulary: config.Vocabulary{
+			Catalogue: settings.Permissions,
+			Roles:     policy.Roles{config.AdminRole: nil},
+			Apps:      map[string]bool{},
+		},
+		declaredHosts:     map[string]bool{},
+		providers:         settings.Providers,
+		passwordsOn:       settings.PasswordsOn(),
+		apps:              map[string]*App{},
+		appsBySecret:      map[string]*App{},
+		namedGroups:       map[string]bool{},
+		deniedPermissions: map[string]bool{},
+		stored:            map[Name]bool{},
 	}
-	err := each(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
+	err := decodeEach(definitions, store.RoleDefinition, func(name string, role StoredRole) error {
 		s.Roles[name] = role.Permissions
 		s.stored[Name{Kind: policy.Role, Value: name}] = true
 		return nil
@@ -78,6 +90,8 @@ func Build(settings *config.Settings, definitions []*store.Definition) (*Snapsho
 		return nil, err
 	}
 	maps.Copy(s.Roles, settings.Roles)
+
+	// The config file's apps and sites come first, because the first definition of a name wins.
 	for _, app := range settings.Apps {
 		if err := s.addApp(declaredApp(app), true); err != nil {
 			return nil, err
@@ -88,34 +102,41 @@ func Build(settings *config.Settings, definitions []*store.Definition) (*Snapsho
 			return nil, err
 		}
 	}
-	if err := each(definitions, store.AppDefinition, func(_ string, app StoredApp) error { return s.addApp(app, false) }); err != nil {
+	err = decodeEach(definitions, store.AppDefinition, func(_ string, app StoredApp) error {
+		return s.addApp(app, false)
+	})
+	if err != nil {
 		return nil, err
 	}
-	if err := each(definitions, store.SiteDefinition, func(_ string, site config.Site) error { return s.addSite(site, false) }); err != nil {
+	err = decodeEach(definitions, store.SiteDefinition, func(_ string, site config.Site) error {
+		return s.addSite(site, false)
+	})
+	if err != nil {
 		return nil, err
 	}
 	slices.SortFunc(s.Sites, func(a, b *Site) int { return strings.Compare(a.Rules.Host, b.Rules.Host) })
 	return s, nil
 }
 
-func each[T any](definitions []*store.Definition, kind string, add func(name string, body T) error) error {
+// decodeEach decodes each definition of one kind, and passes it to add.
+func decodeEach[T any](definitions []*store.Definition, kind string, add func(name string, body T) error) error {
 	for _, definition := range definitions {
 		if definition.Kind != kind {
 			continue
 		}
 		var body T
-		err := json.Unmarshal([]byte(definition.Body), &body)
-		if err == nil {
-			err = add(definition.Name, body)
+		if err := json.Unmarshal([]byte(definition.Body), &body); err != nil {
+			return fmt.Errorf("stored %s %q: %w", kind, definition.Name, err)
 		}
-		if err != nil {
+		if err := add(definition.Name, body); err != nil {
 			return fmt.Errorf("stored %s %q: %w", kind, definition.Name, err)
 		}
 	}
 	return nil
 }
 
-// lenient compiles what was vetted when it was written, whatever has changed since.
+// lenient returns a vocabulary for compiling rules that were validated when they were saved.
+// It accepts them even if something that they refer to has since been removed.
 func (s *Snapshot) lenient() config.Vocabulary {
 	return config.Vocabulary{Roles: s.Roles, Lenient: true}
 }
@@ -125,7 +146,7 @@ func (s *Snapshot) addSite(written config.Site, declared bool) error {
 	if err != nil {
 		return err
 	}
-	s.addOwner(owner{Name: Name{Kind: store.SiteDefinition, Value: rules.Host}, declared: declared, rules: rules, app: nil})
+	s.addOwner(owner{Name: Name{Kind: store.SiteDefinition, Value: rules.Host}, declared: declared, rules: rules})
 	if s.declaredHosts[rules.Host] {
 		return nil
 	}
@@ -145,10 +166,12 @@ func (s *Snapshot) Find(host, port string) *policy.Site {
 	return site
 }
 
-// FindHost is Find for any port.
-func (s *Snapshot) FindHost(host string) *policy.Site { return s.byHost.Find(host) }
+// FindHost is like [Snapshot.Find], but ignores the port.
+func (s *Snapshot) FindHost(host string) *policy.Site {
+	return s.byHost.Find(host)
+}
 
-// FindURL is Find for a URL.
+// FindURL is like [Snapshot.Find] for the host and port of a URL.
 func (s *Snapshot) FindURL(u weburl.URL) *policy.Site {
 	if u.Port == "" {
 		return s.Find(u.Host, weburl.DefaultPort(u.Scheme))
@@ -181,7 +204,7 @@ func (s *Snapshot) KnowsOrigin(origin string) bool {
 	return s.FindURL(parsed) != nil
 }
 
-// NamedFirst orders groups so that those which rules name survive a cut.
+// ReferencedFirst moves the groups that any rule refers to to the front, so that they survive if the list is truncated.
 func (s *Snapshot) NamedFirst(groups []string) []string {
 	var named, others []string
 	for _, group := range groups {

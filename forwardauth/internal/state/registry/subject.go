@@ -30,8 +30,8 @@ func (s *Snapshot) Provisions(name string) bool {
 	return provider != nil && provider.SCIMToken != ""
 }
 
-// Supports reports whether the config file still has what a session depends on. A server that starts
-// without it ends such sessions for good; this check covers those that another replica begins meanwhile.
+// Supports reports whether the config file still has the sign-in method that a session depends on. A server that starts
+// without the method deletes such sessions. This check covers the sessions that another replica creates afterwards.
 func (s *Snapshot) Supports(dependency store.Dependency) bool {
 	if dependency.Password && !s.passwordsOn {
 		return false
@@ -48,7 +48,7 @@ func (s *Snapshot) GroupPrefix(provider *config.Provider) string {
 	return provider.GroupPrefix
 }
 
-// Counts reports whether a membership can admit its user. One that cannot still counts for deny rules.
+// GrantsAccess reports whether allow rules see a membership. Deny rules see it either way.
 func (s *Snapshot) Counts(m store.Membership) bool {
 	if m.DenyOnly || m.Kind == store.Denial || m.Kind == store.FormerRole {
 		return false
@@ -59,7 +59,7 @@ func (s *Snapshot) Counts(m store.Membership) bool {
 	case store.FromLogin:
 		return s.HasProvider(m.Provider) && s.configuredName(m) == m.Name
 	case store.FromSCIM:
-		// What a provider gave over SCIM counts only while it can also take it away.
+		// A membership from SCIM grants access only while the provider is still able to remove it.
 		return s.Provisions(m.Provider) && s.configuredName(m) == m.Name
 	default:
 		return false
@@ -75,8 +75,8 @@ func (s *Snapshot) configuredName(m store.Membership) string {
 	return provider.GroupPrefix + m.ProviderGroup
 }
 
-// Subject describes a user to the rules. A role counts only while it exists and, if it is bound
-// within a team, while the user is in that team. What no longer counts still keeps them out.
+// Subject returns a user as the rules see them. A role grants access only while it exists and, if it is bound within a
+// team, while the user is in that team. A membership that no longer grants access is still matched by deny rules.
 func (s *Snapshot) Subject(user *store.User) policy.Subject {
 	who := policy.Subject{
 		Name:   policy.Fold(user.Name),
@@ -115,6 +115,7 @@ func (s *Snapshot) Subject(user *store.User) policy.Subject {
 	return who
 }
 
+// appendFormerRole adds a role binding to the list that only deny rules see, with those of its permissions that a rule denies.
 func (s *Snapshot) appendFormerRole(former []string, binding string, granted policy.Roles) []string {
 	role, within, _ := strings.Cut(binding, "@")
 	for _, permission := range granted[role] {
@@ -125,12 +126,12 @@ func (s *Snapshot) appendFormerRole(former []string, binding string, granted pol
 	return append(former, policy.Role+":"+binding)
 }
 
-// DenyRulesMatching lists, each once, the rules in any deny list that stop a subject for who they are.
+// DenyRulesMatching lists the distinct deny rules, of any site or app, that match a subject's identity.
 func (s *Snapshot) DenyRulesMatching(who *policy.Subject) []string {
 	var matching []string
 	for _, o := range s.owners {
 		for _, list := range o.lists() {
-			if list.part == Deny {
+			if list.kind == Deny {
 				matching = append(matching, list.rules.Stopping(who, s.Roles)...)
 			}
 		}

@@ -1,4 +1,5 @@
-// Package throttle limits how often something happens, across all replicas.
+// Package throttle enforces rate limits across all replicas. Each limit is a [store.Bucket].
+// [Limiter.Check] tests buckets without changing them, and [Limiter.Consume] also takes a token.
 package throttle
 
 import (
@@ -14,25 +15,30 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Limiter keeps its counts in the store.
+// Limiter enforces rate limits whose state is in the store.
 type Limiter struct {
 	env   *core.Env
 	store *store.Store
 }
 
 // New returns a Limiter.
-func New(env *core.Env, db *store.Store) *Limiter { return &Limiter{env: env, store: db} }
-
-// Check refuses while any of the buckets is empty.
-func (l *Limiter) Check(r *store.Reader, buckets ...store.Bucket) error {
-	wait, err := r.Throttles().Wait(l.env.Now(), buckets...)
-	if err == nil && wait > 0 {
-		return refusal.Throttled(wait)
-	}
-	return err
+func New(env *core.Env, db *store.Store) *Limiter {
+	return &Limiter{env: env, store: db}
 }
 
-// Ration takes a turn from a bucket, or refuses. The bucket must belong to the update's scope.
+// Check returns a refusal if any of the buckets is empty.
+func (l *Limiter) Check(r *store.Reader, buckets ...store.Bucket) error {
+	wait, err := r.Throttles().Wait(l.env.Now(), buckets...)
+	if err != nil {
+		return err
+	}
+	if wait > 0 {
+		return refusal.Throttled(wait)
+	}
+	return nil
+}
+
+// Consume takes a token from a bucket, or returns a refusal if it is empty. The bucket must belong to the update's scope.
 func (l *Limiter) Ration(tx *store.Tx, bucket store.Bucket) error {
 	if err := l.Check(tx.Reader, bucket); err != nil {
 		return err
@@ -40,19 +46,24 @@ func (l *Limiter) Ration(tx *store.Tx, bucket store.Bucket) error {
 	return tx.Throttles().Spend(l.env.Now(), bucket)
 }
 
-// GuardSecret throttles guesses at an app's secret from one address. While it
-// does, it refuses the right secret too, or the guesser would learn by it;
-// unless that is too long to guess, so one stale app cannot stop its neighbours.
-// Give it the secret that was right, or all that were tried: each costs a turn.
-func (l *Limiter) GuardSecret(ctx context.Context, app string, address netip.Addr, right bool, secrets ...string) error {
-	if right && len(secrets[0]) >= config.MinSecret {
+// LimitSecretAttempts limits attempts to guess an app's secret from one network. The caller passes the correct secret
+// if there was one, and otherwise all the secrets that were tried. Each wrong one takes a token.
+//
+// While the limit is exceeded, the correct secret is refused too, or the response would confirm a guess. A secret that is
+// too long to guess is exempt, so that one client with an outdated secret cannot lock out others on its network.
+func (l *Limiter) GuardSecret(ctx context.Context, app string, address netip.Addr, correct bool, secrets ...string) error {
+	if correct && len(secrets[0]) >= config.MinSecret {
 		return nil
 	}
 	bucket := store.Bucket{Name: "secret " + app + " " + clientaddr.Network(address).String(), Burst: 30, Refill: 10 * time.Second}
-	if err := l.Check(l.store.Read(ctx), bucket); err != nil || right {
+	if err := l.Check(l.store.Read(ctx), bucket); err != nil {
 		return err
 	}
+	if correct {
+		return nil
+	}
+	oncePerSecret := slices.Repeat([]store.Bucket{bucket}, len(secrets))
 	return l.store.UpdateIn(ctx, store.OfTopic(bucket.Name), func(tx *store.Tx) error {
-		return tx.Throttles().Spend(l.env.Now(), slices.Repeat([]store.Bucket{bucket}, len(secrets))...)
+		return tx.Throttles().Spend(l.env.Now(), oncePerSecret...)
 	})
 }

@@ -12,14 +12,13 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// PollInterval is how often a [Follower] should sync, and so the most that a
-// lost notification costs.
+// PollInterval is how often [Follower.Sync] should be called. It is also the longest delay that a lost notification causes.
 const PollInterval = 200 * time.Millisecond
 
-// maxWitnessed bounds the marks kept between two syncs. Beyond it, all is forgotten.
-const maxWitnessed = 1000
+// maxRecordedReads limits the positions that are kept between two syncs. If it is reached, the next sync invalidates everything.
+const maxRecordedReads = 1000
 
-// Follower keeps a view in step with the store's change log.
+// Follower keeps a view up to date with the store's change log.
 type Follower struct {
 	view  *View
 	store *store.Store
@@ -30,53 +29,66 @@ type Follower struct {
 	position store.Mark
 	healthy  atomic.Bool
 
-	witnessing sync.Mutex
-	witnessed  map[store.Mark]bool
+	readsMutex    sync.Mutex
+	readPositions map[store.Mark]bool
 }
 
-// Follow makes this process's own writes reach the view before they return;
-// Sync brings in those of other processes. The view is trusted for grace after
-// each sync.
+// Follow returns a Follower, and makes this process's own updates reach the view before they return.
+// [Follower.Sync] applies the updates of other processes. The view stays fresh for grace after each sync.
 func Follow(view *View, db *store.Store, grace time.Duration, load func(*store.Reader) (*registry.Snapshot, error)) *Follower {
-	f := &Follower{view: view, store: db, grace: grace, load: load, witnessed: map[store.Mark]bool{}}
-	db.OnChange = func(ctx context.Context, subjects []string) {
-		view.Forget(subjects...)
-		rulesChanged := slices.Contains(subjects, store.Rules) || slices.Contains(subjects, store.Everything)
-		if rulesChanged && f.Sync(ctx) != nil {
-			// The rules are known to have changed, so the old ones get no grace.
-			view.Distrust()
-		}
-	}
+	f := &Follower{view: view, store: db, grace: grace, load: load, readPositions: map[store.Mark]bool{}}
+	db.OnChange = f.onChange
 	return f
 }
 
-// Sync applies the changes made since the last one.
-func (f *Follower) Sync(ctx context.Context) (err error) {
+func (f *Follower) onChange(ctx context.Context, subjects []string) {
+	f.view.Forget(subjects...)
+	rulesChanged := slices.Contains(subjects, store.Rules) || slices.Contains(subjects, store.Everything)
+	if !rulesChanged {
+		return
+	}
+	if err := f.Sync(ctx); err != nil {
+		// The rules are known to have changed, so the old ones get no grace period.
+		f.view.Distrust()
+	}
+}
+
+// Sync applies the changes that have been made since the last sync.
+func (f *Follower) Sync(ctx context.Context) error {
 	f.syncing.Lock()
 	defer f.syncing.Unlock()
-	defer func() { f.healthy.Store(err == nil) }()
+	err := f.applyChanges(ctx)
+	f.healthy.Store(err == nil)
+	return err
+}
+
+func (f *Follower) applyChanges(ctx context.Context) error {
 	if err := f.view.haltOnNewerFormat(f.store.CheckFormat(ctx)); err != nil {
 		return err
 	}
 	began := time.Now()
 	reader := f.store.Read(ctx)
-	witnessed := f.takeWitnessed()
+	readPositions := f.takeReadPositions()
 	subjects, position, err := reader.Changes().After(f.position)
 	if err != nil {
 		return err
 	}
 	f.view.Forget(subjects...)
-	// A sync that failed has lost its witnesses.
-	holds := f.healthy.Load() && len(witnessed) < maxWitnessed && !slices.Contains(subjects, store.Everything)
-	if holds {
-		// Those at either end of what was just read need no second look.
-		witnessed = slices.DeleteFunc(witnessed, func(mark store.Mark) bool { return mark == f.position || mark == position })
-		if holds, err = reader.Changes().Descends(witnessed); err != nil {
+
+	// A failed sync may have discarded read positions without checking them, so no cache is valid after one.
+	cachesValid := f.healthy.Load() && len(readPositions) < maxRecordedReads && !slices.Contains(subjects, store.Everything)
+	if cachesValid {
+		// The query above has already confirmed the positions at both ends of what it read.
+		unconfirmed := slices.DeleteFunc(readPositions, func(read store.Mark) bool {
+			return read == f.position || read == position
+		})
+		cachesValid, err = reader.Changes().Descends(unconfirmed)
+		if err != nil {
 			return err
 		}
 	}
-	if !holds || slices.Contains(subjects, store.Rules) {
-		if err := f.reload(reader, position, holds); err != nil {
+	if !cachesValid || slices.Contains(subjects, store.Rules) {
+		if err := f.reload(reader, position, cachesValid); err != nil {
 			return err
 		}
 	}
@@ -85,53 +97,59 @@ func (f *Follower) Sync(ctx context.Context) (err error) {
 	return nil
 }
 
-// reload brings in the rules. Holds says that what is remembered of users was true up to position.
-func (f *Follower) reload(reader *store.Reader, position store.Mark, holds bool) error {
+// reload loads and publishes the rules. It invalidates everything unless
+// cachesValid is set, which means that the cached users were correct up to position.
+func (f *Follower) reload(reader *store.Reader, position store.Mark, cachesValid bool) error {
 	snapshot, err := f.load(reader)
-	if err == nil {
-		err = f.Witness(reader)
-	}
 	if err != nil {
 		return err
 	}
-	if holds {
-		// The rules may be newer than position, and must not meet a user as they were before.
-		since, _, err := reader.Changes().After(position)
-		if err != nil {
-			return err
-		}
-		f.view.Forget(since...)
-		if !slices.Contains(since, store.Everything) {
-			f.view.Revise(snapshot)
-			return nil
-		}
+	if err := f.Witness(reader); err != nil {
+		return err
 	}
-	f.view.Publish(snapshot)
+	if !cachesValid {
+		f.view.Publish(snapshot)
+		return nil
+	}
+	// The rules may be newer than position. They must not be applied to a cached user who has changed since then.
+	changedSince, _, err := reader.Changes().After(position)
+	if err != nil {
+		return err
+	}
+	f.view.Forget(changedSince...)
+	if slices.Contains(changedSince, store.Everything) {
+		f.view.Publish(snapshot)
+	} else {
+		f.view.Revise(snapshot)
+	}
 	return nil
 }
 
-// Witness must follow a read whose result is kept. That read may have seen writes
-// that no sync has, and a failover that loses just those would go unnoticed.
+// RecordRead must be called after every read whose result is cached. It records the position of the change log, so that
+// the next sync can check that the log still contains it. The read may have seen writes that no sync has seen yet,
+// and a failover that lost only those writes would otherwise go unnoticed.
 func (f *Follower) Witness(reader *store.Reader) error {
 	head, err := reader.Changes().Head()
 	if err != nil {
 		return err
 	}
-	f.witnessing.Lock()
-	defer f.witnessing.Unlock()
-	if len(f.witnessed) < maxWitnessed {
-		f.witnessed[head] = true
+	f.readsMutex.Lock()
+	defer f.readsMutex.Unlock()
+	if len(f.readPositions) < maxRecordedReads {
+		f.readPositions[head] = true
 	}
 	return nil
 }
 
-func (f *Follower) takeWitnessed() []store.Mark {
-	f.witnessing.Lock()
-	defer f.witnessing.Unlock()
-	marks := slices.Collect(maps.Keys(f.witnessed))
-	clear(f.witnessed)
+func (f *Follower) takeReadPositions() []store.Mark {
+	f.readsMutex.Lock()
+	defer f.readsMutex.Unlock()
+	marks := slices.Collect(maps.Keys(f.readPositions))
+	clear(f.readPositions)
 	return marks
 }
 
 // Healthy reports whether the last sync worked.
-func (f *Follower) Healthy() bool { return f.healthy.Load() }
+func (f *Follower) Healthy() bool {
+	return f.healthy.Load()
+}

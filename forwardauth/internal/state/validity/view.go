@@ -1,9 +1,13 @@
-// Package validity knows whether what a process remembers is still true.
+// Package validity decides whether a process's cached data is still current.
 //
-// A [View] holds the current snapshot and a logical clock. Take a [Stamp]
-// before reading a record, and keep it with the result: the result holds until
-// its subject changes, or a part of the rules on which it rests. A change that lands
-// during the read leaves the stamp behind, so a revocation never loses to a cache fill.
+// A [View] holds the current rules and a logical clock, and a [Follower] updates it from the store's change log.
+// A cache uses the view in three steps:
+//
+//  1. Before reading a record, take a timestamp with [View.Timestamp].
+//  2. After the read, name what the result depends on with [View.WithDependencies], and store that with the result.
+//  3. Before using the result, check it with [View.IsCurrent].
+//
+// A change that commits during the read is later than the timestamp, so filling a cache can never hide a revocation.
 package validity
 
 import (
@@ -23,32 +27,35 @@ var ErrStale = errors.New("the source of revocations has been unreachable for to
 
 const minSlots = 1 << 16
 
-// View is safe for concurrent use, and its readers take no lock.
+// View tracks the current rules and when each subject last changed.
+// It is safe for concurrent use, and reading it takes no lock.
 type View struct {
-	snapshot     atomic.Pointer[registry.Snapshot]
-	trustedUntil atomic.Int64 // since started, by the monotonic clock
-	halted       atomic.Pointer[store.NewerFormatError]
-	started      time.Time
-	seed         maphash.Seed
+	snapshot   atomic.Pointer[registry.Snapshot]
+	freshUntil atomic.Int64 // nanoseconds after started, on the monotonic clock
+	halted     atomic.Pointer[store.NewerFormatError]
+	started    time.Time
+	seed       maphash.Seed
 
-	writing       sync.Mutex
-	clock         atomic.Uint64
-	allChangedAt  atomic.Uint64
-	partChangedAt [64]atomic.Uint64 // by the bits of registry.Parts
-	// Subjects share slots, so memory is fixed. A collision costs one needless read.
+	writing             sync.Mutex
+	clock               atomic.Uint64
+	allChangedAt        atomic.Uint64
+	dependencyChangedAt [64]atomic.Uint64 // indexed by the bits of registry.Dependencies
+	// Subjects are hashed to a fixed number of slots. A collision causes one unnecessary read.
 	changedAt []atomic.Uint64
 }
 
-// NewView returns a view that is stale until Trust is called. While no more than so
-// many subjects are remembered, a change to one outdates about one other.
+// NewView returns a view that is stale until [View.MarkFresh] is called. The argument is the expected number of cached
+// subjects. Up to that number, a change to one subject also invalidates about one other.
 func NewView(subjects int) *View {
 	return &View{started: time.Now(), seed: maphash.MakeSeed(), changedAt: make([]atomic.Uint64, max(subjects, minSlots))}
 }
 
-// Snapshot returns the latest rules, however old.
-func (v *View) Snapshot() *registry.Snapshot { return v.snapshot.Load() }
+// Snapshot returns the latest rules that were loaded, even if the view is stale.
+func (v *View) Snapshot() *registry.Snapshot {
+	return v.snapshot.Load()
+}
 
-// Publish replaces the snapshot and outdates all that was read before.
+// Publish replaces the snapshot and invalidates everything that was read before.
 func (v *View) Publish(snapshot *registry.Snapshot) {
 	v.writing.Lock()
 	defer v.writing.Unlock()
@@ -56,24 +63,26 @@ func (v *View) Publish(snapshot *registry.Snapshot) {
 	v.replace(snapshot)
 }
 
-// Revise replaces the snapshot and outdates only what rests on the parts that differ.
+// PublishChanges replaces the snapshot and invalidates only what depends on the parts that have changed.
 func (v *View) Revise(snapshot *registry.Snapshot) {
 	v.writing.Lock()
 	defer v.writing.Unlock()
-	for parts := uint64(snapshot.ChangedSince(v.Snapshot())); parts != 0; parts &= parts - 1 {
-		v.partChangedAt[bits.TrailingZeros64(parts)].Store(v.clock.Load() + 1)
+	changed := snapshot.ChangedSince(v.Snapshot())
+	// Each iteration handles the lowest set bit, and then clears it.
+	for remaining := uint64(changed); remaining != 0; remaining &= remaining - 1 {
+		v.dependencyChangedAt[bits.TrailingZeros64(remaining)].Store(v.clock.Load() + 1)
 	}
 	v.replace(snapshot)
 }
 
-// replace comes after the outdating, so that new rules never meet a caller made by
-// the old. The clock moves last, so that no stamp which holds goes with the old rules.
+// replace installs a snapshot. Call it after invalidating, so that the new rules are never applied to a caller that was
+// built from the old ones. The clock advances last, so that a current timestamp is never paired with the old rules.
 func (v *View) replace(snapshot *registry.Snapshot) {
 	v.snapshot.Store(snapshot)
 	v.clock.Add(1)
 }
 
-// Forget outdates what was read about subjects.
+// Invalidate marks everything that was read about the subjects as out of date.
 func (v *View) Forget(subjects ...string) {
 	v.writing.Lock()
 	defer v.writing.Unlock()
@@ -86,17 +95,23 @@ func (v *View) slot(subject string) uint32 {
 	return uint32(maphash.String(v.seed, subject) % uint64(len(v.changedAt)))
 }
 
-// Trust vouches for the view until a time.
-func (v *View) Trust(until time.Time) { v.trustedUntil.Store(int64(until.Sub(v.started))) }
+// MarkFresh allows decisions to use the view until the given time.
+func (v *View) Trust(until time.Time) {
+	v.freshUntil.Store(int64(until.Sub(v.started)))
+}
 
-// Distrust takes back all trust, at once.
-func (v *View) Distrust() { v.Trust(time.Now()) }
+// MarkStale stops decisions from using the view, with immediate effect.
+func (v *View) Distrust() {
+	v.Trust(time.Now())
+}
 
-// Trusted reports whether decisions may rest on the view.
-func (v *View) Trusted() bool { return int64(time.Since(v.started)) < v.trustedUntil.Load() }
+// IsFresh reports whether the view was updated recently enough for decisions to use it.
+func (v *View) Trusted() bool {
+	return int64(time.Since(v.started)) < v.freshUntil.Load()
+}
 
-// Halted returns an error while the store is known to have a newer format. Unlike an outage, that has no grace,
-// and it stops every route, not only those that rest on the view.
+// Halted returns an error while the store is known to have a newer format. Unlike an outage,
+// that has no grace period, and it stops every route, not only those that use the view.
 func (v *View) Halted() error {
 	newer := v.halted.Load()
 	if newer == nil {
@@ -105,7 +120,7 @@ func (v *View) Halted() error {
 	return newer
 }
 
-// WhyDistrusted gives the reason when [View.Trusted] says no.
+// StaleError returns the reason why [View.IsFresh] is false.
 func (v *View) WhyDistrusted() error {
 	if err := v.Halted(); err != nil {
 		return err
@@ -127,27 +142,31 @@ func (v *View) haltOnNewerFormat(err error) error {
 	return err
 }
 
-// Stamp is a moment on the view's clock, and which changes outdate it.
+// Timestamp is a time on the view's logical clock, together with the changes that invalidate it.
 type Stamp struct {
-	moment uint64
-	parts  registry.Parts
-	slot   uint32
+	tick         uint64
+	dependencies registry.Parts
+	slot         uint32
 }
 
-// Stamp marks the present. Take it before Snapshot and before any read.
-func (v *View) Stamp() Stamp { return Stamp{moment: v.clock.Load()} }
-
-// About ties a stamp to a subject and to parts of the rules, which may be known only after the read.
-func (v *View) About(stamp Stamp, subject string, parts registry.Parts) Stamp {
-	return Stamp{moment: stamp.moment, parts: parts, slot: v.slot(subject)}
+// Timestamp returns the current time. Call it before [View.Snapshot] and before reading the store.
+func (v *View) Stamp() Stamp {
+	return Stamp{tick: v.clock.Load()}
 }
 
-// Holds reports that nothing which concerns the stamp has changed since.
+// WithDependencies returns a timestamp that a change to the subject or to these parts of the rules invalidates.
+// It is a separate step because the dependencies may be known only after the read.
+func (v *View) About(stamp Stamp, subject string, dependencies registry.Parts) Stamp {
+	return Stamp{tick: stamp.tick, dependencies: dependencies, slot: v.slot(subject)}
+}
+
+// IsCurrent reports whether nothing that a timestamp depends on has changed since it was taken.
 func (v *View) Holds(stamp Stamp) bool {
-	for parts := uint64(stamp.parts); parts != 0; parts &= parts - 1 {
-		if v.partChangedAt[bits.TrailingZeros64(parts)].Load() > stamp.moment {
+	// Each iteration checks the lowest set bit, and then clears it.
+	for remaining := uint64(stamp.dependencies); remaining != 0; remaining &= remaining - 1 {
+		if v.dependencyChangedAt[bits.TrailingZeros64(remaining)].Load() > stamp.tick {
 			return false
 		}
 	}
-	return v.changedAt[stamp.slot].Load() <= stamp.moment && v.allChangedAt.Load() <= stamp.moment
+	return v.changedAt[stamp.slot].Load() <= stamp.tick && v.allChangedAt.Load() <= stamp.tick
 }
