@@ -190,7 +190,6 @@ func findExportFiles(root string, paths ...string) error {
 	return nil
 }
 
-
 // sourceImporter is a [types.Importer] that reads Postern's packages from source, and all others from export data.
 type sourceImporter struct {
 	t *testing.T
