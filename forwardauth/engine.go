@@ -10,7 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/zap"
 
-	"github.com/postern/postern/forwardauth/internal/accounts/connector"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector/builtin"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/federation"
 	"github.com/postern/postern/forwardauth/internal/accounts/login"
@@ -190,7 +190,7 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	sender := notify.NewSender(env, db, keys.Only(notify.LetterPurpose),
 		map[string]notify.LogoutWriter{store.OAuthGrant: openID.WriteLogout, store.ServiceGrant: serviceLogin.WriteLogout})
 	book := overview.New(env, db, s.notices)
-	providers, err := connector.New(env)
+	providers, err := builtin.NewProviders(env)
 	e.services = s
 	e.close = sync.OnceValue(func() error {
 		sender.Wait()

@@ -134,8 +134,8 @@ run_tests() {
 	step "The engine on PostgreSQL"
 	POSTERN_TEST_STORE=postgres go test -count=1 -p 2 ./forwardauth/... # two packages at a time stay within its connections
 	step "Active Directory, as Samba has it"
-	go test -c -o "$tools/ldapdir.test" ./forwardauth/internal/accounts/ldapdir
-	as_root env PATH="$PATH" POSTERN_TEST_LDAP=samba "$tools/ldapdir.test" -test.run Samba -test.timeout 10m
+	go test -c -o "$tools/ldap.test" ./forwardauth/internal/accounts/connector/ldap
+	as_root env PATH="$PATH" POSTERN_TEST_LDAP=samba "$tools/ldap.test" -test.run Samba -test.timeout 10m
 	step "The wrappers"
 	go test -count=1 . ./standalone/... ./caddyplugin/... ./internal/...
 	step "Real proxies, Chromium and faults"

@@ -11,7 +11,6 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/accounts/federation"
-	"github.com/postern/postern/forwardauth/internal/accounts/ldapdir"
 	"github.com/postern/postern/forwardauth/internal/accounts/password"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
@@ -21,10 +20,11 @@ import (
 
 const (
 	directoryMethod = "directory"
-	// refusalTime hides whether a wrong guess was hashed, sent to a directory, or neither.
+	// minRejectionTime is the least time that the answer to a wrong password takes. It hides whether the password was
+	// compared with a hash, sent to a directory, or not checked at all.
 	refusalTime = 300 * time.Millisecond
-	// maxTurnWait is how long a guess waits for those before it at the same person.
-	maxTurnWait = 25 * time.Second
+	// maxEntryLockWait is how long an attempt waits for earlier attempts for the same directory entry.
+	maxEntryLockWait = 25 * time.Second
 )
 
 var (
@@ -39,111 +39,120 @@ var (
 	errUnusableEntry = refusal.New(http.StatusForbidden, "Your entry in the directory cannot be used here. Ask an administrator.")
 )
 
-// proved goes on with a login, in an update in which the password is known to be right.
-type proved func(*store.Tx, *store.User, session.Proof) (Result, error)
+// afterPassword continues a login inside the transaction in which the password was accepted.
+type afterPassword func(*store.Tx, *store.User, session.Proof) (Result, error)
 
-// checkTypedThen has a password checked in one place only. A name whose account has
-// a password of its own never reaches a directory: none can shadow it, or hold it up.
-func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess string, then proved) (result Result, err error) {
-	local := func(tx *store.Tx, user *store.User) (Result, error) {
+// checkAnyPasswordThen checks a password either locally or at one directory, never both, and calls then if it is right.
+// The name of an account with a local password is never sent to a directory, so no directory can take over that account
+// or delay its login.
+func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess string, then afterPassword) (Result, error) {
+	afterLocal := func(tx *store.Tx, user *store.User) (Result, error) {
 		return then(tx, user, passwordProof())
 	}
 	if !s.env.Settings.HasDirectory() {
-		return s.checkPasswordThen(ctx, v, name, guess, local)
+		return s.checkPasswordThen(ctx, v, name, guess, afterLocal)
 	}
 	name = strings.TrimSpace(name)
 	if len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
 		return Result{}, errWrongPassword
 	}
-	evenly := time.After(refusalTime)
-	named, isLocal, lookErr := s.lookUp(s.store.Read(ctx), name)
+	earliestRejection := time.After(refusalTime)
+	named, isLocal, err := s.findNamedUser(s.store.Read(ctx), name)
+	if err != nil {
+		return Result{}, err
+	}
+	var result Result
 	switch {
-	case lookErr != nil:
-		return Result{}, lookErr
 	case isLocal:
-		result, err = s.checkPasswordThen(ctx, v, name, guess, local)
-	case named != nil && policy.Fold(named.Name) != policy.Fold(name): // a directory knows its own people's addresses
+		result, err = s.checkPasswordThen(ctx, v, name, guess, afterLocal)
+	case named != nil && policy.Fold(named.Name) != policy.Fold(name):
+		// The account matched only by its email address. The directory decides which of its people an address belongs to.
 		result, err = s.checkInDirectoryThen(ctx, v, name, nil, guess, then)
 	default:
 		result, err = s.checkInDirectoryThen(ctx, v, name, named, guess, then)
 	}
-	if refused := refusal.As(err); refused != nil && refused.Message == errWrongPassword.Message {
+	if isWrongPasswordRefusal(err) {
 		select {
-		case <-evenly:
+		case <-earliestRejection:
 		case <-ctx.Done():
 		}
 	}
 	return result, err
 }
 
-// lookUp finds the user that a name stands for, if any, and says whether the password
-// typed with it may be one of ours. That holds for an address that two users share too.
-func (s *Service) lookUp(r *store.Reader, name string) (named *store.User, isLocal bool, err error) {
-	if named, err = r.Users().ByNameOrEmail(name); !errors.Is(err, store.ErrNotFound) {
-		return named, err == nil && s.sessions.HasUsablePassword(named), err
-	}
-	sharing, err := r.Users().ByEmail(name)
-	return nil, slices.ContainsFunc(sharing, s.sessions.HasUsablePassword), err
+// isWrongPasswordRefusal reports whether the visitor will be shown the message for a wrong password. It compares the
+// message on purpose: all refusals that look the same to a visitor must also take the same time.
+func isWrongPasswordRefusal(err error) bool {
+	refused := refusal.As(err)
+	return refused != nil && refused.Message == errWrongPassword.Message
 }
 
-// checkInDirectoryThen is checkPasswordThen for a directory's people, under the same throttles.
+// findNamedUser returns the account that a name or an email address refers to, or nil. isLocal reports whether the
+// password may be a local one. That is also so if several accounts share the address and one of them has a local password.
+func (s *Service) findNamedUser(r *store.Reader, name string) (named *store.User, isLocal bool, err error) {
+	named, err = r.Users().ByNameOrEmail(name)
+	if errors.Is(err, store.ErrNotFound) {
+		sharing, err := r.Users().ByEmail(name)
+		if err != nil {
+			return nil, false, err
+		}
+		return nil, slices.ContainsFunc(sharing, s.sessions.HasUsablePassword), nil
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	return named, s.sessions.HasUsablePassword(named), nil
+}
+
+// checkInDirectoryThen checks a password at a directory, under the same rate limits as a local password.
 func (s *Service) checkInDirectoryThen(
 	ctx context.Context,
 	v Visitor,
 	name string,
 	named *store.User,
 	guess string,
-	then proved,
+	then afterPassword,
 ) (Result, error) {
-	failed := func(err error) error {
-		s.count(directoryMethod, err)
-		if errors.Is(err, ldapdir.ErrUnavailable) { // nothing is charged, or a crowd that retries would lock out its local admin
-			err = errDirectoryDown.Because(err)
-		}
-		return err
-	}
-	if _, known := s.deviceOf(v); !known { // an address that may not guess gets no search either
-		if err := s.limits.Check(s.store.Read(ctx), addressBucket(v)); err != nil {
-			return Result{}, failed(err)
-		}
-	}
-	who, err := s.federation.Seek(ctx, name, named, named != nil && v.Login != nil && v.Login.UserID == named.ID)
+	claimant, err := s.findClaimant(ctx, v, name, named)
 	if err != nil {
-		return Result{}, failed(err)
+		return Result{}, s.directoryLoginFailed(err)
 	}
-	account, scope := throttledAs(who, name)
-	if who.Entry != nil {
-		done, err := awaitTurn(ctx, who.Entry)
+	account, scope := rateLimitTarget(claimant, name)
+	if claimant.Entry != nil {
+		unlock, err := lockEntry(ctx, claimant.Entry)
 		if err != nil {
-			return Result{}, failed(err)
+			return Result{}, s.directoryLoginFailed(err)
 		}
-		defer done()
+		defer unlock()
 	}
 	buckets, err := s.allowGuess(s.store.Read(ctx), v, passwordGuesses, name, account)
 	if err != nil {
-		return Result{}, failed(err)
+		return Result{}, s.directoryLoginFailed(err)
 	}
-	// The directory counts a guess that it has seen, so hanging up must not make it free here.
+	// The directory counts every attempt that it sees. Postern must count it too, even if the visitor disconnects.
 	ctx = context.WithoutCancel(ctx)
-	profile, no, err := verdict(ctx, who, guess)
+	check, err := checkDirectoryPassword(ctx, claimant, guess)
 	if err != nil {
-		return Result{}, failed(err)
+		return Result{}, s.directoryLoginFailed(err)
 	}
 	return s.attempt(ctx, directoryMethod, scope, func(tx *store.Tx) (Result, error) {
-		// Another replica may have judged a guess meanwhile. One too many is refused, right or wrong.
-		switch err := s.limits.Check(tx.Reader, buckets...); {
-		case err != nil:
+		// Another replica may have counted an attempt in the meantime. An attempt over the limit is refused even if the
+		// password is right.
+		if err := s.limits.Check(tx.Reader, buckets...); err != nil {
 			return Result{}, err
-		case who.Entry == nil:
-			return Result{}, s.reject(tx, v, unknownUser, no, buckets...)
-		case no != nil:
-			return Result{}, s.reject(tx, v, who.AccountName(), no, buckets...)
 		}
-		proof, err := s.federation.Proof(who.Entry.Provider, profile)
+		if claimant.Entry == nil {
+			return Result{}, s.reject(tx, v, unknownUser, check.rejection, buckets...)
+		}
+		if check.rejection != nil {
+			return Result{}, s.reject(tx, v, claimant.AccountName(), check.rejection, buckets...)
+		}
+		provider := claimant.Entry.Provider
+		proof, err := s.federation.Proof(provider, check.profile)
 		if err != nil {
 			return Result{}, err
 		}
-		user, err := s.vouched(tx, v, who.Entry.Provider, profile, proof, who.Entry.Token(), "")
+		user, err := s.vouched(tx, v, provider, check.profile, proof, claimant.Entry.Token(), "")
 		if err != nil {
 			return Result{}, err
 		}
@@ -151,59 +160,98 @@ func (s *Service) checkInDirectoryThen(
 	})
 }
 
-// throttledAs gives a person one set of buckets, however their name is spelt: their
-// account's, or those of a stand-in until they have one.
-func throttledAs(who federation.Claimant, name string) (*store.User, store.Scope) {
-	switch {
-	case who.User != nil:
-		return who.User, store.OfUser(who.User.ID)
-	case who.Entry != nil:
-		return &store.User{ID: entryKey(who.Entry)}, store.OfTopic(entryKey(who.Entry))
+// findClaimant searches the directories for a name. A client address that is over its rate limit causes no search,
+// unless the request comes from a known device.
+func (s *Service) findClaimant(ctx context.Context, v Visitor, name string, named *store.User) (federation.Claimant, error) {
+	if _, known := s.deviceOf(v); !known {
+		if err := s.limits.Check(s.store.Read(ctx), addressBucket(v)); err != nil {
+			return federation.Claimant{}, err
+		}
 	}
-	return nil, store.OfTopic("name " + policy.Fold(name))
+	reauthenticating := named != nil && v.Login != nil && v.Login.UserID == named.ID
+	return s.federation.FindClaimant(ctx, name, named, reauthenticating)
+}
+
+// directoryLoginFailed updates the login metric for an attempt that ended before its password was judged, and returns the
+// error to show. It does not count against a rate limit. Otherwise people who retry during an outage would lock out the
+// local administrator at the same address.
+func (s *Service) directoryLoginFailed(err error) error {
+	s.count(directoryMethod, err)
+	if errors.Is(err, connector.ErrUnavailable) {
+		return errDirectoryDown.Because(err)
+	}
+	return err
+}
+
+// rateLimitTarget returns the account whose rate limits apply, and the scope to lock. A person has one set of limits
+// however their name is spelt. Until they have an account, a placeholder user stands for their directory entry.
+func rateLimitTarget(claimant federation.Claimant, name string) (*store.User, store.Scope) {
+	switch {
+	case claimant.User != nil:
+		return claimant.User, store.OfUser(claimant.User.ID)
+	case claimant.Entry != nil:
+		key := entryKey(claimant.Entry)
+		return &store.User{ID: key}, store.OfTopic(key)
+	default:
+		return nil, store.OfTopic("name " + policy.Fold(name))
+	}
 }
 
 func entryKey(entry *connector.Entry) string {
 	return "subject " + entry.Provider.Name + " " + entry.Subject
 }
 
-// verdict returns the profile of someone whose guess is right, or else the refusal.
-func verdict(ctx context.Context, who federation.Claimant, guess string) (profile *connector.Profile, no, err error) {
-	if who.Entry == nil {
-		return nil, errWrongPassword.Because(who.Why), nil
-	}
-	profile, err = who.Entry.Authenticate(ctx, guess)
-	switch {
-	case errors.Is(err, ldapdir.ErrWrongPassword),
-		errors.Is(err, ldapdir.ErrDisabled),
-		errors.Is(err, ldapdir.ErrUnknown),
-		errors.Is(err, ldapdir.ErrAmbiguous):
-		return nil, errWrongPassword.Because(err), nil
-	case errors.Is(err, ldapdir.ErrPasswordExpired):
-		return nil, errPasswordExpired, nil
-	case errors.Is(err, ldapdir.ErrUnusable):
-		return nil, errUnusableEntry.Because(err), nil
-	}
-	return profile, nil, err
+// directoryCheck is a directory's answer to a password. Exactly one of its fields is set.
+type directoryCheck struct {
+	profile   *connector.Profile
+	rejection error
 }
 
-// turns holds a channel for each entry at which this process is trying a guess.
-var turns sync.Map
+// checkDirectoryPassword returns an error only if the directory could not answer.
+func checkDirectoryPassword(ctx context.Context, claimant federation.Claimant, guess string) (directoryCheck, error) {
+	if claimant.Entry == nil {
+		return directoryCheck{rejection: errWrongPassword.Because(claimant.NoEntryCause)}, nil
+	}
+	profile, err := claimant.Entry.Authenticate(ctx, guess)
+	switch {
+	case err == nil:
+		return directoryCheck{profile: profile}, nil
+	case errors.Is(err, connector.ErrWrongPassword),
+		errors.Is(err, connector.ErrAccountDisabled),
+		errors.Is(err, connector.ErrUnknownUser),
+		errors.Is(err, connector.ErrAmbiguousUser):
+		return directoryCheck{rejection: errWrongPassword.Because(err)}, nil
+	case errors.Is(err, connector.ErrPasswordExpired):
+		return directoryCheck{rejection: errPasswordExpired}, nil
+	case errors.Is(err, connector.ErrUnusableEntry):
+		return directoryCheck{rejection: errUnusableEntry.Because(err)}, nil
+	default:
+		return directoryCheck{}, err
+	}
+}
 
-// awaitTurn has the guesses at one person go one by one. Side by side, all of a burst
-// would pass the throttle, and set off the directory's own lock-out.
-func awaitTurn(ctx context.Context, entry *connector.Entry) (done func(), err error) {
-	ctx, cancel := context.WithTimeout(ctx, maxTurnWait)
+// entryLocks has a channel for each directory entry whose password this process is checking. The channel is closed when
+// the check ends.
+var entryLocks sync.Map
+
+// lockEntry makes the attempts for one directory entry run one at a time. If they ran concurrently, a whole burst would
+// pass the rate limit and trigger the directory's own lockout.
+func lockEntry(ctx context.Context, entry *connector.Entry) (unlock func(), err error) {
+	ctx, cancel := context.WithTimeout(ctx, maxEntryLockWait)
 	defer cancel()
 	key := entryKey(entry)
-	mine := make(chan struct{})
+	released := make(chan struct{})
+	unlock = func() {
+		entryLocks.Delete(key)
+		close(released)
+	}
 	for {
-		theirs, taken := turns.LoadOrStore(key, mine)
-		if !taken {
-			return func() { turns.Delete(key); close(mine) }, nil
+		holder, isHeld := entryLocks.LoadOrStore(key, released)
+		if !isHeld {
+			return unlock, nil
 		}
 		select {
-		case <-theirs.(chan struct{}):
+		case <-holder.(chan struct{}):
 		case <-ctx.Done():
 			return nil, refusal.Throttled(time.Second)
 		}

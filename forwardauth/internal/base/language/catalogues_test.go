@@ -20,7 +20,7 @@ import (
 var forVisitors = regexp.MustCompile(`^(accounts/(login|link|passkey|onetime|session)/|accounts/password/password\.go|` +
 	`accounts/federation/(account|withdraw|profile|federation)\.go|accounts/directory/(requests|tokens|credentials|invitations)\.go|` +
 	`state/privilege/|base/refusal/|routes/portal/|routes/web/(visit|web|errors)\.go|guard/oauth/(usercode|mcpconsent)\.go|` +
-	`routes/servicelogin/servicelogin\.go|accounts/connector/(entra|saml)\.go)`)
+	`routes/servicelogin/servicelogin\.go|accounts/connector/(oauth/entra|saml/saml)\.go)`)
 
 var (
 	forOperators = regexp.MustCompile(`^routes/(admin/|portal/(loops|handoff)\.go)`)

@@ -8,7 +8,7 @@ import (
 	"io"
 )
 
-// Limits on the structure of a response. Anyone can post one, and the library builds several trees of it before it
+// These limit the structure of a response. Anyone can post one, and the library builds several trees from it before it
 // checks a signature, at a cost of kilobytes for each element. A response with 5,000 groups is within all of them.
 const (
 	maxElements          = 10_000
@@ -28,7 +28,7 @@ var errLongTag = fmt.Errorf("it has a tag of more than %d bytes", maxTagBytes)
 func checkStructure(document []byte) error {
 	source := &tokenSource{document: document}
 	decoder := xml.NewDecoder(source)
-	// Which encodings are acceptable is for the library to decide.
+	// The SAML library decides later which encodings are acceptable.
 	decoder.CharsetReader = func(_ string, input io.Reader) (io.Reader, error) { return input, nil }
 	var counts structureCounts
 	for {

@@ -1,7 +1,8 @@
-// Package samldoc reads and writes the documents of a SAML 2.0 login: an identity
-// provider's [Metadata], and the request, the response and the metadata of a
-// [Consumer]. It contacts nothing and remembers nothing, so whether a response
-// was seen before is for its caller to know.
+// Package samldoc reads and writes the XML documents of a SAML 2.0 login.
+//
+// Start with [ReadMetadata], which parses an identity provider's metadata. A [Consumer] then creates the authentication
+// request, verifies the response, and provides Postern's own metadata. The package makes no network requests and keeps no
+// state, so the caller must detect a replayed response.
 package samldoc
 
 import (
@@ -24,14 +25,14 @@ import (
 const (
 	maxMetadata = 2 << 20
 	maxEntityID = 1024
-	// maxCertificates bounds the work of a signature that names none, and is tried with each.
+	// maxCertificates limits the work for a signature that names no certificate, which is tried with each of them.
 	maxCertificates = 20
 )
 
 // Metadata describes one identity provider.
 type Metadata struct {
 	EntityID string
-	// Certificates hold the keys that may sign. Their dates and issuers count for nothing.
+	// Certificates hold the keys that may sign responses. Their validity dates and issuers are ignored.
 	Certificates []*x509.Certificate
 	// ValidUntil is zero if the metadata does not expire.
 	ValidUntil          time.Time
@@ -51,7 +52,7 @@ func OpenMetadata(path string) (*Metadata, error) {
 	return ReadMetadata(file)
 }
 
-// ReadMetadata refuses metadata with which no login could work.
+// ReadMetadata parses an identity provider's metadata. It rejects metadata with which no login could work.
 func ReadMetadata(source io.Reader) (*Metadata, error) {
 	data, err := io.ReadAll(io.LimitReader(source, maxMetadata+1))
 	if err != nil {
@@ -71,22 +72,34 @@ func ReadMetadata(source io.Reader) (*Metadata, error) {
 			return nil, err
 		}
 	}
-	switch _, err := weburl.Parse(m.loginURL); {
-	case len(entity.IDPSSODescriptors) == 0:
-		return nil, errors.New("it describes no identity provider (IDPSSODescriptor)")
-	case m.EntityID == "" || plaintext.Check(m.EntityID, maxEntityID) != nil:
-		return nil, errors.New("it has no usable entityID")
-	case err != nil:
-		return nil, errors.New("it has no http or https address for signing in by HTTP-Redirect; switch that binding on at the provider")
-	case len(m.Certificates) == 0 || len(m.Certificates) > maxCertificates:
-		return nil, fmt.Errorf("it has %d signing certificates, and needs 1 to %d", len(m.Certificates), maxCertificates)
+	if err := m.validate(); err != nil {
+		return nil, err
 	}
 	return m, nil
 }
 
+func (m *Metadata) validate() error {
+	if len(m.entity.IDPSSODescriptors) == 0 {
+		return errors.New("it describes no identity provider (IDPSSODescriptor)")
+	}
+	if m.EntityID == "" || plaintext.Check(m.EntityID, maxEntityID) != nil {
+		return errors.New("it has no usable entityID")
+	}
+	if _, err := weburl.Parse(m.loginURL); err != nil {
+		return errors.New("it has no http or https address for signing in by HTTP-Redirect; switch that binding on at the provider")
+	}
+	if len(m.Certificates) == 0 || len(m.Certificates) > maxCertificates {
+		return fmt.Errorf("it has %d signing certificates, and needs 1 to %d", len(m.Certificates), maxCertificates)
+	}
+	return nil
+}
+
+// addRole adds the signing certificates of an IDPSSODescriptor. The earliest expiry applies to the whole metadata.
 func (m *Metadata) addRole(role saml.IDPSSODescriptor) error {
-	if until := role.ValidUntil; until != nil && !until.IsZero() && (m.ValidUntil.IsZero() || until.Before(m.ValidUntil)) {
-		m.ValidUntil = *until
+	if role.ValidUntil != nil && !role.ValidUntil.IsZero() {
+		if m.ValidUntil.IsZero() || role.ValidUntil.Before(m.ValidUntil) {
+			m.ValidUntil = *role.ValidUntil
+		}
 	}
 	if role.WantAuthnRequestsSigned != nil && *role.WantAuthnRequestsSigned {
 		m.WantsSignedRequests = true
@@ -96,10 +109,9 @@ func (m *Metadata) addRole(role saml.IDPSSODescriptor) error {
 			continue
 		}
 		for _, encoded := range key.KeyInfo.X509Data.X509Certificates {
-			der, err := decode(encoded.Data)
-			certificate, parseErr := x509.ParseCertificate(der)
-			if err != nil || parseErr != nil {
-				return fmt.Errorf("a signing certificate in it cannot be read: %w", errors.Join(err, parseErr))
+			certificate, err := parseCertificate(encoded.Data)
+			if err != nil {
+				return fmt.Errorf("a signing certificate in it cannot be read: %w", err)
 			}
 			m.Certificates = append(m.Certificates, certificate)
 		}
@@ -107,15 +119,23 @@ func (m *Metadata) addRole(role saml.IDPSSODescriptor) error {
 	return nil
 }
 
-// Check refuses metadata that has expired.
-func (m *Metadata) Check(now time.Time) error {
+func parseCertificate(encoded string) (*x509.Certificate, error) {
+	der, err := decodeBase64(encoded)
+	if err != nil {
+		return nil, err
+	}
+	return x509.ParseCertificate(der)
+}
+
+// CheckExpiry returns an error if the metadata has expired.
+func (m *Metadata) CheckExpiry(now time.Time) error {
 	if !m.ValidUntil.IsZero() && !now.Before(m.ValidUntil) {
 		return fmt.Errorf("it expired at %s (validUntil)", m.ValidUntil.UTC().Format(time.RFC3339))
 	}
 	return nil
 }
 
-// decode reads base64 that may be broken into indented lines.
-func decode(text string) ([]byte, error) {
+// decodeBase64 reads base64 that may be broken into indented lines.
+func decodeBase64(text string) ([]byte, error) {
 	return base64.StdEncoding.DecodeString(strings.Join(strings.Fields(text), ""))
 }

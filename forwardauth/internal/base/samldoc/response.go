@@ -12,35 +12,37 @@ import (
 
 const maxResponse = 512 << 10
 
-// ErrSignature means that no key in the metadata made a signature. Newer metadata may hold it.
+// ErrSignature means that a signature matches no key in the metadata. Newer metadata may have the key.
 var ErrSignature = errors.New("its signature is not good for any certificate in the metadata")
 
-// Declined is a response in which the provider signs nobody in. It is the
-// status code's last word, and need not have been signed.
+// Declined is the error for a response whose status is not Success. Its value is the last part of the status code.
+// Such a response may be unsigned, so the value cannot be trusted.
 type Declined string
 
-func (d Declined) Error() string { return fmt.Sprintf("its status is %.80q", string(d)) }
+func (d Declined) Error() string {
+	return fmt.Sprintf("its status is %.80q", string(d))
+}
 
 // Assertion is what a provider has signed about a person.
 type Assertion struct {
 	ID string
-	// NameID is empty if it is transient, and so names one login and not a person.
+	// NameID is empty if it is transient, because it then identifies one login instead of a person.
 	NameID        string
 	NameIDIsEmail bool
-	// Attributes go by Name. A FriendlyName identifies nothing.
+	// Attributes are keyed by Name. FriendlyName is ignored, because it is not an identifier.
 	Attributes map[string][]string
-	// ProvedAt and ProvedBy say when and how the person signed in there.
-	ProvedAt time.Time
-	ProvedBy string
-	// SessionEnds is zero if the provider sets no bound.
+	// AuthnInstant and AuthnContextClass say when and how the person signed in at the provider.
+	AuthnInstant      time.Time
+	AuthnContextClass string
+	// SessionEnds is zero if the provider does not limit the session.
 	SessionEnds time.Time
 }
 
-// ReadResponse checks a posted SAMLResponse: the signature of the assertion or of the
-// response around it, its issuer, audience, recipient and times, and that it answers
-// the request with this id. It reads only what that signature covers.
+// ReadResponse verifies a posted SAMLResponse. It checks the signature of the assertion or of the enclosing response,
+// the issuer, audience, recipient and validity period, and that the response answers the request with this id. It returns
+// only data that the signature covers.
 func (c Consumer) ReadResponse(provider *Metadata, posted, requestID string, now time.Time) (*Assertion, error) {
-	document, err := decode(posted)
+	document, err := decodeBase64(posted)
 	switch {
 	case err != nil || len(document) == 0:
 		return nil, errors.New("it is missing, or not base64")
@@ -58,9 +60,9 @@ func (c Consumer) ReadResponse(provider *Metadata, posted, requestID string, now
 	if err != nil {
 		return nil, explain(err)
 	}
-	assertion := reduce(signed)
+	assertion := newAssertion(signed)
 	switch {
-	case assertion.ID == "" || assertion.ProvedAt.IsZero():
+	case assertion.ID == "" || assertion.AuthnInstant.IsZero():
 		return nil, errors.New("its assertion has no ID, or no AuthnInstant")
 	case !assertion.SessionEnds.IsZero() && !now.Before(assertion.SessionEnds):
 		return nil, errors.New("the session that it allows is over (SessionNotOnOrAfter)")
@@ -68,9 +70,9 @@ func (c Consumer) ReadResponse(provider *Metadata, posted, requestID string, now
 	return assertion, nil
 }
 
-// explain gives the cause that the library hides, cut short: it may quote the sender.
+// explain extracts the cause that the library hides in its error. It truncates the text, which may quote the sender's input.
 func explain(err error) error {
-	if invalid, is := errors.AsType[*saml.InvalidResponseError](err); is {
+	if invalid, isInvalid := errors.AsType[*saml.InvalidResponseError](err); isInvalid {
 		err = invalid.PrivateErr
 	}
 	status, declined := errors.AsType[saml.ErrBadStatus](err)
@@ -87,16 +89,20 @@ func explain(err error) error {
 	return fmt.Errorf("%.500s", err.Error())
 }
 
-// reduce relies on the library's having found a NameID and an AuthnStatement.
-func reduce(signed *saml.Assertion) *Assertion {
+// newAssertion copies the fields that Postern uses. The library has already checked that there is a NameID and an
+// AuthnStatement.
+func newAssertion(signed *saml.Assertion) *Assertion {
 	name := signed.Subject.NameID
 	login := signed.AuthnStatements[0]
 	assertion := &Assertion{
-		ID: signed.ID, NameID: lasting(name), NameIDIsEmail: name.Format == string(saml.EmailAddressNameIDFormat),
-		Attributes: map[string][]string{}, ProvedAt: login.AuthnInstant,
+		ID:            signed.ID,
+		NameID:        persistentID(name),
+		NameIDIsEmail: name.Format == string(saml.EmailAddressNameIDFormat),
+		Attributes:    map[string][]string{},
+		AuthnInstant:  login.AuthnInstant,
 	}
 	if class := login.AuthnContext.AuthnContextClassRef; class != nil {
-		assertion.ProvedBy = trim(class.Value)
+		assertion.AuthnContextClass = trimXMLSpace(class.Value)
 	}
 	if login.SessionNotOnOrAfter != nil {
 		assertion.SessionEnds = *login.SessionNotOnOrAfter
@@ -104,9 +110,10 @@ func reduce(signed *saml.Assertion) *Assertion {
 	for _, statement := range signed.AttributeStatements {
 		for _, attribute := range statement.Attributes {
 			for _, value := range attribute.Values {
-				text := trim(value.Value)
-				if value.NameID != nil { // as eduPersonTargetedID has it
-					text = lasting(value.NameID)
+				text := trimXMLSpace(value.Value)
+				if value.NameID != nil {
+					// The value of eduPersonTargetedID is a nested NameID.
+					text = persistentID(value.NameID)
 				}
 				if text != "" {
 					assertion.Attributes[attribute.Name] = append(assertion.Attributes[attribute.Name], text)
@@ -117,12 +124,15 @@ func reduce(signed *saml.Assertion) *Assertion {
 	return assertion
 }
 
-func lasting(name *saml.NameID) string {
-	if trim(name.Format) == string(saml.TransientNameIDFormat) {
+// persistentID returns the value of a NameID, or "" if it is transient.
+func persistentID(name *saml.NameID) string {
+	if trimXMLSpace(name.Format) == string(saml.TransientNameIDFormat) {
 		return ""
 	}
-	return trim(name.Value)
+	return trimXMLSpace(name.Value)
 }
 
-// trim drops XML's own white space only: with any other, two people's ids could become one.
-func trim(text string) string { return strings.Trim(text, " \t\r\n") }
+// trimXMLSpace removes only the white space that XML defines. Removing other spaces could make the ids of two people equal.
+func trimXMLSpace(text string) string {
+	return strings.Trim(text, " \t\r\n")
+}

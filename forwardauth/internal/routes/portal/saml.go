@@ -10,47 +10,57 @@ import (
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
-func (p *Portal) samlProvider(v *web.Visit) (*connector.Provider, error) {
-	provider := p.providers.Named(v.PathValue("provider"))
-	if provider == nil || provider.SAML() == nil {
-		return nil, refusal.NotFound("There is no SAML provider %.64q.", v.PathValue("provider"))
-	}
-	return provider, nil
+func errNoSAMLProvider(name string) error {
+	return refusal.NotFound("There is no SAML provider %.64q.", name)
 }
 
+// providerMetadata serves the document that describes Postern to a provider.
 func (p *Portal) samlMetadata(v *web.Visit) error {
-	provider, err := p.samlProvider(v)
+	name := v.PathValue("provider")
+	provider := p.providers.Named(name)
+	if provider == nil {
+		return errNoSAMLProvider(name)
+	}
+	publisher, supported := provider.Connector.(connector.MetadataPublisher)
+	if !supported {
+		return errNoSAMLProvider(name)
+	}
+	document, mediaType, err := publisher.Metadata()
 	if err != nil {
 		return err
 	}
-	document, err := provider.SAML().Consumer.Metadata()
-	if err != nil {
-		return err
-	}
-	v.W.Header().Set("Content-Type", "application/samlmetadata+xml")
+	v.W.Header().Set("Content-Type", mediaType)
 	_, _ = v.W.Write(document)
 	return nil
 }
 
-// samlCallback takes a provider's post. From another site it brings no SameSite=Lax
-// cookie, so a page posts it again from here. Until then nothing is parsed or stored.
+// providerPostCallback handles a response that a provider posts, as SAML providers do. A browser does not send the
+// SameSite=Lax flow cookie with a POST from another site, so Postern answers with a page that posts the form again from
+// its own origin. Nothing is parsed or stored until then.
 func (p *Portal) samlCallback(v *web.Visit) error {
-	provider, err := p.samlProvider(v)
-	if err != nil {
-		return err
+	name := v.PathValue("provider")
+	provider := p.providers.Named(name)
+	if provider == nil {
+		return errNoSAMLProvider(name)
 	}
-	state := v.PostForm.Get("RelayState")
-	response := v.PostForm.Get("SAMLResponse")
-	switch {
-	case state == "" || response == "":
+	callback, supported := provider.Connector.(connector.FormPostCallback)
+	if !supported {
+		return errNoSAMLProvider(name)
+	}
+	form := callback.CallbackForm()
+	state := v.PostForm.Get(form.StateField)
+	response := v.PostForm.Get(form.ResponseField)
+	if state == "" || response == "" {
 		return refusal.Invalid("Postern takes only a login that it asked %s for. Start at the page that you want, or at %s/login/%s.",
 			provider.Label, p.env.Settings.URL, provider.Name)
-	case p.flowCookie(state).Get(v.Header) == "" && !v.PostForm.Has("reposted"):
-		return v.Show(formPostPage, page.View{Title: "Signing in", Data: openid.Answer{
-			URI:        provider.SAML().Consumer.URL.String(),
-			Parameters: map[string]string{"RelayState": state, "SAMLResponse": response, "reposted": "1"},
-		}})
 	}
-	v.Form = url.Values{"SAMLResponse": {response}}
+	if p.flowCookie(state).Get(v.Header) == "" && !v.PostForm.Has("reposted") {
+		repost := openid.Answer{
+			URI:        form.URL,
+			Parameters: map[string]string{form.StateField: state, form.ResponseField: response, "reposted": "1"},
+		}
+		return v.Show(formPostPage, page.View{Title: "Signing in", Data: repost})
+	}
+	v.Form = url.Values{form.ResponseField: {response}}
 	return p.finishProvider(v, provider, state)
 }

@@ -10,15 +10,15 @@ import (
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/connector"
+	"github.com/postern/postern/forwardauth/internal/accounts/connector/builtin"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
-	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// maxSkew is one step of a one-time code.
+// maxSkew is the largest accepted difference between two clocks. It equals one time step of a TOTP code.
 const maxSkew = 30 * time.Second
 
-// checkServices checks what Postern stands on.
+// checkServices checks the store, the rules, and the services that Postern depends on.
 func (d *Doctor) checkServices(ctx context.Context) *section {
 	s := &section{title: "This installation"}
 	if d.env.Settings.Verifier != nil {
@@ -29,14 +29,20 @@ func (d *Doctor) checkServices(ctx context.Context) *section {
 	d.checkRules(ctx, s)
 	d.checkImported(ctx, s)
 	d.checkProviders(ctx, s)
-	if server := d.env.Settings.Notify.SMTP; server != nil {
-		if err := notify.TryMail(ctx, d.env.Settings); err != nil {
-			s.add(fail, "mail", server.Address+": "+sentence(err), `Check "address", "tls", "username" and "password" under notify.smtp.`)
-		} else {
-			s.add(ok, "mail", server.Address+" accepts Postern's connection. No mail was sent.", "")
-		}
-	}
+	d.checkMail(ctx, s)
 	return s
+}
+
+func (d *Doctor) checkMail(ctx context.Context, s *section) {
+	server := d.env.Settings.Notify.SMTP
+	if server == nil {
+		return
+	}
+	if err := notify.TryMail(ctx, d.env.Settings); err != nil {
+		s.add(fail, "mail", server.Address+": "+sentence(err), `Check "address", "tls", "username" and "password" under notify.smtp.`)
+		return
+	}
+	s.add(ok, "mail", server.Address+" accepts Postern's connection. No mail was sent.", "")
 }
 
 func (d *Doctor) checkStore(s *section) {
@@ -74,48 +80,50 @@ func (d *Doctor) checkRules(ctx context.Context, s *section) {
 	}
 }
 
+// checkProviders runs the health checks of all providers concurrently, and reports them in the order of the configuration.
 func (d *Doctor) checkProviders(ctx context.Context, s *section) {
-	providers, err := connector.New(d.env)
+	providers, err := builtin.NewProviders(d.env)
 	if err != nil {
 		s.add(fail, "provider", sentence(err), `Check each provider's "ca".`)
+		return
 	}
-	found := make([]section, len(providers))
-	var all sync.WaitGroup
+	defer providers.Close()
+	results := make([]section, len(providers))
+	var checks sync.WaitGroup
 	for i, provider := range providers {
-		check := d.checkOAuth
-		switch provider.Type {
-		case config.SAML:
-			check = d.checkSAML
-		case config.LDAP:
-			check = checkDirectory
-		}
-		all.Go(func() { check(ctx, &found[i], provider) })
+		checks.Go(func() {
+			d.checkProvider(ctx, &results[i], provider)
+		})
 	}
-	all.Wait()
-	for _, one := range found {
-		s.lines = append(s.lines, one.lines...)
+	checks.Wait()
+	for _, result := range results {
+		s.lines = append(s.lines, result.lines...)
 	}
 }
 
-func (d *Doctor) checkOAuth(ctx context.Context, s *section, provider *connector.Provider) {
-	theirs, err := provider.Reach(ctx)
-	if !theirs.IsZero() {
-		d.metClock("the provider "+provider.Name, theirs)
+func (d *Doctor) checkProvider(ctx context.Context, s *section, provider *connector.Provider) {
+	check := "provider"
+	if provider.ChecksPasswords() {
+		check = "directory"
 	}
-	if err != nil {
-		s.add(
-			fail,
-			"provider",
-			provider.Name+": "+sentence(err),
-			`Check its address, letter for letter, and its "ca"; and that this machine may reach it.`,
-		)
-	} else {
-		s.add(
-			ok,
-			"provider",
-			fmt.Sprintf("%s answers. Only a login tries the client secret and the redirect URI, %s/auth/%[1]s.", provider.Name, d.env.Settings.URL),
-			"",
-		)
+	checker, supported := provider.Connector.(connector.HealthChecker)
+	if !supported {
+		s.add(skip, check, provider.Name+" can be tested only by signing in.", "")
+		return
+	}
+	health := checker.CheckHealth(ctx)
+	if !health.ServerTime.IsZero() {
+		d.metClock("the provider "+provider.Name, health.ServerTime)
+	}
+	for _, finding := range health.Findings {
+		switch finding.Severity {
+		case connector.Passed:
+			s.add(ok, check, finding.Text, finding.Fix)
+		case connector.Warning:
+			s.add(warn, check, finding.Text, finding.Fix)
+		default:
+			s.add(fail, check, finding.Text, finding.Fix)
+		}
 	}
 }
 
@@ -127,41 +135,43 @@ func (d *Doctor) checkVerifier(ctx context.Context, s *section) {
 		s.add(ok, "keys", "The login server knows this verifier's keys.", "")
 	case d.env.Settings.Verifier.Follow:
 		s.add(fail, "keys", sentence(err), "Let this machine reach the login host. "+fix)
-	default: // one that does not follow may be cut off on purpose
+	default:
+		// A verifier that does not follow the login server may be unable to reach it on purpose.
 		s.add(warn, "keys", "They could not be confirmed: "+sentence(err), fix)
 	}
 	s.add(skip, "store", "A verifier has no store and no signing key, so Postern tells the doctor no more than any visitor.",
 		"For every check, run the doctor with the login server's config and these sites' URLs.")
 }
 
-func (d *Doctor) metClock(whose string, theirs time.Time) {
+// recordClock notes how far the clock of another machine is ahead of this one's, for checkClocks.
+func (d *Doctor) metClock(machine string, remoteTime time.Time) {
 	d.mutex.Lock()
 	defer d.mutex.Unlock()
-	d.clocks[whose] = theirs.Sub(d.env.Now()).Round(time.Second)
+	d.clocks[machine] = remoteTime.Sub(d.env.Now()).Round(time.Second)
 }
 
-// checkClocks comes last: it asks nobody, and goes by the answers to all other checks.
+// checkClocks must run last. It makes no requests, and uses the times that the other checks recorded.
 func (d *Doctor) checkClocks() *section {
 	s := &section{title: "Time"}
-	met := slices.Sorted(maps.Keys(d.clocks))
-	for _, whose := range met {
-		if ahead := d.clocks[whose]; ahead.Abs() > maxSkew {
-			way := "ahead of"
-			if ahead < 0 {
-				way = "behind"
-			}
-			s.add(
-				fail,
-				"clock",
-				fmt.Sprintf("That of %s is %s %s this machine's, so codes and cookies may be refused.", whose, ahead.Abs(), way),
-				"Run NTP on both.",
-			)
-		}
-	}
-	if len(met) == 0 {
+	machines := slices.Sorted(maps.Keys(d.clocks))
+	if len(machines) == 0 {
 		s.add(skip, "clock", "Nothing answered with a time to compare.", "")
-	} else if len(s.lines) == 0 {
-		s.add(ok, "clock", fmt.Sprintf("This machine's is within %s of %s.", maxSkew, some(met)), "")
+		return s
+	}
+	for _, machine := range machines {
+		offset := d.clocks[machine]
+		if offset.Abs() <= maxSkew {
+			continue
+		}
+		direction := "ahead of"
+		if offset < 0 {
+			direction = "behind"
+		}
+		text := fmt.Sprintf("That of %s is %s %s this machine's, so codes and cookies may be refused.", machine, offset.Abs(), direction)
+		s.add(fail, "clock", text, "Run NTP on both.")
+	}
+	if len(s.lines) == 0 {
+		s.add(ok, "clock", fmt.Sprintf("This machine's is within %s of %s.", maxSkew, some(machines)), "")
 	}
 	return s
 }
