@@ -86,6 +86,22 @@ func TestACertificateByEmailDoesNotStandForAWithdrawnInvitation(t *testing.T) {
 	Equal(t, "after the withdrawal", statusByCertificate(t, w, "sam"), 401)
 }
 
+func TestACertificateByEmailStopsWhenASecondAccountGetsTheAddress(t *testing.T) {
+	for name, change := range map[string]string{
+		"as the email of a new user": `201 PUT /api/users/lee {"email":"sam@example.com"}`,
+		"as a new email":             `200 PATCH /api/users/bob {"email":"Sam@example.com"}`,
+		"as the name of a new user":  `201 PUT /api/users/sam@example.com {}`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := NewWorld(t, certificatesByEmail)
+			w.Administer("201 PUT /api/users/kim " + adminAtSamsAddress)
+			Equal(t, "with one holder", statusByCertificate(t, w, "sam"), 200)
+			w.Administer(change)
+			Equal(t, "with two holders", statusByCertificate(t, w, "sam"), 401)
+		})
+	}
+}
+
 func TestResettingTheOnlyPasskeyLeavesNothingToClaim(t *testing.T) {
 	w := NewWorld(t, samsProvider(t).As("work"))
 	link := inviteUser(w, "kim", adminAtSamsAddress)

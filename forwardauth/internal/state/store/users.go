@@ -217,6 +217,9 @@ func (tx *Tx) Users() UserWriter {
 // record as it was read in this update, or nil for a new user.
 func (w UserWriter) Save(before, user *User) error {
 	w.tx.Needs(OfUser(user.ID))
+	if err := w.invalidateOtherHolders(before, user); err != nil {
+		return err
+	}
 	user.Version++
 	if err := users.put(w.tx, user); err != nil {
 		return err
@@ -243,6 +246,28 @@ func (w UserWriter) Save(before, user *User) error {
 		return nil
 	}
 	return w.tx.revoke(Revocation{UserID: user.ID, Version: user.Version, ExpiresAt: until})
+}
+
+// invalidateOtherHolders outdates what is cached of those who already have an address that user takes,
+// as email or as name. A client certificate stands for an address only while it has one holder.
+func (w UserWriter) invalidateOtherHolders(before, user *User) error {
+	var taken []string
+	if user.Email != "" && (before == nil || before.Email != user.Email) {
+		taken = append(taken, user.Email)
+	}
+	if strings.Contains(user.Name, "@") && (before == nil || before.Name != user.Name) {
+		taken = append(taken, user.Name)
+	}
+	for _, address := range taken {
+		holders, err := w.ByEmail(address)
+		if err != nil {
+			return err
+		}
+		for _, holder := range holders {
+			w.tx.Changed(holder.ID)
+		}
+	}
+	return nil
 }
 
 // RecordLogin stores the time of a user's last sign-in. It does not change the user's version or invalidate any cache.
