@@ -235,19 +235,17 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	}
 	openID.Mount(router)
 	serviceLogin.Mount(router)
-	portal.New(
-		env,
-		e.logins,
-		e.accounts,
-		s.sessions,
-		s.directory,
-		providers,
-		openID,
-		serviceLogin,
-		keys.Only(portal.Purposes...),
-	).Mount(
-		router,
-	)
+	portal.New(portal.Dependencies{
+		Env:          env,
+		Logins:       e.logins,
+		Federation:   e.accounts,
+		Sessions:     s.sessions,
+		Directory:    s.directory,
+		Providers:    providers,
+		OpenID:       openID,
+		ServiceLogin: serviceLogin,
+		Sealer:       keys.Only(portal.Purposes...),
+	}).Mount(router)
 	scim.Mount(router, env, federation.NewProvisioning(federation.ProvisioningDependencies{
 		Env:       env,
 		Store:     db,

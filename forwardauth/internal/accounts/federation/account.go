@@ -288,7 +288,13 @@ func (acc *Accounts) linkInvited(
 }
 
 // linkExisting copies the profile of a first login into an existing account, and audits the link.
-func (acc *Accounts) linkExisting(tx *store.Tx, from netip.Addr, p *connector.Provider, profile *connector.Profile, user *store.User) error {
+func (acc *Accounts) linkExisting(
+	tx *store.Tx,
+	from netip.Addr,
+	p *connector.Provider,
+	profile *connector.Profile,
+	user *store.User,
+) error {
 	edit, err := acc.firstLoginEdit(tx, p, profile, user.ID)
 	if err != nil {
 		return err

@@ -22,11 +22,11 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 	reader := s.store.Read(ctx)
 	user, _, err := s.secondFactorUser(reader, v)
 	if err != nil {
-		s.count("code", err)
+		s.countAttempt("code", err)
 		return Result{}, err
 	}
 	if _, err := s.allowGuess(reader, v, codeGuesses, user.Name, user); err != nil {
-		s.count("code", err)
+		s.countAttempt("code", err)
 		return Result{}, err
 	}
 	return s.attempt(ctx, "code", store.OfUser(user.ID), func(tx *store.Tx) (Result, error) {

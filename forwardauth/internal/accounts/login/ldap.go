@@ -50,7 +50,7 @@ func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess str
 		return then(tx, user, passwordProof())
 	}
 	if !s.env.Settings.HasDirectory() {
-		return s.checkPasswordThen(ctx, v, name, guess, afterLocal)
+		return s.checkLocalPasswordThen(ctx, v, name, guess, afterLocal)
 	}
 	name = strings.TrimSpace(name)
 	if len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
@@ -64,7 +64,7 @@ func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess str
 	var result Result
 	switch {
 	case isLocal:
-		result, err = s.checkPasswordThen(ctx, v, name, guess, afterLocal)
+		result, err = s.checkLocalPasswordThen(ctx, v, name, guess, afterLocal)
 	case named != nil && policy.Fold(named.Name) != policy.Fold(name):
 		// The account matched only by its email address. The directory decides which of its people an address belongs to.
 		result, err = s.checkInDirectoryThen(ctx, v, name, nil, guess, then)
@@ -152,7 +152,7 @@ func (s *Service) checkInDirectoryThen(
 		if err != nil {
 			return Result{}, err
 		}
-		user, err := s.vouched(tx, v, provider, check.profile, proof, claimant.Entry.Token(), "")
+		user, err := s.providerUser(tx, v, provider, check.profile, proof, claimant.Entry.Token(), "")
 		if err != nil {
 			return Result{}, err
 		}
@@ -176,7 +176,7 @@ func (s *Service) findClaimant(ctx context.Context, v Visitor, name string, name
 // error to show. It does not count against a rate limit. Otherwise people who retry during an outage would lock out the
 // local administrator at the same address.
 func (s *Service) directoryLoginFailed(err error) error {
-	s.count(directoryMethod, err)
+	s.countAttempt(directoryMethod, err)
 	if errors.Is(err, connector.ErrUnavailable) {
 		return errDirectoryDown.Because(err)
 	}

@@ -158,7 +158,7 @@ func (s *Service) verifyFactorForLink(
 
 // VerifyCodeForLink verifies a TOTP code or a recovery code, so that this browser can go on to [Service.WithLink].
 func (s *Service) VerifyCodeForLink(ctx context.Context, v Visitor, secret, code string) (err error) {
-	defer func() { s.count("code", err) }()
+	defer func() { s.countAttempt("code", err) }()
 	owner, err := s.LinkOwner(ctx, secret)
 	if err != nil {
 		return err
@@ -183,7 +183,7 @@ func (s *Service) BeginLinkPasskey(ctx context.Context, v Visitor, secret string
 
 // VerifyPasskeyForLink verifies a passkey, so that this browser can go on to [Service.WithLink].
 func (s *Service) VerifyPasskeyForLink(ctx context.Context, v Visitor, secret, sealed, answer string) (err error) {
-	defer func() { s.count("passkey", err) }()
+	defer func() { s.countAttempt("passkey", err) }()
 	owner, err := s.LinkOwner(ctx, secret)
 	if err != nil {
 		return err

@@ -182,14 +182,14 @@ func (s *Service) attempt(ctx context.Context, method string, scope store.Scope,
 		result, err = check(tx)
 		return err
 	})
-	s.count(method, err)
+	s.countAttempt(method, err)
 	if err != nil {
 		return Result{}, err
 	}
 	return result, nil
 }
 
-func (s *Service) count(method string, err error) {
+func (s *Service) countAttempt(method string, err error) {
 	outcome := "ok"
 	refused := refusal.As(err)
 	switch {

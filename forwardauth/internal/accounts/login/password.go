@@ -75,7 +75,7 @@ func (s *Service) ChangePassword(ctx context.Context, v Visitor, current, next s
 		return Result{}, err
 	}
 	old := v.Login
-	return s.checkPasswordThen(ctx, v, old.User.Name, current, func(tx *store.Tx, user *store.User) (Result, error) {
+	return s.checkLocalPasswordThen(ctx, v, old.User.Name, current, func(tx *store.Tx, user *store.User) (Result, error) {
 		if user.ID != old.UserID { // another account has taken the name in the meantime
 			return Result{}, errWrongPassword
 		}
@@ -117,9 +117,9 @@ func (s *Service) findPasswordTarget(ctx context.Context, v Visitor, name string
 	return passwordTarget{user: user, scope: store.OfUser(user.ID), buckets: buckets}, nil
 }
 
-// verifyLocalPassword checks a password against the stored hash. If it is right, onSuccess
+// checkLocalPasswordThen checks a password against the stored hash. If it is right, onSuccess
 // runs in a transaction in which it is still the user's current password.
-func (s *Service) checkPasswordThen(
+func (s *Service) checkLocalPasswordThen(
 	ctx context.Context,
 	v Visitor,
 	name, guess string,
@@ -137,7 +137,7 @@ func (s *Service) checkPasswordThen(
 	loadHash := func() (string, error) {
 		found, err := s.findPasswordTarget(ctx, v, name)
 		if err != nil {
-			s.count("password", err)
+			s.countAttempt("password", err)
 			return "", err
 		}
 		target = found

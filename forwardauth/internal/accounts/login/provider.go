@@ -26,11 +26,11 @@ func (s *Service) WithProvider(
 	}
 	scope, err := s.federation.Scope(ctx, p, profile.Subject)
 	if err != nil {
-		s.count("provider", err)
+		s.countAttempt("provider", err)
 		return Result{}, err
 	}
 	return s.attempt(ctx, "provider", scope, func(tx *store.Tx) (Result, error) {
-		user, err := s.vouched(tx, v, p, profile, proof, fresh, invitation)
+		user, err := s.providerUser(tx, v, p, profile, proof, fresh, invitation)
 		if err != nil {
 			return Result{}, err
 		}
@@ -39,7 +39,7 @@ func (s *Service) WithProvider(
 }
 
 // providerUser returns the account for a provider's profile. If the login is rejected, it records the failure.
-func (s *Service) vouched(
+func (s *Service) providerUser(
 	tx *store.Tx,
 	v Visitor,
 	p *connector.Provider,

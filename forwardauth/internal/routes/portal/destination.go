@@ -33,7 +33,7 @@ type destination struct {
 }
 
 // withDestination wraps a handler that needs the destination from the request's query or form.
-func (p *Portal) travelling(handler func(*web.Visit, *destination) error) web.Handler {
+func (p *Portal) withDestination(handler func(*web.Visit, *destination) error) web.Handler {
 	return func(v *web.Visit) error {
 		to, err := p.destination(v, gate.ParseTrip(v.Form))
 		if err != nil {
@@ -105,7 +105,7 @@ func (to *destination) link(path string) string {
 }
 
 // forCookie returns the destination with a site's URL shortened to fit in the cookie that lasts through a provider login.
-func (to *destination) carried() gate.Trip {
+func (to *destination) forCookie() gate.Trip {
 	trip := to.Trip
 	address, _, _ := strings.Cut(trip.URL, "#")
 	if to.isSite && !gate.FitsEscaped(address) {

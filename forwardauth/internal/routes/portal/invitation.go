@@ -9,9 +9,11 @@ import (
 var invitationPage = page.New(templates, "invitation")
 
 // showInvitation changes nothing, because a mail scanner may open the link before the user does.
-func (p *Portal) showInvitation(v *web.Visit) error { return p.offerWaysIn(v, v.Field("token"), nil) }
+func (p *Portal) showInvitation(v *web.Visit) error {
+	return p.renderInvitation(v, v.Field("token"), nil)
+}
 
-func (p *Portal) offerWaysIn(v *web.Visit, secret string, formErr error) error {
+func (p *Portal) renderInvitation(v *web.Visit, secret string, formErr error) error {
 	invited, err := p.logins.Invited(v.Context(), secret)
 	if err != nil {
 		return err
@@ -44,7 +46,7 @@ func (p *Portal) acceptInvitation(v *web.Visit) error {
 		result, err = p.logins.AcceptWithPassword(v.Context(), v.Visitor(), secret, v.PostForm.Get("password"))
 	}
 	if err != nil {
-		return p.offerWaysIn(v, secret, err)
+		return p.renderInvitation(v, secret, err)
 	}
 	return p.proceedHome(v, result)
 }

@@ -47,7 +47,7 @@ func (p *Portal) loginEntry(v *web.Visit) error {
 			twoHostsAdvice,
 		)
 	}
-	return p.travelling(p.showLogin)(v)
+	return p.withDestination(p.showLogin)(v)
 }
 
 func (p *Portal) showLogin(v *web.Visit, to *destination) error {
@@ -98,7 +98,7 @@ func (p *Portal) loginForm(v *web.Visit, to *destination) loginForm {
 		form.Username = cmp.Or(form.Username, v.Login.User.Name)
 	}
 	for _, provider := range p.providers {
-		path := strings.TrimSuffix("/login/"+provider.Name+"?"+to.carried().Query().Encode(), "?")
+		path := strings.TrimSuffix("/login/"+provider.Name+"?"+to.forCookie().Query().Encode(), "?")
 		if form.Again {
 			path = weburl.AddQuery(path, map[string]string{"again": "1"})
 		}

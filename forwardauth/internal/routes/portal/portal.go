@@ -66,7 +66,7 @@ type Sessions interface {
 	Logout(ctx context.Context, from netip.Addr, id string) error
 }
 
-// Directory is what people may see of their own records, and do to them.
+// Directory is what the pages need to show and change the signed-in user's own records.
 type Directory interface {
 	HasUsers(context.Context) (bool, error)
 	HoldingsOf(ctx context.Context, userID string) (directory.Holdings, error)
@@ -85,29 +85,33 @@ type Directory interface {
 // Purposes lists the sealing purposes of the values that the pages keep in cookies and URLs.
 var Purposes = []string{flowPurpose, noncePurpose, pkcePurpose, afterLogoutPurpose}
 
-// New returns the pages. The sealer must be for [Purposes].
-func New(
-	env *core.Env,
-	logins *login.Service,
-	federation ProviderAccounts,
-	sessions Sessions,
-	records Directory,
-	providers connector.Providers,
-	openID *openid.Provider,
-	serviceLogin *servicelogin.Service,
-	sealer keys.Sealer,
-) *Portal {
+// Dependencies holds everything that [New] needs.
+type Dependencies struct {
+	Env          *core.Env
+	Logins       *login.Service
+	Federation   ProviderAccounts
+	Sessions     Sessions
+	Directory    Directory
+	Providers    connector.Providers
+	OpenID       *openid.Provider
+	ServiceLogin *servicelogin.Service
+	// Sealer must be for [Purposes].
+	Sealer keys.Sealer
+}
+
+// New returns a Portal.
+func New(deps Dependencies) *Portal {
 	return &Portal{
-		env:          env,
-		logins:       logins,
-		federation:   federation,
-		sessions:     sessions,
-		directory:    records,
-		providers:    providers.Visited(),
-		openID:       openID,
-		serviceLogin: serviceLogin,
-		sealer:       sealer,
-		cookies:      cookie.NewSpecs(env.Settings),
+		env:          deps.Env,
+		logins:       deps.Logins,
+		federation:   deps.Federation,
+		sessions:     deps.Sessions,
+		directory:    deps.Directory,
+		providers:    deps.Providers.Visited(),
+		openID:       deps.OpenID,
+		serviceLogin: deps.ServiceLogin,
+		sealer:       deps.Sealer,
+		cookies:      cookie.NewSpecs(deps.Env.Settings),
 	}
 }
 
@@ -115,17 +119,17 @@ func New(
 func (p *Portal) Mount(router *web.Router) {
 	router.Open("GET /{$}", p.home)
 	router.Open("GET /login", p.loginEntry)
-	router.Open("POST /login", p.travelling(p.submitPassword))
+	router.Open("POST /login", p.withDestination(p.submitPassword))
 	router.Open("GET /login/{id}", p.providerOrTicket)
 	router.Open("POST /login/{id}", p.confirmTicket)
 	router.Open("GET /auth/{provider}", p.providerCallback)
 	router.Program("GET /auth/{provider}/metadata", p.samlMetadata)
 	router.Program("POST /auth/{provider}/logout", p.backChannelLogout)
-	router.Open("GET /second-factor", p.travelling(p.showSecondFactor))
-	router.Open("POST /second-factor", p.travelling(p.submitCode))
+	router.Open("GET /second-factor", p.withDestination(p.showSecondFactor))
+	router.Open("POST /second-factor", p.withDestination(p.submitCode))
 	router.Program("POST /passkey/options", p.passkeyOptions)
-	router.Open("POST /passkey", p.travelling(p.submitPasskey))
-	router.Open("POST /mcp/consent", p.travelling(p.submitConsent))
+	router.Open("POST /passkey", p.withDestination(p.submitPasskey))
+	router.Open("POST /mcp/consent", p.withDestination(p.submitConsent))
 	router.Open("GET /setup", p.showSetup)
 	router.Open("POST /setup", p.submitSetup)
 	router.Open("GET /invite", p.showInvitation)

@@ -116,7 +116,7 @@ func (p *Portal) providerOrTicket(v *web.Visit) error {
 	if provider == nil {
 		return p.showTicket(v)
 	}
-	start := p.travelling(func(v *web.Visit, to *destination) error {
+	start := p.withDestination(func(v *web.Visit, to *destination) error {
 		return p.startProvider(v, to, provider)
 	})
 	return start(v)
@@ -129,7 +129,7 @@ func (p *Portal) startProvider(v *web.Visit, to *destination, provider *connecto
 	return p.sendToProvider(v, provider, "", flow{
 		Provider:    provider.Name,
 		ReturnQuery: withoutURL.Query().Encode(),
-		URL:         to.carried().URL,
+		URL:         to.forCookie().URL,
 		Again:       v.Checked("again") || appChecksLoginAge,
 	})
 }
@@ -225,7 +225,7 @@ func (p *Portal) finishProvider(v *web.Visit, provider *connector.Provider, stat
 
 	result, err := p.logins.WithProvider(v.Context(), v.Visitor(), provider, profile, tokens, f.Invitation)
 	if err != nil && f.Invitation != "" {
-		return p.offerWaysIn(v, f.Invitation, err)
+		return p.renderInvitation(v, f.Invitation, err)
 	}
 	err = p.renewTicket(v, to, err)
 	if err != nil {
