@@ -89,7 +89,7 @@ func TestACertificateByEmailDoesNotStandForAWithdrawnInvitation(t *testing.T) {
 func TestACertificateByEmailStopsWhenASecondAccountGetsTheAddress(t *testing.T) {
 	for name, change := range map[string]string{
 		"as the email of a new user": `201 PUT /api/users/lee {"email":"sam@example.com"}`,
-		"as a new email":             `200 PATCH /api/users/bob {"email":"Sam@example.com"}`,
+		"as a new email":             `200 POST /api/users/bob {"email":"Sam@example.com"}`,
 		"as the name of a new user":  `201 PUT /api/users/sam@example.com {}`,
 	} {
 		t.Run(name, func(t *testing.T) {
