@@ -1,6 +1,10 @@
-// Package servicelogin is a ticket protocol in the manner of CAS, for
-// applications that want a login without an OpenID library. docs/apps.md gives
-// the wire format; the page at the login URL is package portal's.
+// Package servicelogin is a ticket protocol similar to CAS, for applications that
+// want sign-in without an OpenID Connect library. docs/apps.md gives the wire format.
+//
+// An app calls /begin-auth, which creates a [Ticket] and returns a login token and a
+// login URL. The user signs in at that URL, where package portal calls [Service.Complete].
+// The app then calls /verify to exchange the login token for a service token, and calls
+// it again from time to time to extend that token. [Service.Mount] adds both endpoints.
 package servicelogin
 
 import (
@@ -21,46 +25,48 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
 )
 
-// MediaType is that of the protocol's bodies.
+// MediaType is the content type of the protocol's requests and responses.
 const MediaType = "application/x-login-box+json"
 
 const (
 	loginTokenLifetime = 5 * time.Minute
-	// finalRenewal lets an app repeat a verification whose answer it lost.
-	finalRenewal = 30 * time.Second
-	// wayBackMemory is how long an expired login URL still leads back to its app.
-	wayBackMemory        = 24 * time.Hour
-	serviceTokenLifetime = time.Hour
-	maxReturnURL         = 2048
+	// verifyRetryWindow is how long an app can repeat a verification whose response it lost.
+	verifyRetryWindow = 30 * time.Second
+	// expiredTicketRetention is how long an expired login URL still redirects to its app.
+	expiredTicketRetention = 24 * time.Hour
+	serviceTokenLifetime   = time.Hour
+	maxReturnURL           = 2048
 )
 
-// Why a token is refused.
+// The reasons for which a token is refused.
 const (
 	expired   = "expired"
 	pending   = "pending"
 	loggedOut = "logged-out"
 )
 
-// Ticket is one login, from /begin-auth to its verification.
+// Ticket is the stored state of one sign-in, from /begin-auth to its verification.
 type Ticket struct {
-	App       string    `json:"app"`
-	Return    string    `json:"return"`
-	NotAfter  time.Time `json:"not_after"`
-	SessionID string    `json:"session_id,omitempty"` // set once someone has signed in
-	Address   string    `json:"address,omitempty"`    // from which they did
-	ProofHash string    `json:"proof_hash,omitempty"`
-	GrantID   string    `json:"grant_id,omitempty"` // set once it is verified
-	Verified  *verified `json:"verified,omitempty"`
+	App       string          `json:"app"`
+	Return    string          `json:"return"`
+	NotAfter  time.Time       `json:"not_after"`
+	SessionID string          `json:"session_id,omitempty"` // set once someone has signed in
+	Address   string          `json:"address,omitempty"`    // the IP address that they signed in from
+	ProofHash string          `json:"proof_hash,omitempty"`
+	GrantID   string          `json:"grant_id,omitempty"` // set once it is verified
+	Verified  *verifyResponse `json:"verified,omitempty"`
 	session.Strength
 }
 
-// tickets are found by the id in the login URL, which is a hash of the login
-// token and so does not reveal it.
+// tickets are keyed by the ID in the login URL. That ID is a hash of the login
+// token, so the URL does not reveal the token.
 const tickets store.Ticket[Ticket] = "service login"
+
+var errUnknownTicket = refusal.NotFound("This sign-in link is wrong or too old. Go back to the application and start again.")
 
 func ticketID(loginToken string) string { return token.ShortHash("login URL " + loginToken) }
 
-// Service is safe for concurrent use.
+// Service serves the protocol. It is safe for concurrent use.
 type Service struct {
 	env      *core.Env
 	store    *store.Store
@@ -90,21 +96,27 @@ func New(deps Dependencies) *Service {
 }
 
 func (s *Service) save(tx *store.Tx, id string, ticket Ticket) error {
-	return tickets.PutFor(tx, store.Client{App: ticket.App}, id, "", ticket, ticket.NotAfter.Add(wayBackMemory))
+	return tickets.PutFor(tx, store.Client{App: ticket.App}, id, "", ticket, ticket.NotAfter.Add(expiredTicketRetention))
 }
 
-// Ticket finds the login behind the id in a login URL.
+// Ticket returns the ticket for the ID in a login URL, and its app.
 func (s *Service) Ticket(ctx context.Context, id string) (Ticket, *registry.App, error) {
 	return s.find(s.store.Read(ctx), id)
 }
 
-func (s *Service) find(r *store.Reader, id string) (Ticket, *registry.App, error) {
-	ticket, err := tickets.Get(r, id, s.env.Now())
-	app := s.env.Snapshot().App(ticket.App)
-	if errors.Is(err, store.ErrNotFound) || err == nil && app == nil {
-		err = refusal.NotFound("This sign-in link is wrong or too old. Go back to the application and start again.")
+func (s *Service) find(reader *store.Reader, id string) (Ticket, *registry.App, error) {
+	ticket, err := tickets.Get(reader, id, s.env.Now())
+	if errors.Is(err, store.ErrNotFound) {
+		return Ticket{}, nil, errUnknownTicket
 	}
-	return ticket, app, err
+	if err != nil {
+		return Ticket{}, nil, err
+	}
+	app := s.env.Snapshot().App(ticket.App)
+	if app == nil {
+		return Ticket{}, nil, errUnknownTicket
+	}
+	return ticket, app, nil
 }
 
 // IsOpen reports whether a ticket still waits for someone to sign in.
@@ -112,21 +124,25 @@ func (s *Service) IsOpen(ticket Ticket) bool {
 	return ticket.SessionID == "" && s.env.Now().Before(ticket.NotAfter)
 }
 
-// Renew gives an open ticket its full time again, since a credential was presented.
+// Renew restarts the lifetime of an open ticket. Call it when the user submits a credential.
 func (s *Service) Renew(ctx context.Context, id string) error {
-	// Anyone with the link can ask, so it costs at most one write a second.
 	ticket, _, err := s.Ticket(ctx, id)
-	if err != nil || !s.IsOpen(ticket) || ticket.NotAfter.Sub(s.env.Now()) > loginTokenLifetime-time.Second {
+	if err != nil {
 		return err
 	}
-	_, err = s.changeOpen(ctx, id, func(*Ticket, *registry.App) {})
+	// Anyone who has the login URL can cause a renewal, so a ticket is written at most once a second.
+	justRenewed := ticket.NotAfter.Sub(s.env.Now()) > loginTokenLifetime-time.Second
+	if !s.IsOpen(ticket) || justRenewed {
+		return nil
+	}
+	_, err = s.updateIfOpen(ctx, id, func(*Ticket, *registry.App) {})
 	return err
 }
 
 // Complete binds an open ticket to a login, and returns where to send the browser.
 func (s *Service) Complete(ctx context.Context, id string, login *session.Login, address netip.Addr) (string, error) {
 	var proof string
-	ticket, err := s.changeOpen(ctx, id, func(ticket *Ticket, app *registry.App) {
+	ticket, err := s.updateIfOpen(ctx, id, func(ticket *Ticket, app *registry.App) {
 		ticket.Strength = login.Strength()
 		ticket.SessionID = login.ID
 		ticket.Address = clientaddr.Text(address)
@@ -135,18 +151,28 @@ func (s *Service) Complete(ctx context.Context, id string, login *session.Login,
 			ticket.ProofHash = token.Hash(proof)
 		}
 	})
-	if ticket.ProofHash != token.Hash(proof) { // of an attempt that another login overtook
+	if err != nil {
+		return "", err
+	}
+	// The proof may be left from an attempt that was retried after another sign-in completed the ticket.
+	if ticket.ProofHash != token.Hash(proof) {
 		proof = ""
 	}
-	return weburl.AddQuery(ticket.Return, map[string]string{"loginProof": proof}), err
+	return weburl.AddQuery(ticket.Return, map[string]string{"loginProof": proof}), nil
 }
 
-// changeOpen has a scope of its own. Once a ticket is no longer open, it is in that of its user.
-func (s *Service) changeOpen(ctx context.Context, id string, change func(*Ticket, *registry.App)) (ticket Ticket, err error) {
-	err = s.store.UpdateIn(ctx, store.OfTopic("login URL "+id), func(tx *store.Tx) (err error) {
-		var app *registry.App
-		if ticket, app, err = s.find(tx.Reader, id); err != nil || !s.IsOpen(ticket) {
+// updateIfOpen changes and renews a ticket if it is still open, and returns the ticket in either case.
+// An open ticket has no user yet, so it has its own lock scope. Later changes lock its user.
+func (s *Service) updateIfOpen(ctx context.Context, id string, change func(*Ticket, *registry.App)) (Ticket, error) {
+	var ticket Ticket
+	err := s.store.UpdateIn(ctx, store.OfTopic("login URL "+id), func(tx *store.Tx) error {
+		found, app, err := s.find(tx.Reader, id)
+		if err != nil {
 			return err
+		}
+		ticket = found
+		if !s.IsOpen(ticket) {
+			return nil
 		}
 		ticket.NotAfter = s.env.Now().Add(loginTokenLifetime)
 		change(&ticket, app)
