@@ -19,60 +19,68 @@ type member struct {
 }
 
 func (g groups) Create(r *http.Request, attributes protocol.ResourceAttributes) (protocol.Resource, error) {
-	id, err := g.provisioner.AddGroup(r.Context(), wholeGroup(attributes))
+	id, err := g.provisioner.AddGroup(r.Context(), groupReplacement(attributes))
 	if err != nil {
-		return protocol.Resource{}, g.fail(err)
+		return protocol.Resource{}, g.libraryError(err)
 	}
 	return g.Get(r, id)
 }
 
 func (g groups) Get(r *http.Request, id string) (protocol.Resource, error) {
-	group, err := g.provisioner.Group(r.Context(), id, g.wanted.has("members"))
-	return g.resource(group), g.fail(err)
+	group, err := g.provisioner.Group(r.Context(), id, g.selection.includes("members"))
+	if err != nil {
+		return protocol.Resource{}, g.libraryError(err)
+	}
+	return g.resource(group), nil
 }
 
 func (g groups) GetAll(r *http.Request, params protocol.ListRequestParams) (protocol.Page, error) {
 	page := protocol.Page{Resources: []protocol.Resource{}}
-	q, err := g.query(params, func(q *federation.Query) map[string]*string {
-		return map[string]*string{
-			"id":            &q.ID,
-			"displayname":   &q.Name,
-			"externalid":    &q.ExternalID,
-			"members":       &q.Member,
-			"members.value": &q.Member,
-		}
+	query := newQuery(params)
+	canMatch, err := g.applyFilter(map[string]*string{
+		"id":            &query.ID,
+		"displayname":   &query.Name,
+		"externalid":    &query.ExternalID,
+		"members":       &query.Member,
+		"members.value": &query.Member,
 	})
-	if q == nil {
-		return page, g.fail(err)
+	if err != nil {
+		return page, g.libraryError(err)
 	}
-	found, total, err := g.provisioner.Groups(r.Context(), *q, g.wanted.has("members"))
+	if !canMatch {
+		return page, nil
+	}
+	found, total, err := g.provisioner.Groups(r.Context(), query, g.selection.includes("members"))
+	if err != nil {
+		return page, g.libraryError(err)
+	}
 	for _, group := range found {
 		page.Resources = append(page.Resources, g.resource(group))
 	}
 	page.TotalResults = total
-	return page, g.fail(err)
+	return page, nil
 }
 
 func (g groups) Replace(r *http.Request, id string, attributes protocol.ResourceAttributes) (protocol.Resource, error) {
-	if err := g.provisioner.ChangeGroup(r.Context(), id, wholeGroup(attributes)); err != nil {
-		return protocol.Resource{}, g.fail(err)
+	if err := g.provisioner.ChangeGroup(r.Context(), id, groupReplacement(attributes)); err != nil {
+		return protocol.Resource{}, g.libraryError(err)
 	}
 	return g.Get(r, id)
 }
 
-// Patch answers with no content, so that a change to a large group does not list it.
-func (g groups) Patch(r *http.Request, id string, steps []protocol.PatchOperation) (protocol.Resource, error) {
+// Patch responds with no content, so that a change to a large group does not list all its members.
+func (g groups) Patch(r *http.Request, id string, operations []protocol.PatchOperation) (protocol.Resource, error) {
 	change := federation.GroupChange{Members: map[string]bool{}}
-	for _, step := range steps {
-		if err := patchGroup(&change, step); err != nil {
-			return protocol.Resource{}, g.fail(err)
+	for _, op := range operations {
+		if err := patchGroup(&change, op); err != nil {
+			return protocol.Resource{}, g.libraryError(err)
 		}
 	}
-	return protocol.Resource{}, g.fail(g.provisioner.ChangeGroup(r.Context(), id, change))
+	return protocol.Resource{}, g.libraryError(g.provisioner.ChangeGroup(r.Context(), id, change))
 }
 
 func (g groups) Delete(r *http.Request, id string) error {
-	return g.fail(g.provisioner.RemoveGroup(r.Context(), id))
+	return g.libraryError(g.provisioner.RemoveGroup(r.Context(), id))
 }
 
 func (g groups) resource(group federation.Group) protocol.Resource {
@@ -86,12 +94,13 @@ func (g groups) resource(group federation.Group) protocol.Resource {
 	}
 	return protocol.Resource{
 		ID:         group.ID,
-		Attributes: g.wanted.of(attributes),
+		Attributes: g.selection.apply(attributes),
 		Meta:       protocol.Meta{Created: &group.Created, LastModified: &group.Modified},
 	}
 }
 
-func wholeGroup(attributes protocol.ResourceAttributes) federation.GroupChange {
+// groupReplacement returns the change that replaces every attribute of a group.
+func groupReplacement(attributes protocol.ResourceAttributes) federation.GroupChange {
 	name, _ := attributes["displayName"].(string)
 	externalID, _ := attributes["externalId"].(string)
 	change := federation.GroupChange{Name: &name, ExternalID: &externalID, Members: map[string]bool{}, OnlyThese: true}
@@ -101,8 +110,9 @@ func wholeGroup(attributes protocol.ResourceAttributes) federation.GroupChange {
 	return change
 }
 
-// memberIDs reads a list that has been validated.
-func memberIDs(members any) (ids []string) {
+// memberIDs returns the IDs in a list of members that the library has validated.
+func memberIDs(members any) []string {
+	var ids []string
 	items, _ := members.([]any)
 	for _, item := range items {
 		fields, _ := item.(map[string]any)
@@ -112,31 +122,31 @@ func memberIDs(members any) (ids []string) {
 	return ids
 }
 
-// patchGroup adds a step to a change, so that the later of two about one member wins.
-func patchGroup(change *federation.GroupChange, step protocol.PatchOperation) error {
-	removes := step.Op == protocol.PatchOperationRemove
+// patchGroup merges an operation into a change. If two operations name the same member, the later one wins.
+func patchGroup(change *federation.GroupChange, op protocol.PatchOperation) error {
+	removes := op.Op == protocol.PatchOperationRemove
 	var value string
 	if !removes {
-		value, _ = step.Value.(string)
+		value, _ = op.Value.(string)
 	}
-	ids := memberIDs(step.Value)
-	attribute := strings.ToLower(step.Path.AttributePath.AttributeName)
+	ids := memberIDs(op.Value)
+	attribute := strings.ToLower(op.Path.AttributePath.AttributeName)
 	switch {
 	case attribute == "displayname":
 		change.Name = &value
 	case attribute == "externalid":
 		change.ExternalID = &value
-	case step.Path.ValueExpression != nil || partOf(step.Path) != "":
+	case op.Path.ValueExpression != nil || subAttribute(op.Path) != "":
 		var ok bool
-		ids, ok = chosenMembers(step.Path.ValueExpression)
+		ids, ok = filteredMemberIDs(op.Path.ValueExpression)
 		if !ok || !removes {
 			return refuse(
 				scimerrors.ScimTypeInvalidPath,
 				`Add or replace members with the path "members", and remove one with members[value eq "ID"].`,
 			)
 		}
-	// Entra names whom to remove in the value, where the RFC would remove everyone.
-	case step.Op == protocol.PatchOperationReplace || removes && step.Value == nil:
+	// A remove operation clears the group only if it has no value. The RFC ignores the value, but Entra lists the members to remove in it.
+	case op.Op == protocol.PatchOperationReplace || (removes && op.Value == nil):
 		change.Members = map[string]bool{}
 		change.OnlyThese = true
 	}
@@ -146,16 +156,17 @@ func patchGroup(change *federation.GroupChange, step protocol.PatchOperation) er
 	return nil
 }
 
-// chosenMembers reads value eq "ID", with "or" between several.
-func chosenMembers(expression filter.Expression) (ids []string, ok bool) {
-	if either, is := expression.(*filter.LogicalExpression); is && strings.EqualFold(string(either.Operator), string(filter.OR)) {
-		left, leftOK := chosenMembers(either.Left)
-		right, rightOK := chosenMembers(either.Right)
+// filteredMemberIDs reads a filter of the form value eq "ID", or several joined by "or".
+func filteredMemberIDs(expression filter.Expression) (ids []string, ok bool) {
+	logical, isLogical := expression.(*filter.LogicalExpression)
+	if isLogical && strings.EqualFold(string(logical.Operator), string(filter.OR)) {
+		left, leftOK := filteredMemberIDs(logical.Left)
+		right, rightOK := filteredMemberIDs(logical.Right)
 		return append(left, right...), leftOK && rightOK
 	}
-	asked, ok := conditions(expression, "")
-	if !ok || len(asked) != 1 || asked[0].attribute != "value" {
+	comparisons, ok := conditions(expression, "")
+	if !ok || len(comparisons) != 1 || comparisons[0].attribute != "value" {
 		return nil, false
 	}
-	return []string{asked[0].value}, true
+	return []string{comparisons[0].value}, true
 }

@@ -19,28 +19,31 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 )
 
-// The library refuses a whole request for one attribute that it does not know, or for Entra's
-// "False", and that request may be the one that switches somebody off. Nor does it say what it
-// refused. So each request is put in the plainest form first, and refused here by name.
+// The library refuses a whole request for one unknown attribute, or for a boolean that Entra
+// sends as the string "False". That request may be the one that deactivates a user. The library
+// also does not say what it refused. So each request is first rewritten into the simplest form,
+// and anything invalid is refused here with the name of the attribute.
 
 const (
 	patchSchema   = "urn:ietf:params:scim:api:messages:2.0:PatchOp"
 	maxOperations = 1000
 )
 
-// operation is one step of a PATCH.
+// operation is one operation of a PATCH request.
 type operation struct {
 	Op    string `json:"op"`
 	Path  string `json:"path"`
 	Value any    `json:"value,omitempty"`
 }
 
-// tidy returns the request as the library is to see it, and notes what its handlers are not told.
-func (c *call) tidy(types []protocol.ResourceType) (*http.Request, error) {
+// normalize returns the request to give to the library. It saves the filter and the
+// attribute selection in the call, where the handlers read them.
+func (c *call) normalize(types []protocol.ResourceType) (*http.Request, error) {
 	request := c.visit.Clone(c.visit.Context())
 	request.URL.Path = "/v2" + strings.TrimPrefix(request.URL.Path, Path)
 	request.URL.RawPath = ""
-	// A filter that is dropped would list everyone, and the provider would take the first for its match.
+	// A malformed query must be refused. If its filter were dropped, the response would
+	// list every user, and the provider would treat the first one as its match.
 	query, err := url.ParseQuery(request.URL.RawQuery)
 	if err != nil {
 		return nil, refuse(scimerrors.ScimTypeInvalidSyntax, "The query cannot be read: %.100s.", err)
@@ -58,22 +61,26 @@ func (c *call) tidy(types []protocol.ResourceType) (*http.Request, error) {
 		return request, nil
 	}
 	s := types[i].Schema
-	c.wanted = newSelection(s, query.Get("attributes"), query.Get("excludedAttributes"))
+	c.selection = newSelection(s, query.Get("attributes"), query.Get("excludedAttributes"))
 	body, err := c.visit.ReadBody()
 	if err != nil {
 		return nil, err
 	}
 	switch request.Method {
 	case http.MethodPost, http.MethodPut:
-		body, err = tidyResource(s, body)
+		body, err = normalizeResource(s, body)
 	case http.MethodPatch:
-		body, err = tidyPatch(s, body)
-		if body == nil { // nothing that it names is kept
-			request.Method = http.MethodGet
-		}
+		body, err = normalizePatch(s, body)
+	}
+	if err != nil {
+		return nil, err
+	}
+	// A PATCH that names no stored attribute changes nothing, so it is served as a GET.
+	if request.Method == http.MethodPatch && body == nil {
+		request.Method = http.MethodGet
 	}
 	request.Body = io.NopCloser(bytes.NewReader(body))
-	return request, err
+	return request, nil
 }
 
 func decode(body []byte, into any) error {
@@ -83,166 +90,200 @@ func decode(body []byte, into any) error {
 	return nil
 }
 
-// tidyResource is for the body of a POST or a PUT.
-func tidyResource(s schema.Schema, body []byte) ([]byte, error) {
+// normalizeResource rewrites the body of a POST or a PUT, and drops the attributes that are not stored.
+func normalizeResource(s schema.Schema, body []byte) ([]byte, error) {
 	var sent map[string]any
 	if err := decode(body, &sent); err != nil {
 		return nil, err
 	}
-	tidied := map[string]any{"schemas": []string{s.ID}}
+	normalized := map[string]any{"schemas": []string{s.ID}}
 	for _, name := range slices.Sorted(maps.Keys(sent)) {
-		attribute, isKept := kept(s, strings.TrimPrefix(name, s.ID+":"))
-		if !isKept || sent[name] == nil {
+		attribute, isStored := findAttribute(s, strings.TrimPrefix(name, s.ID+":"))
+		if !isStored || sent[name] == nil {
 			continue
 		}
-		if _, twice := tidied[attribute.Name()]; twice {
+		if _, twice := normalized[attribute.Name()]; twice {
 			return nil, refuse(scimerrors.ScimTypeInvalidSyntax, "%s: it is given twice.", attribute.Name())
 		}
-		value, err := tidyValue(attribute, sent[name])
+		value, err := normalizeValue(attribute, sent[name])
 		if err != nil {
 			return nil, err
 		}
-		tidied[attribute.Name()] = value
+		normalized[attribute.Name()] = value
 	}
 	for _, attribute := range s.Attributes {
-		if attribute.Required() && tidied[attribute.Name()] == nil {
+		if attribute.Required() && normalized[attribute.Name()] == nil {
 			return nil, refuse(scimerrors.ScimTypeInvalidValue, "%s: it is required.", attribute.Name())
 		}
 	}
-	return json.Marshal(tidied)
+	return json.Marshal(normalized)
 }
 
-// tidyValue makes a list of what may have several values.
-func tidyValue(attribute schema.CoreAttribute, value any) (any, error) {
+// normalizeValue validates an attribute's value. It wraps a single value in a list if the attribute is multi-valued.
+func normalizeValue(attribute schema.CoreAttribute, value any) (any, error) {
 	if !attribute.MultiValued() {
-		return tidySingle(attribute, value)
+		return normalizeSingle(attribute, value)
 	}
 	items, isList := value.([]any)
 	if !isList {
 		items = []any{value}
 	}
 	for i, item := range items {
-		var err error
-		if items[i], err = tidySingle(attribute, item); err != nil {
+		normalized, err := normalizeSingle(attribute, item)
+		if err != nil {
 			return nil, err
 		}
+		items[i] = normalized
 	}
 	return items, nil
 }
 
-func tidySingle(attribute schema.CoreAttribute, value any) (any, error) {
-	if word, isText := value.(string); isText && attribute.AttributeType() == "boolean" {
-		if truth, err := strconv.ParseBool(word); err == nil {
-			return truth, nil
+// normalizeSingle validates one value, and converts the booleans in it that were sent as strings.
+func normalizeSingle(attribute schema.CoreAttribute, value any) (any, error) {
+	text, isText := value.(string)
+	if isText && attribute.AttributeType() == "boolean" {
+		if boolean, err := strconv.ParseBool(text); err == nil {
+			return boolean, nil
 		}
 	}
-	if parts, isObject := value.(map[string]any); isObject {
-		for name, part := range parts {
-			if sub, isKept := attribute.SubAttributes().ContainsAttribute(name); isKept && part != nil {
-				var err error
-				if parts[name], err = tidySingle(sub, part); err != nil {
-					return nil, err
-				}
-			}
+	if object, isObject := value.(map[string]any); isObject {
+		if err := normalizeSubAttributes(attribute, object); err != nil {
+			return nil, err
 		}
 	}
-	tidied, failure := attribute.ValidateSingular(value)
+	normalized, failure := attribute.ValidateSingular(value)
 	if failure != nil {
 		return nil, refuse(scimerrors.ScimTypeInvalidValue, "%s: its value must be of the type %s.", attribute.Name(), attribute.AttributeType())
 	}
-	return tidied, nil
+	return normalized, nil
 }
 
-// tidyPatch returns operations that each have a path, to something that is kept; or nil if there is none.
-func tidyPatch(s schema.Schema, body []byte) ([]byte, error) {
+// normalizeSubAttributes normalizes the values of a complex attribute in place.
+func normalizeSubAttributes(attribute schema.CoreAttribute, object map[string]any) error {
+	for name, value := range object {
+		sub, isStored := attribute.SubAttributes().ContainsAttribute(name)
+		if !isStored || value == nil {
+			continue
+		}
+		normalized, err := normalizeSingle(sub, value)
+		if err != nil {
+			return err
+		}
+		object[name] = normalized
+	}
+	return nil
+}
+
+// normalizePatch rewrites the body of a PATCH so that every operation has the path of
+// a stored attribute. It returns nil if no operation is left.
+func normalizePatch(s schema.Schema, body []byte) ([]byte, error) {
 	var sent struct{ Operations []operation }
 	if err := decode(body, &sent); err != nil {
 		return nil, err
 	}
-	var steps, tidied []operation
-	for _, step := range sent.Operations {
-		step.Op = strings.ToLower(step.Op)
-		values, isObject := step.Value.(map[string]any)
+	var operations []operation
+	for _, op := range sent.Operations {
+		op.Op = strings.ToLower(op.Op)
+		values, isObject := op.Value.(map[string]any)
 		switch {
-		case !slices.Contains([]string{protocol.PatchOperationAdd, protocol.PatchOperationReplace, protocol.PatchOperationRemove}, step.Op):
-			return nil, refuse(scimerrors.ScimTypeInvalidSyntax, "op: %.20q is not add, replace or remove.", step.Op)
-		case step.Path != "":
-			steps = append(steps, step)
-		case step.Op == protocol.PatchOperationRemove || !isObject:
+		case !slices.Contains([]string{protocol.PatchOperationAdd, protocol.PatchOperationReplace, protocol.PatchOperationRemove}, op.Op):
+			return nil, refuse(scimerrors.ScimTypeInvalidSyntax, "op: %.20q is not add, replace or remove.", op.Op)
+		case op.Path != "":
+			operations = append(operations, op)
+		case op.Op == protocol.PatchOperationRemove || !isObject:
 			return nil, refuse(scimerrors.ScimTypeNoTarget, "An operation with no path must add or replace an object of attributes.")
 		default:
-			steps = append(steps, byAttribute(s, step.Op, values)...)
+			operations = append(operations, splitByAttribute(s, op.Op, values)...)
 		}
 	}
-	if len(sent.Operations) == 0 || len(steps) > maxOperations {
+	if len(sent.Operations) == 0 || len(operations) > maxOperations {
 		return nil, refuse(scimerrors.ScimTypeInvalidValue, "Operations: give 1 to %d.", maxOperations)
 	}
-	for _, step := range steps {
-		isKept, err := step.tidy(s)
+	var normalized []operation
+	for _, op := range operations {
+		isStored, err := op.normalize(s)
 		if err != nil {
 			return nil, err
 		}
-		if isKept {
-			tidied = append(tidied, step)
+		if isStored {
+			normalized = append(normalized, op)
 		}
 	}
-	if len(tidied) == 0 {
+	if len(normalized) == 0 {
 		return nil, nil
 	}
-	return json.Marshal(map[string]any{"schemas": []string{patchSchema}, "Operations": tidied})
+	return json.Marshal(map[string]any{"schemas": []string{patchSchema}, "Operations": normalized})
 }
 
-// byAttribute splits an operation that has no path.
-func byAttribute(s schema.Schema, op string, values map[string]any) (steps []operation) {
+// splitByAttribute turns an operation without a path into one operation for each attribute in its value.
+func splitByAttribute(s schema.Schema, kind string, values map[string]any) []operation {
+	var operations []operation
 	for _, path := range slices.Sorted(maps.Keys(values)) {
-		if inner, isObject := values[path].(map[string]any); isObject && strings.EqualFold(path, s.ID) {
-			steps = append(steps, byAttribute(s, op, inner)...)
+		nested, isObject := values[path].(map[string]any)
+		if isObject && strings.EqualFold(path, s.ID) {
+			operations = append(operations, splitByAttribute(s, kind, nested)...)
 		} else {
-			steps = append(steps, operation{Op: op, Path: path, Value: values[path]})
+			operations = append(operations, operation{Op: kind, Path: path, Value: values[path]})
 		}
 	}
-	return steps
+	return operations
 }
 
-func (step *operation) tidy(s schema.Schema) (isKept bool, err error) {
-	step.Path = withoutSchema(s, step.Path)
-	if strings.HasPrefix(strings.ToLower(step.Path), "urn:") { // an extension's
+// normalize rewrites an operation in place. It returns false if the operation changes nothing that is stored.
+func (op *operation) normalize(s schema.Schema) (bool, error) {
+	op.Path = withoutSchema(s, op.Path)
+	if strings.HasPrefix(strings.ToLower(op.Path), "urn:") { // an attribute of a schema extension
 		return false, nil
 	}
-	path, err := parsePath(step.Path)
+	path, err := parsePath(op.Path)
 	if err != nil {
 		return false, err
 	}
-	attribute, isKept := kept(s, path.AttributePath.AttributeName)
-	if part := partOf(&path); isKept && part != "" {
-		attribute, isKept = attribute.SubAttributes().ContainsAttribute(part)
+	attribute, isStored := findAttribute(s, path.AttributePath.AttributeName)
+	subName := subAttribute(&path)
+	if isStored && subName != "" {
+		attribute, isStored = attribute.SubAttributes().ContainsAttribute(subName)
 	}
-	switch {
-	case !isKept:
-	case step.Value == nil:
-		step.Op = protocol.PatchOperationRemove
-	case path.ValueExpression != nil:
-		step.Value, err = tidySingle(attribute, step.Value)
-	default:
-		step.Value, err = tidyValue(attribute, step.Value)
+	if !isStored {
+		return false, nil
 	}
-	// The library would hand on an empty list as no value, and to remove with no value is to remove all.
-	if items, isList := step.Value.([]any); isList && len(items) == 0 {
-		isKept = isKept && step.Op == protocol.PatchOperationReplace
-		step.Op = protocol.PatchOperationRemove
-		step.Value = nil
+	if op.Value == nil {
+		op.Op = protocol.PatchOperationRemove
+		return true, nil
 	}
-	return isKept, err
+	if path.ValueExpression != nil {
+		op.Value, err = normalizeSingle(attribute, op.Value)
+	} else {
+		op.Value, err = normalizeValue(attribute, op.Value)
+	}
+	if err != nil {
+		return false, err
+	}
+	items, isList := op.Value.([]any)
+	if !isList || len(items) > 0 {
+		return true, nil
+	}
+	// The library passes an empty list on as no value, and a remove operation with no value
+	// removes everything. Only "replace" means that, so any other operation is dropped.
+	if op.Op != protocol.PatchOperationReplace {
+		return false, nil
+	}
+	op.Op = protocol.PatchOperationRemove
+	op.Value = nil
+	return true, nil
 }
 
+// withoutSchema removes the schema's URN from the start of a path.
 func withoutSchema(s schema.Schema, path string) string {
-	if n := len(s.ID) + 1; len(path) > n && strings.EqualFold(path[:n], s.ID+":") {
-		return path[n:]
+	prefix := s.ID + ":"
+	if len(path) > len(prefix) && strings.EqualFold(path[:len(prefix)], prefix) {
+		return path[len(prefix):]
 	}
 	return path
 }
 
-// partOf returns the sub-attribute of "name.givenName" or of `emails[type eq "work"].value`.
-func partOf(path *filter.Path) string {
+// subAttribute returns the last name, in lower case, of a path such as name.givenName
+// or emails[type eq "work"].value. It returns "" if the path has no sub-attribute.
+func subAttribute(path *filter.Path) string {
 	return strings.ToLower(path.AttributePath.SubAttributeName() + path.SubAttributeName())
 }

@@ -9,17 +9,17 @@ import (
 	"github.com/elimity-com/scim/schema"
 )
 
-// The schemas list what Postern keeps. Whatever else is sent, a password too, is passed over.
+// The schemas list the attributes that Postern stores. Any other attribute, including a password, is ignored.
 
-func text(name string) schema.SimpleParams {
+func stringAttribute(name string) schema.SimpleParams {
 	return schema.SimpleStringParams(schema.StringParams{Name: name})
 }
 
-func truth(name string) schema.SimpleParams {
+func booleanAttribute(name string) schema.SimpleParams {
 	return schema.SimpleBooleanParams(schema.BooleanParams{Name: name})
 }
 
-func uniqueName(name string) schema.CoreAttribute {
+func uniqueAttribute(name string) schema.CoreAttribute {
 	return schema.SimpleCoreAttribute(
 		schema.SimpleStringParams(schema.StringParams{Name: name, Required: true, Uniqueness: schema.AttributeUniquenessServer()}),
 	)
@@ -27,56 +27,69 @@ func uniqueName(name string) schema.CoreAttribute {
 
 func userSchema() schema.Schema {
 	return schema.Schema{ID: schema.UserSchema, Name: optional.NewString("User"), Attributes: schema.Attributes{
-		uniqueName("userName"),
-		schema.SimpleCoreAttribute(text("displayName")),
-		schema.SimpleCoreAttribute(truth("active")),
+		uniqueAttribute("userName"),
+		schema.SimpleCoreAttribute(stringAttribute("displayName")),
+		schema.SimpleCoreAttribute(booleanAttribute("active")),
 		schema.ComplexCoreAttribute(schema.ComplexParams{
-			Name: "name", SubAttributes: []schema.SimpleParams{text("formatted"), text("givenName"), text("familyName")},
+			Name:          "name",
+			SubAttributes: []schema.SimpleParams{stringAttribute("formatted"), stringAttribute("givenName"), stringAttribute("familyName")},
 		}),
 		schema.ComplexCoreAttribute(schema.ComplexParams{
-			Name: "emails", MultiValued: true, SubAttributes: []schema.SimpleParams{text("value"), text("type"), truth("primary")},
+			Name:          "emails",
+			MultiValued:   true,
+			SubAttributes: []schema.SimpleParams{stringAttribute("value"), stringAttribute("type"), booleanAttribute("primary")},
 		}),
 	}}
 }
 
 func groupSchema() schema.Schema {
 	return schema.Schema{ID: schema.GroupSchema, Name: optional.NewString("Group"), Attributes: schema.Attributes{
-		uniqueName("displayName"),
-		schema.ComplexCoreAttribute(
-			schema.ComplexParams{Name: "members", MultiValued: true, SubAttributes: []schema.SimpleParams{text("value")}},
-		),
+		uniqueAttribute("displayName"),
+		schema.ComplexCoreAttribute(schema.ComplexParams{
+			Name:          "members",
+			MultiValued:   true,
+			SubAttributes: []schema.SimpleParams{stringAttribute("value")},
+		}),
 	}}
 }
 
-// kept finds an attribute of a schema, or the one that all resources have.
-func kept(s schema.Schema, name string) (schema.CoreAttribute, bool) {
+// findAttribute looks a name up in a schema. It also finds externalId, which every resource has.
+func findAttribute(s schema.Schema, name string) (schema.CoreAttribute, bool) {
 	if strings.EqualFold(name, schema.CommonAttributeExternalID) {
-		return schema.SimpleCoreAttribute(text(schema.CommonAttributeExternalID)), true
+		return schema.SimpleCoreAttribute(stringAttribute(schema.CommonAttributeExternalID)), true
 	}
 	return s.Attributes.ContainsAttribute(name)
 }
 
-// selection is the parameters "attributes" and "excludedAttributes", in lower case. A part
-// of an attribute asks for the whole of it, and excludes nothing.
-type selection struct{ only, without []string }
-
-func newSelection(s schema.Schema, only, without string) selection {
-	names := func(list string) []string {
-		list = strings.ReplaceAll(strings.ToLower(list), strings.ToLower(s.ID)+":", "")
-		return strings.Fields(strings.ReplaceAll(list, ",", " "))
-	}
-	return selection{only: names(only), without: names(without)}
+// selection holds the query parameters "attributes" and "excludedAttributes", in lower case.
+// Including a sub-attribute includes its whole attribute. Excluding one has no effect.
+type selection struct {
+	included []string
+	excluded []string
 }
 
-func (s selection) has(attribute string) bool {
+func newSelection(s schema.Schema, included, excluded string) selection {
+	return selection{included: attributeNames(s, included), excluded: attributeNames(s, excluded)}
+}
+
+// attributeNames splits a comma-separated list, and removes the schema's URN from each name.
+func attributeNames(s schema.Schema, list string) []string {
+	list = strings.ReplaceAll(strings.ToLower(list), strings.ToLower(s.ID)+":", "")
+	return strings.Fields(strings.ReplaceAll(list, ",", " "))
+}
+
+func (s selection) includes(attribute string) bool {
 	attribute = strings.ToLower(attribute)
-	asked := slices.ContainsFunc(s.only, func(name string) bool { return strings.HasPrefix(name+".", attribute+".") })
-	return asked || len(s.only) == 0 && !slices.Contains(s.without, attribute)
+	if len(s.included) == 0 {
+		return !slices.Contains(s.excluded, attribute)
+	}
+	return slices.ContainsFunc(s.included, func(name string) bool { return strings.HasPrefix(name+".", attribute+".") })
 }
 
-func (s selection) of(attributes protocol.ResourceAttributes) protocol.ResourceAttributes {
+// apply deletes the attributes that are not selected, and returns the same map.
+func (s selection) apply(attributes protocol.ResourceAttributes) protocol.ResourceAttributes {
 	for name := range attributes {
-		if !s.has(name) {
+		if !s.includes(name) {
 			delete(attributes, name)
 		}
 	}

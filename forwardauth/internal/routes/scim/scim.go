@@ -1,7 +1,10 @@
-// Package scim serves SCIM 2.0 (RFC 7643 and 7644), by which a provider keeps its accounts
-// and groups here. elimity-com/scim routes, validates and answers; tidy.go first turns
-// what real providers send into what it takes. What a token may do is decided by
-// [federation.Provisioner], not here.
+// Package scim serves SCIM 2.0 (RFC 7643 and RFC 7644), which an identity provider
+// uses to create, update and remove its users and groups in Postern.
+//
+// Start at [Mount]. A request is authenticated and then normalized (normalize.go),
+// because real providers send requests that the library elimity-com/scim would refuse.
+// The library routes and validates the request, and calls the handlers in users.go and
+// groups.go. [federation.Provisioner] decides what a provider may change.
 package scim
 
 import (
@@ -20,7 +23,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/core"
 )
 
-// Path is where it is served, below Postern's URL.
+// Path is the base path of the SCIM endpoints, relative to Postern's URL.
 const Path = "/scim/v2"
 
 const (
@@ -31,10 +34,11 @@ const (
 type service struct {
 	url          string
 	provisioning *federation.Provisioning
-	user, group  schema.Schema
+	user         schema.Schema
+	group        schema.Schema
 }
 
-// Mount adds the routes, unless provisioning is nil.
+// Mount adds the SCIM endpoints. It does nothing if provisioning is nil.
 func Mount(router *web.Router, env *core.Env, provisioning *federation.Provisioning) {
 	if provisioning == nil {
 		return
@@ -51,12 +55,12 @@ func Mount(router *web.Router, env *core.Env, provisioning *federation.Provision
 	router.Program(Path+"/", handler)
 }
 
-// call is one request of one provider.
+// call holds the state of one authenticated request.
 type call struct {
 	visit       *web.Visit
 	provisioner *federation.Provisioner
-	wanted      selection
-	filter      string
+	selection   selection // the attributes to return
+	filter      string    // the query parameter, which the library never sees
 }
 
 func (s *service) serve(v *web.Visit) error {
@@ -73,16 +77,12 @@ func (s *service) serve(v *web.Visit) error {
 		{ID: optional.NewString("User"), Name: "User", Endpoint: "/Users", Schema: s.user, Handler: users{call: c}},
 		{ID: optional.NewString("Group"), Name: "Group", Endpoint: "/Groups", Schema: s.group, Handler: groups{call: c}},
 	}
-	request, err := c.tidy(types)
+	request, err := c.normalize(types)
 	if err != nil {
 		return err
 	}
-	server, err := protocol.NewServer(&protocol.ServerArgs{ResourceTypes: types, ServiceProviderConfig: &protocol.ServiceProviderConfig{
-		MaxResults: maxPage, SupportFiltering: true, SupportPatch: true,
-		AuthenticationSchemes: []protocol.AuthenticationScheme{{
-			Type: protocol.AuthenticationTypeOauthBearerToken, Name: "Bearer token", Description: `The provider's "scim_token".`, Primary: true,
-		}},
-	}}, protocol.WithBaseURL(s.url))
+	args := &protocol.ServerArgs{ResourceTypes: types, ServiceProviderConfig: serviceProviderConfig()}
+	server, err := protocol.NewServer(args, protocol.WithBaseURL(s.url))
 	if err != nil {
 		return err
 	}
@@ -90,22 +90,36 @@ func (s *service) serve(v *web.Visit) error {
 	return nil
 }
 
-// mistake is the cause of a refusal for which SCIM has a word.
-type mistake scimerrors.ScimType
-
-func (m mistake) Error() string { return string(m) }
-
-func refuse(kind scimerrors.ScimType, format string, args ...any) error {
-	return refusal.New(http.StatusBadRequest, format, args...).Because(mistake(kind))
+func serviceProviderConfig() *protocol.ServiceProviderConfig {
+	return &protocol.ServiceProviderConfig{
+		MaxResults:       maxPage,
+		SupportFiltering: true,
+		SupportPatch:     true,
+		AuthenticationSchemes: []protocol.AuthenticationScheme{{
+			Type:        protocol.AuthenticationTypeOauthBearerToken,
+			Name:        "Bearer token",
+			Description: `The provider's "scim_token".`,
+			Primary:     true,
+		}},
+	}
 }
 
-// errorFor logs an error, and puts in SCIM's form what may be told of it.
+// errorType is the scimType of a refusal (RFC 7644, section 3.12). It is attached as the refusal's cause.
+type errorType scimerrors.ScimType
+
+func (t errorType) Error() string { return string(t) }
+
+func refuse(kind scimerrors.ScimType, format string, args ...any) error {
+	return refusal.New(http.StatusBadRequest, format, args...).Because(errorType(kind))
+}
+
+// errorFor logs an error, and returns a SCIM error with the part that the provider may see.
 func errorFor(v *web.Visit, err error) scimerrors.ScimError {
 	refused, id := v.Refuse(err)
 	failure := scimerrors.ScimError{Status: refused.Status, Detail: refused.Message}
-	kind, named := errors.AsType[mistake](err)
+	kind, hasType := errors.AsType[errorType](err)
 	switch {
-	case named:
+	case hasType:
 		failure.ScimType = scimerrors.ScimType(kind)
 	case refused.Status == http.StatusBadRequest:
 		failure.ScimType = scimerrors.ScimTypeInvalidValue
@@ -119,8 +133,8 @@ func errorFor(v *web.Visit, err error) scimerrors.ScimError {
 	return failure
 }
 
-// fail is errorFor within the library, which knows no 503.
-func (c *call) fail(err error) error {
+// libraryError converts a handler's error for the library, which supports no status above 500. It returns nil for nil.
+func (c *call) libraryError(err error) error {
 	if err == nil {
 		return nil
 	}

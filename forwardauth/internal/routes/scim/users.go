@@ -13,7 +13,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/federation"
 )
 
-// maxEmailsInPatch bounds the work of one request. Fewer are kept.
+// maxEmailsInPatch bounds the work of one request. The limit on stored addresses is lower.
 const maxEmailsInPatch = 100
 
 // users serves /Users.
@@ -22,45 +22,53 @@ type users struct{ *call }
 func (u users) Create(r *http.Request, attributes protocol.ResourceAttributes) (protocol.Resource, error) {
 	person := federation.Person{Active: true}
 	if err := replacePerson(&person, attributes); err != nil {
-		return protocol.Resource{}, u.fail(err)
+		return protocol.Resource{}, u.libraryError(err)
 	}
-	return u.answer(u.provisioner.AddPerson(r.Context(), person))
+	return u.respond(u.provisioner.AddPerson(r.Context(), person))
 }
 
 func (u users) Get(r *http.Request, id string) (protocol.Resource, error) {
-	return u.answer(u.provisioner.Person(r.Context(), id))
+	return u.respond(u.provisioner.Person(r.Context(), id))
 }
 
 func (u users) GetAll(r *http.Request, params protocol.ListRequestParams) (protocol.Page, error) {
 	page := protocol.Page{Resources: []protocol.Resource{}}
-	q, err := u.query(params, func(q *federation.Query) map[string]*string {
-		return map[string]*string{
-			"id": &q.ID, "username": &q.Name, "externalid": &q.ExternalID, "emails": &q.Email, "emails.value": &q.Email,
-			"emails.type": new(string), // a person is found by one address, of whatever type
-			"manager":     nil,         // Entra asks before it sends one
-		}
+	query := newQuery(params)
+	canMatch, err := u.applyFilter(map[string]*string{
+		"id":           &query.ID,
+		"username":     &query.Name,
+		"externalid":   &query.ExternalID,
+		"emails":       &query.Email,
+		"emails.value": &query.Email,
+		"emails.type":  new(string), // ignored: a user is found by one address, whatever its type
+		"manager":      nil,         // not stored, but Entra filters by it before it sends one
 	})
-	if q == nil {
-		return page, u.fail(err)
+	if err != nil {
+		return page, u.libraryError(err)
 	}
-	people, total, err := u.provisioner.People(r.Context(), *q)
+	if !canMatch {
+		return page, nil
+	}
+	people, total, err := u.provisioner.People(r.Context(), query)
+	if err != nil {
+		return page, u.libraryError(err)
+	}
 	for _, person := range people {
 		page.Resources = append(page.Resources, u.resource(person))
 	}
 	page.TotalResults = total
-	return page, u.fail(err)
+	return page, nil
 }
 
 func (u users) Replace(r *http.Request, id string, attributes protocol.ResourceAttributes) (protocol.Resource, error) {
-	return u.answer(
-		u.provisioner.ChangePerson(r.Context(), id, func(person *federation.Person) error { return replacePerson(person, attributes) }),
-	)
+	replace := func(person *federation.Person) error { return replacePerson(person, attributes) }
+	return u.respond(u.provisioner.ChangePerson(r.Context(), id, replace))
 }
 
-func (u users) Patch(r *http.Request, id string, steps []protocol.PatchOperation) (protocol.Resource, error) {
-	return u.answer(u.provisioner.ChangePerson(r.Context(), id, func(person *federation.Person) error {
-		for _, step := range steps {
-			if err := patchPerson(person, step); err != nil {
+func (u users) Patch(r *http.Request, id string, operations []protocol.PatchOperation) (protocol.Resource, error) {
+	return u.respond(u.provisioner.ChangePerson(r.Context(), id, func(person *federation.Person) error {
+		for _, op := range operations {
+			if err := patchPerson(person, op); err != nil {
 				return err
 			}
 		}
@@ -69,24 +77,28 @@ func (u users) Patch(r *http.Request, id string, steps []protocol.PatchOperation
 }
 
 func (u users) Delete(r *http.Request, id string) error {
-	return u.fail(u.provisioner.RemovePerson(r.Context(), id))
+	return u.libraryError(u.provisioner.RemovePerson(r.Context(), id))
 }
 
-func (u users) answer(person federation.Person, err error) (protocol.Resource, error) {
-	return u.resource(person), u.fail(err)
+// respond converts the result of a provisioner's method for the library.
+func (u users) respond(person federation.Person, err error) (protocol.Resource, error) {
+	if err != nil {
+		return protocol.Resource{}, u.libraryError(err)
+	}
+	return u.resource(person), nil
 }
 
 func (u users) resource(person federation.Person) protocol.Resource {
 	attributes := protocol.ResourceAttributes{"active": person.Active}
-	_ = convert(person, &attributes) // it holds only text and truth
+	_ = convert(person, &attributes) // strings and booleans cannot fail to convert
 	return protocol.Resource{
 		ID:         person.ID,
-		Attributes: u.wanted.of(attributes),
+		Attributes: u.selection.apply(attributes),
 		Meta:       protocol.Meta{Created: &person.Created, LastModified: &person.Modified},
 	}
 }
 
-// convert copies by way of JSON. What from does not mention stays as it is.
+// convert copies a value through JSON. Fields that the source does not have are left unchanged.
 func convert(from, into any) error {
 	data, err := json.Marshal(from)
 	if err != nil {
@@ -95,7 +107,8 @@ func convert(from, into any) error {
 	return json.Unmarshal(data, into)
 }
 
-// replacePerson leaves "active" as it is unless it is given: silence must switch nobody on.
+// replacePerson replaces every attribute, except that it keeps "active" if the
+// request omits it. An omission must never reactivate a user.
 func replacePerson(person *federation.Person, attributes protocol.ResourceAttributes) error {
 	*person = federation.Person{Active: person.Active}
 	if active, given := attributes["active"].(bool); given {
@@ -104,18 +117,18 @@ func replacePerson(person *federation.Person, attributes protocol.ResourceAttrib
 	return convert(attributes, person)
 }
 
-// patchPerson takes a step that has been tidied and validated.
-func patchPerson(person *federation.Person, step protocol.PatchOperation) error {
-	removes := step.Op == protocol.PatchOperationRemove
-	value := step.Value
+// patchPerson applies an operation that has been normalized and validated.
+func patchPerson(person *federation.Person, op protocol.PatchOperation) error {
+	removes := op.Op == protocol.PatchOperationRemove
+	value := op.Value
 	if removes {
 		value = ""
 	}
-	attribute := strings.ToLower(step.Path.AttributePath.AttributeName)
-	part := partOf(step.Path)
+	attribute := strings.ToLower(op.Path.AttributePath.AttributeName)
+	part := subAttribute(op.Path)
 	switch {
 	case attribute == "emails":
-		return patchEmails(person, step)
+		return patchEmails(person, op)
 	case attribute == "active" && removes:
 		return refuse(scimerrors.ScimTypeMutability, "active: set it to true or false.")
 	case attribute == "active":
@@ -130,62 +143,75 @@ func patchPerson(person *federation.Person, step protocol.PatchOperation) error 
 	}
 }
 
-func patchEmails(person *federation.Person, step protocol.PatchOperation) (err error) {
-	var sent []federation.Email
-	removes := step.Op == protocol.PatchOperationRemove
+func patchEmails(person *federation.Person, op protocol.PatchOperation) error {
 	switch {
-	case step.Path.ValueExpression != nil || partOf(step.Path) != "":
-		err = patchChosenEmails(person, step)
-	case removes && step.Value == nil:
+	case op.Path.ValueExpression != nil || subAttribute(op.Path) != "":
+		if err := patchMatchingEmails(person, op); err != nil {
+			return err
+		}
+	case op.Op == protocol.PatchOperationRemove && op.Value == nil:
 		person.Emails = nil
-	case step.Op == protocol.PatchOperationReplace:
-		err = convert(step.Value, &sent)
-		person.Emails = sent
 	default:
-		err = convert(step.Value, &sent)
-		for _, email := range sent[:min(len(sent), maxEmailsInPatch)] {
-			person.Emails = slices.DeleteFunc(person.Emails, func(held federation.Email) bool { return strings.EqualFold(held.Value, email.Value) })
-			if !removes {
-				person.Emails = append(person.Emails, email)
-				keepOnePrimary(person.Emails, len(person.Emails)-1)
-			}
+		if err := patchEmailList(person, op); err != nil {
+			return err
 		}
 	}
 	person.Emails = person.Emails[:min(len(person.Emails), maxEmailsInPatch)]
-	return err
+	return nil
 }
 
-// patchChosenEmails makes the address that it does not find, which is how Entra adds one.
-func patchChosenEmails(person *federation.Person, step protocol.PatchOperation) error {
-	var asked []condition
-	if step.Path.ValueExpression != nil {
+// patchEmailList applies an operation whose value is a list of addresses.
+func patchEmailList(person *federation.Person, op protocol.PatchOperation) error {
+	var sent []federation.Email
+	if err := convert(op.Value, &sent); err != nil {
+		return err
+	}
+	if op.Op == protocol.PatchOperationReplace {
+		person.Emails = sent
+		return nil
+	}
+	for _, email := range sent[:min(len(sent), maxEmailsInPatch)] {
+		isSame := func(existing federation.Email) bool { return strings.EqualFold(existing.Value, email.Value) }
+		person.Emails = slices.DeleteFunc(person.Emails, isSame)
+		if op.Op != protocol.PatchOperationRemove {
+			person.Emails = append(person.Emails, email)
+			keepOnePrimary(person.Emails, len(person.Emails)-1)
+		}
+	}
+	return nil
+}
+
+// patchMatchingEmails applies an operation to the addresses that match its path. If none
+// matches, it creates one, because that is how Entra adds an address.
+func patchMatchingEmails(person *federation.Person, op protocol.PatchOperation) error {
+	var comparisons []condition
+	if op.Path.ValueExpression != nil {
 		var ok bool
-		asked, ok = conditions(step.Path.ValueExpression, "")
+		comparisons, ok = conditions(op.Path.ValueExpression, "")
 		if !ok {
 			return refuse(scimerrors.ScimTypeInvalidFilter, `Choose emails as in emails[type eq "work"].`)
 		}
 	}
-	chosen := func(email federation.Email) bool {
-		has := map[string]string{"value": email.Value, "type": email.Type, "primary": strconv.FormatBool(email.Primary)}
-		return !slices.ContainsFunc(asked, func(one condition) bool { return !strings.EqualFold(has[one.attribute], one.value) })
-	}
-	part := partOf(step.Path)
-	value := step.Value
-	removes := step.Op == protocol.PatchOperationRemove
+	matches := func(email federation.Email) bool { return emailMatches(email, comparisons) }
+	part := subAttribute(op.Path)
+	value := op.Value
+	removes := op.Op == protocol.PatchOperationRemove
 	switch {
 	case removes && (part == "" || part == "value"):
-		person.Emails = slices.DeleteFunc(person.Emails, chosen)
+		person.Emails = slices.DeleteFunc(person.Emails, matches)
 		return nil
+	case removes && part == "primary":
+		value = false
 	case removes:
-		value = map[string]any{"type": "", "primary": false}[part]
-	case !slices.ContainsFunc(person.Emails, chosen):
-		person.Emails = append(person.Emails, emailLike(asked))
+		value = ""
+	case !slices.ContainsFunc(person.Emails, matches):
+		person.Emails = append(person.Emails, newMatchingEmail(comparisons))
 	}
 	if part != "" {
 		value = map[string]any{part: value}
 	}
 	for i := range person.Emails {
-		if chosen(person.Emails[i]) {
+		if matches(person.Emails[i]) {
 			if err := convert(value, &person.Emails[i]); err != nil {
 				return err
 			}
@@ -195,23 +221,38 @@ func patchChosenEmails(person *federation.Person, step protocol.PatchOperation) 
 	return nil
 }
 
-func emailLike(asked []condition) (email federation.Email) {
-	for _, one := range asked {
-		switch one.attribute {
+func emailMatches(email federation.Email, comparisons []condition) bool {
+	values := map[string]string{"value": email.Value, "type": email.Type, "primary": strconv.FormatBool(email.Primary)}
+	for _, comparison := range comparisons {
+		if !strings.EqualFold(values[comparison.attribute], comparison.value) {
+			return false
+		}
+	}
+	return true
+}
+
+// newMatchingEmail returns an address that satisfies the conditions.
+func newMatchingEmail(comparisons []condition) federation.Email {
+	var email federation.Email
+	for _, comparison := range comparisons {
+		switch comparison.attribute {
 		case "value":
-			email.Value = one.value
+			email.Value = comparison.value
 		case "type":
-			email.Type = one.value
+			email.Type = comparison.value
 		case "primary":
-			email.Primary = strings.EqualFold(one.value, "true")
+			email.Primary = strings.EqualFold(comparison.value, "true")
 		}
 	}
 	return email
 }
 
-// keepOnePrimary lets the address that has just changed win.
+// keepOnePrimary clears "primary" on every other address if the changed address is primary.
 func keepOnePrimary(emails []federation.Email, changed int) {
+	if !emails[changed].Primary {
+		return
+	}
 	for i := range emails {
-		emails[i].Primary = emails[i].Primary && (i == changed || !emails[changed].Primary)
+		emails[i].Primary = i == changed
 	}
 }
