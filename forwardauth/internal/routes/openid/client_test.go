@@ -41,3 +41,24 @@ func TestEachReadingOfASecretIsAGuess(t *testing.T) {
 	}
 	withBasic(w, "/token", "grafana:a+b").Expect(429)
 }
+
+func TestMalformedTokenRequests(t *testing.T) {
+	const assertionType = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
+	w := NewWorld(t, MoreApps, func(c *forwardauth.Config) { c.Apps[0].Secret = "secret" })
+	post := func(pairs ...string) *Answer {
+		return w.Browser().Post("/token", Form(append(pairs, "client_id", "grafana", "client_secret", "secret")...))
+	}
+	post("grant_type", "client_credentials").Expect(200)
+	post().Expect(400, "grant_type missing")
+	post("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer").Expect(400, "unsupported_grant_type")
+	post("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange").Expect(400, "unsupported_grant_type")
+	post("grant_type", "authorization_code", "redirect_uri", "x").Expect(400, "code missing")
+	post("grant_type", "authorization_code", "code", "x").Expect(400, "redirect_uri missing")
+	post("grant_type", "refresh_token").Expect(400, "refresh_token missing")
+	post("grant_type", "client_credentials", "client_assertion", "x").Expect(400, "invalid client_assertion_type")
+	post("grant_type", "client_credentials", "client_assertion", "x", "client_assertion_type", assertionType).Expect(400, "more than one")
+
+	// Credentials in the URL are ignored.
+	inURL := "/token?client_id=grafana&client_secret=secret"
+	w.Browser().Post(inURL, Form("grant_type", "client_credentials")).Expect(400, "client_id or client_assertion")
+}
