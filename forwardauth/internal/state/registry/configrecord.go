@@ -43,8 +43,8 @@ type PastProvider struct {
 
 // AppRecord distinguishes an app from an earlier app with the same name.
 type PastApp struct {
-	Secret string `json:"secret"` // a MAC, which reveals nothing about the secret
-	Life   string `json:"life,omitempty"`
+	Secret string `json:"secret"`         // a MAC, which reveals nothing about the secret
+	Life   string `json:"life,omitempty"` // a random value, renewed when the app may have been replaced
 }
 
 // ReadConfigRecord reads the record from the store. The caller may modify the result.

@@ -204,7 +204,7 @@ func (s *Snapshot) KnowsOrigin(origin string) bool {
 	return s.FindURL(parsed) != nil
 }
 
-// ReferencedFirst moves the groups that any rule refers to to the front, so that they survive if the list is truncated.
+// ReferencedFirst moves the groups that any rule names to the front, so that they survive if the list is truncated.
 func (s *Snapshot) NamedFirst(groups []string) []string {
 	var named, others []string
 	for _, group := range groups {

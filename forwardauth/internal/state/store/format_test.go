@@ -23,7 +23,7 @@ func expectNextFormat(t *testing.T, what string, err error) {
 	}
 }
 
-// writeInEveryWay starts an update in the whole, one in a scope that reads nothing, and a record of use.
+// writeInEveryWay starts an update in the global scope, a scoped update that reads nothing, and a call of RecordUses.
 // The function that it returns waits for them, and checks that none has written.
 func writeInEveryWay(t *testing.T, s *Store) (expectNothingWritten func()) {
 	updates := make(chan error, 2)

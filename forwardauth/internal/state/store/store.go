@@ -33,7 +33,12 @@ var ErrNotFound = errors.New("not found")
 const (
 	queryTimeout  = 4 * time.Second
 	updateTimeout = 20 * time.Second
+	// longUpdateTimeout is far more than the largest import takes.
+	longUpdateTimeout = 5 * time.Minute
 )
+
+// searchConnections is how many lists and searches can run at once. Further ones wait.
+const searchConnections = 2
 
 // Store is an open database.
 type Store struct {
@@ -226,12 +231,6 @@ func (s *Store) UpdateAtLength(ctx context.Context, change func(*Tx) error) erro
 	defer cancel()
 	return s.recordWriteFault(s.update(ctx, change))
 }
-
-// longUpdateTimeout is far more than the largest import takes.
-const longUpdateTimeout = 5 * time.Minute
-
-// searchConnections is how many lists and searches can run at once. Further ones wait.
-const searchConnections = 2
 
 // ReadForSearch is like [Store.Read] for lists and searches. They have their own connection pool,
 // so that an access check or a sign-in never waits for a search.
