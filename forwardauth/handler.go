@@ -27,7 +27,10 @@ func (e *Engine) Handler() http.Handler {
 			e.gate.ServeExtAuthz(w, r)
 		case path == "":
 			http.Redirect(w, r, e.env.Settings.URL+"/", http.StatusFound)
-		case e.serveStatus(w, path) || e.serveStatus(w, r.URL.Path):
+		case isStatusRoute(path):
+			e.serveStatus(w, path)
+		case isStatusRoute(r.URL.Path):
+			e.serveStatus(w, r.URL.Path)
 		case path == verifier.FeedPath && e.env.View.Halted() != nil:
 			rejectVerifier(w)
 		case base == "" || strings.HasPrefix(r.URL.Path, base+"/"):
@@ -66,11 +69,14 @@ func (e *Engine) serveWellKnown(w http.ResponseWriter, r *http.Request) {
 	e.routes.ServeHTTP(w, r)
 }
 
-func (e *Engine) serveStatus(w http.ResponseWriter, path string) (served bool) {
+func isStatusRoute(path string) bool {
+	return path == "/healthz" || path == "/readyz" || path == "/version"
+}
+
+func (e *Engine) serveStatus(w http.ResponseWriter, path string) {
 	status := http.StatusOK
 	body := map[string]string{"status": "ok"}
 	switch path {
-	case "/healthz":
 	case "/version":
 		body = map[string]string{"version": version}
 	case "/readyz":
@@ -78,12 +84,9 @@ func (e *Engine) serveStatus(w http.ResponseWriter, path string) (served bool) {
 			status = http.StatusServiceUnavailable
 			body["status"] = why
 		}
-	default:
-		return false
 	}
 	w.Header().Set("Content-Type", web.JSON)
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
-	return true
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/postern/postern/forwardauth/internal/base/metrics"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/backup"
@@ -11,7 +13,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
-// startUpkeep begins the background work that serves the operator, and no request.
+// startUpkeep starts the maintenance jobs: health checks, scheduled backups and the audit stream. No request depends on them.
 func (e *Engine) startUpkeep(settings *config.Settings) {
 	opened := e.services.opened
 	e.jobs.Every(validity.PollInterval, "reporting a newer format", e.haltReporter())
@@ -37,11 +39,21 @@ func (e *Engine) startUpkeep(settings *config.Settings) {
 		})
 	}
 	if settings.PreviousSecret != "" {
-		if needed, err := opened.Master.NeedsPrevious(opened.Store.Read(context.Background())); needed {
-			e.env.Log.Warn(`the stored keys are still under "previous_secret": once every replica has the new "secret", run "postern key reseal"`)
-		} else if err == nil {
-			e.env.Log.Warn(`the stored keys no longer need "previous_secret": remove it`)
-		}
+		e.logPreviousSecret()
+	}
+}
+
+// logPreviousSecret tells the operator what is left to do after a change of the secret.
+func (e *Engine) logPreviousSecret() {
+	opened := e.services.opened
+	needed, err := opened.Master.NeedsPrevious(opened.Store.Read(context.Background()))
+	switch {
+	case err != nil:
+		e.env.Log.Warn(`cannot tell whether the stored keys still need "previous_secret"`, zap.Error(err))
+	case needed:
+		e.env.Log.Warn(`the stored keys are still under "previous_secret": once every replica has the new "secret", run "postern key reseal"`)
+	default:
+		e.env.Log.Warn(`the stored keys no longer need "previous_secret": remove it`)
 	}
 }
 
@@ -61,7 +73,7 @@ func (e *Engine) haltReporter() func(context.Context) error {
 	}
 }
 
-// whyNotReady is what /readyz says, or "".
+// whyNotReady returns the reason that /readyz reports, or "" if the engine is ready.
 func (e *Engine) whyNotReady() string {
 	if cause := e.env.View.Halted(); cause != nil {
 		return cause.Error()

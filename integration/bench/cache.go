@@ -1,7 +1,7 @@
 package main
 
 import (
-	"cmp"
+	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -62,14 +62,15 @@ func (b bench) gather(name string, sessions int, settings string) warmServer {
 		group.Go(func() {
 			for i := first; i < len(lines) && failures[first] == nil; i += clients {
 				answer, err := client.Try("GET", "http://"+c.address+"/authrequest", "", described(strings.Fields(lines[i])[0], cookieOf(lines[i]))...)
-				if failures[first] = err; err == nil && answer.Status != http.StatusOK {
+				failures[first] = err
+				if err == nil && answer.Status != http.StatusOK {
 					failures[first] = fmt.Errorf("a session was refused: %d %s", answer.Status, answer.Body)
 				}
 			}
 		})
 	}
 	group.Wait()
-	if err := cmp.Or(failures...); err != nil {
+	if err := errors.Join(failures...); err != nil {
 		log := c.Log()
 		b.Fatalf("%v\nThe server's log ends:\n%s", err, log[max(len(log)-4000, 0):])
 	}
@@ -120,10 +121,11 @@ func edits(b bench) {
 	edited.beside = func() (stop func()) {
 		ticker, stopped, result := time.NewTicker(time.Second), make(chan struct{}), make(chan error)
 		go func() {
-			for err := error(nil); ; {
+			var err error
+			for {
 				select {
 				case <-ticker.C:
-					err = cmp.Or(err, edit("POST"))
+					err = errors.Join(err, edit("POST"))
 				case <-stopped:
 					result <- err
 					return

@@ -25,7 +25,9 @@ type OpenLDAP struct{ *Server }
 func Slapd(t testing.TB, more ...string) *OpenLDAP {
 	t.Helper()
 	s := newServer(t, net.IPv4(127, 0, 0, 1))
-	s.URL, s.SecureURL, s.admin = "ldap://"+s.freeAddress(0), "ldaps://"+s.freeAddress(1), "cn=admin,"+BaseDN
+	s.URL = "ldap://" + s.freeAddress(0)
+	s.SecureURL = "ldaps://" + s.freeAddress(1)
+	s.admin = "cn=admin," + BaseDN
 	config := s.write("slapd.conf", strings.ReplaceAll(`
 include /etc/ldap/schema/core.schema
 include /etc/ldap/schema/cosine.schema

@@ -5,7 +5,6 @@ package main
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -51,26 +50,43 @@ func seed(ctx context.Context) error {
 		return err
 	}
 	env := core.NewEnv(settings, zap.NewNop(), time.Now)
-	c, err := installation.Open(ctx, settings, env)
+	opened, err := installation.Open(ctx, settings, env)
 	if err != nil {
 		return err
 	}
-	sessions := session.NewManager(env, c.Store, c.Keys, audit.NewLog(env), throttle.New(env, c.Store))
+	sessions := session.NewManager(env, opened.Store, opened.Keys, audit.NewLog(env), throttle.New(env, opened.Store))
+	hasUsers, err := opened.Store.Read(ctx).Users().Exist()
+	if err != nil {
+		return err
+	}
+	if hasUsers {
+		return errors.New("the data directory has users already")
+	}
+	admin, err := signInAdmin(ctx, opened.Store, sessions)
+	if err != nil {
+		return err
+	}
+	if err := opened.Store.Close(); err != nil {
+		return err
+	}
+	if *users > 1 {
+		if err := storetest.CrowdAt(ctx, filepath.Join(*dataDir, "postern.db"), *users-1); err != nil {
+			return err
+		}
+	}
+
+	opened, err = installation.Open(ctx, settings, env)
+	if err != nil {
+		return err
+	}
 	out := bufio.NewWriter(os.Stdout)
-	if used, err := c.Store.Read(ctx).Users().Exist(); used || err != nil {
-		return cmp.Or(err, errors.New("the data directory has users already"))
-	}
-	admin, err := signInAdmin(ctx, c.Store, sessions)
-	if err = errors.Join(err, c.Store.Close()); err == nil && *users > 1 {
-		err = storetest.CrowdAt(ctx, filepath.Join(*dataDir, "postern.db"), *users-1)
-	}
-	if err != nil {
+	if err := printCookies(opened.Store.Read(ctx), sessions, admin, out); err != nil {
 		return err
 	}
-	if c, err = installation.Open(ctx, settings, env); err != nil {
+	if err := out.Flush(); err != nil {
 		return err
 	}
-	return errors.Join(printCookies(c.Store.Read(ctx), sessions, admin, out), out.Flush(), c.Store.Close())
+	return opened.Store.Close()
 }
 
 func signInAdmin(ctx context.Context, db *store.Store, sessions *session.Manager) (login *session.Login, err error) {
@@ -101,9 +117,10 @@ func printCookies(r *store.Reader, sessions *session.Manager, admin *session.Log
 		host := fmt.Sprintf("site%d.example.com", printed%*sites)
 		printed++
 		cookie, err := sessions.SiteCookie(&session.Login{Session: s}, host, netip.Addr{}, session.MaxCookie)
-		if err == nil {
-			_, err = fmt.Fprintln(out, host, cookie.Value)
+		if err != nil {
+			return err
 		}
+		_, err = fmt.Fprintln(out, host, cookie.Value)
 		return err
 	}
 	if err := line(admin.Session); err != nil {
@@ -111,8 +128,11 @@ func printCookies(r *store.Reader, sessions *session.Manager, admin *session.Log
 	}
 	for after := ""; ; {
 		page, err := r.Sessions().List("", time.Now(), store.Page{After: after, Limit: 1000})
-		if err != nil || len(page) == 0 {
+		if err != nil {
 			return err
+		}
+		if len(page) == 0 {
+			return nil
 		}
 		for _, s := range page {
 			after = s.ID
