@@ -128,7 +128,7 @@ func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (s
 		DependsOn:       store.Dependency{Provider: p.Name},
 		Until:           profile.SessionEnds,
 	}
-	if p.Type == config.LDAP {
+	if p.ChecksPasswords() {
 		proof.Methods = []string{"pwd"}
 	}
 	if profile.SecondFactor || p.TrustSecondFactor {
@@ -246,7 +246,7 @@ func (acc *Accounts) allows(p *connector.Provider, profile *connector.Profile) b
 	who := policy.Subject{Domain: profile.Domain, Groups: profile.Groups, Orgs: profile.Orgs}
 	names := []string{profile.Subject, profile.Email}
 	// A handle that consists of digits could be mistaken for another user's ID.
-	if (p.OpenToAll() || p.Type == config.LDAP) && strings.Trim(profile.Handle, "0123456789") != "" {
+	if p.Traits().AllowByHandle && strings.Trim(profile.Handle, "0123456789") != "" {
 		names = append(names, profile.Handle)
 	}
 	return slices.ContainsFunc(names, func(name string) bool {

@@ -15,7 +15,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
-	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -150,9 +149,9 @@ func subjectsOf(p *connector.Provider, person *Person) []string {
 	return slices.DeleteFunc(subjects, func(subject string) bool { return subject == "" })
 }
 
-// objectID returns a profile's subject. For Entra it removes the tenant ID that the subject begins with.
+// objectID returns a profile's subject. It removes the tenant ID, if the subject begins with one.
 func objectID(p *connector.Provider, profile *connector.Profile) string {
-	if p.Type != config.Entra {
+	if !p.Traits().TenantInSubject {
 		return profile.Subject
 	}
 	_, id, _ := strings.Cut(profile.Subject, ":")

@@ -13,7 +13,6 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -151,7 +150,7 @@ func (person *Person) verifiedEmail(p *connector.Provider) (email, domain string
 	if !withinDomains(p, email) {
 		return "", ""
 	}
-	if p.Type == config.Entra && !p.TrustEmail && !trustedForAddress(p, email) {
+	if p.Traits().UnverifiedSCIMEmail && !p.TrustEmail && !trustedForAddress(p, email) {
 		return "", ""
 	}
 	return email, domain
