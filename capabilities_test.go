@@ -35,7 +35,7 @@ const storeUsers = "keys registry validity installation audit throttle backup " 
 
 // services may be a named field of another package's struct, but never embedded in one.
 var services = strings.Fields("core.Env config.Settings store.Store installation.Installation audit.Log throttle.Limiter session.Manager session.Starter " +
-	"directory.Directory notify.Sender onetime.Codes passkey.Ceremonies federation.Accounts login.Service identity.Cache identity.StoreLoader " +
+	"directory.Services notify.Sender onetime.Codes passkey.Ceremonies federation.Accounts login.Service identity.Cache identity.StoreLoader " +
 	"gate.Gate web.Router oauth.Server openid.Provider servicelogin.Service")
 
 // TestEachPackageReachesOnlyWhatItNeeds goes by the type of every expression, so

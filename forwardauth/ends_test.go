@@ -36,7 +36,7 @@ func TestAMembershipStopsAtItsEnd(t *testing.T) {
 	// Given again before it is tidied away, it stays.
 	w.Administer(`200 PUT /api/groups/lab/members/guest {}`, `200 POST /api/users/guest {"until":{"group:other":"1m"}}`)
 	w.Advance(time.Minute)
-	Must(t, w.Parts.Directory.RemoveEnded(t.Context()))
+	Must(t, w.Parts.Directory.Accounts.RemoveEnded(t.Context()))
 	b.Fetch(labURL).Expect(200)
 	Contains(t, "the audit log", w.Administer("200 GET /api/audit").Content, "-group:other")
 	var left int
@@ -73,7 +73,7 @@ func TestWhatAnEndCannotDo(t *testing.T) {
 	bob.Open("/admin/users").Expect(200)
 	w.Advance(time.Hour)
 	bob.Open("/admin/users").Expect(403)
-	Must(t, w.Parts.Directory.RemoveEnded(t.Context()))
+	Must(t, w.Parts.Directory.Accounts.RemoveEnded(t.Context()))
 }
 
 func TestARequestIsGrantedForAWhile(t *testing.T) {

@@ -102,7 +102,7 @@ func TestARoleWithinAGroupEndsWithTheMembership(t *testing.T) {
 	b.Open(labURL).Expect(200)
 	w.Advance(10 * time.Minute)
 	b.Open(labURL).Expect(403)
-	Must(t, w.Parts.Directory.RemoveEnded(t.Context()))
+	Must(t, w.Parts.Directory.Accounts.RemoveEnded(t.Context()))
 	w.Administer(`200 PUT /api/groups/lab/members/guest {}`)
 	w.SignedIn("guest").Open(labURL).Expect(403)
 

@@ -135,7 +135,7 @@ type services struct {
 	limits    *throttle.Limiter
 	notices   *notify.Notices
 	sessions  *session.Manager
-	directory *directory.Directory
+	directory *directory.Services
 }
 
 func openServices(ctx context.Context, settings *config.Settings, env *core.Env) (*services, error) {
@@ -150,16 +150,16 @@ func newServices(env *core.Env, opened *installation.Installation) *services {
 	s := &services{env: env, opened: opened, audit: audit.NewLog(env), limits: throttle.New(env, opened.Store)}
 	s.sessions = session.NewManager(env, opened.Store, opened.Keys, s.audit, s.limits)
 	s.notices = notify.NewNotices(env, opened.Keys.Only(notify.LetterPurpose))
-	s.directory = directory.New(
-		env,
-		opened.Store,
-		opened.Follower,
-		opened.Keys.Only(directory.TagPurpose),
-		s.sessions,
-		s.audit,
-		s.limits,
-		s.notices,
-	)
+	s.directory = directory.New(directory.Dependencies{
+		Env:      env,
+		Store:    opened.Store,
+		Follower: opened.Follower,
+		Tags:     opened.Keys.Only(directory.TagPurpose),
+		Sessions: s.sessions,
+		Audit:    s.audit,
+		Limits:   s.limits,
+		Notices:  s.notices,
+	})
 	return s
 }
 
@@ -209,7 +209,7 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 		Store:     db,
 		Sealer:    keys.Only(federation.Purposes...),
 		Sessions:  s.sessions,
-		Users:     s.directory,
+		Users:     s.directory.Accounts,
 		Audit:     s.audit,
 		Limits:    s.limits,
 		Providers: providers,
@@ -220,7 +220,7 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 		Sealer:     keys.Only(login.DevicePurpose),
 		Starter:    session.NewStarter(s.sessions),
 		Sessions:   s.sessions,
-		Users:      s.directory,
+		Users:      s.directory.Accounts,
 		Audit:      s.audit,
 		Limits:     s.limits,
 		Codes:      onetime.New(env, db, keys.Vault, s.audit),
@@ -240,7 +240,7 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 		Logins:       e.logins,
 		Federation:   e.accounts,
 		Sessions:     s.sessions,
-		Directory:    s.directory,
+		Directory:    s.directory.SelfService,
 		Providers:    providers,
 		OpenID:       openID,
 		ServiceLogin: serviceLogin,
@@ -249,18 +249,26 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	scim.Mount(router, env, federation.NewProvisioning(federation.ProvisioningDependencies{
 		Env:       env,
 		Store:     db,
-		Records:   s.directory,
+		Records:   s.directory.Accounts,
 		Audit:     s.audit,
 		Limits:    s.limits,
 		Providers: providers,
 	}))
 	admin.Mount(router, env, s.directory, book)
-	api.New(env, s.directory, e.logins, s.sessions, callers, loader.ForLogin, verifier.NewFeed(env, db, keys)).Mount(router, version)
+	api.New(api.Dependencies{
+		Env:       env,
+		Directory: s.directory,
+		Logins:    e.logins,
+		Sessions:  s.sessions,
+		Callers:   callers,
+		Describe:  loader.ForLogin,
+		Feed:      verifier.NewFeed(env, db, keys),
+	}).Mount(router, version)
 	witness := probe.NewWitness(env, keys.Verify)
 	e.gate = gate.New(env, callers, s.sessions, witness)
 	e.routes = witness.Before(router)
 	e.isReady = follower.Healthy
-	reconciler := &federation.Reconciler{Env: env, Directory: s.directory, Sessions: s.sessions, Audit: s.audit, Providers: providers}
+	reconciler := &federation.Reconciler{Env: env, Directory: s.directory.Accounts, Sessions: s.sessions, Audit: s.audit, Providers: providers}
 	if err := s.reconcile(ctx, reconciler); err != nil {
 		return err
 	}
@@ -280,8 +288,8 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	e.jobs.Every(validity.PollInterval, "sending notifications", sender.Drain)
 	e.jobs.Every(time.Minute, "sweeping the store", func(ctx context.Context) error {
 		return errors.Join(
-			s.directory.RemoveEnded(ctx),
-			s.directory.RemoveEmptyTeams(ctx),
+			s.directory.Accounts.RemoveEnded(ctx),
+			s.directory.Teams.RemoveEmpty(ctx),
 			db.Sweep(ctx, env.Now(), env.Settings.AuditRetention.Value()),
 		)
 	})
@@ -299,13 +307,13 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 
 // reconcile brings the store in line with the config file, and logs what dangles.
 func (s *services) reconcile(ctx context.Context, providers *federation.Reconciler) error {
-	if err := s.directory.Reconcile(ctx); err != nil {
+	if err := s.directory.Reconciler.Run(ctx); err != nil {
 		return err
 	}
 	if err := providers.Start(ctx); err != nil {
 		return err
 	}
-	warnings, err := s.directory.Dangling(ctx)
+	warnings, err := s.directory.Warnings.All(ctx)
 	for _, warning := range warnings {
 		s.env.Log.Warn(warning)
 	}

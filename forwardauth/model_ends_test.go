@@ -26,7 +26,7 @@ func (s *scenario) awaitEnd(user *modelUser, end func()) {
 	end()
 	s.settle(user)
 	s.probe()
-	Must(s.tb, s.engine().Parts.Directory.RemoveEnded(s.tb.Context()))
+	Must(s.tb, s.engine().Parts.Directory.Accounts.RemoveEnded(s.tb.Context()))
 	s.edited(user)
 }
 

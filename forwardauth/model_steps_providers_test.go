@@ -503,7 +503,7 @@ func (s *scenario) moveLinkedAddress() {
 func (s *scenario) sweep() {
 	s.sync()
 	at := s.either()
-	Must(s.tb, at.Parts.Directory.RemoveEmptyTeams(s.tb.Context()))
+	Must(s.tb, at.Parts.Directory.Teams.RemoveEmpty(s.tb.Context()))
 	s.sweepTeams()
 	items, _ := s.operator(at).Fetch("/api/groups").Expect(200).JSON()["items"].([]any)
 	var listed []string

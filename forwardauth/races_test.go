@@ -13,7 +13,6 @@ import (
 	"github.com/postern/postern/forwardauth"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	. "github.com/postern/postern/forwardauth/internal/enginetest"
-	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/state/storetest"
 )
@@ -84,9 +83,9 @@ func TestRaceForOneUseCodes(t *testing.T) {
 	answers := p.race(func(_ int, w *World) *Answer { return w.Exchange(code) })
 	Equal(t, "an authorization code", statuses(answers), []int{200, 400})
 
-	link, err := w.Parts.Directory.PasswordLink(t.Context(), audit.CommandLine, directory.Named("guest"))
+	link, err := w.Parts.Directory.Credentials.PasswordLink(t.Context(), FromCommandLine, directory.Named("guest"))
 	Must(t, err)
-	pages := [2]*Answer{p[0].Browser().Open(link), p[1].Browser().Open(link)}
+	pages := [2]*Answer{p[0].Browser().Open(link.URL), p[1].Browser().Open(link.URL)}
 	answers = p.race(func(i int, _ *World) *Answer {
 		return pages[i].Submit("Set it", "password", fmt.Sprint("chosen at ", i))
 	})
@@ -156,7 +155,7 @@ func TestRaceForAName(t *testing.T) {
 	p := newPair(t)
 	var errs [2]error
 	p.race(func(i int, w *World) *Answer {
-		_, errs[i] = w.Parts.Directory.RenameUser(t.Context(), audit.CommandLine, directory.Named([]string{"bob", "guest"}[i]), "robert")
+		_, errs[i] = w.Parts.Directory.Users.Rename(t.Context(), FromCommandLine, directory.Named([]string{"bob", "guest"}[i]), "robert")
 		return nil
 	})
 	Contains(t, "the loser's error", fmt.Sprint(errs), "<nil>", "already exists")

@@ -7,7 +7,6 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	. "github.com/postern/postern/forwardauth/internal/enginetest"
-	"github.com/postern/postern/forwardauth/internal/state/audit"
 )
 
 // A replica reads a user's new name from the store before it has the rules that came with it.
@@ -29,7 +28,7 @@ func TestADeniedUserStaysOutWhileRenamed(t *testing.T) {
 			}
 		})
 	}
-	_, err := p[0].Parts.Directory.RenameUser(t.Context(), audit.CommandLine, directory.Named("bob"), "rob")
+	_, err := p[0].Parts.Directory.Users.Rename(t.Context(), FromCommandLine, directory.Named("bob"), "rob")
 	Eventually(t, "the other replica", func() bool {
 		return err != nil || len(p[1].Parts.Env.Snapshot().UsesOf(directory.UserName("bob"))) == 0
 	})

@@ -6,6 +6,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/federation"
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
+	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/installation"
 )
@@ -15,9 +16,12 @@ type Parts struct {
 	Env          *core.Env
 	Installation *installation.Installation
 	Sessions     *session.Manager
-	Directory    *directory.Directory
+	Directory    *directory.Services
 	Accounts     *federation.Accounts
 }
+
+// FromCommandLine asks a service of the directory for a real change, as the command line does.
+var FromCommandLine = directory.Request{Actor: audit.CommandLine}
 
 func (w *World) inspect(poll func(context.Context) error, services ...any) {
 	w.poll = poll
@@ -29,7 +33,7 @@ func (w *World) inspect(poll func(context.Context) error, services ...any) {
 			w.Parts.Installation = service
 		case *session.Manager:
 			w.Parts.Sessions = service
-		case *directory.Directory:
+		case *directory.Services:
 			w.Parts.Directory = service
 		case *federation.Accounts:
 			w.Parts.Accounts = service
@@ -48,7 +52,7 @@ func (w *World) CatchUp(ctx context.Context) error {
 // SweepStore does at once what the engine's sweep does every minute.
 func (w *World) SweepStore() {
 	w.Helper()
-	Must(w, w.Parts.Directory.RemoveEnded(w.Context()))
-	Must(w, w.Parts.Directory.RemoveEmptyTeams(w.Context()))
+	Must(w, w.Parts.Directory.Accounts.RemoveEnded(w.Context()))
+	Must(w, w.Parts.Directory.Teams.RemoveEmpty(w.Context()))
 	Must(w, w.Parts.Installation.Store.Sweep(w.Context(), w.Now(), w.Parts.Env.Settings.AuditRetention.Value()))
 }

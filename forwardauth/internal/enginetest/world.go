@@ -73,7 +73,7 @@ func (w *World) Advance(by time.Duration) { w.Clock.Add(by.Milliseconds()) }
 
 func (w *World) Token(user string, hosts ...string) string {
 	w.Helper()
-	_, secret, err := w.Parts.Directory.CreateToken(
+	_, secret, err := w.Parts.Directory.SelfService.CreateToken(
 		w.Context(),
 		audit.CommandLine,
 		directory.Named(user),

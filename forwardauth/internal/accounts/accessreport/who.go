@@ -1,41 +1,17 @@
 package accessreport
 
 import (
-	"cmp"
 	"slices"
-	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/manage"
 )
 
 const batch = 500
 
-// Passer is somebody who may pass, and why.
-type Passer struct {
-	// User is empty for anyone at all, signed in or not.
-	User string `json:"user"`
-	Rule string `json:"rule"`
-	// SecondFactor says that they pass only once they have used one.
-	SecondFactor bool `json:"second_factor,omitempty"`
-	// From lists networks, if they pass only from those.
-	From []string `json:"from,omitempty"`
-}
-
-// Conditions says in words what else must hold, if anything.
-func (p Passer) Conditions() string {
-	var parts []string
-	if p.SecondFactor {
-		parts = append(parts, "after a second factor")
-	}
-	if len(p.From) > 0 {
-		parts = append(parts, "from "+strings.Join(p.From, " or "))
-	}
-	return strings.Join(parts, ", ")
-}
-
-// Key is where a page that ends with the passer goes on.
-func (p Passer) Key() string { return cmp.Or(p.User, " ") }
+// Passer is somebody who may pass, and why. Package manage defines and documents it.
+type Passer = manage.Passer
 
 // Who lists, by name, those whose request would pass. With no address in the request, it
 // tries one from each network that the rules name, and one from none of them.

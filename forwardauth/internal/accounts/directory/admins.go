@@ -55,7 +55,7 @@ func gainsAdmin(before, after *store.User) bool {
 }
 
 // checkHandOver checks who may make a change that gives someone a new way into an account, or makes an admin.
-func (d *Directory) checkHandOver(tx *store.Tx, by audit.Actor, before, after *store.User) error {
+func (b *backend) checkHandOver(tx *store.Tx, by audit.Actor, before, after *store.User) error {
 	newAddress := after.Email != before.Email || after.EmailSource != before.EmailSource || after.Domain != before.Domain
 	newWayIn := after.PasswordHash != before.PasswordHash || after.Active() && !before.Active()
 	if gainsAdmin(before, after) || newAddress || newWayIn {
@@ -67,14 +67,14 @@ func (d *Directory) checkHandOver(tx *store.Tx, by audit.Actor, before, after *s
 	// Links and providers show no credential: their own checks came before.
 	existed := before.Version > 0
 	if by.Credential.SessionID != "" && (gainsAdmin(before, after) || newAddress && existed) {
-		return d.permit(tx, by, privilege.HandOver)
+		return b.permit(tx, by, privilege.HandOver)
 	}
 	return nil
 }
 
 // permitCredentialFor checks who may make a password, a link or a token for a user, or reset their factors.
-func (d *Directory) permitCredentialFor(tx *store.Tx, by audit.Actor, user *store.User) error {
-	if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
+func (b *backend) permitCredentialFor(tx *store.Tx, by audit.Actor, user *store.User) error {
+	if err := b.permit(tx, by, privilege.MakeCredential); err != nil {
 		return err
 	}
 	return checkNotOutlasted(tx.Reader, by, adminUntil(user))

@@ -2,60 +2,152 @@ package directory
 
 import (
 	"context"
-	"slices"
+	"errors"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/link"
 	"github.com/postern/postern/forwardauth/internal/accounts/notify"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
-	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// PasswordLink returns a one-time link to set a user's password, in place of any earlier one.
-func (d *Directory) PasswordLink(ctx context.Context, by audit.Actor, ref Ref) (string, error) {
-	var address string
-	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		err := d.permitCredentialFor(tx, by, user)
+// Credentials shows how a user can sign in, and lets an admin give them a new way in: an invitation, a password link or a reset of factors.
+type Credentials struct {
+	*backend
+	accounts *Accounts
+}
+
+// LinkResult is the result of making an invitation or a password link.
+type LinkResult struct {
+	Result
+	Invitation
+}
+
+// Holdings is everything by which one user can get in, beside a password.
+type Holdings struct {
+	Sessions []*store.Session // logins that have not ended
+	Offline  []*store.Session // the sessions of offline grants
+	Tokens   []*store.APIToken
+	Factors  store.Factors
+	Links    []*store.Identity
+	// AwaitedBy is the provider that made the account over SCIM, until its first login.
+	AwaitedBy string
+}
+
+// Of returns a user's holdings.
+func (s *Credentials) Of(ctx context.Context, userID string) (Holdings, error) {
+	r := s.store.Read(ctx)
+	var held Holdings
+	sessions, err := s.sessions.LiveOf(r, userID)
+	if err != nil {
+		return held, err
+	}
+	for _, session := range sessions {
+		if session.Offline() {
+			held.Offline = append(held.Offline, session)
+		} else {
+			held.Sessions = append(held.Sessions, session)
+		}
+	}
+	if held.Tokens, err = r.APITokens().OfUser(userID); err != nil {
+		return held, err
+	}
+	if held.Factors, err = r.Factors().OfUser(userID); err != nil {
+		return held, err
+	}
+	if held.Links, err = r.Identities().OfUser(userID); err != nil {
+		return held, err
+	}
+	record, err := r.SCIM().User(userID)
+	if errors.Is(err, store.ErrNotFound) {
+		return held, nil
+	}
+	if err != nil {
+		return held, err
+	}
+	if record.AwaitsLogin {
+		held.AwaitedBy = record.Provider
+	}
+	return held, nil
+}
+
+// FactorKinds returns, by user id, the kinds of second factor that some users have.
+func (s *Credentials) FactorKinds(ctx context.Context, users []*store.User) (map[string][]string, error) {
+	ids := make([]string, len(users))
+	for i, user := range users {
+		ids[i] = user.ID
+	}
+	kinds := map[string][]string{}
+	for _, kind := range []string{store.Passkey, store.TOTP} {
+		holders, err := s.store.Browse(ctx).Factors().HoldersAmong(kind, ids)
+		if err != nil {
+			return nil, err
+		}
+		for _, id := range holders {
+			kinds[id] = append(kinds[id], kind)
+		}
+	}
+	return kinds, nil
+}
+
+// PasswordLink returns a one-time link that sets a user's password, in place of any earlier link.
+func (s *Credentials) PasswordLink(ctx context.Context, request Request, ref Ref) (LinkResult, error) {
+	by := request.Actor
+	var made Invitation
+	change := func(tx *store.Tx, user *store.User) error {
+		err := s.permitCredentialFor(tx, by, user)
 		if err != nil {
 			return err
 		}
-		if !d.env.Settings.PasswordsOn() || user.Service || user.Disabled || user.SCIMBlock != store.NotBlocked {
+		if !s.env.Settings.PasswordsOn() || user.Service || user.Disabled || user.SCIMBlock != store.NotBlocked {
 			return refusal.Conflict("%s cannot sign in with a password.", user.Name)
 		}
-		if err := outdateForms(tx, user); err != nil {
+		if err := bumpVersion(tx, user); err != nil {
 			return err
 		}
-		address, err = d.issueLink(tx, by, store.PasswordLink, user)
+		made.URL, err = s.issueLink(tx, by, store.PasswordLink, user)
 		if err != nil {
 			return err
 		}
-		return d.audit.Record(tx, by, "user.password-link", user.Name, "")
-	})
-	if err != nil {
-		return "", err
+		return s.audit.Record(tx, by, "user.password-link", user.Name, "")
 	}
-	return address, nil
+	result, err := s.runOnUser(ctx, request, userOperation{user: ref, change: change})
+	if err != nil {
+		return LinkResult{}, err
+	}
+	return newLinkResult(request, result.Result, made), nil
+}
+
+func newLinkResult(request Request, result Result, made Invitation) LinkResult {
+	if request.DryRun {
+		return LinkResult{Result: result}
+	}
+	return LinkResult{Result: result, Invitation: made}
+}
+
+// bumpVersion gives a user a new version. A reload of the page that shows a link is then refused, and does not replace the link.
+func bumpVersion(tx *store.Tx, user *store.User) error {
+	return tx.Users().Save(user, user)
 }
 
 // issueLink makes a link that depends on the admin who asks for it. One from the command line has no issuer.
-func (d *Directory) issueLink(tx *store.Tx, by audit.Actor, purpose store.LinkPurpose, user *store.User) (string, error) {
+func (s *Credentials) issueLink(tx *store.Tx, by audit.Actor, purpose store.LinkPurpose, user *store.User) (string, error) {
 	request := link.Request{Purpose: purpose, User: user}
 	if by.Credential.UserID == "" {
-		return link.Issue(tx, d.env, request)
+		return link.Issue(tx, s.env, request)
 	}
 	// The credential was checked before this update began. An admin who has lost the
 	// role since then would leave a link that nothing deletes.
 	issuer, err := tx.Users().ByID(by.Credential.UserID)
 	if err != nil {
-		return "", found(err, "user", by.Name)
+		return "", explainMissing(err, "user", by.Name)
 	}
 	if !link.MayIssue(issuer) {
 		return "", refusal.Forbidden("This needs the role admin. You are signed in as %s, who is not an admin.", issuer.Name)
 	}
 	request.Issuer = link.Issuer{UserID: issuer.ID, AdminUntil: adminRoleEnd(issuer)}
-	return link.Issue(tx, d.env, request)
+	return link.Issue(tx, s.env, request)
 }
 
 // adminRoleEnd returns when an admin's role ends, or the zero time if it has no end.
@@ -101,90 +193,11 @@ func endLinksAfterRemoval(tx *store.Tx, user *store.User) error {
 	return tx.Links().DeleteAllFor(store.SetupLink)
 }
 
-// permit refuses an act that the actor may not do. That rests on their own session,
-// which must not end before the update does.
-func (d *Directory) permit(tx *store.Tx, by audit.Actor, act privilege.Act) error {
-	if by.Credential.SessionID != "" {
-		tx.Needs(store.OfUser(by.Credential.UserID))
-	}
-	return d.sessions.PermitIn(tx.Reader, by.Credential, act)
-}
-
-// SignOutEverywhere ends all of a user's sessions. Their API tokens stay.
-func (d *Directory) SignOutEverywhere(ctx context.Context, by audit.Actor, ref Ref) error {
-	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.sessions.EndAll(tx, user.ID); err != nil {
-			return err
-		}
-		return d.audit.Record(tx, by, "logout.everywhere", user.Name, "")
-	})
-	return err
-}
-
-// EndOtherSessions ends all of a user's sessions but one, offline grants included. Their API tokens stay.
-func (d *Directory) EndOtherSessions(ctx context.Context, by audit.Actor, ref Ref, keptID string) error {
-	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if _, _, err := d.findSession(tx.Reader, user.ID, keptID); err != nil {
-			return err
-		}
-		sessions, err := tx.Sessions().OfUser(user.ID)
-		if err != nil {
-			return err
-		}
-		others := slices.DeleteFunc(sessions, func(s *store.Session) bool { return s.ID == keptID })
-		if err := d.sessions.End(tx, others...); err != nil {
-			return err
-		}
-		return d.audit.Record(tx, by, "session.end", user.Name, "all other sessions")
-	})
-	return err
-}
-
-// EndSession ends one session, which may be an offline grant's. Given an ownerID, it must be that user's.
-func (d *Directory) EndSession(ctx context.Context, by audit.Actor, ownerID, id string) error {
-	seen, _, err := d.findSession(d.store.Read(ctx), ownerID, id)
-	if err != nil {
-		return err
-	}
-	return d.updateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
-		s, owner, err := d.findSession(tx.Reader, ownerID, id)
-		if err == nil {
-			err = d.sessions.End(tx, s)
-		}
-		if err != nil {
-			return err
-		}
-		detail := s.Address
-		if s.Offline() {
-			detail = "offline access of " + s.App
-		}
-		return d.audit.Record(tx, by, "session.end", owner.Name, detail)
-	})
-}
-
-// findSession finds a session and its user. Given an ownerID, it must be that user's.
-func (d *Directory) findSession(r *store.Reader, ownerID, id string) (*store.Session, *store.User, error) {
-	s, err := r.Sessions().ByID(id)
-	if err != nil {
-		return nil, nil, found(err, "session", id)
-	}
-	owner, err := ownedBy(r, s.UserID, ownerID)
-	return s, owner, found(err, "session", id)
-}
-
-// ownedBy answers for another's record as for a missing one.
-func ownedBy(r *store.Reader, userID, ownerID string) (*store.User, error) {
-	if ownerID != "" && ownerID != userID {
-		return nil, store.ErrNotFound
-	}
-	return r.Users().ByID(userID)
-}
-
-// ResetFactors removes a user's second factors, and ends the sessions that a
-// lost device may hold.
-func (d *Directory) ResetFactors(ctx context.Context, by audit.Actor, ref Ref) error {
-	_, err := d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		if err := d.permitCredentialFor(tx, by, user); err != nil {
+// ResetFactors removes a user's second factors, and ends the sessions that a lost device may hold.
+func (s *Credentials) ResetFactors(ctx context.Context, request Request, ref Ref) (Result, error) {
+	by := request.Actor
+	change := func(tx *store.Tx, user *store.User) error {
+		if err := s.permitCredentialFor(tx, by, user); err != nil {
 			return err
 		}
 		factors, err := tx.Factors().OfUser(user.ID)
@@ -194,10 +207,10 @@ func (d *Directory) ResetFactors(ctx context.Context, by audit.Actor, ref Ref) e
 		if err := tx.Factors().Delete(factors...); err != nil {
 			return err
 		}
-		if err := d.sessions.EndAll(tx, user.ID); err != nil {
+		if err := s.sessions.EndAll(tx, user.ID); err != nil {
 			return err
 		}
-		err = d.EditUser(tx, by, user, func(user *store.User) error {
+		err = s.accounts.EditUser(tx, by, user, func(user *store.User) error {
 			user.SignIn.Passkey = false
 			return nil
 		})
@@ -205,11 +218,12 @@ func (d *Directory) ResetFactors(ctx context.Context, by audit.Actor, ref Ref) e
 			return err
 		}
 		if len(factors) > 0 {
-			if err := d.notices.Alert(tx, user, "", notify.FactorsChanged); err != nil {
+			if err := s.notices.Alert(tx, user, "", notify.FactorsChanged); err != nil {
 				return err
 			}
 		}
-		return d.audit.Record(tx, by, "factor.reset", user.Name, "")
-	})
-	return err
+		return s.audit.Record(tx, by, "factor.reset", user.Name, "")
+	}
+	result, err := s.runOnUser(ctx, request, userOperation{user: ref, change: change})
+	return result.Result, err
 }

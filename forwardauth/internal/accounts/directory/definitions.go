@@ -1,10 +1,10 @@
 package directory
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
+	"maps"
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/picture"
@@ -16,140 +16,159 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
+// Sites, roles and apps are stored alike, as definitions. This file has what their services share.
+
 // maxDefinitions bounds the stored sites, the stored roles and the stored apps, each.
 const maxDefinitions = 10_000
 
-// Mode says whether a thing is to be made or changed. Each refuses the other.
-type Mode string
-
-// The modes, spelt as in the audit log.
-const (
-	Create Mode = "create"
-	Change Mode = "update"
-)
-
-// expect judges the outcome of looking the thing up.
-func (m Mode) expect(lookup error, what, name string) error {
-	if m == Create {
-		return absent(lookup, what, name)
-	}
-	return found(lookup, what, name)
-}
-
-func declared(what, name string) error {
+func errDeclared(what, name string) error {
 	return refusal.Conflict("The %s %q is declared in the config file, which wins. Change it there.", what, name)
 }
 
-// Flawed is a refusal for a config's problems, which a form can show each at its field.
-type Flawed struct{ config.Problems }
+// InvalidConfig refuses a site, a role or an app. A form can show each of its problems at the field that it is about.
+type InvalidConfig struct {
+	config.Problems
+}
 
-func (f Flawed) Unwrap() error { return refusal.Invalid("%v", f.Problems) }
+// Unwrap returns the problems as one refusal.
+func (e InvalidConfig) Unwrap() error {
+	return refusal.Invalid("%v", e.Problems)
+}
 
-// vetted turns a config's problems into a refusal.
-func vetted(err error) error {
-	if problems, are := errors.AsType[config.Problems](err); are {
-		return Flawed{Problems: problems}
-	} else if err != nil {
-		return refusal.Invalid("%v", err)
+// refuseConfig turns the error of compiling a definition into a refusal.
+func refuseConfig(err error) error {
+	if problems, ok := errors.AsType[config.Problems](err); ok {
+		return InvalidConfig{Problems: problems}
+	}
+	return refusal.Invalid("%v", err)
+}
+
+// normaliseIcon checks a stored icon, and gives it the media type of its bytes.
+// A stored icon cannot name a file, or an admin could read the server's files.
+func normaliseIcon(icon string) (string, error) {
+	if icon == "" {
+		return "", nil
+	}
+	parsed, err := picture.Parse(icon)
+	if err != nil {
+		return "", errInvalidField("icon", err)
+	}
+	return string(parsed), nil
+}
+
+// iconMediaType stands for an icon in the audit log.
+func iconMediaType(icon string) string {
+	mediaType, _, _ := strings.Cut(icon, ";")
+	return strings.TrimPrefix(mediaType, "data:")
+}
+
+// vocabularyFor returns the names that the next version of a site or an app may use. A role or an app that has left
+// the config file stays usable where it is named already. Otherwise nothing could be saved without dropping that rule.
+func vocabularyFor(rules *registry.Snapshot, owner registry.Name) config.Vocabulary {
+	vocabulary := rules.Vocabulary
+	vocabulary.Roles = maps.Clone(vocabulary.Roles)
+	vocabulary.Apps = maps.Clone(vocabulary.Apps)
+	for _, use := range rules.Uses(func(use registry.Use) bool { return use.Owner == owner }) {
+		switch use.Kind {
+		case policy.Role:
+			vocabulary.Roles[use.Value] = rules.Roles[use.Value]
+		case store.AppDefinition:
+			vocabulary.Apps[use.Value] = true
+		}
+	}
+	return vocabulary
+}
+
+// definition names the stored site, role or app that a transaction changes.
+type definition struct {
+	kind string
+	ref  Ref
+	mode Mode
+}
+
+func (d definition) name() registry.Name {
+	return registry.Name{Kind: d.kind, Value: d.ref.Name}
+}
+
+// readDefinition reads a definition that is about to change into body. For a new one it leaves body blank.
+func (b *backend) readDefinition(tx *store.Tx, d definition, body any) error {
+	lookupErr := tx.Definitions().Read(d.kind, d.ref.Name, body)
+	if err := d.mode.check(lookupErr, d.kind, d.ref.Name); err != nil {
+		return err
+	}
+	if err := d.ref.check(d.kind, definitionVersion(b.env.Snapshot(), d.name())); err != nil {
+		return err
+	}
+	if d.mode != Create {
+		return nil
+	}
+	count, err := tx.Definitions().Count(d.kind)
+	if err != nil {
+		return err
+	}
+	if count >= maxDefinitions {
+		return refusal.Conflict("There are %d stored %ss, which is the limit.", maxDefinitions, d.kind)
 	}
 	return nil
 }
 
-// vetIcon rewrites a stored icon by what its bytes are. It names no file, or an admin could read the server's.
-func vetIcon(icon *string) error {
-	if *icon == "" {
-		return nil
+// jsonToText makes the inside of a JSON object easier to read in the audit log.
+var jsonToText = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}, ", `"`, "")
+
+// saveDefinition stores body. The audit event shows summary, which must hold no secret.
+func (b *backend) saveDefinition(tx *store.Tx, by audit.Actor, d definition, body, summary any) error {
+	encoded, err := json.Marshal(summary)
+	if err != nil {
+		return err
 	}
-	vettedIcon, err := picture.Parse(*icon)
-	*icon = string(vettedIcon)
-	return invalid("icon", err)
+	if d.mode == Create && d.kind != store.SiteDefinition {
+		if err := b.declared.clearName(tx, by, d.name()); err != nil {
+			return err
+		}
+	}
+	if err := tx.Definitions().Save(d.kind, d.ref.Name, body); err != nil {
+		return err
+	}
+	fields := string(encoded[1 : len(encoded)-1])
+	return b.audit.Record(tx, by, d.kind+"."+string(d.mode), d.ref.Name, jsonToText.Replace(fields))
 }
 
-// briefIcon stands for an icon in the audit log.
-func briefIcon(icon string) string {
-	kind, _, _ := strings.Cut(icon, ";")
-	return strings.TrimPrefix(kind, "data:")
-}
-
-// define runs change on the stored definition, or on a blank one, and saves the result.
-func define[T any](
-	d *Directory,
-	tx *store.Tx,
-	by audit.Actor,
-	mode Mode,
+// deleteDefinition removes a stored site, role or app. endDependents, if given, ends what else depends on it.
+func (b *backend) deleteDefinition(
+	ctx context.Context,
+	request Request,
 	kind string,
 	ref Ref,
-	change func(*T) (summary any, err error),
-) error {
-	var body T
-	name := ref.Name
-	if err := cmp.Or(
-		mode.expect(tx.Definitions().Read(kind, name, &body), kind, name),
-		ref.check(kind, d.definitionVersion(kind, name)),
-	); err != nil {
-		return err
-	}
-	count, err := tx.Definitions().Count(kind)
-	if err != nil {
-		return err
-	}
-	if mode == Create && count >= maxDefinitions {
-		return refusal.Conflict("There are %d stored %ss, which is the limit.", maxDefinitions, kind)
-	}
-	summary, err := change(&body)
-	if err != nil {
-		return err
-	}
-	detail, err := json.Marshal(summary)
-	if err == nil && mode == Create && kind != store.SiteDefinition {
-		err = d.claim(tx, by, registry.Name{Kind: kind, Value: name})
-	}
-	if err == nil {
-		err = tx.Definitions().Save(kind, name, &body)
-	}
-	if err == nil && mode == Create && kind == store.SiteDefinition {
-		err = d.endShadowedMCP(tx)
-	}
-	if err != nil {
-		return err
-	}
-	return d.audit.Record(tx, by, kind+"."+string(mode), name, readable.Replace(string(detail[1:len(detail)-1])))
-}
-
-// readable turns JSON into a line for people.
-var readable = strings.NewReplacer(`":`, ": ", `",`, ", ", `],`, "], ", `},`, "}, ", `"`, "")
-
-// undefine removes a stored definition, and whatever else goes with it.
-func (d *Directory) undefine(ctx context.Context, by audit.Actor, kind string, ref Ref) error {
-	name := ref.Name
-	return d.update(ctx, func(tx *store.Tx) error {
-		if err := cmp.Or(
-			found(tx.Definitions().Read(kind, name, new(any)), kind, name),
-			ref.check(kind, d.definitionVersion(kind, name)),
-		); err != nil {
+	endDependents func(*store.Tx) error,
+) (Result, error) {
+	d := definition{kind: kind, ref: ref, mode: Change}
+	var warnings []string
+	change := func(tx *store.Tx) error {
+		if err := b.readDefinition(tx, d, new(any)); err != nil {
 			return err
 		}
-		if err := d.release(tx, by, registry.Name{Kind: kind, Value: name}); err != nil {
+		warnings = removalWarnings(b.env.Snapshot(), d.name())
+		if err := b.rules.releaseName(tx, request.Actor, d.name()); err != nil {
 			return err
 		}
-		if kind == store.RoleDefinition {
-			if err := tx.Memberships().UnbindRole(name, policy.Role); err != nil {
+		if endDependents != nil {
+			if err := endDependents(tx); err != nil {
 				return err
 			}
 		}
-		if site := d.env.Snapshot().Site(name); kind == store.SiteDefinition && site != nil && site.MCP {
-			if err := endMCP(tx, name); err != nil {
-				return err
-			}
-		}
-		if kind == store.SiteDefinition {
-			if err := d.endShadowedMCP(tx); err != nil {
-				return err
-			}
-		}
-		if err := tx.Definitions().Delete(kind, name); err != nil {
+		if err := tx.Definitions().Delete(kind, ref.Name); err != nil {
 			return err
 		}
-		return d.audit.Record(tx, by, kind+".delete", name, "")
-	})
+		return b.audit.Record(tx, request.Actor, kind+".delete", ref.Name, "")
+	}
+	op := operation{change: change}
+	if kind == store.RoleDefinition {
+		op.subject = d.name()
+	}
+	result, err := b.run(ctx, request, op)
+	if err != nil {
+		return Result{}, err
+	}
+	result.Warnings = warnings
+	return result, nil
 }

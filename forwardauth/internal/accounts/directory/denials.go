@@ -14,12 +14,12 @@ import (
 // out of a deny rule, so the rules that stopped the old account are kept for the new one.
 
 // keepDenials stores the deny rules that stop a user who is being removed, and describes them for the audit log.
-func (d *Directory) keepDenials(tx *store.Tx, user *store.User) (string, error) {
+func (s *Accounts) keepDenials(tx *store.Tx, user *store.User) (string, error) {
 	identifiers, err := identifiersOf(tx.Reader, user)
 	if err != nil {
 		return "", err
 	}
-	denials := d.denialsOf(user)
+	denials := s.denialsOf(user)
 	if err := tx.Denials().Keep(identifiers, denials); err != nil {
 		return "", err
 	}
@@ -62,8 +62,8 @@ func identifiersOf(r *store.Reader, user *store.User) ([]store.Identifier, error
 
 // denialsOf lists the deny rules that stop a user by their name, or by what admins gave them.
 // Each lasts as long as what it rests on. A provider will itself say again what it said before.
-func (d *Directory) denialsOf(user *store.User) []store.Membership {
-	snapshot := d.env.Snapshot()
+func (s *Accounts) denialsOf(user *store.User) []store.Membership {
+	snapshot := s.env.Snapshot()
 	local := store.User{Name: user.Name, AdminDomain: user.AdminDomain}
 	local.Memberships = slices.DeleteFunc(slices.Clone(user.Memberships), func(m store.Membership) bool { return !m.IsLocal() })
 

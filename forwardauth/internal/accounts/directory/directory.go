@@ -1,7 +1,10 @@
-// Package directory reads and changes users, teams, roles, sites, apps and tokens. The
-// admin pages, the REST API and the command line all come through here, so each
-// rule and each audit event exists once. Callers check who may administer;
-// whatever makes a credential asks for that privilege itself.
+// Package directory is the service layer. It reads and changes users, groups, roles, sites, apps and
+// tokens. The admin pages, the REST API and the command line all call it, so each check and each audit event exists once.
+//
+// Start at [Services], which has one service for each subject. A method that changes something
+// is an operation: it takes a [Request], which may ask for a dry run, and returns a [Result].
+//
+// Callers check that the actor is an admin. An operation that makes a credential checks for that privilege itself.
 package directory
 
 import (
@@ -16,26 +19,50 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
-	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
 	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
-// Directory is safe for concurrent use.
-type Directory struct {
-	env      *core.Env
-	store    *store.Store
-	follower *validity.Follower
-	tags     keys.Sealer
-	sessions Sessions
-	audit    *audit.Log
-	limits   *throttle.Limiter
-	notices  *notify.Notices
+// Services holds the directory's services. All of them are safe for concurrent use.
+type Services struct {
+	Users       *Users
+	Credentials *Credentials
+	Sessions    *Sessions
+	Tokens      *Tokens
+	Teams       *Teams
+	Roles       *Roles
+	Sites       *Sites
+	Apps        *Apps
+	Requests    *AccessRequests
+	Imports     *Imports
+	Audit       *AuditLog
+	Access      *Access
+	Warnings    *Warnings
+
+	// SelfService is for the pages where people manage their own account.
+	SelfService *SelfService
+	// Accounts is for logins and providers, which change an account inside a transaction of their own.
+	Accounts *Accounts
+	// Reconciler is for a server that starts.
+	Reconciler *Reconciler
 }
 
-// Sessions is what the directory does with sessions: it ends them, and begins none.
-type Sessions interface {
+// Dependencies is what [New] needs.
+type Dependencies struct {
+	Env      *core.Env
+	Store    *store.Store
+	Follower *validity.Follower
+	// Tags must be for [TagPurpose].
+	Tags     keys.Sealer
+	Sessions SessionManager
+	Audit    *audit.Log
+	Limits   *throttle.Limiter
+	Notices  *notify.Notices
+}
+
+// SessionManager is what the directory does with sessions. It can end them, and cannot begin one.
+type SessionManager interface {
 	End(*store.Tx, ...*store.Session) error
 	EndAll(tx *store.Tx, userID string) error
 	LiveOf(r *store.Reader, userID string) ([]*store.Session, error)
@@ -43,93 +70,78 @@ type Sessions interface {
 	PermitIn(*store.Reader, privilege.Credential, privilege.Act) error
 }
 
-// New returns a Directory. Tags must be for [TagPurpose].
-func New(
-	env *core.Env,
-	db *store.Store,
-	follower *validity.Follower,
-	tags keys.Sealer,
-	sessions Sessions,
-	log *audit.Log,
-	limits *throttle.Limiter,
-	notices *notify.Notices,
-) *Directory {
-	return &Directory{
-		env:      env,
-		store:    db,
-		follower: follower,
-		tags:     tags,
-		sessions: sessions,
-		audit:    log,
-		limits:   limits,
-		notices:  notices,
+// backend is what the services share: the store, and the way to run a transaction on it.
+type backend struct {
+	env      *core.Env
+	store    *store.Store
+	follower *validity.Follower
+	sessions SessionManager
+	audit    *audit.Log
+	notices  *notify.Notices
+	rules    ruleEditor
+	declared declarations
+}
+
+// New returns the services.
+func New(deps Dependencies) *Services {
+	rules := ruleEditor{env: deps.Env, audit: deps.Audit}
+	shared := &backend{
+		env:      deps.Env,
+		store:    deps.Store,
+		follower: deps.Follower,
+		sessions: deps.Sessions,
+		audit:    deps.Audit,
+		notices:  deps.Notices,
+		rules:    rules,
+		declared: declarations{env: deps.Env, audit: deps.Audit, tags: deps.Tags, rules: rules},
 	}
-}
-
-// update runs a change with a snapshot that is level with the store, so that
-// nothing is vetted against what another server has just removed.
-func (d *Directory) update(ctx context.Context, change func(*store.Tx) error) error {
-	return d.updateIn(ctx, store.Whole, change)
-}
-
-// UpdateAlone runs a provider's change to its accounts and groups, with the rules level with the store.
-func (d *Directory) UpdateAlone(ctx context.Context, change func(*store.Tx) error) error {
-	return d.update(ctx, change)
-}
-
-// UpdateAtLength is UpdateAlone for a change of very many records.
-func (d *Directory) UpdateAtLength(ctx context.Context, change func(*store.Tx) error) error {
-	return d.store.UpdateAtLength(ctx, d.level(ctx, change))
-}
-
-// updateIn is update within a scope, so change may run again.
-func (d *Directory) updateIn(ctx context.Context, scope store.Scope, change func(*store.Tx) error) error {
-	if about, wanted := ctx.Value(reviewKey{}).(registry.Name); wanted {
-		if err := d.rehearse(ctx, about, change); err != nil {
-			return err
-		}
+	accounts := &Accounts{backend: shared}
+	sites := &Sites{backend: shared}
+	services := &Services{
+		Users:       &Users{backend: shared, accounts: accounts},
+		Credentials: &Credentials{backend: shared, accounts: accounts},
+		Sessions:    &Sessions{backend: shared},
+		Tokens:      &Tokens{backend: shared},
+		Teams:       &Teams{backend: shared, accounts: accounts},
+		Roles:       &Roles{backend: shared, accounts: accounts},
+		Sites:       sites,
+		Apps:        &Apps{backend: shared},
+		Requests:    &AccessRequests{backend: shared, accounts: accounts, sites: sites, limits: deps.Limits},
+		Imports:     &Imports{backend: shared, accounts: accounts},
+		Audit:       &AuditLog{store: deps.Store},
+		Access:      &Access{backend: shared},
+		Warnings:    &Warnings{backend: shared},
+		Accounts:    accounts,
+		Reconciler:  &Reconciler{backend: shared},
 	}
-	return d.store.UpdateIn(ctx, scope, d.level(ctx, change))
+	services.SelfService = &SelfService{backend: shared, services: services}
+	return services
 }
 
-// level has a change begin with the rules that are in the store.
-func (d *Directory) level(ctx context.Context, change func(*store.Tx) error) func(*store.Tx) error {
-	return func(tx *store.Tx) error {
-		if err := tx.Await(); err != nil {
-			return err
-		}
-		if err := d.follower.Sync(context.WithoutCancel(ctx)); err != nil {
-			return err
-		}
-		if err := d.remind(tx); err != nil {
-			return err
-		}
-		return change(tx)
-	}
-}
-
-// found turns a missing record into a refusal that names it.
-func found(err error, what, name string) error {
+// explainMissing turns [store.ErrNotFound] into a refusal that names the record. It returns any other error as it is.
+func explainMissing(err error, what, name string) error {
 	if errors.Is(err, store.ErrNotFound) {
-		return refusal.NotFound("There is no %s %q.", what, plaintext.Clean(name, policy.MaxTeamName))
+		return errMissing(what, name)
 	}
 	return err
 }
 
-// absent is the opposite of found: it refuses a record that exists.
-func absent(err error, what, name string) error {
+func errMissing(what, name string) error {
+	return refusal.NotFound("There is no %s %q.", what, plaintext.Clean(name, policy.MaxTeamName))
+}
+
+// refuseExisting takes the error of a look-up, and refuses if the look-up found a record.
+func refuseExisting(lookupErr error, what, name string) error {
 	switch {
-	case err == nil:
+	case lookupErr == nil:
 		return refusal.Conflict("The %s %q already exists.", what, name)
-	case errors.Is(err, store.ErrNotFound):
+	case errors.Is(lookupErr, store.ErrNotFound):
 		return nil
+	default:
+		return lookupErr
 	}
-	return err
 }
 
-func invalid(field string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return refusal.Invalid("%s: %v.", field, err)
+func errInvalidField(field string, cause error) error {
+	return refusal.Invalid("%s: %v.", field, cause)
 }

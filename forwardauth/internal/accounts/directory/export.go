@@ -17,27 +17,29 @@ import (
 
 const exportBatch = 250
 
-// ExportUsers writes every user, by name, as a file that [Directory.ImportUsers] reads. It
-// holds password hashes, so nothing is written before the audit log has it.
-func (d *Directory) ExportUsers(ctx context.Context, by audit.Actor, w io.Writer) (count int, err error) {
-	err = d.updateIn(ctx, store.OfUser(by.Credential.UserID), func(tx *store.Tx) error {
-		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
+// Export writes every user, by name, as a file that [Imports.Import] reads, and returns how many there were.
+// The file holds password hashes, so nothing is written before the audit log has the event.
+func (s *Imports) Export(ctx context.Context, by audit.Actor, w io.Writer) (int, error) {
+	err := s.updateIn(ctx, store.OfUser(by.Credential.UserID), func(tx *store.Tx) error {
+		if err := s.permit(tx, by, privilege.MakeCredential); err != nil {
 			return err
 		}
 		if err := checkNotOutlasted(tx.Reader, by, forever); err != nil { // the file has the other admins' hashes
 			return err
 		}
-		return d.audit.Record(tx, by, "user.export", "", "")
+		return s.audit.Record(tx, by, "user.export", "", "")
 	})
 	if err != nil {
 		return 0, err
 	}
 	var done atomic.Int64
-	defer progress.Begin(ctx, progress.Step{Name: "Writing users", Done: done.Load})()
+	endStep := progress.Begin(ctx, progress.Step{Name: "Writing users", Done: done.Load})
+	defer endStep()
+
 	file := userfile.NewWriter(w)
 	query := store.UserQuery{Page: store.Page{Limit: exportBatch}}
 	for {
-		users, err := d.Users(ctx, query)
+		users, err := s.store.Browse(ctx).Users().List(query)
 		if err != nil {
 			return 0, err
 		}
@@ -45,7 +47,7 @@ func (d *Directory) ExportUsers(ctx context.Context, by audit.Actor, w io.Writer
 			return int(done.Load()), file.Flush()
 		}
 		for _, user := range users {
-			if err := file.Write(exported(user)); err != nil {
+			if err := file.Write(rowFromUser(user)); err != nil {
 				return 0, err
 			}
 		}
@@ -54,21 +56,25 @@ func (d *Directory) ExportUsers(ctx context.Context, by audit.Actor, w io.Writer
 	}
 }
 
-// exported leaves out what a provider gave, and the roles bound within that: an
-// import would give them for good.
-func exported(user *store.User) userfile.Row {
-	// An import would give these for good.
-	user.Memberships = slices.DeleteFunc(user.Memberships, func(m store.Membership) bool { return !m.EndsAt.IsZero() })
+// rowFromUser leaves out the memberships that have an end or come from a provider,
+// and the roles bound within those. An import would give them for good.
+func rowFromUser(user *store.User) userfile.Row {
+	isPermanent := func(m store.Membership) bool { return m.IsLocal() && m.EndsAt.IsZero() }
 	row := userfile.Row{
-		Name: user.Name, DisplayName: user.DisplayName, Disabled: !user.Active(), Service: user.Service,
-		Groups: user.LocalNames(policy.Group), Orgs: user.LocalNames(policy.Org),
+		Name:        user.Name,
+		DisplayName: user.DisplayName,
+		Disabled:    !user.Active(),
+		Service:     user.Service,
+		Groups:      user.NamesWhere(policy.Group, isPermanent),
+		Orgs:        user.NamesWhere(policy.Org, isPermanent),
 	}
 	teams := policy.Subject{Groups: row.Groups, Orgs: row.Orgs}
-	row.Roles = slices.DeleteFunc(user.LocalNames(policy.Role), func(binding string) bool {
+	row.Roles = slices.DeleteFunc(user.NamesWhere(policy.Role, isPermanent), func(binding string) bool {
 		_, within, _ := strings.Cut(binding, "@")
 		return !teams.BelongsTo(within)
 	})
-	if user.Domain != "" && user.EmailSource != store.EmailFromUser { // or an import would vouch for a domain that nobody did
+	// An import treats an address as an admin's, so it would assert a domain that nobody has asserted.
+	if user.Domain != "" && user.EmailSource != store.EmailFromUser {
 		row.Email = user.Email
 	}
 	if !user.Service {

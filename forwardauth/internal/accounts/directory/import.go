@@ -19,7 +19,14 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/manage"
 )
+
+// Imports adds the users of a file, and writes all users to one.
+type Imports struct {
+	*backend
+	accounts *Accounts
+}
 
 // draft is a row of a file, as the user that it would make.
 type draft struct {
@@ -27,35 +34,51 @@ type draft struct {
 	line int
 }
 
-// ImportUsers makes the users of a file who do not exist, all or none. It never
-// changes one who does. If the file has errors, the report lists them beside the refusal.
-func (d *Directory) ImportUsers(ctx context.Context, by audit.Actor, content []byte, dryRun bool) (report ImportReport, err error) {
-	if err := d.sessions.Permit(ctx, by.Credential, privilege.MakeCredential); err != nil {
-		return report, err
+// parsedFile is a file whose rows have been validated, but not yet compared with the store.
+type parsedFile struct {
+	file     userfile.File
+	drafts   []draft
+	problems []manage.ImportProblem
+}
+
+// Import creates the users of a file who do not exist, all of them or none. It never changes a
+// user who exists. If the file has errors, it returns a refusal, and the report lists them.
+func (s *Imports) Import(ctx context.Context, request Request, content []byte) (ImportReport, error) {
+	by := request.Actor
+	if err := s.sessions.Permit(ctx, by.Credential, privilege.MakeCredential); err != nil {
+		return ImportReport{}, err
 	}
-	end := progress.Begin(ctx, progress.Step{Name: "Reading the file"})
+	endStep := progress.Begin(ctx, progress.Step{Name: "Reading the file"})
 	file := userfile.Read(content)
-	end()
-	// Before the update, which holds up every login.
-	rules := d.env.Snapshot()
-	drafts, problems := d.draftAll(ctx, file)
-	if dryRun || len(problems) > 0 {
-		_, report, err = d.planImport(ctx, d.store.Browse(ctx), file, drafts, problems)
-		report.DryRun = dryRun
+	endStep()
+
+	// The rows are validated before the transaction, which holds up every login.
+	validatedWith := s.env.Snapshot()
+	parsed := s.validate(ctx, file)
+	if request.DryRun || len(parsed.problems) > 0 {
+		_, report, err := s.plan(ctx, s.store.Browse(ctx), parsed)
+		report.DryRun = request.DryRun
 		return report, err
 	}
-	err = d.UpdateAtLength(ctx, func(tx *store.Tx) (err error) {
-		if err := d.permit(tx, by, privilege.MakeCredential); err != nil {
+
+	var report ImportReport
+	err := s.accounts.UpdateAtLength(ctx, func(tx *store.Tx) error {
+		err := s.permit(tx, by, privilege.MakeCredential)
+		if err != nil {
 			return err
 		}
-		if d.env.Snapshot() != rules { // a role may have gone
-			drafts, problems = d.draftAll(ctx, file)
+		if s.env.Snapshot() != validatedWith { // a role may have gone meanwhile
+			parsed = s.validate(ctx, file)
 		}
-		var fresh []draft
-		if fresh, report, err = d.planImport(ctx, tx.Reader, file, drafts, problems); err != nil || len(fresh) == 0 {
+		var added []draft
+		added, report, err = s.plan(ctx, tx.Reader, parsed)
+		if err != nil {
 			return err
 		}
-		return d.addAll(ctx, tx, by, fresh, report)
+		if len(added) == 0 {
+			return nil
+		}
+		return s.addAll(ctx, tx, by, added, report)
 	})
 	if err != nil {
 		return ImportReport{Problems: report.Problems}, err
@@ -63,31 +86,36 @@ func (d *Directory) ImportUsers(ctx context.Context, by audit.Actor, content []b
 	return report, nil
 }
 
-// draftAll returns the rows that are sound, and what is wrong with the file so far.
-func (d *Directory) draftAll(ctx context.Context, file userfile.File) (drafts []draft, problems []userfile.Problem) {
+func (s *Imports) validate(ctx context.Context, file userfile.File) parsedFile {
 	var done atomic.Int64
-	defer progress.Begin(ctx, progress.Step{Name: "Checking rows", Total: int64(len(file.Rows)), Done: done.Load})()
-	problems = slices.Clone(file.Problems)
+	endStep := progress.Begin(ctx, progress.Step{Name: "Checking rows", Total: int64(len(file.Rows)), Done: done.Load})
+	defer endStep()
+
+	parsed := parsedFile{file: file}
+	for _, problem := range file.Problems {
+		parsed.problems = append(parsed.problems, manage.ImportProblem(problem))
+	}
 	for _, row := range file.Rows {
-		if user, err := d.draftUser(ctx, row); err != nil {
-			problems = append(problems, userfile.Problem{Line: row.Line, Message: err.Error()})
+		user, err := s.userFromRow(ctx, row)
+		if err != nil {
+			parsed.problems = append(parsed.problems, manage.ImportProblem{Line: row.Line, Message: err.Error()})
 		} else {
-			drafts = append(drafts, draft{User: user, line: row.Line})
+			parsed.drafts = append(parsed.drafts, draft{User: user, line: row.Line})
 		}
 		done.Add(1)
 	}
-	return drafts, problems
+	return parsed
 }
 
-// draftUser vets a row as [Directory.CreateUser] would. The user has no id yet.
-func (d *Directory) draftUser(ctx context.Context, row userfile.Row) (*store.User, error) {
+// userFromRow validates a row as [Users.Create] would. The user has no id yet.
+func (s *Imports) userFromRow(ctx context.Context, row userfile.Row) (*store.User, error) {
 	if err := policy.CheckUserName(row.Name); err != nil {
-		return nil, invalid("User name", err)
+		return nil, errInvalidField("User name", err)
 	}
 	if row.Service && row.PasswordHash != "" {
 		return nil, refusal.Invalid("A service account cannot sign in, so it takes no password.")
 	}
-	edit, err := d.Prepare(ctx, UserChange{
+	edit, err := s.accounts.Prepare(ctx, UserChange{
 		Email:       &row.Email,
 		DisplayName: &row.DisplayName,
 		Groups:      row.Groups,
@@ -99,76 +127,82 @@ func (d *Directory) draftUser(ctx context.Context, row userfile.Row) (*store.Use
 	if err != nil {
 		return nil, err
 	}
-	user := &store.User{Name: row.Name, CreatedAt: d.env.Now(), SignIn: store.SignInMethods{Claim: true}}
+	user := &store.User{Name: row.Name, CreatedAt: s.env.Now(), SignIn: store.SignInMethods{Claim: true}}
 	if row.PasswordHash != "" {
 		user.SetPassword(row.PasswordHash)
 	}
-	return user, d.apply(&store.User{}, user, edit)
+	return user, s.accounts.apply(&store.User{}, user, edit)
 }
 
-// planImport compares drafts with the store, and returns those that are new.
-func (d *Directory) planImport(
-	ctx context.Context,
-	r *store.Reader,
-	file userfile.File,
-	drafts []draft,
-	problems []userfile.Problem,
-) (fresh []draft, report ImportReport, err error) {
-	defer progress.Begin(ctx, progress.Step{Name: "Looking for users who exist"})()
-	names := make([]string, len(drafts))
-	for i, user := range drafts {
+// plan compares a file with the store, and returns the users to add.
+func (s *Imports) plan(ctx context.Context, r *store.Reader, parsed parsedFile) ([]draft, ImportReport, error) {
+	endStep := progress.Begin(ctx, progress.Step{Name: "Looking for users who exist"})
+	defer endStep()
+
+	names := make([]string, len(parsed.drafts))
+	for i, user := range parsed.drafts {
 		names[i] = user.Name
 	}
 	existing, err := r.Users().ByNames(names)
 	if err != nil {
-		return nil, report, err
+		return nil, ImportReport{}, err
 	}
-	var differing []draft
-	for _, user := range drafts {
-		if stored := existing[policy.Fold(user.Name)]; stored == nil {
-			fresh = append(fresh, user)
-		} else if differs(stored, user.User) {
+	var added, differing []draft
+	for _, user := range parsed.drafts {
+		stored := existing[policy.Fold(user.Name)]
+		switch {
+		case stored == nil:
+			added = append(added, user)
+		case differs(stored, user.User):
 			differing = append(differing, user)
 		}
 	}
-	taken, err := takenEmails(r, fresh)
+	taken, err := takenEmails(r, added)
 	if err != nil {
-		return nil, report, err
+		return nil, ImportReport{}, err
 	}
-	report.Problems = slices.Concat(problems, taken)
-	if len(report.Problems) > 0 {
-		slices.SortStableFunc(report.Problems, func(a, b userfile.Problem) int { return cmp.Compare(a.Line, b.Line) })
-		return nil, report, refusal.Invalid("Nothing was imported: the file has %s.", counted(len(report.Problems), "error"))
+
+	problems := slices.Concat(parsed.problems, taken)
+	if len(problems) > 0 {
+		slices.SortStableFunc(problems, func(a, b manage.ImportProblem) int { return cmp.Compare(a.Line, b.Line) })
+		return nil, ImportReport{Problems: problems}, refusal.Invalid("Nothing was imported: the file has %s.", plural(len(problems), "error"))
 	}
-	return fresh, ImportReport{
-		Format:   file.Format,
-		Added:    len(fresh),
+	return added, ImportReport{
+		Format:   parsed.file.Format,
+		Added:    len(added),
 		Existing: len(existing),
-		Warnings: d.importWarnings(file, fresh, differing),
+		Warnings: s.warnings(parsed.file, added, differing),
 	}, nil
 }
 
-// takenEmails refuses an address that an account has. Applications key on the email, so
-// an old file would otherwise let an old password into the accounts of someone since renamed.
-func takenEmails(r *store.Reader, fresh []draft) (problems []userfile.Problem, err error) {
+// takenEmails refuses an address that an account has already. Applications identify people by email,
+// so an old file would otherwise let an old password into the accounts of someone who has since been renamed.
+func takenEmails(r *store.Reader, added []draft) ([]manage.ImportProblem, error) {
 	var emails []string
-	for _, user := range fresh {
+	for _, user := range added {
 		emails = append(emails, user.addresses()...)
 	}
 	holders, err := r.Users().EmailHolders(emails)
-	for _, user := range fresh {
+	if err != nil {
+		return nil, err
+	}
+	var problems []manage.ImportProblem
+	for _, user := range added {
 		for _, email := range user.addresses() {
-			if holder := holders[policy.Fold(email)]; holder != "" {
-				message := fmt.Sprintf("The address %s belongs to the user %q. If that is the same person, remove this row.", email, holder)
-				problems = append(problems, userfile.Problem{Line: user.line, Message: message})
+			holder, taken := holders[policy.Fold(email)]
+			if !taken {
+				continue
 			}
+			message := fmt.Sprintf("The address %s belongs to the user %q. If that is the same person, remove this row.", email, holder)
+			problems = append(problems, manage.ImportProblem{Line: user.line, Message: message})
 		}
 	}
-	return problems, err
+	return problems, nil
 }
 
-// addresses lists the email, and the name if that is another.
-func (u draft) addresses() (emails []string) {
+// addresses lists the user's email, and their name if that is another address.
+func (u draft) addresses() []string {
+	var emails []string
 	if u.Email != "" {
 		emails = append(emails, u.Email)
 	}
@@ -178,43 +212,47 @@ func (u draft) addresses() (emails []string) {
 	return emails
 }
 
-// addAll is [Directory.AddUser] for many who are vetted, with one notice for all.
-func (d *Directory) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, fresh []draft, report ImportReport) error {
+// addAll is [Accounts.AddUser] for many users who are validated already. The admins get one notice for all of them.
+func (s *Imports) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, added []draft, report ImportReport) error {
 	var done atomic.Int64
-	defer progress.Begin(ctx, progress.Step{Name: "Adding users", Total: int64(len(fresh)), Done: done.Load})()
-	if slices.ContainsFunc(fresh, func(user draft) bool { return adminUntil(user.User) != 0 }) {
+	endStep := progress.Begin(ctx, progress.Step{Name: "Adding users", Total: int64(len(added)), Done: done.Load})
+	defer endStep()
+
+	if slices.ContainsFunc(added, func(user draft) bool { return adminUntil(user.User) != 0 }) {
 		if err := checkNotOutlasted(tx.Reader, by, forever); err != nil {
 			return err
 		}
 	}
-	users := make([]*store.User, len(fresh))
-	ids := make([]string, len(fresh))
-	for i, user := range fresh {
+	users := make([]*store.User, len(added))
+	ids := make([]string, len(added))
+	for i, user := range added {
 		users[i] = user.User
 		ids[i] = uuid.NewString()
 	}
-	// Names and ids in one order fill the indexes page by page.
+	// If names and ids are in the same order, the database fills both indexes page by page.
 	slices.SortFunc(users, func(a, b *store.User) int { return strings.Compare(a.Name, b.Name) })
 	slices.Sort(ids)
 	for i, user := range users {
 		user.ID = ids[i]
 	}
-	created := func(user *store.User) store.Event {
-		return d.audit.Event(by, "user.create", user.Name, strings.TrimSuffix("imported, "+describeChange(&store.User{}, user), ", "))
+	eventFor := func(user *store.User) store.Event {
+		detail := strings.TrimSuffix("imported, "+describeChange(&store.User{}, user), ", ")
+		return s.audit.Event(by, "user.create", user.Name, detail)
 	}
-	if err := tx.Users().AddAll(users, created, &done); err != nil {
+	if err := tx.Users().AddAll(users, eventFor, &done); err != nil {
 		return err
 	}
-	if err := d.audit.Record(tx, by, "user.import", "", report.String()); err != nil {
+	if err := s.audit.Record(tx, by, "user.import", "", report.String()); err != nil {
 		return err
 	}
-	return d.notices.Post(
-		tx,
-		notify.Notice{Event: "user.import", Text: "Imported " + counted(len(users), "user"), URL: d.env.Settings.URL + "/admin/users"},
-	)
+	return s.notices.Post(tx, notify.Notice{
+		Event: "user.import",
+		Text:  "Imported " + plural(len(users), "user"),
+		URL:   s.env.Settings.URL + "/admin/users",
+	})
 }
 
-// ImportedHashes counts the people who have not signed in since their password's hash was imported.
-func (d *Directory) ImportedHashes(ctx context.Context) (int, error) {
-	return d.store.Browse(ctx).Users().CountHashes(password.ImportedPrefix)
+// CountImportedHashes counts the people who have not signed in since their password hash was imported.
+func (s *Imports) CountImportedHashes(ctx context.Context) (int, error) {
+	return s.store.Browse(ctx).Users().CountHashes(password.ImportedPrefix)
 }

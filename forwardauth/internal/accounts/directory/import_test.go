@@ -25,7 +25,7 @@ func written(w *World) int { return w.Rows("users", "teams", "memberships", "aud
 
 func userNamed(w *World, name string) *store.User {
 	w.Helper()
-	user, err := w.Parts.Directory.User(w.Context(), name)
+	user, err := w.Parts.Directory.Users.Get(w.Context(), name)
 	Must(w, err)
 	return user
 }
@@ -100,7 +100,7 @@ func TestAnImportChangesNobodyWhoExists(t *testing.T) {
 func TestAnOldFileDoesNotBringBackARenamedUser(t *testing.T) {
 	w := NewWorld(t)
 	w.MustImport(people)
-	_, err := w.Parts.Directory.RenameUser(t.Context(), audit.CommandLine, directory.Named("kim"), "kimberly")
+	_, err := w.Parts.Directory.Users.Rename(t.Context(), FromCommandLine, directory.Named("kim"), "kimberly")
 	Must(t, err)
 	report, err := w.Import(people, false)
 	Contains(t, "the refusal", fmt.Sprint(err, report.Problems), "1 error.", `line 2: The address kim@example.com belongs to the user "kimberly"`)
@@ -156,7 +156,7 @@ func TestImportsAtOnceAddEachUserOnce(t *testing.T) {
 	var imports sync.WaitGroup
 	for i, engine := range []*World{w, w.Replica()} {
 		imports.Go(func() {
-			report, err := engine.Parts.Directory.ImportUsers(t.Context(), audit.CommandLine, file, false)
+			report, err := engine.Parts.Directory.Imports.Import(t.Context(), FromCommandLine, file)
 			added[i] = report.Added
 			if err != nil {
 				t.Error(err)
@@ -165,7 +165,7 @@ func TestImportsAtOnceAddEachUserOnce(t *testing.T) {
 	}
 	imports.Wait()
 	Equal(t, "added", added[0]+added[1], 1100)
-	members, err := w.Parts.Directory.CountMembers(t.Context(), policy.Group, "staff")
+	members, err := w.Parts.Directory.Teams.CountMembers(t.Context(), policy.Group, "staff")
 	Must(t, err)
 	Equal(t, "staff", members, 1103)
 	var events, last int
@@ -188,7 +188,7 @@ func TestAnImportThatIsStoppedLeavesNothing(t *testing.T) {
 			}
 		}
 	})
-	report, err := w.Parts.Directory.ImportUsers(ctx, audit.CommandLine, []byte(people), false)
+	report, err := w.Parts.Directory.Imports.Import(ctx, FromCommandLine, []byte(people))
 	if err == nil || report.Added != 0 || done != 3 {
 		t.Errorf("after %d users: %v, %v", done, report, err)
 	}
@@ -207,7 +207,7 @@ func TestARoleThatGoesDuringAnImportIsNotGiven(t *testing.T) {
 		}
 		return func() {}
 	})
-	report, err := w.Parts.Directory.ImportUsers(ctx, audit.CommandLine, []byte("name,roles\nkim,clerk\n"), false)
+	report, err := w.Parts.Directory.Imports.Import(ctx, FromCommandLine, []byte("name,roles\nkim,clerk\n"))
 	Contains(t, "the refusal", fmt.Sprint(err, report.Problems), "Nothing was imported", `no role "clerk"`)
 }
 
@@ -245,8 +245,8 @@ func TestAnExportLeavesOutWhatAProviderGave(t *testing.T) {
 func TestImportAndExportNeedThePrivilege(t *testing.T) {
 	w := NewWorld(t)
 	var file strings.Builder
-	_, importErr := w.Parts.Directory.ImportUsers(t.Context(), audit.Background, []byte(people), true)
-	_, exportErr := w.Parts.Directory.ExportUsers(t.Context(), audit.Background, &file)
+	_, importErr := w.Parts.Directory.Imports.Import(t.Context(), directory.Request{Actor: audit.Background, DryRun: true}, []byte(people))
+	_, exportErr := w.Parts.Directory.Imports.Export(t.Context(), audit.Background, &file)
 	if importErr == nil || exportErr == nil || file.Len() > 0 {
 		t.Errorf("with no credential: %v, %v, %q", importErr, exportErr, file.String())
 	}

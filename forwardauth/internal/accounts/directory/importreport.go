@@ -8,51 +8,34 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/userfile"
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
-	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// maxRowsNamed keeps a warning readable.
-const maxRowsNamed = 10
+// maxRowsListed keeps a warning readable.
+const maxRowsListed = 10
 
-// ImportReport says what an import did, or would do.
-type ImportReport struct {
-	// Format is what the file was read as.
-	Format string
-	DryRun bool
-	// Added counts the new users, and Existing those who were left as they are.
-	Added, Existing int
-	// Warnings are sentences on what was accepted, and may not be what was meant.
-	Warnings []string
-	// Problems are the file's errors, by line. With any, nothing is imported.
-	Problems []userfile.Problem
-}
-
-// String sums up an import that had no problems.
-func (r ImportReport) String() string {
-	verb := "Added"
-	existing := ""
-	if r.DryRun {
-		verb = "Nothing was changed. An import would add"
-	}
-	if r.Existing > 0 {
-		existing = fmt.Sprintf(" Already there, and left alone: %d.", r.Existing)
-	}
-	return fmt.Sprintf("%s %s from the %s file.%s", verb, counted(r.Added, "user"), r.Format, existing)
-}
-
-func counted(count int, noun string) string {
+func plural(count int, noun string) string {
 	if count != 1 {
 		noun += "s"
 	}
-	return fmt.Sprint(count, " ", noun)
+	return fmt.Sprintf("%d %s", count, noun)
 }
 
-// differs reports whether a row says something that is not so. Passwords move on, and are not compared.
+// differs reports whether a row says something about a user that is not so. People change their passwords, so those are not compared.
 func differs(stored, row *store.User) bool {
-	return row.Email != "" && row.Email != stored.Email || row.DisplayName != "" && row.DisplayName != stored.DisplayName ||
-		row.Disabled && stored.Active() || row.Service && !stored.Service || lacksAny(stored, row)
+	switch {
+	case row.Email != "" && row.Email != stored.Email:
+		return true
+	case row.DisplayName != "" && row.DisplayName != stored.DisplayName:
+		return true
+	case row.Disabled && stored.Active():
+		return true
+	case row.Service && !stored.Service:
+		return true
+	default:
+		return lacksAny(stored, row)
+	}
 }
 
 // lacksAny reports whether a row has a membership that the stored user does not have locally, or has with an end.
@@ -64,27 +47,29 @@ func lacksAny(stored, row *store.User) bool {
 	})
 }
 
-func (d *Directory) importWarnings(file userfile.File, fresh, differing []draft) (warnings []string) {
-	if len(file.Ignored) > 0 {
-		warnings = append(warnings, "These were not read: "+plaintext.Clean(strings.Join(file.Ignored, ", "), maxDescription)+".")
-	}
-	var admins, passwordless, sharing []draft
-	names := map[registry.Name]bool{}
+// warnings says what an import accepts, although it may not be what was meant.
+func (s *Imports) warnings(file userfile.File, added, differing []draft) []string {
+	var admins, passwordless, sharingEmail []draft
 	emails := map[string]bool{}
-	hashes := false
-	for _, user := range fresh {
-		if slices.Contains(user.Names(policy.Role), config.AdminRole) {
+	hasPasswords := false
+	for _, user := range added {
+		if adminUntil(user.User) != 0 {
 			admins = append(admins, user)
 		}
-		if !user.SignIn.Password && !user.Service {
+		if user.SignIn.Password {
+			hasPasswords = true
+		} else if !user.Service {
 			passwordless = append(passwordless, user)
 		}
 		if user.Email != "" && emails[policy.Fold(user.Email)] {
-			sharing = append(sharing, user)
+			sharingEmail = append(sharingEmail, user)
 		}
-		names[UserName(user.Name)] = true
 		emails[policy.Fold(user.Email)] = true
-		hashes = hashes || user.SignIn.Password
+	}
+
+	var warnings []string
+	if len(file.Ignored) > 0 {
+		warnings = append(warnings, "These were not read: "+plaintext.Clean(strings.Join(file.Ignored, ", "), maxDescription)+".")
 	}
 	warn := func(rows []draft, format string) {
 		if len(rows) > 0 {
@@ -93,49 +78,47 @@ func (d *Directory) importWarnings(file userfile.File, fresh, differing []draft)
 	}
 	warn(differing, "These exist, and differ from the file. An import changes nobody: %s.")
 	warn(admins, "These get the role admin: %s.")
-	warn(sharing, "These have the email of an earlier row, so applications may take the two for one person: %s.")
+	warn(sharingEmail, "These have the email of an earlier row, so applications may take the two for one person: %s.")
 	warn(passwordless, "These have no password: %s. Give each a link to set one, or let a provider's login claim the account by its email.")
-	if hashes && !d.env.Settings.PasswordsOn() {
+	if hasPasswords && !s.env.Settings.PasswordsOn() {
 		warnings = append(warnings, `The config has "passwords: false", so no imported password signs anybody in.`)
 	}
-	return append(warnings, d.inheritedByAll(names)...)
+	return append(warnings, s.inheritedByAll(added)...)
 }
 
-// inheritedByAll is [Directory.Inherits] for many users.
-func (d *Directory) inheritedByAll(names map[registry.Name]bool) (warnings []string) {
-	if len(names) == 0 {
+// inheritedByAll is [Warnings.Inherited] for many users.
+func (s *Imports) inheritedByAll(added []draft) []string {
+	if len(added) == 0 {
 		return nil
 	}
-	if uses := d.env.Snapshot().Uses(func(use registry.Use) bool { return names[use.Name] }); len(uses) > 0 {
+	names := map[registry.Name]bool{}
+	for _, user := range added {
+		names[UserName(user.Name)] = true
+	}
+	var warnings []string
+	rules := s.env.Snapshot()
+	uses := rules.Uses(func(use registry.Use) bool { return names[use.Name] })
+	if len(uses) > 0 {
 		warnings = append(warnings, "These rules go by name, so they hold for the new users: "+listUses(uses)+".")
 	}
-	if d.env.Settings.ClientCertificates != nil {
-		warnings = append(
-			warnings,
-			"A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for the new user.",
-		)
+	if s.env.Settings.ClientCertificates != nil {
+		warnings = append(warnings, "A client certificate goes by name or email, "+
+			"so one that was issued to an earlier holder of either stands for the new user.")
 	}
-	for _, app := range d.env.Snapshot().AllApps() {
-		if app.Subject == "username" && len(warnings) < maxWarnings {
-			warnings = append(
-				warnings,
-				fmt.Sprintf(
-					"The app %q knows people by name (subject: username), so any account that it has under a new user's name is theirs.",
-					app.Name,
-				),
-			)
-		}
+	const message = "The app %q knows people by name (subject: username), so any account that it has under a new user's name is theirs."
+	for _, app := range appsKeyedByName(rules, maxWarnings-len(warnings)) {
+		warnings = append(warnings, fmt.Sprintf(message, app))
 	}
 	return warnings
 }
 
 func listRows(rows []draft) string {
 	var texts []string
-	for _, row := range rows[:min(len(rows), maxRowsNamed)] {
+	for _, row := range rows[:min(len(rows), maxRowsListed)] {
 		texts = append(texts, fmt.Sprintf("%s (line %d)", row.Name, row.line))
 	}
-	if more := len(rows) - len(texts); more > 0 {
-		texts = append(texts, fmt.Sprintf("and %d more", more))
+	if len(rows) > maxRowsListed {
+		texts = append(texts, fmt.Sprintf("and %d more", len(rows)-maxRowsListed))
 	}
 	return strings.Join(texts, ", ")
 }

@@ -21,11 +21,11 @@ const maxSweptAtOnce = 500
 
 // EndProviderGroup removes a group that its provider has deleted or renamed, with the members that
 // admins added. If it stayed for them, the provider's next group of that name would inherit its rules.
-func (d *Directory) EndProviderGroup(tx *store.Tx, by audit.Actor, team *store.Team) error {
+func (s *Accounts) EndProviderGroup(tx *store.Tx, by audit.Actor, team *store.Team) error {
 	name := registry.Name{Kind: team.Kind, Value: team.Name}
 	// The provider is not told where the rules are.
-	if uses := d.restingOn(name); len(uses) > 0 {
-		return refusal.New(http.StatusConflict, "A rule denies the %s. An administrator must change that rule first.", nounOf(name)).
+	if uses := rulesBlockingRemoval(s.env.Snapshot(), name); len(uses) > 0 {
+		return refusal.New(http.StatusConflict, "A rule denies the %s. An administrator must change that rule first.", describeName(name)).
 			Because(errors.New(listUses(uses)))
 	}
 	hasOthers, err := tx.Teams().HasOtherMembers(team, team.Provider)
@@ -36,17 +36,17 @@ func (d *Directory) EndProviderGroup(tx *store.Tx, by audit.Actor, team *store.T
 	if hasOthers {
 		detail = "also for the members that the provider did not add"
 	}
-	return d.removeTeam(tx, by, name, detail)
+	return s.removeTeam(tx, by, name, detail)
 }
 
 // removeTeam is the one way in which a group or an organisation ends.
-func (d *Directory) removeTeam(tx *store.Tx, by audit.Actor, name registry.Name, detail string) error {
+func (b *backend) removeTeam(tx *store.Tx, by audit.Actor, name registry.Name, detail string) error {
 	members, err := tx.Memberships().UserIDs(name.Kind, name.Value, 1)
 	if err != nil {
 		return err
 	}
 	wasEmpty := len(members) == 0
-	if err := d.release(tx, by, name); err != nil {
+	if err := b.rules.releaseName(tx, by, name); err != nil {
 		return err
 	}
 	remove := tx.Teams().Delete
@@ -56,19 +56,19 @@ func (d *Directory) removeTeam(tx *store.Tx, by audit.Actor, name registry.Name,
 	if err := remove(name.Kind, name.Value); err != nil {
 		return err
 	}
-	return d.audit.Record(tx, by, name.Kind+".delete", name.Value, detail)
+	return b.audit.Record(tx, by, name.Kind+".delete", name.Value, detail)
 }
 
 // FollowGroupPrefix comes after a provider's members have moved from a team to one with a new prefix.
 // The deny rules go on stopping them. The allow rules end with the team, unless it has other members.
-func (d *Directory) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.ProviderGroup, newName string) error {
+func (s *Accounts) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.ProviderGroup, newName string) error {
 	provider := group.Provider
 	from := registry.Name{Kind: old.Kind, Value: old.Name}
 	oldRule := old.Kind + ":" + old.Name
 	newRule := old.Kind + ":" + newName
-	denying := d.restingOn(from)
+	denying := rulesBlockingRemoval(s.env.Snapshot(), from)
 	detail := fmt.Sprintf("the provider %s has a new group prefix, so what denies %s denies %s too", provider, oldRule, newRule)
-	err := d.editOwners(tx, audit.Background, denying, detail, func(body ruleLists) {
+	err := s.rules.editOwners(tx, audit.Background, denying, detail, func(body ruleLists) {
 		addBeside(body.Denying(), oldRule, newRule)
 	})
 	if err != nil {
@@ -78,11 +78,12 @@ func (d *Directory) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store
 	// A rule for a role that is bound within the group is not copied, since its holders lose that role.
 	stale := slices.DeleteFunc(slices.Clone(denying), func(use registry.Use) bool { return !use.Declared && use.Rule == oldRule })
 	if len(stale) > 0 {
-		d.env.Log.Warn(fmt.Sprintf("the provider %s has a new group prefix, so these rules no longer name its group: %s. Write %s.",
+		s.env.Log.Warn(fmt.Sprintf("the provider %s has a new group prefix, so these rules no longer name its group: %s. Write %s.",
 			provider, listUses(stale), newRule))
 	}
 	// If the config file does not deny the new name anywhere, its author has not seen this yet.
-	deniesNewName := slices.ContainsFunc(d.restingOn(registry.Name{Kind: old.Kind, Value: newName}), func(use registry.Use) bool {
+	usesOfNewName := rulesBlockingRemoval(s.env.Snapshot(), registry.Name{Kind: old.Kind, Value: newName})
+	deniesNewName := slices.ContainsFunc(usesOfNewName, func(use registry.Use) bool {
 		return use.Declared
 	})
 	if len(declared) > 0 && !deniesNewName {
@@ -98,23 +99,26 @@ func (d *Directory) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store
 	if hasOthers || old.Provider != provider {
 		return nil
 	}
-	return d.strike(tx, audit.Background, from)
+	return s.rules.removeAllowRules(tx, audit.Background, from)
 }
 
-// RemoveEmptyTeams removes the groups and organisations that a provider's logins brought, and that are now empty.
+// RemoveEmpty removes the groups and organisations that a provider's logins brought, and that are now empty.
 // One stays while a rule names it, an admin has described it, or SCIM keeps it.
-func (d *Directory) RemoveEmptyTeams(ctx context.Context) error {
-	unused, err := d.unusedTeams(d.store.Browse(ctx))
-	if err != nil || len(unused) == 0 {
+func (s *Teams) RemoveEmpty(ctx context.Context) error {
+	unused, err := s.unusedTeams(s.store.Browse(ctx))
+	if err != nil {
 		return err
 	}
-	return d.update(ctx, func(tx *store.Tx) error {
-		unused, err := d.unusedTeams(tx.Reader)
+	if len(unused) == 0 {
+		return nil
+	}
+	return s.update(ctx, func(tx *store.Tx) error {
+		unused, err := s.unusedTeams(tx.Reader)
 		if err != nil {
 			return err
 		}
 		for _, name := range unused {
-			if err := d.removeTeam(tx, audit.Background, name, "its provider has no member left in it"); err != nil {
+			if err := s.removeTeam(tx, audit.Background, name, "its provider has no member left in it"); err != nil {
 				return err
 			}
 		}
@@ -122,14 +126,17 @@ func (d *Directory) RemoveEmptyTeams(ctx context.Context) error {
 	})
 }
 
-func (d *Directory) unusedTeams(r *store.Reader) ([]registry.Name, error) {
+func (s *Teams) unusedTeams(r *store.Reader) ([]registry.Name, error) {
 	empty, err := r.Teams().EmptyFromProviders()
-	if err != nil || len(empty) == 0 {
+	if err != nil {
 		return nil, err
 	}
-	snapshot := d.env.Snapshot()
+	if len(empty) == 0 {
+		return nil, nil
+	}
+	snapshot := s.env.Snapshot()
 	inUse := map[registry.Name]bool{}
-	for _, use := range snapshot.Uses(func(registry.Use) bool { return true }) {
+	for _, use := range snapshot.Uses(anyUse) {
 		inUse[use.Name] = true
 	}
 	for provider, recorded := range snapshot.Past.SignIn.Providers {

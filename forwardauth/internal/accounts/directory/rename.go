@@ -1,210 +1,193 @@
 package directory
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
-	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/internal/state/privilege"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// rulesSpread is how long a change to the rules may take to reach every replica.
-const rulesSpread = time.Second
+// replicationDelay is how long a change to the rules may take to reach every replica.
+const replicationDelay = time.Second
 
-// errDeniedAhead ends an update that only had stored deny rules name the new name too.
-var errDeniedAhead = refusal.Conflict("A rule that denies them was written meanwhile. Try again.")
+// Rename gives a user a new name, in the stored rules too. It ends their sessions, because
+// cookies and apps' tokens carry the old name. The warnings say what goes by name and could not follow.
+func (s *Users) Rename(ctx context.Context, request Request, ref Ref, newName string) (UserResult, error) {
+	if err := policy.CheckUserName(newName); err != nil {
+		return UserResult{}, errInvalidField("User name", err)
+	}
+	if _, err := policy.ParseRule(userRule(newName)); err != nil {
+		return UserResult{}, errInvalidField("User name", err)
+	}
+	result, renamed, err := s.tryRename(ctx, request, ref, newName)
+	if err != nil {
+		return UserResult{}, err
+	}
+	if renamed {
+		return result, nil
+	}
 
-// RenameUser gives a user a new name, in the stored rules too. It ends their sessions,
-// since cookies and apps' tokens carry the old name. The warnings say what could not follow.
-func (d *Directory) RenameUser(ctx context.Context, by audit.Actor, ref Ref, name string) (warnings []string, err error) {
-	if _, err := policy.ParseRule(userRule(name)); err != nil || policy.CheckUserName(name) != nil {
-		return nil, invalid("User name", cmp.Or(policy.CheckUserName(name), err))
-	}
-	// A replica can read the new name before it has the rules that came with it. So
-	// whatever denies the user must know that name everywhere first.
-	if warnings, err = d.rename(ctx, by, ref, name); !errors.Is(err, errDeniedAhead) {
-		return warnings, err
-	}
 	select {
 	case <-ctx.Done():
-		return nil, ctx.Err()
-	case <-time.After(rulesSpread):
-		return d.rename(ctx, by, ref, name)
+		return UserResult{}, ctx.Err()
+	case <-time.After(replicationDelay):
 	}
-}
-
-func (d *Directory) rename(ctx context.Context, by audit.Actor, ref Ref, name string) (warnings []string, err error) {
-	_, err = d.withUser(ctx, ref, func(tx *store.Tx, user *store.User) error {
-		tx.Needs(store.Whole) // others decide by whether a name is free
-		// A client certificate goes by name, so a new name can be a way into the account.
-		if err := checkNotOutlasted(tx.Reader, by, adminUntil(user)); err != nil {
-			return err
-		}
-		before := *user
-		if holder, err := tx.Users().ByName(name); err != nil || holder.ID != user.ID || holder.Name == name {
-			if err := absent(err, "user", name); err != nil {
-				return err
-			}
-		}
-		warnings = d.stayBehind(before.Name, name)
-		if err := d.carryRules(tx, by, UserName(before.Name), UserName(name)); err != nil {
-			return err
-		}
-		if err := d.sessions.EndAll(tx, user.ID); err != nil {
-			return err
-		}
-		user.Name = name
-		if err := tx.Users().Save(&before, user); err != nil {
-			return err
-		}
-		return d.audit.Record(tx, by, "user.rename", name, fmt.Sprintf("was %q", before.Name))
-	})
+	result, renamed, err = s.tryRename(ctx, request, ref, newName)
 	if err != nil {
-		return nil, err
+		return UserResult{}, err
 	}
-	return warnings, nil
+	if !renamed {
+		return UserResult{}, refusal.Conflict("A rule that denies them was written meanwhile. Try again.")
+	}
+	return result, nil
 }
 
-func userRule(name string) string { return policy.User + ":" + name }
-
-// usesAlone lists the mentions of a name in lists that do not name the other too.
-func (d *Directory) usesAlone(name, other registry.Name, keep func(registry.Use) bool) []registry.Use {
-	beside := map[registry.Use]bool{}
-	for _, use := range d.env.Snapshot().UsesOf(other) {
-		use.Name = name
-		use.Rule = userRule(name.Value)
-		beside[use] = true
+// tryRename renames a user, unless a stored deny rule knows only the old name. A replica can read the
+// new name before it has the rules that came with it, so such a rule must get the new name first.
+// In that case tryRename only extends the rule, and reports that the user is not yet renamed.
+func (s *Users) tryRename(ctx context.Context, request Request, ref Ref, newName string) (result UserResult, renamed bool, err error) {
+	by := request.Actor
+	var warnings []string
+	change := func(tx *store.Tx, user *store.User) error {
+		tx.Needs(store.Whole) // other transactions decide by whether a name is free
+		if err := s.checkRename(tx, by, user, newName); err != nil {
+			return err
+		}
+		rules := s.env.Snapshot()
+		from := UserName(user.Name)
+		to := UserName(newName)
+		unaware := usesWithout(rules, from, to, isDeny)
+		renamed = len(unaware) == 0 || request.DryRun
+		if !renamed {
+			detail := fmt.Sprintf("what denies the %s denies %q too, ahead of a rename", describeName(from), to.Value)
+			return s.rules.editOwners(tx, by, unaware, detail, func(body ruleLists) {
+				addBeside(body.Denying(), userRule(from.Value), userRule(to.Value))
+			})
+		}
+		warnings = s.renameWarnings(user.Name, newName)
+		return s.rename(tx, by, user, newName)
 	}
-	return d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Name == name && !beside[use] && keep(use) })
+	result, err = s.runOnUser(ctx, request, userOperation{user: ref, change: change})
+	result.Warnings = warnings
+	return result, renamed, err
 }
 
-// carryRules rewrites the stored rules that name a user, or refuses if the user would gain by the new name.
-func (d *Directory) carryRules(tx *store.Tx, by audit.Actor, from, to registry.Name) error {
+// checkRename refuses a name that is taken, and a rename by which anyone would gain access.
+func (s *Users) checkRename(tx *store.Tx, by audit.Actor, user *store.User, newName string) error {
+	// Client certificates and some apps go by name, so a new name can be a way into an account.
+	if by.Credential.SessionID != "" {
+		if err := s.permit(tx, by, privilege.HandOver); err != nil {
+			return err
+		}
+	}
+	if err := checkNotOutlasted(tx.Reader, by, adminUntil(user)); err != nil {
+		return err
+	}
+	holder, err := tx.Users().ByName(newName)
+	changesOnlyCase := err == nil && holder.ID == user.ID && holder.Name != newName
+	if changesOnlyCase {
+		return nil
+	}
+	if err := refuseExisting(err, "user", newName); err != nil {
+		return err
+	}
+
+	rules := s.env.Snapshot()
+	from := UserName(user.Name)
+	to := UserName(newName)
+	lifted := usesWithout(rules, from, to, func(use registry.Use) bool { return use.Declared && isDeny(use) })
+	if len(lifted) > 0 {
+		const message = "These rules would no longer stop them: %s. Add %s beside each, and reload the servers, first."
+		return refusal.Conflict(message, listUses(lifted), userRule(to.Value))
+	}
+	inherited := usesWithout(rules, to, from, func(use registry.Use) bool { return !use.Declared && !isDeny(use) })
+	if len(inherited) > 0 {
+		const message = "They would inherit rules that were written for another %s: %s. Change those rules first."
+		return refusal.Conflict(message, to.Value, listUses(inherited))
+	}
+	return nil
+}
+
+func (s *Users) rename(tx *store.Tx, by audit.Actor, user *store.User, newName string) error {
+	before := *user
+	if err := s.renameInRules(tx, by, UserName(before.Name), UserName(newName)); err != nil {
+		return err
+	}
+	if err := s.sessions.EndAll(tx, user.ID); err != nil {
+		return err
+	}
+	user.Name = newName
+	if err := tx.Users().Save(&before, user); err != nil {
+		return err
+	}
+	return s.audit.Record(tx, by, "user.rename", newName, fmt.Sprintf("was %q", before.Name))
+}
+
+// renameInRules rewrites the stored rules that name a user.
+func (s *Users) renameInRules(tx *store.Tx, by audit.Actor, from, to registry.Name) error {
 	if from == to {
 		return nil
 	}
-	if uses := d.usesAlone(from, to, func(use registry.Use) bool { return use.Declared && use.List == registry.Deny }); len(uses) > 0 {
-		return refusal.Conflict(
-			"These rules would no longer stop them: %s. Add %s beside each, and reload the servers, first.",
-			listUses(uses),
-			userRule(to.Value),
-		)
-	}
-	if uses := d.usesAlone(to, from, func(use registry.Use) bool { return !use.Declared && use.List != registry.Deny }); len(uses) > 0 {
-		return refusal.Conflict(
-			"They would inherit rules that were written for another %s: %s. Change those rules first.",
-			to.Value,
-			listUses(uses),
-		)
-	}
 	oldRule := userRule(from.Value)
 	newRule := userRule(to.Value)
-	if uses := d.usesAlone(from, to, func(use registry.Use) bool { return use.List == registry.Deny }); len(uses) > 0 {
-		err := d.editOwners(
-			tx,
-			by,
-			uses,
-			fmt.Sprintf("what denies the %s denies %q too, ahead of a rename", nounOf(from), to.Value),
-			func(body ruleLists) {
-				addBeside(body.Denying(), oldRule, newRule)
-			},
-		)
-		return cmp.Or[error](err, store.Kept{Err: errDeniedAhead})
-	}
-	return d.editOwners(tx, by, d.env.Snapshot().UsesOf(from), fmt.Sprintf("the %s is now %q", nounOf(from), to.Value), func(body ruleLists) {
-		addBeside(body.Admitting(), oldRule, newRule)
-		for _, list := range append(body.Admitting(), body.Denying()...) {
-			*list = slices.DeleteFunc(*list, func(rule string) bool { return rule == oldRule })
-		}
-		if app, is := body.(*registry.StoredApp); is {
+	detail := fmt.Sprintf("the %s is now %q", describeName(from), to.Value)
+	return s.rules.editOwners(tx, by, s.env.Snapshot().UsesOf(from), detail, func(body ruleLists) {
+		lists := append(body.Admitting(), body.Denying()...)
+		addBeside(lists, oldRule, newRule)
+		removeFrom(lists, oldRule)
+		if app, isApp := body.(*registry.StoredApp); isApp {
 			app.ReplaceKeyedRule(oldRule, newRule)
 		}
 	})
 }
 
-// ruleLists is a stored site or app.
-type ruleLists interface {
-	Admitting() []*[]string
-	Denying() []*[]string
+func userRule(name string) string {
+	return policy.User + ":" + name
 }
 
-// addBeside adds a rule to each list that has another, and lacks it.
-func addBeside(lists []*[]string, present, added string) {
-	for _, list := range lists {
-		if i := slices.Index(*list, present); i >= 0 && !slices.Contains(*list, added) {
-			*list = slices.Insert(*list, i+1, added)
-		}
+// usesWithout lists the mentions of a user's name that match, in lists that do not name the other user too.
+func usesWithout(rules *registry.Snapshot, name, other registry.Name, matches func(registry.Use) bool) []registry.Use {
+	besideOther := map[registry.Use]bool{}
+	for _, use := range rules.UsesOf(other) {
+		use.Name = name
+		use.Rule = userRule(name.Value)
+		besideOther[use] = true
 	}
+	return rules.Uses(func(use registry.Use) bool { return use.Name == name && !besideOther[use] && matches(use) })
 }
 
-// editOwners edits, once each, the stored sites and apps in which the uses lie.
-func (d *Directory) editOwners(tx *store.Tx, by audit.Actor, uses []registry.Use, detail string, edit func(ruleLists)) error {
-	edited := map[registry.Name]bool{}
-	for _, use := range uses {
-		owner := use.Owner
-		if use.Declared || edited[owner] {
-			continue
-		}
-		edited[owner] = true
-		var body ruleLists = &config.Site{}
-		if owner.Kind == store.AppDefinition {
-			body = &registry.StoredApp{}
-		}
-		if err := tx.Definitions().Read(owner.Kind, owner.Value, body); err != nil {
-			return err
-		}
-		edit(body)
-		if err := tx.Definitions().Save(owner.Kind, owner.Value, body); err != nil {
-			return err
-		}
-		if err := d.audit.Record(tx, by, owner.Kind+".update", owner.Value, detail); err != nil {
-			return err
-		}
+// renameWarnings says what goes by a user's name and cannot follow a rename.
+func (s *Users) renameWarnings(oldName, newName string) []string {
+	var warnings []string
+	warn := func(format string, args ...any) {
+		warnings = append(warnings, fmt.Sprintf(format, args...))
 	}
-	return nil
-}
-
-// stayBehind says what goes by a user's name and cannot follow it.
-func (d *Directory) stayBehind(oldName, newName string) (warnings []string) {
+	rules := s.env.Snapshot()
 	from := UserName(oldName)
 	to := UserName(newName)
 	if from != to {
-		if uses := slices.DeleteFunc(d.env.Snapshot().UsesOf(from), func(use registry.Use) bool { return !use.Declared }); len(uses) > 0 {
-			warnings = append(
-				warnings,
-				fmt.Sprintf(
-					"These rules no longer hold for them, and will for whoever is next named %s: %s. Change the file.",
-					oldName,
-					listUses(uses),
-				),
-			)
+		declared := rules.Uses(func(use registry.Use) bool { return use.Name == from && use.Declared })
+		if len(declared) > 0 {
+			warn("These rules no longer hold for them, and will for whoever is next named %s: %s. Change the file.", oldName, listUses(declared))
 		}
-		if uses := d.usesAlone(to, from, func(registry.Use) bool { return true }); len(uses) > 0 {
-			warnings = append(warnings, fmt.Sprintf("These rules go by name, so they now hold for them: %s.", listUses(uses)))
+		gained := usesWithout(rules, to, from, anyUse)
+		if len(gained) > 0 {
+			warn("These rules go by name, so they now hold for them: %s.", listUses(gained))
 		}
-		if d.env.Settings.ClientCertificates != nil {
-			warnings = append(
-				warnings,
-				fmt.Sprintf("A client certificate for the name %s no longer stands for them, and any for %s now does.", oldName, newName),
-			)
+		if s.env.Settings.ClientCertificates != nil {
+			warn("A client certificate for the name %s no longer stands for them, and any for %s now does.", oldName, newName)
 		}
 	}
-	for _, app := range d.env.Snapshot().AllApps() {
-		if app.Subject == "username" && len(warnings) < maxWarnings {
-			warnings = append(warnings, fmt.Sprintf("The app %q knows people by name (subject: username): rename their account there, "+
-				"or it falls to the next %s. Any that it has for an earlier %s is now theirs.", app.Name, oldName, newName))
-		}
+	for _, app := range appsKeyedByName(rules, maxWarnings-len(warnings)) {
+		warn("The app %q knows people by name (subject: username): rename their account there, "+
+			"or it falls to the next %s. Any that it has for an earlier %s is now theirs.", app, oldName, newName)
 	}
-	return append(
-		warnings,
-		"So far as a site knows people by Remote-User, they are now someone else there. A verifier's own rules go by name too.",
-	)
+	warn("So far as a site knows people by Remote-User, they are now someone else there. A verifier's own rules go by name too.")
+	return warnings
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/internal/state/throttle"
 )
 
 const (
@@ -30,20 +31,26 @@ const (
 	maxRequestPath     = 1024
 	requestLifetime    = 30 * 24 * time.Hour
 	declinedLifetime   = 7 * 24 * time.Hour
-	// The throttle lets a person collect no more than this, declined ones included.
+	// maxRequestsKept is the most that the rate limit lets one person collect, declined requests included.
 	maxRequestsKept = maxRequestsPerUser + int(declinedLifetime/time.Hour) + maxRequestsPerUser
 )
 
-// AskForAccess files a request, once for each person and host.
-func (d *Directory) AskForAccess(
-	ctx context.Context,
+// AccessRequests lists and answers the requests of people who were denied.
+type AccessRequests struct {
+	*backend
+	accounts *Accounts
+	sites    *Sites
+	limits   *throttle.Limiter
+}
+
+func (s *AccessRequests) newRequest(
 	by audit.Actor,
 	user *store.User,
 	method string,
 	target weburl.URL,
 	note string,
-) error {
-	now := d.env.Now()
+) (*store.AccessRequest, error) {
+	now := s.env.Now()
 	request := &store.AccessRequest{
 		ID:        uuid.NewString(),
 		UserID:    user.ID,
@@ -55,65 +62,65 @@ func (d *Directory) AskForAccess(
 		CreatedAt: now,
 		ExpiresAt: now.Add(requestLifetime),
 	}
-	if d.env.Snapshot().FindURL(target) == nil || len(request.Path) > maxRequestPath {
-		return refusal.Invalid("That is not an address that is guarded here.")
+	if s.env.Snapshot().FindURL(target) == nil || len(request.Path) > maxRequestPath {
+		return nil, refusal.Invalid("That is not an address that is guarded here.")
 	}
 	if !policy.IsMethod(request.Method) {
-		return refusal.Invalid("%.40q is not a method such as GET.", method)
+		return nil, refusal.Invalid("%.40q is not a method such as GET.", method)
 	}
-	return d.updateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error {
-		earlier, err := tx.AccessRequests().List(user.ID, maxRequestsKept)
-		if err != nil {
-			return err
-		}
-		open := 0
-		for _, other := range earlier {
-			switch {
-			case other.Host == request.Host && !other.Declined:
-				return nil
-			case other.Host == request.Host:
-				if err := tx.AccessRequests().Delete(other.ID); err != nil {
-					return err
-				}
-			case !other.Declined:
-				open++
+	return request, nil
+}
+
+// add stores a request in place of a declined one for the same host. It does nothing if one for that host is open.
+func (s *AccessRequests) add(tx *store.Tx, by audit.Actor, user *store.User, request *store.AccessRequest) error {
+	earlier, err := tx.AccessRequests().List(user.ID, maxRequestsKept)
+	if err != nil {
+		return err
+	}
+	open := 0
+	for _, other := range earlier {
+		switch {
+		case other.Host == request.Host && !other.Declined:
+			return nil
+		case other.Host == request.Host:
+			if err := tx.AccessRequests().Delete(other.ID); err != nil {
+				return err
 			}
+		case !other.Declined:
+			open++
 		}
-		if open >= maxRequestsPerUser {
-			return refusal.Conflict("You have %d open requests, which is the limit.", maxRequestsPerUser)
-		}
-		if err := d.limits.Ration(tx, store.Bucket{Name: "requests " + user.ID, Burst: maxRequestsPerUser, Refill: time.Hour}); err != nil {
-			return err
-		}
-		if err := tx.AccessRequests().Save(request); err != nil {
-			return err
-		}
-		if err := d.audit.Record(tx, by, "access.request", request.Host, request.Note); err != nil {
-			return err
-		}
-		return d.notices.Post(tx, notify.Notice{
-			Event: "access.request",
-			User:  user.Name,
-			Text:  user.Name + " asks for access to " + request.Host,
-			URL:   d.env.Settings.URL + "/admin/requests",
-		})
+	}
+	if open >= maxRequestsPerUser {
+		return refusal.Conflict("You have %d open requests, which is the limit.", maxRequestsPerUser)
+	}
+	if err := s.limits.Ration(tx, store.Bucket{Name: "requests " + user.ID, Burst: maxRequestsPerUser, Refill: time.Hour}); err != nil {
+		return err
+	}
+	if err := tx.AccessRequests().Save(request); err != nil {
+		return err
+	}
+	if err := s.audit.Record(tx, by, "access.request", request.Host, request.Note); err != nil {
+		return err
+	}
+	return s.notices.Post(tx, notify.Notice{
+		Event: "access.request",
+		User:  user.Name,
+		Text:  user.Name + " asks for access to " + request.Host,
+		URL:   s.env.Settings.URL + "/admin/requests",
 	})
 }
 
-// RequestsOf lists what a person has asked for and still lacks: waiting, or lately declined.
-func (d *Directory) RequestsOf(ctx context.Context, user *store.User) ([]*store.AccessRequest, error) {
-	requests, err := d.store.Read(ctx).AccessRequests().List(user.ID, maxRequestsKept)
-	return slices.DeleteFunc(requests, func(request *store.AccessRequest) bool {
-		site, verdict := d.judge(request, user)
-		return site == nil || verdict.Outcome > policy.SignIn || !request.ExpiresAt.After(d.env.Now())
-	}), err
+// decideAgain decides the request that was denied by today's rules. The site is nil if none lists the host any more.
+func (s *AccessRequests) decideAgain(request *store.AccessRequest, user *store.User) (*policy.Site, policy.Verdict) {
+	site := s.env.Snapshot().FindHost(request.Host)
+	address, _ := netip.ParseAddr(request.Address) // an unknown address matches no network
+	who := s.accessReport().Subject(user)
+	return site, site.Decide(policy.Request{Method: request.Method, Path: request.Path, Address: address, Who: who})
 }
 
-// judge says how the request that was denied would fare now.
-func (d *Directory) judge(request *store.AccessRequest, user *store.User) (*policy.Site, policy.Verdict) {
-	site := d.env.Snapshot().FindHost(request.Host)
-	address, _ := netip.ParseAddr(request.Address)
-	return site, site.Decide(policy.Request{Method: request.Method, Path: request.Path, Address: address, Who: d.subjectOf(user)})
+// admits reports whether a verdict lets the person in, at once or after a second factor.
+func admits(verdict policy.Verdict) bool {
+	return verdict.Outcome == policy.Allow || verdict.Outcome == policy.StepUp
 }
 
 // OpenRequest is a request that waits for an admin.
@@ -123,99 +130,117 @@ type OpenRequest struct {
 	Remedy Remedy
 }
 
-// OpenRequests lists the oldest.
-func (d *Directory) OpenRequests(ctx context.Context, limit int) ([]OpenRequest, error) {
-	r := d.store.Browse(ctx)
+// Open lists the oldest requests that wait.
+func (s *AccessRequests) Open(ctx context.Context, limit int) ([]OpenRequest, error) {
+	r := s.store.Browse(ctx)
 	requests, err := r.AccessRequests().List("", limit)
+	if err != nil {
+		return nil, err
+	}
 	open := make([]OpenRequest, len(requests))
 	for i, request := range requests {
 		user, err := r.Users().ByID(request.UserID)
 		if err != nil {
 			return nil, err
 		}
-		open[i] = OpenRequest{AccessRequest: request, User: user.Name, Remedy: d.remedyFor(request, user)}
+		open[i] = OpenRequest{AccessRequest: request, User: user.Name, Remedy: s.remedyFor(request, user)}
 	}
-	return open, err
+	return open, nil
 }
 
 // Remedy is what granting a request would do.
 type Remedy struct {
 	Label string
-	apply func(tx *store.Tx, by audit.Actor, until string) error // nil if nothing here would let the person in
+	// apply is nil if nothing that an admin can do here would let the person in.
+	apply func(tx *store.Tx, by audit.Actor, until string) error
 }
 
 // Possible reports whether the request can be granted.
-func (r Remedy) Possible() bool { return r.apply != nil }
+func (r Remedy) Possible() bool {
+	return r.apply != nil
+}
 
-// remedyFor finds the narrowest grant: a rule for this one person if the site is
-// stored, or else a team or a role that the file's rules admit.
-func (d *Directory) remedyFor(request *store.AccessRequest, user *store.User) Remedy {
-	snapshot := d.env.Snapshot()
-	site, verdict := d.judge(request, user)
+// remedyFor finds the narrowest grant. That is a rule for this one person if the site is
+// stored, or else a group, an organisation or a role that the config file's rules admit.
+func (s *AccessRequests) remedyFor(request *store.AccessRequest, user *store.User) Remedy {
+	site, verdict := s.decideAgain(request, user)
 	switch {
-	case verdict.Outcome > policy.SignIn:
+	case admits(verdict):
 		return Remedy{Label: "They have access by now", apply: func(*store.Tx, audit.Actor, string) error { return nil }}
 	case verdict.Reason != policy.ReasonNoMatch:
 		return Remedy{Label: "Not possible: " + verdict.Reason}
-	case !snapshot.Site(site.Host).Declared:
-		return d.allowUser(site, verdict.Level, user)
+	case s.env.Snapshot().Site(site.Host).Declared:
+		return s.remedyByMembership(verdict.Level, user)
+	default:
+		return s.remedyByRule(site, verdict.Level, user)
 	}
-	if verdict.Level.Allow != nil {
-		for _, rule := range verdict.Level.Allow.Rules {
-			if rule.Kind == policy.Group || rule.Kind == policy.Org ||
-				rule.Kind == policy.Role && rule.Within == "" && rule.Value != config.AdminRole {
-				return Remedy{
-					Label: fmt.Sprintf("Gives them the %s %s", TeamNoun(rule.Kind), rule.Value),
-					apply: func(tx *store.Tx, by audit.Actor, until string) error {
-						return d.EditUser(tx, by, user, d.giving(rule.Kind, rule.Value, until))
-					},
-				}
-			}
+}
+
+func (s *AccessRequests) remedyByMembership(level *policy.Level, user *store.User) Remedy {
+	var allow []policy.Rule
+	if level.Allow != nil {
+		allow = level.Allow.Rules
+	}
+	for _, rule := range allow {
+		isTeam := rule.Kind == policy.Group || rule.Kind == policy.Org
+		isOrdinaryRole := rule.Kind == policy.Role && rule.Within == "" && rule.Value != config.AdminRole
+		if !isTeam && !isOrdinaryRole {
+			continue
 		}
-		if slices.Contains(verdict.Level.Allow.Rules, policy.Rule{Kind: policy.Role, Value: config.AdminRole}) {
-			return Remedy{
-				Label: "Not possible here: this takes the role admin, which also opens these pages. Give it on the user's page, if you mean to",
-			}
+		return Remedy{
+			Label: fmt.Sprintf("Gives them the %s %s", TeamNoun(rule.Kind), rule.Value),
+			apply: func(tx *store.Tx, by audit.Actor, until string) error {
+				return s.accounts.EditUser(tx, by, user, s.accounts.giving(rule.Kind, rule.Value, until))
+			},
 		}
+	}
+	if slices.Contains(allow, policy.Rule{Kind: policy.Role, Value: config.AdminRole}) {
+		return Remedy{Label: "Not possible here: this takes the role admin, which also opens these pages. " +
+			"Give it on the user's page, if you mean to"}
 	}
 	return Remedy{Label: "Not possible here: the config file declares this site, and names no group or role to give"}
 }
 
-func (d *Directory) allowUser(site *policy.Site, level *policy.Level, user *store.User) Remedy {
-	rule := policy.User + ":" + user.Name
-	return Remedy{
-		Label: fmt.Sprintf("Adds %s to %s%s", rule, site.Host, level.Place()),
-		apply: func(tx *store.Tx, by audit.Actor, until string) error {
-			rule := rule
-			if until != "" {
-				group, listed := guestGroup(site, level)
-				if err := d.EditUser(tx, by, user, d.giving(policy.Group, group, until)); err != nil || listed {
-					return err
-				}
-				rule = policy.Group + ":" + group
-			}
-			return d.saveSite(tx, by, Change, Named(site.Host), func(written *config.Site) error {
-				list := &written.Allow
-				if level != &site.Level {
-					prefix, exact, regex := level.Entry()
-					i := slices.IndexFunc(written.Paths, func(path config.Path) bool {
-						return path.Prefix == prefix && path.Exact == exact && path.Regex == regex && slices.Equal(path.Methods, level.Methods)
-					})
-					if i < 0 {
-						return errRulesChanged
-					}
-					list = &written.Paths[i].Allow
-				}
-				*list = append(*list, rule)
-				return nil
-			})
-		},
+func (s *AccessRequests) remedyByRule(site *policy.Site, level *policy.Level, user *store.User) Remedy {
+	apply := func(tx *store.Tx, by audit.Actor, until string) error {
+		if until == "" {
+			return s.addAllowRule(tx, by, site, level, userRule(user.Name))
+		}
+		// A rule cannot have an end, so the person joins a group for that time.
+		group, isAllowed := guestGroup(site, level)
+		if err := s.accounts.EditUser(tx, by, user, s.accounts.giving(policy.Group, group, until)); err != nil {
+			return err
+		}
+		if isAllowed {
+			return nil
+		}
+		return s.addAllowRule(tx, by, site, level, policy.Group+":"+group)
 	}
+	return Remedy{Label: fmt.Sprintf("Adds %s to %s%s", userRule(user.Name), site.Host, level.Place()), apply: apply}
 }
 
-// guestGroup names the group through which people are let into one place for a while,
-// since only a membership can end. A new name is random, so that no provider gives it.
-func guestGroup(site *policy.Site, level *policy.Level) (name string, listed bool) {
+// addAllowRule adds a rule to the allow list of a stored site, or of one of its paths.
+func (s *AccessRequests) addAllowRule(tx *store.Tx, by audit.Actor, site *policy.Site, level *policy.Level, rule string) error {
+	return s.sites.save(tx, by, Change, Named(site.Host), func(stored *config.Site) error {
+		if level == &site.Level {
+			stored.Allow = append(stored.Allow, rule)
+			return nil
+		}
+		prefix, exact, regex := level.Entry()
+		i := slices.IndexFunc(stored.Paths, func(path config.Path) bool {
+			return path.Prefix == prefix && path.Exact == exact && path.Regex == regex && slices.Equal(path.Methods, level.Methods)
+		})
+		if i < 0 {
+			return errRulesChanged
+		}
+		stored.Paths[i].Allow = append(stored.Paths[i].Allow, rule)
+		return nil
+	})
+}
+
+// guestGroup names the group through which people are let into one place for a while, and reports
+// whether that place allows it already. A new name is random, so that no provider can give it.
+func guestGroup(site *policy.Site, level *policy.Level) (name string, isAllowed bool) {
 	prefix := fmt.Sprintf("guests-of-%.60s-", strings.TrimPrefix(site.Host, "*."))
 	if level.Allow != nil {
 		for _, rule := range level.Allow.Rules {
@@ -229,40 +254,54 @@ func guestGroup(site *policy.Site, level *policy.Level) (name string, listed boo
 
 var errRulesChanged = refusal.Conflict("The rules have changed since this page was shown. Look again.")
 
-// AnswerRequest grants or declines a request. Shown, if given, is the label of
-// the remedy that the admin agreed to; and until is when the grant ends.
-func (d *Directory) AnswerRequest(ctx context.Context, by audit.Actor, id string, grant bool, shown, until string) error {
-	return d.update(ctx, func(tx *store.Tx) error {
-		request, err := tx.AccessRequests().ByID(id)
-		if err == nil && request.Declined {
-			err = store.ErrNotFound
-		}
+// Answer is an admin's decision about a request for access.
+type Answer struct {
+	ID    string
+	Grant bool
+	// ShownRemedy, if given, is the label of the remedy that the admin agreed to. Another remedy is refused.
+	ShownRemedy string
+	// Until is when the access ends, or empty for never.
+	Until string
+}
+
+// Answer grants or declines a request.
+func (s *AccessRequests) Answer(ctx context.Context, request Request, answer Answer) (Result, error) {
+	change := func(tx *store.Tx) error {
+		asked, err := tx.AccessRequests().ByID(answer.ID)
 		if err != nil {
-			return found(err, "open request", id)
+			return explainMissing(err, "open request", answer.ID)
 		}
-		user, err := tx.Users().ByID(request.UserID)
-		if err != nil {
-			return err
+		if asked.Declined {
+			return errMissing("open request", answer.ID)
 		}
-		action := "access.decline"
-		if grant {
-			remedy := d.remedyFor(request, user)
-			if !remedy.Possible() || shown != "" && shown != remedy.Label {
-				return errRulesChanged
-			}
-			action = "access.grant"
-			err = remedy.apply(tx, by, until)
-			if err == nil {
-				err = tx.AccessRequests().Delete(id)
-			}
-		} else {
-			request.Declined = true
-			request.ExpiresAt = d.env.Now().Add(declinedLifetime)
-			err = tx.AccessRequests().Save(request)
-		}
+		user, err := tx.Users().ByID(asked.UserID)
 		if err != nil {
 			return err
 		}
-		return d.audit.Record(tx, by, action, user.Name, request.Host)
-	})
+		if answer.Grant {
+			return s.grant(tx, request.Actor, asked, user, answer)
+		}
+		// A declined request stays for a while, so that the person can see the answer.
+		asked.Declined = true
+		asked.ExpiresAt = s.env.Now().Add(declinedLifetime)
+		if err := tx.AccessRequests().Save(asked); err != nil {
+			return err
+		}
+		return s.audit.Record(tx, request.Actor, "access.decline", user.Name, asked.Host)
+	}
+	return s.run(ctx, request, operation{change: change})
+}
+
+func (s *AccessRequests) grant(tx *store.Tx, by audit.Actor, asked *store.AccessRequest, user *store.User, answer Answer) error {
+	remedy := s.remedyFor(asked, user)
+	if !remedy.Possible() || answer.ShownRemedy != "" && answer.ShownRemedy != remedy.Label {
+		return errRulesChanged
+	}
+	if err := remedy.apply(tx, by, answer.Until); err != nil {
+		return err
+	}
+	if err := tx.AccessRequests().Delete(asked.ID); err != nil {
+		return err
+	}
+	return s.audit.Record(tx, by, "access.grant", user.Name, asked.Host)
 }

@@ -12,66 +12,142 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Site finds a site, stored or declared, by its host pattern.
-func (d *Directory) Site(host string) (*registry.Site, error) {
-	pattern, _, _ := policy.ParseHostPattern(host)
-	if site := d.env.Snapshot().Site(pattern); site != nil {
-		return site, nil
-	}
-	return nil, found(store.ErrNotFound, "site", host)
+// Sites reads sites, and changes those that are stored. The config file's sites are read-only.
+type Sites struct {
+	*backend
 }
 
-// ownSite returns the key of a site that the config file does not declare.
-func (d *Directory) ownSite(host string) (string, error) {
-	pattern, _, err := policy.ParseHostPattern(host)
+// Get finds a site, stored or declared, by its host pattern.
+func (s *Sites) Get(host string) (*registry.Site, error) {
+	site := s.env.Snapshot().Site(SiteName(host).Value)
+	if site == nil {
+		return nil, errMissing("site", host)
+	}
+	return site, nil
+}
+
+// storedRef returns a reference by the host pattern under which a site is stored. It refuses a declared site.
+func (s *Sites) storedRef(ref Ref) (Ref, error) {
+	pattern, _, err := policy.ParseHostPattern(ref.Name)
 	if err != nil {
-		return "", invalid("Host", err)
+		return Ref{}, errInvalidField("Host", err)
 	}
-	if site := d.env.Snapshot().Site(pattern); site != nil && site.Declared {
-		return "", declared("site", pattern)
+	site := s.env.Snapshot().Site(pattern)
+	if site != nil && site.Declared {
+		return Ref{}, errDeclared("site", pattern)
 	}
-	return pattern, nil
+	return Ref{Name: pattern, Seen: ref.Seen}, nil
 }
 
-// SaveSite creates or changes a stored site.
-func (d *Directory) SaveSite(ctx context.Context, by audit.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
-	return d.update(ctx, func(tx *store.Tx) error { return d.saveSite(tx, by, mode, ref, edit) })
-}
-
-func (d *Directory) saveSite(tx *store.Tx, by audit.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
-	host := ref.Name
-	key, err := d.ownSite(host)
-	if err != nil {
-		return err
-	}
-	return define(d, tx, by, mode, store.SiteDefinition, Ref{Name: key, Seen: ref.Seen}, func(site *config.Site) (any, error) {
-		host = cmp.Or(site.Host, host)
-		hadMCP := site.MCP
-		if err := edit(site); err != nil {
-			return nil, err
-		}
-		if err := vetIcon(&site.Icon); err != nil {
-			return nil, err
-		}
-		site.Host = cmp.Or(site.Host, host)
-		rules, err := d.vocabulary(SiteName(key)).CompileSite(site)
-		if err == nil && rules.Host != key {
-			return nil, refusal.Invalid("A site cannot change its host. Add a new site instead.")
-		}
-		summary := *site
-		summary.Icon = briefIcon(site.Icon)
-		if err == nil && site.MCP != hadMCP {
-			return summary, endMCP(tx, key)
-		}
-		return summary, vetted(err)
+// Save creates or changes a stored site. The warnings name its rules that match nobody, and its settings that have no effect.
+func (s *Sites) Save(ctx context.Context, request Request, mode Mode, ref Ref, edit func(*config.Site) error) (Result, error) {
+	return s.run(ctx, request, operation{
+		change:   func(tx *store.Tx) error { return s.save(tx, request.Actor, mode, ref, edit) },
+		warnings: func(after inspector) ([]string, error) { return after.ownerWarnings(SiteName(ref.Name)) },
 	})
 }
 
-// DeleteSite removes a stored site.
-func (d *Directory) DeleteSite(ctx context.Context, by audit.Actor, ref Ref) error {
-	key, err := d.ownSite(ref.Name)
+func (s *Sites) save(tx *store.Tx, by audit.Actor, mode Mode, ref Ref, edit func(*config.Site) error) error {
+	stored, err := s.storedRef(ref)
 	if err != nil {
 		return err
 	}
-	return d.undefine(ctx, by, store.SiteDefinition, Ref{Name: key, Seen: ref.Seen})
+	d := definition{kind: store.SiteDefinition, ref: stored, mode: mode}
+	var site config.Site
+	if err := s.readDefinition(tx, d, &site); err != nil {
+		return err
+	}
+	host := cmp.Or(site.Host, ref.Name) // as it was written, with its port
+	hadMCP := site.MCP
+	if err := edit(&site); err != nil {
+		return err
+	}
+	site.Host = cmp.Or(site.Host, host)
+	site.Icon, err = normaliseIcon(site.Icon)
+	if err != nil {
+		return err
+	}
+	compiled, err := vocabularyFor(s.env.Snapshot(), d.name()).CompileSite(&site)
+	if err != nil {
+		return refuseConfig(err)
+	}
+	if compiled.Host != stored.Name {
+		return refusal.Invalid("A site cannot change its host. Add a new site instead.")
+	}
+
+	// MCP grants end when the site loses "mcp", and again when it gains it: a replica that lagged may have issued more in between.
+	if site.MCP != hadMCP {
+		if err := tx.Grants().DeleteIssuedForMCPSite(stored.Name); err != nil {
+			return err
+		}
+	}
+	summary := site
+	summary.Icon = iconMediaType(site.Icon)
+	if err := s.saveDefinition(tx, by, d, &site, summary); err != nil {
+		return err
+	}
+	if mode == Create {
+		return s.endShadowedMCP(tx)
+	}
+	return nil
+}
+
+// Delete removes a stored site, and ends the grants of its MCP clients.
+func (s *Sites) Delete(ctx context.Context, request Request, ref Ref) (Result, error) {
+	stored, err := s.storedRef(ref)
+	if err != nil {
+		return Result{}, err
+	}
+	return s.deleteDefinition(ctx, request, store.SiteDefinition, stored, func(tx *store.Tx) error {
+		site := s.env.Snapshot().Site(stored.Name)
+		if site != nil && site.MCP {
+			if err := tx.Grants().DeleteIssuedForMCPSite(stored.Name); err != nil {
+				return err
+			}
+		}
+		return s.endShadowedMCP(tx)
+	})
+}
+
+// endShadowedMCP ends the grants for MCP servers that a more specific site has taken over from their own, as
+// a.example.com does from *.example.com. They would otherwise work again once that site was removed. It runs
+// after a site is added, and again before one is removed, because a replica that lagged may have issued more in between.
+func (s *Sites) endShadowedMCP(tx *store.Tx) error {
+	if !s.env.Snapshot().HasMCP() {
+		return nil
+	}
+	servers, err := tx.Grants().MCPServers()
+	if err != nil {
+		return err
+	}
+	if len(servers) == 0 {
+		return nil
+	}
+	rules, err := registry.Load(s.env.Settings, tx.Reader)
+	if err != nil {
+		return err
+	}
+	for _, server := range unguarded(rules, servers) {
+		// The command line may have a config that lacks the server's own site.
+		own := rules.Site(server.Site)
+		if own == nil || !own.MCP {
+			continue
+		}
+		if err := tx.Grants().DeleteForMCPServer(server); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// unguarded returns the servers whose own site no longer guards them with mcp.
+func unguarded(snapshot *registry.Snapshot, servers []store.MCPServer) []store.MCPServer {
+	var result []store.MCPServer
+	for _, server := range servers {
+		site, _ := snapshot.MCPSite(server)
+		if site == nil {
+			result = append(result, server)
+		}
+	}
+	return result
 }

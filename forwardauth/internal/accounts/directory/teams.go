@@ -1,19 +1,24 @@
 package directory
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
-	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
 const maxDescription = 500
+
+// Teams reads and changes groups and organisations, and their members. The two differ
+// only in name, so each method takes a kind: policy.Group or policy.Org.
+type Teams struct {
+	*backend
+	accounts *Accounts
+}
 
 // TeamNoun is what people call a kind of team.
 func TeamNoun(kind string) string {
@@ -23,76 +28,112 @@ func TeamNoun(kind string) string {
 	return kind
 }
 
-// findTeam finds a group or an organisation.
-func (d *Directory) findTeam(r *store.Reader, kind, name string) (*store.Team, error) {
-	team, err := r.Teams().ByName(kind, name)
-	return team, found(err, TeamNoun(kind), name)
+// Get finds a group or an organisation.
+func (s *Teams) Get(ctx context.Context, kind, name string) (*store.Team, error) {
+	team, err := s.store.Read(ctx).Teams().ByName(kind, name)
+	return team, explainMissing(err, TeamNoun(kind), name)
 }
 
-// checkTeam refuses a team that is missing, or no longer as it was seen.
-func (d *Directory) checkTeam(r *store.Reader, kind string, ref Ref) error {
-	team, err := d.findTeam(r, kind, ref.Name)
-	return cmp.Or(err, ref.check(TeamNoun(kind), Version(team)))
+// Search lists the teams of one kind whose name contains a text.
+func (s *Teams) Search(ctx context.Context, kind, text string, page store.Page) (store.Found[*store.Team], error) {
+	return s.store.Browse(ctx).Teams().Search(kind, text, page)
 }
 
-// SaveTeam creates a team, or changes its description.
-func (d *Directory) SaveTeam(ctx context.Context, by audit.Actor, mode Mode, kind string, ref Ref, description *string) error {
-	name := ref.Name
-	if err := policy.CheckTeamName(name); err != nil {
-		return invalid("Name", err)
+// CountMembers counts the users in a team.
+func (s *Teams) CountMembers(ctx context.Context, kind, name string) (int, error) {
+	return s.store.Browse(ctx).Memberships().Count(kind, name)
+}
+
+// readTeam returns a team that is about to change, or a blank one that is about to be created.
+func readTeam(r *store.Reader, mode Mode, kind string, ref Ref) (*store.Team, error) {
+	team, lookupErr := r.Teams().ByName(kind, ref.Name)
+	if err := mode.check(lookupErr, TeamNoun(kind), ref.Name); err != nil {
+		return nil, err
 	}
-	return d.update(ctx, func(tx *store.Tx) error {
-		team, err := tx.Teams().ByName(kind, name)
-		if err := cmp.Or(mode.expect(err, TeamNoun(kind), name), ref.check(TeamNoun(kind), Version(team))); err != nil {
+	if err := ref.check(TeamNoun(kind), Version(team)); err != nil {
+		return nil, err
+	}
+	if mode == Create {
+		return &store.Team{Kind: kind, Name: ref.Name}, nil
+	}
+	return team, nil
+}
+
+// Save creates a team, or changes its description unless that is nil.
+func (s *Teams) Save(ctx context.Context, request Request, mode Mode, kind string, ref Ref, description *string) (Result, error) {
+	if err := policy.CheckTeamName(ref.Name); err != nil {
+		return Result{}, errInvalidField("Name", err)
+	}
+	name := registry.Name{Kind: kind, Value: ref.Name}
+	op := operation{subject: name}
+	op.change = func(tx *store.Tx) error {
+		team, err := readTeam(tx.Reader, mode, kind, ref)
+		if err != nil {
 			return err
 		}
-		team = cmp.Or(team, &store.Team{Kind: kind, Name: name})
 		assign(&team.Description, description)
 		if err := plaintext.Check(team.Description, maxDescription); err != nil {
-			return invalid("Description", err)
+			return errInvalidField("Description", err)
 		}
 		if err := tx.Teams().Save(team); err != nil {
 			return err
 		}
-		return d.audit.Record(tx, by, kind+"."+string(mode), name, team.Description)
-	})
+		return s.audit.Record(tx, request.Actor, kind+"."+string(mode), ref.Name, team.Description)
+	}
+	if mode == Create {
+		op.warnings = func(after inspector) ([]string, error) { return after.inherited(name) }
+	}
+	return s.run(ctx, request, op)
 }
 
-// DeleteTeam removes a team, its memberships and the roles bound within it.
-func (d *Directory) DeleteTeam(ctx context.Context, by audit.Actor, kind string, ref Ref) error {
-	name := ref.Name
-	return d.update(ctx, func(tx *store.Tx) error {
-		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
+// Delete removes a team, its memberships and the roles bound within it. The warnings name the rules that go with it.
+func (s *Teams) Delete(ctx context.Context, request Request, kind string, ref Ref) (Result, error) {
+	name := registry.Name{Kind: kind, Value: ref.Name}
+	var warnings []string
+	change := func(tx *store.Tx) error {
+		if _, err := readTeam(tx.Reader, Change, kind, ref); err != nil {
 			return err
 		}
-		return d.removeTeam(tx, by, registry.Name{Kind: kind, Value: name}, "")
-	})
+		warnings = removalWarnings(s.env.Snapshot(), name)
+		return s.removeTeam(tx, request.Actor, name, "")
+	}
+	result, err := s.run(ctx, request, operation{subject: name, change: change})
+	if err != nil {
+		return Result{}, err
+	}
+	result.Warnings = warnings
+	return result, nil
 }
 
-// SetMember puts a user in a team, with exactly these roles within it. With no until, a member keeps the
-// end that they have. For someone whom a provider keeps in the team, until is the end of the roles.
-func (d *Directory) SetMember(
-	ctx context.Context,
-	by audit.Actor,
-	kind string,
-	ref Ref,
-	userName string,
-	roles []string,
-	until string,
-) error {
-	end, err := d.parseEnd(until)
+// Member describes a user's place in a team.
+type Member struct {
+	Kind string
+	Team Ref
+	User string
+	// Roles are all the roles that the user is to have within the team.
+	Roles []string
+	// Until is when the membership ends. If it is empty, a member keeps the end that they
+	// have. For someone whom a provider keeps in the team, it is when the roles end.
+	Until string
+}
+
+// SetMember puts a user in a team, and replaces the roles that they have within it.
+func (s *Teams) SetMember(ctx context.Context, request Request, member Member) (Result, error) {
+	end, err := parseEnd(member.Until, s.env.Now())
 	if err != nil {
-		return err
+		return Result{}, err
 	}
-	within := kind + ":" + ref.Name
+	within := member.Kind + ":" + member.Team.Name
 	var bindings []string
-	for _, role := range roles {
+	for _, role := range member.Roles {
 		if err := policy.CheckName(role); err != nil {
-			return invalid("Role", err)
+			return Result{}, errInvalidField("Role", err)
 		}
 		bindings = append(bindings, policy.JoinWithin(role, within))
 	}
-	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
+	join := s.accounts.giving(member.Kind, member.Team.Name, member.Until)
+
+	return s.editMember(ctx, request, member.Kind, member.Team, member.User, func(user *store.User) error {
 		user.RemoveMemberships(func(m store.Membership) bool {
 			_, boundTo, _ := strings.Cut(m.Name, "@")
 			return m.Kind == policy.Role && boundTo == within && !slices.Contains(bindings, m.Name)
@@ -100,15 +141,15 @@ func (d *Directory) SetMember(
 		user.AddLocal(policy.Role, store.FromAdmin, bindings...)
 
 		providerKeeps := slices.ContainsFunc(user.Memberships, func(m store.Membership) bool {
-			return m.Kind == kind && m.Name == ref.Name && !m.IsLocal() && d.env.Snapshot().Counts(m)
+			return m.Rule() == within && !m.IsLocal() && s.env.Snapshot().Counts(m)
 		})
 		switch {
 		case !providerKeeps:
-			return d.giving(kind, ref.Name, until)(user)
-		case until == "": // giving a role to a provider's member must not make them a member for good
+			return join(user)
+		case member.Until == "": // giving a role to a provider's member must not make them a member for good
 			return nil
 		case len(bindings) == 0: // "never" makes the membership the admin's, and any other end is refused
-			return d.giving(kind, ref.Name, until)(user)
+			return join(user)
 		}
 		for _, binding := range bindings {
 			if err := setEnd(user, policy.Role+":"+binding, end); err != nil {
@@ -119,22 +160,37 @@ func (d *Directory) SetMember(
 	})
 }
 
-// RemoveMember takes a user out of a team. A provider may put them back at their next login.
-func (d *Directory) RemoveMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string) error {
-	name := ref.Name
-	return d.editMember(ctx, by, kind, ref, userName, func(user *store.User) error {
-		// This also lifts a denial that they inherited for the team.
-		user.RemoveMemberships(func(m store.Membership) bool { return m.Rule() == kind+":"+name })
+// RemoveMember takes a user out of a team, and lifts a denial that they inherited for it.
+// A provider may put them back at their next login.
+func (s *Teams) RemoveMember(ctx context.Context, request Request, kind string, team Ref, userName string) (Result, error) {
+	return s.editMember(ctx, request, kind, team, userName, func(user *store.User) error {
+		user.RemoveMemberships(func(m store.Membership) bool { return m.Rule() == kind+":"+team.Name })
 		return nil
 	})
 }
 
-func (d *Directory) editMember(ctx context.Context, by audit.Actor, kind string, ref Ref, userName string, edit Edit) error {
-	_, err := d.withUser(ctx, Named(userName), func(tx *store.Tx, user *store.User) error {
-		if err := d.checkTeam(tx.Reader, kind, ref); err != nil {
-			return err
-		}
-		return d.EditUser(tx, by, user, edit)
+func (s *Teams) editMember(ctx context.Context, request Request, kind string, team Ref, userName string, edit Edit) (Result, error) {
+	result, err := s.runOnUser(ctx, request, userOperation{
+		user:    Named(userName),
+		subject: registry.Name{Kind: kind, Value: team.Name},
+		change: func(tx *store.Tx, user *store.User) error {
+			if _, err := readTeam(tx.Reader, Change, kind, team); err != nil {
+				return err
+			}
+			return s.accounts.EditUser(tx, request.Actor, user, edit)
+		},
 	})
-	return err
+	return result.Result, err
+}
+
+// RolesWithin lists the roles that a user has within one team.
+func RolesWithin(user *store.User, kind, name string) []string {
+	roles := []string{}
+	for _, binding := range user.Names(policy.Role) {
+		role, within, _ := strings.Cut(binding, "@")
+		if within == kind+":"+name {
+			roles = append(roles, role)
+		}
+	}
+	return roles
 }

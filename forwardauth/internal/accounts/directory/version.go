@@ -14,15 +14,17 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Ref names a record, and says how it was when the asker read it.
+// Ref names a record, and says which version of it the caller has read.
 type Ref struct {
 	Name string
-	// Seen holds versions, one of which the record must still have. With none, any will do.
+	// Seen lists versions, one of which the record must still have. If it is empty, any version will do.
 	Seen []string
 }
 
-// Named refers to a record in whatever state it is.
-func Named(name string) Ref { return Ref{Name: name} }
+// Named refers to a record in whatever version it has.
+func Named(name string) Ref {
+	return Ref{Name: name}
+}
 
 // ErrOutdated is the cause of a refusal to change a record that has changed since it was read.
 var ErrOutdated = errors.New("the version that was read is out of date")
@@ -31,42 +33,40 @@ func (ref Ref) check(what, version string) error {
 	if len(ref.Seen) == 0 || slices.Contains(ref.Seen, version) {
 		return nil
 	}
-	return refusal.New(
-		http.StatusConflict,
-		"The %s %q has changed since you read it, so nothing was done.",
-		what,
-		ref.Name,
-	).Because(
-		ErrOutdated,
-	)
+	refused := refusal.New(http.StatusConflict, "The %s %q has changed since you read it, so nothing was done.", what, ref.Name)
+	return refused.Because(ErrOutdated)
 }
 
-// Version is that of a record as stored. It is a hash and no counter, since
-// counters repeat after a restore and when a name is used again.
+// Version returns the version of a record. Sequence numbers can repeat after a restore,
+// and when a name is used again, so a version is a hash of the record's content.
 func Version(record any) string {
-	encoded, _ := json.Marshal(record) // records are plain data
+	encoded, _ := json.Marshal(record) // records are plain data, which always encodes
 	return token.ShortHash(string(encoded))
 }
 
-// UserVersion is Version for a user, whose memberships come in no order.
+// UserVersion returns the version of a user. It depends neither on the order of their memberships nor on their last login.
 func UserVersion(user *store.User) string {
 	view := ViewUser(user)
-	view.LastLoginAt = time.Time{} // a login is no change
+	view.LastLoginAt = time.Time{}
 	return Version([]any{view, user.Version})
 }
 
-// TokenVersion is Version for an API token. Using one is no change.
+// TokenVersion returns the version of an API token. Using the token does not change it.
 func TokenVersion(record *store.APIToken) string {
 	return Version([]any{record.Name, strings.Join(record.Hosts, " "), record.ExpiresAt.UnixMilli()})
 }
 
-// RoleVersion is Version for a role's permissions.
-func RoleVersion(permissions []string) string { return Version(strings.Join(permissions, " ")) }
+// RoleVersion returns the version of a role with these permissions.
+func RoleVersion(permissions []string) string {
+	return Version(strings.Join(permissions, " "))
+}
 
-// SiteVersion is Version for a site.
-func SiteVersion(site *registry.Site) string { return Version(site.Site) }
+// SiteVersion returns the version of a site.
+func SiteVersion(site *registry.Site) string {
+	return Version(site.Site)
+}
 
-// AppVersion is Version for an app. It tells nothing of a secret that the operator chose.
+// AppVersion returns the version of an app. It leaves out a secret from the config file, which may be weak enough to guess from a hash.
 func AppVersion(app *registry.App) string {
 	if app.Declared {
 		return Version(app.App)
@@ -74,17 +74,21 @@ func AppVersion(app *registry.App) string {
 	return Version(app.StoredApp)
 }
 
-// definitionVersion is "" for a site, a role or an app that does not exist.
-func (d *Directory) definitionVersion(kind, name string) string {
-	snapshot := d.env.Snapshot()
-	if site := snapshot.Site(name); kind == store.SiteDefinition && site != nil {
-		return SiteVersion(site)
-	}
-	if app := snapshot.App(name); kind == store.AppDefinition && app != nil {
-		return AppVersion(app)
-	}
-	if permissions, exists := snapshot.Roles[name]; kind == store.RoleDefinition && exists {
-		return RoleVersion(permissions)
+// definitionVersion returns the version of a site, a role or an app, or "" if it does not exist.
+func definitionVersion(rules *registry.Snapshot, name registry.Name) string {
+	switch name.Kind {
+	case store.SiteDefinition:
+		if site := rules.Site(name.Value); site != nil {
+			return SiteVersion(site)
+		}
+	case store.AppDefinition:
+		if app := rules.App(name.Value); app != nil {
+			return AppVersion(app)
+		}
+	case store.RoleDefinition:
+		if permissions, exists := rules.Roles[name.Value]; exists {
+			return RoleVersion(permissions)
+		}
 	}
 	return ""
 }

@@ -2,50 +2,24 @@ package directory
 
 import (
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/accessreport"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/state/store"
+	"github.com/postern/postern/forwardauth/manage"
 )
 
-// UserView is a user as the API and the command line show one.
-type UserView struct {
-	ID          string   `json:"id"`
-	Name        string   `json:"name"`
-	Email       string   `json:"email"`
-	DisplayName string   `json:"display_name"`
-	Groups      []string `json:"groups"`
-	Orgs        []string `json:"orgs"`
-	Roles       []string `json:"roles"`
-	// FromProviders lists those of Groups and Orgs that a provider gave, as "group:NAME" or "org:NAME".
-	FromProviders []string `json:"from_providers"`
-	// Until holds the ends of those that have one, by "group:NAME", "org:NAME" or "role:NAME".
-	Until       map[string]string `json:"until,omitempty"`
-	HasPassword bool              `json:"has_password"`
-	Disabled    bool              `json:"disabled"`
-	// Withdrawn says that the user's provider no longer vouches for them, or has switched them off.
-	Withdrawn   bool      `json:"withdrawn"`
-	Service     bool      `json:"service"`
-	CreatedAt   time.Time `json:"created_at"`
-	LastLoginAt time.Time `json:"last_login_at,omitzero"`
-
-	// State is "active" or "blocked". StateReason says why an account is blocked: "disabled", "deactivated", "deleted-by-provider",
-	// "refused-by-provider", "not-allowed-by-provider", "not-confirmed-by-provider" or "provider-removed".
-	State       string `json:"state"`
-	StateReason string `json:"state_reason"`
-	// SignInMethods lists "password", "provider", "passkey" for an account that has neither of those,
-	// and "claim" while a provider's login may take the account by its email.
-	SignInMethods []string `json:"sign_in_methods"`
-	// EmailSource says who asserted Email: "admin", "user" or "provider". EmailProvider names the provider.
-	EmailSource   string `json:"email_source"`
-	EmailProvider string `json:"email_provider"`
-	// Domain is what domain: rules see. Deny rules also see FormerDomain, which an admin asserted before a provider changed the address.
-	Domain       string `json:"domain"`
-	FormerDomain string `json:"former_domain,omitempty"`
-	// Denials lists, as rules, what only deny rules see of an earlier account, or of a provider that was removed.
-	Denials []string `json:"denials"`
-}
+// The records that the API and the command line take and show. Package manage defines and documents them.
+type (
+	UserView     = manage.User
+	UserChange   = manage.UserChange
+	TokenView    = manage.Token
+	TokenSpec    = manage.TokenSpec
+	Question     = manage.Question
+	Explanation  = manage.Explanation
+	ImportReport = manage.ImportReport
+)
 
 // ViewUser leaves out the password's hash.
 func ViewUser(user *store.User) UserView {
@@ -103,37 +77,44 @@ func rulesOf(user *store.User, matches func(store.Membership) bool) []string {
 	return slices.Compact(rules)
 }
 
-// TokenView is an API token as the API and the command line show one.
-type TokenView struct {
-	ID        string    `json:"id"`
-	User      string    `json:"user"`
-	Name      string    `json:"name"`
-	Hosts     []string  `json:"hosts"`
-	CreatedAt time.Time `json:"created_at"`
-	UsedAt    time.Time `json:"last_used_at,omitzero"`
-	ExpiresAt time.Time `json:"expires_at,omitzero"`
-}
-
-// ViewToken leaves out the secret's hash.
+// ViewToken leaves out the hash of the secret.
 func ViewToken(record *store.APIToken, userName string) TokenView {
 	return TokenView{
 		ID:        record.ID,
 		User:      userName,
 		Name:      record.Name,
-		Hosts:     append([]string{}, record.Hosts...),
+		Hosts:     append([]string{}, record.Hosts...), // never null in JSON
 		CreatedAt: record.CreatedAt.UTC(),
 		UsedAt:    record.UsedAt,
 		ExpiresAt: record.ExpiresAt.UTC(),
 	}
 }
 
-// RolesWithin lists the roles that a user has bound in one team.
-func RolesWithin(user *store.User, kind, name string) []string {
-	roles := []string{}
-	for _, binding := range user.Names(policy.Role) {
-		if role, within, _ := strings.Cut(binding, "@"); within == kind+":"+name {
-			roles = append(roles, role)
-		}
+var effectNames = map[accessreport.Effect]manage.Effect{
+	accessreport.Gains:           manage.Gains,
+	accessreport.GainsWithFactor: manage.GainsWithSecondFactor,
+	accessreport.DropsFactor:     manage.DropsSecondFactor,
+	accessreport.Loses:           manage.Loses,
+	accessreport.NeedsFactor:     manage.NeedsSecondFactor,
+}
+
+// ViewResult returns a result as the API and the command line show it. None of its lists is null in JSON.
+func ViewResult(request Request, result Result) manage.Result {
+	view := manage.Result{
+		DryRun:   request.DryRun,
+		Warnings: append([]string{}, result.Warnings...),
+		Changes:  []manage.AccessChange{},
+		Partial:  result.Impact.Partial,
 	}
-	return roles
+	for _, change := range result.Impact.Changes {
+		view.Changes = append(view.Changes, manage.AccessChange{
+			Place:    change.Place,
+			Effect:   effectNames[change.Effect],
+			Anyone:   change.Anyone,
+			NewUsers: change.Others,
+			Users:    append([]string{}, change.Users...),
+			More:     change.More,
+		})
+	}
+	return view
 }

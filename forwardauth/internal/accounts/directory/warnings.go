@@ -2,7 +2,6 @@ package directory
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -16,68 +15,149 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Limits on a report of what dangles, and on the names read to suggest a near one.
 const (
-	maxWarnings    = 50
-	nearCandidates = 500
+	// maxWarnings bounds one list of warnings.
+	maxWarnings = 50
+	// maxSuggestionCandidates bounds the names that are read at a time, to suggest one for a misspelt name.
+	maxSuggestionCandidates = 500
 )
 
-// Dangling reports, in sentences, every rule that matches nobody and every role with former holders.
-// It also reports the settings of stored sites and apps that do not do what they seem to.
-func (d *Directory) Dangling(ctx context.Context) ([]string, error) {
-	r := d.store.Browse(ctx)
-	// Before there are people, no rule matches anybody.
-	if exist, err := r.Users().Exist(); !exist {
-		return nil, err
-	}
-	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(registry.Use) bool { return true }))
-	warnings = append(warnings, d.storedIdleKeys()...)
-	former, formerErr := d.FormerRoles(ctx)
-	for _, role := range former {
-		warnings = append(warnings, fmt.Sprintf("The role %q left the config file, and has former holders (%d). It gives them nothing, "+
-			"and deny rules still stop them. Give it back or forget them at %s/admin/roles.", role.Name, role.Holders, d.env.Settings.URL))
-	}
-	return warnings, errors.Join(err, formerErr)
+// Warnings finds, and describes in sentences, what is valid but probably not what an admin meant.
+type Warnings struct {
+	*backend
 }
 
-// DanglingIn reports the rules of one site or app that match nobody, and its keys that do nothing.
-// Of a user, it reports [Directory.UserWarnings].
-func (d *Directory) DanglingIn(ctx context.Context, owner registry.Name) ([]string, error) {
-	if owner.Kind == policy.User {
-		return d.UserWarnings(ctx, owner.Value)
+// All reports every rule that matches nobody, every stored setting that has no effect, and every role with former holders.
+func (s *Warnings) All(ctx context.Context) ([]string, error) {
+	now := s.inspect(s.store.Browse(ctx))
+	hasUsers, err := now.reader.Users().Exist()
+	if err != nil {
+		return nil, err
 	}
-	r := d.store.Browse(ctx)
-	warnings, err := d.dangling(r, d.env.Snapshot().Uses(func(use registry.Use) bool { return use.Owner == owner }))
-	idle := d.idleKeysOf(owner)
+	// Before there are users, no rule matches anybody, and that is no mistake.
+	if !hasUsers {
+		return nil, nil
+	}
+	warnings, err := now.unmatchedRules(now.rules.Uses(anyUse))
+	if err != nil {
+		return nil, err
+	}
+	warnings = append(warnings, now.storedIdleKeys()...)
+	former, err := now.formerRoles()
+	if err != nil {
+		return nil, err
+	}
+	const message = "The role %q left the config file, and has former holders (%d). It gives them nothing, " +
+		"and deny rules still stop them. Give it back or forget them at %s/admin/roles."
+	for _, role := range former {
+		warnings = append(warnings, fmt.Sprintf(message, role.Name, role.Holders, s.env.Settings.URL))
+	}
+	return warnings, nil
+}
+
+// Of returns the warnings about one user, site or app.
+func (s *Warnings) Of(ctx context.Context, name registry.Name) ([]string, error) {
+	if name.Kind == policy.User {
+		return s.inspect(s.store.Read(ctx)).warningsOfUserNamed(name.Value)
+	}
+	return s.inspect(s.store.Browse(ctx)).ownerWarnings(name)
+}
+
+// Inherited says what a user, a team or a role that was just made gets by its name alone.
+func (s *Warnings) Inherited(ctx context.Context, name registry.Name) ([]string, error) {
+	return s.inspect(s.store.Browse(ctx)).inherited(name)
+}
+
+// IfRemoved says what else would change if something were removed.
+func (s *Warnings) IfRemoved(name registry.Name) []string {
+	return removalWarnings(s.env.Snapshot(), name)
+}
+
+// IfRoleGrantsOnly says which deny rules would no longer stop a role's holders if it had only these permissions.
+func (s *Warnings) IfRoleGrantsOnly(role string, kept []string) []string {
+	return lostPermissionWarnings(s.env.Snapshot(), role, kept)
+}
+
+func removalWarnings(rules *registry.Snapshot, name registry.Name) []string {
+	blocking := rulesBlockingRemoval(rules, name)
+	if len(blocking) > 0 {
+		return []string{"It cannot be removed while these rules rest on it: " + listUses(blocking) + "."}
+	}
+	var warnings []string
+	admitting := storedRulesAdmitting(rules, name)
+	if len(admitting) > 0 {
+		warnings = append(warnings, "These rules go with it: "+listUses(admitting)+".")
+	}
+	if name.Kind != store.SiteDefinition {
+		return warnings
+	}
+	_, parent, _ := strings.Cut(strings.TrimPrefix(name.Value, "*."), ".")
+	if wildcard := rules.FindHost("*." + parent); wildcard != nil {
+		const message = "Without this site, %s falls under the rules of %s, which may let in more people."
+		warnings = append(warnings, fmt.Sprintf(message, name.Value, wildcard.Host))
+	}
+	return warnings
+}
+
+func lostPermissionWarnings(rules *registry.Snapshot, role string, kept []string) []string {
+	lifted := denyRulesForLostPermissions(rules, rules.Roles[role], kept)
+	if len(lifted) == 0 {
+		return nil
+	}
+	return []string{"These rules stop the role's holders only while it grants what they name: " + listUses(lifted) + "."}
+}
+
+// inspector finds warnings in one state of the store. That is the committed state, or the one inside a dry run's transaction.
+type inspector struct {
+	settings *config.Settings
+	rules    *registry.Snapshot
+	reader   *store.Reader
+}
+
+func (b *backend) inspect(reader *store.Reader) inspector {
+	return inspector{settings: b.env.Settings, rules: b.env.Snapshot(), reader: reader}
+}
+
+// ownerWarnings reports the rules of one site or app that match nobody, and its settings that have no effect.
+func (i inspector) ownerWarnings(owner registry.Name) ([]string, error) {
+	warnings, err := i.unmatchedRules(i.rules.Uses(func(use registry.Use) bool { return use.Owner == owner }))
+	if err != nil {
+		return nil, err
+	}
+	idle := i.idleKeysOf(owner)
 	for _, problem := range idle[:min(len(idle), maxWarnings)] {
 		warnings = append(warnings, problem.String()+".")
 	}
-	return warnings, err
+	return warnings, nil
 }
 
 // idleKeysOf lists the settings of a site or an app that do not do what they seem to.
-func (d *Directory) idleKeysOf(owner registry.Name) config.Problems {
-	snapshot := d.env.Snapshot()
-	if site := snapshot.Site(owner.Value); site != nil && owner.Kind == store.SiteDefinition {
-		wildcard, _ := wildcardAbove(snapshot, site)
+func (i inspector) idleKeysOf(owner registry.Name) config.Problems {
+	switch owner.Kind {
+	case store.SiteDefinition:
+		site := i.rules.Site(owner.Value)
+		if site == nil {
+			return nil
+		}
+		wildcard, _ := i.wildcardAbove(site)
 		return append(config.IdleKeys(&site.Site), config.NotInherited(&site.Site, wildcard)...)
-	}
-	app := snapshot.App(owner.Value)
-	if app == nil || owner.Kind != store.AppDefinition {
-		return nil
-	}
-	// The snapshot has only the hash of a declared app's secret.
-	for i, declared := range d.env.Settings.Apps {
-		if declared.Name == app.Name {
-			return config.IdleAppKeys(&d.env.Settings.Apps[i])
+	case store.AppDefinition:
+		// The snapshot has only the hash of a declared app's secret, so the config file comes first.
+		for n := range i.settings.Apps {
+			if i.settings.Apps[n].Name == owner.Value {
+				return config.IdleAppKeys(&i.settings.Apps[n])
+			}
+		}
+		if app := i.rules.App(owner.Value); app != nil {
+			return config.IdleAppKeys(&app.App)
 		}
 	}
-	return config.IdleAppKeys(&app.App)
+	return nil
 }
 
-func wildcardAbove(snapshot *registry.Snapshot, site *registry.Site) (wildcard *config.Site, declared bool) {
+func (i inspector) wildcardAbove(site *registry.Site) (wildcard *config.Site, declared bool) {
 	wildcard = config.WildcardAbove(site.Rules.Host, func(pattern string) *config.Site {
-		found := snapshot.Site(pattern)
+		found := i.rules.Site(pattern)
 		if found == nil {
 			return nil
 		}
@@ -87,25 +167,24 @@ func wildcardAbove(snapshot *registry.Snapshot, site *registry.Site) (wildcard *
 	return wildcard, declared
 }
 
-// storedIdleKeys reports what the config file alone cannot show. The rest is among the file's own warnings.
-func (d *Directory) storedIdleKeys() []string {
+// storedIdleKeys reports the settings that involve a stored site or app. The config file has its own warnings for the rest.
+func (i inspector) storedIdleKeys() []string {
 	var warnings []string
 	add := func(owner string, problems config.Problems) {
 		for _, problem := range problems {
 			warnings = append(warnings, fmt.Sprintf("In the %s, %s.", owner, problem))
 		}
 	}
-	snapshot := d.env.Snapshot()
-	for _, site := range snapshot.Sites {
+	for _, site := range i.rules.Sites {
 		if !site.Declared {
 			add("site "+site.Host, config.IdleKeys(&site.Site))
 		}
-		wildcard, wildcardDeclared := wildcardAbove(snapshot, site)
+		wildcard, wildcardDeclared := i.wildcardAbove(site)
 		if !site.Declared || !wildcardDeclared {
 			add("site "+site.Host, config.NotInherited(&site.Site, wildcard))
 		}
 	}
-	for _, app := range snapshot.AllApps() {
+	for _, app := range i.rules.AllApps() {
 		if !app.Declared {
 			add("app "+app.Name, config.IdleAppKeys(&app.App))
 		}
@@ -113,19 +192,48 @@ func (d *Directory) storedIdleKeys() []string {
 	return warnings[:min(len(warnings), maxWarnings)]
 }
 
-func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []string, err error) {
-	asked := map[string][]string{}
-	exists := map[registry.Name]bool{}
+// unmatchedRules reports those of some rules whose name does not exist.
+func (i inspector) unmatchedRules(uses []registry.Use) ([]string, error) {
+	exists, err := i.existingNames(uses)
+	if err != nil {
+		return nil, err
+	}
+	unmatched := slices.DeleteFunc(uses, func(use registry.Use) bool { return exists[use.Name] })
+	var warnings []string
+	for _, use := range unmatched[:min(len(unmatched), maxWarnings)] {
+		warning := i.describeUnmatched(use)
+		similar, err := i.similarName(use.Name)
+		if err != nil {
+			return nil, err
+		}
+		if similar != "" {
+			warning += fmt.Sprintf(" Did you mean %q?", similar)
+		}
+		warnings = append(warnings, warning)
+	}
+	if len(unmatched) > maxWarnings {
+		warnings = append(warnings, fmt.Sprintf("%d more rules match nobody.", len(unmatched)-maxWarnings))
+	}
+	return warnings, nil
+}
+
+// existingNames tells which of the names in some rules exist, with one query for each kind.
+func (i inspector) existingNames(uses []registry.Use) (map[registry.Name]bool, error) {
+	byKind := map[string][]string{}
+	seen := map[registry.Name]bool{}
 	for _, use := range uses {
-		if _, listed := exists[use.Name]; !listed {
-			asked[use.Kind] = append(asked[use.Kind], use.Value)
-			exists[use.Name] = false
+		if !seen[use.Name] {
+			seen[use.Name] = true
+			byKind[use.Kind] = append(byKind[use.Kind], use.Value)
 		}
 	}
-	for kind, names := range asked {
-		found := d.namesInForce(kind)
+	exists := map[registry.Name]bool{}
+	for kind, names := range byKind {
+		found := i.definedNames(kind)
 		if kind == policy.User || kind == policy.Group || kind == policy.Org {
-			if found, err = r.Teams().ExistingNames(kind, names); err != nil {
+			var err error
+			found, err = i.reader.Teams().ExistingNames(kind, names)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -133,136 +241,135 @@ func (d *Directory) dangling(r *store.Reader, uses []registry.Use) (warnings []s
 			exists[registry.Name{Kind: kind, Value: name}] = true
 		}
 	}
-	uses = slices.DeleteFunc(uses, func(use registry.Use) bool { return exists[use.Name] })
-	for _, use := range uses[:min(len(uses), maxWarnings)] {
-		near, err := d.suggest(r, use.Name)
-		if err != nil {
-			return nil, err
-		}
-		warnings = append(warnings, d.whyDangling(use)+near)
-	}
-	if more := len(uses) - len(warnings); more > 0 {
-		warnings = append(warnings, fmt.Sprintf("%d more rules match nobody.", more))
-	}
-	return warnings, nil
+	return exists, nil
 }
 
-func (d *Directory) whyDangling(use registry.Use) string {
-	why := "there is no " + nounOf(use.Name)
-	whom := "nobody"
-	if use.Kind == policy.Permission {
+func (i inspector) describeUnmatched(use registry.Use) string {
+	former := i.rules.Past.FormerRoles
+	why := "there is no " + describeName(use.Name)
+	hasFormerHolders := false
+	switch use.Kind {
+	case policy.Permission:
 		why = "no role grants that permission"
+		hasFormerHolders = len(former.Granting(use.Value)) > 0
+	case policy.Role:
+		_, hasFormerHolders = former[use.Value]
 	}
-	former := d.env.Snapshot().Past.FormerRoles
-	if _, wasHeld := former[use.Value]; use.List == registry.Deny &&
-		(use.Kind == policy.Role && wasHeld || use.Kind == policy.Permission && len(former.Granting(use.Value)) > 0) {
+	whom := "nobody"
+	if isDeny(use) && hasFormerHolders {
 		whom = "nobody but former holders"
 	}
 	return fmt.Sprintf("The rule %s matches %s: %s.", use, whom, why)
 }
 
-// namesInForce lists the roles, the permissions or the apps.
-func (d *Directory) namesInForce(kind string) []string {
-	snapshot := d.env.Snapshot()
+// definedNames lists the roles, the permissions or the apps. For any other kind it returns nil.
+func (i inspector) definedNames(kind string) []string {
 	switch kind {
 	case policy.Role:
-		return slices.Sorted(maps.Keys(snapshot.Roles))
+		return slices.Sorted(maps.Keys(i.rules.Roles))
 	case policy.Permission:
-		return slices.Concat(slices.Collect(maps.Values(snapshot.Roles))...)
+		return slices.Concat(slices.Collect(maps.Values(i.rules.Roles))...)
 	case store.AppDefinition:
-		return slices.Sorted(maps.Keys(snapshot.Apps))
+		return slices.Sorted(maps.Keys(i.rules.Apps))
+	default:
+		return nil
 	}
-	return nil
 }
 
-// suggest looks among the first names, which in most installations are all, and those that begin alike.
-func (d *Directory) suggest(r *store.Reader, name registry.Name) (string, error) {
-	candidates := d.namesInForce(name.Kind)
+// similarName returns the existing name that is closest to a misspelt one, or "". It looks among the first
+// names in the store, which in most installations are all of them, and among those that begin alike.
+func (i inspector) similarName(name registry.Name) (string, error) {
 	folded := policy.Fold(name.Value)
+	candidates := i.definedNames(name.Kind)
 	for _, after := range []string{"", folded[:len(folded)/2]} {
-		page := (store.Page{After: after, Limit: nearCandidates})
-		switch name.Kind {
-		case policy.User:
-			users, err := r.Users().List(store.UserQuery{Page: page})
-			if err != nil {
-				return "", err
-			}
-			for _, user := range users {
-				candidates = append(candidates, user.Name)
-			}
-		case policy.Group, policy.Org:
-			teams, err := r.Teams().Search(name.Kind, "", page)
-			if err != nil {
-				return "", err
-			}
-			for _, team := range teams.Records {
-				candidates = append(candidates, team.Name)
-			}
+		stored, err := i.storedNames(name.Kind, store.Page{After: after, Limit: maxSuggestionCandidates})
+		if err != nil {
+			return "", err
 		}
+		candidates = append(candidates, stored...)
 	}
-	near := ""
-	least := min(len(folded)/4, 2) + 1
+	closest := ""
+	tooFar := min(len(folded)/4, 2) + 1
 	for _, candidate := range candidates {
-		if distance := levenshtein.ComputeDistance(folded, policy.Fold(candidate)); distance < least {
-			near = fmt.Sprintf(" Did you mean %q?", candidate)
-			least = distance
+		distance := levenshtein.ComputeDistance(folded, policy.Fold(candidate))
+		if distance < tooFar {
+			closest = candidate
+			tooFar = distance
 		}
 	}
-	return near, nil
+	return closest, nil
 }
 
-// Inherits says what something that was just made gets by its name alone.
-func (d *Directory) Inherits(ctx context.Context, name registry.Name) (warnings []string, err error) {
-	r := d.store.Browse(ctx)
-	if uses := d.env.Snapshot().UsesOf(name); len(uses) > 0 {
-		warnings = append(warnings, fmt.Sprintf("These rules go by name, so they hold for the new %s: %s.", nounOf(name), listUses(uses)))
-	}
-	switch name.Kind {
+// storedNames lists a page of the users, the groups or the organisations. For any other kind it returns nil.
+func (i inspector) storedNames(kind string, page store.Page) ([]string, error) {
+	var names []string
+	switch kind {
 	case policy.User:
-		shared, err := d.UserWarnings(ctx, name.Value)
-		warnings = append(warnings, shared...)
+		users, err := i.reader.Users().List(store.UserQuery{Page: page})
 		if err != nil {
 			return nil, err
 		}
-		if d.env.Settings.ClientCertificates != nil {
-			warnings = append(
-				warnings,
-				"A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for this user.",
-			)
+		for _, user := range users {
+			names = append(names, user.Name)
 		}
-		for _, app := range d.env.Snapshot().AllApps() {
-			if app.Subject == "username" && len(warnings) < maxWarnings {
-				warnings = append(
-					warnings,
-					fmt.Sprintf(
-						"The app %q knows people by name (subject: username), so any account that it has for an earlier %s is now theirs.",
-						app.Name,
-						name.Value,
-					),
-				)
-			}
+	case policy.Group, policy.Org:
+		teams, err := i.reader.Teams().Search(kind, "", page)
+		if err != nil {
+			return nil, err
+		}
+		for _, team := range teams.Records {
+			names = append(names, team.Name)
+		}
+	}
+	return names, nil
+}
+
+// inherited is [Warnings.Inherited].
+func (i inspector) inherited(name registry.Name) ([]string, error) {
+	var warnings []string
+	warn := func(format string, args ...any) {
+		warnings = append(warnings, fmt.Sprintf(format, args...))
+	}
+	uses := i.rules.UsesOf(name)
+	if len(uses) > 0 {
+		warn("These rules go by name, so they hold for the new %s: %s.", describeName(name), listUses(uses))
+	}
+	switch name.Kind {
+	case policy.User:
+		ofUser, err := i.warningsOfUserNamed(name.Value)
+		if err != nil {
+			return nil, err
+		}
+		warnings = append(warnings, ofUser...)
+		if i.settings.ClientCertificates != nil {
+			warn("A client certificate goes by name or email, so one that was issued to an earlier holder of either stands for this user.")
+		}
+		for _, app := range appsKeyedByName(i.rules, maxWarnings-len(warnings)) {
+			warn("The app %q knows people by name (subject: username), so any account that it has for an earlier %s is now theirs.", app, name.Value)
 		}
 	case policy.Role:
-		holders, err := r.Memberships().CountHolders(name.Value, store.FormerRole)
-		if holders > 0 {
-			warnings = append(
-				warnings,
-				fmt.Sprintf("An earlier role of this name has former holders (%d). They do not hold this one unless you give it back.", holders),
-			)
+		holders, err := i.reader.Memberships().CountHolders(name.Value, store.FormerRole)
+		if err != nil {
+			return nil, err
 		}
-		return warnings, err
+		if holders > 0 {
+			warn("An earlier role of this name has former holders (%d). They do not hold this one unless you give it back.", holders)
+		}
 	}
 	return warnings, nil
 }
 
-// UserWarnings reports an email that is also another's name or email, and an end that will lift a deny rule.
-func (d *Directory) UserWarnings(ctx context.Context, name string) ([]string, error) {
-	r := d.store.Read(ctx)
-	user, err := d.findUser(r, name)
+func (i inspector) warningsOfUserNamed(name string) ([]string, error) {
+	user, err := findUser(i.reader, name)
 	if err != nil {
 		return nil, err
 	}
-	warnings := d.liftedByEnds(user)
+	return i.userWarnings(user)
+}
+
+// userWarnings reports an end that will lift a deny rule, a role that gives nothing, and an email that is also another user's.
+func (i inspector) userWarnings(user *store.User) ([]string, error) {
+	warnings := i.denyRulesLiftedByEnds(user)
 	for _, binding := range user.Names(policy.Role) {
 		if config.IsBoundAdmin(binding) {
 			warnings = append(warnings, fmt.Sprintf("The role %q %s.", binding, config.BoundAdminAdvice))
@@ -271,41 +378,37 @@ func (d *Directory) UserWarnings(ctx context.Context, name string) ([]string, er
 	if user.Email == "" {
 		return warnings, nil
 	}
-	same, err := r.Users().ByEmail(user.Email)
-	if len(same) < 2 {
-		return warnings, err
+	sharing, err := i.reader.Users().ByEmail(user.Email)
+	if err != nil {
+		return nil, err
 	}
-	return append(
-		warnings,
-		fmt.Sprintf("%s and %s share the address %s. It resets the password of neither, and signs in nobody but a user of that very name.",
-			same[0].Name, same[1].Name, user.Email),
-	), nil
+	if len(sharing) > 1 {
+		const message = "%s and %s share the address %s. It resets the password of neither, and signs in nobody but a user of that very name."
+		warnings = append(warnings, fmt.Sprintf(message, sharing[0].Name, sharing[1].Name, user.Email))
+	}
+	return warnings, nil
 }
 
-// IfRemoved says what else would change if something were removed.
-func (d *Directory) IfRemoved(name registry.Name) (warnings []string) {
-	if uses := d.restingOn(name); len(uses) > 0 {
-		return []string{"It cannot be removed while these rules rest on it: " + listUses(uses) + "."}
-	}
-	if uses := d.admittingInStore(name); len(uses) > 0 {
-		warnings = append(warnings, "These rules go with it: "+listUses(uses)+".")
-	}
-	_, parent, _ := strings.Cut(strings.TrimPrefix(name.Value, "*."), ".")
-	if name.Kind == store.SiteDefinition {
-		if wider := d.env.Snapshot().FindHost("*." + parent); wider != nil {
-			warnings = append(
-				warnings,
-				fmt.Sprintf("Without this site, %s falls under the rules of %s, which may let in more people.", name.Value, wider.Host),
-			)
+// denyRulesLiftedByEnds says which deny rules will stop holding for a user when a membership ends.
+func (i inspector) denyRulesLiftedByEnds(user *store.User) []string {
+	var warnings []string
+	for _, m := range user.Memberships {
+		if m.EndsAt.IsZero() {
+			continue
+		}
+		name := registry.Name{Kind: m.Kind, Value: m.Name}
+		var permissions []string
+		if m.Kind == policy.Role {
+			name.Value, _, _ = strings.Cut(m.Name, "@")
+			permissions = i.rules.Roles[name.Value]
+		}
+		lifted := i.rules.Uses(func(use registry.Use) bool {
+			isGranted := use.Kind == policy.Permission && slices.Contains(permissions, use.Value)
+			return isDeny(use) && (isGranted || use.Name == name)
+		})
+		if len(lifted) > 0 && len(warnings) < maxWarnings {
+			warnings = append(warnings, fmt.Sprintf("When %s ends, these rules no longer stop them: %s.", m.Rule(), listUses(lifted)))
 		}
 	}
 	return warnings
-}
-
-// IfGrantsOnly says which deny rules would stop holding for a role's holders if it had only these permissions.
-func (d *Directory) IfGrantsOnly(role string, kept []string) []string {
-	if uses := d.denyingLost(d.env.Snapshot().Roles[role], kept); len(uses) > 0 {
-		return []string{"These rules stop the role's holders only while it grants what they name: " + listUses(uses) + "."}
-	}
-	return nil
 }

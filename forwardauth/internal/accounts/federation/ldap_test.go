@@ -7,7 +7,6 @@ import (
 	"github.com/postern/postern/forwardauth"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	. "github.com/postern/postern/forwardauth/internal/enginetest"
-	"github.com/postern/postern/forwardauth/internal/state/audit"
 )
 
 func TestDirectoryIsAProviderLikeTheOthers(t *testing.T) {
@@ -28,7 +27,7 @@ func TestDirectoryIsAProviderLikeTheOthers(t *testing.T) {
 	w.AsPerson("kim").Expect(403, "may not sign in here")
 	w.ExpectAudit("sam@example.com user.create", "kim@example.com login.failed")
 
-	_, err := w.Parts.Directory.CreateUser(t.Context(), audit.CommandLine, "chief", forwardauth.UserChange{Email: new("boss@example.com"), Roles: []string{"admin"}})
+	_, err := w.Parts.Directory.Users.Create(t.Context(), FromCommandLine, "chief", forwardauth.UserChange{Email: new("boss@example.com"), Roles: []string{"admin"}})
 	Must(t, err)
 	w.AsPerson("boss").Browser.Open("/admin/users").Expect(200)
 	w.Change("sam@example.com", forwardauth.UserChange{Disabled: new(true)})
@@ -55,7 +54,7 @@ func TestAccountFollowsTheDirectorysID(t *testing.T) {
 	Lacks(t, "whoever is next called sam", theirs, "corp:sam|", "owner", "staff")
 	Equal(t, "by the bare name", w.AsPerson("sam").Browser.Me(), theirs)
 
-	_, err := w.Parts.Directory.RenameUser(t.Context(), audit.CommandLine, directory.Named("corp:sam"), "sammy")
+	_, err := w.Parts.Directory.Users.Rename(t.Context(), FromCommandLine, directory.Named("corp:sam"), "sammy")
 	Must(t, err)
 	for _, name := range []string{"sammy", "samuel"} {
 		Equal(t, "after a rename here, by "+name, w.AsPerson(name).Browser.Me(), "sammy||staff|owner")
@@ -71,7 +70,8 @@ func TestReusedAddressDoesNotOpenTheOldAccount(t *testing.T) {
 	d.Add("sam")
 	w.AsPerson("sam").Expect(403, "exists already")
 	w.AsPerson("sam@example.com").Expect(403, "exists already")
-	Must(t, w.Parts.Directory.DeleteUser(t.Context(), audit.CommandLine, directory.Named("sam@example.com")))
+	_, err := w.Parts.Directory.Users.Delete(t.Context(), FromCommandLine, directory.Named("sam@example.com"))
+	Must(t, err)
 	w.AsPerson("sam").Expect(200)
 }
 

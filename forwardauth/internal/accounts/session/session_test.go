@@ -72,7 +72,7 @@ func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 	w := NewWorld(t)
 	parts := w.Parts
 	for range 60 {
-		record, secret, err := parts.Directory.CreateToken(t.Context(), audit.CommandLine, directory.Named("bob"), forwardauth.TokenSpec{Name: "raced"})
+		record, secret, err := parts.Directory.SelfService.CreateToken(t.Context(), audit.CommandLine, directory.Named("bob"), forwardauth.TokenSpec{Name: "raced"})
 		Must(t, err)
 		request := forwardauth.Request{Method: "GET", Scheme: "https", Host: "wiki.example.com", URI: "/", Header: http.Header{"X-Token": {secret}}}
 		var revoked atomic.Bool
@@ -92,7 +92,7 @@ func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 				}
 			})
 		}
-		err = parts.Directory.RevokeToken(t.Context(), audit.CommandLine, "", directory.Named(record.ID))
+		err = parts.Directory.SelfService.RevokeToken(t.Context(), audit.CommandLine, "", directory.Named(record.ID))
 		revoked.Store(true)
 		group.Wait()
 		Must(t, err)

@@ -1,12 +1,12 @@
-// Package admin is the pages under /admin. They hold no rules of their own:
-// each form is read into a call to package directory, and a refusal shows the
-// form again as it was filled in.
+// Package admin serves the pages under /admin.
+//
+// Start at [Mount], and at form.go for how a form is handled. The pages hold no rules of their own.
+// Each form is read into an operation of package directory. If the operation is refused,
+// or is held back for a review, the form is shown again as it was filled in.
 package admin
 
 import (
 	"embed"
-	"errors"
-	"maps"
 	"net/url"
 	"slices"
 	"strings"
@@ -14,12 +14,9 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/accounts/overview"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
-	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/state/core"
-	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
-	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
 const pageSize = 50
@@ -30,6 +27,7 @@ var templates embed.FS
 var notices = map[string]string{
 	"saved":     "Saved.",
 	"added":     "Saved.",
+	"renamed":   "Renamed. They are signed out everywhere.",
 	"removed":   "Removed.",
 	"ended":     "Signed out.",
 	"revoked":   "The token is revoked.",
@@ -42,102 +40,31 @@ var notices = map[string]string{
 // Pages holds what the pages share.
 type Pages struct {
 	env       *core.Env
-	directory *directory.Directory
-	book      *overview.Book
+	directory *directory.Services
+	overview  *overview.Book
 }
 
 // Mount adds the pages, all of them for admins only.
-func Mount(router *web.Router, env *core.Env, records *directory.Directory, book *overview.Book) {
-	p := Pages{env: env, directory: records, book: book}
-	routes := map[string]web.Handler{
+func Mount(router *web.Router, env *core.Env, services *directory.Services, statistics *overview.Book) {
+	p := Pages{env: env, directory: services, overview: statistics}
+	groups := teamPages{Pages: p, kind: policy.Group, section: "groups"}
+	orgs := teamPages{Pages: p, kind: policy.Org, section: "orgs"}
+	general := map[string]web.Handler{
 		"GET /admin":           p.showOverview,
 		"GET /admin/pick":      p.pick,
 		"GET /admin/who":       p.showWho,
 		"GET /admin/audit":     p.showAudit,
 		"GET /admin/audit.csv": p.exportAudit,
 	}
-	for _, more := range []map[string]web.Handler{
-		p.userRoutes(), teamPages{Pages: p, kind: policy.Group, section: "groups"}.routes(), teamPages{Pages: p, kind: policy.Org, section: "orgs"}.routes(),
+	for _, routes := range []map[string]web.Handler{
+		general, p.userRoutes(), groups.routes(), orgs.routes(),
 		p.roleRoutes(), p.siteRoutes(), p.appRoutes(), p.requestRoutes(), p.importRoutes(),
 	} {
-		maps.Copy(routes, more)
-	}
-	for pattern, handler := range routes {
-		router.Admin(pattern, reviewable(handler))
-	}
-}
-
-// data is what a page shows.
-type data map[string]any
-
-// screen draws a page, after a refusal or after nothing.
-type screen func(v *web.Visit, after error) error
-
-func (s screen) get(v *web.Visit) error { return s(v, nil) }
-
-// post runs a form's action, and then goes to the path that it returns. If it
-// is refused, the screen is shown with the reason.
-func (s screen) post(done string, action func(*web.Visit) (next string, err error)) web.Handler {
-	return func(v *web.Visit) error {
-		next, err := action(v)
-		if err != nil {
-			return s(v, err)
-		}
-		return v.To(next + "?done=" + done)
-	}
-}
-
-// show draws a page. Its "Form" is the post that was refused, if one was.
-func show(v *web.Visit, after error, drawn page.Template, section, title string, content data) error {
-	content["Form"], content["Query"] = v.Unsaved(after), v.URL.Query()
-	content["Problems"], after = placeProblems(after)
-	refused := refusal.As(after)
-	if errors.Is(after, directory.ErrOutdated) {
-		after = refusal.Conflict(
-			"%s Open this page anew to see how it is now. Sending the form below again replaces that change.",
-			refused.Message,
-		)
-	} else if v.Unsaved(after).Has("version") { // or a typo would be a way round a conflict
-		content["Version"] = v.Field("version")
-	}
-	if held, is := errors.AsType[directory.Held](after); is {
-		content["Review"] = review(v, held)
-		after = nil
-	}
-	warnings, _ := content["Warnings"].([]string)
-	return v.ShowAfter(
-		after,
-		drawn,
-		page.View{Title: title, Nav: v.Nav(section), Notice: notices[v.Field("done")], Warnings: warnings, Data: content},
-	)
-}
-
-// showNamed is show for the page of one record, with what its name brings along.
-func (p Pages) showNamed(v *web.Visit, after error, drawn page.Template, section, title string, name registry.Name, content data) error {
-	warnings, err := p.directory.DanglingIn(v.Context(), name)
-	if err == nil && v.Field("done") == "added" {
-		var inherited []string
-		inherited, err = p.directory.Inherits(v.Context(), name)
-		for _, warning := range inherited {
-			if !slices.Contains(warnings, warning) {
-				warnings = append(warnings, warning)
-			}
+		for pattern, handler := range routes {
+			router.Admin(pattern, handler)
 		}
 	}
-	if err != nil {
-		return err
-	}
-	content["Warnings"], content["IfRemoved"] = warnings, p.directory.IfRemoved(name)
-	return show(v, after, drawn, section, title, content)
 }
-
-// shown refers to the record in the path, as the form's page showed it.
-func shown(v *web.Visit) directory.Ref {
-	return directory.Ref{Name: v.PathValue("name"), Seen: strings.Fields(v.Field("version"))}
-}
-
-// typed refers to the record that a field names.
-func typed(v *web.Visit, field string) directory.Ref { return directory.Named(v.Field(field)) }
 
 func pathTo(section, name string) string { return "/admin/" + section + "/" + url.PathEscape(name) }
 

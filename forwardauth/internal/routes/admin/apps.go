@@ -21,36 +21,36 @@ var (
 
 func (p Pages) appRoutes() map[string]web.Handler {
 	list := screen(p.listApps)
-	one := screen(func(v *web.Visit, after error) error { return p.showApp(v, after, v.PathValue("name"), "") })
+	one := screen(func(v *web.Visit, after outcome) error { return p.showApp(v, after, v.PathValue("name"), "") })
 	routes := map[string]web.Handler{
-		"GET /admin/apps":        list.get,
-		"POST /admin/apps":       p.createApp,
-		"GET /admin/apps/{name}": one.get,
-		"POST /admin/apps/{name}": one.post("saved", func(v *web.Visit) (string, error) {
-			_, err := p.directory.SaveApp(v.Context(), v.Actor(), directory.Change, shown(v), false, func(app *config.App) error {
-				return readAppForm(v, app)
-			})
-			return pathTo("apps", v.PathValue("name")), err
-		}),
-		"POST /admin/apps/{name}/secret": func(v *web.Visit) error {
-			secret, err := p.directory.RenewAppSecret(v.Context(), v.Actor(), shown(v))
-			if err != nil {
-				return one(v, err)
-			}
-			return p.showApp(v, nil, v.PathValue("name"), secret)
-		},
-		"POST /admin/apps/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/apps", p.directory.DeleteApp(v.Context(), v.Actor(), shown(v))
-		}),
+		"GET /admin/apps":                list.get,
+		"POST /admin/apps":               p.createApp,
+		"GET /admin/apps/{name}":         one.get,
+		"POST /admin/apps/{name}":        one.post(p.updateApp, toShown("apps"), "saved"),
+		"POST /admin/apps/{name}/secret": p.renewAppSecret,
+		"POST /admin/apps/{name}/remove": one.post(onShown(p.directory.Apps.Delete), toList("apps"), "removed"),
 	}
-	maps.Copy(routes, iconRoutes("apps", one, func(v *web.Visit, icon string) error {
-		_, err := p.directory.SaveApp(v.Context(), v.Actor(), directory.Change, shown(v), false, func(app *config.App) error {
-			app.Icon = icon
-			return nil
-		})
-		return err
-	}))
+	maps.Copy(routes, iconRoutes("apps", one, p.saveAppIcon))
 	return routes
+}
+
+func (p Pages) updateApp(v *web.Visit, request directory.Request) (directory.Result, error) {
+	edit := func(app *config.App) error { return readAppForm(v, app) }
+	result, err := p.directory.Apps.Save(v.Context(), request, directory.Change, shown(v), false, edit)
+	return result.Result, err
+}
+
+func (p Pages) saveAppIcon(v *web.Visit, request directory.Request, icon string) (directory.Result, error) {
+	result, err := p.directory.Apps.Save(v.Context(), request, directory.Change, shown(v), false, func(app *config.App) error {
+		app.Icon = icon
+		return nil
+	})
+	return result.Result, err
+}
+
+func (p Pages) renewAppSecret(v *web.Visit) error {
+	renewed, err := p.directory.Apps.RenewSecret(v.Context(), requestOf(v), shown(v))
+	return p.showApp(v, outcome{err: err, result: renewed.Result}, v.PathValue("name"), renewed.Secret)
 }
 
 // readAppForm sets what the form shows, and leaves the rest of the app alone.
@@ -118,38 +118,41 @@ func readScopeRules(text string) map[string][]string {
 	return rules
 }
 
-func (p Pages) listApps(v *web.Visit, after error) error {
+func (p Pages) listApps(v *web.Visit, after outcome) error {
 	apps, next := cutNamed(v, p.env.Snapshot().AllApps(), func(app *registry.App) string { return app.Name })
-	return show(v, after, appsPage, "apps", "Apps", data{"Apps": apps, "Next": next})
+	return show(v, after, view{template: appsPage, section: "apps", title: "Apps", content: data{"Apps": apps, "Next": next}})
 }
 
+// createApp shows the new app without a redirect, since its secret can be shown only once.
 func (p Pages) createApp(v *web.Visit) error {
-	secret, err := p.directory.SaveApp(
-		v.Context(),
-		v.Actor(),
-		directory.Create,
-		typed(v, "name"),
-		!v.Checked("public"),
-		func(app *config.App) error {
-			err := readAppForm(v, app)
-			app.Grants = []string{config.GrantCode, config.GrantRefresh}
+	name := v.Field("name")
+	edit := func(app *config.App) error {
+		if err := readAppForm(v, app); err != nil {
 			return err
-		},
-	)
-	if err != nil {
-		return p.listApps(v, err)
+		}
+		app.Grants = []string{config.GrantCode, config.GrantRefresh}
+		return nil
 	}
-	return p.showApp(v, nil, v.Field("name"), secret)
+	var secret string
+	after := submit(v, func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		created, err := p.directory.Apps.Save(v.Context(), request, directory.Create, directory.Named(name), !v.Checked("public"), edit)
+		secret = created.Secret
+		return created.Result, err
+	})
+	if !after.saved() {
+		return p.listApps(v, after)
+	}
+	return p.showApp(v, after, name, secret)
 }
 
-func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
-	found, err := p.directory.App(name)
+func (p Pages) showApp(v *web.Visit, after outcome, name, secret string) error {
+	found, err := p.directory.Apps.Get(name)
 	if err != nil {
 		return err
 	}
 	app := found.Clone()
 	offline := ""
-	if v.Unsaved(after).Has("allow") {
+	if after.unsaved(v).Has("allow") {
 		_ = readAppForm(v, &app) // after says what is wrong with it
 		offline = v.Field("offline")
 	} else if app.Offline > 0 {
@@ -163,18 +166,17 @@ func (p Pages) showApp(v *web.Visit, after error, name, secret string) error {
 	for _, grant := range config.Grants {
 		grants[grant] = slices.Contains(app.Grants, grant)
 	}
-	return p.showNamed(v, after, appPage, "apps", name, directory.AppName(name), data{
-		"Name":     name,
-		"App":      app,
-		"Grants":   grants,
-		"Offline":  offline,
-		"Declared": found.Declared,
-		"Public":   found.Public(),
-		"Secret":   secret,
-		"Version": directory.AppVersion(
-			found,
-		),
+	content := data{
+		"Name":      name,
+		"App":       app,
+		"Grants":    grants,
+		"Offline":   offline,
+		"Declared":  found.Declared,
+		"Public":    found.Public(),
+		"Secret":    secret,
+		"Version":   directory.AppVersion(found),
 		"Path":      pathTo("apps", name),
 		"Endpoints": append([][2]string{{"Client id", name}}, openid.Endpoints(p.env.Settings.URL)...),
-	})
+	}
+	return p.showRecord(v, after, directory.AppName(name), view{template: appPage, section: "apps", title: name, content: content})
 }

@@ -1,7 +1,7 @@
 package admin
 
 import (
-	"cmp"
+	"context"
 	"encoding/csv"
 	"net/http"
 	"strconv"
@@ -20,35 +20,53 @@ const exportBatch = 5000
 
 var auditPage = page.New(templates, "audit")
 
-func readEventQuery(v *web.Visit) (query store.EventQuery, err error) {
-	query = store.EventQuery{Search: v.Field("q"), Action: v.Field("action")}
-	query.Before, _ = strconv.ParseInt(v.Field("after"), 10, 64)
-	for name, day := range map[string]*time.Time{"from": &query.From, "to": &query.To} {
-		if text := v.Field(name); text != "" {
-			if *day, err = time.Parse(time.DateOnly, text); err != nil {
-				return query, refusal.Invalid("%.40q is not a date such as 2026-01-31.", text)
-			}
-		}
+func readEventQuery(v *web.Visit) (store.EventQuery, error) {
+	from, err := readDate(v, "from")
+	if err != nil {
+		return store.EventQuery{}, err
 	}
-	if !query.To.IsZero() {
-		query.To = query.To.AddDate(0, 0, 1) // the last day counts whole
+	to, err := readDate(v, "to")
+	if err != nil {
+		return store.EventQuery{}, err
 	}
-	return query, nil
+	if !to.IsZero() {
+		to = to.AddDate(0, 0, 1) // the range includes all of its last day
+	}
+	before, _ := strconv.ParseInt(v.Field("after"), 10, 64) // without a number, the list starts at the newest event
+	return store.EventQuery{Search: v.Field("q"), Action: v.Field("action"), Before: before, From: from, To: to}, nil
+}
+
+// readDate returns the zero time for a blank field.
+func readDate(v *web.Visit, field string) (time.Time, error) {
+	text := v.Field(field)
+	if text == "" {
+		return time.Time{}, nil
+	}
+	date, err := time.Parse(time.DateOnly, text)
+	if err != nil {
+		return time.Time{}, refusal.Invalid("%.40q is not a date such as 2026-01-31.", text)
+	}
+	return date, nil
+}
+
+func (p Pages) findEvents(v *web.Visit) (store.Found[*store.Event], error) {
+	query, err := readEventQuery(v)
+	if err != nil {
+		return store.Found[*store.Event]{}, err
+	}
+	query.Limit = pageSize + 1
+	return p.directory.Audit.Search(v.Context(), query)
 }
 
 func (p Pages) showAudit(v *web.Visit) error {
-	var found store.Found[*store.Event]
-	query, err := readEventQuery(v)
-	query.Limit = pageSize + 1
-	if err == nil {
-		found, err = p.directory.Events(v.Context(), query)
-	}
+	found, err := p.findEvents(v)
 	events, next := cutFound(v, found, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
-	told := make([]toldEvent, len(events))
+	described := make([]toldEvent, len(events))
 	for i, event := range events {
-		told[i] = tell(event)
+		described[i] = tell(event)
 	}
-	return show(v, err, auditPage, "audit", "Audit log", data{"Events": told, "Next": next, "Retention": p.env.Settings.AuditRetention})
+	content := data{"Events": described, "Next": next, "Retention": p.env.Settings.AuditRetention}
+	return show(v, outcome{err: err}, view{template: auditPage, section: "audit", title: "Audit log", content: content})
 }
 
 func (p Pages) exportAudit(v *web.Visit) error {
@@ -57,33 +75,56 @@ func (p Pages) exportAudit(v *web.Visit) error {
 		return err
 	}
 	query.Limit = exportBatch
-	found, err := p.directory.Events(v.Context(), query)
+	found, err := p.directory.Audit.Search(v.Context(), query)
 	if err != nil {
 		return err
 	}
 	v.W.Header().Set("Content-Type", "text/csv; charset=utf-8")
 	v.W.Header().Set("Content-Disposition", `attachment; filename="postern-audit.csv"`)
 	file := csv.NewWriter(v.W)
-	err = file.Write([]string{"time", "actor", "address", "action", "target", "detail"})
-	for err == nil && (len(found.Records) > 0 || found.StoppedAt != "") {
-		for _, e := range found.Records {
-			query.Before = e.Seq
-			actor := plaintext.ToCell(e.Actor)
-			target := plaintext.ToCell(e.Target)
-			detail := plaintext.ToCell(e.Detail)
-			err = cmp.Or(err, file.Write([]string{e.CreatedAt.Format(time.RFC3339), actor, e.Address, e.Action, target, detail}))
-		}
-		if found.StoppedAt != "" && err == nil {
-			query.Before, err = strconv.ParseInt(found.StoppedAt, 10, 64)
-		}
-		if err == nil {
-			found, err = p.directory.Events(v.Context(), query)
-		}
-	}
+	err = p.writeEvents(v.Context(), file, query, found)
 	file.Flush()
 	if err != nil {
-		p.env.Log.Warn("an export of the audit log broke off", zap.Error(err))
-		panic(http.ErrAbortHandler) // so that half a file does not pass for a whole one
+		p.env.Log.Warn("an export of the audit log failed before its end", zap.Error(err))
+		panic(http.ErrAbortHandler) // closes the connection, so that the client cannot take a part for the whole file
 	}
 	return nil
+}
+
+// writeEvents writes the first batch of a query's events, and then fetches and writes the others.
+func (p Pages) writeEvents(ctx context.Context, file *csv.Writer, query store.EventQuery, batch store.Found[*store.Event]) error {
+	err := file.Write([]string{"time", "actor", "address", "action", "target", "detail"})
+	if err != nil {
+		return err
+	}
+	for len(batch.Records) > 0 || batch.StoppedAt != "" {
+		for _, event := range batch.Records {
+			if err := file.Write(eventRow(event)); err != nil {
+				return err
+			}
+			query.Before = event.Seq
+		}
+		if batch.StoppedAt != "" {
+			query.Before, err = strconv.ParseInt(batch.StoppedAt, 10, 64)
+			if err != nil {
+				return err
+			}
+		}
+		batch, err = p.directory.Audit.Search(ctx, query)
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func eventRow(event *store.Event) []string {
+	return []string{
+		event.CreatedAt.Format(time.RFC3339),
+		plaintext.ToCell(event.Actor),
+		event.Address,
+		event.Action,
+		plaintext.ToCell(event.Target),
+		plaintext.ToCell(event.Detail),
+	}
 }

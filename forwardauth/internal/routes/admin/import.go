@@ -31,11 +31,12 @@ func (p Pages) importRoutes() map[string]web.Handler {
 }
 
 func (p Pages) importUsers(v *web.Visit) error {
-	var report directory.ImportReport
 	content, err := v.Upload("file", userfile.MaxSize)
-	if err == nil {
-		report, err = p.directory.ImportUsers(v.Context(), v.Actor(), content, v.Checked("dry_run"))
+	if err != nil {
+		return showImport(v, err, directory.ImportReport{})
 	}
+	request := directory.Request{Actor: v.Actor(), DryRun: v.Checked("dry_run")}
+	report, err := p.directory.Imports.Import(v.Context(), request, content)
 	return showImport(v, err, report)
 }
 
@@ -53,7 +54,7 @@ func showImport(v *web.Visit, after error, report directory.ImportReport) error 
 
 func (p Pages) exportUsers(v *web.Visit) error {
 	file := &download{w: v.W, name: "postern-users.csv"}
-	_, err := p.directory.ExportUsers(v.Context(), v.Actor(), file)
+	_, err := p.directory.Imports.Export(v.Context(), v.Actor(), file)
 	if err != nil && file.begun {
 		p.env.Log.Warn("an export of the users broke off", zap.Error(err))
 		panic(http.ErrAbortHandler) // so that half a file does not pass for a whole one

@@ -2,7 +2,6 @@ package admin
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/overview"
@@ -20,16 +19,26 @@ const maxListed = 200
 var overviewPage = page.New(templates, "overview")
 
 type providerHealth struct {
-	Name      string
-	Asked, Up bool
+	Name  string
+	Asked bool
+	Up    bool
 }
 
 func (p Pages) showOverview(v *web.Visit) error {
-	days, knocks, err := p.book.Read(v.Context())
-	requests, requestsErr := p.directory.OpenRequests(v.Context(), maxListed)
-	dangling, danglingErr := p.directory.Dangling(v.Context())
-	bare, bareErr := p.adminsWithoutFactor(v.Context())
-	if err := errors.Join(err, requestsErr, danglingErr, bareErr); err != nil {
+	days, rejections, err := p.overview.Read(v.Context())
+	if err != nil {
+		return err
+	}
+	requests, err := p.directory.Requests.Open(v.Context(), maxListed)
+	if err != nil {
+		return err
+	}
+	warnings, err := p.directory.Warnings.All(v.Context())
+	if err != nil {
+		return err
+	}
+	withoutFactor, err := p.adminsWithoutFactor(v.Context())
+	if err != nil {
 		return err
 	}
 	var providers []providerHealth
@@ -39,25 +48,34 @@ func (p Pages) showOverview(v *web.Visit) error {
 		providers = append(providers, providerHealth{Name: provider.Name, Asked: asked, Up: up > 0})
 	}
 	configWarnings := p.env.Settings.Warnings
-	return show(v, nil, overviewPage, "overview", "Overview", data{
-		"Requests": requests[:min(len(requests), 5)], "Waiting": len(requests), "More": len(requests) == maxListed,
-		"Knocks": knocks, "Dangling": dangling, "Bare": bare, "Providers": providers,
-		"ConfigWarnings": configWarnings[:min(len(configWarnings), maxListed)],
+	content := data{
+		"Requests":            requests[:min(len(requests), 5)],
+		"Waiting":             len(requests),
+		"More":                len(requests) == maxListed,
+		"Rejections":          rejections,
+		"RuleWarnings":        warnings,
+		"AdminsWithoutFactor": withoutFactor,
+		"Providers":           providers,
+		"ConfigWarnings":      configWarnings[:min(len(configWarnings), maxListed)],
 		"Charts": []chart{
 			chartOf("Logins", days, func(d overview.Day) (int64, int64) { return d.Accepted, d.Refused }, "accepted", "refused"),
 			chartOf("Denied requests", days, func(d overview.Day) (int64, int64) { return 0, d.Denied }, "", "denied"),
 		},
-	})
+	}
+	return show(v, outcome{}, view{template: overviewPage, section: "overview", title: "Overview", content: content})
 }
 
 func (p Pages) adminsWithoutFactor(ctx context.Context) ([]*store.User, error) {
-	admins, err := p.directory.SearchUsers(ctx, store.UserQuery{Page: store.Page{Limit: maxListed}, Kind: policy.Role, Name: config.AdminRole})
+	query := store.UserQuery{Page: store.Page{Limit: maxListed}, Kind: policy.Role, Name: config.AdminRole}
+	admins, err := p.directory.Users.Search(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	kinds, err := p.directory.FactorKinds(ctx, admins.Records)
-	return slices.DeleteFunc(
-		admins.Records,
-		func(user *store.User) bool { return user.Service || !user.Active() || len(kinds[user.ID]) > 0 },
-	), err
+	kinds, err := p.directory.Credentials.FactorKinds(ctx, admins.Records)
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(admins.Records, func(user *store.User) bool {
+		return user.Service || !user.Active() || len(kinds[user.ID]) > 0
+	}), nil
 }

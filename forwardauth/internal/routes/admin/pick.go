@@ -72,7 +72,7 @@ func (p Pages) choices(ctx context.Context, kind, search string) (choices []choi
 	case policy.User:
 		return p.userChoices(ctx, search)
 	case policy.Group, policy.Org:
-		found, err := p.directory.Teams(ctx, kind, search, store.Page{Limit: choicesPerKind})
+		found, err := p.directory.Teams.Search(ctx, kind, search, store.Page{Limit: choicesPerKind})
 		for _, team := range found.Records {
 			choices = append(choices, choice{Value: team.Name, Hint: team.Description})
 		}
@@ -95,11 +95,11 @@ func (p Pages) choices(ctx context.Context, kind, search string) (choices []choi
 
 func (p Pages) userChoices(ctx context.Context, search string) (choices []choice, err error) {
 	query := store.UserQuery{Page: store.Page{Limit: choicesPerKind}, Search: search}
-	found, err := p.directory.SearchUsers(ctx, query)
+	found, err := p.directory.Users.Search(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	ahead, err := p.directory.UsersAhead(ctx, query, found.StoppedAt)
+	ahead, err := p.directory.Users.SearchAhead(ctx, query, found.StoppedAt)
 	for _, user := range append(found.Records, ahead...) {
 		choices = append(choices, choice{Value: user.Name, Hint: strings.TrimSpace(user.DisplayName + " " + user.Email)})
 	}

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
@@ -9,30 +10,25 @@ var requestsPage = page.New(templates, "requests")
 
 func (p Pages) requestRoutes() map[string]web.Handler {
 	list := screen(p.listRequests)
-	answer := func(done string) web.Handler {
-		return list.post(done, func(v *web.Visit) (string, error) {
-			return "/admin/requests", p.directory.AnswerRequest(
-				v.Context(),
-				v.Actor(),
-				v.PathValue("id"),
-				done == "grant",
-				v.Field("shown"),
-				v.Field("until"),
-			)
-		})
-	}
 	return map[string]web.Handler{
 		"GET /admin/requests":               list.get,
-		"POST /admin/requests/{id}/grant":   answer("grant"),
-		"POST /admin/requests/{id}/decline": answer("decline"),
+		"POST /admin/requests/{id}/grant":   list.post(p.answerRequest(true), toList("requests"), "grant"),
+		"POST /admin/requests/{id}/decline": list.post(p.answerRequest(false), toList("requests"), "decline"),
 	}
 }
 
-// listRequests shows the oldest; answering them brings up the rest.
-func (p Pages) listRequests(v *web.Visit, after error) error {
-	rows, err := p.directory.OpenRequests(v.Context(), 4*pageSize)
+func (p Pages) answerRequest(grant bool) operation {
+	return func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		answer := directory.Answer{ID: v.PathValue("id"), Grant: grant, ShownRemedy: v.Field("shown"), Until: v.Field("until")}
+		return p.directory.Requests.Answer(v.Context(), request, answer)
+	}
+}
+
+// listRequests shows the oldest open requests. The others appear as those are answered.
+func (p Pages) listRequests(v *web.Visit, after outcome) error {
+	rows, err := p.directory.Requests.Open(v.Context(), 4*pageSize)
 	if err != nil {
 		return err
 	}
-	return show(v, after, requestsPage, "requests", "Access requests", data{"Requests": rows})
+	return show(v, after, view{template: requestsPage, section: "requests", title: "Access requests", content: data{"Requests": rows}})
 }

@@ -24,47 +24,54 @@ type roleRow struct {
 func (p Pages) roleRoutes() map[string]web.Handler {
 	list := screen(p.listRoles)
 	one := screen(p.showRole)
-	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
-		return pathTo("roles", ref.Name), p.directory.SaveRole(v.Context(), v.Actor(), mode, ref, web.Words(v.Field("permissions")))
-	}
 	return map[string]web.Handler{
-		"GET /admin/roles":         list.get,
-		"POST /admin/roles":        list.post("added", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
-		"GET /admin/roles/{name}":  one.get,
-		"POST /admin/roles/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
-		"POST /admin/roles/{name}/former-holders": list.post("saved", func(v *web.Visit) (string, error) {
-			_, err := p.directory.SettleFormerRole(v.Context(), v.Actor(), v.PathValue("name"), v.Checked("give_back"))
-			return "/admin/roles", err
-		}),
-		"POST /admin/roles/{name}/holders": one.post("saved", func(v *web.Visit) (string, error) {
-			return pathTo("roles", v.PathValue("name")), p.directory.GiveRole(v.Context(), v.Actor(), shown(v), v.Field("user"), v.Field("until"))
-		}),
-		"POST /admin/roles/{name}/holders/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return pathTo("roles", v.PathValue("name")), p.directory.TakeRole(v.Context(), v.Actor(), shown(v), v.Field("user"))
-		}),
-		"POST /admin/roles/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/roles", p.directory.DeleteRole(v.Context(), v.Actor(), shown(v))
-		}),
+		"GET /admin/roles":                        list.get,
+		"POST /admin/roles":                       list.post(p.saveRole(directory.Create), toCreated("roles"), "added"),
+		"GET /admin/roles/{name}":                 one.get,
+		"POST /admin/roles/{name}":                one.post(p.saveRole(directory.Change), toShown("roles"), "saved"),
+		"POST /admin/roles/{name}/former-holders": list.post(p.settleFormerRole, toList("roles"), "saved"),
+		"POST /admin/roles/{name}/holders":        one.post(p.giveRole, toShown("roles"), "saved"),
+		"POST /admin/roles/{name}/holders/remove": one.post(p.takeRole, toShown("roles"), "removed"),
+		"POST /admin/roles/{name}/remove":         one.post(onShown(p.directory.Roles.Delete), toList("roles"), "removed"),
 	}
 }
 
-func (p Pages) listRoles(v *web.Visit, after error) error {
+func (p Pages) saveRole(mode directory.Mode) operation {
+	return func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		return p.directory.Roles.Save(v.Context(), request, mode, subjectOf(v, mode, "name"), web.Words(v.Field("permissions")))
+	}
+}
+
+func (p Pages) settleFormerRole(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return p.directory.Roles.SettleFormer(v.Context(), request, v.PathValue("name"), v.Checked("give_back"))
+}
+
+func (p Pages) giveRole(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return p.directory.Roles.Give(v.Context(), request, shown(v), v.Field("user"), v.Field("until"))
+}
+
+func (p Pages) takeRole(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return p.directory.Roles.Take(v.Context(), request, shown(v), v.Field("user"))
+}
+
+func (p Pages) listRoles(v *web.Visit, after outcome) error {
 	roles := p.env.Snapshot().Roles
 	names, next := cutNamed(v, slices.Sorted(maps.Keys(roles)), func(name string) string { return name })
 	rows := make([]roleRow, len(names))
 	for i, name := range names {
-		rows[i] = roleRow{Name: name, Permissions: roles[name], Fixed: p.directory.RoleIsFixed(name)}
+		rows[i] = roleRow{Name: name, Permissions: roles[name], Fixed: p.directory.Roles.IsFixed(name)}
 	}
-	former, err := p.directory.FormerRoles(v.Context())
+	former, err := p.directory.Roles.Former(v.Context())
 	if err != nil {
 		return err
 	}
-	return show(v, after, rolesPage, "roles", "Roles", data{"Roles": rows, "Former": former, "Next": next})
+	content := data{"Roles": rows, "Former": former, "Next": next}
+	return show(v, after, view{template: rolesPage, section: "roles", title: "Roles", content: content})
 }
 
-func (p Pages) showRole(v *web.Visit, after error) error {
+func (p Pages) showRole(v *web.Visit, after outcome) error {
 	name := v.PathValue("name")
-	permissions, err := p.directory.Permissions(name)
+	permissions, err := p.directory.Roles.Permissions(name)
 	if err != nil {
 		return err
 	}
@@ -76,18 +83,19 @@ func (p Pages) showRole(v *web.Visit, after error) error {
 	if err != nil {
 		return err
 	}
-	return p.showNamed(v, after, rolePage, "roles", name, directory.RoleName(name), data{
+	content := data{
 		"Role": roleRow{
 			Name:        name,
 			Permissions: permissions,
-			Fixed:       p.directory.RoleIsFixed(name),
+			Fixed:       p.directory.Roles.IsFixed(name),
 		},
 		"Users":   users,
 		"Next":    next,
 		"Path":    pathTo("roles", name),
 		"Version": version,
 		"Ends":    endsOf(users, policy.Role, name),
-		"Denied":  p.directory.IfGrantsOnly(name, nil),
-		"Opens":   opening(p.directory.Reach().OpenedBy(directory.RoleName(name))),
-	})
+		"Denied":  p.directory.Warnings.IfRoleGrantsOnly(name, nil),
+		"Opens":   opening(p.directory.Access.Report().OpenedBy(directory.RoleName(name))),
+	}
+	return p.showRecord(v, after, directory.RoleName(name), view{template: rolePage, section: "roles", title: name, content: content})
 }

@@ -25,38 +25,50 @@ const nobody = "nobody"
 func (p Pages) siteRoutes() map[string]web.Handler {
 	list := screen(p.listSites)
 	one := screen(p.showSite)
-	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
-		pattern, _, _ := policy.ParseHostPattern(ref.Name)
-		return pathTo("sites", pattern), p.directory.SaveSite(v.Context(), v.Actor(), mode, ref, func(site *config.Site) error {
-			readSiteForm(v, site)
-			return nil
-		})
-	}
 	routes := map[string]web.Handler{
-		"GET /admin/sites":         list.get,
-		"POST /admin/sites":        list.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "host")) }),
-		"GET /admin/sites/{name}":  one.get,
-		"POST /admin/sites/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
-		"POST /admin/sites/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/sites", p.directory.DeleteSite(v.Context(), v.Actor(), shown(v))
-		}),
+		"GET /admin/sites":                list.get,
+		"POST /admin/sites":               list.post(p.saveSite(directory.Create), toSite(directory.Create), "saved"),
+		"GET /admin/sites/{name}":         one.get,
+		"POST /admin/sites/{name}":        one.post(p.saveSite(directory.Change), toSite(directory.Change), "saved"),
+		"POST /admin/sites/{name}/remove": one.post(onShown(p.directory.Sites.Delete), toList("sites"), "removed"),
 	}
 	// The first release had these pages at /admin/domains.
 	for pattern, handler := range maps.Clone(routes) {
 		if strings.HasPrefix(pattern, http.MethodGet) {
-			handler = func(v *web.Visit) error {
-				return v.To(strings.Replace(v.URL.RequestURI(), "/admin/domains", "/admin/sites", 1))
-			}
+			handler = redirectToSites
 		}
 		routes[strings.Replace(pattern, "/admin/sites", "/admin/domains", 1)] = handler
 	}
-	maps.Copy(routes, iconRoutes("sites", one, func(v *web.Visit, icon string) error {
-		return p.directory.SaveSite(v.Context(), v.Actor(), directory.Change, shown(v), func(site *config.Site) error {
-			site.Icon = icon
+	maps.Copy(routes, iconRoutes("sites", one, p.saveSiteIcon))
+	return routes
+}
+
+func redirectToSites(v *web.Visit) error {
+	return v.To(strings.Replace(v.URL.RequestURI(), "/admin/domains", "/admin/sites", 1))
+}
+
+// toSite leads to the page of the site that a form saved, under its normalised host.
+func toSite(mode directory.Mode) destination {
+	return func(v *web.Visit) string {
+		pattern, _, _ := policy.ParseHostPattern(subjectOf(v, mode, "host").Name) // saving has validated it
+		return pathTo("sites", pattern)
+	}
+}
+
+func (p Pages) saveSite(mode directory.Mode) operation {
+	return func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		return p.directory.Sites.Save(v.Context(), request, mode, subjectOf(v, mode, "host"), func(site *config.Site) error {
+			readSiteForm(v, site)
 			return nil
 		})
-	}))
-	return routes
+	}
+}
+
+func (p Pages) saveSiteIcon(v *web.Visit, request directory.Request, icon string) (directory.Result, error) {
+	return p.directory.Sites.Save(v.Context(), request, directory.Change, shown(v), func(site *config.Site) error {
+		site.Icon = icon
+		return nil
+	})
 }
 
 // optionalList reads a list that closes what it guards if it is empty.
@@ -148,21 +160,22 @@ func readHeaders(text string) map[string]string {
 	return headers
 }
 
-func (p Pages) listSites(v *web.Visit, after error) error {
+func (p Pages) listSites(v *web.Visit, after outcome) error {
 	sites, next := cutNamed(v, p.env.Snapshot().Sites, func(site *registry.Site) string { return site.Rules.Host })
 	content := data{"Sites": sites, "Next": next}
-	if after == nil && v.Field("url") != "" {
-		var answer directory.Explanation
-		answer, after = p.directory.Explain(v.Context(), questionOf(v))
-		if after == nil {
+	if after.saved() && v.Field("url") != "" {
+		answer, err := p.directory.Access.Explain(v.Context(), questionOf(v))
+		if err != nil {
+			after.err = err
+		} else {
 			content["Answer"] = answer
 		}
 	}
-	return show(v, after, sitesPage, "sites", "Sites", content)
+	return show(v, after, view{template: sitesPage, section: "sites", title: "Sites", content: content})
 }
 
-func (p Pages) showSite(v *web.Visit, after error) error {
-	found, err := p.directory.Site(v.PathValue("name"))
+func (p Pages) showSite(v *web.Visit, after outcome) error {
+	found, err := p.directory.Sites.Get(v.PathValue("name"))
 	if err != nil {
 		return err
 	}
@@ -178,11 +191,13 @@ func (p Pages) showSite(v *web.Visit, after error) error {
 	if !found.Declared {
 		site.Paths = append(site.Paths, config.Path{})
 	}
-	return p.showNamed(v, after, sitePage, "sites", found.Host, directory.SiteName(found.Host), data{
+	content := data{
 		"Site":     site,
 		"Key":      found.Rules.Host,
 		"Declared": found.Declared,
 		"Path":     pathTo("sites", found.Rules.Host),
 		"Version":  directory.SiteVersion(found),
-	})
+	}
+	name := directory.SiteName(found.Host)
+	return p.showRecord(v, after, name, view{template: sitePage, section: "sites", title: found.Host, content: content})
 }

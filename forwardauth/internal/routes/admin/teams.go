@@ -1,8 +1,6 @@
 package admin
 
 import (
-	"strings"
-
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
@@ -18,62 +16,69 @@ var (
 // teamPages serves groups or organisations, which differ in name only.
 type teamPages struct {
 	Pages
-	kind, section string
+	kind    string
+	section string
 }
 
 func (t teamPages) routes() map[string]web.Handler {
 	list := screen(t.list)
 	one := screen(t.showOne)
 	base := "/admin/" + t.section
-	save := func(v *web.Visit, mode directory.Mode, ref directory.Ref) (string, error) {
-		return pathTo(t.section, ref.Name), t.directory.SaveTeam(v.Context(), v.Actor(), mode, t.kind, ref, new(v.Field("description")))
-	}
 	return map[string]web.Handler{
-		"GET " + base:              list.get,
-		"POST " + base:             list.post("added", func(v *web.Visit) (string, error) { return save(v, directory.Create, typed(v, "name")) }),
-		"GET " + base + "/{name}":  one.get,
-		"POST " + base + "/{name}": one.post("saved", func(v *web.Visit) (string, error) { return save(v, directory.Change, shown(v)) }),
-		"POST " + base + "/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return base, t.directory.DeleteTeam(v.Context(), v.Actor(), t.kind, shown(v))
-		}),
-		"POST " + base + "/{name}/members": one.post("saved", func(v *web.Visit) (string, error) {
-			return pathTo(
-					t.section,
-					v.PathValue("name"),
-				), t.directory.SetMember(
-					v.Context(),
-					v.Actor(),
-					t.kind,
-					shown(v),
-					v.Field("user"),
-					web.Words(v.Field("roles")),
-					v.Field("until"),
-				)
-		}),
-		"POST " + base + "/{name}/members/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return pathTo(t.section, v.PathValue("name")), t.directory.RemoveMember(v.Context(), v.Actor(), t.kind, shown(v), v.Field("user"))
-		}),
+		"GET " + base:                             list.get,
+		"POST " + base:                            list.post(t.save(directory.Create), toCreated(t.section), "added"),
+		"GET " + base + "/{name}":                 one.get,
+		"POST " + base + "/{name}":                one.post(t.save(directory.Change), toShown(t.section), "saved"),
+		"POST " + base + "/{name}/remove":         one.post(t.remove, toList(t.section), "removed"),
+		"POST " + base + "/{name}/members":        one.post(t.setMember, toShown(t.section), "saved"),
+		"POST " + base + "/{name}/members/remove": one.post(t.removeMember, toShown(t.section), "removed"),
 	}
 }
 
-func (t teamPages) list(v *web.Visit, after error) error {
-	found, err := t.directory.Teams(v.Context(), t.kind, v.Field("q"), asked(v))
-	teams, next := cutFound(v, found, func(team *store.Team) string { return team.Name })
-	members := make([]int, len(teams))
-	for i := 0; err == nil && i < len(teams); i++ {
-		members[i], err = t.directory.CountMembers(v.Context(), t.kind, teams[i].Name)
+func (t teamPages) save(mode directory.Mode) operation {
+	return func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		return t.directory.Teams.Save(v.Context(), request, mode, t.kind, subjectOf(v, mode, "name"), new(v.Field("description")))
 	}
-	if err != nil {
-		return err
-	}
-	noun := directory.TeamNoun(t.kind)
-	return show(v, after, teamsPage, t.section, strings.ToUpper(noun[:1])+noun[1:]+"s", data{
-		"Teams": teams, "Members": members, "Next": next, "Noun": noun, "Path": "/admin/" + t.section,
+}
+
+func (t teamPages) remove(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return t.directory.Teams.Delete(v.Context(), request, t.kind, shown(v))
+}
+
+func (t teamPages) setMember(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return t.directory.Teams.SetMember(v.Context(), request, directory.Member{
+		Kind:  t.kind,
+		Team:  shown(v),
+		User:  v.Field("user"),
+		Roles: web.Words(v.Field("roles")),
+		Until: v.Field("until"),
 	})
 }
 
-func (t teamPages) showOne(v *web.Visit, after error) error {
-	team, err := t.directory.Team(v.Context(), t.kind, v.PathValue("name"))
+func (t teamPages) removeMember(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return t.directory.Teams.RemoveMember(v.Context(), request, t.kind, shown(v), v.Field("user"))
+}
+
+func (t teamPages) list(v *web.Visit, after outcome) error {
+	found, err := t.directory.Teams.Search(v.Context(), t.kind, v.Field("q"), asked(v))
+	if err != nil {
+		return err
+	}
+	teams, next := cutFound(v, found, func(team *store.Team) string { return team.Name })
+	members := make([]int, len(teams))
+	for i, team := range teams {
+		members[i], err = t.directory.Teams.CountMembers(v.Context(), t.kind, team.Name)
+		if err != nil {
+			return err
+		}
+	}
+	noun := directory.TeamNoun(t.kind)
+	content := data{"Teams": teams, "Members": members, "Next": next, "Noun": noun, "Path": "/admin/" + t.section}
+	return show(v, after, view{template: teamsPage, section: t.section, title: capitalise(noun) + "s", content: content})
+}
+
+func (t teamPages) showOne(v *web.Visit, after outcome) error {
+	team, err := t.directory.Teams.Get(v.Context(), t.kind, v.PathValue("name"))
 	if err != nil {
 		return err
 	}
@@ -86,7 +91,7 @@ func (t teamPages) showOne(v *web.Visit, after error) error {
 		roles[i] = directory.RolesWithin(user, t.kind, team.Name)
 	}
 	name := registry.Name{Kind: t.kind, Value: team.Name}
-	return t.showNamed(v, after, teamPage, t.section, team.Name, name, data{
+	content := data{
 		"Team":    team,
 		"Users":   users,
 		"Roles":   roles,
@@ -95,6 +100,7 @@ func (t teamPages) showOne(v *web.Visit, after error) error {
 		"Noun":    directory.TeamNoun(t.kind),
 		"Path":    pathTo(t.section, team.Name),
 		"Version": directory.Version(team),
-		"Opens":   opening(t.directory.Reach().OpenedBy(name)),
-	})
+		"Opens":   opening(t.directory.Access.Report().OpenedBy(name)),
+	}
+	return t.showRecord(v, after, name, view{template: teamPage, section: t.section, title: team.Name, content: content})
 }

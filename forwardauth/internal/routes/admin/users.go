@@ -22,66 +22,75 @@ var (
 
 func (p Pages) userRoutes() map[string]web.Handler {
 	list := screen(p.listUsers)
-	one := screen(func(v *web.Visit, after error) error { return p.showUser(v, after, data{}) })
-	// stay runs an action and comes back to the user's page.
-	stay := func(done string, action func(v *web.Visit, user directory.Ref) error) web.Handler {
-		return one.post(done, func(v *web.Visit) (string, error) {
-			return pathTo("users", v.PathValue("name")), action(v, shown(v))
-		})
-	}
+	one := screen(func(v *web.Visit, after outcome) error { return p.showUser(v, after, v.PathValue("name"), data{}) })
+	back := toShown("users")
+	credentials := p.directory.Credentials
+	const user = "POST /admin/users/{name}"
 	return map[string]web.Handler{
-		"GET /admin/users":  list.get,
-		"POST /admin/users": list.post("added", p.createUser),
-		"POST /admin/users/{name}/invitation": func(v *web.Visit) error {
-			made, err := p.directory.Invite(v.Context(), v.Actor(), directory.Change, shown(v), directory.UserChange{})
-			return p.showUser(v, err, data{"Invitation": made})
-		},
-		"POST /admin/users/{name}/invitation/withdraw": stay("withdrawn", func(v *web.Visit, user directory.Ref) error {
-			return p.directory.WithdrawInvitation(v.Context(), v.Actor(), user)
-		}),
-		"GET /admin/invite":        screen(p.askWhomToInvite).get,
-		"POST /admin/invite":       p.invite,
-		"GET /admin/users/{name}":  one.get,
-		"POST /admin/users/{name}": stay("saved", p.updateUser),
-		"POST /admin/users/{name}/until": stay("saved", func(v *web.Visit, user directory.Ref) error {
-			_, err := p.directory.UpdateUser(
-				v.Context(),
-				v.Actor(),
-				user,
-				directory.UserChange{Until: map[string]string{v.Field("what"): v.Field("until")}},
-			)
-			return err
-		}),
-		"POST /admin/users/{name}/confirm-email": stay("saved", p.changeUser(directory.UserChange{ConfirmEmail: true})),
-		"POST /admin/users/{name}/lift-denials":  stay("saved", p.changeUser(directory.UserChange{LiftDenials: true})),
-		"POST /admin/users/{name}/remove": one.post("removed", func(v *web.Visit) (string, error) {
-			return "/admin/users", p.directory.DeleteUser(v.Context(), v.Actor(), shown(v))
-		}),
-		"POST /admin/users/{name}/logout": stay("ended", func(v *web.Visit, user directory.Ref) error {
-			return p.directory.SignOutEverywhere(v.Context(), v.Actor(), user)
-		}),
-		"POST /admin/users/{name}/sessions/{id}/end": stay("ended", func(v *web.Visit, _ directory.Ref) error {
-			return p.directory.EndSession(v.Context(), v.Actor(), "", v.PathValue("id"))
-		}),
-		"POST /admin/users/{name}/tokens/{id}/revoke": stay("revoked", func(v *web.Visit, _ directory.Ref) error {
-			return p.directory.RevokeToken(v.Context(), v.Actor(), "", directory.Named(v.PathValue("id")))
-		}),
-		"POST /admin/users/{name}/reset-factors": stay("reset", func(v *web.Visit, user directory.Ref) error {
-			return p.directory.ResetFactors(v.Context(), v.Actor(), user)
-		}),
-		"POST /admin/users/{name}/tokens": func(v *web.Visit) error {
-			var secret string
-			spec, err := v.TokenSpec()
-			if err == nil {
-				_, secret, err = p.directory.CreateToken(v.Context(), v.Actor(), shown(v), spec)
-			}
-			return p.showUser(v, err, data{"NewToken": secret})
-		},
-		"POST /admin/users/{name}/password-link": func(v *web.Visit) error {
-			link, err := p.directory.PasswordLink(v.Context(), v.Actor(), shown(v))
-			return p.showUser(v, err, data{"Link": link})
-		},
+		"GET /admin/users":        list.get,
+		"POST /admin/users":       list.post(p.createUser, toCreated("users"), "added"),
+		"GET /admin/invite":       screen(p.askWhomToInvite).get,
+		"POST /admin/invite":      p.inviteNewUser,
+		"GET /admin/users/{name}": one.get,
+
+		user:                          one.post(p.updateUser(p.readUserForm), back, "saved"),
+		user + "/until":               one.post(p.updateUser(readEndForm), back, "saved"),
+		user + "/confirm-email":       one.post(p.updateUser(always(directory.UserChange{ConfirmEmail: true})), back, "saved"),
+		user + "/lift-denials":        one.post(p.updateUser(always(directory.UserChange{LiftDenials: true})), back, "saved"),
+		user + "/rename":              p.renameUser,
+		user + "/remove":              one.post(onShown(p.directory.Users.Delete), toList("users"), "removed"),
+		user + "/logout":              one.post(onShown(p.directory.Sessions.EndAll), back, "ended"),
+		user + "/sessions/{id}/end":   one.post(p.endSession, back, "ended"),
+		user + "/tokens":              p.createToken,
+		user + "/tokens/{id}/revoke":  one.post(p.revokeToken, back, "revoked"),
+		user + "/reset-factors":       one.post(onShown(credentials.ResetFactors), back, "reset"),
+		user + "/password-link":       p.makePasswordLink,
+		user + "/invitation":          p.inviteShownUser,
+		user + "/invitation/withdraw": one.post(onShown(credentials.WithdrawInvitation), back, "withdrawn"),
 	}
+}
+
+// renameUser shows the renamed user without a redirect. The warnings are about the old
+// name, so a later page could not find them, and an admin who renames themselves is signed out by then.
+func (p Pages) renameUser(v *web.Visit) error {
+	newName := v.Field("new_name")
+	after := submit(v, func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		renamed, err := p.directory.Users.Rename(v.Context(), request, shown(v), newName)
+		return renamed.Result, err
+	})
+	if !after.saved() {
+		return p.showUser(v, after, v.PathValue("name"), data{})
+	}
+	v.Form.Set("done", "renamed")
+	return p.showUser(v, after, newName, data{})
+}
+
+func (p Pages) endSession(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return p.directory.Sessions.End(v.Context(), request, "", v.PathValue("id"))
+}
+
+func (p Pages) revokeToken(v *web.Visit, request directory.Request) (directory.Result, error) {
+	return p.directory.Tokens.Revoke(v.Context(), request, "", directory.Named(v.PathValue("id")))
+}
+
+func (p Pages) createToken(v *web.Visit) error {
+	name := v.PathValue("name")
+	spec, err := v.TokenSpec()
+	if err != nil {
+		return p.showUser(v, outcome{err: err}, name, data{})
+	}
+	made, err := p.directory.Tokens.Create(v.Context(), requestOf(v), shown(v), spec)
+	return p.showUser(v, outcome{err: err, result: made.Result}, name, data{"NewToken": made.Secret})
+}
+
+func (p Pages) makePasswordLink(v *web.Visit) error {
+	made, err := p.directory.Credentials.PasswordLink(v.Context(), requestOf(v), shown(v))
+	return p.showUser(v, outcome{err: err, result: made.Result}, v.PathValue("name"), data{"Link": made.URL})
+}
+
+func (p Pages) inviteShownUser(v *web.Visit) error {
+	made, err := p.directory.Credentials.Invite(v.Context(), requestOf(v), directory.Change, shown(v), directory.UserChange{})
+	return p.showUser(v, outcome{err: err, result: made.Result}, v.PathValue("name"), data{"Invitation": made.Invitation})
 }
 
 // endsOf returns when each user's membership ends, or the zero time.
@@ -109,66 +118,85 @@ func userName(user *store.User) string { return user.Name }
 // findUsers returns the page that a visit asks for: of all users, or of those with a membership.
 func (p Pages) findUsers(v *web.Visit, kind, name string) ([]*store.User, onward, error) {
 	query := store.UserQuery{Page: asked(v), Search: v.Field("q"), Kind: kind, Name: name}
-	found, err := p.directory.SearchUsers(v.Context(), query)
+	found, err := p.directory.Users.Search(v.Context(), query)
 	if err != nil {
 		return nil, onward{}, err
 	}
 	users, next := cutFound(v, found, userName)
-	ahead, err := p.directory.UsersAhead(v.Context(), query, found.StoppedAt)
+	ahead, err := p.directory.Users.SearchAhead(v.Context(), query, found.StoppedAt)
 	next.Ahead = len(ahead) > 0
 	return append(users, ahead...), next, err
 }
 
-func (p Pages) listUsers(v *web.Visit, after error) error {
+func (p Pages) listUsers(v *web.Visit, after outcome) error {
 	users, next, err := p.findUsers(v, "", "")
 	if err != nil {
 		return err
 	}
-	factors, err := p.directory.FactorKinds(v.Context(), users)
+	factors, err := p.directory.Credentials.FactorKinds(v.Context(), users)
 	if err != nil {
 		return err
 	}
-	return show(v, after, usersPage, "users", "Users", data{"Users": users, "Factors": factors, "Next": next})
+	content := data{"Users": users, "Factors": factors, "Next": next}
+	return show(v, after, view{template: usersPage, section: "users", title: "Users", content: content})
 }
 
-func (p Pages) createUser(v *web.Visit) (string, error) {
-	_, err := p.directory.CreateUser(
-		v.Context(),
-		v.Actor(),
-		v.Field("name"),
-		directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))},
-	)
-	return pathTo("users", v.Field("name")), err
+func (p Pages) createUser(v *web.Visit, request directory.Request) (directory.Result, error) {
+	change := directory.UserChange{Email: new(v.Field("email")), Service: new(v.Checked("service"))}
+	created, err := p.directory.Users.Create(v.Context(), request, v.Field("name"), change)
+	return created.Result, err
 }
 
-func (p Pages) askWhomToInvite(v *web.Visit, after error) error {
-	return show(v, after, invitePage, "users", "Invite someone", data{"Mail": p.env.Settings.Notify.SMTP != nil})
+func (p Pages) askWhomToInvite(v *web.Visit, after outcome) error {
+	content := data{"Mail": p.env.Settings.Notify.SMTP != nil}
+	return show(v, after, view{template: invitePage, section: "users", title: "Invite someone", content: content})
 }
 
-func (p Pages) invite(v *web.Visit) error {
-	made, err := p.directory.Invite(v.Context(), v.Actor(), directory.Create, typed(v, "name"), p.readUserForm(v))
-	if err != nil {
-		return p.askWhomToInvite(v, err)
+// inviteNewUser shows the new user without a redirect, since the link can be shown only once.
+func (p Pages) inviteNewUser(v *web.Visit) error {
+	name := v.Field("name")
+	var invitation directory.Invitation
+	after := submit(v, func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		made, err := p.directory.Credentials.Invite(v.Context(), request, directory.Create, directory.Named(name), p.readUserForm(v))
+		invitation = made.Invitation
+		return made.Result, err
+	})
+	if !after.saved() {
+		return p.askWhomToInvite(v, after)
 	}
-	v.SetPathValue("name", v.Field("name"))
-	v.Form.Set("done", "added")
-	return p.showUser(v, nil, data{"Invitation": made})
+	v.Form.Set("done", "saved")
+	return p.showUser(v, after, name, data{"Invitation": invitation})
 }
 
 func (p Pages) readUserForm(v *web.Visit) directory.UserChange {
 	return directory.UserChange{
-		Email: new(v.Field("email")), DisplayName: new(v.Field("display_name")), Disabled: new(v.Checked("disabled")),
-		Groups: p.teamNames(v, policy.Group, "groups"), Orgs: p.teamNames(v, policy.Org, "orgs"), Roles: web.Lines(v.Field("roles")),
+		Email:       new(v.Field("email")),
+		DisplayName: new(v.Field("display_name")),
+		Disabled:    new(v.Checked("disabled")),
+		Groups:      p.teamNames(v, policy.Group, "groups"),
+		Orgs:        p.teamNames(v, policy.Org, "orgs"),
+		Roles:       web.Lines(v.Field("roles")),
 	}
 }
 
-// teamNames reads one name a line, and "family, kids" as two: unless a team has that very
-// name, or it is a distinguished name such as cn=ops,dc=example.
+// readEndForm reads the form that gives a membership an end.
+func readEndForm(v *web.Visit) directory.UserChange {
+	return directory.UserChange{Until: map[string]string{v.Field("what"): v.Field("until")}}
+}
+
+// always is for a button that makes the same change every time.
+func always(change directory.UserChange) func(*web.Visit) directory.UserChange {
+	return func(*web.Visit) directory.UserChange { return change }
+}
+
+// teamNames reads one name from each line. It reads "family, kids" as two names, unless a team
+// has exactly that name or it is a distinguished name such as cn=ops,dc=example.
 func (p Pages) teamNames(v *web.Visit, kind, field string) []string {
 	names := []string{}
 	for _, line := range web.Lines(v.Field(field)) {
 		if strings.Contains(line, ",") && !strings.Contains(line, "=") {
-			if _, err := p.directory.Team(v.Context(), kind, line); refusal.As(err) != nil {
+			_, err := p.directory.Teams.Get(v.Context(), kind, line)
+			if refusal.As(err) != nil {
 				line = strings.ReplaceAll(line, ",", "\n")
 			}
 		}
@@ -177,44 +205,59 @@ func (p Pages) teamNames(v *web.Visit, kind, field string) []string {
 	return names
 }
 
-func (p Pages) updateUser(v *web.Visit, user directory.Ref) error {
-	_, err := p.directory.UpdateUser(v.Context(), v.Actor(), user, p.readUserForm(v))
-	return err
-}
-
-// changeUser returns the action of a button that always makes the same change.
-func (p Pages) changeUser(change directory.UserChange) func(*web.Visit, directory.Ref) error {
-	return func(v *web.Visit, user directory.Ref) error {
-		_, err := p.directory.UpdateUser(v.Context(), v.Actor(), user, change)
-		return err
+// updateUser returns the operation that applies a form's change to the user in the path.
+func (p Pages) updateUser(read func(*web.Visit) directory.UserChange) operation {
+	return func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		updated, err := p.directory.Users.Update(v.Context(), request, shown(v), read(v))
+		return updated.Result, err
 	}
 }
 
-func (p Pages) showUser(v *web.Visit, after error, content data) error {
-	user, err := p.directory.User(v.Context(), v.PathValue("name"))
+// showUser renders a user's page. Secrets holds a link or a token that was just made.
+func (p Pages) showUser(v *web.Visit, after outcome, name string, secrets data) error {
+	user, err := p.directory.Users.Get(v.Context(), name)
 	if err != nil {
 		return err
 	}
-	held, err := p.directory.HoldingsOf(v.Context(), user.ID)
+	held, err := p.directory.Credentials.Of(v.Context(), user.ID)
 	if err != nil {
 		return err
 	}
-	if content["InvitedUntil"], content["Invitable"], err = p.directory.InvitedUntil(v.Context(), user); err != nil {
+	invitedUntil, invitable, err := p.directory.Credentials.InvitedUntil(v.Context(), user)
+	if err != nil {
 		return err
 	}
 	fields := directory.UserChange{
-		Email: &user.Email, DisplayName: &user.DisplayName, Disabled: &user.Disabled,
-		Groups: user.LocalNames(policy.Group), Orgs: user.LocalNames(policy.Org), Roles: user.Names(policy.Role),
+		Email:       &user.Email,
+		DisplayName: &user.DisplayName,
+		Disabled:    &user.Disabled,
+		Groups:      user.LocalNames(policy.Group),
+		Orgs:        user.LocalNames(policy.Org),
+		Roles:       user.Names(policy.Role),
 	}
-	if v.Unsaved(after).Has("roles") {
+	if after.unsaved(v).Has("roles") {
 		fields = p.readUserForm(v)
 	}
-	maps.Copy(content, data{
-		"User": user, "View": directory.ViewUser(user), "Fields": fields, "Disabled": *fields.Disabled, "Path": pathTo("users", user.Name),
-		"Version": directory.UserVersion(user), "Given": givenByAdmins(user), "Opens": opening(p.directory.Reach().OpensFor(user)),
-		"Sessions": held.Sessions, "Offline": held.Offline, "CurrentID": v.Login.ID, "Tokens": held.Tokens, "Links": held.Links,
-		"AwaitedBy": held.AwaitedBy, "Passwords": p.env.Settings.PasswordsOn(),
-		"Factors": append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...),
-	})
-	return p.showNamed(v, after, userPage, "users", user.Name, directory.UserName(user.Name), content)
+	content := data{
+		"User":         user,
+		"View":         directory.ViewUser(user),
+		"Fields":       fields,
+		"Disabled":     *fields.Disabled,
+		"Path":         pathTo("users", user.Name),
+		"Version":      directory.UserVersion(user),
+		"Given":        givenByAdmins(user),
+		"Opens":        opening(p.directory.Access.Report().OpensFor(user)),
+		"InvitedUntil": invitedUntil,
+		"Invitable":    invitable,
+		"Sessions":     held.Sessions,
+		"Offline":      held.Offline,
+		"CurrentID":    v.Login.ID,
+		"Tokens":       held.Tokens,
+		"Links":        held.Links,
+		"AwaitedBy":    held.AwaitedBy,
+		"Passwords":    p.env.Settings.PasswordsOn(),
+		"Factors":      append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...),
+	}
+	maps.Copy(content, secrets)
+	return p.showRecord(v, after, directory.UserName(user.Name), view{template: userPage, section: "users", title: user.Name, content: content})
 }

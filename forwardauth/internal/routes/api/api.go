@@ -1,5 +1,8 @@
-// Package api is the REST API. Each endpoint is declared once, with its access
-// and its Go types, and both the router and the OpenAPI document are made from that.
+// Package api is the REST API.
+//
+// Start at [API.Mount]. Each endpoint is declared once, with who may call it and the Go types of its
+// bodies. Both the routes and the OpenAPI document are made from those declarations. An endpoint that
+// changes a record calls an operation of package directory through [change], which gives it dry runs and warnings.
 package api
 
 import (
@@ -48,10 +51,12 @@ type endpoint struct {
 	handler
 }
 
-// handler is a function and the types of its bodies.
+// handler is the function that serves an endpoint, and the types of its bodies.
 type handler struct {
-	in, out reflect.Type
-	serve   func(*call) (any, error)
+	in        reflect.Type
+	out       reflect.Type
+	canDryRun bool
+	serve     func(*call) (any, error)
 }
 
 // none stands for no body.
@@ -60,11 +65,7 @@ type none struct{}
 // with adapts a function that takes the request's body.
 func with[In, Out any](serve func(*call, In) (Out, error)) handler {
 	return handler{in: reflect.TypeFor[In](), out: reflect.TypeFor[Out](), serve: func(c *call) (any, error) {
-		var in In
-		var err error
-		if c.body, err = c.ReadBody(); err == nil && len(c.body) > 0 {
-			err = web.DecodeStrictly(c.body, &in)
-		}
+		in, err := readBody[In](c)
 		if err != nil {
 			return nil, err
 		}
@@ -72,14 +73,27 @@ func with[In, Out any](serve func(*call, In) (Out, error)) handler {
 	}}
 }
 
-// get adapts a function that takes no body.
-func get[Out any](serve func(*call) (Out, error)) handler {
-	return handler{in: reflect.TypeFor[none](), out: reflect.TypeFor[Out](), serve: func(c *call) (any, error) { return serve(c) }}
+// readBody decodes the request's body, and keeps its bytes in the call. An empty body gives the zero value.
+func readBody[In any](c *call) (In, error) {
+	var in In
+	if reflect.TypeFor[In]() == reflect.TypeFor[none]() {
+		return in, nil
+	}
+	body, err := c.ReadBody()
+	if err != nil {
+		return in, err
+	}
+	c.body = body
+	if len(body) == 0 {
+		return in, nil
+	}
+	err = web.DecodeStrictly(body, &in)
+	return in, err
 }
 
-// do adapts a function that neither takes a body nor returns one.
-func do(serve func(*call) error) handler {
-	return get(func(c *call) (none, error) { return none{}, serve(c) })
+// get adapts a function that takes no body.
+func get[Out any](serve func(*call) (Out, error)) handler {
+	return with(func(c *call, _ none) (Out, error) { return serve(c) })
 }
 
 func (e endpoint) successStatus() int {
@@ -92,7 +106,7 @@ func (e endpoint) successStatus() int {
 // API holds what the endpoints share.
 type API struct {
 	env       *core.Env
-	directory *directory.Directory
+	directory *directory.Services
 	logins    Logins
 	sessions  Sessions
 	callers   *identity.Cache
@@ -117,25 +131,28 @@ type Sessions interface {
 // Describer turns the holder of a login cookie into a caller.
 type Describer func(*session.Login) *identity.Caller
 
+// Dependencies is what [New] needs.
+type Dependencies struct {
+	Env       *core.Env
+	Directory *directory.Services
+	Logins    Logins
+	Sessions  Sessions
+	Callers   *identity.Cache
+	Describe  Describer
+	Feed      *verifier.Feed
+}
+
 // New returns the API.
-func New(
-	env *core.Env,
-	records *directory.Directory,
-	logins Logins,
-	sessions Sessions,
-	callers *identity.Cache,
-	describe Describer,
-	feed *verifier.Feed,
-) *API {
+func New(deps Dependencies) *API {
 	return &API{
-		env:       env,
-		directory: records,
-		logins:    logins,
-		sessions:  sessions,
-		callers:   callers,
-		describe:  describe,
-		feed:      feed,
-		cookies:   cookie.NewSpecs(env.Settings),
+		env:       deps.Env,
+		directory: deps.Directory,
+		logins:    deps.Logins,
+		sessions:  deps.Sessions,
+		callers:   deps.Callers,
+		describe:  deps.Describe,
+		feed:      deps.Feed,
+		cookies:   cookie.NewSpecs(deps.Env.Settings),
 	}
 }
 
@@ -168,11 +185,19 @@ func (a *API) serve(e endpoint) web.Handler {
 		if err := c.authorize(e.access); err != nil {
 			return err
 		}
+		var err error
+		c.dryRun, err = c.readDryRun(e)
+		if err != nil {
+			return err
+		}
 		body, err := e.serve(c)
+		if err != nil {
+			return asPrecondition(err)
+		}
 		status := e.successStatus()
 		switch {
-		case err != nil:
-			return asPrecondition(err)
+		case c.dryRun:
+			v.Send(http.StatusOK, web.JSON, body)
 		case status == http.StatusNoContent:
 			v.W.WriteHeader(status)
 		default:

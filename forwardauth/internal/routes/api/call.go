@@ -24,6 +24,7 @@ type call struct {
 	api     *API
 	caller  *identity.Caller
 	isAdmin bool
+	dryRun  bool
 	body    []byte
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/state/config"
+	"github.com/postern/postern/forwardauth/manage"
 )
 
 type object = map[string]any
@@ -69,10 +70,22 @@ func (e endpoint) operation() object {
 	if e.out != reflect.TypeFor[none]() {
 		success["content"] = content(web.JSON, e.out, true)
 	}
+	responses := object{strconv.Itoa(e.successStatus()): success, "default": object{"$ref": "#/components/responses/Problem"}}
+	if e.canDryRun {
+		parameters = append(parameters, object{
+			"name":        dryRunParameter,
+			"in":          "query",
+			"schema":      object{"type": "boolean"},
+			"description": "For admins: change nothing, and answer 200 with the warnings and who would gain or lose access.",
+		})
+		responses["200"] = e.dryRunResponse()
+	}
 	operation := object{
 		"operationId": strings.NewReplacer(" /api/", "_", "/", "_", "-", "_", ".", "_", "{", "", "}", "").Replace(strings.ToLower(e.route)),
-		"summary":     e.summary, "description": accessNotes[e.access], "parameters": parameters,
-		"responses": object{strconv.Itoa(e.successStatus()): success, "default": object{"$ref": "#/components/responses/Problem"}},
+		"summary":     e.summary,
+		"description": accessNotes[e.access],
+		"parameters":  parameters,
+		"responses":   responses,
 	}
 	if e.in != reflect.TypeFor[none]() {
 		operation["requestBody"] = object{"content": content(web.JSON, e.in, false)}
@@ -81,6 +94,16 @@ func (e endpoint) operation() object {
 		operation["security"] = []object{}
 	}
 	return operation
+}
+
+// dryRunResponse describes the status 200 of an endpoint that has a dry run. The real change may have that status too.
+func (e endpoint) dryRunResponse() object {
+	report := schema(reflect.TypeFor[manage.Result](), true)
+	if e.successStatus() != http.StatusOK {
+		return object{"description": "The report of a dry run.", "content": object{web.JSON: object{"schema": report}}}
+	}
+	either := object{"oneOf": []object{schema(e.out, true), report}}
+	return object{"description": "OK, or the report of a dry run.", "content": object{web.JSON: object{"schema": either}}}
 }
 
 func content(mediaType string, body reflect.Type, isAnswer bool) object {

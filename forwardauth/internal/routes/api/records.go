@@ -42,7 +42,7 @@ func (a *API) listEvents(c *call) (list[*store.Event], error) {
 		if err != nil {
 			return store.Found[*store.Event]{}, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
 		}
-		return a.directory.Events(
+		return a.directory.Audit.Search(
 			c.Context(),
 			store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit},
 		)
@@ -60,7 +60,7 @@ func (a *API) followEvents(c *call) (list[*store.Event], error) {
 		if err != nil || seq < 0 {
 			return nil, refusal.Invalid(`"after" must be the "next" of an earlier page, or an event's id.`)
 		}
-		return a.directory.EventsAfter(c.Context(), store.Mark{Seq: seq, Seal: seal}, page.Limit)
+		return a.directory.Audit.After(c.Context(), store.Mark{Seq: seq, Seal: seal}, page.Limit)
 	}, func(event *store.Event) (*store.Event, string, error) {
 		position = strconv.FormatInt(event.Seq, 10) + "." + event.Mark().Seal
 		return event, "", nil

@@ -24,9 +24,9 @@ func (a *API) roleEndpoints() []endpoint {
 	return []endpoint{
 		{route: "GET /api/roles", summary: "List roles", query: searchable, handler: get(a.listRoles)},
 		{route: "GET /api/roles/{name}", summary: "Read a role", handler: get(a.readRole)},
-		{route: "PUT /api/roles/{name}", summary: "Create a role", status: http.StatusCreated, handler: with(a.saveRole(directory.Create))},
-		{route: "POST /api/roles/{name}", summary: "Replace a role's permissions", handler: with(a.saveRole(directory.Change))},
-		{route: "DELETE /api/roles/{name}", summary: "Remove a role from everyone", handler: remover(directory.RoleName, a.directory.DeleteRole)},
+		{route: "PUT /api/roles/{name}", summary: "Create a role", status: http.StatusCreated, handler: a.saveRole(directory.Create)},
+		{route: "POST /api/roles/{name}", summary: "Replace a role's permissions", handler: a.saveRole(directory.Change)},
+		{route: "DELETE /api/roles/{name}", summary: "Remove a role from everyone", handler: action(onNamed(a.directory.Roles.Delete), noContent)},
 		{
 			route:   "POST /api/roles/{name}/former-holders",
 			summary: "Give a role to those who held it when it left the config file",
@@ -41,7 +41,7 @@ func (a *API) roleEndpoints() []endpoint {
 }
 
 func (a *API) viewRole(name string, permissions []string) role {
-	return role{Name: name, Permissions: append([]string{}, permissions...), ReadOnly: a.directory.RoleIsFixed(name), warned: warned{}}
+	return role{Name: name, Permissions: append([]string{}, permissions...), ReadOnly: a.directory.Roles.IsFixed(name)}
 }
 
 func (a *API) listRoles(c *call) (list[role], error) {
@@ -55,34 +55,31 @@ func (a *API) listRoles(c *call) (list[role], error) {
 }
 
 func (a *API) readRole(c *call) (role, error) {
-	permissions, err := a.directory.Permissions(c.PathValue("name"))
-	if err == nil {
-		c.tag(directory.RoleVersion(permissions))
-	}
-	return a.viewRole(c.PathValue("name"), permissions), err
+	return a.respondWithRole(c, directory.Result{})
 }
 
-func (a *API) saveRole(mode directory.Mode) func(*call, roleChange) (role, error) {
-	return func(c *call, change roleChange) (role, error) {
-		name := c.PathValue("name")
-		lifted := a.directory.IfGrantsOnly(name, change.Permissions)
-		if err := a.directory.SaveRole(c.Context(), c.Actor(), mode, c.ref("name"), change.Permissions); err != nil {
-			return role{}, err
-		}
-		saved, err := a.readRole(c)
-		if err == nil && mode == directory.Change && change.Permissions != nil {
-			saved.warned = c.warn(lifted)
-		} else if err == nil {
-			saved.warned, err = c.warnIfNew(mode, directory.RoleName(name))
-		}
-		return saved, err
+func (a *API) respondWithRole(c *call, result directory.Result) (role, error) {
+	name := c.PathValue("name")
+	permissions, err := a.directory.Roles.Permissions(name)
+	if err != nil {
+		return role{}, err
 	}
+	c.setETag(directory.RoleVersion(permissions))
+	view := a.viewRole(name, permissions)
+	view.Warnings = result.Warnings
+	return view, nil
+}
+
+func (a *API) saveRole(mode directory.Mode) handler {
+	save := func(c *call, request directory.Request, given roleChange) (directory.Result, error) {
+		return a.directory.Roles.Save(c.Context(), request, mode, c.ref("name"), given.Permissions)
+	}
+	return change(save, a.respondWithRole)
 }
 
 func (a *API) settleFormerRole(giveBack bool) handler {
-	return do(func(c *call) error {
-		warnings, err := a.directory.SettleFormerRole(c.Context(), c.Actor(), c.PathValue("name"), giveBack)
-		c.warn(warnings)
-		return err
-	})
+	settle := func(c *call, request directory.Request) (directory.Result, error) {
+		return a.directory.Roles.SettleFormer(c.Context(), request, c.PathValue("name"), giveBack)
+	}
+	return action(settle, noContent)
 }

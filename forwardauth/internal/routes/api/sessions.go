@@ -3,6 +3,7 @@ package api
 import (
 	"time"
 
+	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
@@ -19,12 +20,12 @@ type sessionView struct {
 	ExpiresAt    time.Time `json:"expires_at"`
 }
 
-// A session is made by signing in, and has nothing to change.
+// sessionEndpoints has none that creates or changes a session, since only a sign-in makes one.
 func (a *API) sessionEndpoints() []endpoint {
 	return []endpoint{
 		{route: "GET /api/sessions", summary: "List sessions", access: owners, query: byUser, handler: get(a.listSessions)},
 		{route: "GET /api/sessions/{id}", summary: "Read a session", access: owners, handler: get(a.readSession)},
-		{route: "DELETE /api/sessions/{id}", summary: "End a session", access: owners, handler: do(a.endSession)},
+		{route: "DELETE /api/sessions/{id}", summary: "End a session", access: owners, handler: action(a.endSession, noContent)},
 	}
 }
 
@@ -44,17 +45,17 @@ func (a *API) viewSession(s *store.Session, user string) sessionView {
 }
 
 func (a *API) listSessions(c *call) (list[sessionView], error) {
-	return listOwned(c, a.directory.Sessions, func(s *store.Session) (string, string) { return s.ID, s.UserID }, a.viewSession)
+	return listOwned(c, a.directory.Sessions.List, func(s *store.Session) (string, string) { return s.ID, s.UserID }, a.viewSession)
 }
 
 func (a *API) readSession(c *call) (sessionView, error) {
-	s, owner, err := a.directory.Session(c.Context(), c.ownerID(), c.PathValue("id"))
+	s, owner, err := a.directory.Sessions.Get(c.Context(), c.ownerID(), c.PathValue("id"))
 	if err != nil {
 		return sessionView{}, err
 	}
 	return a.viewSession(s, owner.Name), nil
 }
 
-func (a *API) endSession(c *call) error {
-	return a.directory.EndSession(c.Context(), c.Actor(), c.ownerID(), c.PathValue("id"))
+func (a *API) endSession(c *call, request directory.Request) (directory.Result, error) {
+	return a.directory.Sessions.End(c.Context(), request, c.ownerID(), c.PathValue("id"))
 }

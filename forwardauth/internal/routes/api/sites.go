@@ -20,9 +20,9 @@ func (a *API) siteEndpoints() []endpoint {
 	return []endpoint{
 		{route: "GET /api/sites", summary: "List sites", query: searchable, handler: get(a.listSites)},
 		{route: "GET /api/sites/{name}", summary: "Read a site by its host", handler: get(a.readSite)},
-		{route: "PUT /api/sites/{name}", summary: "Create a site", status: http.StatusCreated, handler: with(a.saveSite(directory.Create))},
-		{route: "POST /api/sites/{name}", summary: "Change the given fields of a site", handler: with(a.saveSite(directory.Change))},
-		{route: "DELETE /api/sites/{name}", summary: "Remove a site", handler: remover(directory.SiteName, a.directory.DeleteSite)},
+		{route: "PUT /api/sites/{name}", summary: "Create a site", status: http.StatusCreated, handler: a.saveSite(directory.Create)},
+		{route: "POST /api/sites/{name}", summary: "Change the given fields of a site", handler: a.saveSite(directory.Change)},
+		{route: "DELETE /api/sites/{name}", summary: "Remove a site", handler: action(onNamed(a.directory.Sites.Delete), noContent)},
 		{
 			route:   "GET /api/who",
 			summary: "List who may pass at a URL",
@@ -34,10 +34,12 @@ func (a *API) siteEndpoints() []endpoint {
 
 func (a *API) who(c *call) (list[accessreport.Passer], error) {
 	question := directory.Question{URL: c.query("url"), Method: c.query("method"), Address: c.query("ip")}
-	return searchOf(c, func(page store.Page) (store.Found[accessreport.Passer], error) {
-		return a.directory.Who(c.Context(), question, page)
-	},
-		func(p accessreport.Passer) (accessreport.Passer, string, error) { return p, p.Key(), nil })
+	fetch := func(page store.Page) (store.Found[accessreport.Passer], error) {
+		return a.directory.Access.Who(c.Context(), question, page)
+	}
+	return searchOf(c, fetch, func(passer accessreport.Passer) (accessreport.Passer, string, error) {
+		return passer, passer.Key(), nil
+	})
 }
 
 func viewSite(found *registry.Site) site { return site{Site: found.Site, ReadOnly: found.Declared} }
@@ -46,22 +48,31 @@ func (a *API) listSites(c *call) (list[site], error) {
 	return listNamed(c, a.env.Snapshot().Sites, func(found *registry.Site) string { return found.Rules.Host }, viewSite)
 }
 
-func (a *API) readSite(c *call) (site, error) {
-	found, err := a.directory.Site(c.PathValue("name"))
+func (a *API) respondWithSite(c *call, result directory.Result) (site, error) {
+	found, err := a.directory.Sites.Get(c.PathValue("name"))
 	if err != nil {
 		return site{}, err
 	}
-	c.tag(directory.SiteVersion(found))
-	warnings, err := a.directory.DanglingIn(c.Context(), directory.SiteName(found.Host))
-	return site{Site: found.Site, ReadOnly: found.Declared, warned: c.warn(warnings)}, err
+	c.setETag(directory.SiteVersion(found))
+	view := viewSite(found)
+	view.Warnings = result.Warnings
+	return view, nil
 }
 
-func (a *API) saveSite(mode directory.Mode) func(*call, site) (site, error) {
-	return func(c *call, _ site) (site, error) {
-		err := a.directory.SaveSite(c.Context(), c.Actor(), mode, c.ref("name"), func(stored *config.Site) error { return merge(c, stored) })
-		if err != nil {
-			return site{}, err
-		}
-		return a.readSite(c)
+func (a *API) readSite(c *call) (site, error) {
+	view, err := a.respondWithSite(c, directory.Result{})
+	if err != nil {
+		return site{}, err
 	}
+	view.Warnings, err = a.directory.Warnings.Of(c.Context(), directory.SiteName(view.Host))
+	c.setWarningHeaders(view.Warnings)
+	return view, err
+}
+
+func (a *API) saveSite(mode directory.Mode) handler {
+	save := func(c *call, request directory.Request, _ site) (directory.Result, error) {
+		edit := func(stored *config.Site) error { return merge(c, stored) }
+		return a.directory.Sites.Save(c.Context(), request, mode, c.ref("name"), edit)
+	}
+	return change(save, a.respondWithSite)
 }

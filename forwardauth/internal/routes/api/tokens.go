@@ -29,15 +29,20 @@ func (a *API) tokenEndpoints() []endpoint {
 			summary: "Create an API token; it is shown this once",
 			access:  owners,
 			status:  http.StatusCreated,
-			handler: with(a.createToken),
+			handler: change(a.createToken, respondWithNewToken),
 		},
 		{route: "GET /api/tokens/{id}", summary: "Read an API token's record", access: owners, handler: get(a.readToken)},
-		{route: "POST /api/tokens/{id}", summary: "Change the given fields of an API token", access: owners, handler: with(a.updateToken)},
-		{route: "DELETE /api/tokens/{id}", summary: "Revoke an API token", access: owners, handler: do(a.revokeToken)},
+		{
+			route:   "POST /api/tokens/{id}",
+			summary: "Change the given fields of an API token",
+			access:  owners,
+			handler: change(a.updateToken, a.respondWithToken),
+		},
+		{route: "DELETE /api/tokens/{id}", summary: "Revoke an API token", access: owners, handler: action(a.revokeToken, noContent)},
 	}
 }
 
-// selectUser returns the id of the user meant. With none, it is ownerID.
+// selectUser returns the id of the user whose records are to be listed. It is empty if an admin names nobody.
 func (c *call) selectUser(nameOrID string) (string, error) {
 	if nameOrID == "" {
 		return c.ownerID(), nil
@@ -46,7 +51,7 @@ func (c *call) selectUser(nameOrID string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	user, err := c.api.directory.User(c.Context(), name)
+	user, err := c.api.directory.Users.Get(c.Context(), name)
 	if err != nil {
 		return "", err
 	}
@@ -65,42 +70,55 @@ func listOwned[Record, View any](c *call, fetch func(ctx context.Context, userID
 		return fetch(c.Context(), userID, page)
 	}, func(record Record) (View, string, error) {
 		id, userID := ids(record)
-		name, err := c.api.directory.UserName(c.Context(), userID)
+		name, err := c.api.directory.Users.NameOf(c.Context(), userID)
 		return view(record, name), id, err
 	})
 }
 
 func (a *API) listTokens(c *call) (list[directory.TokenView], error) {
-	return listOwned(c, a.directory.Tokens, func(t *store.APIToken) (string, string) { return t.ID, t.UserID }, directory.ViewToken)
+	return listOwned(c, a.directory.Tokens.List, func(t *store.APIToken) (string, string) { return t.ID, t.UserID }, directory.ViewToken)
 }
 
-func (a *API) createToken(c *call, request newTokenRequest) (made newToken, err error) {
-	name := c.Actor().Name
-	if request.User != "" {
-		if name, err = c.userName(request.User); err != nil {
-			return made, err
+// newTokenResult is the result of creating a token, with the name of its owner.
+type newTokenResult struct {
+	directory.TokenResult
+	owner string
+}
+
+func (a *API) createToken(c *call, request directory.Request, given newTokenRequest) (newTokenResult, error) {
+	owner := request.Actor.Name
+	if given.User != "" {
+		var err error
+		owner, err = c.userName(given.User)
+		if err != nil {
+			return newTokenResult{}, err
 		}
 	}
-	record, secret, err := a.directory.CreateToken(c.Context(), c.Actor(), directory.Named(name), request.TokenSpec)
-	return newToken{TokenView: directory.ViewToken(record, name), Token: secret}, err
+	result, err := a.directory.Tokens.Create(c.Context(), request, directory.Named(owner), given.TokenSpec)
+	return newTokenResult{TokenResult: result, owner: owner}, err
+}
+
+func respondWithNewToken(_ *call, result newTokenResult) (newToken, error) {
+	return newToken{TokenView: directory.ViewToken(result.Token, result.owner), Token: result.Secret}, nil
 }
 
 func (a *API) readToken(c *call) (directory.TokenView, error) {
-	record, owner, err := a.directory.Token(c.Context(), c.ownerID(), c.PathValue("id"))
+	record, owner, err := a.directory.Tokens.Get(c.Context(), c.ownerID(), c.PathValue("id"))
 	if err != nil {
 		return directory.TokenView{}, err
 	}
-	c.tag(directory.TokenVersion(record))
+	c.setETag(directory.TokenVersion(record))
 	return directory.ViewToken(record, owner.Name), nil
 }
 
-func (a *API) updateToken(c *call, spec directory.TokenSpec) (directory.TokenView, error) {
-	if err := a.directory.UpdateToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"), spec); err != nil {
-		return directory.TokenView{}, err
-	}
+func (a *API) updateToken(c *call, request directory.Request, spec directory.TokenSpec) (directory.Result, error) {
+	return a.directory.Tokens.Update(c.Context(), request, c.ownerID(), c.ref("id"), spec)
+}
+
+func (a *API) respondWithToken(c *call, _ directory.Result) (directory.TokenView, error) {
 	return a.readToken(c)
 }
 
-func (a *API) revokeToken(c *call) error {
-	return a.directory.RevokeToken(c.Context(), c.Actor(), c.ownerID(), c.ref("id"))
+func (a *API) revokeToken(c *call, request directory.Request) (directory.Result, error) {
+	return a.directory.Tokens.Revoke(c.Context(), request, c.ownerID(), c.ref("id"))
 }

@@ -2,13 +2,10 @@ package admin
 
 import (
 	"maps"
-	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/accessreport"
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
-	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
-	"github.com/postern/postern/forwardauth/internal/state/registry"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
@@ -33,13 +30,15 @@ func questionOf(v *web.Visit) directory.Question {
 	return directory.Question{User: v.Field("user"), Method: v.Field("method"), Address: v.Field("ip"), URL: v.Field("url")}
 }
 
-func (p Pages) showWho(v *web.Visit) (err error) {
+func (p Pages) showWho(v *web.Visit) error {
 	var found store.Found[accessreport.Passer]
+	var err error
 	if v.Field("url") != "" {
-		found, err = p.directory.Who(v.Context(), questionOf(v), asked(v))
+		found, err = p.directory.Access.Who(v.Context(), questionOf(v), asked(v))
 	}
 	passers, next := cutFound(v, found, accessreport.Passer.Key)
-	return show(v, err, whoPage, "sites", "Who may pass", data{"Passers": passers, "Next": next, "Asked": err == nil && v.Field("url") != ""})
+	content := data{"Passers": passers, "Next": next, "Asked": err == nil && v.Field("url") != ""}
+	return show(v, outcome{err: err}, view{template: whoPage, section: "sites", title: "Who may pass", content: content})
 }
 
 // opening is for the template "opens".
@@ -47,24 +46,15 @@ func opening(o accessreport.Opening) data {
 	return data{"Shifts": o.Shifts[:min(len(o.Shifts), maxPlaces)], "Partial": o.Partial || len(o.Shifts) > maxPlaces, "Effects": effects}
 }
 
-// reviewable holds back a change that a button asked to see first, if it alters anyone's access.
-func reviewable(handler web.Handler) web.Handler {
-	kinds := map[string]string{"groups": policy.Group, "orgs": policy.Org, "roles": policy.Role}
-	return func(v *web.Visit) error {
-		if v.PostForm.Has("review") {
-			section, _, _ := strings.Cut(strings.TrimPrefix(v.URL.Path, "/admin/"), "/")
-			v.Request = v.WithContext(directory.ForReview(v.Context(), registry.Name{Kind: kinds[section], Value: v.PathValue("name")}))
-		}
-		return handler(v)
-	}
-}
-
-// review is for the template of that name, whose form sends the post again, for good.
-func review(v *web.Visit, held directory.Held) data {
+// reviewData returns the data of the template "review". Its form posts the same fields again, this time without a review.
+func reviewData(v *web.Visit, impact accessreport.Impact) data {
 	fields := maps.Clone(v.PostForm)
 	fields.Del("review")
 	return data{
-		"Changes": held.Changes[:min(len(held.Changes), maxPlaces)], "Partial": held.Partial || len(held.Changes) > maxPlaces,
-		"Effects": effects, "Action": v.URL.EscapedPath(), "Fields": fields,
+		"Changes": impact.Changes[:min(len(impact.Changes), maxPlaces)],
+		"Partial": impact.Partial || len(impact.Changes) > maxPlaces,
+		"Effects": effects,
+		"Action":  v.URL.EscapedPath(),
+		"Fields":  fields,
 	}
 }
