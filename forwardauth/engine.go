@@ -148,7 +148,7 @@ func openServices(ctx context.Context, settings *config.Settings, env *core.Env)
 
 func newServices(env *core.Env, opened *installation.Installation) *services {
 	s := &services{env: env, opened: opened, audit: audit.NewLog(env), limits: throttle.New(env, opened.Store)}
-	s.sessions = session.NewManager(env, opened.Store, opened.Keys, s.audit, s.limits)
+	s.sessions = session.NewManager(session.Deps{Env: env, Store: opened.Store, Keys: opened.Keys, Audit: s.audit, Limits: s.limits})
 	s.notices = notify.NewNotices(env, opened.Keys.Only(notify.LetterPurpose))
 	s.directory = directory.New(directory.Dependencies{
 		Env:      env,

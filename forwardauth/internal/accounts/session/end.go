@@ -1,7 +1,6 @@
 package session
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/netip"
@@ -22,26 +21,26 @@ type LogoutNotice struct {
 	Subject   string `json:"subject"`
 }
 
-// End ends sessions, and with them their site cookies and grants. Apps hear of
-// it later, from the outbox, so none can delay it.
+// End ends sessions, and with them their site cookies and grants. Apps are notified later, from the outbox, so that a
+// slow app cannot delay a logout.
 func (m *Manager) End(tx *store.Tx, sessions ...*store.Session) error {
 	grants, err := tx.Grants().OfSessions(sessions)
-	if err == nil {
-		err = m.endGrants(tx, grants, sessions...)
-	}
 	if err != nil {
+		return err
+	}
+	if err := m.endGrants(tx, grants, sessions...); err != nil {
 		return err
 	}
 	return tx.Sessions().Delete(sessions...)
 }
 
-// EndAll ends all of a user's sessions, offline grants, half-finished logins, codes and links.
+// EndAll ends all of a user's sessions, offline grants, pending logins, codes and one-time links.
 func (m *Manager) EndAll(tx *store.Tx, userID string) error {
 	sessions, err := tx.Sessions().OfUser(userID)
-	if err == nil {
-		err = m.End(tx, sessions...)
-	}
 	if err != nil {
+		return err
+	}
+	if err := m.End(tx, sessions...); err != nil {
 		return err
 	}
 	if err := tx.Links().DeleteOfUser(userID); err != nil {
@@ -50,58 +49,78 @@ func (m *Manager) EndAll(tx *store.Tx, userID string) error {
 	return tx.DeleteTicketsOf(userID)
 }
 
-// Logout ends a session and, as service login promises, all its user's service tokens.
+// Logout ends a session. As the service login protocol promises, it also ends all service tokens of the session's user.
+// It does nothing if the session no longer exists.
 func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error {
-	seen, err := m.store.Read(ctx).Sessions().ByID(id)
+	// This first read only finds the user to lock.
+	unlocked, err := m.store.Read(ctx).Sessions().ByID(id)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	return m.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) error {
-		s, err := tx.Sessions().ByID(id)
-		if errors.Is(err, store.ErrNotFound) {
-			return nil
-		}
-		if err == nil {
-			err = m.End(tx, s)
-		}
-		if err != nil {
-			return err
-		}
-		grants, err := tx.Grants().OfUser(s.UserID, store.ServiceGrant)
-		if err == nil {
-			err = m.endGrants(tx, grants)
-		}
-		if err != nil {
-			return err
-		}
-		user, err := tx.Users().ByID(s.UserID)
-		if err != nil {
-			return err
-		}
-		return m.audit.Record(tx, audit.Actor{Name: user.Name, Address: from}, "logout", user.Name, "")
+	return m.store.UpdateIn(ctx, store.OfUser(unlocked.UserID), func(tx *store.Tx) error {
+		return m.logout(tx, from, id)
 	})
 }
 
-// endGrants needs the sessions of those that are offline, which apps know by another id.
-func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant, sessions ...*store.Session) error {
-	sids := map[string]string{}
-	for _, s := range sessions {
-		sids[s.ID] = s.SID()
+func (m *Manager) logout(tx *store.Tx, from netip.Addr, id string) error {
+	session, err := tx.Sessions().ByID(id)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil
 	}
+	if err != nil {
+		return err
+	}
+	if err := m.End(tx, session); err != nil {
+		return err
+	}
+	serviceGrants, err := tx.Grants().OfUser(session.UserID, store.ServiceGrant)
+	if err != nil {
+		return err
+	}
+	if err := m.endGrants(tx, serviceGrants); err != nil {
+		return err
+	}
+	user, err := tx.Users().ByID(session.UserID)
+	if err != nil {
+		return err
+	}
+	return m.audit.Record(tx, audit.Actor{Name: user.Name, Address: from}, "logout", user.Name, "")
+}
+
+// endGrants ends grants, and queues a logout notice for each app that has a logout URL. For offline grants it needs
+// their sessions too, because an app knows such a session by the id of the login in which the grant was made.
+func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant, sessions ...*store.Session) error {
+	publicIDs := map[string]string{}
+	for _, session := range sessions {
+		publicIDs[session.ID] = session.SID()
+	}
+	type appSession struct {
+		app       string
+		sessionID string
+	}
+	notified := map[appSession]bool{}
 	var notices []store.Outgoing
-	told := map[[2]string]bool{} // an OpenID app hears once of a session, however many grants it has
 	for _, grant := range grants {
-		sid := cmp.Or(sids[grant.SessionID], grant.SessionID)
 		app := m.env.Snapshot().App(grant.App)
-		of := [2]string{grant.App, sid}
-		if !grant.Live(m.env.Now()) || app == nil || app.LogoutURL == "" || grant.Kind == store.OAuthGrant && told[of] {
+		if !grant.Live(m.env.Now()) || app == nil || app.LogoutURL == "" {
 			continue
 		}
-		told[of] = told[of] || grant.Kind == store.OAuthGrant
-		notice := LogoutNotice{App: grant.App, Kind: grant.Kind, GrantID: grant.ID, SessionID: sid, Subject: grant.Subject}
+		sessionID := publicIDs[grant.SessionID]
+		if sessionID == "" {
+			sessionID = grant.SessionID
+		}
+		// An OpenID Connect app gets one notice for a session, however many grants it has.
+		if grant.Kind == store.OAuthGrant {
+			key := appSession{app: grant.App, sessionID: sessionID}
+			if notified[key] {
+				continue
+			}
+			notified[key] = true
+		}
+		notice := LogoutNotice{App: grant.App, Kind: grant.Kind, GrantID: grant.ID, SessionID: sessionID, Subject: grant.Subject}
 		notices = append(notices, store.Outgoing{App: grant.App, Body: notice})
 	}
 	if err := tx.Outbox().PostAll(LogoutMessage, notices, m.env.Now()); err != nil {

@@ -1,40 +1,31 @@
 package session
 
 import (
-	"context"
 	"errors"
 	"net/netip"
-	"strconv"
-	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/token"
-	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-const (
-	// refreshGrace is how long a refresh token still answers after its rotation,
-	// for calls made in parallel.
-	refreshGrace        = 10 * time.Second
-	maxGrantsPerSession = 500 // beyond it, the least recently renewed goes
-)
+// maxGrantsPerSession limits a session's grants. Beyond it, the least recently renewed grant is deleted.
+const maxGrantsPerSession = 500
 
-// Grant gives a program a hold on a session, for as long as that lasts unless
-// the grant says less. This is also where a grant becomes an offline one, by its
-// app and its scopes; the one returned then has a session of its own.
+// Grant saves a new grant, which lets a program act for a login. The grant lasts as long as the session, unless it has
+// an earlier expiry. If its app and its scopes allow offline access, Grant returns an offline grant instead, which has
+// a session of its own.
 func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.Grant, error) {
 	if app := m.env.Snapshot().App(grant.App); app != nil && grant.Kind == store.OAuthGrant {
 		grant.Scopes = app.GrantableTo(m.Subject(login), grant.Scopes)
 	}
-	others, err := tx.Grants().OfSession(login.ID)
-	if err == nil && len(others) >= maxGrantsPerSession {
-		err = tx.Grants().Delete(others[len(others)-1])
-	}
-	if err != nil {
+	if err := makeRoomForGrant(tx, login.ID); err != nil {
 		return nil, err
 	}
-	grant.ID, grant.UserID, grant.SessionID, grant.RenewedAt = token.Random(), login.UserID, login.ID, m.env.Now()
+	grant.ID = token.Random()
+	grant.UserID = login.UserID
+	grant.SessionID = login.ID
+	grant.RenewedAt = m.env.Now()
 	grant.Address = login.Address
 	grant.Methods = login.Methods
 	grant.ProvedAt = login.AuthenticatedAt
@@ -45,27 +36,44 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 	if err := tx.Grants().Save(&grant); err != nil {
 		return nil, err
 	}
-	lifetime, err := m.offlineFor(tx.Reader, login, &grant)
-	if lifetime == 0 {
-		return &grant, err
+	lifetime, err := m.offlineLifetime(tx.Reader, login, &grant)
+	if err != nil {
+		return nil, err
 	}
-	return m.detach(tx, login, grant, lifetime)
+	if lifetime == 0 {
+		return &grant, nil
+	}
+	return m.createOfflineGrant(tx, login, grant, lifetime)
 }
 
-// Revoke ends one grant and all its tokens.
+func makeRoomForGrant(tx *store.Tx, sessionID string) error {
+	existing, err := tx.Grants().OfSession(sessionID)
+	if err != nil {
+		return err
+	}
+	if len(existing) < maxGrantsPerSession {
+		return nil
+	}
+	return tx.Grants().Delete(existing[len(existing)-1])
+}
+
+// Revoke ends one grant and all its tokens. An offline grant is deleted together with its session.
 func (m *Manager) Revoke(tx *store.Tx, grant *store.Grant) error {
 	grant.Ended = true
-	s, err := tx.Sessions().ByID(grant.SessionID)
-	switch {
-	case err == nil && s.Offline():
-		return tx.Sessions().Delete(s)
-	case err != nil && !errors.Is(err, store.ErrNotFound):
+	session, err := tx.Sessions().ByID(grant.SessionID)
+	if errors.Is(err, store.ErrNotFound) {
+		return tx.Grants().Save(grant)
+	}
+	if err != nil {
 		return err
+	}
+	if session.Offline() {
+		return tx.Sessions().Delete(session)
 	}
 	return tx.Grants().Save(grant)
 }
 
-// FindGrant returns a grant that still holds and its login, or ErrEnded.
+// FindGrant returns an active grant of the given kind and its login, or [ErrEnded].
 func (m *Manager) FindGrant(r *store.Reader, kind, id string) (*store.Grant, *Login, error) {
 	grant, err := r.Grants().ByID(id)
 	if err != nil {
@@ -78,8 +86,8 @@ func (m *Manager) FindGrant(r *store.Reader, kind, id string) (*store.Grant, *Lo
 	return grant, login, err
 }
 
-// LoginOf returns the login behind a grant, or ErrEnded. The app's rules are
-// asked every time, so that access does not outlive them.
+// LoginOf returns the login behind a grant, with the address and the strength that it had when the grant was made, or
+// [ErrEnded]. It applies the app's current rules each time, so that access ends when the rules no longer allow it.
 func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 	if !grant.Live(m.env.Now()) {
 		return nil, ErrEnded
@@ -101,135 +109,18 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 	return login, nil
 }
 
-// Admits applies an app's rules when the person is not there to be seen, so by
-// the address in the login.
+// Admits reports whether a client's rules allow a login. It is for requests that the person does not make themselves,
+// so network rules are applied to the address that is recorded in the login.
 func (m *Manager) Admits(client store.Client, login *Login) bool {
-	// An MCP client's rules are its site's, which the gate applies to each request.
+	// The rules of an MCP client are those of its site, and the gate applies them to each request.
 	if client.IsMCP() {
 		site, _ := m.env.Snapshot().MCPSite(client.MCP.MCPServer)
 		return site != nil
 	}
 	app := m.env.Snapshot().App(client.App)
-	address, _ := netip.ParseAddr(login.Address)
-	return app != nil && app.Decide(m.Subject(login), address).Outcome == policy.Allow
-}
-
-// RefreshToken returns a grant's current refresh token.
-func (m *Manager) RefreshToken(grant *store.Grant) string {
-	return m.grantToken(token.PrefixRefresh, grant.ID, grant.Generation)
-}
-
-// Capped returns an expiry, or the end of one of the user's memberships if that comes
-// first. An application that does not ask again has nothing else to go by.
-func (l *Login) Capped(expires time.Time) time.Time {
-	return time.Unix(l.User.Capped(expires.Unix()), 0)
-}
-
-// TokenExpiry returns when a token for a grant expires: after its lifetime, with the
-// grant, or with one of the user's memberships, whichever comes first.
-func (l *Login) TokenExpiry(grant *store.Grant, now time.Time, lifetime time.Duration) time.Time {
-	return l.Capped(now.Add(min(lifetime, grant.ExpiresAt.Sub(now))))
-}
-
-const xTokenLifetime = time.Minute
-
-// XToken signs a token for a grant from /api/login, and says how long it lasts.
-func (m *Manager) XToken(grant *store.Grant, login *Login) (signed string, seconds int, err error) {
-	now := m.env.Now()
-	standard := token.NewStandard(login.UserID, m.env.Settings.URL, now, login.TokenExpiry(grant, now, xTokenLifetime))
-	signed, err = m.keys.Ring().Sign(token.XToken, token.ES256, &token.XTokenClaims{
-		Standard: standard,
-		Grant:    grant.ID,
-		ID:       login.UserID,
-		Email:    login.User.Email,
-		Roles:    m.env.Snapshot().Roles.Rights(m.Subject(login).InForce().Roles)[""].Roles,
-	})
-	return signed, int(max(standard.Expires-standard.IssuedAt, 0)), err
-}
-
-// ServiceToken returns the token of a service grant.
-func (m *Manager) ServiceToken(grantID string) string {
-	return m.grantToken(token.PrefixService, grantID, 0)
-}
-
-func (m *Manager) grantToken(prefix, id string, generation int64) string {
-	body := prefix + id + "." + strconv.FormatInt(generation, 10)
-	return body + "." + m.keys.Vault().MAC("grant", body)
-}
-
-// GrantFor returns the grant, live or not, for which one client was issued a token,
-// and the token's generation. Any other token gives ErrEnded.
-func (m *Manager) GrantFor(r *store.Reader, kind string, client store.Client, presented string) (*store.Grant, int64, error) {
-	prefix := token.PrefixRefresh
-	if kind == store.ServiceGrant {
-		prefix = token.PrefixService
+	if app == nil {
+		return false
 	}
-	id, generation := m.readGrantToken(prefix, presented)
-	if id == "" {
-		return nil, 0, ErrEnded
-	}
-	grant, err := r.Grants().ByID(id)
-	if err != nil {
-		return nil, 0, endedIfMissing(err)
-	}
-	if grant.Kind != kind || grant.Client() != client {
-		return nil, 0, ErrEnded
-	}
-	return grant, generation, nil
-}
-
-// Refresh rotates a refresh token. An old one that turns up after its grace has
-// been copied, so it ends the grant for both holders.
-func (m *Manager) Refresh(ctx context.Context, kind string, client store.Client, presented string) (*store.Grant, *Login, error) {
-	seen, _, err := m.GrantFor(m.store.Read(ctx), kind, client, presented)
-	if err != nil {
-		return nil, nil, err
-	}
-	var grant *store.Grant
-	var login *Login
-	err = m.store.UpdateIn(ctx, store.OfUser(seen.UserID), func(tx *store.Tx) (err error) {
-		grant, login, err = m.rotate(tx, kind, client, presented)
-		return err
-	})
-	return grant, login, err
-}
-
-func (m *Manager) rotate(tx *store.Tx, kind string, client store.Client, presented string) (*store.Grant, *Login, error) {
-	grant, generation, err := m.GrantFor(tx.Reader, kind, client, presented)
-	if err != nil {
-		return nil, nil, err
-	}
-	login, err := m.LoginOf(tx.Reader, grant)
-	if err != nil {
-		return nil, nil, err
-	}
-	now := m.env.Now()
-	switch {
-	case generation == grant.Generation:
-		m.Touch(login)
-		grant.Generation = generation + 1
-		grant.RenewedAt = now
-		return grant, login, m.renew(tx, login, grant)
-	case generation == grant.Generation-1 && now.Sub(grant.RenewedAt) <= refreshGrace:
-		return grant, login, nil
-	}
-	if err := m.Revoke(tx, grant); err != nil {
-		return nil, nil, err
-	}
-	if err := m.audit.Record(tx, audit.Background, "grant.reuse", login.User.Name, client.String()); err != nil {
-		return nil, nil, err
-	}
-	return nil, nil, store.Kept{Err: ErrEnded}
-}
-
-// renew saves a grant that was just used. An offline one gets its whole lifetime again.
-func (m *Manager) renew(tx *store.Tx, login *Login, grant *store.Grant) error {
-	if !login.Offline() {
-		return tx.Grants().Save(grant)
-	}
-	lifetime, err := m.offlineFor(tx.Reader, login, grant)
-	if err != nil {
-		return err
-	}
-	return renewOffline(tx, login.Session, grant, lifetime)
+	address, _ := netip.ParseAddr(login.Address) // an unknown address matches no network
+	return app.Decide(m.Subject(login), address).Outcome == policy.Allow
 }

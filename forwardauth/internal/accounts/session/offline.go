@@ -1,7 +1,6 @@
 package session
 
 import (
-	"errors"
 	"slices"
 	"time"
 
@@ -10,36 +9,36 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// An offline grant outlives the login in which it was made. It hangs from a session
-// of its own, which no cookie opens. So whatever ends all of a user's sessions ends
-// it, and their provider goes on being asked about them.
+// An offline grant outlives the login in which it was made. It belongs to a session of its own, for which there is no
+// cookie. So whatever ends all of a user's sessions also ends the grant, and the user's provider is still re-checked.
 
 const (
 	offlineScope      = "offline_access"
 	maxOfflinePerUser = 100
 )
 
-// offlineFor says how long a grant may go unused if it is an offline one, or 0 if it may not be.
-func (m *Manager) offlineFor(r *store.Reader, login *Login, grant *store.Grant) (time.Duration, error) {
+// offlineLifetime returns how long a grant may go unused as an offline grant, or 0 if it may not be one.
+func (m *Manager) offlineLifetime(r *store.Reader, login *Login, grant *store.Grant) (time.Duration, error) {
 	app := m.env.Snapshot().App(grant.App)
-	if grant.Kind != store.OAuthGrant || app == nil || app.Offline <= 0 ||
-		!slices.Contains(app.GrantableTo(m.Subject(login), grant.Scopes), offlineScope) {
+	if grant.Kind != store.OAuthGrant || app == nil || app.Offline <= 0 {
 		return 0, nil
 	}
-	if stands, err := m.StandsAlone(r, login.User); !stands {
+	if !slices.Contains(app.GrantableTo(m.Subject(login), grant.Scopes), offlineScope) {
+		return 0, nil
+	}
+	_, hasBasis, err := m.BasisOf(r, login.User)
+	if err != nil {
 		return 0, err
+	}
+	if !hasBasis {
+		return 0, nil
 	}
 	return app.Offline.Value(), nil
 }
 
-// StandsAlone reports whether a user may have a session that no login at a provider bounds.
-func (m *Manager) StandsAlone(r *store.Reader, user *store.User) (bool, error) {
-	_, stands, err := m.BasisOf(r, user)
-	return stands, err
-}
-
-// BasisOf returns what a session depends on that begins with a passkey: nothing, if the user has only passkeys;
-// or their password; or a provider that can be asked about them. It returns false if there is none of these.
+// BasisOf returns what a user's session depends on if no login at a provider limits it, as with a passkey login or an
+// offline grant. That is nothing for an account that has only passkeys, or else the user's password, or else a provider
+// that can be re-checked. It returns false if the user has none of these, and so may not have such a session.
 func (m *Manager) BasisOf(r *store.Reader, user *store.User) (store.Dependency, bool, error) {
 	if user.SignIn.Passkey {
 		return store.Dependency{}, true, nil
@@ -52,28 +51,28 @@ func (m *Manager) BasisOf(r *store.Reader, user *store.User) (store.Dependency, 
 		return store.Dependency{}, false, err
 	}
 	for _, link := range links {
-		canBeAsked := slices.ContainsFunc(m.env.Settings.Providers, func(p config.Provider) bool {
-			return p.Name == link.Provider && p.Recheck != config.Off
+		isRechecked := slices.ContainsFunc(m.env.Settings.Providers, func(provider config.Provider) bool {
+			return provider.Name == link.Provider && provider.Recheck != config.Off
 		})
-		if canBeAsked && link.Tokens != "" {
+		if isRechecked && link.Tokens != "" {
 			return store.Dependency{Provider: link.Provider}, true, nil
 		}
 	}
 	return store.Dependency{}, false, nil
 }
 
-// detach makes the offline twin of a grant. The grant itself gets no tokens, and
-// stays so that the app is told when the browser signs out.
-func (m *Manager) detach(tx *store.Tx, login *Login, grant store.Grant, lifetime time.Duration) (*store.Grant, error) {
-	if err := m.makeRoomOffline(tx, login.UserID); err != nil {
+// createOfflineGrant saves an offline copy of a grant, with a new session. The original gets no tokens. It is kept so
+// that the app is notified when the browser signs out.
+func (m *Manager) createOfflineGrant(tx *store.Tx, login *Login, grant store.Grant, lifetime time.Duration) (*store.Grant, error) {
+	if err := m.makeRoomForOffline(tx, login.UserID); err != nil {
 		return nil, err
 	}
-	own := &store.Session{
+	session := &store.Session{
 		ID:              token.Random(),
 		UserID:          login.UserID,
 		App:             grant.App,
 		GrantedIn:       login.SID(),
-		Remembered:      true, // so it never goes idle
+		Remembered:      true, // so that the idle timeout does not apply
 		Methods:         login.Methods,
 		SecondFactor:    login.SecondFactor,
 		Address:         login.Address,
@@ -84,39 +83,52 @@ func (m *Manager) detach(tx *store.Tx, login *Login, grant store.Grant, lifetime
 		CreatedAt:       grant.RenewedAt,
 		AuthenticatedAt: login.AuthenticatedAt,
 	}
-	grant.ID, grant.SessionID = token.Random(), own.ID
-	return &grant, renewOffline(tx, own, &grant, lifetime)
+	grant.ID = token.Random()
+	grant.SessionID = session.ID
+	if err := saveOffline(tx, session, &grant, lifetime); err != nil {
+		return nil, err
+	}
+	return &grant, nil
 }
 
-func renewOffline(tx *store.Tx, own *store.Session, grant *store.Grant, lifetime time.Duration) error {
+// saveOffline saves an offline grant and its session. Both expire the given lifetime after the grant's last renewal.
+func saveOffline(tx *store.Tx, session *store.Session, grant *store.Grant, lifetime time.Duration) error {
 	grant.ExpiresAt = grant.RenewedAt.Add(lifetime)
-	own.SeenAt = grant.RenewedAt
-	own.ExpiresAt = grant.ExpiresAt
-	return errors.Join(tx.Sessions().Save(own), tx.Grants().Save(grant))
-}
-
-// makeRoomOffline takes from the app that has the most, so that one which asks at
-// every login does not sign another's devices out.
-func (m *Manager) makeRoomOffline(tx *store.Tx, userID string) error {
-	held, err := m.LiveOf(tx.Reader, userID)
-	held = slices.DeleteFunc(held, func(s *store.Session) bool { return !s.Offline() })
-	if err != nil || len(held) < maxOfflinePerUser {
+	session.SeenAt = grant.RenewedAt
+	session.ExpiresAt = grant.ExpiresAt
+	if err := tx.Sessions().Save(session); err != nil {
 		return err
 	}
+	return tx.Grants().Save(grant)
+}
+
+// makeRoomForOffline deletes one offline session if the user has reached the limit. It takes the least recently used
+// one of the app that has the most, so that an app which requests a grant at every login does not sign out the devices
+// of other apps.
+func (m *Manager) makeRoomForOffline(tx *store.Tx, userID string) error {
+	sessions, err := m.LiveOf(tx.Reader, userID)
+	if err != nil {
+		return err
+	}
+	offline := slices.DeleteFunc(sessions, func(session *store.Session) bool { return !session.Offline() })
+	if len(offline) < maxOfflinePerUser {
+		return nil
+	}
 	var oldest *store.Session
-	counts := map[string]int{}
-	for _, s := range held { // the most recently used first
-		counts[s.App]++
-		if oldest == nil || counts[s.App] >= counts[oldest.App] {
-			oldest = s
+	countByApp := map[string]int{}
+	for _, session := range offline { // the most recently used first
+		countByApp[session.App]++
+		if oldest == nil || countByApp[session.App] >= countByApp[oldest.App] {
+			oldest = session
 		}
 	}
 	return tx.Sessions().Delete(oldest)
 }
 
-// checkOffline holds a grant to what its app may have now, which can be less than when it was last renewed.
+// checkOffline applies the app's current offline lifetime to a grant, which can be shorter than at its last renewal.
+// It shortens the grant's expiry if necessary, and returns [ErrEnded] if the grant is over.
 func (m *Manager) checkOffline(r *store.Reader, login *Login, grant *store.Grant) error {
-	lifetime, err := m.offlineFor(r, login, grant)
+	lifetime, err := m.offlineLifetime(r, login, grant)
 	if err != nil {
 		return err
 	}

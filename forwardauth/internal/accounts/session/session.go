@@ -1,6 +1,8 @@
-// Package session begins and ends logins, and all that hangs from them: site
-// cookies, hand-off codes and programs' grants. Every way to be signed in goes
-// through [Starter.Start], and every way out through [Manager.End].
+// Package session begins and ends sessions, and manages what belongs to them: site cookies, hand-off codes, and the
+// grants that let programs act for a user.
+//
+// Every way to sign in ends at [Starter.Start], and every way to sign out at [Manager.End]. [Manager.Find] decides
+// whether a session is still active; each credential that belongs to a session is checked through it.
 package session
 
 import (
@@ -22,13 +24,13 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/throttle"
 )
 
-// multiFactor is among the methods of every login that has a second factor.
+// multiFactor is the "amr" value (RFC 8176) that every login with a second factor has among its methods.
 const multiFactor = "mfa"
 
-// ErrEnded means that a session or a grant is over, or never was.
+// ErrEnded means that a session or a grant has ended or does not exist.
 var ErrEnded = errors.New("the session has ended")
 
-// Manager is safe for concurrent use.
+// Manager finds and ends sessions, and issues their cookies, codes and grants. It is safe for concurrent use.
 type Manager struct {
 	env      *core.Env
 	store    *store.Store
@@ -38,19 +40,28 @@ type Manager struct {
 	Activity *Activity
 }
 
-// NewManager returns a Manager. Flush its Activity now and then.
-func NewManager(env *core.Env, db *store.Store, current *keys.Current, log *audit.Log, limits *throttle.Limiter) *Manager {
+// Deps holds the dependencies of a [Manager].
+type Deps struct {
+	Env    *core.Env
+	Store  *store.Store
+	Keys   *keys.Current
+	Audit  *audit.Log
+	Limits *throttle.Limiter
+}
+
+// NewManager returns a Manager. The caller must call [Activity.Flush] on its Activity periodically.
+func NewManager(deps Deps) *Manager {
 	return &Manager{
-		env:      env,
-		store:    db,
-		keys:     current,
-		audit:    log,
-		limits:   limits,
-		Activity: newActivity(db),
+		env:      deps.Env,
+		store:    deps.Store,
+		keys:     deps.Keys,
+		audit:    deps.Audit,
+		limits:   deps.Limits,
+		Activity: newActivity(deps.Store),
 	}
 }
 
-// Login is a live session and its user.
+// Login is an active session together with its user.
 type Login struct {
 	*store.Session
 	User *store.User
@@ -62,32 +73,32 @@ type Client struct {
 	UserAgent string
 }
 
-// Proof is what a person has shown so far. It is stored while a second factor is awaited.
+// Proof records how a person has authenticated so far. It is stored while the login waits for a second factor.
 type Proof struct {
 	UserID       string   `json:"user_id"`
 	Methods      []string `json:"methods"`
 	SecondFactor bool     `json:"second_factor,omitempty"`
 	Remember     bool     `json:"remember,omitempty"`
-	// DependsOn is what the first step rests on.
+	// DependsOn is the password or the provider that the first factor used. The session ends if that is removed.
 	DependsOn store.Dependency `json:"depends_on,omitzero"`
-	// At is when a provider last saw the person prove it; zero for just now.
+	// At is when the person last authenticated at the provider. It is zero if they authenticated just now.
 	At time.Time `json:"at,omitzero"`
-	// Until is when the provider wants the session to end; zero if it does not say.
+	// Until is when the provider wants the session to end. It is zero if the provider does not say.
 	Until time.Time `json:"until,omitzero"`
 
 	Provider        string `json:"provider,omitempty"`
 	ProviderSession string `json:"provider_session,omitempty"`
 	ProviderLogin   string `json:"provider_login,omitempty"`
-	IDToken         string `json:"id_token,omitempty"` // sealed
+	IDToken         string `json:"id_token,omitempty"` // encrypted
 }
 
-// PendingLifetime is how long a half-finished login waits for its second factor.
+// PendingLifetime is how long a pending login waits for its second factor.
 const PendingLifetime = 10 * time.Minute
 
-// PendingLogins are no sessions: nothing but the second step reads them.
+// PendingLogins stores the logins that wait for a second factor. They are not sessions, and only that step reads them.
 const PendingLogins store.Ticket[Proof] = "pending login"
 
-// CanSignIn says why a user may not begin a session.
+// CanSignIn returns nil if a user may have a session, and otherwise a refusal that says why not.
 func CanSignIn(user *store.User) error {
 	switch {
 	case user.Disabled:
@@ -102,13 +113,14 @@ func CanSignIn(user *store.User) error {
 	return nil
 }
 
-// HasUsablePassword reports whether a user can sign in without a provider.
+// HasUsablePassword reports whether a user has a password, and the settings allow signing in with one.
 func (m *Manager) HasUsablePassword(user *store.User) bool {
 	return user.SignIn.Password && m.env.Settings.PasswordsOn()
 }
 
-// AllowsSessionless reports whether a user's API tokens and certificates count. They do not if all that
-// vouched for the user is missing from this replica's config, since nothing here would withdraw them.
+// AllowsSessionless reports whether a user's API tokens and client certificates are accepted. They are not if the
+// account depends on providers that are all missing from this replica's config, because no provider could then
+// deactivate the account.
 func (m *Manager) AllowsSessionless(r *store.Reader, user *store.User) (bool, error) {
 	if !user.Active() {
 		return false, nil
@@ -121,9 +133,12 @@ func (m *Manager) AllowsSessionless(r *store.Reader, user *store.User) (bool, er
 		return false, err
 	}
 	snapshot := m.env.Snapshot()
-	if slices.ContainsFunc(links, func(link *store.Identity) bool { return !link.Withdrawn && snapshot.HasProvider(link.Provider) }) {
-		return true, nil
+	for _, link := range links {
+		if !link.Withdrawn && snapshot.HasProvider(link.Provider) {
+			return true, nil
+		}
 	}
+	// A user who was provisioned by SCIM has no link until their first login.
 	record, err := r.SCIM().User(user.ID)
 	if errors.Is(err, store.ErrNotFound) {
 		return false, nil
@@ -134,32 +149,42 @@ func (m *Manager) AllowsSessionless(r *store.Reader, user *store.User) (bool, er
 	return record.AwaitsLogin && !record.Deleted && snapshot.HasProvider(record.Provider), nil
 }
 
-// WithSecondFactor adds a method to an "amr" list.
+// WithSecondFactor returns a sorted "amr" list with a second factor's method and "mfa" added.
 func WithSecondFactor(methods []string, method string) []string {
-	return slices.Compact(slices.Sorted(slices.Values(append([]string{method, multiFactor}, methods...))))
+	all := append([]string{method, multiFactor}, methods...)
+	slices.Sort(all)
+	return slices.Compact(all)
 }
 
-// Find returns a session that is live and whose user is active, or ErrEnded.
+// Find returns a session with its user. It returns [ErrEnded] if the session is missing, has expired or timed out, or
+// depends on something that the config no longer has, or if its user may not sign in.
 func (m *Manager) Find(r *store.Reader, id string) (*Login, error) {
-	pending := m.Activity.pendingUse(id)
-	s, err := r.Sessions().ByID(id)
+	// The pending use is read first. Otherwise a flush between the two reads could hide it from both.
+	pendingUse := m.Activity.pendingUse(id)
+	session, err := r.Sessions().ByID(id)
 	if err != nil {
 		return nil, endedIfMissing(err)
 	}
-	if pending.After(s.SeenAt) {
-		s.SeenAt = pending
+	if pendingUse.After(session.SeenAt) {
+		session.SeenAt = pendingUse
 	}
-	if !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value())) || !m.env.Snapshot().Supports(s.DependsOn) {
+	if m.hasExpired(session) || !m.env.Snapshot().Supports(session.DependsOn) {
 		return nil, ErrEnded
 	}
-	user, err := r.Users().ByID(s.UserID)
+	user, err := r.Users().ByID(session.UserID)
 	if err != nil {
 		return nil, endedIfMissing(err)
 	}
 	if CanSignIn(user) != nil {
 		return nil, ErrEnded
 	}
-	return &Login{Session: s, User: user}, nil
+	return &Login{Session: session, User: user}, nil
+}
+
+// hasExpired reports whether a session has reached its expiry or its idle timeout.
+func (m *Manager) hasExpired(session *store.Session) bool {
+	endsAt := session.EndsAt(m.env.Settings.Session.Idle.Value())
+	return !m.env.Now().Before(endsAt)
 }
 
 func endedIfMissing(err error) error {
@@ -169,7 +194,7 @@ func endedIfMissing(err error) error {
 	return err
 }
 
-// FromCookie is Find for the value of a login cookie.
+// FromCookie returns the login for the value of a login cookie, or [ErrEnded], and records a use of its session.
 func (m *Manager) FromCookie(ctx context.Context, cookie string) (*Login, error) {
 	id, secret, ok := strings.Cut(cookie, ".")
 	if !ok {
@@ -186,14 +211,14 @@ func (m *Manager) FromCookie(ctx context.Context, cookie string) (*Login, error)
 	return login, nil
 }
 
-// Touch counts as use of a session.
+// Touch records a use of a session, unless one was recorded within [Manager.TouchInterval].
 func (m *Manager) Touch(login *Login) {
 	if now := m.env.Now(); now.Sub(login.SeenAt) >= m.TouchInterval() {
 		m.Activity.SessionUsed(login.ID, now)
 	}
 }
 
-// TouchInterval is how often the use of a session is worth a write.
+// TouchInterval returns how often the use of a session is written to the store.
 func (m *Manager) TouchInterval() time.Duration {
 	if idle := m.env.Settings.Session.Idle.Value(); idle > 0 {
 		return min(idle/20, 10*time.Minute)
@@ -201,23 +226,24 @@ func (m *Manager) TouchInterval() time.Duration {
 	return 15 * time.Minute
 }
 
-// Subject describes a login to the rules.
+// Subject returns a login in the form that rules are applied to.
 func (m *Manager) Subject(login *Login) *policy.Subject {
-	who := m.env.Snapshot().Subject(login.User)
-	who.SecondFactor = login.SecondFactor
-	who.NeedsSecondFactor = m.env.Settings.NeedsSecondFactor(&who)
-	return &who
+	subject := m.env.Snapshot().Subject(login.User)
+	subject.SecondFactor = login.SecondFactor
+	subject.NeedsSecondFactor = m.env.Settings.NeedsSecondFactor(&subject)
+	return &subject
 }
 
-// IsAdmin reports whether a user can sign in and administer.
+// IsAdmin reports whether a user may sign in and has the admin role.
 func IsAdmin(user *store.User) bool {
 	return CanSignIn(user) == nil && slices.Contains(user.Names(policy.Role), config.AdminRole)
 }
 
-// LiveOf lists a user's sessions that have neither expired nor gone idle, those of offline grants too.
+// ActiveSessions returns a user's sessions that have neither expired nor timed out, including those of offline grants.
 func (m *Manager) LiveOf(r *store.Reader, userID string) ([]*store.Session, error) {
 	sessions, err := r.Sessions().OfUser(userID)
-	return slices.DeleteFunc(sessions, func(s *store.Session) bool {
-		return !m.env.Now().Before(s.EndsAt(m.env.Settings.Session.Idle.Value()))
-	}), err
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(sessions, m.hasExpired), nil
 }

@@ -3,6 +3,7 @@ package session
 import (
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/postern/postern/forwardauth/internal/base/clientaddr"
 	"github.com/postern/postern/forwardauth/internal/base/plaintext"
@@ -12,88 +13,122 @@ import (
 )
 
 const (
-	maxSessionsPerUser = 1000 // beyond it, the least recently used ends
-	maxUserAgent       = 300
+	// maxSessionsPerUser limits a user's sessions. Beyond it, the least recently used session ends.
+	maxSessionsPerUser = 1000
+	maxUserAgentLength = 300
 )
 
-// Starter begins sessions and makes them stronger. Only package login is given one.
-type Starter struct{ sessions *Manager }
+// Starter begins sessions and adds second factors to them. It is separate from [Manager] so that only package login
+// has that power.
+type Starter struct {
+	sessions *Manager
+}
 
 // NewStarter returns a Starter.
-func NewStarter(sessions *Manager) *Starter { return &Starter{sessions: sessions} }
+func NewStarter(sessions *Manager) *Starter {
+	return &Starter{sessions: sessions}
+}
 
-// Start begins a session and returns the value of its login cookie. If the
-// browser already has a session of the same user, that one is renewed instead,
-// so its site cookies live on.
+// Start begins a session, and returns it with the value of its login cookie. previous is the browser's current login,
+// if it has one. If that belongs to the same user, its session is renewed instead, so that its site cookies stay valid.
 func (st *Starter) Start(tx *store.Tx, user *store.User, proof Proof, client Client, previous *Login) (*Login, string, error) {
 	if err := CanSignIn(user); err != nil {
 		return nil, "", err
 	}
-	s, err := st.succeed(tx, user, previous)
+	session, err := st.reuseOrCreate(tx, user, previous)
 	if err != nil {
 		return nil, "", err
 	}
 	now := st.sessions.env.Now()
-	lifetime := st.sessions.env.Settings.Session.Lifetime
-	s.Remembered = (s.Remembered || proof.Remember) && st.sessions.env.Settings.Session.Remember != config.Off
-	if s.Remembered {
-		lifetime = max(lifetime, st.sessions.env.Settings.Session.Remember)
+	applyProof(session, proof, now)
+	st.applyLifetime(session, proof, now)
+	session.Address = clientaddr.Text(client.Address)
+	session.UserAgent = plaintext.Clean(client.UserAgent, maxUserAgentLength)
+	session.SeenAt = now
+	cookie, err := saveWithNewSecret(tx, session)
+	if err != nil {
+		return nil, "", err
 	}
+	return &Login{Session: session, User: user}, cookie, nil
+}
+
+// applyProof records in a session how and when its user authenticated.
+func applyProof(session *store.Session, proof Proof, now time.Time) {
 	if proof.Provider != "" {
-		s.Provider = proof.Provider
-		s.ProviderSession = proof.ProviderSession
-		s.ProviderLogin = proof.ProviderLogin
-		s.IDToken = proof.IDToken
+		session.Provider = proof.Provider
+		session.ProviderSession = proof.ProviderSession
+		session.ProviderLogin = proof.ProviderLogin
+		session.IDToken = proof.IDToken
 	}
-	s.DependsOn = proof.DependsOn
-	if s.Provider != "" { // a session that is renewed in another way can still be ended by its provider
-		s.DependsOn.Provider = s.Provider
+	session.DependsOn = proof.DependsOn
+	// A session that began at a provider can still be ended by that provider after it is renewed in another way.
+	if session.Provider != "" {
+		session.DependsOn.Provider = session.Provider
 	}
-	s.Methods = proof.Methods
-	s.SecondFactor = proof.SecondFactor
-	s.Address = clientaddr.Text(client.Address)
-	s.UserAgent = plaintext.Clean(client.UserAgent, maxUserAgent)
-	s.AuthenticatedAt = now
-	s.SeenAt = now
+	session.Methods = proof.Methods
+	session.SecondFactor = proof.SecondFactor
+	session.AuthenticatedAt = now
 	if !proof.At.IsZero() && proof.At.Before(now) {
-		s.AuthenticatedAt = proof.At
+		session.AuthenticatedAt = proof.At
+	}
+}
+
+// applyLifetime sets whether a session is remembered, and when it expires.
+func (st *Starter) applyLifetime(session *store.Session, proof Proof, now time.Time) {
+	settings := st.sessions.env.Settings.Session
+	session.Remembered = (session.Remembered || proof.Remember) && settings.Remember != config.Off
+	lifetime := settings.Lifetime
+	if session.Remembered {
+		lifetime = max(lifetime, settings.Remember)
 	}
 	expires := now.Add(lifetime.Value())
 	if !proof.Until.IsZero() && proof.Until.Before(expires) {
 		expires = proof.Until
 	}
-	// Never earlier: verifiers keep a revocation only until this time.
-	if expires.After(s.ExpiresAt) {
-		s.ExpiresAt = expires
+	// The expiry never moves earlier. Verifiers keep a revocation only until then, so older cookies would outlive it.
+	if expires.After(session.ExpiresAt) {
+		session.ExpiresAt = expires
 	}
-	cookie, err := st.save(tx, s)
-	return &Login{Session: s, User: user}, cookie, err
 }
 
-// succeed returns the session to go on with: the previous one, or a new one.
-func (st *Starter) succeed(tx *store.Tx, user *store.User, previous *Login) (*store.Session, error) {
-	if previous != nil {
-		switch current, err := st.sessions.Find(tx.Reader, previous.ID); {
-		case errors.Is(err, ErrEnded):
-		case err != nil:
+// reuseOrCreate returns the browser's previous session if it is active and belongs to the user, and otherwise a new
+// one. It ends a previous session of another user.
+func (st *Starter) reuseOrCreate(tx *store.Tx, user *store.User, previous *Login) (*store.Session, error) {
+	if previous == nil {
+		return st.create(tx, user)
+	}
+	current, err := st.sessions.Find(tx.Reader, previous.ID)
+	if errors.Is(err, ErrEnded) {
+		return st.create(tx, user)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if current.UserID == user.ID {
+		return current.Session, nil
+	}
+	if err := st.sessions.End(tx, current.Session); err != nil {
+		return nil, err
+	}
+	return st.create(tx, user)
+}
+
+// create returns a new, unsaved session. If the user is at the limit, it first ends the least recently used sessions.
+func (st *Starter) create(tx *store.Tx, user *store.User) (*store.Session, error) {
+	existing, err := tx.Sessions().OfUser(user.ID)
+	if err != nil {
+		return nil, err
+	}
+	existing = slices.DeleteFunc(existing, (*store.Session).Offline)
+	if len(existing) >= maxSessionsPerUser {
+		if err := st.sessions.End(tx, existing[maxSessionsPerUser-1:]...); err != nil {
 			return nil, err
-		case current.UserID == user.ID:
-			return current.Session, nil
-		default:
-			if err := st.sessions.End(tx, current.Session); err != nil {
-				return nil, err
-			}
 		}
 	}
-	others, err := tx.Sessions().OfUser(user.ID)
-	others = slices.DeleteFunc(others, (*store.Session).Offline)
-	if err == nil && len(others) >= maxSessionsPerUser {
-		err = st.sessions.End(tx, others[maxSessionsPerUser-1:]...)
-	}
-	return &store.Session{ID: token.Random(), UserID: user.ID, CreatedAt: st.sessions.env.Now()}, err
+	return &store.Session{ID: token.Random(), UserID: user.ID, CreatedAt: st.sessions.env.Now()}, nil
 }
 
-// Strengthen adds a second factor to a session, and returns its new login cookie.
+// Strengthen adds a second factor to a session, and returns it with the value of its new login cookie.
 func (st *Starter) Strengthen(tx *store.Tx, id, method string) (*Login, string, error) {
 	login, err := st.sessions.Find(tx.Reader, id)
 	if err != nil {
@@ -101,13 +136,20 @@ func (st *Starter) Strengthen(tx *store.Tx, id, method string) (*Login, string, 
 	}
 	login.Methods = WithSecondFactor(login.Methods, method)
 	login.SecondFactor = true
-	cookie, err := st.save(tx, login.Session)
-	return login, cookie, err
+	cookie, err := saveWithNewSecret(tx, login.Session)
+	if err != nil {
+		return nil, "", err
+	}
+	return login, cookie, nil
 }
 
-// save replaces the secret, so that a copy of the weaker cookie gains nothing.
-func (st *Starter) save(tx *store.Tx, s *store.Session) (cookie string, err error) {
+// saveWithNewSecret saves a session, and returns the value of its new login cookie. It replaces the secret, so that a
+// copy of the earlier cookie does not gain from the new authentication.
+func saveWithNewSecret(tx *store.Tx, session *store.Session) (string, error) {
 	secret := token.Random()
-	s.SecretHash = token.Hash(secret)
-	return s.ID + "." + secret, tx.Sessions().Save(s)
+	session.SecretHash = token.Hash(secret)
+	if err := tx.Sessions().Save(session); err != nil {
+		return "", err
+	}
+	return session.ID + "." + secret, nil
 }

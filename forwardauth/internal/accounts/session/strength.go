@@ -10,50 +10,62 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Strength is how well and when a login was proved. Whatever is made from a
-// login keeps it, and gains nothing by what the browser proves afterwards.
+// Strength is how and when the user of a login authenticated. A code or a grant keeps the strength that its login had
+// when it was issued, and gains nothing from a later step-up in the browser.
 type Strength struct {
 	Methods  []string  `json:"methods,omitempty"`
 	ProvedAt time.Time `json:"proved_at,omitzero"`
 }
 
-// Strength returns the login's, as it is now.
-func (l *Login) Strength() Strength { return Strength{Methods: l.Methods, ProvedAt: l.AuthenticatedAt} }
+// Strength returns the login's current strength.
+func (l *Login) Strength() Strength {
+	return Strength{Methods: l.Methods, ProvedAt: l.AuthenticatedAt}
+}
 
-// AsOf takes the login back to a strength that it had.
-func (l *Login) AsOf(then Strength) {
-	l.Methods, l.AuthenticatedAt, l.SecondFactor = then.Methods, then.ProvedAt, slices.Contains(then.Methods, multiFactor)
-	if then.ProvedAt.IsZero() { // not recorded, so the least that can be said
+// RestoreStrength gives the login a strength that it had earlier. It does not change the stored session.
+func (l *Login) AsOf(earlier Strength) {
+	l.Methods = earlier.Methods
+	l.SecondFactor = slices.Contains(earlier.Methods, multiFactor)
+	l.AuthenticatedAt = earlier.ProvedAt
+	if earlier.ProvedAt.IsZero() { // the time was not recorded, so assume the earliest possible
 		l.AuthenticatedAt = l.CreatedAt
 	}
 }
 
-// IsRecent reports whether the person proved who they are just now.
+// IsRecent reports whether the user authenticated recently enough for a sensitive action.
 func (m *Manager) IsRecent(login *Login) bool {
 	return m.env.Now().Sub(login.AuthenticatedAt) <= privilege.RecentLogin
 }
 
-// Credential describes the holder of a login cookie.
+// Credential describes the holder of a login cookie to package privilege.
 func (m *Manager) Credential(login *Login) privilege.Credential {
 	return privilege.Of(m.Subject(login), login.UserID, login.ID, false)
 }
 
-// Permit refuses an act that a credential may not do.
+// Permit returns a refusal unless the credential may perform the action.
 func (m *Manager) Permit(ctx context.Context, credential privilege.Credential, act privilege.Act) error {
 	return m.PermitIn(m.store.Read(ctx), credential, act)
 }
 
-// PermitIn is Permit within an update.
+// PermitIn is like [Manager.Permit], for use inside a transaction.
 func (m *Manager) PermitIn(r *store.Reader, credential privilege.Credential, act privilege.Act) error {
 	return credential.May(act, func() (bool, error) {
-		login, err := m.Find(r, credential.SessionID)
-		if errors.Is(err, ErrEnded) {
-			return false, nil
-		}
-		if err != nil {
-			return false, err
-		}
-		factors, err := r.Factors().OfUser(login.UserID)
-		return m.IsRecent(login) && (login.SecondFactor || len(factors) == 0), err
+		return m.isReauthenticated(r, credential.SessionID)
 	})
+}
+
+// isReauthenticated reports whether a session's user authenticated recently, with a second factor if they have one.
+func (m *Manager) isReauthenticated(r *store.Reader, sessionID string) (bool, error) {
+	login, err := m.Find(r, sessionID)
+	if errors.Is(err, ErrEnded) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	factors, err := r.Factors().OfUser(login.UserID)
+	if err != nil {
+		return false, err
+	}
+	return m.IsRecent(login) && (login.SecondFactor || len(factors) == 0), nil
 }

@@ -54,7 +54,13 @@ func seed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	sessions := session.NewManager(env, opened.Store, opened.Keys, audit.NewLog(env), throttle.New(env, opened.Store))
+	sessions := session.NewManager(session.Deps{
+		Env:    env,
+		Store:  opened.Store,
+		Keys:   opened.Keys,
+		Audit:  audit.NewLog(env),
+		Limits: throttle.New(env, opened.Store),
+	})
 	hasUsers, err := opened.Store.Read(ctx).Users().Exist()
 	if err != nil {
 		return err

@@ -100,12 +100,14 @@ func (g *Gate) finishHandoff(ctx context.Context, req *guardedRequest, value str
 	if hasCode && g.codes != nil {
 		nonce := g.cookies.Nonce.Get(req.Header)
 		issued, err := g.codes.Redeem(ctx, code, req.host, nonce, req.Client, cookieLimit(req, d.location))
-		if err == nil {
+		switch {
+		case errors.Is(err, session.ErrBadCode):
+			// This is handled below, like a missing code.
+		case err != nil:
+			return g.refuse(req, unavailable, err)
+		default:
 			d.cookie = g.cookies.ForSite(issued.Domain).With(issued.Value, issued.Lifetime)
 			return Decision{outcome: handedOff, denial: d}
-		}
-		if !errors.Is(err, session.ErrBadCode) {
-			return g.refuse(req, unavailable, err)
 		}
 	}
 
