@@ -11,269 +11,231 @@ import (
 	"github.com/postern/postern/forwardauth/internal/guard/probe"
 )
 
-// What the doctor claims. Each is reserved, and never contacted.
+// The values that the doctor forges. The host and the address are reserved ones, and are never contacted.
 const (
-	strangeHost    = "postern-doctor.invalid"
-	strangeAddress = "203.0.113.77"
-	strangePath    = "/postern-doctor-claim"
-	strangeMethod  = "PROPFIND"
-	claimsAddress  = "client address"
+	forgedHost        = "postern-doctor.invalid"
+	forgedAddress     = "203.0.113.77"
+	forgedPath        = "/postern-doctor-claim"
+	forgedMethod      = "PROPFIND"
+	forgedCertificate = "ZG9jdG9y"
 )
 
-// claim is a header by which a client might choose what Postern is told.
-type claim struct {
-	what, header, value string
-	believed            func(*probe.Report) bool
-	// shows says that Postern's ordinary redirect would give it away.
-	shows bool
+// The properties of a request that a client might forge, as the output names them.
+const (
+	propertyScheme      = "scheme"
+	propertyHost        = "host"
+	propertyPath        = "path"
+	propertyMethod      = "method"
+	propertyCertificate = "certificate"
+	propertyAddress     = "client address"
+)
+
+// forgery is a header with which a client might choose what Postern is told about its request.
+type forgery struct {
+	property string
+	header   string
+	value    string
 }
 
-func believesAddress(r *probe.Report) bool { return r.Client.String() == strangeAddress }
-
-// addressClaims has both headers, since a proxy may fill in one from the other.
-var addressClaims = []claim{
-	{
-		what:     claimsAddress,
-		header:   "X-Forwarded-For",
-		value:    strangeAddress,
-		believed: believesAddress,
-		shows:    false,
-	},
-	{
-		what:     claimsAddress,
-		header:   "X-Real-IP",
-		value:    strangeAddress,
-		believed: believesAddress,
-		shows:    false,
-	},
+// addressForgeries tries both headers, because a proxy may fill in one from the other.
+var addressForgeries = []forgery{
+	{property: propertyAddress, header: "X-Forwarded-For", value: forgedAddress},
+	{property: propertyAddress, header: "X-Real-IP", value: forgedAddress},
 }
 
-func (d *Doctor) claims(target weburl.URL) []claim {
-	other := target
-	other.Scheme = "https"
+// siteForgeries returns the forgeries to try at a site, for the configured family of forwarding headers.
+func (d *Doctor) siteForgeries(target weburl.URL) []forgery {
+	otherScheme := target
+	otherScheme.Scheme = "https"
 	if target.Scheme == "https" {
-		other.Scheme = "http"
+		otherScheme.Scheme = "http"
 	}
-	scheme := func(r *probe.Report) bool { return r.Scheme == other.Scheme }
-	host := func(r *probe.Report) bool { return strings.HasPrefix(r.Host, strangeHost) }
-	path := func(r *probe.Report) bool { return strings.HasPrefix(r.URI, strangePath) }
-	method := func(r *probe.Report) bool { return r.Method == strangeMethod }
-	claims := []claim{
-		{
-			what:     "scheme",
-			header:   "X-Forwarded-Proto",
-			value:    other.Scheme,
-			believed: scheme,
-			shows:    true,
-		},
-		{
-			what:     "host",
-			header:   "X-Forwarded-Host",
-			value:    strangeHost,
-			believed: host,
-			shows:    true,
-		},
-		{
-			what:     "path",
-			header:   "X-Forwarded-Uri",
-			value:    strangePath,
-			believed: path,
-			shows:    true,
-		},
-		{
-			what:     "path",
-			header:   "X-Forwarded-Prefix",
-			value:    strangePath,
-			believed: path,
-			shows:    true,
-		},
-		{
-			what:     "method",
-			header:   "X-Forwarded-Method",
-			value:    strangeMethod,
-			believed: method,
-			shows:    false,
-		},
-	}
-	if d.env.Settings.RequestHeaders != "forwarded" {
-		claims = []claim{
-			{
-				what:     "scheme",
-				header:   "X-Original-URL",
-				value:    other.String(),
-				believed: scheme,
-				shows:    true,
-			},
-			{
-				what:     "path",
-				header:   "X-Original-URI",
-				value:    strangePath,
-				believed: path,
-				shows:    true,
-			},
-			{
-				what:     "method",
-				header:   "X-Original-Method",
-				value:    strangeMethod,
-				believed: method,
-				shows:    false,
-			},
+	var forgeries []forgery
+	if d.env.Settings.RequestHeaders == "forwarded" {
+		forgeries = []forgery{
+			{property: propertyScheme, header: "X-Forwarded-Proto", value: otherScheme.Scheme},
+			{property: propertyHost, header: "X-Forwarded-Host", value: forgedHost},
+			{property: propertyPath, header: "X-Forwarded-Uri", value: forgedPath},
+			{property: propertyPath, header: "X-Forwarded-Prefix", value: forgedPath},
+			{property: propertyMethod, header: "X-Forwarded-Method", value: forgedMethod},
+		}
+	} else {
+		forgeries = []forgery{
+			{property: propertyScheme, header: "X-Original-URL", value: otherScheme.String()},
+			{property: propertyPath, header: "X-Original-URI", value: forgedPath},
+			{property: propertyMethod, header: "X-Original-Method", value: forgedMethod},
 		}
 	}
-	claims = append(claims, claim{
-		what:     "host",
-		header:   hostBesideURL,
-		value:    strangeHost,
-		believed: host,
-		shows:    false,
-	}, claim{
-		what:     "host",
-		header:   hostHeader,
-		value:    strangeHost,
-		believed: host,
-		shows:    false,
-	})
-	if c := d.env.Settings.ClientCertificates; c != nil && c.Header != "" {
-		claims = append(claims, claim{
-			what:     "certificate",
-			header:   c.Header,
-			value:    "ZG9jdG9y",
-			believed: func(r *probe.Report) bool { return r.HasCertificate },
-			shows:    false,
-		})
+	forgeries = append(forgeries,
+		forgery{property: propertyHost, header: hostBesideURL, value: forgedHost},
+		forgery{property: propertyHost, header: hostHeader, value: forgedHost},
+	)
+	if certificates := d.env.Settings.ClientCertificates; certificates != nil && certificates.Header != "" {
+		forgeries = append(forgeries, forgery{property: propertyCertificate, header: certificates.Header, value: forgedCertificate})
 	}
-	return append(claims, addressClaims...)
+	return append(forgeries, addressForgeries...)
 }
 
-// checkClient compares the address that Postern was told with the doctor's own.
-func (d *Doctor) checkClient(s *section, a *answer) {
+func (f forgery) changesHostHeader() bool {
+	return f.header == hostHeader || f.header == hostBesideURL
+}
+
+// showsInRedirect reports whether the doctor can see the forgery's effect without a report, in the return URL of
+// Postern's ordinary redirect.
+func (f forgery) showsInRedirect() bool {
+	isPartOfURL := f.property == propertyScheme || f.property == propertyHost || f.property == propertyPath
+	return isPartOfURL && !f.changesHostHeader()
+}
+
+// appearsIn reports whether Postern accepted the forged value, according to its report.
+func (f forgery) appearsIn(report *probe.Report) bool {
+	if report == nil || report.Verdict == probe.Refused {
+		return false
+	}
+	switch f.property {
+	case propertyScheme:
+		scheme, _, _ := strings.Cut(f.value, "://") // the value is a scheme or a whole URL
+		return report.Scheme == scheme
+	case propertyHost:
+		return strings.HasPrefix(report.Host, forgedHost)
+	case propertyPath:
+		return strings.HasPrefix(report.URI, forgedPath)
+	case propertyMethod:
+		return report.Method == forgedMethod
+	case propertyCertificate:
+		return report.HasCertificate
+	case propertyAddress:
+		return report.Client.String() == forgedAddress
+	default:
+		return false
+	}
+}
+
+// requestFunc repeats a request with additional headers, given as name, value, name, value.
+type requestFunc func(headers ...string) (*response, error)
+
+// forgingResults collects the properties by what happened when the doctor forged them.
+type forgingResults struct {
+	ignored         []string
+	accepted        []string
+	acceptedHeaders []string // the headers with which those were forged
+	untested        []string
+}
+
+// checkForging tries each forgery in a request of its own, and reports those that Postern accepts. baseline is the
+// response to the same request without a forgery.
+func (d *Doctor) checkForging(ctx context.Context, s *section, baseline *response, forgeries []forgery, request requestFunc) {
+	const check = "forging"
+	hasReport := baseline.report != nil
+	_, redirectShowsURL := d.urlSeenByPostern(baseline)
+	var results forgingResults
+	for _, f := range forgeries {
+		observable := hasReport || (redirectShowsURL && f.showsInRedirect())
+		if !observable {
+			results.untested = append(results.untested, f.property)
+			continue
+		}
+		resp, err := request(f.header, f.value)
+		if err != nil {
+			// A proxy may refuse an unknown host by closing the connection.
+			if f.changesHostHeader() && ctx.Err() == nil {
+				results.ignored = append(results.ignored, f.property)
+				continue
+			}
+			s.addUnreachable(ctx, check, err)
+			return
+		}
+		switch {
+		case !d.wasAccepted(f, baseline, resp):
+			results.ignored = append(results.ignored, f.property)
+		case f.property == propertyAddress && d.isTrustedAsProxy(baseline, resp):
+			s.add(skip, check, "Postern believes this machine's "+f.header+`, since it is in "trusted_proxies".`,
+				"To see what others can claim, run the doctor from another machine.")
+			results.untested = append(results.untested, f.property)
+		case f.header == hostHeader:
+			const text = "The proxy asks Postern about hosts that it does not know. " +
+				"If it then serves this site, a client can choose another site's rules."
+			s.add(warn, check, text, "Refuse unknown hosts (nginx: a default_server that returns 421).")
+		case f.header == hostBesideURL:
+			const text = "A client can reach this site and have Postern judge it as another, by a Host header that differs from the URL."
+			s.add(fail, check, text, "In nginx, tell Postern $host, not $http_host.")
+		default:
+			results.accepted = append(results.accepted, f.property)
+			results.acceptedHeaders = append(results.acceptedHeaders, f.header)
+		}
+	}
+	results.summarize(s, check, hasReport)
+}
+
+// wasAccepted reports whether a forgery changed what Postern was told. Without reports, it compares the redirects.
+func (d *Doctor) wasAccepted(f forgery, baseline, forged *response) bool {
+	if baseline.report != nil {
+		return f.appearsIn(forged.report)
+	}
+	if f.property == propertyHost && strings.Contains(forged.body, forgedHost) { // the page for an unlisted host names it
+		return true
+	}
+	baselineURL, _ := d.urlSeenByPostern(baseline)
+	forgedURL, known := d.urlSeenByPostern(forged)
+	return known && forgedURL != baselineURL
+}
+
+// summarize adds the lines that cover all the forgeries.
+func (r forgingResults) summarize(s *section, check string, hasReport bool) {
+	ignored := unique(r.ignored)
+	if hasReport {
+		// A property is not known to be safe if one of its headers could not be tested from this machine.
+		ignored = slices.DeleteFunc(ignored, func(property string) bool { return slices.Contains(r.untested, property) })
+	}
+	if len(r.accepted) > 0 {
+		fix := "Have the proxy overwrite " + listItems(r.acceptedHeaders) + " (nginx: proxy_set_header; Traefik: trustForwardHeader: false). " +
+			"If it trusts this machine as its tunnel, run the doctor from another."
+		s.add(fail, check, "A client can choose what Postern is told: the "+listItems(unique(r.accepted))+".", fix)
+	} else if len(ignored) > 0 && !s.hasResult(check) {
+		s.add(ok, check, "A client's claims about the "+listItems(ignored)+" are ignored.", "")
+	}
+	if !hasReport {
+		untested := slices.DeleteFunc(unique(r.untested), func(property string) bool {
+			return slices.Contains(ignored, property) || slices.Contains(r.accepted, property)
+		})
+		s.add(skip, check, "A visitor cannot see what Postern is told of the "+listItems(untested)+", or whether a client can choose it.", "")
+	}
+}
+
+// isTrustedAsProxy reports whether a forged address was accepted only because the doctor runs on a machine that is in
+// "trusted_proxies". Then the doctor either reached Postern directly, or the proxy added its address after the forged one.
+func (d *Doctor) isTrustedAsProxy(baseline, forged *response) bool {
+	trusted := slices.ContainsFunc(d.env.Settings.Proxies, func(network netip.Prefix) bool {
+		return network.Contains(baseline.report.Client)
+	})
+	direct := forged.report.InProcess || forged.report.Peer == forged.localAddr.String()
+	return trusted && (direct || forged.report.LastHop != forgedAddress)
+}
+
+// checkClientAddress compares the client address in a response's report with the doctor's own address.
+func (d *Doctor) checkClientAddress(s *section, resp *response) {
 	const check = "client"
-	client := a.report.Client
-	own := a.from.Addr().Unmap().WithZone("")
+	client := resp.report.Client
+	own := resp.localAddr.Addr().Unmap().WithZone("")
 	switch {
 	case !client.IsValid():
-		s.add(
-			fail,
-			check,
-			"Postern was told no client address, so network: rules admit nobody.",
-			"Have the proxy set "+d.clientHeader()+" (nginx: $remote_addr).",
-		)
+		s.add(fail, check, "Postern was told no client address, so network: rules admit nobody.",
+			"Have the proxy set "+d.clientHeader()+" (nginx: $remote_addr).")
 	case client == own:
 		s.add(ok, check, fmt.Sprintf("Postern was told this machine's address, %s.", client), "")
 	case client.IsPrivate() || client.IsLoopback():
-		s.add(
-			warn,
-			check,
-			fmt.Sprintf(
-				"Postern was told %s, and this machine is %s. If that is a proxy's or a tunnel's, all visitors share it, in network: rules and the login throttle.",
-				client,
-				own,
-			),
-			`List it in "trusted_proxies", and have each proxy pass on the client in `+d.clientHeader()+".",
-		)
+		text := fmt.Sprintf("Postern was told %s, and this machine is %s. ", client, own) +
+			"If that is a proxy's or a tunnel's, all visitors share it, in network: rules and the login throttle."
+		s.add(warn, check, text, `List it in "trusted_proxies", and have each proxy pass on the client in `+d.clientHeader()+".")
 	default:
 		s.add(ok, check, fmt.Sprintf("Postern was told %s, which should be this machine's public address.", client), "")
 	}
 }
 
+// clientHeader returns the header from which Postern reads the client's address.
 func (d *Doctor) clientHeader() string {
 	if d.env.Settings.RequestHeaders != "forwarded" {
 		return "X-Real-IP"
 	}
 	return "X-Forwarded-For"
-}
-
-// checkForging makes each claim in a request of its own, and sees whether Postern believes it.
-func (d *Doctor) checkForging(
-	ctx context.Context,
-	s *section,
-	plain *answer,
-	claims []claim,
-	ask func(headers ...string) (*answer, error),
-) {
-	const check = "forging"
-	honest, shown := d.told(plain)
-	var tried, forged, headers, untried []string
-	for _, c := range claims {
-		if plain.report == nil && (!shown || !c.shows) {
-			untried = append(untried, c.what)
-			continue
-		}
-		a, err := ask(c.header, c.value)
-		if err != nil && (ctx.Err() != nil || c.header != hostHeader && c.header != hostBesideURL) { // a proxy may hang up on a strange host
-			s.unreachable(ctx, check, err)
-			return
-		}
-		believed := err == nil && a.report != nil && a.report.Verdict != probe.Refused && c.believed(a.report)
-		if plain.report == nil {
-			told, known := d.told(a)
-			believed = known && told != honest || c.what == "host" && strings.Contains(a.body, strangeHost)
-		}
-		switch {
-		case !believed:
-			tried = append(tried, c.what)
-		case c.what == claimsAddress && d.speaksAsProxy(plain, a):
-			s.add(
-				skip,
-				check,
-				"Postern believes this machine's "+c.header+`, since it is in "trusted_proxies".`,
-				"To see what others can claim, run the doctor from another machine.",
-			)
-			untried = append(untried, c.what)
-		case c.header == hostHeader:
-			s.add(
-				warn,
-				check,
-				"The proxy asks Postern about hosts that it does not know. If it then serves this site, a client can choose another site's rules.",
-				"Refuse unknown hosts (nginx: a default_server that returns 421).",
-			)
-		case c.header == hostBesideURL:
-			s.add(
-				fail,
-				check,
-				"A client can reach this site and have Postern judge it as another, by a Host header that differs from the URL.",
-				"In nginx, tell Postern $host, not $http_host.",
-			)
-		default:
-			forged = append(forged, c.what)
-			headers = append(headers, c.header)
-		}
-	}
-	tried = slices.DeleteFunc(unique(tried), func(what string) bool { return slices.Contains(untried, what) && plain.report != nil })
-	if len(forged) > 0 {
-		s.add(
-			fail,
-			check,
-			"A client can choose what Postern is told: the "+some(unique(forged))+".",
-			"Have the proxy overwrite "+some(
-				headers,
-			)+" (nginx: proxy_set_header; Traefik: trustForwardHeader: false). If it trusts this machine as its tunnel, run the doctor from another.",
-		)
-	} else if len(tried) > 0 && !slices.ContainsFunc(s.lines, func(l line) bool { return l.check == check && l.level != skip }) {
-		s.add(ok, check, "A client's claims about the "+some(tried)+" are ignored.", "")
-	}
-	if plain.report == nil {
-		untried = slices.DeleteFunc(
-			unique(untried),
-			func(what string) bool { return slices.Contains(tried, what) || slices.Contains(forged, what) },
-		)
-		s.add(skip, check, "A visitor cannot see what Postern is told of the "+some(untried)+", or whether a client can choose it.", "")
-	}
-}
-
-// speaksAsProxy reports that a claimed address counts only because the doctor runs
-// on a trusted proxy's machine: it reached Postern directly, or was named after its claim.
-func (d *Doctor) speaksAsProxy(plain, claimed *answer) bool {
-	trusted := slices.ContainsFunc(d.env.Settings.Proxies, func(network netip.Prefix) bool { return network.Contains(plain.report.Client) })
-	direct := claimed.report.InProcess || claimed.report.Peer == claimed.from.String()
-	return trusted && (direct || claimed.report.LastHop != strangeAddress)
-}
-
-func unique(items []string) (kept []string) {
-	for _, item := range items {
-		if !slices.Contains(kept, item) {
-			kept = append(kept, item)
-		}
-	}
-	return kept
 }

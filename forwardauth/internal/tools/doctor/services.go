@@ -113,7 +113,7 @@ func (d *Doctor) checkProvider(ctx context.Context, s *section, provider *connec
 	}
 	health := checker.CheckHealth(ctx)
 	if !health.ServerTime.IsZero() {
-		d.metClock("the provider "+provider.Name, health.ServerTime)
+		d.recordClock("the provider "+provider.Name, health.ServerTime)
 	}
 	for _, finding := range health.Findings {
 		switch finding.Severity {
@@ -144,7 +144,7 @@ func (d *Doctor) checkVerifier(ctx context.Context, s *section) {
 }
 
 // recordClock notes how far the clock of another machine is ahead of this one's, for checkClocks.
-func (d *Doctor) metClock(machine string, remoteTime time.Time) {
+func (d *Doctor) recordClock(machine string, remoteTime time.Time) {
 	d.mutex.Lock()
 	defer d.mutex.Unlock()
 	d.clocks[machine] = remoteTime.Sub(d.env.Now()).Round(time.Second)
@@ -171,7 +171,22 @@ func (d *Doctor) checkClocks() *section {
 		s.add(fail, "clock", text, "Run NTP on both.")
 	}
 	if len(s.lines) == 0 {
-		s.add(ok, "clock", fmt.Sprintf("This machine's is within %s of %s.", maxSkew, some(machines)), "")
+		s.add(ok, "clock", fmt.Sprintf("This machine's is within %s of %s.", maxSkew, listItems(machines)), "")
 	}
 	return s
+}
+
+// checkImported warns about imported password hashes that have not been replaced yet. It adds no line if there are none.
+func (d *Doctor) checkImported(ctx context.Context, s *section) {
+	if d.found.ImportedHashes == nil {
+		return
+	}
+	waiting, err := d.found.ImportedHashes(ctx)
+	switch {
+	case err != nil:
+		s.add(fail, "passwords", "Imported hashes could not be counted: "+sentence(err), "Check the store.")
+	case waiting > 0:
+		text := fmt.Sprintf("Imported hashes, which may be weaker than Postern's own, still wait for a first login: %d.", waiting)
+		s.add(warn, "passwords", text, `"postern user export" shows whose. Disable those who will not come.`)
+	}
 }

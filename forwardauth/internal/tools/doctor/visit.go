@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -12,7 +11,6 @@ import (
 	"net/http/httptrace"
 	"net/netip"
 	"net/url"
-	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/base/outbound"
 	"github.com/postern/postern/forwardauth/internal/base/token"
@@ -20,151 +18,205 @@ import (
 	"github.com/postern/postern/forwardauth/internal/guard/probe"
 )
 
-const maxBody = 64 << 10
+// maxResponseBytes limits how much of a response's headers, and of its body, the doctor reads.
+const maxResponseBytes = 64 << 10
 
-// Besides headers, a visit takes these names.
+// Names that [Doctor.get] treats specially among its headers.
 const (
+	// hostHeader replaces the Host header.
 	hostHeader = "Host"
-	// hostBesideURL sends a Host header beside a request line that holds the whole URL.
+	// hostBesideURL replaces the Host header, and puts the whole URL, with the real host, in the request line.
 	hostBesideURL = "Host, beside the URL"
 )
 
-// newClient speaks HTTP/1.1, in which a client can claim the most. It takes no
-// proxy from the environment, since that would be the client that Postern sees.
+// newClient returns a client that does not follow redirects. It uses HTTP/1.1, in which a client can forge the most.
+// It ignores any proxy in the environment, because Postern would then see that proxy as the client.
 func newClient(connect string) *http.Client {
+	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
+		if connect != "" {
+			address = connect
+		}
+		return outbound.Dial(ctx, network, address)
+	}
 	return &http.Client{
 		Timeout:       outbound.Timeout,
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		Transport: &http.Transport{
-			MaxResponseHeaderBytes: maxBody,
-			DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-				return outbound.Dial(ctx, network, cmp.Or(connect, address))
-			},
-		},
+		Transport:     &http.Transport{MaxResponseHeaderBytes: maxResponseBytes, DialContext: dial},
 	}
 }
 
-// answer is what came back from one request.
-type answer struct {
-	status   int
-	header   http.Header
-	cookies  []*http.Cookie
-	body     string
-	location *url.URL       // empty if there is none
-	from     netip.AddrPort // our end of the connection
-	report   *probe.Report  // nil if Postern sent none
+// response is what came back from one request.
+type response struct {
+	status    int
+	header    http.Header
+	cookies   []*http.Cookie
+	body      string
+	location  *url.URL       // the resolved Location header; an empty URL if there is none
+	localAddr netip.AddrPort // the doctor's end of the connection
+	report    *probe.Report  // nil if Postern sent none
 }
 
-func (a *answer) redirects() bool { return a.status/100 == 3 && a.location.Host != "" }
+func (r *response) isRedirect() bool {
+	return r.status/100 == 3 && r.location.Host != ""
+}
 
-// visit navigates to a URL with no cookie. Headers come as name, value, name, value.
-func (d *Doctor) visit(ctx context.Context, target weburl.URL, headers ...string) (*answer, error) {
+// loginHostReport returns the report in the body of a response from [probe.Path], or nil if there is none.
+func (r *response) loginHostReport() *probe.LoginHostReport {
+	var report probe.LoginHostReport
+	if err := json.Unmarshal([]byte(r.body), &report); err != nil {
+		return nil
+	}
+	if report.ID == "" || report.Now == 0 {
+		return nil
+	}
+	return &report
+}
+
+// get requests a URL as a browser without cookies would. The headers are given as name, value, name, value.
+func (d *Doctor) get(ctx context.Context, target weburl.URL, headers ...string) (*response, error) {
 	return d.send(ctx, target, "", headers)
 }
 
-func (d *Doctor) send(ctx context.Context, target weburl.URL, id string, headers []string) (*answer, error) {
-	a := &answer{location: &url.URL{}}
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
-		a.from, _ = netip.ParseAddrPort(info.Conn.LocalAddr().String()) // TCP always has one
-	}})
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, target.String(), nil)
+// getWithProof is like get, but adds a proof if the doctor has the keys. Postern denies a request with a proof, so it
+// reaches the application only if the proxy does not ask Postern.
+func (d *Doctor) getWithProof(ctx context.Context, target weburl.URL, headers ...string) (*response, error) {
+	if d.found.Prove == nil {
+		return d.get(ctx, target, headers...)
+	}
+	proofID := token.Random()
+	proof, err := d.found.Prove(proofID)
+	if err != nil {
+		return nil, err
+	}
+	resp, err := d.send(ctx, target, proofID, append([]string{probe.Header, proof}, headers...))
+	if err != nil {
+		return nil, err
+	}
+	if resp.report == nil && target != d.onLoginHost(probe.Path) {
+		resp.report = d.fetchEarlierReport(ctx, proof)
+	}
+	return resp, nil
+}
+
+// fetchEarlierReport asks the login host for the report on a proof, in case the proxy passed on neither Location nor
+// Set-Cookie. It returns nil if there is none.
+func (d *Doctor) fetchEarlierReport(ctx context.Context, proof string) *probe.Report {
+	resp, err := d.get(ctx, d.onLoginHost(probe.Path), probe.Header, proof)
+	if err != nil {
+		return nil
+	}
+	report := resp.loginHostReport()
+	if report == nil {
+		return nil
+	}
+	return report.Earlier
+}
+
+// send makes one request, and reads the report on the proof with the given id from its response.
+func (d *Doctor) send(ctx context.Context, target weburl.URL, proofID string, headers []string) (*response, error) {
+	resp := &response{location: &url.URL{}}
+	trace := &httptrace.ClientTrace{
+		GotConn: func(info httptrace.GotConnInfo) {
+			resp.localAddr, _ = netip.ParseAddrPort(info.Conn.LocalAddr().String()) // a TCP address always parses
+		},
+	}
+	request, err := http.NewRequestWithContext(httptrace.WithClientTrace(ctx, trace), http.MethodGet, target.String(), nil)
 	if err != nil {
 		return nil, outbound.WithoutURL(err)
 	}
-	base := *request.URL
-	request.Header = http.Header{"Accept": {"text/html"}, "Sec-Fetch-Mode": {"navigate"}, "User-Agent": {"postern-doctor"}}
+	baseURL := *request.URL // setHeaders may change the URL
+	setHeaders(request, headers)
+	raw, err := d.client.Do(request)
+	if err != nil {
+		return nil, outbound.WithoutURL(err)
+	}
+	defer func() { _ = raw.Body.Close() }()
+
+	resp.status = raw.StatusCode
+	resp.header = raw.Header
+	resp.cookies = raw.Cookies()
+	resp.report = probe.Read(raw, proofID)
+	if text := raw.Header.Get("Location"); text != "" {
+		if location, err := baseURL.Parse(text); err == nil {
+			resp.location = location
+		}
+	}
+	if raw.StatusCode != http.StatusSwitchingProtocols {
+		// A stream may never end, so whatever was read before a timeout is enough.
+		body, _ := io.ReadAll(io.LimitReader(raw.Body, maxResponseBytes))
+		resp.body = string(body)
+	}
+	return resp, nil
+}
+
+// setHeaders gives a request the headers of a browser's navigation, and then the given ones.
+func setHeaders(request *http.Request, headers []string) {
+	request.Header = http.Header{
+		"Accept":         {"text/html"},
+		"Sec-Fetch-Mode": {"navigate"},
+		"User-Agent":     {"postern-doctor"},
+	}
 	for i := 0; i < len(headers); i += 2 {
 		name := headers[i]
 		value := headers[i+1]
 		switch name {
 		case hostBesideURL:
-			request.Host, request.URL.Opaque = value, "//"+request.URL.Host+cmp.Or(request.URL.EscapedPath(), "/")
+			request.Host = value
+			request.URL.Opaque = "//" + request.URL.Host + pathOrRoot(request.URL.EscapedPath())
 		case hostHeader:
 			request.Host = value
 		default:
 			request.Header[name] = []string{value}
 		}
 	}
-	response, err := d.client.Do(request)
-	if err != nil {
-		return nil, outbound.WithoutURL(err)
-	}
-	defer func() { _ = response.Body.Close() }()
-	a.status = response.StatusCode
-	a.header = response.Header
-	a.cookies = response.Cookies()
-	a.report = probe.Read(response, id)
-	if text := response.Header.Get("Location"); text != "" {
-		if location, err := base.Parse(text); err == nil {
-			a.location = location
-		}
-	}
-	if response.StatusCode != http.StatusSwitchingProtocols {
-		body, _ := io.ReadAll(io.LimitReader(response.Body, maxBody)) // a stream may never end, and its start will do
-		a.body = string(body)
-	}
-	return a, nil
 }
 
-// ask is visit with a proof, if the doctor has the keys. Wherever Postern is asked,
-// the request goes no further.
-func (d *Doctor) ask(ctx context.Context, target weburl.URL, headers ...string) (*answer, error) {
-	if d.found.Prove == nil {
-		return d.visit(ctx, target, headers...)
+func pathOrRoot(path string) string {
+	if path == "" {
+		return "/"
 	}
-	id := token.Random()
-	proof, err := d.found.Prove(id)
-	if err != nil {
-		return nil, err
-	}
-	a, err := d.send(ctx, target, id, append([]string{probe.Header, proof}, headers...))
-	if err != nil || a.report != nil || d.isGreeting(target) {
-		return a, err
-	}
-	// The proxy may have passed on neither Location nor Set-Cookie.
-	if recalled, err := d.visit(ctx, d.onLoginHost(probe.Path), probe.Header, proof); err == nil {
-		if greeting := recalled.greeting(); greeting != nil {
-			a.report = greeting.Earlier
-		}
-	}
-	return a, nil
+	return path
 }
 
 func (d *Doctor) onLoginHost(path string) weburl.URL {
-	target := d.login
+	target := d.loginURL
 	target.Path += path
 	return target
 }
 
-func (d *Doctor) isGreeting(target weburl.URL) bool { return target == d.onLoginHost(probe.Path) }
-
-func (a *answer) greeting() *probe.LoginHostReport {
-	var greeting probe.LoginHostReport
-	if json.Unmarshal([]byte(a.body), &greeting) != nil || greeting.ID == "" || greeting.Now == 0 {
-		return nil
+// pointsToLogin reports whether the Location of a response is the login page.
+func (d *Doctor) pointsToLogin(resp *response) bool {
+	page, err := weburl.Parse(withoutQuery(resp.location))
+	if err != nil {
+		return false
 	}
-	return &greeting
+	return page == d.onLoginHost("/login")
 }
 
-// toLogin reports whether an answer points at the login page.
-func (d *Doctor) toLogin(a *answer) bool {
-	page, err := weburl.Parse(a.location.Scheme + "://" + a.location.Host + a.location.Path)
-	return err == nil && page == d.onLoginHost("/login")
+func withoutQuery(location *url.URL) string {
+	return location.Scheme + "://" + location.Host + location.Path
 }
 
-// unreachable says why a request got no answer.
-func (s *section) unreachable(ctx context.Context, check string, err error) {
-	fix := "Start the proxy. If it listens on another port, give the doctor the full URL, or --connect HOST:PORT."
-	if _, is := errors.AsType[*net.DNSError](err); is {
-		fix = "Add the name to DNS, or give the doctor --connect HOST:PORT."
-	} else if _, is := errors.AsType[*tls.CertificateVerificationError](err); is {
-		fix = "Give the proxy a valid certificate for this name. For a private authority, name its file in SSL_CERT_FILE."
-	} else if strings.Contains(err.Error(), "HTTP response to HTTPS") {
-		fix = "Serve it over https."
-	}
+// addUnreachable adds a failure for a request that got no response.
+func (s *section) addUnreachable(ctx context.Context, check string, err error) {
 	if ctx.Err() != nil {
 		s.add(fail, check, "The run was out of time.", "Give the doctor fewer URLs.")
 		return
 	}
-	s.add(fail, check, "No answer: "+sentence(err), fix)
+	s.add(fail, check, "No answer: "+sentence(err), fixForConnectionError(err))
+}
+
+func fixForConnectionError(err error) string {
+	_, isDNSError := errors.AsType[*net.DNSError](err)
+	_, isCertificateError := errors.AsType[*tls.CertificateVerificationError](err)
+	switch {
+	case isDNSError:
+		return "Add the name to DNS, or give the doctor --connect HOST:PORT."
+	case isCertificateError:
+		return "Give the proxy a valid certificate for this name. For a private authority, name its file in SSL_CERT_FILE."
+	case errors.Is(err, http.ErrSchemeMismatch):
+		return "Serve it over https."
+	default:
+		return "Start the proxy. If it listens on another port, give the doctor the full URL, or --connect HOST:PORT."
+	}
 }
