@@ -111,7 +111,7 @@ func (g *Gate) Check(ctx context.Context, request proxy.Request) Decision {
 	return g.decideWithMetrics(ctx, request, "")
 }
 
-// timingSampleRate is the number of decisions of which one is timed. Timing all would make each a tenth slower.
+// timingSampleRate means that one decision in 16 is timed. Timing all would make each a tenth slower.
 const timingSampleRate = 16
 
 // decideWithMetrics calls decide, counts the outcome and samples the duration.

@@ -101,10 +101,12 @@ func (c *Caller) ApplySiteClaims(claims *token.SiteClaims, bindIP bool) {
 	c.Audience = claims.Audience
 	c.limitExpiry(claims.Expires)
 	c.BoundToNet = bindIP || claims.Network != ""
-	if network, err := netip.ParsePrefix(claims.Network); err == nil {
-		c.network = network.Addr().As16()
-		c.networkBits = uint8(network.Bits())
+	network, err := netip.ParsePrefix(claims.Network)
+	if err != nil {
+		return // the cookie names no network, so if it is bound, no address matches
 	}
+	c.network = network.Addr().As16()
+	c.networkBits = uint8(network.Bits())
 }
 
 // Network returns the network to which a cookie is bound. If the cookie names none, the result contains no address.

@@ -38,7 +38,7 @@ type Installation struct {
 
 	// Prove signs a proof with the given id.
 	Prove func(id string) (string, error)
-	// Dangling returns warnings about rules that match nobody.
+	// RuleWarnings returns warnings about rules that match nobody.
 	Dangling func(context.Context) ([]string, error)
 	// ImportedHashes counts the imported password hashes whose users have not signed in yet.
 	ImportedHashes func(context.Context) (int, error)
