@@ -13,7 +13,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/userfile"
 	"github.com/postern/postern/forwardauth/internal/base/progress"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/routes/openid"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/state/audit"
 	"github.com/postern/postern/forwardauth/internal/state/installation"
 	"github.com/postern/postern/forwardauth/internal/state/keys"
@@ -297,7 +297,7 @@ func (a *Admin) ExportKeys() (string, error) {
 func (a *Admin) RotateKeys(ctx context.Context, emergency bool) error {
 	s := a.services
 	// The extra minute is for servers that still sign with the old key until they learn of the new one.
-	overlap := max(s.env.Settings.Session.Lifetime.Value(), s.env.Settings.Session.CookieLifetime.Value(), openid.TokenLifetime) + time.Minute
+	overlap := max(s.env.Settings.Session.Lifetime.Value(), s.env.Settings.Session.CookieLifetime.Value(), oauth.TokenLifetime) + time.Minute
 	detail := ""
 	if emergency {
 		overlap = 0

@@ -120,6 +120,7 @@ type loginServer struct {
 	callers      *identity.Cache
 	accounts     *federation.Accounts
 	logins       *login.Service
+	oauth        *oauth.Server
 	openID       *openid.Provider
 	serviceLogin *servicelogin.Service
 	sender       *notify.Sender
@@ -201,7 +202,7 @@ func (e *Engine) newLoginServer(shared *services, providers connector.Providers)
 		Federation: s.accounts,
 		Notices:    s.notices,
 	})
-	s.openID = openid.New(env, oauth.New(oauth.Dependencies{
+	s.oauth = oauth.New(oauth.Dependencies{
 		Env:           env,
 		Store:         db,
 		Keys:          keys,
@@ -210,7 +211,8 @@ func (e *Engine) newLoginServer(shared *services, providers connector.Providers)
 		Limits:        s.limits,
 		Callers:       s.callers,
 		FetchDocument: openid.FetchDocument,
-	}))
+	})
+	s.openID = openid.New(env, s.oauth)
 	s.serviceLogin = servicelogin.New(servicelogin.Dependencies{
 		Env:      env,
 		Store:    db,
@@ -250,7 +252,7 @@ func (s *loginServer) newRouter() (*web.Router, error) {
 		Sessions:     s.sessions,
 		Directory:    s.directory.SelfService,
 		Providers:    s.providers,
-		OpenID:       s.openID,
+		OAuth:        s.oauth,
 		ServiceLogin: s.serviceLogin,
 		Sealer:       keys.Only(portal.Purposes...),
 	}).Mount(router)

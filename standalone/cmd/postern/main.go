@@ -12,7 +12,7 @@ import (
 )
 
 func main() {
-	// The OpenID library writes to the default logger. Only its errors are of interest.
+	// Libraries may write to the default logger. Only their errors are of interest.
 	slog.SetDefault(slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})))
 	go paceCollector()
 	if standalone.Command(standalone.Load).Execute() != nil {

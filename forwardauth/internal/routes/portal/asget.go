@@ -5,6 +5,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 )
@@ -30,12 +31,12 @@ func (p *Portal) asGet(v *web.Visit, parameters []string) (string, error) {
 			kept.Set(name, "")
 		}
 	}
-	if given := v.Form["request_uri"]; len(given) == 1 && openid.IsPushed(given[0]) {
+	if given := v.Form["request_uri"]; len(given) == 1 && oauth.IsPushed(given[0]) {
 		kept["request_uri"] = given
 	}
 	hints := v.Form["id_token_hint"]
 	for _, posted := range hints[:min(len(hints), 2)] { // two are enough for the GET to refuse a repeated parameter
-		hint, err := p.openID.BareHint(posted, v.URL.Path == openid.EndSessionPath)
+		hint, err := p.oauth.MinimalHint(posted, v.URL.Path == openid.EndSessionPath)
 		if err != nil {
 			return "", err
 		}

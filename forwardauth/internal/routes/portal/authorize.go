@@ -48,7 +48,7 @@ func (p *Portal) decideAuth(v *web.Visit, to *destination, fresh bool) error {
 	if to.auth.MCPHost != "" {
 		return p.showConsent(v, to)
 	}
-	step, err := p.openID.Decide(v.Context(), to.auth, v.Login, v.Address, fresh)
+	step, err := p.oauth.Decide(v.Context(), to.auth, v.Login, v.Address, fresh)
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,7 @@ func (p *Portal) showConsent(v *web.Visit, to *destination) error {
 	if v.Method != http.MethodGet { // a reload must not post a password again
 		return web.Detour(to.target.String())
 	}
-	consent, outcome, err := p.openID.AskConsent(v.Context(), to.auth, v.Login, v.Address)
+	consent, outcome, err := p.oauth.AskConsent(v.Context(), to.auth, v.Login, v.Address)
 	if err != nil {
 		return err
 	}
@@ -33,7 +33,7 @@ func (p *Portal) submitConsent(v *web.Visit, to *destination) error {
 	if v.Login == nil || v.PostForm.Get("user") != v.Login.UserID { // the consent page was shown for another account
 		return web.Detour(to.target.String())
 	}
-	consent, outcome, err := p.openID.AskConsent(v.Context(), to.auth, v.Login, v.Address)
+	consent, outcome, err := p.oauth.AskConsent(v.Context(), to.auth, v.Login, v.Address)
 	if err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func (p *Portal) submitConsent(v *web.Visit, to *destination) error {
 	case consent == nil:
 		return p.handleNotAllowed(v, to, outcome)
 	case v.PostForm.Has("allow"):
-		step, err := p.openID.Allow(v.Context(), consent, v.Login, v.Address)
+		step, err := p.oauth.Allow(v.Context(), consent, v.Login, v.Address)
 		if err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
@@ -28,8 +29,8 @@ type destination struct {
 
 	target   weburl.URL
 	isSite   bool
-	auth     *openid.AuthRequest // set for /auth
-	ticketID string              // set for a service login's URL
+	auth     *oauth.AuthRequest // set for /auth
+	ticketID string             // set for a service login's URL
 }
 
 // withDestination wraps a handler that needs the destination from the request's query or form.
@@ -89,7 +90,7 @@ func (p *Portal) identifyAppRequest(v *web.Visit, to *destination) error {
 	}
 	if path == openid.AuthPath {
 		query, _ := url.ParseQuery(strings.TrimPrefix(to.target.Query, "?"))
-		request, err := p.openID.ReadAuthRequest(query)
+		request, err := p.oauth.ReadAuthRequest(query)
 		if err != nil {
 			return err
 		}

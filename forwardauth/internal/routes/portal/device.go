@@ -5,6 +5,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/guard/gate"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
@@ -15,7 +16,7 @@ var devicePage = page.New(templates, "device")
 // deviceView is what the device page shows. Request is nil until a valid user code has been entered.
 type deviceView struct {
 	Typed   string
-	Request *openid.DeviceRequest
+	Request *oauth.DeviceRequest
 	User    string
 	UserID  string
 	URL     string
@@ -32,12 +33,12 @@ func (p *Portal) device(v *web.Visit) error {
 		return v.Show(devicePage, view)
 	}
 	answer := deviceAnswer(v)
-	request, err := p.openID.AnswerDevice(v.Context(), data.Typed, v.Login, v.Address, answer)
+	request, err := p.oauth.AnswerDevice(v.Context(), data.Typed, v.Login, v.Address, answer)
 	if err != nil {
 		return v.ShowAfter(err, devicePage, view)
 	}
 	data.Request = &request
-	data.Done = answer != openid.NoAnswer
+	data.Done = answer != oauth.NoAnswer
 	data.URL = p.env.Settings.URL + openid.DevicePath + "?user_code=" + request.UserCode
 	switch {
 	case request.Outcome != policy.Allow:
@@ -47,10 +48,10 @@ func (p *Portal) device(v *web.Visit) error {
 		}
 		to.Name = request.App.Name
 		return p.handleNotAllowed(v, to, request.Outcome)
-	case answer == openid.Approve:
+	case answer == oauth.Approve:
 		view.Title = "Approved"
 		view.Notice = v.Say("Go back to your device, where %s will now sign you in.", request.App.Name)
-	case answer == openid.Deny:
+	case answer == oauth.Deny:
 		view.Title = "Denied"
 		view.Notice = v.Say("The device was not signed in to %s, and its code no longer works.", request.App.Name)
 	}
@@ -58,21 +59,21 @@ func (p *Portal) device(v *web.Visit) error {
 }
 
 // deviceAnswer returns the button that the user pressed, if any.
-func deviceAnswer(v *web.Visit) openid.DeviceAnswer {
+func deviceAnswer(v *web.Visit) oauth.DeviceAnswer {
 	if v.Method != http.MethodPost {
-		return openid.NoAnswer
+		return oauth.NoAnswer
 	}
 	// If the browser has switched accounts since the page was shown, the user is asked again.
 	shownFor := v.PostForm.Get("user")
 	if shownFor != "" && shownFor != v.Login.UserID {
-		return openid.NoAnswer
+		return oauth.NoAnswer
 	}
 	switch v.PostForm.Get("answer") {
 	case "approve":
-		return openid.Approve
+		return oauth.Approve
 	case "deny":
-		return openid.Deny
+		return oauth.Deny
 	default:
-		return openid.NoAnswer
+		return oauth.NoAnswer
 	}
 }

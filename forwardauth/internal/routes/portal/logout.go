@@ -53,7 +53,7 @@ func (p *Portal) afterLogout(v *web.Visit) string {
 	if app := p.env.Snapshot().App(v.Field("app")); app != nil && app.URL != "" {
 		return app.Home.String()
 	}
-	if request, err := p.openID.ReadEndSession(v.Form); err == nil && request.Return != "" {
+	if request, err := p.oauth.ReadEndSession(v.Form); err == nil && request.Return != "" {
 		return request.Return
 	}
 	if site := p.siteAfterLogout(v); site != "" {
@@ -117,7 +117,7 @@ func (p *Portal) submitEndSession(v *web.Visit) error {
 // endSession implements OpenID Connect RP-Initiated Logout. An ID token hint from the current session
 // proves that the request comes from an app of that session. Any other request needs the user's confirmation.
 func (p *Portal) endSession(v *web.Visit) error {
-	request, err := p.openID.ReadEndSession(v.Form)
+	request, err := p.oauth.ReadEndSession(v.Form)
 	if err != nil {
 		return err
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/accounts/session"
 	"github.com/postern/postern/forwardauth/internal/base/policy"
 	"github.com/postern/postern/forwardauth/internal/base/weburl"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/routes/openid"
 	"github.com/postern/postern/forwardauth/internal/routes/servicelogin"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
@@ -41,7 +42,7 @@ type Portal struct {
 	sessions     Sessions
 	directory    Directory
 	providers    connector.Providers
-	openID       *openid.Provider
+	oauth        *oauth.Server
 	serviceLogin *servicelogin.Service
 	sealer       keys.Sealer
 	cookies      *cookie.Specs
@@ -93,7 +94,7 @@ type Dependencies struct {
 	Sessions     Sessions
 	Directory    Directory
 	Providers    connector.Providers
-	OpenID       *openid.Provider
+	OAuth        *oauth.Server
 	ServiceLogin *servicelogin.Service
 	// Sealer must be for [Purposes].
 	Sealer keys.Sealer
@@ -108,7 +109,7 @@ func New(deps Dependencies) *Portal {
 		sessions:     deps.Sessions,
 		directory:    deps.Directory,
 		providers:    deps.Providers.Visited(),
-		openID:       deps.OpenID,
+		oauth:        deps.OAuth,
 		serviceLogin: deps.ServiceLogin,
 		sealer:       deps.Sealer,
 		cookies:      cookie.NewSpecs(deps.Env.Settings),

@@ -5,7 +5,7 @@ import (
 
 	"github.com/postern/postern/forwardauth/internal/accounts/connector"
 	"github.com/postern/postern/forwardauth/internal/base/refusal"
-	"github.com/postern/postern/forwardauth/internal/routes/openid"
+	"github.com/postern/postern/forwardauth/internal/guard/oauth"
 	"github.com/postern/postern/forwardauth/internal/routes/web"
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
@@ -55,7 +55,7 @@ func (p *Portal) samlCallback(v *web.Visit) error {
 			provider.Label, p.env.Settings.URL, provider.Name)
 	}
 	if p.flowCookie(state).Get(v.Header) == "" && !v.PostForm.Has("reposted") {
-		repost := openid.Answer{
+		repost := oauth.Answer{
 			URI:        form.URL,
 			Parameters: map[string]string{form.StateField: state, form.ResponseField: response, "reposted": "1"},
 		}
