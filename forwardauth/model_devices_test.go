@@ -49,7 +49,8 @@ func (s *scenario) denyDevice() {
 		return
 	}
 	s.say("session %d denies %v", session, s.keep(credential{kind: deviceCodeKind, app: app, value: deviceCode}))
-	denied, got := s.answerDevice(session, app, link, "deny"), s.pollDevice(s.engine(), app, deviceCode)
+	denied := s.answerDevice(session, app, link, "deny")
+	got := s.pollDevice(s.engine(), app, deviceCode)
 	s.agree("telling the device", got, got.Field("error") == "access_denied", denied)
 }
 
@@ -62,7 +63,8 @@ func (s *scenario) signDeviceIn() {
 }
 
 func (s *scenario) redeemDeviceCode(at *World, c *credential) {
-	code, who := s.Grants[c.grant], s.callerOf(c, s.now())
+	code := s.Grants[c.grant]
+	who := s.callerOf(c, s.now())
 	if got := s.pollDevice(at, c.app, c.value); s.agree(c.String(), got, got.StatusCode == 200, who != nil) {
 		s.keepTokensFor(code, who, got)
 		delete(s.Grants, c.grant)

@@ -14,17 +14,19 @@ import (
 // whatever their rows say, and one bad row keeps out all.
 func (s *scenario) importUsers() {
 	if gone := pick(s, "user", localUsers...); s.Users[gone] != nil && !s.oneIn(4, "all exist") {
-		s.remove(adminRecord{"users", "user", gone}, false)
+		s.remove(adminRecord{section: "users", noun: "user", name: gone}, false)
 		s.dropUser(gone)
 	}
 	rows := [][]string{{"name", "groups", "orgs", "roles", "password_hash"}}
-	teams, changes := map[string][]string{}, map[string]forwardauth.UserChange{}
+	teams := map[string][]string{}
+	changes := map[string]forwardauth.UserChange{}
 	for _, name := range localUsers {
 		teams[name], changes[name] = s.drawUser(false)
 		change := changes[name]
 		rows = append(rows, []string{name, strings.Join(change.Groups, ","), strings.Join(change.Orgs, ","), strings.Join(change.Roles, ","), ForeignHash})
 	}
-	flawed, dryRun := s.oneIn(5, "flawed"), s.oneIn(5, "dry run")
+	flawed := s.oneIn(5, "flawed")
+	dryRun := s.oneIn(5, "dry run")
 	if flawed {
 		rows = append(rows, []string{"newcomer", "", "", "no-such-role", ""})
 	}
@@ -42,7 +44,8 @@ func (s *scenario) importUsers() {
 	var added []string
 	for _, name := range localUsers {
 		if s.Users[name] == nil {
-			s.Users[name], added = &modelUser{ID: s.nextID()}, append(added, name)
+			s.Users[name] = &modelUser{ID: s.nextID()}
+			added = append(added, name)
 			s.applyUser(name, teams[name], changes[name])
 		}
 	}

@@ -119,7 +119,8 @@ func (r *modelRules) asPath(prefix string) forwardauth.Path {
 func (site *modelSite) asConfig(host string) forwardauth.Site {
 	written := forwardauth.Site{Host: host, Allow: site.Allow, Deny: site.Deny, Apps: site.Apps, SecondFactor: site.SecondFactor, TokensSkipSecondFactor: site.TokensSkip}
 	written.MCP = site.MCP
-	written.Require, written.SecondFactorUnless = site.Require, site.Unless
+	written.Require = site.Require
+	written.SecondFactorUnless = site.Unless
 	for _, prefix := range sortedKeys(site.Paths) {
 		written.Paths = append(written.Paths, site.Paths[prefix].asPath(prefix))
 	}
@@ -135,13 +136,16 @@ func (app *modelApp) asConfig(name string) forwardauth.App {
 }
 
 func (in *installation) admins(c *forwardauth.Config) {
-	c.Admins.SecondFactor, c.Admins.TokensSkipSecondFactor = in.file.AdminsNeedFactor, in.file.AdminTokensSkip
+	c.Admins.SecondFactor = in.file.AdminsNeedFactor
+	c.Admins.TokensSkipSecondFactor = in.file.AdminTokensSkip
 }
 
 // load replaces both engines as a reload does: the new one starts before the old one stops.
 func (in *installation) load(file modelFile) {
-	before, config := in.file, in.base
-	in.file, config.Roles = file, map[string][]string{}
+	before := in.file
+	config := in.base
+	in.file = file
+	config.Roles = map[string][]string{}
 	in.admins(&config)
 	config.ClientCertificates = &forwardauth.ClientCertificates{Header: certificateHeader, CA: in.authority.File}
 	if file.CertificatesByEmail {
@@ -158,7 +162,8 @@ func (in *installation) load(file modelFile) {
 	}
 	in.fakes.configure(&config, file.Providers)
 	for i, old := range in.engines {
-		if in.engines[i] = StartWorld(in.tb, config, in.clock); old != nil {
+		in.engines[i] = StartWorld(in.tb, config, in.clock)
+		if old != nil {
 			in.connectVerifier(in.feed.Load() != nil)
 			Must(in.tb, old.Engine.Close())
 		}
@@ -182,7 +187,9 @@ func (in *installation) startVerifier() {
 	}
 	in.connectVerifier(true)
 	in.follower = in.engines[0].Verifier(in.admins, func(c *forwardauth.Config) {
-		c.Verifier.Follow, c.Sites, c.Roles = true, []forwardauth.Site{verifierSite.asConfig(wikiHost)}, map[string][]string{}
+		c.Verifier.Follow = true
+		c.Sites = []forwardauth.Site{verifierSite.asConfig(wikiHost)}
+		c.Roles = map[string][]string{}
 		for _, role := range modelRoles {
 			c.Roles[role] = nil
 		}
@@ -206,7 +213,8 @@ func (in *installation) command(change func(context.Context, *forwardauth.Admin)
 
 // cheapHash is goodPassword at Argon2's least cost. A hash records its own.
 var cheapHash = sync.OnceValue(func() string {
-	salt, encode := []byte("the model's salt"), base64.RawStdEncoding.EncodeToString
+	salt := []byte("the model's salt")
+	encode := base64.RawStdEncoding.EncodeToString
 	return "$argon2id$v=19$m=8,t=1,p=1$" + encode(salt) + "$" + encode(argon2.IDKey([]byte(GoodPassword), salt, 1, 8, 1, 32))
 })
 

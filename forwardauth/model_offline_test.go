@@ -21,7 +21,8 @@ func (m *model) renewOffline(grant *modelGrant, now time.Time) {
 // Someone who rests on a provider that cannot be asked again gets none.
 func (m *model) detach(grant *modelGrant, now time.Time) {
 	if session := m.Sessions[grant.Session]; m.Apps[grant.App].Offline > 0 && m.standsAlone(m.Users[session.User]) {
-		grant.Session, grant.Holder = 0, &modelSession{User: session.User, Provider: session.Provider, Strong: grant.Strong}
+		grant.Session = 0
+		grant.Holder = &modelSession{User: session.User, Provider: session.Provider, Strong: grant.Strong}
 		m.renewOffline(grant, now)
 	}
 }
@@ -73,7 +74,8 @@ func (s *scenario) goOffline() {
 		s.setOffline(app, 30*24*time.Hour)
 	}
 	session := s.sessionFor(app)
-	user, code := s.Sessions[session].User, s.beginGrantOf(codeKind, session, app)
+	user := s.Sessions[session].User
+	code := s.beginGrantOf(codeKind, session, app)
 	if code == nil {
 		return
 	}

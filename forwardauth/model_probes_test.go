@@ -185,13 +185,15 @@ func (s *scenario) latestDomainCookie(session int) *credential {
 // renewDomainCookies does what each browser does when the verifier sends it to the login host.
 func (s *scenario) renewDomainCookies() {
 	for _, id := range s.browserSessions() {
-		held, who := s.latestDomainCookie(id), s.signedInAs(id, true, s.now())
+		held := s.latestDomainCookie(id)
+		who := s.signedInAs(id, true, s.now())
 		if s.heldBack(who) || held != nil && held.strong == who.strong && s.atVerifier(held, "/").StatusCode != 401 {
 			continue
 		}
 		w := *s.either()
 		w.Guard = s.follower
-		b, address := s.browserOf(&w, id), fmt.Sprint("http://", wikiHost, "/?", s.turn)
+		b := s.browserOf(&w, id)
+		address := fmt.Sprint("http://", wikiHost, "/?", s.turn)
 		b.Open(address).Expect(200, "hello "+who.name)
 		cookie := credential{kind: domainCookieKind, value: b.Cookie(address, "postern_domain"), session: id, strong: who.strong}
 		cookie.ends = who.user.capped(time.Time{})
@@ -211,13 +213,15 @@ func (s *scenario) probeVerifier(c *credential) {
 }
 
 func (s *scenario) probeAPI(c *credential) {
-	who, header := s.callerOf(c, s.now()), c.header()
+	who := s.callerOf(c, s.now())
+	header := c.header()
 	if c.kind == domainCookieKind || c.kind == siteCookieKind {
 		header = []string{"X-Postern-Token", c.value}
 	}
 	got := s.either().Browser().Fetch("/api/users/guest", header...)
 	s.compare(c, "the admin API", got, got.StatusCode == 200, s.administers(c, s.now()))
-	if got = s.either().Browser().Fetch("/api/me", header...); !s.compare(c, "/api/me", got, got.StatusCode == 200, who != nil) {
+	got = s.either().Browser().Fetch("/api/me", header...)
+	if !s.compare(c, "/api/me", got, got.StatusCode == 200, who != nil) {
 		return
 	}
 	s.compareIdentity(c, got, who)

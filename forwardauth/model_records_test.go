@@ -192,7 +192,8 @@ func (m *model) eachRules(visit func(rules *modelRules, declared bool)) {
 func (m *model) named(thing string) (byAllow, byDeny bool) {
 	names := func(rule string) bool { return ruleNames(rule, thing) }
 	m.eachRules(func(rules *modelRules, _ bool) {
-		byAllow, byDeny = byAllow || slices.ContainsFunc(slices.Concat(rules.Allow, rules.Require, rules.Unless, rules.Scope), names), byDeny || slices.ContainsFunc(rules.Deny, names)
+		byAllow = byAllow || slices.ContainsFunc(slices.Concat(rules.Allow, rules.Require, rules.Unless, rules.Scope), names)
+		byDeny = byDeny || slices.ContainsFunc(rules.Deny, names)
 	})
 	return byAllow, byDeny
 }
@@ -446,8 +447,10 @@ func (m *model) start(file modelFile, nextID func() int) {
 		}
 	}
 	for _, name := range sortedKeys(file.Apps) {
-		app, before := file.Apps[name], m.Apps[name]
-		switch app.Life = nextID(); {
+		app := file.Apps[name]
+		before := m.Apps[name]
+		app.Life = nextID()
+		switch {
 		case before == nil:
 			m.addApp(name, app)
 		case before.Secret != app.Secret:
@@ -468,7 +471,8 @@ func (m *model) remedy() func() {
 	if site == nil {
 		return nil
 	}
-	who, levels := &modelCaller{name: m.Request.User, user: user}, site.levels(m.Request.Path)
+	who := &modelCaller{name: m.Request.User, user: user}
+	levels := site.levels(m.Request.Path)
 	deciding := decidingRules(levels)
 	switch {
 	case m.denied(who, levels):
@@ -479,7 +483,8 @@ func (m *model) remedy() func() {
 		return func() { deciding.Allow = append(deciding.Allow, "user:"+who.name) }
 	}
 	for _, rule := range deciding.Allow {
-		switch kind, name, _ := strings.Cut(rule, ":"); {
+		kind, name, _ := strings.Cut(rule, ":")
+		switch {
 		case kind == "group" || kind == "org":
 			return func() { user.Teams = unionOf(user.Teams, []string{rule}); m.edited(user) }
 		case kind == "role" && name != "admin" && !strings.Contains(name, "@"):

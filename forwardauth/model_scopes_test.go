@@ -53,7 +53,8 @@ func (s *scenario) changeScopeRules() { s.ruleScope(s.someApp()) }
 
 // ruleScope gives an app's scope random rules beside the given ones, or else perhaps none.
 func (s *scenario) ruleScope(name string, rules ...string) {
-	app, roles := s.Apps[name], s.Roles
+	app := s.Apps[name]
+	roles := s.Roles
 	if app.Declared {
 		roles = s.file.Roles
 	}
@@ -70,7 +71,7 @@ func (s *scenario) ruleScope(name string, rules ...string) {
 	for _, rule := range rules {
 		lines = append(lines, ownScope+": "+rule)
 	}
-	if s.edit(adminRecord{"apps", "app", name}, app.content(), adminChange{Object{"scope_rules": scopeRules(rules)}, []string{"scope_rules", onLines(lines)}}, false) {
+	if s.edit(adminRecord{section: "apps", noun: "app", name: name}, app.content(), adminChange{body: Object{"scope_rules": scopeRules(rules)}, fields: []string{"scope_rules", onLines(lines)}}, false) {
 		app.Scope = rules
 	}
 }
@@ -81,10 +82,12 @@ func (s *scenario) useRuledScope() {
 	if s.Sites[blogHost] == nil {
 		s.saveSiteAt(blogHost)
 	}
-	site, rules := s.Sites[blogHost], modelRules{Allow: []string{"scope:" + ownScope}, Deny: []string{}}
+	site := s.Sites[blogHost]
+	rules := modelRules{Allow: []string{"scope:" + ownScope}, Deny: []string{}}
 	body := With(rules.asBody(), Object{"apps": []string{app}, "tokens_skip_second_factor": false, "second_factor_unless": []string(nil)})
-	if s.edit(adminRecord{"sites", "site", blogHost}, site, adminChange{body: body}, false) {
-		site.modelRules, site.Apps = rules, []string{app}
+	if s.edit(adminRecord{section: "sites", noun: "site", name: blogHost}, site, adminChange{body: body}, false) {
+		site.modelRules = rules
+		site.Apps = []string{app}
 	}
 	session := s.sessionFor(app)
 	name := s.Sessions[session].User

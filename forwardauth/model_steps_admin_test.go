@@ -80,7 +80,8 @@ func conflictIf(refused bool) int {
 }
 
 func (s *scenario) create(r adminRecord, change adminChange) (got *Answer, byPage bool) {
-	b, byPage := s.operator(s.engine()), s.oneIn(3, "by page")
+	b := s.operator(s.engine())
+	byPage = s.oneIn(3, "by page")
 	s.say("add %s %s (by page: %t) %s", r.noun, r.name, byPage, JsonText(change.body))
 	if byPage {
 		got = b.Open(r.listPage()).Press("Add "+r.noun, append(change.fields, "name", r.name, "host", r.name)...).Confirmed()
@@ -94,11 +95,13 @@ func (s *scenario) create(r adminRecord, change adminChange) (got *Answer, byPag
 // edit saves a change and reports whether it was taken. It may save from a tab
 // that was opened when the record's content was another, which is a conflict.
 func (s *scenario) edit(r adminRecord, content any, change adminChange, refused bool) bool {
-	b, refusal := s.operator(s.engine()), conflictIf(refused)
+	b := s.operator(s.engine())
+	refusal := conflictIf(refused)
 	tab, opened := s.tabs[r.apiPath()]
 	stale := opened && !refused && tab.content != JsonText(content) && !s.oneIn(3, "from a new tab")
 	if !stale {
-		if tab = (openTab{content: JsonText(content)}); change.fields != nil && s.oneIn(2, "by page") {
+		tab = (openTab{content: JsonText(content)})
+		if change.fields != nil && s.oneIn(2, "by page") {
 			tab.page = b.Open(r.page()).Expect(200)
 		} else {
 			tab.etag = cmp.Or(b.Fetch(r.apiPath()).Expect(200).Header.Get("ETag"), `"missing"`)
@@ -117,7 +120,8 @@ func (s *scenario) edit(r adminRecord, content any, change adminChange, refused 
 }
 
 func (s *scenario) remove(r adminRecord, refused bool) bool {
-	b, byPage := s.operator(s.engine()), s.oneIn(3, "by page")
+	b := s.operator(s.engine())
+	byPage := s.oneIn(3, "by page")
 	s.say("remove %s %s (by page: %t)", r.noun, r.name, byPage)
 	if byPage {
 		return s.expectOutcome(b.Open(r.page()).Press("Remove this").Confirmed(), conflictIf(refused))

@@ -64,7 +64,8 @@ func (s *scenario) beginGrant(session int, app string) *credential {
 
 // beginGrantOf returns a code, or nil if the session is turned away.
 func (s *scenario) beginGrantOf(kind credentialKind, session int, app string) *credential {
-	b, who := s.browserOf(s.engine(), session), s.signedInAs(session, true, s.now())
+	b := s.browserOf(s.engine(), session)
+	who := s.signedInAs(session, true, s.now())
 	switch kind {
 	case codeKind:
 		if got := b.Step(modelAuthURL(app)); s.agree("asking for a code", got, codeIn(got) != "", s.appAdmits(app, who)) {
@@ -105,7 +106,8 @@ func (s *scenario) sessionFor(app string) int {
 
 // grant gets tokens of some kind.
 func (s *scenario) grant() {
-	switch app := s.someApp(); pick(s, "for", "a browser", "an app", "a program", "a browser") {
+	app := s.someApp()
+	switch pick(s, "for", "a browser", "an app", "a program", "a browser") {
 	case "a browser":
 		if c := s.beginGrant(s.sessionFor(app), app); c != nil {
 			s.redeem(c)
@@ -118,7 +120,8 @@ func (s *scenario) grant() {
 }
 
 func (s *scenario) grantToApp(name string) {
-	got, app := s.asApp(s.engine(), name, "/token", "grant_type", "client_credentials"), s.Apps[name]
+	got := s.asApp(s.engine(), name, "/token", "grant_type", "client_credentials")
+	app := s.Apps[name]
 	if s.agree("client credentials", got, got.StatusCode == 200, app.ActsAlone) {
 		s.say("%s gets %v", name, s.keep(credential{
 			kind: appTokenKind, value: got.Field("access_token"), app: name, life: app.Life, beside: app.Secret, ends: s.now().Add(15 * time.Minute),
@@ -129,7 +132,8 @@ func (s *scenario) grantToApp(name string) {
 func (s *scenario) grantToProgram() { s.grantToProgramOf(pick(s, "user", localUsers...)) }
 
 func (s *scenario) grantToProgramOf(name string) {
-	user, body := s.Users[name], Object{"username": name, "password": GoodPassword}
+	user := s.Users[name]
+	body := Object{"username": name, "password": GoodPassword}
 	if user == nil || user.isBlocked() || user.NoPassword || user.Passkey != 0 {
 		return
 	}
@@ -147,7 +151,9 @@ func (s *scenario) keepPair(id int, got *Answer) {
 	grant := s.Grants[id]
 	short := credential{kind: accessKind, value: got.Field("access_token"), grant: id, app: grant.App, ends: s.now().Add(15 * time.Minute)}
 	if grant.Kind == xRefreshKind {
-		short.kind, short.value, short.ends = xTokenKind, got.Field("token"), s.now().Add(time.Minute)
+		short.kind = xTokenKind
+		short.value = got.Field("token")
+		short.ends = s.now().Add(time.Minute)
 	} else {
 		short.scoped = s.grantHasScope(id, s.now())
 		s.agree("granting the scope", got, namesOwnScope(got), short.scoped)
@@ -262,7 +268,8 @@ func (s *scenario) redeem(c *credential) {
 }
 
 func (s *scenario) redeemHandoff(at *World, c *credential) {
-	b, who := at.Browser(), s.callerOf(c, s.now())
+	b := at.Browser()
+	who := s.callerOf(c, s.now())
 	got := b.Fetch(c.value, "Sec-Fetch-Mode", "navigate", "Cookie", c.beside)
 	if value := b.Cookie(c.value, "postern_site"); s.agree(c.String(), got, value != "", who != nil && s.Sites[shopHost] != nil) {
 		s.say("  which gives %v", s.keep(credential{kind: siteCookieKind, value: value, session: s.Grants[c.grant].Session, strong: who.strong}))
@@ -271,7 +278,8 @@ func (s *scenario) redeemHandoff(at *World, c *credential) {
 }
 
 func (s *scenario) redeemCode(at *World, c *credential) {
-	code, who := s.Grants[c.grant], s.callerOf(c, s.now())
+	code := s.Grants[c.grant]
+	who := s.callerOf(c, s.now())
 	if code != nil && code.Gave != 0 && who == nil && !s.grantIsGone(code.Gave, s.now()) {
 		return // the docs do not say for how long a replay revokes
 	}
@@ -292,7 +300,8 @@ func (s *scenario) keepTokensFor(code *modelGrant, who *modelCaller, got *Answer
 }
 
 func (s *scenario) redeemLoginToken(at *World, c *credential) {
-	ticket, who := s.Grants[c.grant], s.callerOf(c, s.now())
+	ticket := s.Grants[c.grant]
+	who := s.callerOf(c, s.now())
 	got := at.API(s.secretOf(c.app), "POST /verify", JsonText(Object{"loginToken": c.value}))
 	if s.agree(c.String(), got, got.StatusCode == 200, who != nil && (ticket.Gave == 0 || s.Grants[ticket.Gave] != nil)) && ticket.Gave == 0 {
 		ticket.Ends = s.now().Add(30 * time.Second)
@@ -302,7 +311,8 @@ func (s *scenario) redeemLoginToken(at *World, c *credential) {
 }
 
 func (s *scenario) redeemRefresh(at *World, c *credential) {
-	grant, live := s.Grants[c.grant], s.callerOf(c, s.now()) != nil
+	grant := s.Grants[c.grant]
+	live := s.callerOf(c, s.now()) != nil
 	if live && c.generation > grant.Generation {
 		return // it comes from a future that a restore undid, of which the docs say nothing
 	}
@@ -315,7 +325,8 @@ func (s *scenario) redeemRefresh(at *World, c *credential) {
 	current := live && c.generation == grant.Generation
 	parallel := live && c.generation == grant.Generation-1 && s.now().Sub(grant.RotatedAt) < 10*time.Second
 	if current {
-		grant.Generation, grant.RotatedAt = grant.Generation+1, s.now()
+		grant.Generation = grant.Generation + 1
+		grant.RotatedAt = s.now()
 		s.renewOffline(grant, s.now())
 	}
 	if s.agree(c.String(), got, got.StatusCode == 200, current || parallel) {

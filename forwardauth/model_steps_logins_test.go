@@ -41,7 +41,8 @@ func (s *scenario) nextCode(user *modelUser) string {
 
 func (s *scenario) beginSession(session modelSession) int {
 	id := s.nextID()
-	session.ProvedAt, session.Ends = s.now(), s.now().Add(modelSessionLifetime)
+	session.ProvedAt = s.now()
+	session.Ends = s.now().Add(modelSessionLifetime)
 	s.Sessions[id] = &session
 	return id
 }
@@ -153,7 +154,8 @@ func (s *scenario) userWithPassword() string {
 
 // strengthened notes a session's new login cookie. The old one is dead.
 func (s *scenario) strengthened(session int, b *Browser) {
-	s.Sessions[session].Strong, s.Sessions[session].Cookie = true, b.Cookie(b.Config.URL, "postern_login")
+	s.Sessions[session].Strong = true
+	s.Sessions[session].Cookie = b.Cookie(b.Config.URL, "postern_login")
 	s.keepLoginCookie(session)
 }
 
@@ -174,7 +176,8 @@ func (s *scenario) enrol(session int) string {
 func (s *scenario) stepUp() { s.stepUpIn(s.someSession()) }
 
 func (s *scenario) stepUpIn(session int) {
-	switch who := s.signedInAs(session, true, s.now()); {
+	who := s.signedInAs(session, true, s.now())
+	switch {
 	case !who.user.hasFactor():
 		s.say("%s enrols an authenticator in session %d", who.name, session)
 		s.enrol(session)
@@ -222,8 +225,10 @@ func (s *scenario) replaceAuthenticator() {
 func (s *scenario) signOut() { s.signOutOf(s.someSession()) }
 
 func (s *scenario) signOutOf(session int) {
-	b, everywhere := s.browserOf(s.engine(), session), s.oneIn(3, "everywhere")
-	if s.say("session %d signs out (everywhere: %t)", session, everywhere); everywhere {
+	b := s.browserOf(s.engine(), session)
+	everywhere := s.oneIn(3, "everywhere")
+	s.say("session %d signs out (everywhere: %t)", session, everywhere)
+	if everywhere {
 		b.Post("/account/logout", nil).Expect(303)
 		s.endSessions(s.Sessions[session].User)
 	} else {

@@ -42,7 +42,8 @@ func (s *scenario) drawSettings() modelSettings {
 
 func (s *scenario) withNewSite(file modelFile) modelFile {
 	site := s.drawSite(sortedKeys(file.Roles), sortedKeys(file.Apps))
-	site.Declared, file.Sites = true, map[string]*modelSite{wikiHost: site}
+	site.Declared = true
+	file.Sites = map[string]*modelSite{wikiHost: site}
 	return file
 }
 
@@ -82,8 +83,11 @@ func (file modelFile) withoutApp(name string) modelFile {
 }
 
 func (s *scenario) reload() {
-	file, role, app := s.file, pick(s, "role", modelRoles...), pick(s, "app", modelApps...)
-	switch what := pick(s, "what changes", "role", "site", "app", "settings"); {
+	file := s.file
+	role := pick(s, "role", modelRoles...)
+	app := pick(s, "app", modelApps...)
+	what := pick(s, "what changes", "role", "site", "app", "settings")
+	switch {
 	case what == "role" && file.Roles[role] != nil && s.oneIn(2, "leaves"):
 		file = file.withoutRole(role)
 	case what == "role" && (s.Roles[role] == nil || s.Roles[role].Declared):
@@ -129,7 +133,8 @@ func (s *scenario) takeCopy() { s.takeCopyAs(s.oneIn(2, "a backup")) }
 
 func (s *scenario) takeCopyAs(backup bool) {
 	copied := storeCopy{model: deepCopy(s.model), file: s.file}
-	if s.say("take copy %d (a backup: %t)", len(s.copies), backup); backup {
+	s.say("take copy %d (a backup: %t)", len(s.copies), backup)
+	if backup {
 		copied.backup = s.backUp()
 	} else {
 		copied.promote = s.engines[0].Standby()
@@ -156,7 +161,8 @@ func (s *scenario) loseSomething() {
 
 func (s *scenario) goBackTo(i int) {
 	copied := s.copies[i]
-	if s.say("go back to copy %d", i); copied.backup != "" {
+	s.say("go back to copy %d", i)
+	if copied.backup != "" {
 		Must(s.tb, forwardauth.Restore(s.tb.Context(), s.engines[0].Config, copied.backup, true))
 	} else {
 		copied.promote()

@@ -35,7 +35,8 @@ func onLines(list []string) string { return strings.Join(list, "\n") }
 func (s *scenario) someUser() string {
 	name := pick(s, "user", modelUsers...)
 	if s.Users[name] == nil {
-		if name = pick(s, "user", localUsers...); s.Users[name] == nil {
+		name = pick(s, "user", localUsers...)
+		if s.Users[name] == nil {
 			s.saveUserNamed(name)
 		}
 	}
@@ -66,13 +67,15 @@ func (s *scenario) applyUser(name string, teams []string, change forwardauth.Use
 	})
 	user.Roles = unionOf(change.Roles)
 	user.Disabled = *change.Disabled
-	if s.edited(user); user.Disabled {
+	s.edited(user)
+	if user.Disabled {
 		s.disable(name)
 	}
 }
 
 func (s *scenario) saveUserNamed(name string) {
-	record, user := adminRecord{"users", "user", name}, s.Users[name]
+	record := adminRecord{"users", "user", name}
+	user := s.Users[name]
 	if user != nil && s.oneIn(4, "by command") {
 		s.changeUserByCommand(name)
 		return
@@ -81,7 +84,7 @@ func (s *scenario) saveUserNamed(name string) {
 	body := Object{"groups": change.Groups, "orgs": change.Orgs, "roles": change.Roles, "disabled": change.Disabled}
 	if user != nil {
 		fields := []string{"groups", onLines(change.Groups), "orgs", onLines(change.Orgs), "roles", onLines(change.Roles), "disabled", checkbox(*change.Disabled)}
-		if s.edit(record, []any{user.ID, unionOf(user.Teams), unionOf(user.Roles), user.Disabled}, adminChange{body, fields}, false) {
+		if s.edit(record, []any{user.ID, unionOf(user.Teams), unionOf(user.Roles), user.Disabled}, adminChange{body: body, fields: fields}, false) {
 			s.applyUser(name, teams, change)
 		}
 		return
@@ -115,7 +118,7 @@ func (s *scenario) removeUser() {
 		s.say("remove user %s by command", name)
 		s.command(func(ctx context.Context, admin *forwardauth.Admin) error { return admin.RemoveUser(ctx, name) })
 	} else {
-		s.remove(adminRecord{"users", "user", name}, false)
+		s.remove(adminRecord{section: "users", noun: "user", name: name}, false)
 	}
 	s.dropUser(name)
 	s.perhaps("again", func() {
@@ -140,7 +143,7 @@ func (s *scenario) renameUser() {
 		s.saveUserNamed(from)
 	}
 	if s.Users[to] != nil && !s.oneIn(4, "taken") {
-		s.remove(adminRecord{"users", "user", to}, false)
+		s.remove(adminRecord{section: "users", noun: "user", name: to}, false)
 		s.dropUser(to)
 	}
 	if s.oneIn(2, "denied") {
@@ -171,7 +174,8 @@ func (s *scenario) renameTo(from, to string) bool {
 
 // shutOut ends a user's sessions in one of the ways that leave their API tokens.
 func (s *scenario) shutOut() {
-	name, how := s.someUser(), pick(s, "how", "the API", "the command line", "a reset of factors", "a new password")
+	name := s.someUser()
+	how := pick(s, "how", "the API", "the command line", "a reset of factors", "a new password")
 	s.say("end the sessions of %s by %s", name, how)
 	switch how {
 	case "the API":
@@ -206,14 +210,14 @@ func (s *scenario) passwordWasSet(name string) {
 
 func teamRecord(team string) adminRecord {
 	kind, name, _ := strings.Cut(team, ":")
-	return adminRecord{kind + "s", strings.Replace(kind, "org", "organisation", 1), name}
+	return adminRecord{section: kind + "s", noun: strings.Replace(kind, "org", "organisation", 1), name: name}
 }
 
 func (s *scenario) saveTeam() { s.saveTeamNamed(pick(s, "team", modelTeams...)) }
 
 func (s *scenario) saveTeamNamed(team string) {
 	description := pick(s, "description", "one", "two", "three")
-	change := adminChange{Object{"description": description}, []string{"description", description}}
+	change := adminChange{body: Object{"description": description}, fields: []string{"description", description}}
 	if before, exists := s.Teams[team]; !exists {
 		s.create(teamRecord(team), change)
 	} else if !s.edit(teamRecord(team), before, change, false) {
@@ -283,8 +287,10 @@ func (s *scenario) roleAtStake() string {
 }
 
 func (s *scenario) saveRoleNamed(name string) {
-	record, role, permissions := adminRecord{"roles", "role", name}, s.Roles[name], s.some("grants", modelPermissions...)
-	change := adminChange{Object{"permissions": permissions}, []string{"permissions", onLines(permissions)}}
+	record := adminRecord{"roles", "role", name}
+	role := s.Roles[name]
+	permissions := s.some("grants", modelPermissions...)
+	change := adminChange{body: Object{"permissions": permissions}, fields: []string{"permissions", onLines(permissions)}}
 	switch {
 	case role == nil:
 		s.create(record, change)
@@ -304,10 +310,11 @@ func (s *scenario) narrowRole() {
 		return
 	}
 	name := pick(s, "role", stored...)
-	role, kept := s.Roles[name], s.Roles[name].Permissions[1:]
+	role := s.Roles[name]
+	kept := s.Roles[name].Permissions[1:]
 	s.denyAtBlog("permission:" + role.Permissions[0])
-	change := adminChange{Object{"permissions": kept}, []string{"permissions", onLines(kept)}}
-	if s.edit(adminRecord{"roles", "role", name}, role, change, !s.mayChangeRole(name, kept)) {
+	change := adminChange{body: Object{"permissions": kept}, fields: []string{"permissions", onLines(kept)}}
+	if s.edit(adminRecord{section: "roles", noun: "role", name: name}, role, change, !s.mayChangeRole(name, kept)) {
 		role.Permissions = kept
 	}
 }
@@ -315,13 +322,14 @@ func (s *scenario) narrowRole() {
 // removeRole takes a declared one out of the file.
 func (s *scenario) removeRole() {
 	name := s.roleAtStake()
-	switch role := s.Roles[name]; {
+	role := s.Roles[name]
+	switch {
 	case role == nil:
 		s.saveRoleNamed(name)
 		return
 	case role.Declared:
 		s.reloadWith(s.file.withoutRole(name))
-	case s.remove(adminRecord{"roles", "role", name}, !s.mayDropRole(name)):
+	case s.remove(adminRecord{section: "roles", noun: "role", name: name}, !s.mayDropRole(name)):
 		s.dropRole(name)
 	default:
 		return
@@ -340,7 +348,8 @@ func (s *scenario) settleFormerHolders() {
 		s.removeRole()
 		return
 	}
-	name, method := pick(s, "role", s.formerRoles()...), "DELETE"
+	name := pick(s, "role", s.formerRoles()...)
+	method := "DELETE"
 	if s.Roles[name] != nil && s.oneIn(2, "given back") {
 		method = "POST"
 	}

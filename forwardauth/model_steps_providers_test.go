@@ -316,7 +316,8 @@ func (s *scenario) togglePrefix(name string) {
 // changeProvider changes any setting of any provider, or adds or removes it.
 func (s *scenario) changeProvider() {
 	name := s.someProvider()
-	switch what := pick(s, "what changes", "presence", "prefix", "allow", "scim_token"); {
+	what := pick(s, "what changes", "presence", "prefix", "allow", "scim_token")
+	switch {
 	case s.Providers[name] == nil:
 		s.openProvider(name)
 	case what == "presence":

@@ -78,7 +78,8 @@ func (s *scenario) drawSite(roles, apps []string) *modelSite {
 	} else {
 		inner.Deny = []string{s.drawSiteRule(roles)}
 	}
-	if inner.Match = pick(s, "match", "prefix", "exact", "regex"); s.oneIn(3, "the path requires") {
+	inner.Match = pick(s, "match", "prefix", "exact", "regex")
+	if s.oneIn(3, "the path requires") {
 		inner.Require = []string{s.drawRule(roles)}
 	}
 	for _, rules := range []*modelRules{&site.modelRules, inner} {
@@ -110,17 +111,18 @@ func (s *scenario) saveSite() {
 }
 
 func (s *scenario) saveSiteAt(host string) {
-	record, site := adminRecord{"sites", "site", host}, s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
+	record := adminRecord{"sites", "site", host}
+	site := s.drawSite(sortedKeys(s.Roles), sortedKeys(s.Apps))
 	inner := site.Paths[innerPath].asPath(innerPath)
 	change := adminChange{
-		With(site.asBody(), Object{
+		body: With(site.asBody(), Object{
 			"mcp":                       site.MCP,
 			"apps":                      site.Apps,
 			"tokens_skip_second_factor": site.TokensSkip,
 			"second_factor_unless":      site.Unless,
 			"paths":                     site.asConfig(host).Paths,
 		}),
-		slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{
+		fields: slices.Concat(site.asFields(""), site.Paths[innerPath].asFields(".0"), []string{
 			"prefix.0", inner.Prefix + inner.Exact + inner.Regex, "match.0", site.Paths[innerPath].Match, "apps", onLines(site.Apps),
 			"headers", "", "mcp", checkbox(site.MCP),
 		}),
@@ -162,7 +164,7 @@ func (s *scenario) removeSite() {
 		s.saveSiteAt(host)
 		return
 	}
-	s.remove(adminRecord{"sites", "site", host}, false)
+	s.remove(adminRecord{section: "sites", noun: "site", name: host}, false)
 	delete(s.Sites, host)
 	s.endOrphanedMCPGrants()
 	s.perhaps("again", func() { s.saveSiteAt(host) })
@@ -181,7 +183,7 @@ func (s *scenario) requestAccess() {
 			}
 			for _, path := range []string{"/", innerPath} {
 				if levels := site.levels(path); !s.denied(who, levels) && !s.matches(who, decidingRules(levels).Allow, false) {
-					wanted = append(wanted, modelRequest{who.name, host, path})
+					wanted = append(wanted, modelRequest{User: who.name, Host: host, Path: path})
 				}
 			}
 		}
@@ -200,7 +202,8 @@ func (s *scenario) requestAccess() {
 		s.Request = nil
 		return
 	}
-	page, remedy := s.operator(s.engine()).Open("/admin/requests").Expect(200, s.Request.User), s.remedy()
+	page := s.operator(s.engine()).Open("/admin/requests").Expect(200, s.Request.User)
+	remedy := s.remedy()
 	if s.agree("offering to grant", page, regexp.MustCompile(`/grant"`).MatchString(page.Content), remedy != nil) && !s.oneIn(4, "declined") {
 		s.say("grant the request")
 		s.expectOutcome(page.Press("Grant"), 0)
@@ -217,18 +220,20 @@ var appSecretPattern = regexp.MustCompile(`psa_\w+`)
 func (s *scenario) saveApp() { s.saveAppNamed(pick(s, "app", modelApps...)) }
 
 func (s *scenario) saveAppNamed(name string) {
-	record, app, rules := adminRecord{"apps", "app", name}, s.Apps[name], s.drawRules(sortedKeys(s.Roles))
+	record := adminRecord{"apps", "app", name}
+	app := s.Apps[name]
+	rules := s.drawRules(sortedKeys(s.Roles))
 	switch {
 	case app == nil:
 		app = &modelApp{modelRules: rules, Life: s.nextID()}
 		written := app.asConfig(name)
-		got, byPage := s.create(record, adminChange{written, append(rules.asFields(""), "url", written.URL, "redirect_uris", CallbackURL, "scopes", ownScope)})
+		got, byPage := s.create(record, adminChange{body: written, fields: append(rules.asFields(""), "url", written.URL, "redirect_uris", CallbackURL, "scopes", ownScope)})
 		app.ActsAlone = !byPage
 		s.addApp(name, app)
 		s.noteSecret(name, appSecretPattern.FindString(got.Content))
 	case app.Declared:
 		s.operator(s.engine()).CallAPI("POST "+record.apiPath(), rules.asBody()).Expect(409)
-	case s.edit(record, app.content(), adminChange{rules.asBody(), rules.asFields("")}, false):
+	case s.edit(record, app.content(), adminChange{body: rules.asBody(), fields: rules.asFields("")}, false):
 		rules.Scope = app.Scope
 		app.modelRules = rules
 	}
@@ -242,7 +247,7 @@ func (s *scenario) requireFactorAt(name string) {
 		file := deepCopy(s.file)
 		file.Apps[name].SecondFactor = true
 		s.reloadWith(file)
-	} else if s.edit(adminRecord{"apps", "app", name}, app.content(), adminChange{body: Object{"second_factor": true}}, false) {
+	} else if s.edit(adminRecord{section: "apps", noun: "app", name: name}, app.content(), adminChange{body: Object{"second_factor": true}}, false) {
 		app.SecondFactor = true
 	}
 }
@@ -281,11 +286,12 @@ func (s *scenario) removeAppNamed(name string) {
 	if s.Apps[name].Declared {
 		s.reloadWith(s.file.withoutApp(name))
 	} else {
-		s.remove(adminRecord{"apps", "app", name}, false)
+		s.remove(adminRecord{section: "apps", noun: "app", name: name}, false)
 		s.dropApp(name)
 	}
 	s.perhaps("again", func() {
-		switch how := pick(s, "how", "as it was", "stored", "declared"); {
+		how := pick(s, "how", "as it was", "stored", "declared")
+		switch {
 		case how == "stored":
 			s.saveAppNamed(name)
 		case how == "as it was" && before.Apps[name] != nil:

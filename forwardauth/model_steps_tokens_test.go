@@ -65,7 +65,7 @@ func (s *scenario) changeAPIToken() {
 	id := pick(s, "token", live...)
 	token := s.Tokens[id]
 	listed := s.operator(s.engine()).Fetch("/api/tokens?user=" + token.User)
-	record := adminRecord{"tokens", modelTokenName(id), listed.Find(`"id":"([^"]+)"[^}]*"name":"` + modelTokenName(id) + `"`)}
+	record := adminRecord{section: "tokens", noun: modelTokenName(id), name: listed.Find(`"id":"([^"]+)"[^}]*"name":"` + modelTokenName(id) + `"`)}
 	switch pick(s, "how", "hosts", "hosts", "API", "command") {
 	case "hosts":
 		if hosts := s.drawHosts(); s.edit(record, token.Hosts, adminChange{body: Object{"hosts": hosts}}, false) {
@@ -99,7 +99,8 @@ func (s *scenario) makeCredential() {
 		return
 	}
 	c := pick(s, "credential", holders...)
-	who, byPage := s.callerOf(c, s.now()), c.kind == loginCookieKind && s.oneIn(2, "by page")
+	who := s.callerOf(c, s.now())
+	byPage := c.kind == loginCookieKind && s.oneIn(2, "by page")
 	s.say("%s tries to make credentials with %v (by page: %t)", who.name, c, byPage)
 	try := func(route string, body any, page string, fields ...string) *Answer {
 		if byPage {
@@ -124,7 +125,8 @@ func (s *scenario) makeCredential() {
 		s.agree("setting a password", got, got.StatusCode == 200, false)
 	}
 
-	switch name := pick(s, "app", modelApps...); {
+	name := pick(s, "app", modelApps...)
+	switch {
 	case s.Apps[name] == nil:
 		app := &modelApp{modelRules: modelRules{Allow: []string{"signed-in"}}, Life: s.nextID(), ActsAlone: !byPage}
 		written := app.asConfig(name)

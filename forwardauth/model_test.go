@@ -229,7 +229,7 @@ type scenario struct {
 func newScenario(t *testing.T, random *rapid.T, tally map[string]int) *scenario {
 	s := &scenario{model: newModel(), random: random, tabs: map[string]openTab{}, tally: tally}
 	tally["runs"]++
-	s.installation = install(scenarioTB{t, s}, s.drawFile())
+	s.installation = install(scenarioTB{TB: t, s: s}, s.drawFile())
 	s.readFile()
 	s.appointOperator()
 	s.saveRole()

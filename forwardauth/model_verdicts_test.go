@@ -152,7 +152,8 @@ func (m *model) holdings(user *modelUser, against bool) (teams []string, roles m
 	}
 	for _, held := range user.Roles {
 		if name, team := splitPlace(held); against || team == "" || slices.Contains(teams, team) {
-			if roles[held] = nil; name != "admin" {
+			roles[held] = nil
+			if name != "admin" {
 				roles[held] = m.Roles[name].Permissions
 			}
 		}
@@ -320,7 +321,8 @@ func (m *model) rights(who *modelCaller) (teams, roles, permissions []string) {
 	teams, all := m.holdings(who.user, false)
 	for role, granted := range all {
 		if !strings.Contains(role, "@") {
-			roles, permissions = append(roles, role), append(permissions, granted...)
+			roles = append(roles, role)
+			permissions = append(permissions, granted...)
 		}
 	}
 	return unionOf(teams), unionOf(roles), unionOf(permissions)
