@@ -30,6 +30,7 @@ func (e *Engine) Middleware(next http.Handler) http.Handler {
 			decision.Deny(w)
 			return
 		}
+		//nolint:forbidigo // the context is how a middleware passes the caller to its handler
 		r = r.Clone(context.WithValue(r.Context(), decisionKey{}, decision))
 		decision.Admit(r)
 		next.ServeHTTP(w, r)

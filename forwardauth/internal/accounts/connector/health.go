@@ -53,12 +53,12 @@ func Describe(topic string, err error) string {
 }
 
 // ServerTime returns the time on the clock of the server that sent a response, or zero if the response does not show it.
-func ServerTime(response *http.Response) time.Time {
+func ServerTime(header http.Header) time.Time {
 	// A response from a cache has an Age header, and repeats an old date.
-	if response.Header.Get("Age") != "" {
+	if header.Get("Age") != "" {
 		return time.Time{}
 	}
-	date, err := http.ParseTime(response.Header.Get("Date"))
+	date, err := http.ParseTime(header.Get("Date"))
 	if err != nil {
 		return time.Time{}
 	}

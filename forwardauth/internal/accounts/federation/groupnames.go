@@ -38,8 +38,8 @@ func newGroupNamer(env *core.Env, p *connector.Provider) groupNamer {
 	return groupNamer{provider: p, prefix: env.Snapshot().GroupPrefix(p.Provider)}
 }
 
-func (n groupNamer) named(kind, ownName string) store.ProviderGroup {
-	return store.ProviderGroup{Provider: n.provider.Name, Kind: kind, Name: ownName, Team: n.prefix + ownName}
+func (n groupNamer) named(ownName string) store.ProviderGroup {
+	return store.ProviderGroup{Provider: n.provider.Name, Kind: policy.Group, Name: ownName, Team: n.prefix + ownName}
 }
 
 // allNames lists every name under which a SCIM group may have members, beginning with its display name.
@@ -54,11 +54,11 @@ func (n groupNamer) allNames(r *store.Reader, group *store.ProvisionedGroup) ([]
 
 // namesGiven is allNames without the query. Others must include every group whose name is this group's external ID.
 func (n groupNamer) namesGiven(others []*store.ProvisionedGroup, group *store.ProvisionedGroup) []store.ProviderGroup {
-	names := []store.ProviderGroup{n.named(policy.Group, group.Name)}
+	names := []store.ProviderGroup{n.named(group.Name)}
 	for _, id := range idSpellings(group.ExternalID) {
 		taken := slices.ContainsFunc(others, func(other *store.ProvisionedGroup) bool { return other.Name == id && other.ID != group.ID })
 		if id != group.Name && !taken {
-			names = append(names, n.named(policy.Group, id))
+			names = append(names, n.named(id))
 		}
 	}
 	return names

@@ -58,7 +58,7 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 	for _, row := range rows {
 		group := Group{ID: row.ID, Name: row.Name, ExternalID: row.ExternalID, Created: row.CreatedAt, Modified: row.ModifiedAt}
 		if withMembers {
-			name := pr.namer().named(policy.Group, row.Name)
+			name := pr.namer().named(row.Name)
 			group.Members, err = pr.shared.store.Browse(ctx).ProviderGroups().SCIMMembers(name)
 			if err != nil {
 				return nil, 0, err
@@ -247,7 +247,7 @@ func (pr *Provisioner) rename(tx *store.Tx, before, group *store.ProvisionedGrou
 
 // checkGroupNameFree refuses a display name that another group has, or that is in use as another group's external ID.
 func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.ProvisionedGroup) error {
-	name := pr.namer().named(policy.Group, group.Name)
+	name := pr.namer().named(group.Name)
 	others, _, err := r.SCIM().Groups(pr.storeQuery(Query{Name: group.Name, Limit: 1}))
 	if err != nil {
 		return err

@@ -7,7 +7,7 @@ import (
 	"github.com/postern/postern/forwardauth/permission"
 )
 
-// The public package permission defines and documents these types.
+// These aliases name types that the public package permission defines and documents.
 type (
 	Identity  = permission.Identity
 	Rights    = permission.Rights

@@ -21,7 +21,7 @@ type watcherKey struct{}
 
 // With returns a context that reports progress to watch.
 func With(ctx context.Context, watch Watcher) context.Context {
-	return context.WithValue(ctx, watcherKey{}, watch)
+	return context.WithValue(ctx, watcherKey{}, watch) //nolint:forbidigo // a watcher only observes, as a trace does
 }
 
 // Watched reports whether the context has a watcher. Without one, callers can skip computing a total.

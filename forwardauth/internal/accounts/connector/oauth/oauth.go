@@ -191,28 +191,28 @@ func (c *client) ping(ctx context.Context) (time.Time, error) {
 	} else {
 		address = c.variant.endpoint.TokenURL
 	}
-	response, err := c.probe(ctx, address)
+	status, header, err := c.probe(ctx, address)
 	if err != nil {
 		return time.Time{}, err
 	}
-	if response.StatusCode >= http.StatusInternalServerError {
-		return time.Time{}, fmt.Errorf("%s answers %d", address, response.StatusCode)
+	if status >= http.StatusInternalServerError {
+		return time.Time{}, fmt.Errorf("%s answers %d", address, status)
 	}
-	return connector.ServerTime(response), nil
+	return connector.ServerTime(header), nil
 }
 
-// probe sends a GET request without changing the health gauge. The body of the returned response is already closed.
-func (c *client) probe(ctx context.Context, address string) (*http.Response, error) {
+// probe sends a GET request without changing the health gauge, and discards the body of the response.
+func (c *client) probe(ctx context.Context, address string) (status int, header http.Header, err error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	response, err := c.probeClient.Do(request)
 	if err != nil {
-		return nil, err
+		return 0, nil, err
 	}
 	_ = response.Body.Close()
-	return response, nil
+	return response.StatusCode, response.Header, nil
 }
 
 // gaugeTransport sets a provider's health gauge from the outcome of each request.

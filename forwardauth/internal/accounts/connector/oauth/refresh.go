@@ -68,10 +68,10 @@ func (c *client) servesDiscovery(ctx context.Context) bool {
 	if !c.isOpenID() {
 		return false
 	}
-	response, err := c.probe(ctx, c.discoveryURL())
+	status, header, err := c.probe(ctx, c.discoveryURL())
 	if err != nil {
 		return false
 	}
 	// A maintenance page may be served with status 200.
-	return response.StatusCode == http.StatusOK && !strings.Contains(response.Header.Get("Content-Type"), "html")
+	return status == http.StatusOK && !strings.Contains(header.Get("Content-Type"), "html")
 }

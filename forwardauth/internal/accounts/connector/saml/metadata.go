@@ -133,5 +133,5 @@ func (m *metadataCache) fetch(ctx context.Context) (*samldoc.Metadata, time.Time
 		return nil, time.Time{}, fmt.Errorf("its address answers %d", response.StatusCode)
 	}
 	metadata, err := samldoc.ReadMetadata(response.Body)
-	return metadata, connector.ServerTime(response), err
+	return metadata, connector.ServerTime(response.Header), err
 }
