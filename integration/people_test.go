@@ -41,6 +41,10 @@ func TestInvitationAndResetInChromium(t *testing.T) {
 		await("Ihre Websites").click("Konto").picture("account-de")
 	relay.AwaitLog("david@example.com got Acme: Ein neues Passwort wurde festgelegt", 1)
 	dave.open(s.login + "/account").await("パスワードをお忘れですか")
+
+	admin.open(s.login + "/admin/users/carol")
+	admin.eval(`() => document.querySelector("summary").click()`)
+	admin.fill("new_name", "caroline").picture("rename").click("Rename").await("Renamed.", "caroline", "Remote-User").picture("renamed")
 }
 
 func TestAnAccountWithOnlyAPasskeyInChromium(t *testing.T) {

@@ -26,9 +26,7 @@ func (c *cli) importCommand() *cobra.Command {
 		for _, problem := range report.Problems {
 			cmd.PrintErrln(problem)
 		}
-		for _, warning := range report.Warnings {
-			cmd.PrintErrln("warning:", warning)
-		}
+		warn(cmd, report.Warnings)
 		return done(cmd, err, "%s", report)
 	})
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "check the file and say what it would add, but change nothing")
@@ -36,12 +34,9 @@ func (c *cli) importCommand() *cobra.Command {
 }
 
 func (c *cli) exportCommand() *cobra.Command {
-	return c.adminCommand(
-		"export",
-		`Write all users to stdout, as CSV that "user import" reads`,
-		func(cmd *cobra.Command, admin *forwardauth.Admin, _ []string) error {
-			count, err := admin.ExportUsers(cmd.Context(), cmd.OutOrStdout())
-			return done(cmd, err, "Users exported: %d. The file holds their password hashes, so guard it.", count)
-		},
-	)
+	const short = `Write all users to stdout, as CSV that "user import" reads`
+	return c.adminCommand("export", short, func(cmd *cobra.Command, admin *forwardauth.Admin, _ []string) error {
+		count, err := admin.ExportUsers(cmd.Context(), cmd.OutOrStdout())
+		return done(cmd, err, "Users exported: %d. The file holds their password hashes, so guard it.", count)
+	})
 }

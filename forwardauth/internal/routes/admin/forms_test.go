@@ -64,3 +64,25 @@ func TestWhatWasTypedOutlastsALogin(t *testing.T) {
 	w.Advance(11 * time.Minute)
 	form.Submit("Create token", "name", "backups").SignIn("alice").Expect(200, "Nothing was done yet").Submit("Create token").Expect(200, "Your new token", "backups")
 }
+
+func TestRenamingAUserOnTheirPage(t *testing.T) {
+	w := NewWorld(t)
+	alice := w.SignedIn("alice")
+	form := alice.Open("/admin/users/bob")
+	Contains(t, "the page", form.Content, "<details>")
+	refused := form.Submit("Rename", "new_name", "guest").Expect(409, "already exists")
+	Contains(t, "the refused form", refused.Content, "<details open>", `value="guest"`)
+
+	w.Advance(11 * time.Minute)
+	resumed := form.Submit("Rename", "new_name", "rob").SignIn("alice").Expect(200, "Nothing was done yet")
+	w.Administer("404 GET /api/users/rob")
+	resumed.Press("Rename").Expect(200, "Renamed.", "Remote-User")
+	w.Administer("200 GET /api/users/rob", "404 GET /api/users/bob")
+
+	// The config file admits alice by name, so her rename changes access.
+	review := alice.Open("/admin/users/alice").Press("Rename", "new_name", "alicia")
+	review.Expect(200, "Not saved yet", "loses", "wiki.example.com/admin", "These rules no longer hold for them")
+	w.Administer("404 GET /api/users/alicia")
+	review.Confirmed().Expect(200, "Renamed.", "These rules no longer hold for them")
+	w.ExpectAudit("alice user.rename alicia")
+}
