@@ -1,5 +1,9 @@
-// Package accessreport tells who can open what, and how a change would alter that. It has
-// no rules of its own: it thinks up requests, and puts each to the real evaluator.
+// Package accessreport tells who can open what, and how a change would alter that.
+//
+// It has no access rules of its own. It divides the sites and apps into places, generates sample
+// requests for each place, and puts every sample to the evaluator that the gate uses.
+//
+// Start at [Moment] for questions about the rules in force, and at [NewDraft] for the dry run of a change.
 package accessreport
 
 import (
@@ -11,13 +15,13 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// Moment is the rules at one time.
+// Reporter answers questions about one version of the rules.
 type Moment struct {
 	Settings *config.Settings
 	Rules    *registry.Snapshot
 }
 
-// Subject describes a user as they would come: a person with a password, or a service account with a token.
+// Subject describes a user as they would arrive: a person with a password, or a service account with a token.
 func (m Moment) Subject(user *store.User) *policy.Subject {
 	who := m.Rules.Subject(user)
 	who.Program = user.Service
@@ -25,41 +29,44 @@ func (m Moment) Subject(user *store.User) *policy.Subject {
 	return &who
 }
 
-// standing is how far someone gets.
-type standing uint8
+// access is the decision about one sample request.
+type access uint8
 
 const (
-	shut standing = iota
-	afterFactor
-	open
+	denied access = iota
+	allowedAfterFactor
+	allowed
 )
 
-func standingOf(verdict policy.Verdict) standing {
+func accessOf(verdict policy.Verdict) access {
 	switch verdict.Outcome {
 	case policy.Allow:
-		return open
+		return allowed
 	case policy.StepUp:
-		return afterFactor
+		return allowedAfterFactor
 	default:
-		return shut
+		return denied
 	}
 }
 
-// visitor tells how far one person gets through a door.
-type visitor func(door) standing
+// decider decides sample requests for one person, under one version of the rules.
+type decider func(sample) access
 
-func outsider(door) standing { return shut }
+func denyAll(sample) access {
+	return denied
+}
 
-// as returns the visitor that a user is. One who is gone or shut out opens nothing as themselves.
-func (m Moment) as(user *store.User) visitor {
+// forUser returns the decider for a user. One who is removed (nil) or blocked has no access under their own name.
+func (m Moment) forUser(user *store.User) decider {
 	if user == nil || !user.Active() {
-		return outsider
+		return denyAll
 	}
-	return m.asSubject(m.Subject(user))
+	return m.forSubject(m.Subject(user))
 }
 
-func (m Moment) asSubject(who *policy.Subject) visitor {
-	return func(d door) standing { return d.try(m.Rules, who) }
+// forSubject returns the decider for a subject, which is nil for somebody who is not signed in.
+func (m Moment) forSubject(who *policy.Subject) decider {
+	return func(s sample) access { return s.decide(m.Rules, who) }
 }
 
 // Shift is one difference in what somebody can open.
@@ -71,7 +78,7 @@ type Shift struct {
 // Effect is the kind of a difference.
 type Effect int
 
-// The effects, from the one that most needs a look.
+// The effects, in the order in which a review lists them. Those that widen access come first.
 const (
 	Gains Effect = iota
 	GainsWithFactor
@@ -81,40 +88,44 @@ const (
 	unchanged
 )
 
-func effectOf(before, after standing) Effect {
+func effectOf(before, after access) Effect {
 	switch {
 	case before == after:
 		return unchanged
-	case after == shut:
+	case after == denied:
 		return Loses
-	case before == shut && after == open:
+	case before == denied && after == allowed:
 		return Gains
-	case before == shut:
+	case before == denied:
 		return GainsWithFactor
-	case after == open:
+	case after == allowed:
 		return DropsFactor
+	default:
+		return NeedsFactor
 	}
-	return NeedsFactor
 }
 
-// shifts compares two visitors. A place is named alone if all ways into it changed alike, and else with each way that did.
-func shifts(places []place, before, after visitor) (found []Shift) {
+// findShifts compares two deciders. If only some of a place's samples have an effect, the shift names their methods and networks.
+func findShifts(places []place, before, after decider) []Shift {
+	var shifts []Shift
 	var effects []Effect
 	for _, p := range places {
 		effects = effects[:0]
-		for _, d := range p.doors {
-			effects = append(effects, effectOf(before(d), after(d)))
+		for _, s := range p.samples {
+			effects = append(effects, effectOf(before(s), after(s)))
 		}
 		for effect := range unchanged {
-			if slices.Contains(effects, effect) {
-				found = append(found, Shift{Place: p.name + p.describeWays(func(i int) bool { return effects[i] == effect }), Effect: effect})
+			if !slices.Contains(effects, effect) {
+				continue
 			}
+			conditions := p.describeSamples(func(i int) bool { return effects[i] == effect })
+			shifts = append(shifts, Shift{Place: p.name + conditions, Effect: effect})
 		}
 	}
-	return found
+	return shifts
 }
 
-// Opening is what somebody, or a membership, opens.
+// Opening is the access that a user has, or that a membership gives.
 type Opening struct {
 	Shifts []Shift
 	// Partial says that there were too many places to try them all.
@@ -124,12 +135,13 @@ type Opening struct {
 // OpensFor lists what a user can open.
 func (m Moment) OpensFor(user *store.User) Opening {
 	places, partial := placesOf(everyOwner, m.Rules)
-	return Opening{Shifts: shifts(places, outsider, m.as(user)), Partial: partial}
+	return Opening{Shifts: findShifts(places, denyAll, m.forUser(user)), Partial: partial}
 }
 
-// OpenedBy lists what a group, an organisation or a role opens and shuts for someone who has nothing else.
+// OpenedBy lists the access that a group, an organisation or a role gives to, or takes from, a user who has no other membership.
 func (m Moment) OpenedBy(name registry.Name) Opening {
-	places, partial := placesOf(ownersTouchedBy(m.Rules, name), m.Rules)
+	places, partial := placesOf(ownersAffectedBy(m.Rules, name), m.Rules)
+	nonMember := &store.User{Name: unnamed}
 	member := &store.User{Name: unnamed, Memberships: []store.Membership{{Kind: name.Kind, Name: name.Value, Source: store.FromAdmin}}}
-	return Opening{Shifts: shifts(places, m.as(&store.User{Name: unnamed}), m.as(member)), Partial: partial}
+	return Opening{Shifts: findShifts(places, m.forUser(nonMember), m.forUser(member)), Partial: partial}
 }

@@ -10,18 +10,27 @@ import (
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
-// maxPlaces is how many a page lists.
+// This file has the pages about access: who may pass, the review of a change, and access requests.
+
+// maxPlaces is how many places a page lists.
 const maxPlaces = 200
 
-var whoPage = page.New(templates, "who")
+var (
+	whoPage      = page.New(templates, "who")
+	requestsPage = page.New(templates, "requests")
+)
 
-var effects = map[accessreport.Effect]struct {
-	Change, Opening string
-	Narrows         bool
-}{
-	accessreport.Gains:           {Change: "gains", Opening: "", Narrows: false},
-	accessreport.GainsWithFactor: {Change: "gains, with a second factor", Opening: "with a second factor", Narrows: false},
-	accessreport.DropsFactor:     {Change: "no longer needs a second factor", Opening: "lifts the second factor", Narrows: false},
+// effectLabel is how the pages word an effect.
+type effectLabel struct {
+	Change  string // in a review
+	Opening string // in a list of what a user or a membership opens
+	Narrows bool   // the effect reduces access
+}
+
+var effects = map[accessreport.Effect]effectLabel{
+	accessreport.Gains:           {Change: "gains"},
+	accessreport.GainsWithFactor: {Change: "gains, with a second factor", Opening: "with a second factor"},
+	accessreport.DropsFactor:     {Change: "no longer needs a second factor", Opening: "lifts the second factor"},
 	accessreport.Loses:           {Change: "loses", Opening: "shuts it", Narrows: true},
 	accessreport.NeedsFactor:     {Change: "now needs a second factor", Opening: "adds a second factor", Narrows: true},
 }
@@ -34,15 +43,15 @@ func (p Pages) showWho(v *web.Visit) error {
 	var found store.Found[accessreport.Passer]
 	var err error
 	if v.Field("url") != "" {
-		found, err = p.directory.Access.Who(v.Context(), questionOf(v), asked(v))
+		found, err = p.directory.Access.Who(v.Context(), questionOf(v), requestedPage(v))
 	}
-	passers, next := cutFound(v, found, accessreport.Passer.Key)
+	passers, next := paginateFound(v, found, accessreport.Passer.Key)
 	content := data{"Passers": passers, "Next": next, "Asked": err == nil && v.Field("url") != ""}
 	return show(v, outcome{err: err}, view{template: whoPage, section: "sites", title: "Who may pass", content: content})
 }
 
-// opening is for the template "opens".
-func opening(o accessreport.Opening) data {
+// openingData returns the data of the template "opens".
+func openingData(o accessreport.Opening) data {
 	return data{"Shifts": o.Shifts[:min(len(o.Shifts), maxPlaces)], "Partial": o.Partial || len(o.Shifts) > maxPlaces, "Effects": effects}
 }
 
@@ -57,4 +66,29 @@ func reviewData(v *web.Visit, impact accessreport.Impact) data {
 		"Action":  v.URL.EscapedPath(),
 		"Fields":  fields,
 	}
+}
+
+func (p Pages) requestRoutes() map[string]web.Handler {
+	list := screen(p.listRequests)
+	return map[string]web.Handler{
+		"GET /admin/requests":               list.get,
+		"POST /admin/requests/{id}/grant":   list.post(p.answerRequest(true), toList("requests"), "grant"),
+		"POST /admin/requests/{id}/decline": list.post(p.answerRequest(false), toList("requests"), "decline"),
+	}
+}
+
+func (p Pages) answerRequest(grant bool) operation {
+	return func(v *web.Visit, request directory.Request) (directory.Result, error) {
+		answer := directory.Answer{ID: v.PathValue("id"), Grant: grant, ShownRemedy: v.Field("shown"), Until: v.Field("until")}
+		return p.directory.Requests.Answer(v.Context(), request, answer)
+	}
+}
+
+// listRequests shows the oldest open requests. The others appear as those are answered.
+func (p Pages) listRequests(v *web.Visit, after outcome) error {
+	rows, err := p.directory.Requests.Open(v.Context(), 4*pageSize)
+	if err != nil {
+		return err
+	}
+	return show(v, after, view{template: requestsPage, section: "requests", title: "Access requests", content: data{"Requests": rows}})
 }

@@ -24,6 +24,7 @@ const pageSize = 50
 //go:embed templates
 var templates embed.FS
 
+// notices holds the confirmations that a page shows, by the value of its parameter "done".
 var notices = map[string]string{
 	"saved":     "Saved.",
 	"added":     "Saved.",
@@ -68,13 +69,13 @@ func Mount(router *web.Router, env *core.Env, services *directory.Services, stat
 
 func pathTo(section, name string) string { return "/admin/" + section + "/" + url.PathEscape(name) }
 
-// asked is the page of a list that a visit asks for, and one record more.
-func asked(v *web.Visit) store.Page {
+// requestedPage returns the page of a list that the request asks for. Its extra record shows whether another page follows.
+func requestedPage(v *web.Visit) store.Page {
 	return store.Page{After: v.URL.Query().Get("after"), Limit: pageSize + 1}
 }
 
-// cut returns one page of records, and a link to the next if there is one.
-func cut[T any](v *web.Visit, records []T, key func(T) string) (page []T, next string) {
+// paginate returns one page of records, and a link to the next if there is one.
+func paginate[T any](v *web.Visit, records []T, key func(T) string) (page []T, next string) {
 	if len(records) <= pageSize {
 		return records, ""
 	}
@@ -88,27 +89,28 @@ func linkAfter(v *web.Visit, key string) string {
 	return "?" + query.Encode()
 }
 
-// onward is how a search goes on, for the template of that name.
-type onward struct {
+// continuation says how a search continues. It is the data of the template "onward".
+type continuation struct {
 	Link    string
-	Stopped bool // at its limit, before the page was full
-	Ahead   bool // the page also has matches from beyond there
+	Stopped bool // the search reached its scan limit before the page was full
+	Ahead   bool // the page also shows likely matches from beyond that point
 }
 
-// cutFound is cut for a search, which may have stopped early.
-func cutFound[T any](v *web.Visit, found store.Found[T], key func(T) string) ([]T, onward) {
+// paginateFound is paginate for a search, which may have stopped early.
+func paginateFound[T any](v *web.Visit, found store.Found[T], key func(T) string) ([]T, continuation) {
 	if found.StoppedAt != "" {
-		return found.Records, onward{Link: linkAfter(v, found.StoppedAt), Stopped: true}
+		return found.Records, continuation{Link: linkAfter(v, found.StoppedAt), Stopped: true}
 	}
-	records, link := cut(v, found.Records, key)
-	return records, onward{Link: link}
+	records, link := paginate(v, found.Records, key)
+	return records, continuation{Link: link}
 }
 
-// cutNamed is cut for things that are in memory, sorted by name.
-func cutNamed[T any](v *web.Visit, records []T, name func(T) string) (page []T, next string) {
+// paginateNamed searches and paginates records that are in memory, sorted by name.
+func paginateNamed[T any](v *web.Visit, records []T, name func(T) string) (page []T, next string) {
 	search := policy.Fold(v.Field("q"))
-	after := asked(v).After
-	return cut(v, slices.DeleteFunc(slices.Clone(records), func(record T) bool {
+	after := requestedPage(v).After
+	matches := slices.DeleteFunc(slices.Clone(records), func(record T) bool {
 		return name(record) <= after || !strings.Contains(policy.Fold(name(record)), search)
-	}), name)
+	})
+	return paginate(v, matches, name)
 }

@@ -89,13 +89,13 @@ func readAppForm(v *web.Visit, app *config.App) error {
 	return nil
 }
 
-// cutEntry reads a line of "NAME: VALUE". Both may hold colons, so the name ends at a space.
+// cutEntry reads a line of "NAME: VALUE". Both parts may contain colons, so the name ends at the first space.
 func cutEntry(line string) (name, value string) {
 	name, value, _ = strings.Cut(line, " ")
 	return strings.TrimSuffix(name, ":"), strings.TrimSpace(value)
 }
 
-// readClaims keeps both values of a name that comes twice, so that it is refused and neither is lost.
+// readClaims reads a line for each claim. If a name comes twice it joins the values, so that validation refuses them and neither is lost.
 func readClaims(text string) map[string]string {
 	claims := map[string]string{}
 	for _, line := range web.Lines(text) {
@@ -119,7 +119,7 @@ func readScopeRules(text string) map[string][]string {
 }
 
 func (p Pages) listApps(v *web.Visit, after outcome) error {
-	apps, next := cutNamed(v, p.env.Snapshot().AllApps(), func(app *registry.App) string { return app.Name })
+	apps, next := paginateNamed(v, p.env.Snapshot().AllApps(), func(app *registry.App) string { return app.Name })
 	return show(v, after, view{template: appsPage, section: "apps", title: "Apps", content: data{"Apps": apps, "Next": next}})
 }
 
@@ -153,7 +153,7 @@ func (p Pages) showApp(v *web.Visit, after outcome, name, secret string) error {
 	app := found.Clone()
 	offline := ""
 	if after.unsaved(v).Has("allow") {
-		_ = readAppForm(v, &app) // after says what is wrong with it
+		_ = readAppForm(v, &app) // the outcome already holds this error
 		offline = v.Field("offline")
 	} else if app.Offline > 0 {
 		offline = app.Offline.String()

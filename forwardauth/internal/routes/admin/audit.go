@@ -60,10 +60,10 @@ func (p Pages) findEvents(v *web.Visit) (store.Found[*store.Event], error) {
 
 func (p Pages) showAudit(v *web.Visit) error {
 	found, err := p.findEvents(v)
-	events, next := cutFound(v, found, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
-	described := make([]toldEvent, len(events))
+	events, next := paginateFound(v, found, func(event *store.Event) string { return strconv.FormatInt(event.Seq, 10) })
+	described := make([]describedEvent, len(events))
 	for i, event := range events {
-		described[i] = tell(event)
+		described[i] = describeEvent(event)
 	}
 	content := data{"Events": described, "Next": next, "Retention": p.env.Settings.AuditRetention}
 	return show(v, outcome{err: err}, view{template: auditPage, section: "audit", title: "Audit log", content: content})

@@ -132,8 +132,8 @@ type view struct {
 }
 
 // show renders a page, with the refusal, the review and the warnings of the form that was posted, if one was.
-func show(v *web.Visit, after outcome, shown view) error {
-	content := shown.content
+func show(v *web.Visit, after outcome, target view) error {
+	content := target.content
 	form := after.unsaved(v)
 	content["Form"] = form
 	content["Query"] = v.URL.Query()
@@ -149,31 +149,31 @@ func show(v *web.Visit, after outcome, shown view) error {
 	if after.inReview {
 		content["Review"] = reviewData(v, after.result.Impact)
 	}
-	return v.ShowAfter(err, shown.template, page.View{
-		Title:    shown.title,
-		Nav:      v.Nav(shown.section),
+	return v.ShowAfter(err, target.template, page.View{
+		Title:    target.title,
+		Nav:      v.Nav(target.section),
 		Notice:   notices[v.Field("done")],
-		Warnings: appendMissing(shown.warnings, after.result.Warnings),
+		Warnings: appendMissing(target.warnings, after.result.Warnings),
 		Data:     content,
 	})
 }
 
 // showRecord is show for the page of one record. It adds the warnings that hold for the record, so that they survive a redirect.
-func (p Pages) showRecord(v *web.Visit, after outcome, name registry.Name, shown view) error {
+func (p Pages) showRecord(v *web.Visit, after outcome, name registry.Name, target view) error {
 	warnings, err := p.directory.Warnings.Of(v.Context(), name)
 	if err != nil {
 		return err
 	}
-	shown.warnings = warnings
+	target.warnings = warnings
 	if v.Field("done") == "added" {
 		inherited, err := p.directory.Warnings.Inherited(v.Context(), name)
 		if err != nil {
 			return err
 		}
-		shown.warnings = appendMissing(shown.warnings, inherited)
+		target.warnings = appendMissing(target.warnings, inherited)
 	}
-	shown.content["IfRemoved"] = p.directory.Warnings.IfRemoved(name)
-	return show(v, after, shown)
+	target.content["IfRemoved"] = p.directory.Warnings.IfRemoved(name)
+	return show(v, after, target)
 }
 
 func appendMissing(list, more []string) []string {
@@ -185,7 +185,7 @@ func appendMissing(list, more []string) []string {
 	return list
 }
 
-// fieldOfKey maps a config key to the form field beside which its problems are shown.
+// fieldOfKey maps a config key to the form field beside which its problems are target.
 var fieldOfKey = map[string]string{
 	"allow":                "allow",
 	"deny":                 "deny",

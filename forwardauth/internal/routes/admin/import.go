@@ -18,13 +18,11 @@ const maxProblemsShown = 200
 
 var importPage = page.New(templates, "import")
 
-// importRoutes asks for a recent login before the form, since a chosen file does not survive one.
+// importRoutes asks for a recent login before it shows the form, because a chosen file would be lost during that login.
 func (p Pages) importRoutes() map[string]web.Handler {
+	showForm := func(v *web.Visit) error { return showImport(v, nil, directory.ImportReport{}) }
 	return map[string]web.Handler{
-		"GET /admin/import": web.For(
-			privilege.MakeCredential,
-			func(v *web.Visit) error { return showImport(v, nil, directory.ImportReport{}) },
-		),
+		"GET /admin/import":         web.For(privilege.MakeCredential, showForm),
 		"POST /admin/import":        web.For(privilege.MakeCredential, p.importUsers),
 		"POST /admin/import/export": p.exportUsers,
 	}
@@ -43,8 +41,10 @@ func (p Pages) importUsers(v *web.Visit) error {
 func showImport(v *web.Visit, after error, report directory.ImportReport) error {
 	listed := report.Problems[:min(len(report.Problems), maxProblemsShown)]
 	view := page.View{
-		Title: "Import and export", Nav: v.Nav("users"), Warnings: report.Warnings,
-		Data: data{"Problems": listed, "More": len(report.Problems) - len(listed), "Tried": report.DryRun && after == nil},
+		Title:    "Import and export",
+		Nav:      v.Nav("users"),
+		Warnings: report.Warnings,
+		Data:     data{"Problems": listed, "More": len(report.Problems) - len(listed), "Tried": report.DryRun && after == nil},
 	}
 	if after == nil && v.Method == http.MethodPost {
 		view.Notice = report.String()
@@ -56,13 +56,13 @@ func (p Pages) exportUsers(v *web.Visit) error {
 	file := &download{w: v.W, name: "postern-users.csv"}
 	_, err := p.directory.Imports.Export(v.Context(), v.Actor(), file)
 	if err != nil && file.begun {
-		p.env.Log.Warn("an export of the users broke off", zap.Error(err))
-		panic(http.ErrAbortHandler) // so that half a file does not pass for a whole one
+		p.env.Log.Warn("an export of the users failed before its end", zap.Error(err))
+		panic(http.ErrAbortHandler) // closes the connection, so that the client cannot take a part for the whole file
 	}
 	return err
 }
 
-// download makes an answer a CSV file at its first byte, so that a refusal is still a page.
+// download sets the headers of a CSV file only at its first write. Until then, a refusal can still be shown as a page.
 type download struct {
 	w     http.ResponseWriter
 	name  string
@@ -74,7 +74,8 @@ func (d *download) Write(data []byte) (int, error) {
 		d.begun = true
 		d.w.Header().Set("Content-Type", "text/csv; charset=utf-8")
 		d.w.Header().Set("Content-Disposition", `attachment; filename="`+d.name+`"`)
-		if _, err := io.WriteString(d.w, "\ufeff"); err != nil { // or Excel takes it for Windows-1252
+		// Without a byte order mark, Excel reads the file as Windows-1252.
+		if _, err := io.WriteString(d.w, "\ufeff"); err != nil {
 			return 0, err
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/wire/page"
 )
 
-// maxListed is how many requests, or admins, the overview looks at.
+// maxListed is how many access requests, admins or config warnings the overview considers.
 const maxListed = 200
 
 var overviewPage = page.New(templates, "overview")

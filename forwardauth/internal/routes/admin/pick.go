@@ -14,44 +14,54 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// choicesPerKind is how many of one kind a picker is offered. Typing more finds the others.
+// choicesPerKind is how many names of one kind an autocomplete field offers. Typing more finds the others.
 const choicesPerKind = 8
 
-// choice is something that a picker offers.
+// choice is one suggestion in an autocomplete field.
 type choice struct {
 	Value string `json:"value"`
 	Hint  string `json:"hint"`
 }
 
-// pick answers the pickers' script. The kind "rule" offers all others, as rules.
+// pick serves the suggestions of the autocomplete fields. The kind "rule" offers the names of all other kinds, as rules.
 func (p Pages) pick(v *web.Visit) error {
 	search := plaintext.Clean(v.Field("q"), policy.MaxTeamName)
-	find := p.choices
-	if v.Field("kind") == "rule" {
-		find = p.ruleChoices
+	choices, err := p.choices(v.Context(), v.Field("kind"), search)
+	if err != nil {
+		return err
 	}
-	choices, err := find(v.Context(), v.Field("kind"), search)
-	if err == nil {
-		v.Send(http.StatusOK, web.JSON, append([]choice{}, choices...))
-	}
-	return err
+	v.Send(http.StatusOK, web.JSON, append([]choice{}, choices...))
+	return nil
 }
 
-func (p Pages) ruleChoices(ctx context.Context, _, search string) ([]choice, error) {
+func (p Pages) choices(ctx context.Context, kind, search string) ([]choice, error) {
+	roles := p.env.Snapshot().Roles
+	switch kind {
+	case "rule":
+		return p.ruleChoices(ctx, search)
+	case policy.User:
+		return p.userChoices(ctx, search)
+	case policy.Group, policy.Org:
+		return p.teamChoices(ctx, kind, search)
+	case policy.Role:
+		return nameChoices(slices.Collect(maps.Keys(roles)), search), nil
+	case policy.Permission:
+		return nameChoices(slices.Concat(slices.Collect(maps.Values(roles))...), search), nil
+	default:
+		return nil, refusal.Invalid("%.40q cannot be picked.", kind)
+	}
+}
+
+func (p Pages) ruleChoices(ctx context.Context, search string) ([]choice, error) {
+	choices := []choice{{Value: policy.SignedIn, Hint: "every user"}, {Value: policy.Anyone, Hint: "public: no sign-in"}}
+	choices = slices.DeleteFunc(choices, func(c choice) bool { return !strings.Contains(c.Value, policy.Fold(search)) })
 	kinds := []string{policy.Group, policy.Role, policy.User, policy.Org, policy.Permission}
-	choices := slices.DeleteFunc(
-		[]choice{{Value: policy.SignedIn, Hint: "every user"}, {Value: policy.Anyone, Hint: "public: no sign-in"}},
-		func(c choice) bool {
-			return !strings.Contains(c.Value, policy.Fold(search))
-		},
-	)
-	if kind, rest, _ := strings.Cut(search, ":"); slices.Contains(kinds, kind) {
-		kinds = []string{kind}
+	typedKind, rest, _ := strings.Cut(search, ":")
+	if slices.Contains(kinds, typedKind) {
+		kinds = []string{typedKind}
 		search = rest
-	} else if network, err := policy.ParseNetwork(search); err == nil {
-		choices = append(choices, choice{Value: policy.Network + ":" + network.String(), Hint: "anyone from there"})
-	} else if domain, err := policy.ParseDomain(strings.TrimPrefix(search, "@")); err == nil && strings.Contains(domain, ".") {
-		choices = append(choices, choice{Value: policy.Domain + ":" + domain, Hint: "users with such an email"})
+	} else {
+		choices = append(choices, literalChoices(search)...)
 	}
 	for _, kind := range kinds {
 		found, err := p.choices(ctx, kind, search)
@@ -65,43 +75,58 @@ func (p Pages) ruleChoices(ctx context.Context, _, search string) ([]choice, err
 	return choices, nil
 }
 
-func (p Pages) choices(ctx context.Context, kind, search string) (choices []choice, err error) {
-	snapshot := p.env.Snapshot()
-	var names []string
-	switch kind {
-	case policy.User:
-		return p.userChoices(ctx, search)
-	case policy.Group, policy.Org:
-		found, err := p.directory.Teams.Search(ctx, kind, search, store.Page{Limit: choicesPerKind})
-		for _, team := range found.Records {
-			choices = append(choices, choice{Value: team.Name, Hint: team.Description})
-		}
-		return choices, err
-	case policy.Role:
-		names = slices.Collect(maps.Keys(snapshot.Roles))
-	case policy.Permission:
-		names = slices.Concat(slices.Collect(maps.Values(snapshot.Roles))...)
-	default:
-		return nil, refusal.Invalid("%.40q cannot be picked.", kind)
+// literalChoices offers the text itself as a rule, if it is a network or a domain.
+func literalChoices(text string) []choice {
+	network, err := policy.ParseNetwork(text)
+	if err == nil {
+		return []choice{{Value: policy.Network + ":" + network.String(), Hint: "anyone from there"}}
 	}
+	domain, err := policy.ParseDomain(strings.TrimPrefix(text, "@"))
+	if err != nil {
+		return nil
+	}
+	if !strings.Contains(domain, ".") {
+		return nil
+	}
+	return []choice{{Value: policy.Domain + ":" + domain, Hint: "users with such an email"}}
+}
+
+func nameChoices(names []string, search string) []choice {
+	var choices []choice
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
 		if len(choices) < choicesPerKind && strings.Contains(policy.Fold(name), policy.Fold(search)) {
 			choices = append(choices, choice{Value: name})
 		}
 	}
+	return choices
+}
+
+func (p Pages) teamChoices(ctx context.Context, kind, search string) ([]choice, error) {
+	found, err := p.directory.Teams.Search(ctx, kind, search, store.Page{Limit: choicesPerKind})
+	if err != nil {
+		return nil, err
+	}
+	var choices []choice
+	for _, team := range found.Records {
+		choices = append(choices, choice{Value: team.Name, Hint: team.Description})
+	}
 	return choices, nil
 }
 
-func (p Pages) userChoices(ctx context.Context, search string) (choices []choice, err error) {
+func (p Pages) userChoices(ctx context.Context, search string) ([]choice, error) {
 	query := store.UserQuery{Page: store.Page{Limit: choicesPerKind}, Search: search}
 	found, err := p.directory.Users.Search(ctx, query)
 	if err != nil {
 		return nil, err
 	}
 	ahead, err := p.directory.Users.SearchAhead(ctx, query, found.StoppedAt)
+	if err != nil {
+		return nil, err
+	}
+	var choices []choice
 	for _, user := range append(found.Records, ahead...) {
 		choices = append(choices, choice{Value: user.Name, Hint: strings.TrimSpace(user.DisplayName + " " + user.Email)})
 	}
-	return choices, err
+	return choices, nil
 }

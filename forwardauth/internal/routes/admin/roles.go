@@ -56,7 +56,7 @@ func (p Pages) takeRole(v *web.Visit, request directory.Request) (directory.Resu
 
 func (p Pages) listRoles(v *web.Visit, after outcome) error {
 	roles := p.env.Snapshot().Roles
-	names, next := cutNamed(v, slices.Sorted(maps.Keys(roles)), func(name string) string { return name })
+	names, next := paginateNamed(v, slices.Sorted(maps.Keys(roles)), func(name string) string { return name })
 	rows := make([]roleRow, len(names))
 	for i, name := range names {
 		rows[i] = roleRow{Name: name, Permissions: roles[name], Fixed: p.directory.Roles.IsFixed(name)}
@@ -95,7 +95,7 @@ func (p Pages) showRole(v *web.Visit, after outcome) error {
 		"Version": version,
 		"Ends":    endsOf(users, policy.Role, name),
 		"Denied":  p.directory.Warnings.IfRoleGrantsOnly(name, nil),
-		"Opens":   opening(p.directory.Access.Report().OpenedBy(directory.RoleName(name))),
+		"Opens":   openingData(p.directory.Access.Report().OpenedBy(directory.RoleName(name))),
 	}
 	return p.showRecord(v, after, directory.RoleName(name), view{template: rolePage, section: "roles", title: name, content: content})
 }

@@ -1,14 +1,13 @@
 package admin
 
 import (
-	"cmp"
 	"strings"
 
 	"github.com/postern/postern/forwardauth/internal/accounts/directory"
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-// sentences say each action of the audit log, of its {actor} and its {target}.
+// sentences holds the wording of each audit action, with the placeholders {actor} and {target}.
 var sentences = map[string]string{
 	"login":             "{target} signed in",
 	"login.failed":      "A login as {target} failed",
@@ -61,33 +60,48 @@ var sentences = map[string]string{
 	"restore":        "{actor} restored the backup {target}",
 }
 
-// sentenceOf has something to say of every action, also of one that a later version wrote.
+// pastTenses words the actions that create, update or delete a record, such as "site.create".
+var pastTenses = map[string]string{"create": "added", "update": "changed", "delete": "removed"}
+
+// sentenceOf returns a sentence for every action, also for one that a later version of Postern wrote.
 func sentenceOf(action string) string {
+	if sentence, known := sentences[action]; known {
+		return sentence
+	}
 	kind, verb, _ := strings.Cut(action, ".")
-	if past := map[string]string{"create": "added", "update": "changed", "delete": "removed"}[verb]; past != "" && sentences[action] == "" {
+	if past, known := pastTenses[verb]; known {
 		return "{actor} " + past + " the " + directory.TeamNoun(kind) + " {target}"
 	}
-	return cmp.Or(sentences[action], "{actor} did "+action+" to {target}")
+	return "{actor} did " + action + " to {target}"
 }
 
-// toldEvent is an event and its sentence. Names are parts of their own, so that one cannot pass for the wording.
-type toldEvent struct {
+// describedEvent is an event and its sentence. The page marks up the names separately, so that a name cannot pose as part of the wording.
+type describedEvent struct {
 	*store.Event
 	Parts []sentencePart
 }
 
-type sentencePart struct{ Words, Name string }
+// sentencePart is some fixed words, and the name that follows them, if any.
+type sentencePart struct {
+	Words string
+	Name  string
+}
 
-func tell(event *store.Event) toldEvent {
-	told := toldEvent{Event: event}
+func describeEvent(event *store.Event) describedEvent {
+	described := describedEvent{Event: event}
 	rest := sentenceOf(event.Action)
 	for rest != "" {
 		var part sentencePart
-		var role string
+		var placeholder string
 		part.Words, rest, _ = strings.Cut(rest, "{")
-		role, rest, _ = strings.Cut(rest, "}")
-		part.Name = map[string]string{"actor": event.Actor, "target": event.Target}[role]
-		told.Parts = append(told.Parts, part)
+		placeholder, rest, _ = strings.Cut(rest, "}")
+		switch placeholder {
+		case "actor":
+			part.Name = event.Actor
+		case "target":
+			part.Name = event.Target
+		}
+		described.Parts = append(described.Parts, part)
 	}
-	return told
+	return described
 }

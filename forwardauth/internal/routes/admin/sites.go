@@ -3,6 +3,7 @@ package admin
 import (
 	"maps"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -19,7 +20,7 @@ var (
 	sitePage  = page.New(templates, "site")
 )
 
-// nobody is how a form spells a list that is empty, where a blank one is a list that is left out.
+// nobody is how a form spells an empty list. A blank field means that the list is not set.
 const nobody = "nobody"
 
 func (p Pages) siteRoutes() map[string]web.Handler {
@@ -71,7 +72,7 @@ func (p Pages) saveSiteIcon(v *web.Visit, request directory.Request, icon string
 	})
 }
 
-// optionalList reads a list that closes what it guards if it is empty.
+// optionalList reads a list for which being empty, which admits nobody, differs from not being set.
 func optionalList(text string) []string {
 	switch text {
 	case "":
@@ -82,7 +83,7 @@ func optionalList(text string) []string {
 	return web.Lines(text)
 }
 
-// spellEmpty is how a form shows what optionalList reads.
+// spellEmpty returns a list as a form shows it. It is the inverse of optionalList.
 func spellEmpty(list []string) []string {
 	if list != nil && len(list) == 0 {
 		return []string{nobody}
@@ -115,29 +116,30 @@ func readSiteForm(v *web.Visit, site *config.Site) {
 	}
 	site.Paths = nil
 	for i := 0; v.PostForm.Has("prefix." + strconv.Itoa(i)); i++ {
-		n := "." + strconv.Itoa(i)
-		// The form always offers a blank path.
-		blank := v.Field("prefix"+n)+v.Field("allow"+n)+v.Field("deny"+n)+v.Field("require"+n)+v.Field("second_factor"+n) == ""
-		if !blank && !v.Checked("remove"+n) {
-			site.Paths = append(site.Paths, readPathForm(v, n))
+		suffix := "." + strconv.Itoa(i)
+		// The form always offers one more entry than the site has, and it is usually left blank.
+		blank := !slices.ContainsFunc([]string{"prefix", "allow", "deny", "require", "second_factor"}, func(field string) bool {
+			return v.Field(field+suffix) != ""
+		})
+		if !blank && !v.Checked("remove"+suffix) {
+			site.Paths = append(site.Paths, readPathForm(v, suffix))
 		}
 	}
 }
 
-func readPathForm(v *web.Visit, n string) config.Path {
+// readPathForm reads one entry of paths. The names of its fields end in a suffix such as ".0".
+func readPathForm(v *web.Visit, suffix string) config.Path {
 	path := config.Path{
-		Methods: web.Words(v.Field("methods" + n)),
-		Allow:   optionalList(v.Field("allow" + n)),
-		Deny:    web.Lines(v.Field("deny" + n)),
-		Require: optionalList(v.Field("require" + n)),
-		SecondFactor: v.Checked(
-			"second_factor" + n,
-		),
-		TokensSkipSecondFactor: v.Checked("tokens_skip" + n),
-		SecondFactorUnless:     web.Lines(v.Field("unless" + n)),
+		Methods:                web.Words(v.Field("methods" + suffix)),
+		Allow:                  optionalList(v.Field("allow" + suffix)),
+		Deny:                   web.Lines(v.Field("deny" + suffix)),
+		Require:                optionalList(v.Field("require" + suffix)),
+		SecondFactor:           v.Checked("second_factor" + suffix),
+		TokensSkipSecondFactor: v.Checked("tokens_skip" + suffix),
+		SecondFactorUnless:     web.Lines(v.Field("unless" + suffix)),
 	}
-	text := v.Field("prefix" + n)
-	switch v.Field("match" + n) {
+	text := v.Field("prefix" + suffix)
+	switch v.Field("match" + suffix) {
 	case "exact":
 		path.Exact = text
 	case "regex":
@@ -148,8 +150,8 @@ func readPathForm(v *web.Visit, n string) config.Path {
 	return path
 }
 
-// readHeaders reads lines of "NAME: FIELD". A name that comes twice keeps both
-// fields, so that it is refused and neither is lost.
+// readHeaders reads lines of "NAME: FIELD". If a name comes twice it joins the
+// fields, so that validation refuses them and neither is lost.
 func readHeaders(text string) map[string]string {
 	headers := map[string]string{}
 	for _, line := range web.Lines(text) {
@@ -161,7 +163,7 @@ func readHeaders(text string) map[string]string {
 }
 
 func (p Pages) listSites(v *web.Visit, after outcome) error {
-	sites, next := cutNamed(v, p.env.Snapshot().Sites, func(site *registry.Site) string { return site.Rules.Host })
+	sites, next := paginateNamed(v, p.env.Snapshot().Sites, func(site *registry.Site) string { return site.Rules.Host })
 	content := data{"Sites": sites, "Next": next}
 	if after.saved() && v.Field("url") != "" {
 		answer, err := p.directory.Access.Explain(v.Context(), questionOf(v))

@@ -60,11 +60,11 @@ func (t teamPages) removeMember(v *web.Visit, request directory.Request) (direct
 }
 
 func (t teamPages) list(v *web.Visit, after outcome) error {
-	found, err := t.directory.Teams.Search(v.Context(), t.kind, v.Field("q"), asked(v))
+	found, err := t.directory.Teams.Search(v.Context(), t.kind, v.Field("q"), requestedPage(v))
 	if err != nil {
 		return err
 	}
-	teams, next := cutFound(v, found, func(team *store.Team) string { return team.Name })
+	teams, next := paginateFound(v, found, func(team *store.Team) string { return team.Name })
 	members := make([]int, len(teams))
 	for i, team := range teams {
 		members[i], err = t.directory.Teams.CountMembers(v.Context(), t.kind, team.Name)
@@ -100,7 +100,7 @@ func (t teamPages) showOne(v *web.Visit, after outcome) error {
 		"Noun":    directory.TeamNoun(t.kind),
 		"Path":    pathTo(t.section, team.Name),
 		"Version": directory.Version(team),
-		"Opens":   opening(t.directory.Access.Report().OpenedBy(name)),
+		"Opens":   openingData(t.directory.Access.Report().OpenedBy(name)),
 	}
 	return t.showRecord(v, after, name, view{template: teamPage, section: t.section, title: team.Name, content: content})
 }

@@ -115,14 +115,14 @@ func givenByAdmins(user *store.User) []store.Membership {
 
 func userName(user *store.User) string { return user.Name }
 
-// findUsers returns the page that a visit asks for: of all users, or of those with a membership.
-func (p Pages) findUsers(v *web.Visit, kind, name string) ([]*store.User, onward, error) {
-	query := store.UserQuery{Page: asked(v), Search: v.Field("q"), Kind: kind, Name: name}
+// findUsers returns the requested page of the users who have a membership, or of all users if kind is empty.
+func (p Pages) findUsers(v *web.Visit, kind, name string) ([]*store.User, continuation, error) {
+	query := store.UserQuery{Page: requestedPage(v), Search: v.Field("q"), Kind: kind, Name: name}
 	found, err := p.directory.Users.Search(v.Context(), query)
 	if err != nil {
-		return nil, onward{}, err
+		return nil, continuation{}, err
 	}
-	users, next := cutFound(v, found, userName)
+	users, next := paginateFound(v, found, userName)
 	ahead, err := p.directory.Users.SearchAhead(v.Context(), query, found.StoppedAt)
 	next.Ahead = len(ahead) > 0
 	return append(users, ahead...), next, err
@@ -246,7 +246,7 @@ func (p Pages) showUser(v *web.Visit, after outcome, name string, secrets data) 
 		"Path":         pathTo("users", user.Name),
 		"Version":      directory.UserVersion(user),
 		"Given":        givenByAdmins(user),
-		"Opens":        opening(p.directory.Access.Report().OpensFor(user)),
+		"Opens":        openingData(p.directory.Access.Report().OpensFor(user)),
 		"InvitedUntil": invitedUntil,
 		"Invitable":    invitable,
 		"Sessions":     held.Sessions,
@@ -259,5 +259,6 @@ func (p Pages) showUser(v *web.Visit, after outcome, name string, secrets data) 
 		"Factors":      append(held.Factors.Of(store.Passkey), held.Factors.Of(store.TOTP)...),
 	}
 	maps.Copy(content, secrets)
-	return p.showRecord(v, after, directory.UserName(user.Name), view{template: userPage, section: "users", title: user.Name, content: content})
+	profile := view{template: userPage, section: "users", title: user.Name, content: content}
+	return p.showRecord(v, after, directory.UserName(user.Name), profile)
 }

@@ -31,13 +31,13 @@ import (
 type access int
 
 const (
-	// admins is the zero value, so an endpoint is closed unless it says otherwise.
+	// admins is the zero value, so an endpoint is for admins only unless it says otherwise.
 	admins access = iota
-	// owners are admins, and other users for what is their own.
+	// owners admits admins, and other users for their own records.
 	owners
-	// callers is any credential, a site cookie too. Such endpoints change nothing.
+	// callers admits any credential, a site cookie too. Such an endpoint must not change anything.
 	callers
-	// public endpoints check for themselves what they are given.
+	// public needs no credential. Such an endpoint itself validates whatever it is sent.
 	public
 )
 
@@ -46,8 +46,8 @@ type endpoint struct {
 	route   string // "GET /api/users"
 	summary string
 	access  access
-	query   []string // the parameters that it reads
-	status  int      // of success; 200, or 204 for no body, if zero
+	query   []string // the names of its query parameters
+	status  int      // on success; the default is 200, or 204 if there is no body
 	handler
 }
 
@@ -115,9 +115,9 @@ type API struct {
 	cookies   *cookie.Specs
 }
 
-// Logins signs a program in.
+// Logins signs in a program that sends a password.
 type Logins interface {
-	ForProgram(ctx context.Context, v login.Visitor, name, guess, code string) (*store.Grant, *session.Login, error)
+	ForProgram(ctx context.Context, v login.Visitor, name, password, code string) (*store.Grant, *session.Login, error)
 }
 
 // Sessions is what the API asks of the session manager.
@@ -156,7 +156,7 @@ func New(deps Dependencies) *API {
 	}
 }
 
-// Mount adds the API.
+// Mount adds the API's routes. The OpenAPI document states version as Postern's.
 func (a *API) Mount(router *web.Router, version string) {
 	endpoints := slices.Concat(
 		a.callerEndpoints(), a.loginEndpoints(), a.userEndpoints(),
@@ -165,7 +165,9 @@ func (a *API) Mount(router *web.Router, version string) {
 	)
 	endpoints = append(endpoints, endpoint{
 		route: "GET /api/openapi.json", summary: "This document", access: public,
-		handler: get(func(*call) (map[string]any, error) { return describe(endpoints, a.env.Settings.URL, version), nil }),
+		handler: get(func(*call) (map[string]any, error) {
+			return openAPIDocument(endpoints, a.env.Settings.URL, version), nil
+		}),
 	})
 	for _, e := range endpoints {
 		router.Program(e.route, a.serve(e))
@@ -207,12 +209,12 @@ func (a *API) serve(e endpoint) web.Handler {
 	}
 }
 
-// allowOrigin lets the pages of configured sites and apps read the answer.
+// allowOrigin sets the CORS headers that let the pages of configured sites and apps read the response, and reports whether it did.
 func (a *API) allowOrigin(v *web.Visit) bool {
 	header := v.W.Header()
 	origin := v.Header.Get("Origin")
 	header.Add("Vary", "Origin")
-	// Anyone on the path can write a page that is served over http.
+	// A network attacker can alter any page that is served over http.
 	if !a.env.Snapshot().KnowsOrigin(origin) || a.env.Settings.Secure && !strings.HasPrefix(origin, "https://") {
 		return false
 	}
@@ -225,10 +227,8 @@ func (a *API) preflight(v *web.Visit) error {
 	if !a.allowOrigin(v) {
 		return refusal.Forbidden("That origin is not a configured site or app.")
 	}
-	v.W.Header().Set(
-		"Access-Control-Allow-Headers",
-		"Authorization, Cache-Control, Content-Type, MCP-Protocol-Version, X-Postern-Token, X-Token",
-	)
+	const allowedHeaders = "Authorization, Cache-Control, Content-Type, MCP-Protocol-Version, X-Postern-Token, X-Token"
+	v.W.Header().Set("Access-Control-Allow-Headers", allowedHeaders)
 	v.W.Header().Set("Access-Control-Max-Age", "600")
 	v.W.WriteHeader(http.StatusNoContent)
 	return nil

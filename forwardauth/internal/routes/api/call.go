@@ -28,48 +28,70 @@ type call struct {
 	body    []byte
 }
 
-func (c *call) authorize(needed access) (err error) {
-	if needed == public {
+// authorize identifies the caller, and refuses one who lacks the access that an endpoint needs.
+func (c *call) authorize(needed access) error {
+	switch needed {
+	case public:
 		return nil
+	case callers:
+		return c.authorizeAnyCaller()
+	case admins, owners:
+		return c.authorizeManagement(needed)
+	default:
+		return errNoCredential
 	}
-	if c.caller, err = c.identify(needed == callers); err != nil {
+}
+
+func (c *call) authorizeAnyCaller() error {
+	caller, err := c.identify(true)
+	if err != nil {
 		return err
 	}
-	caller := c.caller
-	if needed == callers {
-		if !caller.AcceptedAt(identity.IdentityAPI) {
-			return errNoCredential
-		}
-		// These answers tell all that the three scopes release.
-		lacks := func(scope string) bool { return !slices.Contains(caller.Scopes, scope) }
-		if caller.Kind.IssuedToApp() && caller.UserID != "" && slices.ContainsFunc([]string{"profile", "email", "groups"}, lacks) {
-			return refusal.Forbidden("An access token needs the scopes profile, email and groups here.")
-		}
-		return nil
+	if !caller.AcceptedAt(identity.IdentityAPI) {
+		return errNoCredential
+	}
+	// These endpoints reveal all the claims that the three scopes release.
+	lacks := func(scope string) bool { return !slices.Contains(caller.Scopes, scope) }
+	if caller.Kind.IssuedToApp() && caller.UserID != "" && slices.ContainsFunc([]string{"profile", "email", "groups"}, lacks) {
+		return refusal.Forbidden("An access token needs the scopes profile, email and groups here.")
+	}
+	c.caller = caller
+	return nil
+}
+
+func (c *call) authorizeManagement(needed access) error {
+	caller, err := c.identify(false)
+	if err != nil {
+		return err
 	}
 	if caller.Kind.NeedsOriginCheck() {
 		if err := c.CheckOrigin(); err != nil {
 			return err
 		}
 	}
+	c.caller = caller
 	notAdmin := c.api.sessions.Permit(c.Context(), caller.Credential(), privilege.Administer)
 	c.isAdmin = notAdmin == nil
-	if needed == admins {
-		return notAdmin
+	if needed == owners {
+		return c.api.sessions.Permit(c.Context(), caller.Credential(), privilege.ManageOwn)
 	}
-	return c.api.sessions.Permit(c.Context(), caller.Credential(), privilege.ManageOwn)
+	return notAdmin
 }
 
-// identify takes a token before a cookie: a script that sends one means it.
+// identify finds the caller. If the request has a token, cookies are ignored even if that token is invalid.
 func (c *call) identify(siteCookies bool) (*identity.Caller, error) {
-	offered := false
+	hasToken := false
 	for _, value := range identity.Tokens(c.Header) {
-		offered = offered || value != ""
-		if caller, err := c.resolve(value, siteCookies); caller != nil || err != nil {
-			return caller, err
+		hasToken = hasToken || value != ""
+		caller, err := c.resolve(value, siteCookies)
+		if err != nil {
+			return nil, err
+		}
+		if caller != nil {
+			return caller, nil
 		}
 	}
-	if offered {
+	if hasToken {
 		return nil, errNoCredential
 	}
 	if err := c.LoadLogin(); err != nil {
@@ -79,17 +101,25 @@ func (c *call) identify(siteCookies bool) (*identity.Caller, error) {
 		return c.api.describe(c.Login), nil
 	}
 	if siteCookies {
-		for _, spec := range []cookie.Spec{c.api.cookies.Site, c.api.cookies.Shared} {
-			caller, err := c.resolve(spec.Get(c.Header), true)
-			if err != nil || caller != nil && (!caller.BoundToNet || caller.Network().Contains(c.Address)) {
-				return caller, err
-			}
+		return c.identifyBySiteCookie()
+	}
+	return nil, errNoCredential
+}
+
+func (c *call) identifyBySiteCookie() (*identity.Caller, error) {
+	for _, spec := range []cookie.Spec{c.api.cookies.Site, c.api.cookies.Shared} {
+		caller, err := c.resolve(spec.Get(c.Header), true)
+		if err != nil {
+			return nil, err
+		}
+		if caller != nil && (!caller.BoundToNet || caller.Network().Contains(c.Address)) {
+			return caller, nil
 		}
 	}
 	return nil, errNoCredential
 }
 
-// resolve returns nils for a value that does not count.
+// resolve returns the caller whom a token or a cookie value identifies. For an invalid value it returns nil and no error.
 func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error) {
 	if value == "" {
 		return nil, nil
@@ -108,12 +138,12 @@ func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error)
 	return caller, err
 }
 
-// Actor is who the audit log names.
+// Actor returns the caller as the audit log names them.
 func (c *call) Actor() audit.Actor {
 	return audit.Actor{Name: c.caller.Headers.Plain(identity.UserHeader), Address: c.Address, Credential: c.caller.Credential()}
 }
 
-// ownerID is the user to whom the call is confined, or "" for an admin.
+// ownerID returns the id of the user to whose records the call is confined, or "" for an admin.
 func (c *call) ownerID() string {
 	if c.isAdmin {
 		return ""
@@ -121,26 +151,30 @@ func (c *call) ownerID() string {
 	return c.caller.UserID
 }
 
-// merge overlays the body's fields on a value; a list is replaced whole.
+// merge overlays the top-level fields of the request's body on a value. A list or an object is replaced as a whole.
 func merge[T any](c *call, value *T) error {
-	fields := map[string]json.RawMessage{}
 	current, err := json.Marshal(value)
-	if err == nil {
-		err = json.Unmarshal(current, &fields)
-	}
-	var given map[string]json.RawMessage
-	if err == nil && len(c.body) > 0 {
-		err = json.Unmarshal(c.body, &given)
-	}
-	for name, field := range given {
-		fields[policy.Fold(name)] = field // as encoding/json matches names
-	}
-	if err == nil {
-		current, err = json.Marshal(fields)
-	}
 	if err != nil {
 		return err
 	}
-	*value = *new(T)
-	return json.Unmarshal(current, value)
+	fields := map[string]json.RawMessage{}
+	if err := json.Unmarshal(current, &fields); err != nil {
+		return err
+	}
+	var given map[string]json.RawMessage
+	if len(c.body) > 0 {
+		if err := json.Unmarshal(c.body, &given); err != nil {
+			return err
+		}
+	}
+	for name, field := range given {
+		fields[policy.Fold(name)] = field // encoding/json ignores the case of names too
+	}
+	merged, err := json.Marshal(fields)
+	if err != nil {
+		return err
+	}
+	var blank T
+	*value = blank
+	return json.Unmarshal(merged, value)
 }

@@ -28,8 +28,8 @@ type validateRequest struct {
 	Token string `json:"token,omitempty"`
 }
 
-// validation tells a service what it must still check: that Audience or Hosts
-// names it, and that Network holds its client.
+// validation describes a valid credential. The service that asked must still check
+// that Audience or Hosts names it, and that Network contains its client's address.
 type validation struct {
 	policy.Identity
 	Kind         string    `json:"kind"`
@@ -65,7 +65,7 @@ func (a *API) check(c *call, request checkRequest) (policy.Result, error) {
 	if len(request.Cases) == 0 || len(request.Cases) > maxCases {
 		return policy.Result{}, refusal.Invalid(`Send "cases", a list of 1 to %d.`, maxCases)
 	}
-	// Decoded, a null is the empty case, which admits whoever is signed in.
+	// A null decodes to the empty case, which would admit everyone who is signed in.
 	var sent struct{ Cases []*struct{} }
 	if json.Unmarshal(c.body, &sent) != nil || slices.Contains(sent.Cases, nil) {
 		return policy.Result{}, refusal.Invalid(`A case is null. To pass over one, send {"skip": true}.`)
@@ -86,7 +86,7 @@ func (a *API) check(c *call, request checkRequest) (policy.Result, error) {
 			}
 		}
 	}
-	if c.caller.OwesFactor() { // not even as "any signed-in caller"
+	if c.caller.OwesFactor() { // such a caller does not even meet the empty case
 		return policy.Result{Case: -1}, nil
 	}
 	return c.caller.Identity(snapshot.Roles).Evaluate(request.Cases...), nil
@@ -102,8 +102,11 @@ func (a *API) validate(c *call, request validateRequest) (validation, error) {
 		return validation{}, refusal.New(http.StatusUnauthorized, "That is not a valid API token, X-Token or site cookie.")
 	}
 	answer := validation{
-		Identity: *caller.Identity(a.env.Snapshot().Roles), Kind: caller.Kind.String(), Audience: caller.Audience,
-		Hosts: caller.Hosts, SecondFactor: caller.SecondFactor,
+		Identity:     *caller.Identity(a.env.Snapshot().Roles),
+		Kind:         caller.Kind.String(),
+		Audience:     caller.Audience,
+		Hosts:        caller.Hosts,
+		SecondFactor: caller.SecondFactor,
 	}
 	if caller.BoundToNet {
 		answer.Network = caller.Network().String()

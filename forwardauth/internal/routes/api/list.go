@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,6 +15,7 @@ const (
 	maxLimit     = 1000
 )
 
+// searchable names the query parameters of a list that can be searched.
 var searchable = []string{"q", "after", "limit", "partial"}
 
 // list is one page. Next, if set, is the "after" of the following one.
@@ -40,20 +40,35 @@ func listOf[Record, View any](
 	}, view)
 }
 
-// searchOf fetches one record more than the page holds, to learn whether another follows.
+// pageLimit returns the page size that the request asks for.
+func (c *call) pageLimit() (int, error) {
+	text := c.query("limit")
+	if text == "" {
+		return defaultLimit, nil
+	}
+	limit, err := strconv.Atoi(text)
+	isValid := err == nil && limit >= 1 && limit <= maxLimit
+	if !isValid {
+		return 0, refusal.Invalid(`"limit" must be a number from 1 to %d.`, maxLimit)
+	}
+	return limit, nil
+}
+
+// searchOf returns the page that the request asks for. It fetches one record more than the page holds, to learn
+// whether another page follows. The function view converts a record, and gives the key after which that next page starts.
 func searchOf[Record, View any](
 	c *call,
 	fetch func(store.Page) (store.Found[Record], error),
 	view func(Record) (v View, key string, err error),
 ) (list[View], error) {
 	page := list[View]{Items: []View{}}
-	limit, err := strconv.Atoi(cmp.Or(c.query("limit"), strconv.Itoa(defaultLimit)))
-	if err != nil || limit < 1 || limit > maxLimit {
-		return page, refusal.Invalid(`"limit" must be a number from 1 to %d.`, maxLimit)
+	limit, err := c.pageLimit()
+	if err != nil {
+		return page, err
 	}
 	var found store.Found[Record]
-	// A program that reads only the first page must find what there is, unless it asked for less.
-	wanted := (store.Page{After: c.query("after"), Limit: limit + 1})
+	// Many clients read only the first page, so the search goes on until that is full, unless the client accepts a partial one.
+	wanted := store.Page{After: c.query("after"), Limit: limit + 1}
 	if c.query("partial") == "1" {
 		found, err = fetch(wanted)
 	} else {
@@ -81,9 +96,10 @@ func searchOf[Record, View any](
 // listNamed pages and searches things that are in memory, sorted by name.
 func listNamed[Record, View any](c *call, records []Record, name func(Record) string, view func(Record) View) (list[View], error) {
 	search := policy.Fold(c.query("q"))
-	return listOf(c, func(page store.Page) ([]Record, error) {
+	fetch := func(page store.Page) ([]Record, error) {
 		return slices.DeleteFunc(slices.Clone(records), func(record Record) bool {
 			return name(record) <= page.After || !strings.Contains(policy.Fold(name(record)), search)
 		}), nil
-	}, func(record Record) (View, string, error) { return view(record), name(record), nil })
+	}
+	return listOf(c, fetch, func(record Record) (View, string, error) { return view(record), name(record), nil })
 }

@@ -41,7 +41,7 @@ func (a *API) loginEndpoints() []endpoint {
 }
 
 func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
-	// Or any page could spend its visitors' addresses on guesses.
+	// Without this check, any web page could guess passwords from its visitors' addresses, and so evade the rate limits.
 	if err := c.CheckOrigin(); err != nil {
 		return tokenPair{}, err
 	}
@@ -53,12 +53,8 @@ func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
 }
 
 func (a *API) refresh(c *call, request refreshRequest) (tokenPair, error) {
-	grant, login, err := a.sessions.Refresh(
-		c.Context(),
-		store.APIGrant,
-		store.Client{},
-		cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token")),
-	)
+	presented := cmp.Or(request.RefreshToken, c.Header.Get("X-Refresh-Token"))
+	grant, login, err := a.sessions.Refresh(c.Context(), store.APIGrant, store.Client{}, presented)
 	if errors.Is(err, session.ErrEnded) {
 		err = refusal.New(http.StatusUnauthorized, "The refresh token is unknown or was used before, or its session has ended. Sign in again.")
 	}
@@ -68,12 +64,13 @@ func (a *API) refresh(c *call, request refreshRequest) (tokenPair, error) {
 	return a.issuePair(c, grant, login)
 }
 
-func (a *API) issuePair(c *call, grant *store.Grant, login *session.Login) (pair tokenPair, err error) {
-	pair = tokenPair{RefreshToken: a.sessions.RefreshToken(grant)}
-	pair.Token, pair.ExpiresIn, err = a.sessions.XToken(grant, login)
-	if err == nil {
-		c.W.Header().Set("X-Token", pair.Token)
-		c.W.Header().Set("X-Refresh-Token", pair.RefreshToken)
+func (a *API) issuePair(c *call, grant *store.Grant, login *session.Login) (tokenPair, error) {
+	signed, seconds, err := a.sessions.XToken(grant, login)
+	if err != nil {
+		return tokenPair{}, err
 	}
-	return pair, err
+	pair := tokenPair{Token: signed, RefreshToken: a.sessions.RefreshToken(grant), ExpiresIn: seconds}
+	c.W.Header().Set("X-Token", pair.Token)
+	c.W.Header().Set("X-Refresh-Token", pair.RefreshToken)
+	return pair, nil
 }

@@ -26,8 +26,8 @@ var (
 	}
 )
 
-// describe returns the OpenAPI document of the endpoints.
-func describe(endpoints []endpoint, address, version string) object {
+// openAPIDocument returns the OpenAPI document of the endpoints.
+func openAPIDocument(endpoints []endpoint, address, version string) object {
 	paths := map[string]object{}
 	for _, e := range endpoints {
 		method, path, _ := strings.Cut(e.route, " ")
@@ -37,7 +37,10 @@ func describe(endpoints []endpoint, address, version string) object {
 		paths[path][strings.ToLower(method)] = e.operation()
 	}
 	return object{
-		"openapi": "3.1.0", "info": object{"title": "Postern", "version": version}, "servers": []object{{"url": address}}, "paths": paths,
+		"openapi":  "3.1.0",
+		"info":     object{"title": "Postern", "version": version},
+		"servers":  []object{{"url": address}},
+		"paths":    paths,
 		"security": []object{{"bearer": []string{}}, {"header": []string{}}},
 		"components": object{
 			"securitySchemes": object{
@@ -58,10 +61,12 @@ func (e endpoint) operation() object {
 		parameters = append(parameters, object{"name": match[1], "in": "path", "required": true, "schema": text})
 	}
 	if len(parameters) > 0 && !strings.HasPrefix(e.route, "GET") && !unversioned.MatchString(e.route) {
-		parameters = append(
-			parameters,
-			object{"name": "If-Match", "in": "header", "schema": text, "description": "The ETag of the record as it was read."},
-		)
+		parameters = append(parameters, object{
+			"name":        "If-Match",
+			"in":          "header",
+			"schema":      text,
+			"description": "The ETag of the record as it was read.",
+		})
 	}
 	for _, name := range e.query {
 		parameters = append(parameters, object{"name": name, "in": "query", "schema": text})
@@ -106,12 +111,12 @@ func (e endpoint) dryRunResponse() object {
 	return object{"description": "OK, or the report of a dry run.", "content": object{web.JSON: object{"schema": either}}}
 }
 
-func content(mediaType string, body reflect.Type, isAnswer bool) object {
-	return object{mediaType: object{"schema": schema(body, isAnswer)}}
+func content(mediaType string, body reflect.Type, isResponse bool) object {
+	return object{mediaType: object{"schema": schema(body, isResponse)}}
 }
 
-// schema describes a type as encoding/json treats it. Only answers promise fields.
-func schema(t reflect.Type, isAnswer bool) object {
+// schema describes a type as encoding/json treats it. Only a response has required fields.
+func schema(t reflect.Type, isResponse bool) object {
 	switch {
 	case t == reflect.TypeFor[time.Time]():
 		return object{"type": "string", "format": "date-time"}
@@ -120,7 +125,7 @@ func schema(t reflect.Type, isAnswer bool) object {
 	}
 	switch t.Kind() {
 	case reflect.Pointer:
-		return schema(t.Elem(), isAnswer)
+		return schema(t.Elem(), isResponse)
 	case reflect.String:
 		return object{"type": "string"}
 	case reflect.Bool:
@@ -128,18 +133,20 @@ func schema(t reflect.Type, isAnswer bool) object {
 	case reflect.Int, reflect.Int64:
 		return object{"type": "integer"}
 	case reflect.Slice:
-		return object{"type": "array", "items": schema(t.Elem(), isAnswer)}
+		return object{"type": "array", "items": schema(t.Elem(), isResponse)}
 	case reflect.Map:
-		return object{"type": "object", "additionalProperties": schema(t.Elem(), isAnswer)}
+		return object{"type": "object", "additionalProperties": schema(t.Elem(), isResponse)}
 	case reflect.Struct:
 		properties := object{}
 		required := []string{}
 		for _, field := range reflect.VisibleFields(t) {
-			if name, options, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" {
-				properties[name] = schema(field.Type, isAnswer)
-				if options == "" && isAnswer {
-					required = append(required, name)
-				}
+			name, options, _ := strings.Cut(field.Tag.Get("json"), ",")
+			if name == "" {
+				continue
+			}
+			properties[name] = schema(field.Type, isResponse)
+			if options == "" && isResponse {
+				required = append(required, name)
 			}
 		}
 		return object{"type": "object", "properties": properties, "required": required}

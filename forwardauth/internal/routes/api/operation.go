@@ -92,9 +92,12 @@ func (c *call) readDryRun(e endpoint) (bool, error) {
 	if !e.canDryRun {
 		return false, refusal.Invalid(`This endpoint has no dry run, so it takes no "dry_run". Nothing was done.`)
 	}
+	if len(values) > 1 {
+		return false, refusal.Invalid(`"dry_run" must be given only once.`)
+	}
 	dryRun, err := strconv.ParseBool(values[0])
-	if err != nil || len(values) > 1 {
-		return false, refusal.Invalid(`"dry_run" must be given once, as true or false.`)
+	if err != nil {
+		return false, refusal.Invalid(`"dry_run" must be true or false.`)
 	}
 	// A dry run locks the whole store, and reports on other people's access.
 	if dryRun && !c.isAdmin {

@@ -37,16 +37,15 @@ func (a *API) recordEndpoints() []endpoint {
 }
 
 func (a *API) listEvents(c *call) (list[*store.Event], error) {
-	return searchOf(c, func(page store.Page) (store.Found[*store.Event], error) {
+	fetch := func(page store.Page) (store.Found[*store.Event], error) {
 		before, err := strconv.ParseInt(cmp.Or(page.After, "0"), 10, 64)
 		if err != nil {
 			return store.Found[*store.Event]{}, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
 		}
-		return a.directory.Audit.Search(
-			c.Context(),
-			store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit},
-		)
-	}, func(event *store.Event) (*store.Event, string, error) {
+		query := store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit}
+		return a.directory.Audit.Search(c.Context(), query)
+	}
+	return searchOf(c, fetch, func(event *store.Event) (*store.Event, string, error) {
 		return event, strconv.FormatInt(event.Seq, 10), nil
 	})
 }
@@ -55,12 +54,13 @@ func (a *API) listEvents(c *call) (list[*store.Event], error) {
 func (a *API) followEvents(c *call) (list[*store.Event], error) {
 	position := cmp.Or(c.query("after"), "0")
 	page, err := listOf(c, func(page store.Page) ([]*store.Event, error) {
-		id, seal, _ := strings.Cut(position, ".")
+		id, checksum, _ := strings.Cut(position, ".")
 		seq, err := strconv.ParseInt(id, 10, 64)
-		if err != nil || seq < 0 {
+		isValid := err == nil && seq >= 0
+		if !isValid {
 			return nil, refusal.Invalid(`"after" must be the "next" of an earlier page, or an event's id.`)
 		}
-		return a.directory.Audit.After(c.Context(), store.Mark{Seq: seq, Seal: seal}, page.Limit)
+		return a.directory.Audit.After(c.Context(), store.Mark{Seq: seq, Seal: checksum}, page.Limit)
 	}, func(event *store.Event) (*store.Event, string, error) {
 		position = strconv.FormatInt(event.Seq, 10) + "." + event.Mark().Seal
 		return event, "", nil

@@ -26,7 +26,11 @@ func (a *API) roleEndpoints() []endpoint {
 		{route: "GET /api/roles/{name}", summary: "Read a role", handler: get(a.readRole)},
 		{route: "PUT /api/roles/{name}", summary: "Create a role", status: http.StatusCreated, handler: a.saveRole(directory.Create)},
 		{route: "POST /api/roles/{name}", summary: "Replace a role's permissions", handler: a.saveRole(directory.Change)},
-		{route: "DELETE /api/roles/{name}", summary: "Remove a role from everyone", handler: action(onNamed(a.directory.Roles.Delete), noContent)},
+		{
+			route:   "DELETE /api/roles/{name}",
+			summary: "Remove a role from everyone",
+			handler: action(onNamed(a.directory.Roles.Delete), noContent),
+		},
 		{
 			route:   "POST /api/roles/{name}/former-holders",
 			summary: "Give a role to those who held it when it left the config file",
