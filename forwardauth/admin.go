@@ -21,7 +21,7 @@ import (
 	"github.com/postern/postern/forwardauth/manage"
 )
 
-// These are the records that [Admin] takes and returns. Package [manage] documents their fields.
+// These are the records that [Admin] takes and returns. Package manage documents their fields.
 type (
 	// User is a person or a service account.
 	User = manage.User

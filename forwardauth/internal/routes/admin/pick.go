@@ -78,7 +78,8 @@ func (p Pages) ruleChoices(ctx context.Context, search string) ([]choice, error)
 // literalChoices offers the text itself as a rule, if it is a network or a domain.
 func literalChoices(text string) []choice {
 	network, err := policy.ParseNetwork(text)
-	if err == nil {
+	isNetwork := err == nil
+	if isNetwork {
 		return []choice{{Value: policy.Network + ":" + network.String(), Hint: "anyone from there"}}
 	}
 	domain, err := policy.ParseDomain(strings.TrimPrefix(text, "@"))

@@ -128,6 +128,9 @@ func TestEveryChangingEndpointHasADryRunThatChangesNothing(t *testing.T) {
 		Lacks(t, route, answer.Content, "null")
 		Equal(t, "the state after "+route, state(), before)
 	}
+
+	link := w.API(admin, "POST /api/users/kim/invitation", "").Expect(201).Field("url")
+	Equal(t, "the link in kim's first mail", box.Await("kim@example.com", "invited").Link(), link)
 }
 
 func TestADryRunSaysWhoGainsAndLoses(t *testing.T) {
