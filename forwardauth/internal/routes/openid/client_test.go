@@ -3,6 +3,7 @@ package openid_test
 import (
 	"encoding/base64"
 	"net/url"
+	"slices"
 	"testing"
 
 	"github.com/postern/postern/forwardauth"
@@ -61,4 +62,19 @@ func TestMalformedTokenRequests(t *testing.T) {
 	// Credentials in the URL are ignored.
 	inURL := "/token?client_id=grafana&client_secret=secret"
 	w.Browser().Post(inURL, Form("grant_type", "client_credentials")).Expect(400, "client_id or client_assertion")
+}
+
+func TestAClientMayRepeatAParameterOrChangeItsCase(t *testing.T) {
+	w := NewWorld(t)
+	request := func(pairs ...string) *Answer {
+		form := url.Values{"grant_type": {"client_credentials"}}
+		for pair := range slices.Chunk(pairs, 2) {
+			form.Add(pair[0], pair[1])
+		}
+		return w.Browser().Post("/token", form)
+	}
+	request("Client_Id", "grafana", "CLIENT_SECRET", AppSecret).Expect(200)
+	request("client_id", "grafana", "client_secret", "", "client_secret", AppSecret).Expect(200)
+	request("client_id", "grafana", "client_secret", AppSecret, "client_secret", "wrong").Expect(401, "invalid_client")
+	request("client_id", "grafana", "client_secret", "wrong", "Client_Secret", AppSecret).Expect(401, "invalid_client")
 }

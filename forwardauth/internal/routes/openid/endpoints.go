@@ -1,6 +1,7 @@
 package openid
 
 import (
+	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -37,7 +38,12 @@ func (p *Provider) serveDeviceAuthorization(v *web.Visit) error {
 }
 
 func (p *Provider) servePush(v *web.Visit) error {
-	request, err := readRequest(v)
+	// The form is not normalised, because an authorization request with a repeated parameter must be refused.
+	form, err := readForm(v)
+	if err != nil {
+		return err
+	}
+	request, err := withCredentials(v, form)
 	if err != nil {
 		return err
 	}
@@ -80,7 +86,7 @@ func (p *Provider) serveUserInfo(v *web.Visit) error {
 	if err != nil {
 		return err
 	}
-	accessToken := form.Get("access_token")
+	accessToken := normalise(form).Get("access_token")
 	scheme, credentials, hasCredentials := strings.Cut(v.Header.Get("Authorization"), " ")
 	if hasCredentials && strings.EqualFold(scheme, "Bearer") {
 		accessToken = credentials
@@ -106,13 +112,38 @@ func readForm(v *web.Visit) (url.Values, error) {
 	return request.PostForm, nil
 }
 
-// readRequest reads a client's form and credentials. The credentials may be in HTTP
-// Basic authentication, in the form, or in both if they agree.
+// normalise accepts two deviations from RFC 6749 that existing clients may rely on: the case of a
+// parameter's name does not matter, and a repeated parameter has its last value.
+func normalise(form url.Values) url.Values {
+	normalised := make(url.Values, len(form))
+	// The order makes the standard, lower-case spelling win if a name is sent in several.
+	for _, sent := range slices.Sorted(maps.Keys(form)) {
+		name := strings.ToLower(sent)
+		values := form[sent]
+		switch name {
+		case "resource", "audience":
+			normalised[name] = values
+		case "grant_type":
+			normalised.Set(name, values[0])
+		default:
+			normalised.Set(name, values[len(values)-1])
+		}
+	}
+	return normalised
+}
+
+// readRequest reads a client's form and credentials.
 func readRequest(v *web.Visit) (oauth.Request, error) {
 	form, err := readForm(v)
 	if err != nil {
 		return oauth.Request{}, err
 	}
+	return withCredentials(v, normalise(form))
+}
+
+// withCredentials finds the client's credentials. They may be in HTTP Basic
+// authentication, in the form, or in both if they agree.
+func withCredentials(v *web.Visit, form url.Values) (oauth.Request, error) {
 	formID := form.Get("client_id")
 	formSecret := form.Get("client_secret")
 	basicID, basicSecret, hasBasic := v.BasicAuth()
