@@ -62,7 +62,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 	})
 	deferPlaceholders(report, &config)
 	_, _, err := forwardauth.Validate(config)
-	if _, err := report.Conclude(nil, err); err != nil {
+	if _, err := report.Finish(nil, err); err != nil {
 		return nil, onNewLine(err)
 	}
 	return httpcaddyfile.App{Name: appName, Value: caddyconfig.JSON(config, nil)}, nil
@@ -73,7 +73,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, existing any) (any, error) {
 func deferPlaceholders(report *configtree.Report, settings any) {
 	configtree.Rewrite(settings, func(key, value string, _ bool) string {
 		if placeholder.MatchString(value) {
-			report.Excuse(key)
+			report.Suppress(key)
 		}
 		return value
 	})
@@ -115,7 +115,7 @@ func parseGuard(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
 			own = append(own, forwardauth.Problem{Key: key, Message: problem.Message})
 		}
 	}
-	if _, err := report.Conclude(nil, own); err != nil {
+	if _, err := report.Finish(nil, own); err != nil {
 		return nil, onNewLine(err)
 	}
 	return guard, nil

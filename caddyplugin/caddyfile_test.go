@@ -127,7 +127,7 @@ func TestEveryKeyHasACaddyfileSpelling(t *testing.T) {
 	var want, got forwardauth.Config
 	text := "postern " + spell(reflect.ValueOf(&want).Elem())
 	report := configtree.Decode(readEntry(caddyfile.NewTestDispenser(text)).translate(reflect.TypeOf(got)), &got)
-	if _, err := report.Conclude(nil, nil); err != nil || !reflect.DeepEqual(got, want) {
+	if _, err := report.Finish(nil, nil); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("%v\ngot  %+v\nwant %+v\nfrom %s", err, got, want, text)
 	}
 }

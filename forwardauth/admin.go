@@ -58,7 +58,7 @@ func OpenAdmin(ctx context.Context, c Config) (*Admin, error) {
 	if err != nil {
 		return nil, err
 	}
-	handOver := installation.Entrust(settings)
+	handOver := installation.PrepareChown(settings)
 	opened, err := openServices(ctx, settings, env)
 	if err != nil {
 		return nil, errors.Join(err, handOver())

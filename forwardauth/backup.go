@@ -47,7 +47,7 @@ func restore(ctx context.Context, c Config, name string, from io.Reader, overwri
 	if err != nil {
 		return err
 	}
-	restoreOwner := installation.Entrust(settings)
+	restoreOwner := installation.PrepareChown(settings)
 	target, err := installation.OpenStore(ctx, settings)
 	if err != nil {
 		return errors.Join(err, restoreOwner())

@@ -41,7 +41,7 @@ func (e *Engine) Describe(r *http.Request, behindProxy bool) Request {
 func (e *Engine) Check(ctx context.Context, request Request) Decision {
 	described := proxy.Request(request)
 	decision := e.gate.Check(ctx, described)
-	return Decision{made: e.gate.ForDoctor(decision, &described, nil), engine: e}
+	return Decision{made: e.gate.AnswerProbe(decision, &described, nil), engine: e}
 }
 
 // Decision is the answer of [Engine.Check].

@@ -42,7 +42,7 @@ func Doctor(ctx context.Context, c Config, out io.Writer, connect string, urls .
 	}
 	defer func() { _ = opened.Store.Close() }() // nothing was written
 	records := newServices(env, opened).directory
-	found.Dangling = records.Warnings.All
+	found.RuleWarnings = records.Warnings.All
 	found.ImportedHashes = records.Imports.CountImportedHashes
 	found.Prove = func(id string) (string, error) { return probe.Sign(opened.Keys.Ring().Sign, id, time.Now()) }
 	return checks.Run(ctx, out, found)

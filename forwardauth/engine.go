@@ -91,7 +91,7 @@ func New(c Config, options ...Option) (*Engine, error) {
 		return nil, errors.Join(err, e.Close())
 	}
 	env.Metrics.Gauge("postern_store_up", "Whether the store, or a verifier's login server, answered last time.",
-		func() float64 { return metrics.Truth(e.isReady()) })
+		func() float64 { return metrics.FromBool(e.isReady()) })
 	if o.Inspect != nil {
 		o.Inspect(e.sync, e.parts()...)
 	}
@@ -111,9 +111,9 @@ func (e *Engine) startVerifier() error {
 	if err != nil {
 		return err
 	}
-	e.gate = gate.New(e.env, e.newCache(v), nil, probe.NewWitness(e.env, v.Verify))
+	e.gate = gate.New(e.env, e.newCache(v), nil, probe.NewResponder(e.env, v.Verify))
 	e.routes = http.NotFoundHandler()
-	e.isReady = e.env.View.Trusted
+	e.isReady = e.env.View.IsFresh
 	if e.env.Settings.Verifier.Follow {
 		// Waiting briefly avoids a 503 for the first requests. The start must not fail while the login server is down.
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
@@ -148,7 +148,7 @@ func (e *Engine) Metrics() prometheus.Collector { return e.env.Metrics }
 // engine would miss revocations, so it refuses every request.
 func (e *Engine) Close() error {
 	e.jobs.Stop()
-	e.env.View.Distrust()
+	e.env.View.MarkStale()
 	if e.close == nil {
 		return nil
 	}

@@ -64,9 +64,9 @@ func newServices(env *core.Env, opened *installation.Installation) *services {
 		opened:  opened,
 		audit:   audit.NewLog(env),
 		limits:  throttle.New(env, opened.Store),
-		notices: notify.NewNotices(env, opened.Keys.Only(notify.LetterPurpose)),
+		notices: notify.NewNotices(env, opened.Keys.ForPurposes(notify.EmailPurpose)),
 	}
-	s.sessions = session.NewManager(session.Deps{
+	s.sessions = session.NewManager(session.Dependencies{
 		Env:    env,
 		Store:  opened.Store,
 		Keys:   opened.Keys,
@@ -77,7 +77,7 @@ func newServices(env *core.Env, opened *installation.Installation) *services {
 		Env:      env,
 		Store:    opened.Store,
 		Follower: opened.Follower,
-		Tags:     opened.Keys.Only(directory.TagPurpose),
+		Tags:     opened.Keys.ForPurposes(directory.TagPurpose),
 		Sessions: s.sessions,
 		Audit:    s.audit,
 		Limits:   s.limits,
@@ -124,7 +124,7 @@ type loginServer struct {
 	openID       *openid.Provider
 	serviceLogin *servicelogin.Service
 	sender       *notify.Sender
-	overview     *overview.Book
+	overview     *overview.Service
 	reconciler   *federation.Reconciler
 }
 
@@ -150,9 +150,9 @@ func (e *Engine) startLoginServer(settings *config.Settings) error {
 	if err != nil {
 		return err
 	}
-	probes := probe.NewWitness(e.env, shared.opened.Keys.Verify)
+	probes := probe.NewResponder(e.env, shared.opened.Keys.Verify)
 	e.gate = gate.New(e.env, server.callers, shared.sessions, probes)
-	e.routes = probes.Before(router)
+	e.routes = probes.Middleware(router)
 	e.isReady = shared.opened.Follower.Healthy
 	e.sync = server.sync
 
@@ -170,7 +170,7 @@ func (e *Engine) newLoginServer(shared *services, providers connector.Providers)
 	keys := shared.opened.Keys
 
 	s := &loginServer{services: shared, providers: providers}
-	s.loader = identity.NewStoreLoader(identity.StoreLoaderDeps{
+	s.loader = identity.NewStoreLoader(identity.StoreLoaderDependencies{
 		Env:      env,
 		Store:    db,
 		Follower: shared.opened.Follower,
@@ -181,7 +181,7 @@ func (e *Engine) newLoginServer(shared *services, providers connector.Providers)
 	s.accounts = federation.New(federation.Dependencies{
 		Env:       env,
 		Store:     db,
-		Sealer:    keys.Only(federation.Purposes...),
+		Sealer:    keys.ForPurposes(federation.Purposes...),
 		Sessions:  s.sessions,
 		Users:     s.directory.Accounts,
 		Audit:     s.audit,
@@ -191,14 +191,14 @@ func (e *Engine) newLoginServer(shared *services, providers connector.Providers)
 	s.logins = login.New(login.Dependencies{
 		Env:        env,
 		Store:      db,
-		Sealer:     keys.Only(login.DevicePurpose),
+		Sealer:     keys.ForPurposes(login.DevicePurpose),
 		Starter:    session.NewStarter(s.sessions),
 		Sessions:   s.sessions,
 		Users:      s.directory.Accounts,
 		Audit:      s.audit,
 		Limits:     s.limits,
 		Codes:      onetime.New(env, db, keys.Vault, s.audit),
-		Passkeys:   passkey.New(env, keys.Only(passkey.Purposes...)),
+		Passkeys:   passkey.New(env, keys.ForPurposes(passkey.Purposes...)),
 		Federation: s.accounts,
 		Notices:    s.notices,
 	})
@@ -220,7 +220,7 @@ func (e *Engine) newLoginServer(shared *services, providers connector.Providers)
 		Audit:    s.audit,
 		Limits:   s.limits,
 	})
-	s.sender = notify.NewSender(env, db, keys.Only(notify.LetterPurpose), map[string]notify.LogoutWriter{
+	s.sender = notify.NewSender(env, db, keys.ForPurposes(notify.EmailPurpose), map[string]notify.LogoutWriter{
 		store.OAuthGrant:   s.openID.WriteLogout,
 		store.ServiceGrant: s.serviceLogin.WriteLogout,
 	})
@@ -239,7 +239,7 @@ func (e *Engine) newLoginServer(shared *services, providers connector.Providers)
 func (s *loginServer) newRouter() (*web.Router, error) {
 	db := s.opened.Store
 	keys := s.opened.Keys
-	router, err := web.NewRouter(s.env, s.sessions, keys.Only(web.TypedPurpose))
+	router, err := web.NewRouter(s.env, s.sessions, keys.ForPurposes(web.SavedFormPurpose))
 	if err != nil {
 		return nil, err
 	}
@@ -254,7 +254,7 @@ func (s *loginServer) newRouter() (*web.Router, error) {
 		Providers:    s.providers,
 		OAuth:        s.oauth,
 		ServiceLogin: s.serviceLogin,
-		Sealer:       keys.Only(portal.Purposes...),
+		Sealer:       keys.ForPurposes(portal.Purposes...),
 	}).Mount(router)
 	scim.Mount(router, s.env, federation.NewProvisioning(federation.ProvisioningDependencies{
 		Env:       s.env,

@@ -199,7 +199,7 @@ func TestAFrozenReplicaHoldsUpNobodyElse(t *testing.T) {
 	held := make(chan struct{})
 	done := make(chan error, 1)
 	go func() {
-		done <- db.UpdateIn(ctx, store.OfUser(guest.ID), func(tx *store.Tx) error {
+		done <- db.UpdateIn(ctx, store.UserScope(guest.ID), func(tx *store.Tx) error {
 			err := tx.Users().Save(guest, guest)
 			for close(held); err == nil && ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
 				_, err = tx.Users().Exist() // or PostgreSQL would end it, and so let the others pass

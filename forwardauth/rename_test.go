@@ -30,7 +30,7 @@ func TestADeniedUserStaysOutWhileRenamed(t *testing.T) {
 	}
 	_, err := p[0].Parts.Directory.Users.Rename(t.Context(), FromCommandLine, directory.Named("bob"), "rob")
 	Eventually(t, "the other replica", func() bool {
-		return err != nil || len(p[1].Parts.Env.Snapshot().UsesOf(directory.UserName("bob"))) == 0
+		return err != nil || len(p[1].Parts.Env.Snapshot().ReferencesTo(directory.UserName("bob"))) == 0
 	})
 	renamed.Store(true)
 	group.Wait()

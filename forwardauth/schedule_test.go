@@ -21,7 +21,7 @@ func scheduleOf(w *World, dir string) *backup.Schedule {
 	settings := *w.Parts.Env.Settings
 	env.Settings = &settings
 	settings.Backup = &forwardauth.Backup{Dir: dir, Every: forwardauth.Duration(time.Hour), Keep: new(2)}
-	return backup.NewSchedule(&env, w.Parts.Installation, w.Parts.Installation.Keys.Only(backup.TagPurpose))
+	return backup.NewSchedule(&env, w.Parts.Installation, w.Parts.Installation.Keys.ForPurposes(backup.TagPurpose))
 }
 
 func TestScheduledBackups(t *testing.T) {

@@ -19,9 +19,9 @@ func (e *Engine) startUpkeep(settings *config.Settings) {
 	e.jobs.Every(validity.PollInterval, "reporting a newer format", e.haltReporter())
 	e.jobs.Every(time.Second, "writing to the store", opened.Store.CheckWritable)
 	e.env.Metrics.Gauge("postern_store_writable", "Whether the store takes writes: 0 while it is read-only, or its disk is full.",
-		func() float64 { return metrics.Truth(opened.Store.Unwritable() == "") })
+		func() float64 { return metrics.FromBool(opened.Store.WriteFault() == "") })
 	if plan := settings.Backup; plan != nil {
-		schedule := backup.NewSchedule(e.env, opened, opened.Keys.Only(backup.TagPurpose))
+		schedule := backup.NewSchedule(e.env, opened, opened.Keys.ForPurposes(backup.TagPurpose))
 		e.jobs.Every(min(plan.Every.Value()/4, 5*time.Second), "the scheduled backup", func(ctx context.Context) error {
 			// A backup of a newer format would lack its new tables, and would take the place of a whole one.
 			if err := opened.Store.CheckFormat(ctx); err != nil {
@@ -78,11 +78,11 @@ func (e *Engine) whyNotReady() string {
 	if cause := e.env.View.Halted(); cause != nil {
 		return cause.Error()
 	}
-	if !e.isReady() || !e.env.View.Trusted() {
+	if !e.isReady() || !e.env.View.IsFresh() {
 		return "cannot reach the store or, in a verifier, the login server; the log says why"
 	}
 	if e.services != nil {
-		if fault := e.services.opened.Store.Unwritable(); fault != "" {
+		if fault := e.services.opened.Store.WriteFault(); fault != "" {
 			return fault + ", so nobody can sign in"
 		}
 	}

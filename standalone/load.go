@@ -86,7 +86,7 @@ func parse(path string, data []byte) (config forwardauth.Config, warnings []stri
 		return value
 	})
 	_, problems, err := forwardauth.Validate(config)
-	warnings, err = report.Conclude(problems, err)
+	warnings, err = report.Finish(problems, err)
 	return config, warnings, err
 }
 

@@ -33,11 +33,11 @@ func (l locatedProblem) String() string {
 func (r *Report) fail(at Position, path, format string, args ...any) {
 	problem := forwardauth.Problem{Key: path, Message: fmt.Sprintf(format, args...)}
 	r.errors = append(r.errors, locatedProblem{Position: at, Problem: problem})
-	r.Excuse(path)
+	r.Suppress(path)
 }
 
 // Suppress drops any validation problems for a key and for the keys below it.
-func (r *Report) Excuse(key string) { r.suppressed[key] = true }
+func (r *Report) Suppress(key string) { r.suppressed[key] = true }
 
 // locate finds the line of a problem's key or, if the key is missing, of its nearest parent.
 func (r *Report) locate(problem forwardauth.Problem) (found locatedProblem, suppressed bool) {
@@ -66,7 +66,7 @@ func parentKey(key string) string {
 
 // Finish merges the results of forwardauth.Validate into the report. It returns the errors if there are any, and
 // otherwise the warnings, sorted by line.
-func (r *Report) Conclude(warnings forwardauth.Problems, invalid error) ([]string, error) {
+func (r *Report) Finish(warnings forwardauth.Problems, invalid error) ([]string, error) {
 	problems, ok := errors.AsType[forwardauth.Problems](invalid)
 	if !ok && invalid != nil {
 		return nil, invalid

@@ -16,13 +16,13 @@ import (
 )
 
 // Reporter answers questions about one version of the rules.
-type Moment struct {
+type Reporter struct {
 	Settings *config.Settings
 	Rules    *registry.Snapshot
 }
 
 // Subject describes a user as they would arrive: a person with a password, or a service account with a token.
-func (m Moment) Subject(user *store.User) *policy.Subject {
+func (m Reporter) Subject(user *store.User) *policy.Subject {
 	who := m.Rules.Subject(user)
 	who.Program = user.Service
 	who.NeedsSecondFactor = m.Settings.NeedsSecondFactor(&who)
@@ -57,7 +57,7 @@ func denyAll(sample) access {
 }
 
 // forUser returns the decider for a user. One who is removed (nil) or blocked has no access under their own name.
-func (m Moment) forUser(user *store.User) decider {
+func (m Reporter) forUser(user *store.User) decider {
 	if user == nil || !user.Active() {
 		return denyAll
 	}
@@ -65,7 +65,7 @@ func (m Moment) forUser(user *store.User) decider {
 }
 
 // forSubject returns the decider for a subject, which is nil for somebody who is not signed in.
-func (m Moment) forSubject(who *policy.Subject) decider {
+func (m Reporter) forSubject(who *policy.Subject) decider {
 	return func(s sample) access { return s.decide(m.Rules, who) }
 }
 
@@ -133,13 +133,13 @@ type Opening struct {
 }
 
 // OpensFor lists what a user can open.
-func (m Moment) OpensFor(user *store.User) Opening {
+func (m Reporter) OpensFor(user *store.User) Opening {
 	places, partial := placesOf(everyOwner, m.Rules)
 	return Opening{Shifts: findShifts(places, denyAll, m.forUser(user)), Partial: partial}
 }
 
 // OpenedBy lists the access that a group, an organisation or a role gives to, or takes from, a user who has no other membership.
-func (m Moment) OpenedBy(name registry.Name) Opening {
+func (m Reporter) OpenedBy(name registry.Name) Opening {
 	places, partial := placesOf(ownersAffectedBy(m.Rules, name), m.Rules)
 	nonMember := &store.User{Name: unnamed}
 	member := &store.User{Name: unnamed, Memberships: []store.Membership{{Kind: name.Kind, Name: name.Value, Source: store.FromAdmin}}}

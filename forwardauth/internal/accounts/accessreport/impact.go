@@ -48,8 +48,8 @@ func (c *Change) addUser(name string) {
 
 // Draft holds the state that a change produced, in a transaction that will not be committed.
 type Draft struct {
-	before Moment
-	after  Moment
+	before Reporter
+	after  Reporter
 	// owners selects the sites and apps whose decisions may differ for a user who did not change.
 	owners ownerFilter
 	// changed holds the changed users by id, as they would be. One who would be removed is nil.
@@ -59,9 +59,9 @@ type Draft struct {
 
 // NewDraft reads what tx has changed, and no more, because all other writers wait for tx. The reader
 // people sees the store as it was before. About is the team or the role that is being changed, if one is.
-func NewDraft(before Moment, people *store.Reader, tx *store.Tx, about registry.Name) (*Draft, error) {
+func NewDraft(before Reporter, people *store.Reader, tx *store.Tx, about registry.Name) (*Draft, error) {
 	d := &Draft{before: before, after: before, changed: map[string]*store.User{}}
-	ids := tx.Subjects()
+	ids := tx.ChangedSubjects()
 	// After a bulk change, the change log does not say which users changed.
 	isBulk := slices.Contains(ids, store.Everything)
 	if isBulk || slices.Contains(ids, store.Rules) {

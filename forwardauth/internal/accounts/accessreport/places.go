@@ -98,7 +98,7 @@ func everyOwner(registry.Name) bool {
 func ownersAffectedBy(rules *registry.Snapshot, name registry.Name) ownerFilter {
 	affected := map[registry.Name]bool{}
 	affected[adminPages] = name == registry.Name{Kind: policy.Role, Value: config.AdminRole}
-	uses := rules.Uses(func(use registry.Use) bool {
+	uses := rules.References(func(use registry.Reference) bool {
 		return use.Name == name || name.Kind == policy.Role && use.Kind == policy.Permission
 	})
 	for _, use := range uses {

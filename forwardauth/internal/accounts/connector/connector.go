@@ -167,13 +167,13 @@ var (
 	// ErrRefused means that the provider rejected one token, for whatever reason.
 	ErrRefused = errors.New("the provider refuses this person's token")
 	// ErrRevoked is an [ErrRefused] which says that the token is revoked or expired.
-	ErrGone = fmt.Errorf("%w for good", ErrRefused)
+	ErrRevoked = fmt.Errorf("%w for good", ErrRefused)
 	// ErrReplaced is an [ErrRefused] that may only mean that the person's next login replaced the token. Dex rejects
 	// every token in this way.
 	ErrReplaced = fmt.Errorf("%w as unknown", ErrRefused)
 	// ErrInconclusive means that the provider is up, but neither confirmed nor rejected the person. The person may have
 	// caused this, for example by using up their rate limit.
-	ErrWithheld = errors.New("the provider will not describe this person")
+	ErrInconclusive = errors.New("the provider will not describe this person")
 )
 
 // Token is what Postern stores from one login in order to re-check the person later.

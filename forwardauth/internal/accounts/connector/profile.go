@@ -17,7 +17,7 @@ type Profile struct {
 	// Handle is a readable user name.
 	Handle string
 	// HandleIsUnique means that no other person at the provider has the same handle.
-	HandleIsTheirs bool
+	HandleIsUnique bool
 	// Email is a verified address, or empty.
 	Email string
 	// Domain is the email domain that the provider confirms the person belongs to, or empty.
@@ -40,13 +40,13 @@ type Profile struct {
 	SessionEnds time.Time
 	// SingleUseIDs identify the messages of this login if the provider cannot prevent their replay itself. The caller must
 	// accept each id only once.
-	Once []string
+	SingleUseIDs []string
 
 	// EmailReported is false if the answer left the email address out. A re-check may do so, and that does not mean that
 	// the person has none.
-	SaysEmail bool
+	EmailReported bool
 	// GroupsReported is false if the answer left the groups out, which likewise does not mean that there are none.
-	SaysGroups bool
+	GroupsReported bool
 
 	// SessionID identifies the person's session at the provider.
 	SessionID string

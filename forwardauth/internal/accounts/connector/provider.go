@@ -31,7 +31,7 @@ func (p *Provider) Traits() Traits {
 }
 
 // HasPublicGroups reports whether anyone can create a group with any name at the provider.
-func (p *Provider) OpenToAll() bool {
+func (p *Provider) HasPublicGroups() bool {
 	return p.Traits().PublicGroups
 }
 
@@ -42,7 +42,7 @@ func (p *Provider) ChecksPasswords() bool {
 }
 
 // RestrictToDomains removes the email address and the domain from a profile if they are outside the provider's "domains".
-func (p *Provider) Confine(profile *Profile) {
+func (p *Provider) RestrictToDomains(profile *Profile) {
 	if len(p.Domains) == 0 {
 		return
 	}
@@ -116,7 +116,7 @@ func (providers Providers) Named(name string) *Provider {
 }
 
 // WithRedirectLogin returns the providers whose connector is a [RedirectLogin].
-func (providers Providers) Visited() Providers {
+func (providers Providers) WithRedirectLogin() Providers {
 	return implementing[RedirectLogin](providers)
 }
 

@@ -21,12 +21,12 @@ type Access struct {
 }
 
 // Report tells what can be opened under the rules in force.
-func (s *Access) Report() accessreport.Moment {
+func (s *Access) Report() accessreport.Reporter {
 	return s.accessReport()
 }
 
-func (b *backend) accessReport() accessreport.Moment {
-	return accessreport.Moment{Settings: b.env.Settings, Rules: b.env.Snapshot()}
+func (b *backend) accessReport() accessreport.Reporter {
+	return accessreport.Reporter{Settings: b.env.Settings, Rules: b.env.Snapshot()}
 }
 
 // parseQuestion returns the URL and the request that a question is about, without its user.
@@ -53,17 +53,17 @@ func parseQuestion(q Question) (weburl.URL, policy.Request, error) {
 }
 
 // Who lists those who may pass. It ignores the question's user.
-func (s *Access) Who(ctx context.Context, q Question, page store.Page) (store.Found[accessreport.Passer], error) {
+func (s *Access) Who(ctx context.Context, q Question, page store.Page) (store.SearchResult[accessreport.Passer], error) {
 	target, request, err := parseQuestion(q)
 	if err != nil {
-		return store.Found[accessreport.Passer]{}, err
+		return store.SearchResult[accessreport.Passer]{}, err
 	}
 	report := s.accessReport()
 	site := report.Rules.FindURL(target)
 	if site == nil {
-		return store.Found[accessreport.Passer]{}, refusal.NotFound("No site lists %.200s, so nobody may pass.", target.Origin())
+		return store.SearchResult[accessreport.Passer]{}, refusal.NotFound("No site lists %.200s, so nobody may pass.", target.Origin())
 	}
-	return report.Who(s.store.Browse(ctx), site, request, page)
+	return report.Who(s.store.ReadForSearch(ctx), site, request, page)
 }
 
 // Explain decides a request as the gate would, and says why.
@@ -116,6 +116,6 @@ func describeSubject(who *policy.Subject) []string {
 	add(policy.Org+":", who.Orgs)
 	add(policy.Role+":", who.Roles)
 	slices.Sort(has)
-	add("formerly ", who.Former)
+	add("formerly ", who.DenyOnly)
 	return has
 }

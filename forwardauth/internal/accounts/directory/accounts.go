@@ -25,14 +25,14 @@ type Accounts struct {
 	*backend
 }
 
-// UpdateAlone runs a transaction that locks the whole store, and starts with the current rules.
-func (s *Accounts) UpdateAlone(ctx context.Context, change func(*store.Tx) error) error {
+// UpdateGlobal runs a transaction that locks the whole store, and starts with the current rules.
+func (s *Accounts) UpdateGlobal(ctx context.Context, change func(*store.Tx) error) error {
 	return s.update(ctx, change)
 }
 
-// UpdateAtLength is UpdateAlone for a change of very many records, which may take minutes.
-func (s *Accounts) UpdateAtLength(ctx context.Context, change func(*store.Tx) error) error {
-	return s.store.UpdateAtLength(ctx, s.withCurrentRules(ctx, change))
+// UpdateBulk is UpdateAlone for a change of very many records, which may take minutes.
+func (s *Accounts) UpdateBulk(ctx context.Context, change func(*store.Tx) error) error {
+	return s.store.UpdateBulk(ctx, s.withCurrentRules(ctx, change))
 }
 
 // MaxMemberships bounds a user's groups, organisations and roles together.
@@ -43,7 +43,7 @@ type Edit func(*store.User) error
 
 // AddUser makes a user inside an update.
 func (s *Accounts) AddUser(tx *store.Tx, by audit.Actor, name string, edit Edit) (*store.User, error) {
-	tx.Needs(store.Whole)
+	tx.RequireScope(store.GlobalScope)
 	if err := policy.CheckUserName(name); err != nil {
 		return nil, errInvalidField("User name", err)
 	}
@@ -51,12 +51,12 @@ func (s *Accounts) AddUser(tx *store.Tx, by audit.Actor, name string, edit Edit)
 	if err := refuseExisting(err, "user", name); err != nil {
 		return nil, err
 	}
-	blank := store.User{ID: uuid.NewString(), Name: name, CreatedAt: s.env.Now(), SignIn: store.SignInMethods{Claim: true}}
+	blank := store.User{ID: uuid.NewString(), Name: name, CreatedAt: s.env.Now(), SignIn: store.SignInMethods{AwaitsProviderLink: true}}
 	user := blank
 	if err := s.apply(&blank, &user, edit); err != nil {
 		return nil, err
 	}
-	if err := s.checkHandOver(tx, by, &blank, &user); err != nil {
+	if err := s.checkTransferOfControl(tx, by, &blank, &user); err != nil {
 		return nil, err
 	}
 	if err := tx.Users().Save(nil, &user); err != nil {
@@ -73,7 +73,7 @@ func (s *Accounts) AddUser(tx *store.Tx, by audit.Actor, name string, edit Edit)
 // EditUser changes a user inside an update, and ends the credentials that depended on what the change takes away.
 func (s *Accounts) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edit Edit) error {
 	// Otherwise joining a team again could bring back the roles that ended with the earlier membership.
-	if err := s.removeEndedOf(tx, user); err != nil {
+	if err := s.removeExpiredMemberships(tx, user); err != nil {
 		return err
 	}
 	before := *user
@@ -84,7 +84,7 @@ func (s *Accounts) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edit
 	if detail == "" && before.SignIn == user.SignIn {
 		return nil
 	}
-	if err := s.checkHandOver(tx, by, &before, user); err != nil {
+	if err := s.checkTransferOfControl(tx, by, &before, user); err != nil {
 		return err
 	}
 	if err := lockForNewNames(tx, &before, user); err != nil {
@@ -148,7 +148,7 @@ func (s *Accounts) alertOwner(tx *store.Tx, by audit.Actor, before, user *store.
 // other transactions decide by whether those are free.
 func lockForNewNames(tx *store.Tx, before, user *store.User) error {
 	if user.Email != before.Email {
-		tx.Needs(store.Whole)
+		tx.RequireScope(store.GlobalScope)
 	}
 	gained := store.User{Memberships: store.MembershipsNotIn(before.Memberships, user.Memberships)}
 	for _, kind := range []string{policy.Group, policy.Org} {
@@ -158,7 +158,7 @@ func lockForNewNames(tx *store.Tx, before, user *store.User) error {
 			return err
 		}
 		if len(existing) < len(names) {
-			tx.Needs(store.Whole)
+			tx.RequireScope(store.GlobalScope)
 		}
 	}
 	return nil
@@ -170,7 +170,7 @@ func (s *Accounts) apply(before, user *store.User, edit Edit) error {
 		return err
 	}
 	if user.Service {
-		user.SignIn.Claim = false
+		user.SignIn.AwaitsProviderLink = false
 	}
 	if err := plaintext.Check(user.DisplayName, policy.MaxDisplayName); err != nil {
 		return errInvalidField("Display name", err)
@@ -227,7 +227,7 @@ func (s *Accounts) checkRoles(before, user *store.User) error {
 
 // RemoveUser removes a user and ends all their credentials. It locks the whole store.
 func (s *Accounts) RemoveUser(tx *store.Tx, by audit.Actor, user *store.User) error {
-	tx.Needs(store.Whole) // rules may name them
+	tx.RequireScope(store.GlobalScope) // rules may name them
 	if err := keepAnAdmin(tx, user); err != nil {
 		return err
 	}

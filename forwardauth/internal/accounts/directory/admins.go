@@ -38,7 +38,7 @@ func keepAnAdmin(tx *store.Tx, leaving *store.User) error {
 	if !isLastingAdmin(leaving) {
 		return nil
 	}
-	tx.Needs(store.Whole)
+	tx.RequireScope(store.GlobalScope)
 	others, err := tx.Memberships().RoleHeldByOthers(config.AdminRole, leaving.ID)
 	if err != nil {
 		return err
@@ -54,8 +54,8 @@ func gainsAdmin(before, after *store.User) bool {
 	return adminUntil(after) > adminUntil(before) || session.IsAdmin(after) && !session.IsAdmin(before)
 }
 
-// checkHandOver checks who may make a change that gives someone a new way into an account, or makes an admin.
-func (b *backend) checkHandOver(tx *store.Tx, by audit.Actor, before, after *store.User) error {
+// checkTransferOfControl checks who may make a change that gives someone a new way into an account, or makes an admin.
+func (b *backend) checkTransferOfControl(tx *store.Tx, by audit.Actor, before, after *store.User) error {
 	newAddress := after.Email != before.Email || after.EmailSource != before.EmailSource || after.Domain != before.Domain
 	newWayIn := after.PasswordHash != before.PasswordHash || after.Active() && !before.Active()
 	if gainsAdmin(before, after) || newAddress || newWayIn {
@@ -67,7 +67,7 @@ func (b *backend) checkHandOver(tx *store.Tx, by audit.Actor, before, after *sto
 	// Links and providers show no credential: their own checks came before.
 	existed := before.Version > 0
 	if by.Credential.SessionID != "" && (gainsAdmin(before, after) || newAddress && existed) {
-		return b.permit(tx, by, privilege.HandOver)
+		return b.permit(tx, by, privilege.TransferControl)
 	}
 	return nil
 }

@@ -18,12 +18,12 @@ type AuditLog struct {
 }
 
 // Search lists events, newest first.
-func (s *AuditLog) Search(ctx context.Context, query store.EventQuery) (store.Found[*store.Event], error) {
-	return s.store.Browse(ctx).Events().Search(query)
+func (s *AuditLog) Search(ctx context.Context, query store.EventQuery) (store.SearchResult[*store.Event], error) {
+	return s.store.ReadForSearch(ctx).Events().Search(query)
 }
 
 // After lists the events that follow a position, oldest first.
-func (s *AuditLog) After(ctx context.Context, from store.Mark, limit int) ([]*store.Event, error) {
+func (s *AuditLog) After(ctx context.Context, from store.Position, limit int) ([]*store.Event, error) {
 	events, err := s.store.EventsAfter(ctx, from, limit)
 	if errors.Is(err, store.ErrDiverged) {
 		return nil, refusal.New(http.StatusGone, "A restore or a failover has undone the event at this position, "+
@@ -53,7 +53,7 @@ func describeChange(before, after *store.User) string {
 		strings.TrimSpace(string(after.EmailSource)+" "+after.EmailProvider),
 	)
 	note(before.DisplayName != after.DisplayName, "display name: %q", after.DisplayName)
-	note(before.Particulars != after.Particulars, "given name, family name or picture")
+	note(before.Profile != after.Profile, "given name, family name or picture")
 
 	gained := rolesFirst(store.MembershipsNotIn(before.Memberships, after.Memberships))
 	for _, m := range gained {

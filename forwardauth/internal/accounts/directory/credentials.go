@@ -39,7 +39,7 @@ type Holdings struct {
 func (s *Credentials) Of(ctx context.Context, userID string) (Holdings, error) {
 	r := s.store.Read(ctx)
 	var held Holdings
-	sessions, err := s.sessions.LiveOf(r, userID)
+	sessions, err := s.sessions.ActiveSessions(r, userID)
 	if err != nil {
 		return held, err
 	}
@@ -80,7 +80,7 @@ func (s *Credentials) FactorKinds(ctx context.Context, users []*store.User) (map
 	}
 	kinds := map[string][]string{}
 	for _, kind := range []string{store.Passkey, store.TOTP} {
-		holders, err := s.store.Browse(ctx).Factors().HoldersAmong(kind, ids)
+		holders, err := s.store.ReadForSearch(ctx).Factors().HoldersAmong(kind, ids)
 		if err != nil {
 			return nil, err
 		}

@@ -68,7 +68,7 @@ func vocabularyFor(rules *registry.Snapshot, owner registry.Name) config.Vocabul
 	vocabulary := rules.Vocabulary
 	vocabulary.Roles = maps.Clone(vocabulary.Roles)
 	vocabulary.Apps = maps.Clone(vocabulary.Apps)
-	for _, use := range rules.Uses(func(use registry.Use) bool { return use.Owner == owner }) {
+	for _, use := range rules.References(func(use registry.Reference) bool { return use.Owner == owner }) {
 		switch use.Kind {
 		case policy.Role:
 			vocabulary.Roles[use.Value] = rules.Roles[use.Value]

@@ -20,7 +20,7 @@ func (s *Accounts) keepDenials(tx *store.Tx, user *store.User) (string, error) {
 		return "", err
 	}
 	denials := s.denialsOf(user)
-	if err := tx.Denials().Keep(identifiers, denials); err != nil {
+	if err := tx.Denials().Replace(identifiers, denials); err != nil {
 		return "", err
 	}
 	if len(denials) == 0 {
@@ -71,7 +71,7 @@ func (s *Accounts) denialsOf(user *store.User) []store.Membership {
 	ends := map[string]time.Time{}
 	for {
 		var nextEnd time.Time
-		if seconds := local.Capped(0); seconds != 0 {
+		if seconds := local.CapExpiry(0); seconds != 0 {
 			nextEnd = time.Unix(seconds, 0).UTC()
 		}
 		who := snapshot.Subject(&local)

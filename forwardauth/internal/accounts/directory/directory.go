@@ -65,9 +65,9 @@ type Dependencies struct {
 type SessionManager interface {
 	End(*store.Tx, ...*store.Session) error
 	EndAll(tx *store.Tx, userID string) error
-	LiveOf(r *store.Reader, userID string) ([]*store.Session, error)
-	Permit(context.Context, privilege.Credential, privilege.Act) error
-	PermitIn(*store.Reader, privilege.Credential, privilege.Act) error
+	ActiveSessions(r *store.Reader, userID string) ([]*store.Session, error)
+	Permit(context.Context, privilege.Credential, privilege.Action) error
+	PermitIn(*store.Reader, privilege.Credential, privilege.Action) error
 }
 
 // backend is what the services share: the store, and the way to run a transaction on it.

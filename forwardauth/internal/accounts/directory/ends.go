@@ -120,7 +120,7 @@ func (s *Accounts) RemoveEnded(ctx context.Context) error {
 	}
 	var failures []error
 	for _, id := range ids {
-		err := s.updateIn(ctx, store.OfUser(id), func(tx *store.Tx) error {
+		err := s.updateIn(ctx, store.UserScope(id), func(tx *store.Tx) error {
 			user, err := tx.Users().ByID(id)
 			if errors.Is(err, store.ErrNotFound) {
 				return nil
@@ -128,15 +128,15 @@ func (s *Accounts) RemoveEnded(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			return s.removeEndedOf(tx, user)
+			return s.removeExpiredMemberships(tx, user)
 		})
 		failures = append(failures, err)
 	}
 	return errors.Join(failures...)
 }
 
-// removeEndedOf removes one user's ended memberships, and the roles bound within them.
-func (s *Accounts) removeEndedOf(tx *store.Tx, user *store.User) error {
+// removeExpiredMemberships removes one user's ended memberships, and the roles bound within them.
+func (s *Accounts) removeExpiredMemberships(tx *store.Tx, user *store.User) error {
 	if len(user.Ended) == 0 {
 		return nil
 	}

@@ -20,7 +20,7 @@ const exportBatch = 250
 // Export writes every user, by name, as a file that [Imports.Import] reads, and returns how many there were.
 // The file holds password hashes, so nothing is written before the audit log has the event.
 func (s *Imports) Export(ctx context.Context, by audit.Actor, w io.Writer) (int, error) {
-	err := s.updateIn(ctx, store.OfUser(by.Credential.UserID), func(tx *store.Tx) error {
+	err := s.updateIn(ctx, store.UserScope(by.Credential.UserID), func(tx *store.Tx) error {
 		if err := s.permit(tx, by, privilege.MakeCredential); err != nil {
 			return err
 		}
@@ -39,7 +39,7 @@ func (s *Imports) Export(ctx context.Context, by audit.Actor, w io.Writer) (int,
 	file := userfile.NewWriter(w)
 	query := store.UserQuery{Page: store.Page{Limit: exportBatch}}
 	for {
-		users, err := s.store.Browse(ctx).Users().List(query)
+		users, err := s.store.ReadForSearch(ctx).Users().List(query)
 		if err != nil {
 			return 0, err
 		}

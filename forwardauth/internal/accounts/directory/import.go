@@ -56,13 +56,13 @@ func (s *Imports) Import(ctx context.Context, request Request, content []byte) (
 	validatedWith := s.env.Snapshot()
 	parsed := s.validate(ctx, file)
 	if request.DryRun || len(parsed.problems) > 0 {
-		_, report, err := s.plan(ctx, s.store.Browse(ctx), parsed)
+		_, report, err := s.plan(ctx, s.store.ReadForSearch(ctx), parsed)
 		report.DryRun = request.DryRun
 		return report, err
 	}
 
 	var report ImportReport
-	err := s.accounts.UpdateAtLength(ctx, func(tx *store.Tx) error {
+	err := s.accounts.UpdateBulk(ctx, func(tx *store.Tx) error {
 		err := s.permit(tx, by, privilege.MakeCredential)
 		if err != nil {
 			return err
@@ -127,7 +127,7 @@ func (s *Imports) userFromRow(ctx context.Context, row userfile.Row) (*store.Use
 	if err != nil {
 		return nil, err
 	}
-	user := &store.User{Name: row.Name, CreatedAt: s.env.Now(), SignIn: store.SignInMethods{Claim: true}}
+	user := &store.User{Name: row.Name, CreatedAt: s.env.Now(), SignIn: store.SignInMethods{AwaitsProviderLink: true}}
 	if row.PasswordHash != "" {
 		user.SetPassword(row.PasswordHash)
 	}
@@ -254,5 +254,5 @@ func (s *Imports) addAll(ctx context.Context, tx *store.Tx, by audit.Actor, adde
 
 // CountImportedHashes counts the people who have not signed in since their password hash was imported.
 func (s *Imports) CountImportedHashes(ctx context.Context) (int, error) {
-	return s.store.Browse(ctx).Users().CountHashes(password.ImportedPrefix)
+	return s.store.ReadForSearch(ctx).Users().CountHashes(password.ImportedPrefix)
 }

@@ -97,7 +97,7 @@ func (s *Imports) inheritedByAll(added []draft) []string {
 	}
 	var warnings []string
 	rules := s.env.Snapshot()
-	uses := rules.Uses(func(use registry.Use) bool { return names[use.Name] })
+	uses := rules.References(func(use registry.Reference) bool { return names[use.Name] })
 	if len(uses) > 0 {
 		warnings = append(warnings, "These rules go by name, so they hold for the new users: "+listUses(uses)+".")
 	}

@@ -81,10 +81,10 @@ func (s *Credentials) invite(tx *store.Tx, by audit.Actor, user *store.User) (In
 		return Invitation{}, err
 	}
 	made := Invitation{URL: address}
-	if s.notices.CanWrite() {
+	if s.notices.CanEmail() {
 		made.MailedTo = user.Email
 	}
-	if err := s.notices.Write(tx, user.Email, user.Name, "", invitationLetter, made.URL); err != nil {
+	if err := s.notices.QueueEmail(tx, user.Email, user.Name, "", invitationLetter, made.URL); err != nil {
 		return Invitation{}, err
 	}
 	return made, s.audit.Record(tx, by, "user.invite", user.Name, made.MailedTo)
@@ -114,14 +114,14 @@ func (s *Credentials) InvitedUntil(ctx context.Context, user *store.User) (until
 	return until, true, err
 }
 
-var invitationLetter = notify.Letter{
+var invitationLetter = notify.Email{
 	Subject: language.Phrase("You are invited"),
 	Text:    language.Phrase("An account named %s is waiting for you. Open this link within 7 days to choose how you sign in."),
 }
 
 // endClaim makes an open invitation the only ground on which a provider's login can take the account by its email.
 func endClaim(user *store.User) error {
-	user.SignIn.Claim = false
+	user.SignIn.AwaitsProviderLink = false
 	return nil
 }
 
@@ -143,7 +143,7 @@ func TakeInvitation(tx *store.Tx, secret string) (*store.User, error) {
 	return inviteeOf(invitation)
 }
 
-func inviteeOf(invitation *link.Open) (*store.User, error) {
+func inviteeOf(invitation *link.Link) (*store.User, error) {
 	if !isUnused(invitation.User) {
 		return nil, link.ErrInvalidInvitation
 	}

@@ -79,7 +79,7 @@ func (b *backend) run(ctx context.Context, request Request, op operation) (Resul
 	if op.warnings == nil {
 		return Result{}, nil
 	}
-	warnings, err := op.warnings(b.inspect(b.store.Browse(ctx)))
+	warnings, err := op.warnings(b.inspect(b.store.ReadForSearch(ctx)))
 	if err != nil {
 		// The change is committed. To report a failure now would hide that, and lose a secret that is shown once.
 		b.env.Log.Warn("a change was saved, but could not be checked for warnings", zap.Error(err))
@@ -105,7 +105,7 @@ func (b *backend) dryRun(ctx context.Context, op operation) (Result, error) {
 		return Result{}, changeErr
 	}
 	// The comparison is slow, so it runs after the transaction has released its lock.
-	impact, err := draft.Impact(b.store.Browse(ctx))
+	impact, err := draft.Impact(b.store.ReadForSearch(ctx))
 	if err != nil {
 		return Result{}, err
 	}
@@ -125,7 +125,7 @@ func (b *backend) tryChange(ctx context.Context, tx *store.Tx, op operation) (*a
 		return draft, nil, nil
 	}
 	after := b.inspect(tx.Reader)
-	changed := tx.Subjects()
+	changed := tx.ChangedSubjects()
 	if slices.Contains(changed, store.Rules) || slices.Contains(changed, store.Everything) {
 		after.rules, err = registry.Load(b.env.Settings, tx.Reader)
 		if err != nil {
@@ -156,13 +156,13 @@ func (b *backend) runOnUser(ctx context.Context, request Request, op userOperati
 	if err != nil {
 		return UserResult{}, err
 	}
-	wrapped := operation{scope: store.OfUser(user.ID), subject: op.subject}
+	wrapped := operation{scope: store.UserScope(user.ID), subject: op.subject}
 	wrapped.change = func(tx *store.Tx) error {
 		current, err := findUser(tx.Reader, op.user.Name)
 		if err != nil {
 			return err
 		}
-		tx.Needs(store.OfUser(current.ID)) // the name may have passed to another user since the first read
+		tx.RequireScope(store.UserScope(current.ID)) // the name may have passed to another user since the first read
 		if err := op.user.check("user", UserVersion(current)); err != nil {
 			return err
 		}
@@ -181,7 +181,7 @@ func (b *backend) runOnUser(ctx context.Context, request Request, op userOperati
 
 // update runs a transaction that locks the whole store.
 func (b *backend) update(ctx context.Context, change func(*store.Tx) error) error {
-	return b.updateIn(ctx, store.Whole, change)
+	return b.updateIn(ctx, store.GlobalScope, change)
 }
 
 // updateIn runs a transaction within a scope, so change may run more than once.
@@ -193,7 +193,7 @@ func (b *backend) updateIn(ctx context.Context, scope store.Scope, change func(*
 // change could be validated against a role or an app that another server has just removed.
 func (b *backend) withCurrentRules(ctx context.Context, change func(*store.Tx) error) func(*store.Tx) error {
 	return func(tx *store.Tx) error {
-		if err := tx.Await(); err != nil {
+		if err := tx.AwaitScope(); err != nil {
 			return err
 		}
 		if err := b.follower.Sync(context.WithoutCancel(ctx)); err != nil {
@@ -208,9 +208,9 @@ func (b *backend) withCurrentRules(ctx context.Context, change func(*store.Tx) e
 
 // permit refuses an act that the actor may not do. It locks the actor too,
 // because the session that gives the privilege must not end before the transaction does.
-func (b *backend) permit(tx *store.Tx, by audit.Actor, act privilege.Act) error {
+func (b *backend) permit(tx *store.Tx, by audit.Actor, act privilege.Action) error {
 	if by.Credential.SessionID != "" {
-		tx.Needs(store.OfUser(by.Credential.UserID))
+		tx.RequireScope(store.UserScope(by.Credential.UserID))
 	}
 	return b.sessions.PermitIn(tx.Reader, by.Credential, act)
 }

@@ -74,16 +74,16 @@ func (s *Accounts) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.
 	if err != nil {
 		return err
 	}
-	declared := slices.DeleteFunc(slices.Clone(denying), func(use registry.Use) bool { return !use.Declared })
+	declared := slices.DeleteFunc(slices.Clone(denying), func(use registry.Reference) bool { return !use.Declared })
 	// A rule for a role that is bound within the group is not copied, since its holders lose that role.
-	stale := slices.DeleteFunc(slices.Clone(denying), func(use registry.Use) bool { return !use.Declared && use.Rule == oldRule })
+	stale := slices.DeleteFunc(slices.Clone(denying), func(use registry.Reference) bool { return !use.Declared && use.Rule == oldRule })
 	if len(stale) > 0 {
 		s.env.Log.Warn(fmt.Sprintf("the provider %s has a new group prefix, so these rules no longer name its group: %s. Write %s.",
 			provider, listUses(stale), newRule))
 	}
 	// If the config file does not deny the new name anywhere, its author has not seen this yet.
 	usesOfNewName := rulesBlockingRemoval(s.env.Snapshot(), registry.Name{Kind: old.Kind, Value: newName})
-	deniesNewName := slices.ContainsFunc(usesOfNewName, func(use registry.Use) bool {
+	deniesNewName := slices.ContainsFunc(usesOfNewName, func(use registry.Reference) bool {
 		return use.Declared
 	})
 	if len(declared) > 0 && !deniesNewName {
@@ -105,7 +105,7 @@ func (s *Accounts) FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.
 // RemoveEmpty removes the groups and organisations that a provider's logins brought, and that are now empty.
 // One stays while a rule names it, an admin has described it, or SCIM keeps it.
 func (s *Teams) RemoveEmpty(ctx context.Context) error {
-	unused, err := s.unusedTeams(s.store.Browse(ctx))
+	unused, err := s.unusedTeams(s.store.ReadForSearch(ctx))
 	if err != nil {
 		return err
 	}
@@ -136,10 +136,10 @@ func (s *Teams) unusedTeams(r *store.Reader) ([]registry.Name, error) {
 	}
 	snapshot := s.env.Snapshot()
 	inUse := map[registry.Name]bool{}
-	for _, use := range snapshot.Uses(anyUse) {
+	for _, use := range snapshot.References(anyUse) {
 		inUse[use.Name] = true
 	}
-	for provider, recorded := range snapshot.Past.SignIn.Providers {
+	for provider, recorded := range snapshot.ConfigRecord.SignIn.Providers {
 		groups, err := r.SCIM().AllGroups(provider)
 		if err != nil {
 			return nil, err

@@ -39,7 +39,7 @@ func (s *Reconciler) Run(ctx context.Context) error {
 		return nil
 	}
 	return s.update(ctx, func(tx *store.Tx) error {
-		return editRecord(tx, func(past *registry.Past) error { return s.declared.reconcile(tx, past) })
+		return editRecord(tx, func(past *registry.ConfigRecord) error { return s.declared.reconcile(tx, past) })
 	})
 }
 
@@ -64,8 +64,8 @@ func (s *Reconciler) endUnguardedMCP(ctx context.Context) error {
 }
 
 // editRecord changes what the store remembers of the config file.
-func editRecord(tx *store.Tx, edit func(*registry.Past) error) error {
-	past, err := registry.ReadPast(tx.Reader)
+func editRecord(tx *store.Tx, edit func(*registry.ConfigRecord) error) error {
+	past, err := registry.ReadConfigRecord(tx.Reader)
 	if err != nil {
 		return err
 	}
@@ -85,7 +85,7 @@ type declarations struct {
 
 func (d declarations) isRecordCurrent() bool {
 	rules := d.env.Snapshot()
-	past := rules.Past
+	past := rules.ConfigRecord
 	settings := d.env.Settings
 	hasNewSecret := func(app config.App) bool { return past.Apps[app.Name].Secret != d.secretTag(app) }
 	return past.Recorded &&
@@ -100,7 +100,7 @@ func (d declarations) secretTag(app config.App) string {
 	return d.tags.MAC(TagPurpose, app.Secret)[:12]
 }
 
-func (d declarations) reconcile(tx *store.Tx, past *registry.Past) error {
+func (d declarations) reconcile(tx *store.Tx, past *registry.ConfigRecord) error {
 	if err := d.retireRoles(tx, past); err != nil {
 		return err
 	}
@@ -127,7 +127,7 @@ func (d declarations) heldRolesThatAreGone(r *store.Reader) ([]string, error) {
 	}), nil
 }
 
-func (d declarations) retireRoles(tx *store.Tx, past *registry.Past) error {
+func (d declarations) retireRoles(tx *store.Tx, past *registry.ConfigRecord) error {
 	gone, err := d.heldRolesThatAreGone(tx.Reader)
 	if err != nil {
 		return err
@@ -163,7 +163,7 @@ func (d declarations) warnOfLostPermissions(role string, had []string) {
 }
 
 // retireRole turns a role's holders into former holders. It deletes nothing, since the role may have left the file by mistake.
-func (d declarations) retireRole(tx *store.Tx, past *registry.Past, role string) error {
+func (d declarations) retireRole(tx *store.Tx, past *registry.ConfigRecord, role string) error {
 	holders, err := tx.Memberships().CountHolders(role, policy.Role)
 	if err != nil {
 		return err
@@ -183,7 +183,7 @@ func (d declarations) retireRole(tx *store.Tx, past *registry.Past, role string)
 
 // retireApps ends what was issued to apps that have left the file. It does the same for an app
 // with a new secret, since that may be another app which took the old one's place in a single edit.
-func (d declarations) retireApps(tx *store.Tx, past *registry.Past) error {
+func (d declarations) retireApps(tx *store.Tx, past *registry.ConfigRecord) error {
 	tags := map[string]string{}
 	for _, app := range d.env.Settings.Apps {
 		tags[app.Name] = d.secretTag(app)
@@ -194,7 +194,7 @@ func (d declarations) retireApps(tx *store.Tx, past *registry.Past) error {
 			continue
 		}
 		if stillDeclared {
-			past.Apps[name] = registry.PastApp{Secret: tag, Life: token.Random()}
+			past.Apps[name] = registry.AppRecord{Secret: tag, Life: token.Random()}
 		} else {
 			delete(past.Apps, name)
 		}
@@ -210,7 +210,7 @@ func (d declarations) retireApps(tx *store.Tx, past *registry.Past) error {
 
 // retireMCPSites ends what MCP clients hold at the sites that have lost "mcp". It does so
 // again when a site gains it, because a replica with the older file may have issued more in between.
-func (d declarations) retireMCPSites(tx *store.Tx, past *registry.Past) error {
+func (d declarations) retireMCPSites(tx *store.Tx, past *registry.ConfigRecord) error {
 	current := d.env.Snapshot().DeclaredMCP()
 	for _, site := range slices.Concat(past.MCP, current) {
 		if slices.Contains(past.MCP, site) && slices.Contains(current, site) {
@@ -236,7 +236,7 @@ func (d declarations) offlineLifetimes() map[string]config.Duration {
 }
 
 // shortenOfflineGrants applies a shorter "offline" to the grants that exist, so that a longer one later does not revive them.
-func (d declarations) shortenOfflineGrants(tx *store.Tx, past *registry.Past) error {
+func (d declarations) shortenOfflineGrants(tx *store.Tx, past *registry.ConfigRecord) error {
 	current := d.offlineLifetimes()
 	for app, before := range past.Offline {
 		if current[app] >= before {
@@ -251,7 +251,7 @@ func (d declarations) shortenOfflineGrants(tx *store.Tx, past *registry.Past) er
 }
 
 // unrecorded lists the config file's roles and apps that the store does not know of.
-func (d declarations) unrecorded(past registry.Past) []registry.Name {
+func (d declarations) unrecorded(past registry.ConfigRecord) []registry.Name {
 	var names []registry.Name
 	for role := range d.env.Settings.Roles {
 		if _, recorded := past.Roles[role]; !recorded {
@@ -267,14 +267,14 @@ func (d declarations) unrecorded(past registry.Past) []registry.Name {
 }
 
 // record adds a declared role or app to the record. An app starts with nothing issued, unless this is the store's first record.
-func (d declarations) record(tx *store.Tx, past *registry.Past, name registry.Name) error {
+func (d declarations) record(tx *store.Tx, past *registry.ConfigRecord, name registry.Name) error {
 	settings := d.env.Settings
 	if name.Kind == policy.Role {
 		past.Roles[name.Value] = settings.Roles[name.Value]
 		return nil
 	}
 	i := slices.IndexFunc(settings.Apps, func(app config.App) bool { return app.Name == name.Value })
-	recorded := registry.PastApp{Secret: d.secretTag(settings.Apps[i])}
+	recorded := registry.AppRecord{Secret: d.secretTag(settings.Apps[i])}
 	if past.Recorded {
 		recorded.Life = token.Random()
 		if err := tx.Grants().DeleteIssuedTo(name.Value); err != nil {
@@ -287,7 +287,7 @@ func (d declarations) record(tx *store.Tx, past *registry.Past, name registry.Na
 
 // staleRules lists the stored rules that admit by a name which is new in the config
 // file. They were written for an earlier role or app of that name.
-func (d declarations) staleRules(name registry.Name) []registry.Use {
+func (d declarations) staleRules(name registry.Name) []registry.Reference {
 	rules := d.env.Snapshot()
 	if rules.IsStored(name) {
 		return nil
@@ -296,7 +296,7 @@ func (d declarations) staleRules(name registry.Name) []registry.Use {
 }
 
 // recordNewNames records the roles and apps that are new in the config file, and removes the rules that they would inherit.
-func (d declarations) recordNewNames(tx *store.Tx, past *registry.Past) error {
+func (d declarations) recordNewNames(tx *store.Tx, past *registry.ConfigRecord) error {
 	for _, name := range d.unrecorded(*past) {
 		if err := d.record(tx, past, name); err != nil {
 			return err
@@ -318,7 +318,7 @@ func (d declarations) recordNewNames(tx *store.Tx, past *registry.Past) error {
 // recordAfterRestore records the roles and apps that a restore made the store forget, before a change
 // can name them. It takes nothing away, because this may be a replica with an older config file.
 func (d declarations) recordAfterRestore(tx *store.Tx) error {
-	known := d.env.Snapshot().Past
+	known := d.env.Snapshot().ConfigRecord
 	if !known.Recorded {
 		return nil
 	}
@@ -326,7 +326,7 @@ func (d declarations) recordAfterRestore(tx *store.Tx) error {
 	if len(forgotten) == 0 {
 		return nil
 	}
-	return editRecord(tx, func(past *registry.Past) error {
+	return editRecord(tx, func(past *registry.ConfigRecord) error {
 		for _, name := range forgotten {
 			if err := d.record(tx, past, name); err != nil {
 				return err
@@ -340,7 +340,7 @@ func (d declarations) recordAfterRestore(tx *store.Tx) error {
 func (d declarations) clearName(tx *store.Tx, by audit.Actor, name registry.Name) error {
 	var err error
 	if name.Kind == policy.Role {
-		err = editRecord(tx, func(past *registry.Past) error { return d.retireRole(tx, past, name.Value) })
+		err = editRecord(tx, func(past *registry.ConfigRecord) error { return d.retireRole(tx, past, name.Value) })
 	} else {
 		err = tx.Grants().DeleteIssuedTo(name.Value)
 	}

@@ -55,7 +55,7 @@ func (s *Users) tryRename(ctx context.Context, request Request, ref Ref, newName
 	by := request.Actor
 	var warnings []string
 	change := func(tx *store.Tx, user *store.User) error {
-		tx.Needs(store.Whole) // other transactions decide by whether a name is free
+		tx.RequireScope(store.GlobalScope) // other transactions decide by whether a name is free
 		if err := s.checkRename(tx, by, user, newName); err != nil {
 			return err
 		}
@@ -82,7 +82,7 @@ func (s *Users) tryRename(ctx context.Context, request Request, ref Ref, newName
 func (s *Users) checkRename(tx *store.Tx, by audit.Actor, user *store.User, newName string) error {
 	// Client certificates and some apps go by name, so a new name can be a way into an account.
 	if by.Credential.SessionID != "" {
-		if err := s.permit(tx, by, privilege.HandOver); err != nil {
+		if err := s.permit(tx, by, privilege.TransferControl); err != nil {
 			return err
 		}
 	}
@@ -101,12 +101,12 @@ func (s *Users) checkRename(tx *store.Tx, by audit.Actor, user *store.User, newN
 	rules := s.env.Snapshot()
 	from := UserName(user.Name)
 	to := UserName(newName)
-	lifted := usesWithout(rules, from, to, func(use registry.Use) bool { return use.Declared && isDeny(use) })
+	lifted := usesWithout(rules, from, to, func(use registry.Reference) bool { return use.Declared && isDeny(use) })
 	if len(lifted) > 0 {
 		const message = "These rules would no longer stop them: %s. Add %s beside each, and reload the servers, first."
 		return refusal.Conflict(message, listUses(lifted), userRule(to.Value))
 	}
-	inherited := usesWithout(rules, to, from, func(use registry.Use) bool { return !use.Declared && !isDeny(use) })
+	inherited := usesWithout(rules, to, from, func(use registry.Reference) bool { return !use.Declared && !isDeny(use) })
 	if len(inherited) > 0 {
 		const message = "They would inherit rules that were written for another %s: %s. Change those rules first."
 		return refusal.Conflict(message, to.Value, listUses(inherited))
@@ -137,7 +137,7 @@ func (s *Users) renameInRules(tx *store.Tx, by audit.Actor, from, to registry.Na
 	oldRule := userRule(from.Value)
 	newRule := userRule(to.Value)
 	detail := fmt.Sprintf("the %s is now %q", describeName(from), to.Value)
-	return s.rules.editOwners(tx, by, s.env.Snapshot().UsesOf(from), detail, func(body ruleLists) {
+	return s.rules.editOwners(tx, by, s.env.Snapshot().ReferencesTo(from), detail, func(body ruleLists) {
 		lists := append(body.Admitting(), body.Denying()...)
 		addBeside(lists, oldRule, newRule)
 		removeFrom(lists, oldRule)
@@ -152,14 +152,14 @@ func userRule(name string) string {
 }
 
 // usesWithout lists the mentions of a user's name that match, in lists that do not name the other user too.
-func usesWithout(rules *registry.Snapshot, name, other registry.Name, matches func(registry.Use) bool) []registry.Use {
-	besideOther := map[registry.Use]bool{}
-	for _, use := range rules.UsesOf(other) {
+func usesWithout(rules *registry.Snapshot, name, other registry.Name, matches func(registry.Reference) bool) []registry.Reference {
+	besideOther := map[registry.Reference]bool{}
+	for _, use := range rules.ReferencesTo(other) {
 		use.Name = name
 		use.Rule = userRule(name.Value)
 		besideOther[use] = true
 	}
-	return rules.Uses(func(use registry.Use) bool { return use.Name == name && !besideOther[use] && matches(use) })
+	return rules.References(func(use registry.Reference) bool { return use.Name == name && !besideOther[use] && matches(use) })
 }
 
 // renameWarnings says what goes by a user's name and cannot follow a rename.
@@ -172,7 +172,7 @@ func (s *Users) renameWarnings(oldName, newName string) []string {
 	from := UserName(oldName)
 	to := UserName(newName)
 	if from != to {
-		declared := rules.Uses(func(use registry.Use) bool { return use.Name == from && use.Declared })
+		declared := rules.References(func(use registry.Reference) bool { return use.Name == from && use.Declared })
 		if len(declared) > 0 {
 			warn("These rules no longer hold for them, and will for whoever is next named %s: %s. Change the file.", oldName, listUses(declared))
 		}

@@ -93,7 +93,7 @@ func (s *AccessRequests) add(tx *store.Tx, by audit.Actor, user *store.User, req
 	if open >= maxRequestsPerUser {
 		return refusal.Conflict("You have %d open requests, which is the limit.", maxRequestsPerUser)
 	}
-	if err := s.limits.Ration(tx, store.Bucket{Name: "requests " + user.ID, Burst: maxRequestsPerUser, Refill: time.Hour}); err != nil {
+	if err := s.limits.Consume(tx, store.Bucket{Name: "requests " + user.ID, Burst: maxRequestsPerUser, Refill: time.Hour}); err != nil {
 		return err
 	}
 	if err := tx.AccessRequests().Save(request); err != nil {
@@ -132,7 +132,7 @@ type OpenRequest struct {
 
 // Open lists the oldest requests that wait.
 func (s *AccessRequests) Open(ctx context.Context, limit int) ([]OpenRequest, error) {
-	r := s.store.Browse(ctx)
+	r := s.store.ReadForSearch(ctx)
 	requests, err := r.AccessRequests().List("", limit)
 	if err != nil {
 		return nil, err

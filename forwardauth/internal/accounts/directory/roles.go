@@ -146,12 +146,12 @@ type FormerRole struct {
 
 // Former lists the roles that still have former holders, by name.
 func (s *Roles) Former(ctx context.Context) ([]FormerRole, error) {
-	return s.inspect(s.store.Browse(ctx)).formerRoles()
+	return s.inspect(s.store.ReadForSearch(ctx)).formerRoles()
 }
 
 func (i inspector) formerRoles() ([]FormerRole, error) {
 	var roles []FormerRole
-	for _, name := range slices.Sorted(maps.Keys(i.rules.Past.FormerRoles)) {
+	for _, name := range slices.Sorted(maps.Keys(i.rules.ConfigRecord.FormerRoles)) {
 		holders, err := i.reader.Memberships().CountHolders(name, store.FormerRole)
 		if err != nil {
 			return nil, err
@@ -171,18 +171,18 @@ func (i inspector) formerRoles() ([]FormerRole, error) {
 	return roles, nil
 }
 
-func denyRulesForFormerHolders(rules *registry.Snapshot, role string) []registry.Use {
-	return append(denyRulesNaming(rules, RoleName(role)), denyRulesForPermissions(rules, rules.Past.FormerRoles[role])...)
+func denyRulesForFormerHolders(rules *registry.Snapshot, role string) []registry.Reference {
+	return append(denyRulesNaming(rules, RoleName(role)), denyRulesForPermissions(rules, rules.ConfigRecord.FormerRoles[role])...)
 }
 
 // denyRulesLiftedByReturn lists the deny rules for permissions that a role had when it left, and has no more.
-func denyRulesLiftedByReturn(rules *registry.Snapshot, role string) []registry.Use {
-	return denyRulesForLostPermissions(rules, rules.Past.FormerRoles[role], rules.Roles[role])
+func denyRulesLiftedByReturn(rules *registry.Snapshot, role string) []registry.Reference {
+	return denyRulesForLostPermissions(rules, rules.ConfigRecord.FormerRoles[role], rules.Roles[role])
 }
 
 // SettleFormer gives a role back to its former holders, or else forgets them. The warnings name the deny rules that this lifts.
 func (s *Roles) SettleFormer(ctx context.Context, request Request, name string, giveBack bool) (Result, error) {
-	var lifted []registry.Use
+	var lifted []registry.Reference
 	change := func(tx *store.Tx) error {
 		holders, err := tx.Memberships().CountHolders(name, store.FormerRole)
 		if err != nil {
@@ -202,7 +202,7 @@ func (s *Roles) SettleFormer(ctx context.Context, request Request, name string, 
 		if err != nil {
 			return err
 		}
-		return editRecord(tx, func(past *registry.Past) error {
+		return editRecord(tx, func(past *registry.ConfigRecord) error {
 			delete(past.FormerRoles, name)
 			return nil
 		})

@@ -46,7 +46,7 @@ func describeName(name registry.Name) string {
 	return fmt.Sprintf("%s %q", TeamNoun(name.Kind), name.Value)
 }
 
-func listUses(uses []registry.Use) string {
+func listUses(uses []registry.Reference) string {
 	var texts []string
 	for _, use := range uses[:min(len(uses), maxUsesListed)] {
 		texts = append(texts, use.String())
@@ -57,38 +57,38 @@ func listUses(uses []registry.Use) string {
 	return strings.Join(texts, "; ")
 }
 
-func anyUse(registry.Use) bool {
+func anyUse(registry.Reference) bool {
 	return true
 }
 
-func isDeny(use registry.Use) bool {
+func isDeny(use registry.Reference) bool {
 	return use.List == registry.Deny
 }
 
 // denyRulesNaming lists the deny rules that mention a name.
-func denyRulesNaming(rules *registry.Snapshot, name registry.Name) []registry.Use {
-	return rules.Uses(func(use registry.Use) bool { return use.Name == name && isDeny(use) })
+func denyRulesNaming(rules *registry.Snapshot, name registry.Name) []registry.Reference {
+	return rules.References(func(use registry.Reference) bool { return use.Name == name && isDeny(use) })
 }
 
 // denyRulesForPermissions lists the deny rules that name any of the permissions.
-func denyRulesForPermissions(rules *registry.Snapshot, permissions []string) []registry.Use {
-	return rules.Uses(func(use registry.Use) bool {
+func denyRulesForPermissions(rules *registry.Snapshot, permissions []string) []registry.Reference {
+	return rules.References(func(use registry.Reference) bool {
 		return isDeny(use) && use.Kind == policy.Permission && slices.Contains(permissions, use.Value)
 	})
 }
 
 // denyRulesForLostPermissions lists the deny rules that name a permission which a role had and does not keep.
-func denyRulesForLostPermissions(rules *registry.Snapshot, had, kept []string) []registry.Use {
+func denyRulesForLostPermissions(rules *registry.Snapshot, had, kept []string) []registry.Reference {
 	lost := slices.DeleteFunc(slices.Clone(had), func(permission string) bool { return slices.Contains(kept, permission) })
 	return denyRulesForPermissions(rules, lost)
 }
 
 // rulesBlockingRemoval lists the rules that must change before a name can be removed.
-func rulesBlockingRemoval(rules *registry.Snapshot, name registry.Name) []registry.Use {
+func rulesBlockingRemoval(rules *registry.Snapshot, name registry.Name) []registry.Reference {
 	switch name.Kind {
 	case policy.Role:
 		// No rule may name a role that does not exist.
-		return append(rules.UsesOf(name), denyRulesForPermissions(rules, rules.Roles[name.Value])...)
+		return append(rules.ReferencesTo(name), denyRulesForPermissions(rules, rules.Roles[name.Value])...)
 	case policy.Group, policy.Org:
 		return denyRulesNaming(rules, name)
 	default:
@@ -98,8 +98,8 @@ func rulesBlockingRemoval(rules *registry.Snapshot, name registry.Name) []regist
 }
 
 // storedRulesAdmitting lists the stored rules that let somebody in by a name.
-func storedRulesAdmitting(rules *registry.Snapshot, name registry.Name) []registry.Use {
-	return rules.Uses(func(use registry.Use) bool { return use.Name == name && !use.Declared && !isDeny(use) })
+func storedRulesAdmitting(rules *registry.Snapshot, name registry.Name) []registry.Reference {
+	return rules.References(func(use registry.Reference) bool { return use.Name == name && !use.Declared && !isDeny(use) })
 }
 
 // appsKeyedByName lists some of the apps that know people by their user name.
@@ -161,7 +161,7 @@ type ruleLists interface {
 }
 
 // editOwners edits, once each, the stored sites and apps that hold some uses of a name.
-func (e ruleEditor) editOwners(tx *store.Tx, by audit.Actor, uses []registry.Use, detail string, edit func(ruleLists)) error {
+func (e ruleEditor) editOwners(tx *store.Tx, by audit.Actor, uses []registry.Reference, detail string, edit func(ruleLists)) error {
 	edited := map[registry.Name]bool{}
 	for _, use := range uses {
 		if use.Declared || edited[use.Owner] {

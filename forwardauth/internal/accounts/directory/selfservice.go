@@ -91,7 +91,7 @@ func (s *SelfService) MCPGrantsOf(ctx context.Context, sessions []*store.Session
 	}
 	var held []MCPGrant
 	for _, grant := range grants {
-		if grant.Client().IsMCP() && grant.Live(s.env.Now()) {
+		if grant.Client().IsMCP() && grant.Active(s.env.Now()) {
 			held = append(held, MCPGrant{MCPClient: grant.MCP, Grant: grant})
 		}
 	}
@@ -100,7 +100,7 @@ func (s *SelfService) MCPGrantsOf(ctx context.Context, sessions []*store.Session
 
 // EndMCPGrant disconnects one of a user's MCP clients.
 func (s *SelfService) EndMCPGrant(ctx context.Context, by audit.Actor, ownerID, id string) error {
-	return s.updateIn(ctx, store.OfUser(ownerID), func(tx *store.Tx) error {
+	return s.updateIn(ctx, store.UserScope(ownerID), func(tx *store.Tx) error {
 		grants, err := tx.Grants().OfUser(ownerID, store.OAuthGrant)
 		if err != nil {
 			return err
@@ -130,7 +130,7 @@ func (s *SelfService) AskForAccess(
 	if err != nil {
 		return err
 	}
-	return s.updateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error {
+	return s.updateIn(ctx, store.UserScope(user.ID), func(tx *store.Tx) error {
 		return s.services.Requests.add(tx, by, user, request)
 	})
 }

@@ -39,7 +39,7 @@ func readOwner(r *store.Reader, userID, expectedID string) (*store.User, error) 
 
 // List returns a page of one user's unexpired sessions by id, or of everyone's if userID is empty.
 func (s *Sessions) List(ctx context.Context, userID string, page store.Page) ([]*store.Session, error) {
-	return s.store.Browse(ctx).Sessions().List(userID, s.env.Now(), page)
+	return s.store.ReadForSearch(ctx).Sessions().List(userID, s.env.Now(), page)
 }
 
 // End ends one session.
@@ -62,7 +62,7 @@ func (s *Sessions) End(ctx context.Context, request Request, ownerID, id string)
 		}
 		return s.audit.Record(tx, request.Actor, "session.end", owner.Name, detail)
 	}
-	return s.run(ctx, request, operation{scope: store.OfUser(seen.UserID), change: change})
+	return s.run(ctx, request, operation{scope: store.UserScope(seen.UserID), change: change})
 }
 
 // EndAll ends all of a user's sessions. Their API tokens stay.

@@ -35,13 +35,13 @@ func (s *Teams) Get(ctx context.Context, kind, name string) (*store.Team, error)
 }
 
 // Search lists the teams of one kind whose name contains a text.
-func (s *Teams) Search(ctx context.Context, kind, text string, page store.Page) (store.Found[*store.Team], error) {
-	return s.store.Browse(ctx).Teams().Search(kind, text, page)
+func (s *Teams) Search(ctx context.Context, kind, text string, page store.Page) (store.SearchResult[*store.Team], error) {
+	return s.store.ReadForSearch(ctx).Teams().Search(kind, text, page)
 }
 
 // CountMembers counts the users in a team.
 func (s *Teams) CountMembers(ctx context.Context, kind, name string) (int, error) {
-	return s.store.Browse(ctx).Memberships().Count(kind, name)
+	return s.store.ReadForSearch(ctx).Memberships().Count(kind, name)
 }
 
 // readTeam returns a team that is about to change, or a blank one that is about to be created.
@@ -141,7 +141,7 @@ func (s *Teams) SetMember(ctx context.Context, request Request, member Member) (
 		user.AddLocal(policy.Role, store.FromAdmin, bindings...)
 
 		providerKeeps := slices.ContainsFunc(user.Memberships, func(m store.Membership) bool {
-			return m.Rule() == within && !m.IsLocal() && s.env.Snapshot().Counts(m)
+			return m.Rule() == within && !m.IsLocal() && s.env.Snapshot().GrantsAccess(m)
 		})
 		switch {
 		case !providerKeeps:

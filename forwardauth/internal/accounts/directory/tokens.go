@@ -57,7 +57,7 @@ func findToken(r *store.Reader, ownerID, id string) (*store.APIToken, *store.Use
 
 // List returns a page of one user's tokens by id, or of everyone's if userID is empty.
 func (s *Tokens) List(ctx context.Context, userID string, page store.Page) ([]*store.APIToken, error) {
-	return s.store.Browse(ctx).APITokens().List(userID, page)
+	return s.store.ReadForSearch(ctx).APITokens().List(userID, page)
 }
 
 // Create makes a token for a user.
@@ -112,7 +112,7 @@ func (s *Tokens) runOnToken(ctx context.Context, request Request, ownerID string
 		return Result{}, err
 	}
 	return s.run(ctx, request, operation{
-		scope: store.OfUser(seen.UserID),
+		scope: store.UserScope(seen.UserID),
 		change: func(tx *store.Tx) error {
 			record, owner, err := findToken(tx.Reader, ownerID, ref.Name)
 			if err != nil {

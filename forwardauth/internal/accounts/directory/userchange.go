@@ -85,7 +85,7 @@ func changeEmail(user *store.User, change UserChange) error {
 		}
 	}
 	if email != user.Email && !user.SignIn.Established() {
-		user.SignIn.Claim = true
+		user.SignIn.AwaitsProviderLink = true
 	}
 	user.SetEmailByAdmin(email, domain)
 	return nil

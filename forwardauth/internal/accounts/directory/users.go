@@ -30,7 +30,7 @@ func (s *Users) Get(ctx context.Context, name string) (*store.User, error) {
 
 // NameOf returns the name of the user with an id, or "" if they are gone.
 func (s *Users) NameOf(ctx context.Context, id string) (string, error) {
-	return s.store.Browse(ctx).Users().NameOf(id)
+	return s.store.ReadForSearch(ctx).Users().NameOf(id)
 }
 
 // ResolveName returns the name of the user with an id, and any other text as it is. People may
@@ -63,12 +63,12 @@ func (s *Users) ResolveName(ctx context.Context, nameOrID string) (string, error
 
 // List returns a page of users by name, however many it has to look through.
 func (s *Users) List(ctx context.Context, query store.UserQuery) ([]*store.User, error) {
-	return s.store.Browse(ctx).Users().List(query)
+	return s.store.ReadForSearch(ctx).Users().List(query)
 }
 
 // Search is like List, but stops after [store.ScanLimit] records.
-func (s *Users) Search(ctx context.Context, query store.UserQuery) (store.Found[*store.User], error) {
-	return s.store.Browse(ctx).Users().Search(query)
+func (s *Users) Search(ctx context.Context, query store.UserQuery) (store.SearchResult[*store.User], error) {
+	return s.store.ReadForSearch(ctx).Users().Search(query)
 }
 
 // SearchAhead finds the likeliest matches beyond the point where the first page of a search stopped, if it did.
@@ -77,7 +77,7 @@ func (s *Users) SearchAhead(ctx context.Context, query store.UserQuery, stoppedA
 		return nil, nil
 	}
 	query.After = stoppedAt
-	return s.store.Browse(ctx).Users().SearchAhead(query)
+	return s.store.ReadForSearch(ctx).Users().SearchPrefix(query)
 }
 
 // Create makes a user. The warnings say what the user gets by their name alone.

@@ -29,7 +29,7 @@ type Warnings struct {
 
 // All reports every rule that matches nobody, every stored setting that has no effect, and every role with former holders.
 func (s *Warnings) All(ctx context.Context) ([]string, error) {
-	now := s.inspect(s.store.Browse(ctx))
+	now := s.inspect(s.store.ReadForSearch(ctx))
 	hasUsers, err := now.reader.Users().Exist()
 	if err != nil {
 		return nil, err
@@ -38,7 +38,7 @@ func (s *Warnings) All(ctx context.Context) ([]string, error) {
 	if !hasUsers {
 		return nil, nil
 	}
-	warnings, err := now.unmatchedRules(now.rules.Uses(anyUse))
+	warnings, err := now.unmatchedRules(now.rules.References(anyUse))
 	if err != nil {
 		return nil, err
 	}
@@ -60,12 +60,12 @@ func (s *Warnings) Of(ctx context.Context, name registry.Name) ([]string, error)
 	if name.Kind == policy.User {
 		return s.inspect(s.store.Read(ctx)).warningsOfUserNamed(name.Value)
 	}
-	return s.inspect(s.store.Browse(ctx)).ownerWarnings(name)
+	return s.inspect(s.store.ReadForSearch(ctx)).ownerWarnings(name)
 }
 
 // Inherited says what a user, a team or a role that was just made gets by its name alone.
 func (s *Warnings) Inherited(ctx context.Context, name registry.Name) ([]string, error) {
-	return s.inspect(s.store.Browse(ctx)).inherited(name)
+	return s.inspect(s.store.ReadForSearch(ctx)).inherited(name)
 }
 
 // IfRemoved says what else would change if something were removed.
@@ -120,7 +120,7 @@ func (b *backend) inspect(reader *store.Reader) inspector {
 
 // ownerWarnings reports the rules of one site or app that match nobody, and its settings that have no effect.
 func (i inspector) ownerWarnings(owner registry.Name) ([]string, error) {
-	warnings, err := i.unmatchedRules(i.rules.Uses(func(use registry.Use) bool { return use.Owner == owner }))
+	warnings, err := i.unmatchedRules(i.rules.References(func(use registry.Reference) bool { return use.Owner == owner }))
 	if err != nil {
 		return nil, err
 	}
@@ -140,16 +140,16 @@ func (i inspector) idleKeysOf(owner registry.Name) config.Problems {
 			return nil
 		}
 		wildcard, _ := i.wildcardAbove(site)
-		return append(config.IdleKeys(&site.Site), config.NotInherited(&site.Site, wildcard)...)
+		return append(config.SiteWarnings(&site.Site), config.NotInherited(&site.Site, wildcard)...)
 	case store.AppDefinition:
 		// The snapshot has only the hash of a declared app's secret, so the config file comes first.
 		for n := range i.settings.Apps {
 			if i.settings.Apps[n].Name == owner.Value {
-				return config.IdleAppKeys(&i.settings.Apps[n])
+				return config.AppWarnings(&i.settings.Apps[n])
 			}
 		}
 		if app := i.rules.App(owner.Value); app != nil {
-			return config.IdleAppKeys(&app.App)
+			return config.AppWarnings(&app.App)
 		}
 	}
 	return nil
@@ -177,7 +177,7 @@ func (i inspector) storedIdleKeys() []string {
 	}
 	for _, site := range i.rules.Sites {
 		if !site.Declared {
-			add("site "+site.Host, config.IdleKeys(&site.Site))
+			add("site "+site.Host, config.SiteWarnings(&site.Site))
 		}
 		wildcard, wildcardDeclared := i.wildcardAbove(site)
 		if !site.Declared || !wildcardDeclared {
@@ -186,19 +186,19 @@ func (i inspector) storedIdleKeys() []string {
 	}
 	for _, app := range i.rules.AllApps() {
 		if !app.Declared {
-			add("app "+app.Name, config.IdleAppKeys(&app.App))
+			add("app "+app.Name, config.AppWarnings(&app.App))
 		}
 	}
 	return warnings[:min(len(warnings), maxWarnings)]
 }
 
 // unmatchedRules reports those of some rules whose name does not exist.
-func (i inspector) unmatchedRules(uses []registry.Use) ([]string, error) {
+func (i inspector) unmatchedRules(uses []registry.Reference) ([]string, error) {
 	exists, err := i.existingNames(uses)
 	if err != nil {
 		return nil, err
 	}
-	unmatched := slices.DeleteFunc(uses, func(use registry.Use) bool { return exists[use.Name] })
+	unmatched := slices.DeleteFunc(uses, func(use registry.Reference) bool { return exists[use.Name] })
 	var warnings []string
 	for _, use := range unmatched[:min(len(unmatched), maxWarnings)] {
 		warning := i.describeUnmatched(use)
@@ -218,7 +218,7 @@ func (i inspector) unmatchedRules(uses []registry.Use) ([]string, error) {
 }
 
 // existingNames tells which of the names in some rules exist, with one query for each kind.
-func (i inspector) existingNames(uses []registry.Use) (map[registry.Name]bool, error) {
+func (i inspector) existingNames(uses []registry.Reference) (map[registry.Name]bool, error) {
 	byKind := map[string][]string{}
 	seen := map[registry.Name]bool{}
 	for _, use := range uses {
@@ -244,8 +244,8 @@ func (i inspector) existingNames(uses []registry.Use) (map[registry.Name]bool, e
 	return exists, nil
 }
 
-func (i inspector) describeUnmatched(use registry.Use) string {
-	former := i.rules.Past.FormerRoles
+func (i inspector) describeUnmatched(use registry.Reference) string {
+	former := i.rules.ConfigRecord.FormerRoles
 	why := "there is no " + describeName(use.Name)
 	hasFormerHolders := false
 	switch use.Kind {
@@ -330,7 +330,7 @@ func (i inspector) inherited(name registry.Name) ([]string, error) {
 	warn := func(format string, args ...any) {
 		warnings = append(warnings, fmt.Sprintf(format, args...))
 	}
-	uses := i.rules.UsesOf(name)
+	uses := i.rules.ReferencesTo(name)
 	if len(uses) > 0 {
 		warn("These rules go by name, so they hold for the new %s: %s.", describeName(name), listUses(uses))
 	}
@@ -402,7 +402,7 @@ func (i inspector) denyRulesLiftedByEnds(user *store.User) []string {
 			name.Value, _, _ = strings.Cut(m.Name, "@")
 			permissions = i.rules.Roles[name.Value]
 		}
-		lifted := i.rules.Uses(func(use registry.Use) bool {
+		lifted := i.rules.References(func(use registry.Reference) bool {
 			isGranted := use.Kind == policy.Permission && slices.Contains(permissions, use.Value)
 			return isDeny(use) && (isGranted || use.Name == name)
 		})

@@ -30,7 +30,7 @@ func ownedEmail(p *connector.Provider, profile *connector.Profile) string {
 // prefix, so that nobody can choose a name that a "user:" rule intends for someone else.
 func accountName(p *connector.Provider, profile *connector.Profile) string {
 	candidates := []string{profile.Subject}
-	if profile.HandleIsTheirs || p.Claims.Username != "" {
+	if profile.HandleIsUnique || p.Claims.Username != "" {
 		candidates = []string{profile.Handle, profile.Subject}
 	}
 	for _, name := range candidates {
@@ -228,7 +228,7 @@ func mayLinkByEmail(r *store.Reader, p *connector.Provider, profile *connector.P
 		return false, err
 	}
 	switch {
-	case len(sameEmail) > 1, user.Service, reassigned, user.OnlyChose(profile.Email):
+	case len(sameEmail) > 1, user.Service, reassigned, user.MatchesOnlySelfAssertedEmail(profile.Email):
 		return false, nil
 	case expected && len(tokens) == 0:
 		return true, nil

@@ -28,7 +28,7 @@ func (c Claimant) AccountName() string {
 	if c.User != nil {
 		return c.User.Name
 	}
-	return accountName(c.Entry.Provider, &connector.Profile{Subject: c.Entry.Subject, Handle: c.Entry.Handle, HandleIsTheirs: true})
+	return accountName(c.Entry.Provider, &connector.Profile{Subject: c.Entry.Subject, Handle: c.Entry.Handle, HandleIsUnique: true})
 }
 
 // FindClaimant finds the one directory entry that a name refers to. It sends no password. Named is the account with that

@@ -59,7 +59,7 @@ type Accounts struct {
 // Sessions is what this package needs to inspect and end sessions.
 type Sessions interface {
 	End(*store.Tx, ...*store.Session) error
-	LiveOf(r *store.Reader, userID string) ([]*store.Session, error)
+	ActiveSessions(r *store.Reader, userID string) ([]*store.Session, error)
 	HasUsablePassword(*store.User) bool
 	BasisOf(*store.Reader, *store.User) (store.Dependency, bool, error)
 }
@@ -108,7 +108,7 @@ func (r Rejected) Error() string { return r.Why.Error() }
 // NeedsToken reports whether the provider's "allow" list admits a user for whom no token is stored.
 // Without a token, that user could not be re-checked.
 func (acc *Accounts) NeedsToken(ctx context.Context, p *connector.Provider, profile *connector.Profile) (bool, error) {
-	p.Confine(profile)
+	p.RestrictToDomains(profile)
 	link, _, err := linked(acc.store.Read(ctx), p, profile.Subject)
 	if err != nil {
 		return false, err
@@ -146,16 +146,16 @@ func (acc *Accounts) Proof(p *connector.Provider, profile *connector.Profile) (s
 }
 
 // Scope returns the transaction scope for a subject's login. If the subject has no account, the
-// scope is only enough to refuse the login. Creating an account needs [store.Whole].
+// scope is only enough to refuse the login. Creating an account needs [store.GlobalScope].
 func (acc *Accounts) Scope(ctx context.Context, p *connector.Provider, subject string) (store.Scope, error) {
 	link, err := acc.store.Read(ctx).Identities().BySubject(p.Name, subject)
 	if errors.Is(err, store.ErrNotFound) {
-		return store.OfTopic("subject " + p.Name + " " + subject), nil
+		return store.TopicScope("subject " + p.Name + " " + subject), nil
 	}
 	if err != nil {
-		return store.Whole, err
+		return store.GlobalScope, err
 	}
-	return store.OfUser(link.UserID), nil
+	return store.UserScope(link.UserID), nil
 }
 
 // ResolveUser returns the account of a user whom a provider has authenticated. At a first login it links an existing
@@ -170,9 +170,9 @@ func (acc *Accounts) ResolveUser(
 	fresh *connector.Token,
 	invitation string,
 ) (*store.User, error) {
-	p.Confine(profile)
+	p.RestrictToDomains(profile)
 	bucket := store.Bucket{Name: "provider " + p.Name + " " + profile.Subject, Burst: 100, Refill: 10 * time.Second}
-	if err := acc.limits.Ration(tx, bucket); err != nil {
+	if err := acc.limits.Consume(tx, bucket); err != nil {
 		return nil, err
 	}
 	if err := acc.preventReplay(tx, p, profile); err != nil {
@@ -183,14 +183,14 @@ func (acc *Accounts) ResolveUser(
 		return nil, err
 	}
 	if user != nil {
-		tx.Needs(store.OfUser(user.ID))
+		tx.RequireScope(store.UserScope(user.ID))
 	}
 	if err := acc.checkIssuer(tx, p, profile, link, user); err != nil {
 		return nil, err
 	}
 	if !acc.allows(p, profile) {
 		if profile.Email != "" {
-			acc.env.Knocks.Note(rejections.TurnedAway, policy.Fold(profile.Email), p.Name)
+			acc.env.Rejections.Record(rejections.RejectedSignIn, policy.Fold(profile.Email), p.Name)
 		}
 		if user != nil {
 			if err := acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed); err != nil {
@@ -202,7 +202,7 @@ func (acc *Accounts) ResolveUser(
 	}
 	switch {
 	case user == nil:
-		tx.Needs(store.Whole)
+		tx.RequireScope(store.GlobalScope)
 		link = &store.Identity{Provider: p.Name, Subject: profile.Subject}
 		user, err = acc.firstLogin(tx, from, p, profile, invitation)
 	case invitation != "":
@@ -269,7 +269,7 @@ const usedResponseLifetime = time.Hour
 
 // preventReplay records the IDs of the response that a profile came in, and rejects a response that was used before.
 func (acc *Accounts) preventReplay(tx *store.Tx, p *connector.Provider, profile *connector.Profile) error {
-	for _, id := range profile.Once {
+	for _, id := range profile.SingleUseIDs {
 		id = p.Name + " " + id
 		tx.Lock(string(usedResponses) + " " + id)
 		used, err := usedResponses.Exists(tx.Reader, id, acc.env.Now())

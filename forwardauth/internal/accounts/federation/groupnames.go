@@ -45,7 +45,7 @@ func (n groupNamer) named(ownName string) store.ProviderGroup {
 // allNames lists every name under which a SCIM group may have members, beginning with its display name.
 // It omits an external ID that is also another group's display name.
 func (n groupNamer) allNames(r *store.Reader, group *store.ProvisionedGroup) ([]store.ProviderGroup, error) {
-	others, err := r.SCIM().GroupsCalled(n.provider.Name, idSpellings(group.ExternalID))
+	others, err := r.SCIM().GroupsByNameOrExternalID(n.provider.Name, idSpellings(group.ExternalID))
 	if err != nil {
 		return nil, err
 	}
@@ -103,7 +103,7 @@ func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, 
 	for _, claim := range claims {
 		spellings = append(spellings, idSpellings(claim)...)
 	}
-	groups, err := r.SCIM().GroupsCalled(n.provider.Name, spellings)
+	groups, err := r.SCIM().GroupsByNameOrExternalID(n.provider.Name, spellings)
 	if err != nil {
 		return nil, err
 	}
@@ -111,7 +111,7 @@ func (n groupNamer) withOtherNames(r *store.Reader, claims []string) ([]string, 
 	for _, group := range groups {
 		ids = append(ids, idSpellings(group.ExternalID)...)
 	}
-	others, err := r.SCIM().GroupsCalled(n.provider.Name, ids)
+	others, err := r.SCIM().GroupsByNameOrExternalID(n.provider.Name, ids)
 	if err != nil {
 		return nil, err
 	}
@@ -148,12 +148,12 @@ func (n groupNamer) adoptIDs(tx *store.Tx, claims []string) error {
 			spellings = append(spellings, idSpellings(claim)...)
 		}
 	}
-	groups, err := tx.SCIM().GroupsCalled(n.provider.Name, spellings)
+	groups, err := tx.SCIM().GroupsByNameOrExternalID(n.provider.Name, spellings)
 	if err != nil {
 		return err
 	}
 	for _, group := range groups {
-		tx.Needs(store.Whole)
+		tx.RequireScope(store.GlobalScope)
 		names, err := n.allNames(tx.Reader, group)
 		if err != nil {
 			return err

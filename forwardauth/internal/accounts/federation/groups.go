@@ -59,7 +59,7 @@ func (pr *Provisioner) Groups(ctx context.Context, q Query, withMembers bool) (g
 		group := Group{ID: row.ID, Name: row.Name, ExternalID: row.ExternalID, Created: row.CreatedAt, Modified: row.ModifiedAt}
 		if withMembers {
 			name := pr.namer().named(row.Name)
-			group.Members, err = pr.shared.store.Browse(ctx).ProviderGroups().SCIMMembers(name)
+			group.Members, err = pr.shared.store.ReadForSearch(ctx).ProviderGroups().SCIMMembers(name)
 			if err != nil {
 				return nil, 0, err
 			}
@@ -108,7 +108,7 @@ func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (string
 	id := uuid.NewString()
 	// Providers create a group empty and fill it later. Until then, the members that logins have added must stay.
 	change.OnlyThese = false
-	return id, pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
+	return id, pr.shared.directory.UpdateGlobal(ctx, func(tx *store.Tx) error {
 		_, total, err := tx.SCIM().Groups(pr.storeQuery(Query{}))
 		if err != nil {
 			return err
@@ -123,7 +123,7 @@ func (pr *Provisioner) AddGroup(ctx context.Context, change GroupChange) (string
 
 // ChangeGroup applies a change to a group atomically.
 func (pr *Provisioner) ChangeGroup(ctx context.Context, id string, change GroupChange) error {
-	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
+	return pr.shared.directory.UpdateGlobal(ctx, func(tx *store.Tx) error {
 		group, err := pr.findGroup(tx.Reader, id)
 		if err != nil {
 			return err
@@ -134,7 +134,7 @@ func (pr *Provisioner) ChangeGroup(ctx context.Context, id string, change GroupC
 
 // RemoveGroup removes a group under all its names.
 func (pr *Provisioner) RemoveGroup(ctx context.Context, id string) error {
-	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
+	return pr.shared.directory.UpdateGlobal(ctx, func(tx *store.Tx) error {
 		group, err := pr.findGroup(tx.Reader, id)
 		if err != nil {
 			return err
@@ -199,7 +199,7 @@ func (pr *Provisioner) saveGroup(tx *store.Tx, action string, before store.Provi
 // adoptNamedIDs creates a team for a group's external ID if a rule mentions that name and no such team exists.
 func (pr *Provisioner) adoptNamedIDs(tx *store.Tx, names []store.ProviderGroup) error {
 	for _, name := range names[1:] {
-		if len(pr.shared.env.Snapshot().UsesOf(registry.Name{Kind: name.Kind, Value: name.Team})) == 0 {
+		if len(pr.shared.env.Snapshot().ReferencesTo(registry.Name{Kind: name.Kind, Value: name.Team})) == 0 {
 			continue
 		}
 		_, err := tx.Teams().ByName(name.Kind, name.Team)
@@ -257,7 +257,7 @@ func (pr *Provisioner) checkGroupNameFree(r *store.Reader, group *store.Provisio
 		return err
 	}
 	if len(inUse) > 0 {
-		byID, err := r.SCIM().GroupsCalled(pr.provider.Name, idSpellings(group.Name))
+		byID, err := r.SCIM().GroupsByNameOrExternalID(pr.provider.Name, idSpellings(group.Name))
 		if err != nil {
 			return err
 		}

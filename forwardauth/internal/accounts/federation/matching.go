@@ -67,7 +67,7 @@ func (pr *Provisioner) accountByName(r *store.Reader, person *Person) (*store.Us
 				return nil, err
 			}
 			switch {
-			case status == provisionable && !user.OnlyChose(name):
+			case status == provisionable && !user.MatchesOnlySelfAssertedEmail(name):
 				return user, nil
 			case status == deletedOther:
 				conflict = errDeletedOther(name)
@@ -220,7 +220,7 @@ func awaitingFirstLogin(r *store.Reader, q store.ProvisionedQuery) ([]*provision
 
 // ownHandle returns a profile's handle if nobody else can choose the same one, and otherwise "".
 func ownHandle(p *connector.Provider, profile *connector.Profile) string {
-	if profile.HandleIsTheirs && !p.OpenToAll() {
+	if profile.HandleIsUnique && !p.HasPublicGroups() {
 		return profile.Handle
 	}
 	return ""
@@ -308,7 +308,7 @@ func (acc *Accounts) checkProvisionedName(
 ) error {
 	email := ownedEmail(p, profile)
 	handle := ownHandle(p, profile)
-	if holdsAdmin(user) || len(acc.env.Snapshot().UsesOf(directory.UserName(user.Name))) > 0 {
+	if holdsAdmin(user) || len(acc.env.Snapshot().ReferencesTo(directory.UserName(user.Name))) > 0 {
 		shown := []string{email, handle, profile.Subject, p.Name + ":" + email, p.Name + ":" + handle, accountName(p, profile)}
 		if slices.ContainsFunc(shown, func(name string) bool {
 			return policy.Fold(name) == policy.Fold(user.Name) || policy.Fold(name) == policy.Fold(record.AccountName)

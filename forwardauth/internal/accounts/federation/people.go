@@ -86,7 +86,7 @@ func (pr *Provisioner) AddPerson(ctx context.Context, person Person) (Person, er
 		return Person{}, err
 	}
 	record := &provisioned{Person: person}
-	err := pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
+	err := pr.shared.directory.UpdateGlobal(ctx, func(tx *store.Tx) error {
 		if err := pr.checkUserNameFree(tx.Reader, &person); err != nil {
 			return err
 		}
@@ -173,7 +173,7 @@ func firstFreeName(r *store.Reader, names ...string) (string, error) {
 // ChangePerson applies a change to a provisioned user's record and account, and returns the new record.
 func (pr *Provisioner) ChangePerson(ctx context.Context, id string, change func(*Person) error) (Person, error) {
 	var after Person
-	err := pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
+	err := pr.shared.directory.UpdateGlobal(ctx, func(tx *store.Tx) error {
 		record, user, err := pr.find(tx.Reader, id)
 		if err != nil {
 			return err
@@ -275,7 +275,7 @@ func block(user *store.User, reason store.BlockReason) {
 // RemovePerson removes a provisioned account. It only blocks the account if that has another way to sign in,
 // or if an admin has disabled it. Otherwise the provider could undo the admin's decision by creating the user again.
 func (pr *Provisioner) RemovePerson(ctx context.Context, id string) error {
-	return pr.shared.directory.UpdateAlone(ctx, func(tx *store.Tx) error {
+	return pr.shared.directory.UpdateGlobal(ctx, func(tx *store.Tx) error {
 		record, user, err := pr.find(tx.Reader, id)
 		if err != nil {
 			return err

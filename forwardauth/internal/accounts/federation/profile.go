@@ -60,7 +60,7 @@ func (acc *Accounts) profileEdit(tx *store.Tx, p *connector.Provider, profile *c
 		// Someone with a password keeps their own name.
 		if !user.SignIn.Password {
 			user.DisplayName = cmp.Or(plaintext.Clean(profile.DisplayName, policy.MaxDisplayName), user.DisplayName)
-			user.Particulars = particulars(profile)
+			user.Profile = particulars(profile)
 		}
 		user.RemoveMemberships(fromLoginAt(p.Name))
 		user.AddMemberships(memberships...)
@@ -104,8 +104,8 @@ func fromLoginAt(provider string) func(store.Membership) bool {
 }
 
 // particulars returns a profile's given name, family name and picture. It omits a picture URL that an app could not safely embed.
-func particulars(profile *connector.Profile) store.Particulars {
-	known := store.Particulars{
+func particulars(profile *connector.Profile) store.Profile {
+	known := store.Profile{
 		GivenName:  plaintext.Clean(profile.GivenName, policy.MaxDisplayName),
 		FamilyName: plaintext.Clean(profile.FamilyName, policy.MaxDisplayName),
 	}
@@ -166,7 +166,7 @@ func (acc *Accounts) acceptedTeams(r *store.Reader, namer groupNamer, kind strin
 	if len(given) > directory.MaxMemberships {
 		return nil, refusal.Forbidden("%s lists more than %d groups for you, which is the limit.", p.Label, directory.MaxMemberships)
 	}
-	if !p.OpenToAll() || namer.prefix != "" {
+	if !p.HasPublicGroups() || namer.prefix != "" {
 		return given, nil
 	}
 	var accepted []string
@@ -225,11 +225,11 @@ func fillOmittedClaims(profile, known *connector.Profile) {
 	profile.GivenName = known.GivenName
 	profile.FamilyName = known.FamilyName
 	profile.Picture = known.Picture
-	if !profile.SaysEmail {
+	if !profile.EmailReported {
 		profile.Email = known.Email
 		profile.Domain = known.Domain
 	}
-	if !profile.SaysGroups {
+	if !profile.GroupsReported {
 		profile.Groups = append(profile.Groups, known.Groups...)
 	}
 }

@@ -30,7 +30,7 @@ type Provisioning struct {
 // Records is what provisioning needs to change accounts and remove groups.
 type Records interface {
 	Users
-	UpdateAlone(context.Context, func(*store.Tx) error) error
+	UpdateGlobal(context.Context, func(*store.Tx) error) error
 	RemoveUser(*store.Tx, audit.Actor, *store.User) error
 	EndProviderGroup(*store.Tx, audit.Actor, *store.Team) error
 }
@@ -78,7 +78,7 @@ func (pg *Provisioning) Open(ctx context.Context, from netip.Addr, secret string
 		}
 	}
 	// No app can be called "(SCIM)". Only wrong tokens are rate limited, since a valid one is too long to guess.
-	if err := pg.limits.GuardSecret(ctx, "(SCIM)", from, false, secret); err != nil {
+	if err := pg.limits.LimitSecretAttempts(ctx, "(SCIM)", from, false, secret); err != nil {
 		return nil, err
 	}
 	return nil, refusal.New(http.StatusUnauthorized, `This token is no provider's "scim_token".`)
@@ -111,7 +111,7 @@ func (pr *Provisioner) storeQuery(q Query) store.ProvisionedQuery {
 // reader chooses the connections for a query. A listing counts and skips rows, so it uses those that logins do not wait for.
 func (pr *Provisioner) reader(ctx context.Context, q Query) *store.Reader {
 	if q.ID == "" && q.Name == "" && q.ExternalID == "" && q.Email == "" {
-		return pr.shared.store.Browse(ctx)
+		return pr.shared.store.ReadForSearch(ctx)
 	}
 	return pr.shared.store.Read(ctx)
 }

@@ -107,13 +107,13 @@ func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, claimed
 		})
 	}
 	group.Wait()
-	return acc.store.UpdateIn(ctx, store.OfUser(claimed.UserID), func(tx *store.Tx) error {
+	return acc.store.UpdateIn(ctx, store.UserScope(claimed.UserID), func(tx *store.Tx) error {
 		link, user, err := linked(tx.Reader, p, claimed.Subject)
 		if err != nil {
 			return err
 		}
 		// The link may have been removed or withdrawn while the provider was answering.
-		if link == nil || link.Tokens == "" && link.DoubtAt.IsZero() {
+		if link == nil || link.Tokens == "" && link.FailingSince.IsZero() {
 			return nil
 		}
 		kept, result, err := acc.evaluateRefreshes(tx, link, user, refreshes)
@@ -125,7 +125,7 @@ func (acc *Accounts) recheck(ctx context.Context, p *connector.Provider, claimed
 			return err
 		}
 		// If the user has signed in since the link was claimed, that login is newer than these responses.
-		if !link.VouchedAt.Equal(claimed.VouchedAt) {
+		if !link.ConfirmedAt.Equal(claimed.ConfirmedAt) {
 			return tx.Identities().Save(link)
 		}
 		return acc.applyRecheck(tx, p, link, user, result)
@@ -188,14 +188,14 @@ func (acc *Accounts) evaluateRefreshes(
 			// The token is dropped. Its session now depends on the token of a newer login.
 		case errors.Is(refresh.err, connector.ErrRefused):
 			result.refusal = refresh.err
-			if errors.Is(refresh.err, connector.ErrGone) && !stored.SessionBound {
+			if errors.Is(refresh.err, connector.ErrRevoked) && !stored.SessionBound {
 				result.userGone = true
 			}
 			if err := acc.endRefusedLogin(tx, link, user, stored, refresh.err); err != nil {
 				return nil, recheckResult{}, err
 			}
 		default:
-			if result.failure == nil || errors.Is(refresh.err, connector.ErrWithheld) {
+			if result.failure == nil || errors.Is(refresh.err, connector.ErrInconclusive) {
 				result.failure = refresh.err
 			}
 			kept = append(kept, stored)
@@ -226,14 +226,14 @@ func (acc *Accounts) applyRecheck(tx *store.Tx, p *connector.Provider, link *sto
 	if err := acc.updateGracePeriod(tx.Reader, link, result.failure); err != nil {
 		return err
 	}
-	if !link.DoubtAt.IsZero() && acc.env.Now().Sub(link.DoubtAt) >= p.RecheckGrace.Value() {
+	if !link.FailingSince.IsZero() && acc.env.Now().Sub(link.FailingSince) >= p.RecheckGrace.Value() {
 		return acc.withdraw(tx, link, user, store.NotConfirmedByProvider, fmt.Sprintf("not vouched for in %s: %v", p.RecheckGrace, why))
 	}
 	if err := tx.Identities().Save(link); err != nil {
 		return err
 	}
 	if result.failure != nil {
-		return store.Kept{Err: why}
+		return store.CommitAnyway{Err: why}
 	}
 	if result.refusal != nil {
 		return acc.endDependentSessions(tx, link, user)
@@ -244,7 +244,7 @@ func (acc *Accounts) applyRecheck(tx *store.Tx, p *connector.Provider, link *sto
 // updateGracePeriod starts the grace period of a user who was not confirmed, or pauses it during an outage. A failure counts
 // as an outage if it is not specific to this user and the provider has confirmed nobody since this user's last check.
 func (acc *Accounts) updateGracePeriod(r *store.Reader, link *store.Identity, failure error) error {
-	providerUp := failure == nil || errors.Is(failure, connector.ErrWithheld)
+	providerUp := failure == nil || errors.Is(failure, connector.ErrInconclusive)
 	if !providerUp {
 		confirmedOthers, err := r.Identities().ConfirmedSince(link.Provider, link.CheckedAt)
 		if err != nil {
@@ -253,13 +253,13 @@ func (acc *Accounts) updateGracePeriod(r *store.Reader, link *store.Identity, fa
 		providerUp = confirmedOthers
 	}
 	now := acc.env.Now()
-	started := !link.DoubtAt.IsZero()
+	started := !link.FailingSince.IsZero()
 	switch {
 	case providerUp && !started:
-		link.DoubtAt = now
-	case !providerUp && started && !link.CheckedAt.Before(link.DoubtAt):
+		link.FailingSince = now
+	case !providerUp && started && !link.CheckedAt.Before(link.FailingSince):
 		// Moving the start forward leaves out the time since the last check.
-		link.DoubtAt = link.DoubtAt.Add(now.Sub(link.CheckedAt))
+		link.FailingSince = link.FailingSince.Add(now.Sub(link.CheckedAt))
 	}
 	link.CheckedAt = now
 	return nil
@@ -280,7 +280,7 @@ func (acc *Accounts) applyProfile(
 	} else {
 		fillOmittedClaims(profile, known)
 	}
-	p.Confine(profile)
+	p.RestrictToDomains(profile)
 	if !acc.allows(p, profile) {
 		return acc.withdraw(tx, link, user, store.NotAllowedByProvider, whyNotAllowed)
 	}

@@ -39,37 +39,37 @@ type Reconciler struct {
 
 // GroupRules is what a Reconciler needs to change the store and the access rules.
 type GroupRules interface {
-	UpdateAtLength(context.Context, func(*store.Tx) error) error
+	UpdateBulk(context.Context, func(*store.Tx) error) error
 	FollowGroupPrefix(tx *store.Tx, old *store.Team, group store.ProviderGroup, newName string) error
 }
 
 // configured returns the record that describes this server's config file.
-func (rc *Reconciler) configured() registry.PastSignIn {
-	wanted := registry.PastSignIn{Passwords: rc.Env.Settings.PasswordsOn(), Providers: map[string]registry.PastProvider{}}
+func (rc *Reconciler) configured() registry.SignInRecord {
+	wanted := registry.SignInRecord{Passwords: rc.Env.Settings.PasswordsOn(), Providers: map[string]registry.ProviderRecord{}}
 	for _, p := range rc.Providers {
-		wanted.Providers[p.Name] = registry.PastProvider{GroupPrefix: p.GroupPrefix}
+		wanted.Providers[p.Name] = registry.ProviderRecord{GroupPrefix: p.GroupPrefix}
 	}
 	return wanted
 }
 
-func (rc *Reconciler) agreesWith(stored registry.PastSignIn) bool {
+func (rc *Reconciler) agreesWith(stored registry.SignInRecord) bool {
 	wanted := rc.configured()
 	return stored.Revision != 0 && stored.Passwords == wanted.Passwords && maps.Equal(stored.Providers, wanted.Providers)
 }
 
 // Start reconciles when a server starts or reloads. At that moment its config file is the newest one.
 func (rc *Reconciler) Start(ctx context.Context) error {
-	return rc.reconcileIf(ctx, func(registry.PastSignIn) bool { return true })
+	return rc.reconcileIf(ctx, func(registry.SignInRecord) bool { return true })
 }
 
 // Follow reconciles again if a restore or a failover has brought back an older record. It
 // leaves a newer record alone, since that is from a replica with a newer config file.
 func (rc *Reconciler) Follow(ctx context.Context) error {
-	return rc.reconcileIf(ctx, func(stored registry.PastSignIn) bool { return stored.Revision <= rc.revision.Load() })
+	return rc.reconcileIf(ctx, func(stored registry.SignInRecord) bool { return stored.Revision <= rc.revision.Load() })
 }
 
-func (rc *Reconciler) reconcileIf(ctx context.Context, mayReplace func(registry.PastSignIn) bool) error {
-	seen := rc.Env.Snapshot().Past.SignIn
+func (rc *Reconciler) reconcileIf(ctx context.Context, mayReplace func(registry.SignInRecord) bool) error {
+	seen := rc.Env.Snapshot().ConfigRecord.SignIn
 	if rc.agreesWith(seen) {
 		rc.revision.Store(max(rc.revision.Load(), seen.Revision))
 		return nil
@@ -81,8 +81,8 @@ func (rc *Reconciler) reconcileIf(ctx context.Context, mayReplace func(registry.
 		}
 		return nil
 	}
-	return rc.Directory.UpdateAtLength(ctx, func(tx *store.Tx) error {
-		past, err := registry.ReadPast(tx.Reader)
+	return rc.Directory.UpdateBulk(ctx, func(tx *store.Tx) error {
+		past, err := registry.ReadConfigRecord(tx.Reader)
 		if err != nil {
 			return err
 		}
@@ -101,7 +101,7 @@ func (rc *Reconciler) reconcileIf(ctx context.Context, mayReplace func(registry.
 	})
 }
 
-func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.PastSignIn) error {
+func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.SignInRecord) error {
 	firstRecord := stored.Revision == 0
 	if firstRecord {
 		var err error
@@ -159,8 +159,8 @@ func (rc *Reconciler) reconcile(tx *store.Tx, stored, wanted registry.PastSignIn
 }
 
 // inferFromStore reconstructs the record for a store that has none, because it is new or has an earlier format.
-func (rc *Reconciler) inferFromStore(tx *store.Tx, wanted registry.PastSignIn) (registry.PastSignIn, error) {
-	inferred := registry.PastSignIn{Passwords: true, Providers: maps.Clone(wanted.Providers)}
+func (rc *Reconciler) inferFromStore(tx *store.Tx, wanted registry.SignInRecord) (registry.SignInRecord, error) {
+	inferred := registry.SignInRecord{Passwords: true, Providers: maps.Clone(wanted.Providers)}
 	names, err := tx.Identities().Providers()
 	if err != nil {
 		return inferred, err
@@ -230,7 +230,7 @@ func (rc *Reconciler) endSessions(tx *store.Tx, dependency store.Dependency) (in
 func (rc *Reconciler) blockStrandedUsers(tx *store.Tx, remaining []string, hadPasswords, hasPasswords bool) error {
 	page := store.Page{Limit: reconcileBatch}
 	for {
-		ids, err := tx.Users().LeftWithout(remaining, hadPasswords && hasPasswords, page)
+		ids, err := tx.Users().WithoutProviders(remaining, hadPasswords && hasPasswords, page)
 		if err != nil {
 			return err
 		}
@@ -334,7 +334,7 @@ func (rc *Reconciler) moveGroup(tx *store.Tx, p *connector.Provider, group store
 		}
 	}
 	// Without a prefix, only some teams of a public provider are accepted. Each user's next login shows which.
-	if p.OpenToAll() && p.GroupPrefix == "" {
+	if p.HasPublicGroups() && p.GroupPrefix == "" {
 		if err := tx.ProviderGroups().LimitToDeny(group, store.FromLogin); err != nil {
 			return err
 		}

@@ -65,7 +65,7 @@ func (acc *Accounts) sealTokens(r *store.Reader, link *store.Identity, tokens []
 	var sessions []*store.Session
 	if len(tokens) > 1 {
 		var err error
-		sessions, err = acc.sessions.LiveOf(r, link.UserID)
+		sessions, err = acc.sessions.ActiveSessions(r, link.UserID)
 		if err != nil {
 			return err
 		}
@@ -121,7 +121,7 @@ func (acc *Accounts) markConfirmed(p *connector.Provider, link *store.Identity) 
 	now := acc.env.Now()
 	link.Withdrawn = false
 	link.Issuer = p.Origin()
-	link.VouchedAt = now
+	link.ConfirmedAt = now
 	link.CheckedAt = now
-	link.DoubtAt = time.Time{}
+	link.FailingSince = time.Time{}
 }

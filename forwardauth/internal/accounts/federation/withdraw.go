@@ -19,7 +19,7 @@ const whyNotAllowed = `"allow" no longer admits them`
 func (acc *Accounts) withdraw(tx *store.Tx, link *store.Identity, user *store.User, reason store.BlockReason, detail string) error {
 	link.Withdrawn = true
 	link.Tokens = ""
-	link.DoubtAt = time.Time{}
+	link.FailingSince = time.Time{}
 	if err := tx.Identities().Save(link); err != nil {
 		return err
 	}
@@ -46,7 +46,7 @@ func (acc *Accounts) withdraw(tx *store.Tx, link *store.Identity, user *store.Us
 // rules only. Otherwise someone with a password could get past such a rule by revoking their consent at the provider.
 func (acc *Accounts) deniedGroups(user *store.User, provider string) []store.Membership {
 	isDenied := map[registry.Name]bool{}
-	for _, use := range acc.env.Snapshot().Uses(func(use registry.Use) bool { return use.List == registry.Deny }) {
+	for _, use := range acc.env.Snapshot().References(func(use registry.Reference) bool { return use.List == registry.Deny }) {
 		isDenied[use.Name] = true
 	}
 	var denied []store.Membership

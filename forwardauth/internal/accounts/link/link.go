@@ -154,7 +154,7 @@ func Issue(tx *store.Tx, env *core.Env, request Request) (string, error) {
 }
 
 // Link is a valid link, as [Find] and [Use] return it.
-type Open struct {
+type Link struct {
 	Purpose store.LinkPurpose
 	// User is nil for the setup link.
 	User *store.User
@@ -164,7 +164,7 @@ type Open struct {
 
 // Find returns the link with the given secret, if it is for one of the given purposes and everything
 // that it depends on still exists. Otherwise it returns the refusal of the first purpose.
-func Find(r *store.Reader, secret string, purpose store.LinkPurpose, others ...store.LinkPurpose) (*Open, error) {
+func Find(r *store.Reader, secret string, purpose store.LinkPurpose, others ...store.LinkPurpose) (*Link, error) {
 	wanted, known := purposes[purpose]
 	if !known {
 		return nil, fmt.Errorf("unknown purpose of a link: %q", purpose)
@@ -187,9 +187,9 @@ func Find(r *store.Reader, secret string, purpose store.LinkPurpose, others ...s
 }
 
 // checkDependencies returns [store.ErrNotFound] if something that a link depends on is gone.
-func checkDependencies(r *store.Reader, record *store.Link) (*Open, error) {
+func checkDependencies(r *store.Reader, record *store.Link) (*Link, error) {
 	rules := purposes[record.Purpose]
-	open := &Open{Purpose: record.Purpose, Email: record.Email}
+	open := &Link{Purpose: record.Purpose, Email: record.Email}
 	if !rules.hasUser {
 		hasUsers, err := r.Users().Exist()
 		if err != nil {
@@ -224,7 +224,7 @@ func checkDependencies(r *store.Reader, record *store.Link) (*Open, error) {
 
 // Use is like [Find], but also deletes the link and the user's other links for the same purpose.
 // If the transaction fails afterwards, the link stays valid.
-func Use(tx *store.Tx, secret string, purpose store.LinkPurpose, others ...store.LinkPurpose) (*Open, error) {
+func Use(tx *store.Tx, secret string, purpose store.LinkPurpose, others ...store.LinkPurpose) (*Link, error) {
 	open, err := Find(tx.Reader, secret, purpose, others...)
 	if err != nil {
 		return nil, err

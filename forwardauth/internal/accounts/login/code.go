@@ -29,7 +29,7 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 		s.countAttempt("code", err)
 		return Result{}, err
 	}
-	return s.attempt(ctx, "code", store.OfUser(user.ID), func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "code", store.UserScope(user.ID), func(tx *store.Tx) (Result, error) {
 		user, pending, err := s.secondFactorUser(tx.Reader, v)
 		if err != nil {
 			return Result{}, err
@@ -43,7 +43,7 @@ func (s *Service) WithCode(ctx context.Context, v Visitor, code string) (Result,
 
 // verifyCode accepts a code once. A wrong code counts against the same address and device limits as a wrong password.
 func (s *Service) verifyCode(tx *store.Tx, v Visitor, user *store.User, code string) error {
-	tx.Needs(store.OfUser(user.ID))
+	tx.RequireScope(store.UserScope(user.ID))
 	buckets, err := s.allowGuess(tx.Reader, v, codeGuesses, user.Name, user)
 	if err != nil {
 		return err

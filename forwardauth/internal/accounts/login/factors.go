@@ -23,7 +23,7 @@ type Enrolled struct {
 // changeFactors runs change in a transaction and notifies the user. It first checks, in the same
 // transaction, that the session is still allowed to change the user's credentials.
 func (s *Service) changeFactors(ctx context.Context, v Visitor, change func(*store.Tx, store.Factors) error) error {
-	return s.store.UpdateIn(ctx, store.OfUser(v.Login.UserID), func(tx *store.Tx) error {
+	return s.store.UpdateIn(ctx, store.UserScope(v.Login.UserID), func(tx *store.Tx) error {
 		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), privilege.ChangeOwnLogin); err != nil {
 			return err
 		}

@@ -15,7 +15,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-var resetMail = notify.Letter{
+var resetMail = notify.Email{
 	Subject: language.Phrase("Choose a new password"),
 	Text: language.Phrase(
 		"Someone asked to set a new password for %s. If that was you, open this link within an hour. If not, you need do nothing.",
@@ -29,7 +29,7 @@ func mailBucket(kind, userID string) store.Bucket {
 
 // CanReset reports whether a forgotten password can be reset by mail.
 func (s *Service) CanReset() bool {
-	return s.notices.CanWrite() && s.env.Settings.PasswordsOn()
+	return s.notices.CanEmail() && s.env.Settings.PasswordsOn()
 }
 
 // RequestPasswordReset mails a reset link to the user with the given name or email address, if that user exists
@@ -39,13 +39,13 @@ func (s *Service) RequestPasswordReset(ctx context.Context, v Visitor, nameOrEma
 	if !s.CanReset() || nameOrEmail == "" || len(nameOrEmail) > policy.MaxUserName {
 		return refusal.Invalid("Give your user name or your email address.")
 	}
-	minimumDelay := time.After(refusalTime)
+	minimumDelay := time.After(minRejectionTime)
 	bucket := store.Bucket{Name: "forgot " + addressBucket(v).Name, Burst: 10, Refill: 2 * time.Minute}
 	if err := s.limits.Check(s.store.Read(ctx), bucket); err != nil {
 		return err
 	}
-	err := s.store.UpdateIn(ctx, store.OfTopic(bucket.Name), func(tx *store.Tx) error {
-		return s.limits.Ration(tx, bucket)
+	err := s.store.UpdateIn(ctx, store.TopicScope(bucket.Name), func(tx *store.Tx) error {
+		return s.limits.Consume(tx, bucket)
 	})
 	if err != nil {
 		return err
@@ -68,7 +68,7 @@ func (s *Service) findUserAndMailReset(ctx context.Context, v Visitor, nameOrEma
 	if err != nil {
 		return err
 	}
-	return s.store.UpdateIn(ctx, store.OfUser(user.ID), func(tx *store.Tx) error {
+	return s.store.UpdateIn(ctx, store.UserScope(user.ID), func(tx *store.Tx) error {
 		return s.mailReset(tx, v, user.ID)
 	})
 }
@@ -81,7 +81,7 @@ func (s *Service) mailReset(tx *store.Tx, v Visitor, userID string) error {
 	if err := s.checkResettable(tx.Reader, user); err != nil {
 		return err
 	}
-	if err := s.limits.Ration(tx, mailBucket("resets", userID)); err != nil {
+	if err := s.limits.Consume(tx, mailBucket("resets", userID)); err != nil {
 		return err
 	}
 	address, err := link.Issue(tx, s.env, link.Request{Purpose: store.ResetLink, User: user})
@@ -91,7 +91,7 @@ func (s *Service) mailReset(tx *store.Tx, v Visitor, userID string) error {
 	if err := s.audit.Record(tx, v.actor("(a visitor)"), "user.forgot", user.Name, ""); err != nil {
 		return err
 	}
-	return s.notices.Write(tx, user.Email, user.Name, v.Language, resetMail, address)
+	return s.notices.QueueEmail(tx, user.Email, user.Name, v.Language, resetMail, address)
 }
 
 // checkResettable refuses a user whose password may not be reset by mail. The user must already have a password,

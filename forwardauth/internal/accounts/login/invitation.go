@@ -23,7 +23,7 @@ func (s *Service) acceptInvitation(
 	proof session.Proof,
 	addCredential func(*store.Tx, *store.User) error,
 ) (Result, error) {
-	return s.attempt(ctx, "link", store.OfUser(invited.ID), func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "link", store.UserScope(invited.ID), func(tx *store.Tx) (Result, error) {
 		user, err := directory.TakeInvitation(tx, secret)
 		if err != nil {
 			return Result{}, err

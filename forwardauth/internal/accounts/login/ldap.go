@@ -22,7 +22,7 @@ const (
 	directoryMethod = "directory"
 	// minRejectionTime is the least time that the answer to a wrong password takes. It hides whether the password was
 	// compared with a hash, sent to a directory, or not checked at all.
-	refusalTime = 300 * time.Millisecond
+	minRejectionTime = 300 * time.Millisecond
 	// maxEntryLockWait is how long an attempt waits for earlier attempts for the same directory entry.
 	maxEntryLockWait = 25 * time.Second
 )
@@ -45,7 +45,7 @@ type afterPassword func(*store.Tx, *store.User, session.Proof) (Result, error)
 // checkAnyPasswordThen checks a password either locally or at one directory, never both, and calls then if it is right.
 // The name of an account with a local password is never sent to a directory, so no directory can take over that account
 // or delay its login.
-func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess string, then afterPassword) (Result, error) {
+func (s *Service) checkAnyPasswordThen(ctx context.Context, v Visitor, name, guess string, then afterPassword) (Result, error) {
 	afterLocal := func(tx *store.Tx, user *store.User) (Result, error) {
 		return then(tx, user, passwordProof())
 	}
@@ -56,7 +56,7 @@ func (s *Service) checkTypedThen(ctx context.Context, v Visitor, name, guess str
 	if len(name) > policy.MaxUserName || len(guess) > password.MaxLength {
 		return Result{}, errWrongPassword
 	}
-	earliestRejection := time.After(refusalTime)
+	earliestRejection := time.After(minRejectionTime)
 	named, isLocal, err := s.findNamedUser(s.store.Read(ctx), name)
 	if err != nil {
 		return Result{}, err
@@ -188,12 +188,12 @@ func (s *Service) directoryLoginFailed(err error) error {
 func rateLimitTarget(claimant federation.Claimant, name string) (*store.User, store.Scope) {
 	switch {
 	case claimant.User != nil:
-		return claimant.User, store.OfUser(claimant.User.ID)
+		return claimant.User, store.UserScope(claimant.User.ID)
 	case claimant.Entry != nil:
 		key := entryKey(claimant.Entry)
-		return &store.User{ID: key}, store.OfTopic(key)
+		return &store.User{ID: key}, store.TopicScope(key)
 	default:
-		return nil, store.OfTopic("name " + policy.Fold(name))
+		return nil, store.TopicScope("name " + policy.Fold(name))
 	}
 }
 

@@ -59,7 +59,7 @@ func (s *Service) Setup(ctx context.Context, v Visitor, secret, name, email, new
 	if err != nil {
 		return Result{}, err
 	}
-	return s.attempt(ctx, "link", store.Whole, func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "link", store.GlobalScope, func(tx *store.Tx) (Result, error) {
 		if _, err := link.Use(tx, secret, store.SetupLink); err != nil {
 			return Result{}, err
 		}
@@ -139,7 +139,7 @@ func (s *Service) verifyFactorForLink(
 	if v.Browser == "" {
 		return ErrFactorFirst
 	}
-	return s.store.UpdateIn(ctx, store.OfUser(owner.ID), func(tx *store.Tx) error {
+	return s.store.UpdateIn(ctx, store.UserScope(owner.ID), func(tx *store.Tx) error {
 		user, err := s.linkOwner(tx.Reader, secret)
 		if err != nil {
 			return err
@@ -221,7 +221,7 @@ func (s *Service) WithLink(ctx context.Context, v Visitor, secret, newPassword s
 	if err != nil {
 		return Result{}, err
 	}
-	return s.attempt(ctx, "link", store.OfUser(owner.ID), func(tx *store.Tx) (Result, error) {
+	return s.attempt(ctx, "link", store.UserScope(owner.ID), func(tx *store.Tx) (Result, error) {
 		user, err := s.linkOwner(tx.Reader, secret)
 		if err != nil {
 			return Result{}, err

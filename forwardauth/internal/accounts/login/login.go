@@ -125,7 +125,7 @@ type Result struct {
 // admit is the last step of every login. It refuses a user who may not sign in. If the user has a second factor
 // that the proof does not include, it stores a pending login. Otherwise it starts a session.
 func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session.Proof) (Result, error) {
-	tx.Needs(store.OfUser(user.ID))
+	tx.RequireScope(store.UserScope(user.ID))
 	if err := session.CanSignIn(user); err != nil {
 		return Result{}, s.reject(tx, v, user.Name, err)
 	}
@@ -163,7 +163,7 @@ func (s *Service) admit(tx *store.Tx, v Visitor, user *store.User, proof session
 }
 
 // reject audits a failed login and charges it to the given rate limit buckets. It wraps the reason
-// in [store.Kept], so that the transaction commits those writes although it returns an error.
+// in [store.CommitAnyway], so that the transaction commits those writes although it returns an error.
 func (s *Service) reject(tx *store.Tx, v Visitor, name string, why error, spent ...store.Bucket) error {
 	if err := tx.Throttles().Spend(s.env.Now(), spent...); err != nil {
 		return err
@@ -171,7 +171,7 @@ func (s *Service) reject(tx *store.Tx, v Visitor, name string, why error, spent 
 	if err := s.audit.Record(tx, v.actor(name), "login.failed", name, why.Error()); err != nil {
 		return err
 	}
-	return store.Kept{Err: why}
+	return store.CommitAnyway{Err: why}
 }
 
 // attempt runs the check of one credential in a transaction, and counts the outcome in the login metric.

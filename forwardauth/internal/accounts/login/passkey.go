@@ -44,7 +44,7 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 		if err != nil {
 			return Result{}, err
 		}
-		tx.Needs(store.OfUser(factor.UserID))
+		tx.RequireScope(store.UserScope(factor.UserID))
 		user, pending, err := s.expectedUser(tx.Reader, v, factor, assertion.Passwordless)
 		if err != nil {
 			return Result{}, err
@@ -73,9 +73,9 @@ func (s *Service) WithPasskey(ctx context.Context, v Visitor, sealed, answer str
 func (s *Service) passkeyScope(ctx context.Context, v Visitor, assertion *passkey.Assertion) store.Scope {
 	factor, err := s.store.Read(ctx).Factors().ByID(assertion.FactorID)
 	if err != nil {
-		return store.OfTopic(passkeyBucket(v).Name)
+		return store.TopicScope(passkeyBucket(v).Name)
 	}
-	return store.OfUser(factor.UserID)
+	return store.UserScope(factor.UserID)
 }
 
 // verifyPasskey verifies an assertion, and records a failed login if it is invalid.

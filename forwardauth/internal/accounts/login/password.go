@@ -32,7 +32,7 @@ func passwordProof() session.Proof {
 
 // WithPassword signs a user in with a local password or an LDAP password.
 func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess string, remember bool) (Result, error) {
-	return s.checkTypedThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
+	return s.checkAnyPasswordThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
 		proof.Remember = remember
 		return s.admit(tx, v, user, proof)
 	})
@@ -40,9 +40,9 @@ func (s *Service) WithPassword(ctx context.Context, v Visitor, name, guess strin
 
 // ForAPI is [Service.WithPassword] for /api/login, where the one-time code comes in the same request.
 // It returns a grant instead of a cookie.
-func (s *Service) ForProgram(ctx context.Context, v Visitor, name, guess, code string) (*store.Grant, *session.Login, error) {
+func (s *Service) ForAPI(ctx context.Context, v Visitor, name, guess, code string) (*store.Grant, *session.Login, error) {
 	var grant *store.Grant
-	result, err := s.checkTypedThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
+	result, err := s.checkAnyPasswordThen(ctx, v, name, guess, func(tx *store.Tx, user *store.User, proof session.Proof) (Result, error) {
 		factors, err := tx.Factors().OfUser(user.ID)
 		if err != nil {
 			return Result{}, err
@@ -112,9 +112,9 @@ func (s *Service) findPasswordTarget(ctx context.Context, v Visitor, name string
 	}
 	if user == nil {
 		placeholder := &store.User{Name: unknownUser}
-		return passwordTarget{user: placeholder, scope: store.OfTopic("name " + policy.Fold(name)), buckets: buckets}, nil
+		return passwordTarget{user: placeholder, scope: store.TopicScope("name " + policy.Fold(name)), buckets: buckets}, nil
 	}
-	return passwordTarget{user: user, scope: store.OfUser(user.ID), buckets: buckets}, nil
+	return passwordTarget{user: user, scope: store.UserScope(user.ID), buckets: buckets}, nil
 }
 
 // checkLocalPasswordThen checks a password against the stored hash. If it is right, onSuccess
@@ -205,5 +205,5 @@ func hashToKeep(ctx context.Context, user *store.User, guess string, matches boo
 	if !matches || !password.IsImported(user.PasswordHash) {
 		return user.PasswordHash, nil
 	}
-	return password.Adopt(ctx, user.PasswordHash, guess, user.ID)
+	return password.Rehash(ctx, user.PasswordHash, guess, user.ID)
 }

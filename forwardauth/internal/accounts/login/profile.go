@@ -15,7 +15,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/store"
 )
 
-var confirmationMail = notify.Letter{
+var confirmationMail = notify.Email{
 	Subject: language.Phrase("Confirm your email address"),
 	Text: language.Phrase(
 		"To make this the email address of %s, open this link within an hour. If you did not ask for it, you need do nothing.",
@@ -35,8 +35,8 @@ func CanEditEmail(user *store.User) bool {
 }
 
 // changeProfile runs change on the signed-in user's record in a transaction, if the session permits the given act.
-func (s *Service) changeProfile(ctx context.Context, v Visitor, act privilege.Act, change func(*store.Tx, *store.User) error) error {
-	return s.store.UpdateIn(ctx, store.OfUser(v.Login.UserID), func(tx *store.Tx) error {
+func (s *Service) changeProfile(ctx context.Context, v Visitor, act privilege.Action, change func(*store.Tx, *store.User) error) error {
+	return s.store.UpdateIn(ctx, store.UserScope(v.Login.UserID), func(tx *store.Tx) error {
 		if err := s.sessions.PermitIn(tx.Reader, s.sessions.Credential(v.Login), act); err != nil {
 			return err
 		}
@@ -54,7 +54,7 @@ func (s *Service) changeProfile(ctx context.Context, v Visitor, act privilege.Ac
 // SetDisplayName changes the signed-in user's display name.
 func (s *Service) SetDisplayName(ctx context.Context, v Visitor, name string) error {
 	return s.changeProfile(ctx, v, privilege.ManageOwn, func(tx *store.Tx, user *store.User) error {
-		if err := s.limits.Ration(tx, store.Bucket{Name: "names " + user.ID, Burst: 10, Refill: 6 * time.Minute}); err != nil {
+		if err := s.limits.Consume(tx, store.Bucket{Name: "names " + user.ID, Burst: 10, Refill: 6 * time.Minute}); err != nil {
 			return err
 		}
 		return s.directory.EditUser(tx, v.actor(user.Name), user, func(user *store.User) error {
@@ -70,7 +70,7 @@ func (s *Service) RequestEmailChange(ctx context.Context, v Visitor, email strin
 	if _, err := policy.EmailDomain(email); err != nil {
 		return refusal.Invalid("That is not an email address.")
 	}
-	if !s.notices.CanWrite() {
+	if !s.notices.CanEmail() {
 		return refusal.Conflict("No mail can be sent from here. Ask an administrator.")
 	}
 	return s.changeProfile(ctx, v, privilege.ChangeOwnLogin, func(tx *store.Tx, user *store.User) error {
@@ -80,14 +80,14 @@ func (s *Service) RequestEmailChange(ctx context.Context, v Visitor, email strin
 		if email == user.Email {
 			return refusal.Invalid("That is your email address already.")
 		}
-		if err := s.limits.Ration(tx, mailBucket("emails", user.ID)); err != nil {
+		if err := s.limits.Consume(tx, mailBucket("emails", user.ID)); err != nil {
 			return err
 		}
 		address, err := link.Issue(tx, s.env, link.Request{Purpose: store.EmailLink, User: user, NewEmail: email})
 		if err != nil {
 			return err
 		}
-		return s.notices.Write(tx, email, user.Name, v.Language, confirmationMail, address)
+		return s.notices.QueueEmail(tx, email, user.Name, v.Language, confirmationMail, address)
 	})
 }
 
@@ -108,7 +108,7 @@ func (s *Service) EmailOfLink(ctx context.Context, v Visitor, secret string) (st
 // as an admin set it, so the change can neither satisfy an allow rule nor escape a deny rule.
 func (s *Service) ConfirmEmail(ctx context.Context, v Visitor, secret string) error {
 	return s.changeProfile(ctx, v, privilege.ManageOwn, func(tx *store.Tx, user *store.User) error {
-		tx.Needs(store.Whole) // other transactions depend on whether the address is free
+		tx.RequireScope(store.GlobalScope) // other transactions depend on whether the address is free
 		if !CanEditEmail(user) {
 			return errManagedByProvider
 		}

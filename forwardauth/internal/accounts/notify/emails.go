@@ -14,22 +14,22 @@ import (
 
 // EmailPurpose is the sealing purpose of emails in the outbox. They are encrypted because they may contain a sign-in
 // link.
-const LetterPurpose = "letter"
+const EmailPurpose = "letter"
 
 // emailMessage is the outbox kind of an email to a user. The value is stored, and is a metric label.
 const emailMessage = "letter"
 
 // Email is the English text of an email to one user. Text is a format string that takes the user name.
-type Letter struct {
+type Email struct {
 	Subject string
 	Text    string
 }
 
 // These emails alert users to a change to their account, in case someone else made it.
 var (
-	PasswordChanged = Letter{Subject: language.Phrase("A new password was set"), Text: changed}
-	FactorsChanged  = Letter{Subject: language.Phrase("Your passkeys or codes were changed"), Text: changed}
-	EmailChanged    = Letter{Subject: language.Phrase("Your email address was changed"), Text: changed}
+	PasswordChanged = Email{Subject: language.Phrase("A new password was set"), Text: changed}
+	FactorsChanged  = Email{Subject: language.Phrase("Your passkeys or codes were changed"), Text: changed}
+	EmailChanged    = Email{Subject: language.Phrase("Your email address was changed"), Text: changed}
 
 	changed = language.Phrase("This happened to your account, %s. If you did not expect it, tell an administrator at once.")
 )
@@ -42,19 +42,19 @@ type envelope struct {
 }
 
 // CanEmail reports whether a mail server is configured.
-func (n *Notices) CanWrite() bool { return n.env.Settings.Notify.SMTP != nil }
+func (n *Notices) CanEmail() bool { return n.env.Settings.Notify.SMTP != nil }
 
 // QueueEmail queues an email that ends with a link. It does nothing without a mail server or a recipient. An empty
 // language means the default from the config.
-func (n *Notices) Write(tx *store.Tx, to, userName string, in language.Language, message Letter, link string) error {
+func (n *Notices) QueueEmail(tx *store.Tx, to, userName string, in language.Language, message Email, link string) error {
 	in = cmp.Or(in, n.env.Settings.LanguageFor(""))
 	return n.queueEmail(tx, to, in.Text(message.Subject), in.Say(message.Text, userName), link)
 }
 
 // Alert emails a user about a change to their account. Alerts are limited to a burst of ten and then ten an hour for
 // each user, and any more are dropped.
-func (n *Notices) Alert(tx *store.Tx, user *store.User, in language.Language, message Letter) error {
-	if !n.CanWrite() || user.Email == "" {
+func (n *Notices) Alert(tx *store.Tx, user *store.User, in language.Language, message Email) error {
+	if !n.CanEmail() || user.Email == "" {
 		return nil
 	}
 	bucket := store.Bucket{Name: "alerts " + user.ID, Burst: 10, Refill: 6 * time.Minute}
@@ -80,12 +80,12 @@ func (n *Notices) Alert(tx *store.Tx, user *store.User, in language.Language, me
 }
 
 func (n *Notices) queueEmail(tx *store.Tx, to, subject, text, link string) error {
-	if !n.CanWrite() || to == "" {
+	if !n.CanEmail() || to == "" {
 		return nil
 	}
 	settings := n.env.Settings
 	body := strings.TrimSpace(text+"\n\n"+link+"\n\n"+settings.Brand.Help) + "\n"
-	sealed, err := n.sealer.Seal(LetterPurpose, envelope{To: to, Subject: settings.Name() + ": " + subject, Text: body})
+	sealed, err := n.sealer.Seal(EmailPurpose, envelope{To: to, Subject: settings.Name() + ": " + subject, Text: body})
 	if err != nil {
 		return err
 	}
@@ -98,7 +98,7 @@ func (s *Sender) sendUserEmail(ctx context.Context, body []byte) error {
 	if err := json.Unmarshal(body, &sealed); err != nil {
 		return err
 	}
-	if err := s.sealer.Open(LetterPurpose, sealed, &message); err != nil {
+	if err := s.sealer.Open(EmailPurpose, sealed, &message); err != nil {
 		return err
 	}
 	if s.env.Settings.Notify.SMTP == nil {

@@ -62,7 +62,7 @@ func (s *Sender) Drain(ctx context.Context) error {
 		return nil
 	}
 	var messages []*store.Message
-	err = s.store.UpdateIn(ctx, store.Outbox, func(tx *store.Tx) error {
+	err = s.store.UpdateIn(ctx, store.OutboxScope, func(tx *store.Tx) error {
 		var err error
 		messages, err = tx.Outbox().Take(capacity)
 		return err

@@ -101,7 +101,7 @@ func normalise(code string) string {
 // confirmed, so reloading the page does not invalidate what the user has scanned.
 func (c *Codes) Begin(ctx context.Context, login *session.Login) (*otp.Key, error) {
 	var key *otp.Key
-	err := c.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
+	err := c.store.UpdateIn(ctx, store.UserScope(login.UserID), func(tx *store.Tx) error {
 		var err error
 		key, err = c.pendingKey(tx.Reader, login)
 		if errors.Is(err, store.ErrNotFound) {

@@ -34,7 +34,7 @@ const (
 )
 
 // Service keeps the statistics. It is safe for concurrent use.
-type Book struct {
+type Service struct {
 	env     *core.Env
 	store   *store.Store
 	notices *notify.Notices
@@ -45,11 +45,11 @@ type Book struct {
 }
 
 // New returns the service.
-func New(env *core.Env, db *store.Store, notices *notify.Notices) *Book {
-	return &Book{env: env, store: db, notices: notices}
+func New(env *core.Env, db *store.Store, notices *notify.Notices) *Service {
+	return &Service{env: env, store: db, notices: notices}
 }
 
-func (s *Book) counters() map[string]int64 {
+func (s *Service) counters() map[string]int64 {
 	logins := metrics.SumBy(s.env.Metrics.Logins, "result")
 	return map[string]int64{
 		accepted: int64(logins["ok"]),
@@ -59,7 +59,7 @@ func (s *Book) counters() map[string]int64 {
 }
 
 // Flush adds to the store what was counted since the last flush. If there is nothing new, it does not touch the store.
-func (s *Book) Flush(ctx context.Context) error {
+func (s *Service) Flush(ctx context.Context) error {
 	s.flushing.Lock()
 	defer s.flushing.Unlock()
 	counted := s.counters()
@@ -67,7 +67,7 @@ func (s *Book) Flush(ctx context.Context) error {
 	if len(increments) == 0 && !s.noticePostponed {
 		return nil
 	}
-	err := s.store.UpdateIn(ctx, store.OfTopic("tallies"), func(tx *store.Tx) error {
+	err := s.store.UpdateIn(ctx, store.TopicScope("tallies"), func(tx *store.Tx) error {
 		all, err := add(tx, increments)
 		if err != nil {
 			return err
@@ -83,12 +83,12 @@ func (s *Book) Flush(ctx context.Context) error {
 }
 
 // takeIncrements returns what the counters have gained since the last flush, and the new rejections.
-func (s *Book) takeIncrements(counted map[string]int64) []store.Tally {
+func (s *Service) takeIncrements(counted map[string]int64) []store.Statistic {
 	now := s.env.Now().UTC()
-	var increments []store.Tally
+	var increments []store.Statistic
 	for kind, count := range counted {
 		if count > s.written[kind] {
-			increments = append(increments, store.Tally{
+			increments = append(increments, store.Statistic{
 				Kind:      kind,
 				Name:      now.Format(time.DateOnly),
 				Times:     count - s.written[kind],
@@ -96,14 +96,14 @@ func (s *Book) takeIncrements(counted map[string]int64) []store.Tally {
 			})
 		}
 	}
-	for _, rejection := range s.env.Knocks.Take() {
-		increments = append(increments, store.Tally{
-			Kind:      rejection.Kind,
-			Name:      rejection.Name,
-			Who:       rejection.Who,
-			Times:     rejection.Times,
-			Untold:    true,
-			ExpiresAt: now.Add(rejectionLifetime),
+	for _, rejection := range s.env.Rejections.Take() {
+		increments = append(increments, store.Statistic{
+			Kind:       rejection.Kind,
+			Name:       rejection.Name,
+			Who:        rejection.Who,
+			Times:      rejection.Times,
+			Unreported: true,
+			ExpiresAt:  now.Add(rejectionLifetime),
 		})
 	}
 	return increments
@@ -111,8 +111,8 @@ func (s *Book) takeIncrements(counted map[string]int64) []store.Tally {
 
 // add adds increments to the stored tallies and returns all tallies. A rejection that has been reported stays marked
 // as reported until its tally expires.
-func add(tx *store.Tx, increments []store.Tally) ([]*store.Tally, error) {
-	all, err := tx.Tallies().All()
+func add(tx *store.Tx, increments []store.Statistic) ([]*store.Statistic, error) {
+	all, err := tx.Statistics().All()
 	if err != nil {
 		return nil, err
 	}
@@ -121,11 +121,11 @@ func add(tx *store.Tx, increments []store.Tally) ([]*store.Tally, error) {
 		countByKind[tally.Kind]++
 	}
 	for _, tally := range increments {
-		i := slices.IndexFunc(all, func(stored *store.Tally) bool { return stored.Kind == tally.Kind && stored.Name == tally.Name })
+		i := slices.IndexFunc(all, func(stored *store.Statistic) bool { return stored.Kind == tally.Kind && stored.Name == tally.Name })
 		switch {
 		case i >= 0:
 			tally.Times += all[i].Times
-			tally.Untold = all[i].Untold
+			tally.Unreported = all[i].Unreported
 			all[i] = &tally
 		case countByKind[tally.Kind] < rejections.Limit:
 			countByKind[tally.Kind]++
@@ -133,7 +133,7 @@ func add(tx *store.Tx, increments []store.Tally) ([]*store.Tally, error) {
 		default:
 			continue
 		}
-		if err := tx.Tallies().Save(&tally); err != nil {
+		if err := tx.Statistics().Save(&tally); err != nil {
 			return nil, err
 		}
 	}
@@ -149,11 +149,11 @@ type Day struct {
 }
 
 // Read returns the last [Days] days, oldest first, and the rejections that have not been fixed.
-func (s *Book) Read(ctx context.Context) ([]Day, []Knock, error) {
+func (s *Service) Read(ctx context.Context) ([]Day, []Rejection, error) {
 	// The page should still work when the store is read-only. The background job logs a failed flush.
 	_ = s.Flush(ctx)
-	r := s.store.Browse(ctx)
-	all, err := r.Tallies().All()
+	r := s.store.ReadForSearch(ctx)
+	all, err := r.Statistics().All()
 	if err != nil {
 		return nil, nil, err
 	}

@@ -19,23 +19,23 @@ const maxListed = 10
 var noticeLimit = store.Bucket{Name: "telling of knocks", Burst: 1, Refill: time.Hour}
 
 // Rejection is a rejected sign-in or a visit to an unknown host, with a link to the admin page that fixes it.
-type Knock struct {
-	*store.Tally
+type Rejection struct {
+	*store.Statistic
 	Text   string // describes the rejection
 	Action string // the label of the link to Path
 	Path   string
 }
 
 // unresolved returns the rejections that still apply: the host still has no site, or the email address no user.
-func (s *Book) unresolved(r *store.Reader, tallies []*store.Tally) ([]Knock, error) {
-	var found []Knock
+func (s *Service) unresolved(r *store.Reader, tallies []*store.Statistic) ([]Rejection, error) {
+	var found []Rejection
 	for _, tally := range tallies {
 		switch tally.Kind {
-		case rejections.Unlisted:
+		case rejections.UnknownHost:
 			if s.env.Snapshot().FindHost(tally.Name) == nil {
 				found = append(found, describeUnknownHost(tally))
 			}
-		case rejections.TurnedAway:
+		case rejections.RejectedSignIn:
 			users, err := r.Users().ByEmail(tally.Name)
 			if err != nil {
 				return nil, err
@@ -48,30 +48,30 @@ func (s *Book) unresolved(r *store.Reader, tallies []*store.Tally) ([]Knock, err
 	return found, nil
 }
 
-func describeUnknownHost(tally *store.Tally) Knock {
-	return Knock{
-		Tally:  tally,
-		Text:   fmt.Sprintf("%s came to %s, which no site lists", tally.Who, tally.Name),
-		Action: "Add the site",
-		Path:   "/admin/sites?host=" + url.QueryEscape(tally.Name),
+func describeUnknownHost(tally *store.Statistic) Rejection {
+	return Rejection{
+		Statistic: tally,
+		Text:      fmt.Sprintf("%s came to %s, which no site lists", tally.Who, tally.Name),
+		Action:    "Add the site",
+		Path:      "/admin/sites?host=" + url.QueryEscape(tally.Name),
 	}
 }
 
-func describeRejectedSignIn(tally *store.Tally) Knock {
+func describeRejectedSignIn(tally *store.Statistic) Rejection {
 	email := tally.Name
 	name, domain, _ := strings.Cut(email, "@")
-	return Knock{
-		Tally:  tally,
-		Text:   fmt.Sprintf(`%s was turned away by the "allow" of the provider %s, which domain:%s would change`, email, tally.Who, domain),
-		Action: "Invite them",
-		Path:   "/admin/invite?" + url.Values{"name": {name}, "email": {email}}.Encode(),
+	return Rejection{
+		Statistic: tally,
+		Text:      fmt.Sprintf(`%s was turned away by the "allow" of the provider %s, which domain:%s would change`, email, tally.Who, domain),
+		Action:    "Invite them",
+		Path:      "/admin/invite?" + url.Values{"name": {name}, "email": {email}}.Encode(),
 	}
 }
 
 // notifyAdmins queues one notice about the rejections that have not been reported yet. It reports whether the rate
 // limit postponed the notice.
-func (s *Book) notifyAdmins(tx *store.Tx, tallies []*store.Tally) (postponed bool, err error) {
-	unreported := slices.DeleteFunc(tallies, func(tally *store.Tally) bool { return !tally.Untold })
+func (s *Service) notifyAdmins(tx *store.Tx, tallies []*store.Statistic) (postponed bool, err error) {
+	unreported := slices.DeleteFunc(tallies, func(tally *store.Statistic) bool { return !tally.Unreported })
 	found, err := s.unresolved(tx.Reader, unreported)
 	if err != nil {
 		return false, err
@@ -87,8 +87,8 @@ func (s *Book) notifyAdmins(tx *store.Tx, tallies []*store.Tally) (postponed boo
 		return true, nil
 	}
 	for _, tally := range unreported {
-		tally.Untold = false
-		if err := tx.Tallies().Save(tally); err != nil {
+		tally.Unreported = false
+		if err := tx.Statistics().Save(tally); err != nil {
 			return false, err
 		}
 	}
@@ -99,7 +99,7 @@ func (s *Book) notifyAdmins(tx *store.Tx, tallies []*store.Tally) (postponed boo
 }
 
 // summarize returns the notice for one or more rejections.
-func (s *Book) summarize(found []Knock) notify.Notice {
+func (s *Service) summarize(found []Rejection) notify.Notice {
 	const event = "access.knock"
 	base := s.env.Settings.URL
 	if len(found) == 1 {

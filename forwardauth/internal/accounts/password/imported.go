@@ -41,7 +41,7 @@ func isNativeHash(hash string) bool {
 //
 // The salt is derived from the owner's ID and the old salt. Concurrent sign-ins therefore compute the same hash, and
 // neither mistakes the other's update for a password change.
-func Adopt(ctx context.Context, stored, password, owner string) (hash string, err error) {
+func Rehash(ctx context.Context, stored, password, owner string) (hash string, err error) {
 	old, err := decode(Export(stored))
 	if err != nil {
 		return "", err

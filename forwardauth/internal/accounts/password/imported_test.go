@@ -164,7 +164,7 @@ func TestOurOwnHashIsNotMarked(t *testing.T) {
 
 func TestAdoptingIsRepeatableForOneOwner(t *testing.T) {
 	adopt := func(owner string) string {
-		hash, err := Adopt(t.Context(), imported(t, "$apr1$ffwCGQBu$RZCbGm/od6L6Wwxtvnb2j/"), "abc", owner)
+		hash, err := Rehash(t.Context(), imported(t, "$apr1$ffwCGQBu$RZCbGm/od6L6Wwxtvnb2j/"), "abc", owner)
 		if err != nil || !isNativeHash(hash) {
 			t.Fatal(hash, err)
 		}

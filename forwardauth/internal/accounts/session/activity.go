@@ -56,8 +56,8 @@ func (a *Activity) pendingUse(sessionID string) time.Time {
 
 // Flush writes one batch of uses of each kind, even if the other kind fails. A use stays pending until it is stored.
 func (a *Activity) Flush(ctx context.Context) error {
-	sessionsErr := a.sessions.flush(ctx, a.store, store.UsedSessions)
-	tokensErr := a.tokens.flush(ctx, a.store, store.UsedAPITokens)
+	sessionsErr := a.sessions.flush(ctx, a.store, store.SessionLastUsed)
+	tokensErr := a.tokens.flush(ctx, a.store, store.APITokenLastUsed)
 	return errors.Join(sessionsErr, tokensErr)
 }
 
@@ -69,7 +69,7 @@ func (p *pendingUses) add(id string, at time.Time) {
 	}
 }
 
-func (p *pendingUses) flush(ctx context.Context, db *store.Store, kind store.Used) error {
+func (p *pendingUses) flush(ctx context.Context, db *store.Store, kind store.LastUsedColumn) error {
 	batch := p.nextBatch()
 	if len(batch) == 0 {
 		return nil

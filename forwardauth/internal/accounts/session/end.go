@@ -60,7 +60,7 @@ func (m *Manager) Logout(ctx context.Context, from netip.Addr, id string) error 
 	if err != nil {
 		return err
 	}
-	return m.store.UpdateIn(ctx, store.OfUser(unlocked.UserID), func(tx *store.Tx) error {
+	return m.store.UpdateIn(ctx, store.UserScope(unlocked.UserID), func(tx *store.Tx) error {
 		return m.logout(tx, from, id)
 	})
 }
@@ -105,7 +105,7 @@ func (m *Manager) endGrants(tx *store.Tx, grants []*store.Grant, sessions ...*st
 	var notices []store.Outgoing
 	for _, grant := range grants {
 		app := m.env.Snapshot().App(grant.App)
-		if !grant.Live(m.env.Now()) || app == nil || app.LogoutURL == "" {
+		if !grant.Active(m.env.Now()) || app == nil || app.LogoutURL == "" {
 			continue
 		}
 		sessionID := publicIDs[grant.SessionID]

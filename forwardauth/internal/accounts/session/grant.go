@@ -32,7 +32,7 @@ func (m *Manager) Grant(tx *store.Tx, login *Login, grant store.Grant) (*store.G
 	if grant.ExpiresAt.IsZero() || grant.ExpiresAt.After(login.ExpiresAt) {
 		grant.ExpiresAt = login.ExpiresAt
 	}
-	tx.Made(grant.ID)
+	tx.MarkCreated(grant.ID)
 	if err := tx.Grants().Save(&grant); err != nil {
 		return nil, err
 	}
@@ -89,7 +89,7 @@ func (m *Manager) FindGrant(r *store.Reader, kind, id string) (*store.Grant, *Lo
 // LoginOf returns the login behind a grant, with the address and the strength that it had when the grant was made, or
 // [ErrEnded]. It applies the app's current rules each time, so that access ends when the rules no longer allow it.
 func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
-	if !grant.Live(m.env.Now()) {
+	if !grant.Active(m.env.Now()) {
 		return nil, ErrEnded
 	}
 	login, err := m.Find(r, grant.SessionID)
@@ -97,7 +97,7 @@ func (m *Manager) LoginOf(r *store.Reader, grant *store.Grant) (*Login, error) {
 		return nil, err
 	}
 	login.Address = grant.Address
-	login.AsOf(Strength{Methods: grant.Methods, ProvedAt: grant.ProvedAt})
+	login.RestoreStrength(Strength{Methods: grant.Methods, ProvedAt: grant.ProvedAt})
 	if grant.Kind != store.APIGrant && !m.Admits(grant.Client(), login) {
 		return nil, ErrEnded
 	}

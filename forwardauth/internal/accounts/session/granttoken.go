@@ -86,7 +86,7 @@ func (m *Manager) Refresh(ctx context.Context, kind string, client store.Client,
 	}
 	var grant *store.Grant
 	var login *Login
-	err = m.store.UpdateIn(ctx, store.OfUser(unlocked.UserID), func(tx *store.Tx) error {
+	err = m.store.UpdateIn(ctx, store.UserScope(unlocked.UserID), func(tx *store.Tx) error {
 		var err error
 		grant, login, err = m.rotate(tx, kind, client, presented)
 		return err
@@ -127,7 +127,7 @@ func (m *Manager) rotate(tx *store.Tx, kind string, client store.Client, present
 			return nil, nil, err
 		}
 		// The revocation must be committed although the request fails.
-		return nil, nil, store.Kept{Err: ErrEnded}
+		return nil, nil, store.CommitAnyway{Err: ErrEnded}
 	}
 }
 
@@ -146,7 +146,7 @@ func (m *Manager) saveRenewed(tx *store.Tx, login *Login, grant *store.Grant) er
 // Capped returns the given expiry, or the end of one of the user's memberships if that is earlier. An application that
 // does not check a token again would otherwise honour the membership for too long.
 func (l *Login) Capped(expires time.Time) time.Time {
-	return time.Unix(l.User.Capped(expires.Unix()), 0)
+	return time.Unix(l.User.CapExpiry(expires.Unix()), 0)
 }
 
 // TokenExpiry returns when a token for a grant expires: after its lifetime, with the grant, or with one of the user's

@@ -38,7 +38,7 @@ type handoff struct {
 const handoffs store.Ticket[handoff] = "hand-off"
 
 // CodeRateLimit returns the bucket that limits how many one-time codes, of any protocol, a session can request.
-func CodeRation(login *Login) store.Bucket {
+func CodeRateLimit(login *Login) store.Bucket {
 	return store.Bucket{Name: "codes " + login.ID, Burst: 600, Refill: 100 * time.Millisecond}
 }
 
@@ -62,7 +62,7 @@ func (m *Manager) checkLimits(tx *store.Tx, login *Login, loopBucket store.Bucke
 	if wait > 0 {
 		return ErrLooping
 	}
-	return m.limits.Ration(tx, CodeRation(login))
+	return m.limits.Consume(tx, CodeRateLimit(login))
 }
 
 // IssueCode returns a hand-off code. Only the browser that holds the nonce can redeem it, and only at the target's host.
@@ -75,7 +75,7 @@ func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL
 		LoopKey:   loopKey(login, target, nonceHash),
 		Strength:  login.Strength(),
 	}
-	err := m.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
+	err := m.store.UpdateIn(ctx, store.UserScope(login.UserID), func(tx *store.Tx) error {
 		if err := m.checkLimits(tx, login, completedHandoffs(issued.LoopKey)); err != nil {
 			return err
 		}
@@ -88,13 +88,13 @@ func (m *Manager) IssueCode(ctx context.Context, login *Login, target weburl.URL
 }
 
 // CountSharedHandoff counts a hand-off that needs no code, because the login host sets the domain cookie itself.
-func (m *Manager) CompleteTrip(ctx context.Context, login *Login, target weburl.URL) error {
+func (m *Manager) CountSharedHandoff(ctx context.Context, login *Login, target weburl.URL) error {
 	return m.countRedirect(ctx, login, completedHandoffs(loopKey(login, target, "")))
 }
 
 // CountLoopCheck counts a redirect to a site that tests whether the browser is in a loop. The limit is generous,
 // because with a working site each check is a separate tab.
-func (m *Manager) CountProbe(ctx context.Context, login *Login, target weburl.URL) error {
+func (m *Manager) CountLoopCheck(ctx context.Context, login *Login, target weburl.URL) error {
 	bucket := store.Bucket{Name: "probe " + login.SecretHash + target.String(), Burst: 100, Refill: time.Second}
 	return m.countRedirect(ctx, login, bucket)
 }
@@ -108,7 +108,7 @@ func (m *Manager) CountLink(ctx context.Context, login *Login, target weburl.URL
 
 // countRedirect charges one redirect to a loop bucket. It returns [ErrLooping] if the bucket is empty.
 func (m *Manager) countRedirect(ctx context.Context, login *Login, loopBucket store.Bucket) error {
-	return m.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
+	return m.store.UpdateIn(ctx, store.UserScope(login.UserID), func(tx *store.Tx) error {
 		if err := m.checkLimits(tx, login, loopBucket); err != nil {
 			return err
 		}
@@ -149,13 +149,13 @@ func (m *Manager) takeCode(tx *store.Tx, code, host, nonce string) (*Login, erro
 	}
 	if issued.Host != host || nonce == "" || !token.Equal(issued.NonceHash, token.ShortHash(nonce)) {
 		// The deletion is committed, so a code that reached the wrong host or browser cannot be tried again.
-		return nil, store.Kept{Err: ErrBadCode}
+		return nil, store.CommitAnyway{Err: ErrBadCode}
 	}
 	login, err := m.Find(tx.Reader, issued.SessionID)
 	if err != nil {
 		return nil, err
 	}
-	login.AsOf(issued.Strength)
+	login.RestoreStrength(issued.Strength)
 	if err := tx.Throttles().Spend(m.env.Now(), completedHandoffs(issued.LoopKey)); err != nil {
 		return nil, err
 	}
@@ -193,7 +193,7 @@ func (m *Manager) SiteCookie(login *Login, host string, address netip.Addr, limi
 	} else {
 		claims.Audience = "." + cookie.Domain
 		// A verifier relies on the cookie alone, so the cookie must expire when the first of its memberships ends.
-		claims.Expires = login.User.Capped(claims.Expires)
+		claims.Expires = login.User.CapExpiry(claims.Expires)
 		profile := ProfileOf(m.env.Snapshot(), login.User)
 		cookie.Value, err = m.keys.Ring().SignDomainCookie(claims, profile, min(limit, MaxCookie-len(cookie.Domain)))
 	}
@@ -212,9 +212,9 @@ func ProfileOf(snapshot *registry.Snapshot, user *store.User) token.Profile {
 		Domain:      user.Domain,
 		DisplayName: user.DisplayName,
 		Version:     user.Version,
-		Former:      subject.Former,
+		DenyOnly:    subject.DenyOnly,
 		Roles:       subject.Roles,
 		Orgs:        subject.Orgs,
-		Groups:      snapshot.NamedFirst(subject.Groups),
+		Groups:      snapshot.ReferencedFirst(subject.Groups),
 	}
 }

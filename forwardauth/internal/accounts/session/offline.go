@@ -106,7 +106,7 @@ func saveOffline(tx *store.Tx, session *store.Session, grant *store.Grant, lifet
 // one of the app that has the most, so that an app which requests a grant at every login does not sign out the devices
 // of other apps.
 func (m *Manager) makeRoomForOffline(tx *store.Tx, userID string) error {
-	sessions, err := m.LiveOf(tx.Reader, userID)
+	sessions, err := m.ActiveSessions(tx.Reader, userID)
 	if err != nil {
 		return err
 	}
@@ -135,7 +135,7 @@ func (m *Manager) checkOffline(r *store.Reader, login *Login, grant *store.Grant
 	if ends := grant.RenewedAt.Add(lifetime); ends.Before(grant.ExpiresAt) {
 		grant.ExpiresAt = ends
 	}
-	if lifetime == 0 || !grant.Live(m.env.Now()) {
+	if lifetime == 0 || !grant.Active(m.env.Now()) {
 		return ErrEnded
 	}
 	return nil

@@ -40,8 +40,8 @@ type Manager struct {
 	Activity *Activity
 }
 
-// Deps holds the dependencies of a [Manager].
-type Deps struct {
+// Dependencies holds the dependencies of a [Manager].
+type Dependencies struct {
 	Env    *core.Env
 	Store  *store.Store
 	Keys   *keys.Current
@@ -50,7 +50,7 @@ type Deps struct {
 }
 
 // NewManager returns a Manager. The caller must call [Activity.Flush] on its Activity periodically.
-func NewManager(deps Deps) *Manager {
+func NewManager(deps Dependencies) *Manager {
 	return &Manager{
 		env:      deps.Env,
 		store:    deps.Store,
@@ -240,7 +240,7 @@ func IsAdmin(user *store.User) bool {
 }
 
 // ActiveSessions returns a user's sessions that have neither expired nor timed out, including those of offline grants.
-func (m *Manager) LiveOf(r *store.Reader, userID string) ([]*store.Session, error) {
+func (m *Manager) ActiveSessions(r *store.Reader, userID string) ([]*store.Session, error) {
 	sessions, err := r.Sessions().OfUser(userID)
 	if err != nil {
 		return nil, err

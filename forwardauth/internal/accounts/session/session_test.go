@@ -87,7 +87,7 @@ func TestRevocationNeverLosesToACacheFill(t *testing.T) {
 					if wasRevoked {
 						after++
 					} else {
-						parts.Env.View.Forget(record.UserID) // so that a fill is always in flight
+						parts.Env.View.Invalidate(record.UserID) // so that a fill is always in flight
 					}
 				}
 			})

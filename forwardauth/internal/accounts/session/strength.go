@@ -23,7 +23,7 @@ func (l *Login) Strength() Strength {
 }
 
 // RestoreStrength gives the login a strength that it had earlier. It does not change the stored session.
-func (l *Login) AsOf(earlier Strength) {
+func (l *Login) RestoreStrength(earlier Strength) {
 	l.Methods = earlier.Methods
 	l.SecondFactor = slices.Contains(earlier.Methods, multiFactor)
 	l.AuthenticatedAt = earlier.ProvedAt
@@ -39,16 +39,16 @@ func (m *Manager) IsRecent(login *Login) bool {
 
 // Credential describes the holder of a login cookie to package privilege.
 func (m *Manager) Credential(login *Login) privilege.Credential {
-	return privilege.Of(m.Subject(login), login.UserID, login.ID, false)
+	return privilege.NewCredential(m.Subject(login), login.UserID, login.ID, false)
 }
 
 // Permit returns a refusal unless the credential may perform the action.
-func (m *Manager) Permit(ctx context.Context, credential privilege.Credential, act privilege.Act) error {
+func (m *Manager) Permit(ctx context.Context, credential privilege.Credential, act privilege.Action) error {
 	return m.PermitIn(m.store.Read(ctx), credential, act)
 }
 
 // PermitIn is like [Manager.Permit], for use inside a transaction.
-func (m *Manager) PermitIn(r *store.Reader, credential privilege.Credential, act privilege.Act) error {
+func (m *Manager) PermitIn(r *store.Reader, credential privilege.Credential, act privilege.Action) error {
 	return credential.May(act, func() (bool, error) {
 		return m.isReauthenticated(r, credential.SessionID)
 	})

@@ -63,7 +63,7 @@ func (m *Metrics) Collect(to chan<- prometheus.Metric) {
 }
 
 // FromBool returns the gauge value for a condition: 1 for true and 0 for false.
-func Truth(condition bool) float64 {
+func FromBool(condition bool) float64 {
 	if condition {
 		return 1
 	}

@@ -166,9 +166,9 @@ func (l *List) forbids(req *Request) (rule string, uncertain bool) {
 	if len(l.networks) > 0 && !req.Address.IsValid() {
 		return l.networks[0].text, true
 	}
-	if req.Who != nil && len(req.Who.Former) > 0 {
+	if req.Who != nil && len(req.Who.DenyOnly) > 0 {
 		for _, rule := range l.Rules {
-			if slices.Contains(req.Who.Former, rule.String()) || slices.Contains(req.Who.Former, rule.Kind+":"+rule.Value) {
+			if slices.Contains(req.Who.DenyOnly, rule.String()) || slices.Contains(req.Who.DenyOnly, rule.Kind+":"+rule.Value) {
 				return rule.String(), false
 			}
 		}
@@ -179,9 +179,9 @@ func (l *List) forbids(req *Request) (rule string, uncertain bool) {
 	return "", false
 }
 
-// Stopping returns the rules of a deny list that match a subject in particular. It leaves out anyone, signed-in and
+// MatchingDenyRules returns the rules of a deny list that match a subject in particular. It leaves out anyone, signed-in and
 // network rules, which do not depend on who the subject is.
-func (l *List) Stopping(who *Subject, roles Roles) []string {
+func (l *List) MatchingDenyRules(who *Subject, roles Roles) []string {
 	if l == nil {
 		return nil
 	}

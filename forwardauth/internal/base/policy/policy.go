@@ -22,9 +22,9 @@ type Subject struct {
 	Orgs   []string
 	Roles  []string // "reader", or "owner@org:acme" for one bound within a team
 	Scopes []string
-	// Former lists, in the form of rules, what the subject had through a role or a provider that has since been
+	// DenyOnly lists, in the form of rules, what the subject had through a role or a provider that has since been
 	// removed from the config. Only deny lists look at it.
-	Former []string
+	DenyOnly []string
 
 	Partial           bool // Groups, Orgs or Roles may lack entries
 	Program           bool // an API token, a certificate or an app: it cannot step up

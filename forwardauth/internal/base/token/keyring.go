@@ -43,7 +43,7 @@ type Keyring struct {
 }
 
 // ValidKeys returns the keys that have not expired.
-func (r *Keyring) Live(now time.Time) []Key {
+func (r *Keyring) ValidKeys(now time.Time) []Key {
 	var valid []Key
 	for _, key := range r.Keys {
 		if key.verifies(now) {

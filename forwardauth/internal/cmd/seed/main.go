@@ -54,7 +54,7 @@ func seed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	sessions := session.NewManager(session.Deps{
+	sessions := session.NewManager(session.Dependencies{
 		Env:    env,
 		Store:  opened.Store,
 		Keys:   opened.Keys,

@@ -131,7 +131,7 @@ func (g *Gate) forbid(req *guardedRequest, verdict policy.Verdict) Decision {
 		d.page.User = req.caller.Headers.Plain(identity.UserHeader)
 	}
 	if d.page.Unlisted && d.page.User != "" {
-		g.env.Knocks.Note(rejections.Unlisted, req.host, d.page.User)
+		g.env.Rejections.Record(rejections.UnknownHost, req.host, d.page.User)
 	}
 	fields := append(req.logFields(), zap.String("id", d.page.ID), zap.String("reason", verdict.Reason), zap.String("rule", verdict.Rule))
 	g.env.Log.Info("request denied", fields...)
@@ -157,7 +157,7 @@ func (g *Gate) refuseSubrequest(request proxy.Request, cause error) Decision {
 	decision := g.refuse(&guardedRequest{Request: request}, forbidden, cause)
 	// ingress-nginx does not show the body of a 403, so the browser is sent to the login host for the explanation.
 	if errors.Is(cause, proxy.ErrTwoHosts) && decision.denial.navigation {
-		decision.denial.location = g.loginURL(Trip{Why: WhyTwoHosts})
+		decision.denial.location = g.loginURL(LoginParams{Why: WhyTwoHosts})
 	}
 	return decision
 }
@@ -181,7 +181,7 @@ func newDenial(req *guardedRequest, reason string) *denial {
 // AnswerProbe returns the decision unchanged, unless the request carries a valid proof from "postern doctor". In that
 // case it returns a denial that carries a report on the decision. subrequest is the proxy's request to the gate, or
 // nil for a guard in the proxy's own process.
-func (g *Gate) ForDoctor(decision Decision, request *proxy.Request, subrequest *http.Request) Decision {
+func (g *Gate) AnswerProbe(decision Decision, request *proxy.Request, subrequest *http.Request) Decision {
 	// The doctor is always anonymous, so authenticated requests skip the check.
 	if decision.Caller != nil {
 		return decision

@@ -39,13 +39,13 @@ type Gate struct {
 	env      *core.Env
 	callers  *identity.Cache
 	codes    Redeemer // nil in a verifier
-	probes   *probe.Witness
+	probes   *probe.Responder
 	cookies  *cookie.Specs
 	counters [outcomeCount]prometheus.Counter
 }
 
 // New returns a gate. A verifier cannot redeem hand-off codes, and passes nil for codes.
-func New(env *core.Env, callers *identity.Cache, codes Redeemer, probes *probe.Witness) *Gate {
+func New(env *core.Env, callers *identity.Cache, codes Redeemer, probes *probe.Responder) *Gate {
 	g := &Gate{
 		Trust:   proxy.NewTrust(env.Settings),
 		env:     env,
@@ -92,7 +92,7 @@ func (g *Gate) serveSubrequest(w http.ResponseWriter, r *http.Request, describe 
 	} else {
 		decision = g.decideWithMetrics(r.Context(), request, proxyQuery)
 	}
-	decision = g.ForDoctor(decision, &request, r)
+	decision = g.AnswerProbe(decision, &request, r)
 
 	if !decision.Allowed() {
 		options, _ := url.ParseQuery(proxyQuery) // malformed parameters are left out
@@ -135,8 +135,8 @@ func (g *Gate) decide(ctx context.Context, req *guardedRequest) Decision {
 		return g.refuse(req, forbidden, err)
 	}
 	// A replica that has lost contact with the store may have missed a revocation.
-	if !g.env.View.Trusted() {
-		return g.refuse(req, unavailable, g.env.View.WhyDistrusted())
+	if !g.env.View.IsFresh() {
+		return g.refuse(req, unavailable, g.env.View.StaleError())
 	}
 	required, err := g.requiredRules(req)
 	if err != nil {
@@ -182,9 +182,9 @@ func (g *Gate) authorize(req *guardedRequest) Decision {
 		}
 		return g.allow(req)
 	case policy.SignIn:
-		return g.requireLogin(req, Trip{}, verdict.Reason)
+		return g.requireLogin(req, LoginParams{}, verdict.Reason)
 	case policy.StepUp:
-		return g.requireLogin(req, Trip{SecondFactor: true}, verdict.Reason)
+		return g.requireLogin(req, LoginParams{SecondFactor: true}, verdict.Reason)
 	default:
 		return g.forbid(req, verdict)
 	}

@@ -37,7 +37,7 @@ type Redeemer interface {
 
 // requireLogin returns the decision for a request that needs a login or a second factor. Only a navigation gets a
 // redirect and a nonce cookie, so a script that polls gets a plain 401 and collects no cookies.
-func (g *Gate) requireLogin(req *guardedRequest, params Trip, reason string) Decision {
+func (g *Gate) requireLogin(req *guardedRequest, params LoginParams, reason string) Decision {
 	if entry := g.env.Log.Check(zap.DebugLevel, "login required"); entry != nil {
 		entry.Write(append(req.logFields(), zap.String("reason", reason))...)
 	}
@@ -78,8 +78,8 @@ func (g *Gate) nonceFor(req *guardedRequest) string {
 	return fresh
 }
 
-func (g *Gate) loginURL(params Trip) string {
-	return g.env.Settings.URL + "/login?" + params.Link()
+func (g *Gate) loginURL(params LoginParams) string {
+	return g.env.Settings.URL + "/login?" + params.Encode()
 }
 
 func (g *Gate) isLoginPage(req *guardedRequest) bool {
@@ -91,7 +91,7 @@ func (g *Gate) isLoginPage(req *guardedRequest) bool {
 // chose its nonce.
 func (g *Gate) finishHandoff(ctx context.Context, req *guardedRequest, value string) Decision {
 	if !isNavigation(req.Header) {
-		return g.requireLogin(req, Trip{}, "only a navigation may carry "+CodeParameter)
+		return g.requireLogin(req, LoginParams{}, "only a navigation may carry "+CodeParameter)
 	}
 	d := newDenial(req, "the hand-off is complete")
 	d.location = g.returnURL(req)
@@ -118,7 +118,7 @@ func (g *Gate) finishHandoff(ctx context.Context, req *guardedRequest, value str
 	if hasCode {
 		failures++
 	}
-	return g.requireLogin(req, Trip{Failures: min(failures, maxFailureCount)}, session.ErrBadCode.Error())
+	return g.requireLogin(req, LoginParams{Failures: min(failures, maxFailureCount)}, session.ErrBadCode.Error())
 }
 
 // cookieLimit returns how long a site cookie may be in a response that redirects to location.

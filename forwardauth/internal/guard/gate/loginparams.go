@@ -44,7 +44,7 @@ const (
 
 // LoginParams is the query of /login, with which the gate sends a browser to the login host. The browser can change
 // it, so nothing in it is trusted.
-type Trip struct {
+type LoginParams struct {
 	URL          string // where to return after the login
 	State        string // the hash of the site's nonce cookie, or SharedState
 	Why          string // why the browser's cookie was rejected; empty if it sent none
@@ -53,7 +53,7 @@ type Trip struct {
 }
 
 // ParseLoginParams is the inverse of [LoginParams.Query]. It also accepts "rd" in place of "url".
-func ParseTrip(query url.Values) Trip {
+func ParseLoginParams(query url.Values) LoginParams {
 	truncated := func(name string) string {
 		value := query.Get(name)
 		return value[:min(len(value), maxParamLength)]
@@ -64,7 +64,7 @@ func ParseTrip(query url.Values) Trip {
 	}
 	// A malformed count is read as zero, and one that is too large as maxFailureCount.
 	failures, _ := strconv.ParseUint(query.Get("retry"), 10, failureCountBits)
-	return Trip{
+	return LoginParams{
 		URL:          returnURL,
 		State:        truncated("state"),
 		Why:          truncated("why"),
@@ -74,7 +74,7 @@ func ParseTrip(query url.Values) Trip {
 }
 
 // Query returns the parameters that are set.
-func (p Trip) Query() url.Values {
+func (p LoginParams) Query() url.Values {
 	query := url.Values{}
 	if p.URL != "" {
 		query.Set("url", p.URL)
@@ -96,7 +96,7 @@ func (p Trip) Query() url.Values {
 
 // Encode returns the parameters as a query string. Nothing may be appended to it: a long return URL goes last and
 // unescaped, because escaping could triple its length. [EscapeQuery] makes such a query readable again.
-func (p Trip) Link() string {
+func (p LoginParams) Encode() string {
 	withoutURL := p
 	withoutURL.URL = ""
 	others := withoutURL.Query().Encode()
@@ -113,7 +113,7 @@ func (p Trip) Link() string {
 
 // CallbackURL returns the URL that takes a browser back to target with a hand-off code. If the code is empty, the site
 // will set its nonce cookie and send the browser to the login host again.
-func (p Trip) Return(target weburl.URL, code string) string {
+func (p LoginParams) CallbackURL(target weburl.URL, code string) string {
 	value := requestNonce
 	if code != "" {
 		value = strconv.Itoa(p.Failures) + code
@@ -141,8 +141,8 @@ func parseCodeParameter(value string) (failures int, code string, hasCode bool) 
 
 // LoopCheckURL returns where to send a browser that may be in a redirect loop. The URL holds an invalid code, marked as
 // the last attempt. A browser with a valid site cookie goes on to the site, and any other comes back with [MaxFailures].
-func Probe(target weburl.URL) string {
-	return Trip{Failures: MaxFailures - 1}.Return(target, "probe")
+func LoopCheckURL(target weburl.URL) string {
+	return LoginParams{Failures: MaxFailures - 1}.CallbackURL(target, "probe")
 }
 
 // whyRejected converts the reason for which a credential was rejected to a value of [LoginParams.Why].

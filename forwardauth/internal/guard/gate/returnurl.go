@@ -87,7 +87,7 @@ func (req *guardedRequest) cleanURL() weburl.URL {
 func (g *Gate) returnURL(req *guardedRequest) string {
 	limit := g.returnURLLimit(req)
 	fits := func(address string) bool {
-		return len(Trip{URL: address}.Link()) <= len("url=")+limit
+		return len(LoginParams{URL: address}.Encode()) <= len("url=")+limit
 	}
 	whole := req.cleanURL()
 	address := Shorten(whole, fits)

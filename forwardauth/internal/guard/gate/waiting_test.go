@@ -43,8 +43,8 @@ func TestARuleAddedWhileARequestWaitsHoldsForIt(t *testing.T) {
 		_, after := denying(denied)
 		env := core.NewEnv(settings, zap.NewNop(), time.Now)
 		env.View.Publish(before)
-		env.View.Trust(time.Now().Add(time.Hour))
-		guard := gate.New(env, identity.NewCache(env, slowLoader{meanwhile: func() { env.View.Revise(after) }}), nil, nil)
+		env.View.MarkFresh(time.Now().Add(time.Hour))
+		guard := gate.New(env, identity.NewCache(env, slowLoader{meanwhile: func() { env.View.PublishChanges(after) }}), nil, nil)
 		request := proxy.Request{Method: "GET", Scheme: "https", Host: "wiki.example.com", URI: "/", Header: http.Header{"X-Postern-Token": {"a token"}}}
 		Equal(t, "with "+denied+" denied", guard.Check(t.Context(), request).Allowed(), allowed)
 	}

@@ -98,7 +98,7 @@ func (c *Cache) lookup(key cacheKey, now time.Time) *Caller {
 
 // isCurrent reports whether an entry has not expired, and nothing that it depends on has changed.
 func (c *Cache) isCurrent(e *entry, now time.Time) bool {
-	return c.env.View.Holds(e.stamp) && e.isActive(now)
+	return c.env.View.IsCurrent(e.stamp) && e.isActive(now)
 }
 
 // pendingLoad is a load in progress, for which other requests with the same credential wait.
@@ -144,7 +144,7 @@ func (c *Cache) loadOnce(ctx context.Context, key cacheKey, channel Channel, val
 func (c *Cache) load(ctx context.Context, key cacheKey, channel Channel, value string, now time.Time) (*Caller, error) {
 	c.env.Metrics.CacheMisses.Inc()
 	// The stamp is taken before the read, so a change during the read leaves the new entry out of date.
-	stamp := c.env.View.Stamp()
+	stamp := c.env.View.Timestamp()
 	snapshot := c.env.Snapshot()
 	caller, owner, err := c.loader.Load(ctx, snapshot, channel, value)
 	if err != nil {
@@ -160,9 +160,9 @@ func (c *Cache) load(ctx context.Context, key cacheKey, channel Channel, value s
 	caller.NeedsSecondFactor = c.env.Settings.NeedsSecondFactor(&caller.Subject)
 
 	// The entry must also become out of date when a part of the snapshot that was used here changes.
-	dependencies := registry.PartsBehind(&caller.Subject)
+	dependencies := registry.SubjectDependencies(&caller.Subject)
 	if caller.Kind.IssuedToApp() {
-		dependencies |= registry.AppPart(caller.Audience)
+		dependencies |= registry.AppDependency(caller.Audience)
 	}
 	dropped := caller.completeHeaders(snapshot)
 	if dropped > 0 {
@@ -170,13 +170,13 @@ func (c *Cache) load(ctx context.Context, key cacheKey, channel Channel, value s
 		c.env.Log.Warn("some groups or roles do not fit in the headers; rules still see them all",
 			zap.String("user", caller.Name), zap.Int("left_out", dropped))
 	}
-	c.touchAndStore(key, caller, c.env.View.About(stamp, owner, dependencies), now)
+	c.touchAndStore(key, caller, c.env.View.WithDependencies(stamp, owner, dependencies), now)
 	return caller, nil
 }
 
 // touchAndStore records a use of the caller if one is due, and caches the caller. It is safe to store a caller that has
 // just become out of date, because the next lookup sees that from the stamp.
-func (c *Cache) touchAndStore(key cacheKey, caller *Caller, stamp validity.Stamp, now time.Time) {
+func (c *Cache) touchAndStore(key cacheKey, caller *Caller, stamp validity.Timestamp, now time.Time) {
 	if caller.needsTouch(now) {
 		c.loader.Touch(caller, now)
 	}

@@ -72,7 +72,7 @@ type scalars struct {
 	networkBits uint8
 	Kind        Kind
 	// BoundToNetwork means that the credential is valid only from addresses in [Caller.Network].
-	BoundToNet bool
+	BoundToNetwork bool
 }
 
 // isActive reports whether the credential has neither expired nor timed out.
@@ -100,7 +100,7 @@ func (c *Caller) ApplySiteClaims(claims *token.SiteClaims, bindIP bool) {
 	c.Kind = SiteCookie
 	c.Audience = claims.Audience
 	c.limitExpiry(claims.Expires)
-	c.BoundToNet = bindIP || claims.Network != ""
+	c.BoundToNetwork = bindIP || claims.Network != ""
 	network, err := netip.ParsePrefix(claims.Network)
 	if err != nil {
 		return // the cookie names no network, so if it is bound, no address matches

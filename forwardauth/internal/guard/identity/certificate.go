@@ -59,7 +59,7 @@ func (m cacheMiss) certificateUser(certificate *x509.Certificate) (*store.User, 
 		return nil, Refused{Why: errors.New("the certificate's email address is not that of exactly one user")}
 	}
 	user := users[0]
-	if user.OnlyChose(email) {
+	if user.MatchesOnlySelfAssertedEmail(email) {
 		return nil, Refused{Why: errors.New("the certificate's email address is one that its user chose themselves")}
 	}
 	if user.Service || user.SignIn.Established() {

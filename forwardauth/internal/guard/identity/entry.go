@@ -18,7 +18,7 @@ const (
 // dozen. With 100,000 cached callers, the garbage collector would spend a sixth of the server's time following those.
 type entry struct {
 	scalars
-	stamp validity.Stamp
+	stamp validity.Timestamp
 	// text holds the caller's strings one after another, and then the items of its lists, each followed by a newline.
 	text string
 	// lengths holds the length of each string. Searching for separators instead would make a check a tenth slower.
@@ -44,7 +44,7 @@ func (c *Caller) stringFields() [stringCount]*string {
 }
 
 func (c *Caller) listFields() [listCount]*[]string {
-	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts, &c.Former}
+	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts, &c.DenyOnly}
 }
 
 func (c *Caller) flagFields() [flagCount]*bool {
@@ -53,7 +53,7 @@ func (c *Caller) flagFields() [flagCount]*bool {
 
 // pack converts a caller to an entry. It returns false if unpack would not restore the same caller, because the caller
 // is too large or one of its values contains a newline. Such a caller must not be cached.
-func pack(c *Caller, stamp validity.Stamp) (entry, bool) {
+func pack(c *Caller, stamp validity.Timestamp) (entry, bool) {
 	e := entry{scalars: c.scalars, stamp: stamp}
 	var joinedStrings string
 	for i, field := range c.stringFields() {

@@ -81,7 +81,7 @@ func (c *Caller) completeHeaders(snapshot *registry.Snapshot) int {
 	groups, droppedGroups := joinWithin(budget, c.Groups)
 	if droppedGroups > 0 {
 		// Not all groups fit, so those that a rule names get priority.
-		groups, droppedGroups = joinWithin(budget, snapshot.NamedFirst(c.Groups))
+		groups, droppedGroups = joinWithin(budget, snapshot.ReferencedFirst(c.Groups))
 	}
 	c.Headers[GroupsHeader] = groups
 	return droppedRoles + droppedGroups

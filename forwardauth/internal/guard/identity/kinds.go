@@ -195,7 +195,7 @@ func (c *Caller) AcceptedAt(place Place) bool {
 // CheckSite returns nil if the credential is accepted at a site from the client's address, and otherwise the reason.
 // The site is nil for an unlisted host, and domain is the host's cookie domain, if it has one.
 func (c *Caller) CheckSite(site *policy.Site, host, domain string, address netip.Addr) error {
-	if c.BoundToNet && !c.Network().Contains(address) {
+	if c.BoundToNetwork && !c.Network().Contains(address) {
 		return ErrAddress
 	}
 	if !c.coversHost(site, host, domain) {
@@ -234,7 +234,7 @@ func (c *Caller) Credential() privilege.Credential {
 	if !confined && rules.record == sessionRecord {
 		sessionID = c.RecordID
 	}
-	credential := privilege.Of(&c.Subject, c.UserID, sessionID, confined)
+	credential := privilege.NewCredential(&c.Subject, c.UserID, sessionID, confined)
 	credential.IsXToken = rules.programHoldsSession
 	return credential
 }

@@ -97,7 +97,7 @@ func TestEveryKindAtEveryPlace(t *testing.T) {
 				}
 			}
 			recentLogin := func() (bool, error) { return true, nil }
-			for _, act := range []privilege.Act{privilege.ManageOwn, privilege.Administer, privilege.MakeCredential} {
+			for _, act := range []privilege.Action{privilege.ManageOwn, privilege.Administer, privilege.MakeCredential} {
 				err := caller.Credential().May(act, recentLogin)
 				if (err == nil) != slices.Contains(e.wantPlaces, ManagementAPI) {
 					t.Errorf("act %d: got %v", act, err)

@@ -39,8 +39,8 @@ type StoreLoader struct {
 	unsignedQueue *queue
 }
 
-// StoreLoaderDeps holds the dependencies of a [StoreLoader].
-type StoreLoaderDeps struct {
+// StoreLoaderDependencies holds the dependencies of a [StoreLoader].
+type StoreLoaderDependencies struct {
 	Env      *core.Env
 	Store    *store.Store
 	Follower *validity.Follower
@@ -49,9 +49,9 @@ type StoreLoaderDeps struct {
 }
 
 // NewStoreLoader returns a StoreLoader.
-func NewStoreLoader(deps StoreLoaderDeps) *StoreLoader {
+func NewStoreLoader(deps StoreLoaderDependencies) *StoreLoader {
 	// The remaining connections are left for logins and for reading the change log.
-	slots := deps.Store.Readers() * 3 / 4
+	slots := deps.Store.MaxReaders() * 3 / 4
 	l := &StoreLoader{
 		env:           deps.Env,
 		store:         deps.Store,
@@ -76,7 +76,7 @@ func (l *StoreLoader) Load(ctx context.Context, snapshot *registry.Snapshot, cha
 		return nil, "", revokedIfMissing(err)
 	}
 	// The result will be cached, so the follower must be able to notice if a failover loses the writes that were read.
-	if err := l.follower.Witness(miss.reader); err != nil {
+	if err := l.follower.RecordRead(miss.reader); err != nil {
 		return nil, "", revokedIfMissing(err)
 	}
 	if caller.UserID == "" { // an app's own access token is revoked by its id
@@ -125,7 +125,7 @@ func (l *StoreLoader) ForLogin(login *session.Login) *Caller {
 // userCaller returns the part of a caller that depends only on its user.
 func userCaller(snapshot *registry.Snapshot, kind Kind, user *store.User) *Caller {
 	caller := &Caller{
-		scalars: scalars{Kind: kind, Expires: user.Capped(0)},
+		scalars: scalars{Kind: kind, Expires: user.CapExpiry(0)},
 		Subject: snapshot.Subject(user),
 		UserID:  user.ID,
 	}
@@ -264,7 +264,7 @@ func (m cacheMiss) accessToken(value string) (*Caller, error) {
 	if app == nil {
 		return nil, Refused{Why: ErrRevoked}
 	}
-	if len(app.Addressable(claims.Audiences)) < len(claims.Audiences) { // the app has lost one of the token's audiences
+	if len(app.AllowedAudiences(claims.Audiences)) < len(claims.Audiences) { // the app has lost one of the token's audiences
 		return nil, Refused{Why: ErrRevoked}
 	}
 	caller, err := m.accessTokenCaller(app, &claims)

@@ -83,7 +83,7 @@ func TestRequestsWithOneCredentialShareALoad(t *testing.T) {
 			go func() { _, _ = cache.Resolve(ctx, InCookie, "staff", time.Now()) }()
 			synctest.Wait()
 			if c.revoked {
-				cache.env.View.Forget("owner")
+				cache.env.View.Invalidate("owner")
 			}
 			for range 3 {
 				go func() {

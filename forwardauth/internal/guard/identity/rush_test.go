@@ -24,7 +24,7 @@ func TestARushStarvesNoLogin(t *testing.T) {
 	_, err = held.Exec("LOCK TABLE postern_api_tokens")
 	Must(t, err)
 	var rush sync.WaitGroup
-	count := 3 * w.Parts.Installation.Store.Readers()
+	count := 3 * w.Parts.Installation.Store.MaxReaders()
 	for i := range count {
 		rush.Go(func() { w.Ask("/authrequest", "X-Token", fmt.Sprint(token.PrefixAPI, i)) })
 	}

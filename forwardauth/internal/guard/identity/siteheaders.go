@@ -129,7 +129,7 @@ func (c *Cache) buildSiteHeaders(caller Caller, extra *policy.Extra, host string
 	}
 
 	built.truncated = true
-	fits, err = tryLongestGroupHeader(c.env.Snapshot().NamedFirst(caller.Groups), try)
+	fits, err = tryLongestGroupHeader(c.env.Snapshot().ReferencedFirst(caller.Groups), try)
 	if err != nil {
 		return siteHeaderEntry{}, err
 	}

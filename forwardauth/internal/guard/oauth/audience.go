@@ -27,7 +27,7 @@ func requestedAudiences(app *registry.App, form url.Values) ([]string, *Error) {
 	if len(requested) > maxRequestedAudiences {
 		return nil, invalidTarget("too many audiences are asked for at once")
 	}
-	if len(app.Addressable(requested)) < len(requested) {
+	if len(app.AllowedAudiences(requested)) < len(requested) {
 		return nil, invalidTarget("the resource or audience is not among the app's audiences")
 	}
 	return requested, nil
@@ -38,7 +38,7 @@ func currentAudiences(app *registry.App, granted []string) []string {
 	if len(granted) == 0 {
 		return []string{app.Name}
 	}
-	return app.Addressable(granted)
+	return app.AllowedAudiences(granted)
 }
 
 // narrowAudiences returns the audiences of one token: all those of its grant, or the subset that the form requests.

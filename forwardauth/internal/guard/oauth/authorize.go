@@ -96,7 +96,7 @@ func (s *Server) ReadAuthRequest(query url.Values) (*AuthRequest, error) {
 }
 
 // LimitsLoginAge reports whether the request limits the age of the sign-in, with max_age or prompt=login.
-func (r *AuthRequest) CaresForAge() bool {
+func (r *AuthRequest) LimitsLoginAge() bool {
 	return r.query.Has("max_age") || slices.Contains(r.prompt, oidc.PromptLogin)
 }
 
@@ -220,8 +220,8 @@ func (s *Server) issueCode(ctx context.Context, r *AuthRequest, login *session.L
 		Challenge:   r.query.Get("code_challenge"),
 		Strength:    login.Strength(),
 	}
-	err := s.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
-		if err := s.limits.Ration(tx, session.CodeRation(login)); err != nil {
+	err := s.store.UpdateIn(ctx, store.UserScope(login.UserID), func(tx *store.Tx) error {
+		if err := s.limits.Consume(tx, session.CodeRateLimit(login)); err != nil {
 			return err
 		}
 		if r.pushed != nil {

@@ -86,7 +86,7 @@ func (s *Server) userClaims(app *registry.App, user *store.User, scopes []string
 	if slices.Contains(scopes, "roles") {
 		claims["roles"] = subject.Roles
 	}
-	for _, claim := range app.OwnClaims() {
+	for _, claim := range app.CustomClaims() {
 		claims.set(claim.Name, customClaimValue(claim, user, &subject))
 	}
 	return claims

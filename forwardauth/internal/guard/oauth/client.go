@@ -122,7 +122,7 @@ func (s *Server) authenticateApp(ctx context.Context, r Request) (*registry.App,
 		if correct {
 			tried = []string{r.Secrets[match]}
 		}
-		if err := s.limits.GuardSecret(ctx, app.Name, r.Address, correct, tried...); err != nil {
+		if err := s.limits.LimitSecretAttempts(ctx, app.Name, r.Address, correct, tried...); err != nil {
 			return nil, err
 		}
 	}

@@ -122,9 +122,9 @@ func (s *Server) saveDeviceTicket(ctx context.Context, ticket deviceTicket, rate
 		return "", err
 	}
 	var deviceCode string
-	err := s.store.UpdateIn(ctx, store.OfTopic("devices "+ticket.Code.App), func(tx *store.Tx) error {
+	err := s.store.UpdateIn(ctx, store.TopicScope("devices "+ticket.Code.App), func(tx *store.Tx) error {
 		for _, limit := range rateLimits {
-			if err := s.limits.Ration(tx, limit); err != nil {
+			if err := s.limits.Consume(tx, limit); err != nil {
 				return err
 			}
 		}
@@ -217,7 +217,7 @@ func (s *Server) countPoll(ctx context.Context, deviceCode string) error {
 	if err := s.limits.Check(s.store.Read(ctx), limit); err != nil {
 		return err
 	}
-	return s.store.UpdateIn(ctx, store.OfTopic(limit.Name), func(tx *store.Tx) error {
-		return s.limits.Ration(tx, limit)
+	return s.store.UpdateIn(ctx, store.TopicScope(limit.Name), func(tx *store.Tx) error {
+		return s.limits.Consume(tx, limit)
 	})
 }

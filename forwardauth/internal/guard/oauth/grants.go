@@ -97,14 +97,14 @@ func (s *Server) checkCode(tx *store.Tx, c client, code authCode, form url.Value
 		return s.revokeReplayedCode(tx, code)
 	}
 	if code.RedirectURI != form.Get("redirect_uri") {
-		return store.Kept{Err: invalidGrant("redirect_uri differs from that of the authorization request")}
+		return store.CommitAnyway{Err: invalidGrant("redirect_uri differs from that of the authorization request")}
 	}
 	// A verifier without a challenge fails too. It means that an attacker removed the challenge.
 	verifier := form.Get("code_verifier")
 	usesPKCE := code.Challenge != "" || verifier != ""
 	challenge := &oidc.CodeChallenge{Challenge: code.Challenge, Method: oidc.CodeChallengeMethodS256}
 	if usesPKCE && !oidc.VerifyCodeChallenge(challenge, verifier) {
-		return store.Kept{Err: invalidGrant("code_verifier does not match")}
+		return store.CommitAnyway{Err: invalidGrant("code_verifier does not match")}
 	}
 	return nil
 }
@@ -121,7 +121,7 @@ func (s *Server) revokeReplayedCode(tx *store.Tx, code authCode) error {
 	if err := s.audit.Record(tx, audit.Background, "grant.reuse", grant.Subject, code.Client.String()); err != nil {
 		return err
 	}
-	return store.Kept{Err: invalidGrant("the code was used before; the tokens that it gave are revoked")}
+	return store.CommitAnyway{Err: invalidGrant("the code was used before; the tokens that it gave are revoked")}
 }
 
 // createGrant stores the grant for an authorization code or an approved device code. It
@@ -143,7 +143,7 @@ func (s *Server) createGrant(tx *store.Tx, app *registry.App, code authCode, for
 	if err != nil {
 		return nil, err
 	}
-	login.AsOf(code.Strength)
+	login.RestoreStrength(code.Strength)
 	login.Address = code.Address
 	if !s.sessions.Admits(code.Client, login) {
 		return nil, session.ErrEnded
@@ -165,7 +165,7 @@ func (s *Server) createGrant(tx *store.Tx, app *registry.App, code authCode, for
 		target = code.MCP.Site
 		detail = code.Client.String()
 	}
-	if err := s.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", target, detail); err != nil {
+	if err := s.audit.Record(tx, audit.UserAt(login.User.Name, login.Address), "login.app", target, detail); err != nil {
 		return nil, err
 	}
 	return &authorization{grant: grant, login: login, scopes: grant.Scopes, audiences: audiences, nonce: code.Nonce}, nil

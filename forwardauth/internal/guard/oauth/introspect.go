@@ -189,8 +189,8 @@ func (s *Server) revokeAccessToken(ctx context.Context, app *registry.App, acces
 		return s.revokeGrant(ctx, claims.Grant)
 	}
 	// A client credentials token has no grant, so its ID is listed as revoked until it expires.
-	return s.store.UpdateIn(ctx, store.OfTopic("token "+claims.ID), func(tx *store.Tx) error {
-		tx.Changed(claims.ID)
+	return s.store.UpdateIn(ctx, store.TopicScope("token "+claims.ID), func(tx *store.Tx) error {
+		tx.MarkChanged(claims.ID)
 		return identity.RevokedAccessTokens.Put(tx, claims.ID, "", struct{}{}, time.Unix(claims.Expires, 0))
 	})
 }
@@ -205,7 +205,7 @@ func (s *Server) revokeGrant(ctx context.Context, id string) error {
 	if err != nil {
 		return err
 	}
-	err = s.store.UpdateIn(ctx, store.OfUser(unlocked.UserID), func(tx *store.Tx) error {
+	err = s.store.UpdateIn(ctx, store.UserScope(unlocked.UserID), func(tx *store.Tx) error {
 		grant, err := tx.Grants().ByID(id)
 		if err != nil {
 			return err

@@ -165,8 +165,8 @@ func (s *Server) fetchMetadata(ctx context.Context, id, userID string) (*ClientM
 		return nil, err
 	}
 	limit := store.Bucket{Name: "client documents " + userID, Burst: 20, Refill: 6 * time.Second}
-	err := s.store.UpdateIn(ctx, store.OfUser(userID), func(tx *store.Tx) error {
-		return s.limits.Ration(tx, limit)
+	err := s.store.UpdateIn(ctx, store.UserScope(userID), func(tx *store.Tx) error {
+		return s.limits.Consume(tx, limit)
 	})
 	if err != nil {
 		return nil, err

@@ -99,7 +99,7 @@ func (s *Server) mintAccessToken(app *registry.App, scopes []string, claims toke
 // PublicKeys returns the keys that clients verify tokens with.
 func (s *Server) PublicKeys() jose.JSONWebKeySet {
 	var set jose.JSONWebKeySet
-	for _, key := range s.keys.Ring().Live(s.env.Now()) {
+	for _, key := range s.keys.Ring().ValidKeys(s.env.Now()) {
 		set.Keys = append(set.Keys, jose.JSONWebKey{Key: key.Public, KeyID: key.ID, Algorithm: key.Alg, Use: "sig"})
 	}
 	// RS256 sorts before ES256, because the simplest clients use the first key and support only RS256.

@@ -109,7 +109,7 @@ func (s *Server) AnswerDevice(
 	answer DeviceAnswer,
 ) (DeviceRequest, error) {
 	request := DeviceRequest{UserCode: normalizeUserCode(typed)}
-	err := s.store.UpdateIn(ctx, store.OfUser(login.UserID), func(tx *store.Tx) error {
+	err := s.store.UpdateIn(ctx, store.UserScope(login.UserID), func(tx *store.Tx) error {
 		ticket, app, err := s.findPendingDevice(tx, request.UserCode, login, address)
 		if err != nil {
 			return err
@@ -178,5 +178,5 @@ func (s *Server) rejectGuess(tx *store.Tx, guessLimits []store.Bucket) error {
 	if err := tx.Throttles().Spend(s.env.Now(), guessLimits...); err != nil {
 		return err
 	}
-	return store.Kept{Err: errNoSuchDevice}
+	return store.CommitAnyway{Err: errNoSuchDevice}
 }

@@ -24,7 +24,7 @@ const (
 type Verify func(kind token.Kind, raw string, now time.Time, into token.Payload) error
 
 // Responder verifies the doctor's proofs and makes the reports. It is safe for concurrent use.
-type Witness struct {
+type Responder struct {
 	env    *core.Env
 	verify Verify
 
@@ -33,12 +33,12 @@ type Witness struct {
 }
 
 // NewResponder returns a Responder. It needs only public keys, so a verifier has one too.
-func NewWitness(env *core.Env, verify Verify) *Witness {
-	return &Witness{env: env, verify: verify}
+func NewResponder(env *core.Env, verify Verify) *Responder {
+	return &Responder{env: env, verify: verify}
 }
 
 // VerifyProof returns the id of the proof in a request's headers, or "" if there is no valid proof.
-func (p *Witness) VerifyProof(header http.Header) string {
+func (p *Responder) VerifyProof(header http.Header) string {
 	values := header[Header]
 	if len(values) != 1 || len(values[0]) > token.MaxJWT {
 		return ""
@@ -60,7 +60,7 @@ func (p *Witness) VerifyProof(header http.Header) string {
 }
 
 // Record completes a report with the description of a request, and keeps it for [Responder.Middleware].
-func (p *Witness) Record(report Report, request proxy.Request) *Report {
+func (p *Responder) Record(report Report, request proxy.Request) *Report {
 	report.Now = p.env.Now().Unix()
 	report.Method = plaintext.Clean(request.Method, MaxText)
 	report.Scheme = plaintext.Clean(request.Scheme, MaxText)
@@ -80,7 +80,7 @@ func (p *Witness) Record(report Report, request proxy.Request) *Report {
 	return &report
 }
 
-func (p *Witness) findRecent(id string) *Report {
+func (p *Responder) findRecent(id string) *Report {
 	p.mutex.Lock()
 	defer p.mutex.Unlock()
 	for _, report := range p.recent {
@@ -93,7 +93,7 @@ func (p *Witness) findRecent(id string) *Report {
 
 // Middleware answers a request for [Path] that carries a valid proof, and passes every other request to next. So
 // without a proof, that path looks like any unknown path.
-func (p *Witness) Before(next http.Handler) http.Handler {
+func (p *Responder) Middleware(next http.Handler) http.Handler {
 	trust := proxy.NewTrust(p.env.Settings)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var id string

@@ -229,7 +229,7 @@ func TestVerifierAsksManyQuestionsBetweenPolls(t *testing.T) {
 		issued, err := parts.Sessions.SiteCookie(login, "wiki.lab.localhost", netip.Addr{}, session.MaxCookie)
 		Must(t, err)
 		group.Go(func() {
-			Equal(t, "a write", parts.Installation.Store.Update(t.Context(), func(tx *store.Tx) error { tx.Changed("someone"); return nil }), nil)
+			Equal(t, "a write", parts.Installation.Store.Update(t.Context(), func(tx *store.Tx) error { tx.MarkChanged("someone"); return nil }), nil)
 			Equal(t, "the status", f.Browser().Fetch(labWiki, "Cookie", "postern_domain="+issued.Value).StatusCode, 200)
 		})
 	}

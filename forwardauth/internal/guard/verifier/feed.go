@@ -74,7 +74,7 @@ func (f *Feed) Answer(request *http.Request) (string, error) {
 		Standard: token.NewStandard("", query.Get("nonce"), now, now.Add(time.Minute)),
 		Keys:     publicKeys,
 	}
-	err = f.store.ReadInstant(request.Context(), func(reader *store.Reader) error {
+	err = f.store.ReadConsistent(request.Context(), func(reader *store.Reader) error {
 		if err := addHistory(reader, query["mark"], &page); err != nil {
 			return err
 		}
@@ -101,16 +101,16 @@ func findSigningKey(ring *token.Keyring, ids []string) *token.Key {
 
 // addHistory adds the store's current mark to a page, and whether the store's history lacks any of the verifier's marks.
 func addHistory(reader *store.Reader, sentMarks []string, page *token.RevocationClaims) error {
-	marks := make([]store.Mark, len(sentMarks))
+	marks := make([]store.Position, len(sentMarks))
 	for i, text := range sentMarks {
 		sequenceText, checksum, _ := strings.Cut(text, ".")
 		sequence, err := strconv.ParseInt(sequenceText, 10, 64)
 		if err != nil {
 			return refusal.Invalid(`Each "mark" must be the "mark" of an earlier answer.`)
 		}
-		marks[i] = store.Mark{Seq: sequence, Seal: checksum}
+		marks[i] = store.Position{Seq: sequence, Checksum: checksum}
 	}
-	descends, err := reader.Changes().Descends(marks)
+	descends, err := reader.Changes().ContainsAll(marks)
 	if err != nil {
 		return err
 	}
@@ -118,7 +118,7 @@ func addHistory(reader *store.Reader, sentMarks []string, page *token.Revocation
 	if err != nil {
 		return err
 	}
-	page.Mark = fmt.Sprintf("%d.%s", head.Seq, head.Seal)
+	page.Mark = fmt.Sprintf("%d.%s", head.Seq, head.Checksum)
 	page.Diverged = !descends
 	return nil
 }

@@ -44,7 +44,7 @@ func (v *Verifier) Sync(ctx context.Context) error {
 			v.canConfirm.Store(false)
 			if errors.Is(err, errRejected) {
 				// This is no outage. The store has none of this verifier's keys, so no cookie that they verify is valid.
-				v.env.View.Distrust()
+				v.env.View.MarkStale()
 			}
 			return fmt.Errorf("following %s: %w", v.env.Settings.URL, err)
 		}
@@ -52,7 +52,7 @@ func (v *Verifier) Sync(ctx context.Context) error {
 			return err
 		}
 		if !page.More {
-			v.env.View.Trust(began.Add(v.env.Settings.Verifier.MaxStale.Value()))
+			v.env.View.MarkFresh(began.Add(v.env.Settings.Verifier.MaxStale.Value()))
 			return nil
 		}
 	}
@@ -127,7 +127,7 @@ func (v *Verifier) applyPage(page *token.RevocationClaims, sentMarks []string) e
 		return err
 	}
 	for _, revocation := range page.Revoked {
-		v.env.View.Forget(revocation.User)
+		v.env.View.Invalidate(revocation.User)
 	}
 	sameKeys := slices.EqualFunc(keys, v.ring.Load().Keys, func(a, b token.Key) bool { return a.ID == b.ID })
 	if startOver || !sameKeys {
@@ -144,7 +144,7 @@ func (v *Verifier) storeRevocations(page *token.RevocationClaims, sentMarks []st
 	v.mutex.Lock()
 	defer v.mutex.Unlock()
 	if startOver {
-		v.env.View.Distrust() // until the whole list has been read again
+		v.env.View.MarkStale() // until the whole list has been read again
 		clear(v.revoked)
 		clear(v.refused)
 		v.notBefore = restoreTime(page.Epoch)
@@ -162,7 +162,7 @@ func (v *Verifier) storeRevocations(page *token.RevocationClaims, sentMarks []st
 	v.canConfirm.Store(givesVerdicts)
 	if givesVerdicts {
 		v.replaceMarksLocked(sentMarks, page.Mark)
-		v.env.View.Forget(slices.Collect(maps.Keys(v.unconfirmed))...)
+		v.env.View.Invalidate(slices.Collect(maps.Keys(v.unconfirmed))...)
 		clear(v.unconfirmed)
 	}
 	return nil

@@ -74,7 +74,7 @@ func New(env *core.Env) (*Verifier, error) {
 	}
 	env.View.Publish(snapshot)
 	if !env.Settings.Verifier.Follow {
-		env.View.Trust(time.Now().Add(forever))
+		env.View.MarkFresh(time.Now().Add(forever))
 	}
 	v := &Verifier{
 		env:          env,
@@ -121,7 +121,7 @@ func (v *Verifier) Load(
 			Groups:       slices.Sorted(slices.Values(profile.Groups)),
 			Orgs:         slices.Sorted(slices.Values(profile.Orgs)),
 			Roles:        slices.Sorted(slices.Values(profile.Roles)),
-			Former:       profile.Former,
+			DenyOnly:     profile.DenyOnly,
 		},
 	}
 	caller.Headers.SetProfile(profile.Name, profile.Email, profile.DisplayName)

@@ -40,7 +40,7 @@ func questionOf(v *web.Visit) directory.Question {
 }
 
 func (p Pages) showWho(v *web.Visit) error {
-	var found store.Found[accessreport.Passer]
+	var found store.SearchResult[accessreport.Passer]
 	var err error
 	if v.Field("url") != "" {
 		found, err = p.directory.Access.Who(v.Context(), questionOf(v), requestedPage(v))

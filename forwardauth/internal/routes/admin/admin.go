@@ -42,11 +42,11 @@ var notices = map[string]string{
 type Pages struct {
 	env       *core.Env
 	directory *directory.Services
-	overview  *overview.Book
+	overview  *overview.Service
 }
 
 // Mount adds the pages, all of them for admins only.
-func Mount(router *web.Router, env *core.Env, services *directory.Services, statistics *overview.Book) {
+func Mount(router *web.Router, env *core.Env, services *directory.Services, statistics *overview.Service) {
 	p := Pages{env: env, directory: services, overview: statistics}
 	groups := teamPages{Pages: p, kind: policy.Group, section: "groups"}
 	orgs := teamPages{Pages: p, kind: policy.Org, section: "orgs"}
@@ -97,7 +97,7 @@ type continuation struct {
 }
 
 // paginateFound is paginate for a search, which may have stopped early.
-func paginateFound[T any](v *web.Visit, found store.Found[T], key func(T) string) ([]T, continuation) {
+func paginateFound[T any](v *web.Visit, found store.SearchResult[T], key func(T) string) ([]T, continuation) {
 	if found.StoppedAt != "" {
 		return found.Records, continuation{Link: linkAfter(v, found.StoppedAt), Stopped: true}
 	}

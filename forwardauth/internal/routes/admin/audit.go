@@ -49,10 +49,10 @@ func readDate(v *web.Visit, field string) (time.Time, error) {
 	return date, nil
 }
 
-func (p Pages) findEvents(v *web.Visit) (store.Found[*store.Event], error) {
+func (p Pages) findEvents(v *web.Visit) (store.SearchResult[*store.Event], error) {
 	query, err := readEventQuery(v)
 	if err != nil {
-		return store.Found[*store.Event]{}, err
+		return store.SearchResult[*store.Event]{}, err
 	}
 	query.Limit = pageSize + 1
 	return p.directory.Audit.Search(v.Context(), query)
@@ -92,7 +92,7 @@ func (p Pages) exportAudit(v *web.Visit) error {
 }
 
 // writeEvents writes the first batch of a query's events, and then fetches and writes the others.
-func (p Pages) writeEvents(ctx context.Context, file *csv.Writer, query store.EventQuery, batch store.Found[*store.Event]) error {
+func (p Pages) writeEvents(ctx context.Context, file *csv.Writer, query store.EventQuery, batch store.SearchResult[*store.Event]) error {
 	err := file.Write([]string{"time", "actor", "address", "action", "target", "detail"})
 	if err != nil {
 		return err

@@ -117,12 +117,12 @@ type API struct {
 
 // Logins signs in a program that sends a password.
 type Logins interface {
-	ForProgram(ctx context.Context, v login.Visitor, name, password, code string) (*store.Grant, *session.Login, error)
+	ForAPI(ctx context.Context, v login.Visitor, name, password, code string) (*store.Grant, *session.Login, error)
 }
 
 // Sessions is what the API asks of the session manager.
 type Sessions interface {
-	Permit(context.Context, privilege.Credential, privilege.Act) error
+	Permit(context.Context, privilege.Credential, privilege.Action) error
 	Refresh(ctx context.Context, kind string, client store.Client, presented string) (*store.Grant, *session.Login, error)
 	RefreshToken(*store.Grant) string
 	XToken(*store.Grant, *session.Login) (signed string, seconds int, err error)

@@ -112,7 +112,7 @@ func (c *call) identifyBySiteCookie() (*identity.Caller, error) {
 		if err != nil {
 			return nil, err
 		}
-		if caller != nil && (!caller.BoundToNet || caller.Network().Contains(c.Address)) {
+		if caller != nil && (!caller.BoundToNetwork || caller.Network().Contains(c.Address)) {
 			return caller, nil
 		}
 	}
@@ -124,7 +124,7 @@ func (c *call) resolve(value string, siteCookies bool) (*identity.Caller, error)
 	if value == "" {
 		return nil, nil
 	}
-	if !c.api.env.View.Trusted() {
+	if !c.api.env.View.IsFresh() {
 		return nil, validity.ErrStale
 	}
 	channel := identity.AsToken

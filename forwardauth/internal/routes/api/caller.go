@@ -108,7 +108,7 @@ func (a *API) validate(c *call, request validateRequest) (validation, error) {
 		Hosts:        caller.Hosts,
 		SecondFactor: caller.SecondFactor,
 	}
-	if caller.BoundToNet {
+	if caller.BoundToNetwork {
 		answer.Network = caller.Network().String()
 	}
 	if caller.Expires != 0 {

@@ -34,9 +34,9 @@ func listOf[Record, View any](
 	fetch func(store.Page) ([]Record, error),
 	view func(Record) (v View, key string, err error),
 ) (list[View], error) {
-	return searchOf(c, func(page store.Page) (store.Found[Record], error) {
+	return searchOf(c, func(page store.Page) (store.SearchResult[Record], error) {
 		records, err := fetch(page)
-		return store.Found[Record]{Records: records}, err
+		return store.SearchResult[Record]{Records: records}, err
 	}, view)
 }
 
@@ -58,7 +58,7 @@ func (c *call) pageLimit() (int, error) {
 // whether another page follows. The function view converts a record, and gives the key after which that next page starts.
 func searchOf[Record, View any](
 	c *call,
-	fetch func(store.Page) (store.Found[Record], error),
+	fetch func(store.Page) (store.SearchResult[Record], error),
 	view func(Record) (v View, key string, err error),
 ) (list[View], error) {
 	page := list[View]{Items: []View{}}
@@ -66,13 +66,13 @@ func searchOf[Record, View any](
 	if err != nil {
 		return page, err
 	}
-	var found store.Found[Record]
+	var found store.SearchResult[Record]
 	// Many clients read only the first page, so the search goes on until that is full, unless the client accepts a partial one.
 	wanted := store.Page{After: c.query("after"), Limit: limit + 1}
 	if c.query("partial") == "1" {
 		found, err = fetch(wanted)
 	} else {
-		found, err = store.Fill(wanted, fetch)
+		found, err = store.FillPage(wanted, fetch)
 	}
 	if err != nil {
 		return page, err

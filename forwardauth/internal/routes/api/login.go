@@ -45,7 +45,7 @@ func (a *API) login(c *call, request loginRequest) (tokenPair, error) {
 	if err := c.CheckOrigin(); err != nil {
 		return tokenPair{}, err
 	}
-	grant, login, err := a.logins.ForProgram(c.Context(), c.Visitor(), request.Username, request.Password, request.Code)
+	grant, login, err := a.logins.ForAPI(c.Context(), c.Visitor(), request.Username, request.Password, request.Code)
 	if err != nil {
 		return tokenPair{}, err
 	}

@@ -37,10 +37,10 @@ func (a *API) recordEndpoints() []endpoint {
 }
 
 func (a *API) listEvents(c *call) (list[*store.Event], error) {
-	fetch := func(page store.Page) (store.Found[*store.Event], error) {
+	fetch := func(page store.Page) (store.SearchResult[*store.Event], error) {
 		before, err := strconv.ParseInt(cmp.Or(page.After, "0"), 10, 64)
 		if err != nil {
-			return store.Found[*store.Event]{}, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
+			return store.SearchResult[*store.Event]{}, refusal.Invalid(`"after" must be the "next" of an earlier page.`)
 		}
 		query := store.EventQuery{Search: c.query("q"), Action: c.query("action"), Before: before, Limit: page.Limit}
 		return a.directory.Audit.Search(c.Context(), query)
@@ -60,9 +60,9 @@ func (a *API) followEvents(c *call) (list[*store.Event], error) {
 		if !isValid {
 			return nil, refusal.Invalid(`"after" must be the "next" of an earlier page, or an event's id.`)
 		}
-		return a.directory.Audit.After(c.Context(), store.Mark{Seq: seq, Seal: checksum}, page.Limit)
+		return a.directory.Audit.After(c.Context(), store.Position{Seq: seq, Checksum: checksum}, page.Limit)
 	}, func(event *store.Event) (*store.Event, string, error) {
-		position = strconv.FormatInt(event.Seq, 10) + "." + event.Mark().Seal
+		position = strconv.FormatInt(event.Seq, 10) + "." + event.Position().Checksum
 		return event, "", nil
 	})
 	page.Next = position

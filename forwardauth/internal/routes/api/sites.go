@@ -34,7 +34,7 @@ func (a *API) siteEndpoints() []endpoint {
 
 func (a *API) who(c *call) (list[accessreport.Passer], error) {
 	question := directory.Question{URL: c.query("url"), Method: c.query("method"), Address: c.query("ip")}
-	fetch := func(page store.Page) (store.Found[accessreport.Passer], error) {
+	fetch := func(page store.Page) (store.SearchResult[accessreport.Passer], error) {
 		return a.directory.Access.Who(c.Context(), question, page)
 	}
 	return searchOf(c, fetch, func(passer accessreport.Passer) (accessreport.Passer, string, error) {

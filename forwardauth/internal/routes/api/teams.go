@@ -68,7 +68,7 @@ func (t teams) view(c *call, record *store.Team) (team, error) {
 }
 
 func (t teams) list(c *call) (list[team], error) {
-	return searchOf(c, func(page store.Page) (store.Found[*store.Team], error) {
+	return searchOf(c, func(page store.Page) (store.SearchResult[*store.Team], error) {
 		return t.directory.Teams.Search(c.Context(), t.kind, c.query("q"), page)
 	}, func(record *store.Team) (team, string, error) {
 		view, err := t.view(c, record)
@@ -104,9 +104,9 @@ func (t teams) remove(c *call, request directory.Request) (directory.Result, err
 
 func (t teams) members(c *call) (list[member], error) {
 	name := c.PathValue("name")
-	return searchOf(c, func(page store.Page) (store.Found[*store.User], error) {
+	return searchOf(c, func(page store.Page) (store.SearchResult[*store.User], error) {
 		if _, err := t.directory.Teams.Get(c.Context(), t.kind, name); err != nil {
-			return store.Found[*store.User]{}, err
+			return store.SearchResult[*store.User]{}, err
 		}
 		return t.directory.Users.Search(c.Context(), store.UserQuery{Page: page, Search: c.query("q"), Kind: t.kind, Name: name})
 	}, func(user *store.User) (member, string, error) {

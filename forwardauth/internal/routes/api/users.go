@@ -105,7 +105,7 @@ func (c *call) userName(nameOrID string) (string, error) {
 
 func (a *API) listUsers(c *call) (userList, error) {
 	var likeliest []directory.UserView
-	fetch := func(page store.Page) (store.Found[*store.User], error) {
+	fetch := func(page store.Page) (store.SearchResult[*store.User], error) {
 		query := store.UserQuery{Page: page, Search: c.query("q")}
 		found, err := a.directory.Users.Search(c.Context(), query)
 		if err != nil {

@@ -24,7 +24,7 @@ const registerPath = "/mcp/register"
 func (p *Provider) mountMCP(router *web.Router, path string, handler web.Handler, method string) {
 	serve := func(v *web.Visit) error {
 		v.W.Header().Set("Access-Control-Allow-Origin", "*")
-		if !p.env.View.Trusted() {
+		if !p.env.View.IsFresh() {
 			return validity.ErrStale
 		}
 		if !p.env.Snapshot().HasMCP() {

@@ -84,7 +84,7 @@ var anyOrigin = sync.OnceValue(func() *cors.Cors {
 // mount adds one endpoint with its CORS preflight. The handler's error is sent as an OAuth error response.
 func (p *Provider) mount(router *web.Router, path string, handler web.Handler, methods ...string) {
 	serve := func(v *web.Visit) error {
-		if !p.env.View.Trusted() {
+		if !p.env.View.IsFresh() {
 			return validity.ErrStale
 		}
 		anyOrigin().ServeHTTP(v.W, v.Request, func(http.ResponseWriter, *http.Request) {

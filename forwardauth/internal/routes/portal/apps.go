@@ -12,7 +12,7 @@ var confirmPage = page.New(templates, "confirm")
 
 // currentDestination returns the requested page as a destination.
 func (p *Portal) currentDestination(v *web.Visit) (*destination, error) {
-	return p.destination(v, gate.Trip{URL: p.env.Settings.URL + v.URL.RequestURI()})
+	return p.destination(v, gate.LoginParams{URL: p.env.Settings.URL + v.URL.RequestURI()})
 }
 
 // openTicket returns the app of a service login that is still waiting for a user.
@@ -23,7 +23,7 @@ func (p *Portal) openTicket(v *web.Visit, id string) (*registry.App, error) {
 		return nil, err
 	}
 	if !p.serviceLogin.IsOpen(ticket) {
-		return nil, web.Detour(ticket.Return)
+		return nil, web.Redirect(ticket.Return)
 	}
 	return app, nil
 }
@@ -61,7 +61,7 @@ func (p *Portal) confirmTicket(v *web.Visit) error {
 		return p.submitPassword(v, to)
 	}
 	if v.Login == nil {
-		return v.ToLogin(to.Trip, false)
+		return v.ToLogin(to.LoginParams, false)
 	}
 	return p.completeTicket(v, to)
 }
@@ -78,5 +78,5 @@ func (p *Portal) completeTicket(v *web.Visit, to *destination) error {
 	if err != nil {
 		return err
 	}
-	return web.Detour(back)
+	return web.Redirect(back)
 }

@@ -31,9 +31,9 @@ func (p *Portal) submitAuth(v *web.Visit) error {
 		return err
 	}
 	if !v.PostForm.Has("password") || v.CheckOrigin() != nil {
-		return web.Detour(address)
+		return web.Redirect(address)
 	}
-	to, err := p.destination(v, gate.Trip{URL: cmp.Or(v.PostForm.Get("url"), address)})
+	to, err := p.destination(v, gate.LoginParams{URL: cmp.Or(v.PostForm.Get("url"), address)})
 	if err != nil {
 		return err
 	}

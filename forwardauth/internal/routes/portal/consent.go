@@ -13,7 +13,7 @@ var consentPage = page.New(templates, "consent")
 // showConsent asks for consent every time, even right after a login, because anyone can create an MCP client and send a link to it.
 func (p *Portal) showConsent(v *web.Visit, to *destination) error {
 	if v.Method != http.MethodGet { // a reload must not post a password again
-		return web.Detour(to.target.String())
+		return web.Redirect(to.target.String())
 	}
 	consent, outcome, err := p.oauth.AskConsent(v.Context(), to.auth, v.Login, v.Address)
 	if err != nil {
@@ -31,7 +31,7 @@ func (p *Portal) submitConsent(v *web.Visit, to *destination) error {
 		return refusal.Invalid("This is not an MCP client's request.")
 	}
 	if v.Login == nil || v.PostForm.Get("user") != v.Login.UserID { // the consent page was shown for another account
-		return web.Detour(to.target.String())
+		return web.Redirect(to.target.String())
 	}
 	consent, outcome, err := p.oauth.AskConsent(v.Context(), to.auth, v.Login, v.Address)
 	if err != nil {
@@ -45,9 +45,9 @@ func (p *Portal) submitConsent(v *web.Visit, to *destination) error {
 		if err != nil {
 			return err
 		}
-		return web.Detour(step.Answer.Location())
+		return web.Redirect(step.Answer.Location())
 	case consent.Local:
-		return web.Detour(consent.Refusal().Answer.Location())
+		return web.Redirect(consent.Refusal().Answer.Location())
 	default:
 		// A user who refuses an unknown remote client is not redirected to that client's page.
 		return refusal.Forbidden("You refused, so the MCP client got nothing. You can close this page.")

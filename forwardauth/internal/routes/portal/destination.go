@@ -24,7 +24,7 @@ import (
 // destination is a validated place to go after a login: one of Postern's own pages,
 // a site or an app. The pages never redirect to a return URL that is anything else.
 type destination struct {
-	gate.Trip
+	gate.LoginParams
 	Name string // as shown to the user; empty for Postern's own pages
 
 	target   weburl.URL
@@ -36,7 +36,7 @@ type destination struct {
 // withDestination wraps a handler that needs the destination from the request's query or form.
 func (p *Portal) withDestination(handler func(*web.Visit, *destination) error) web.Handler {
 	return func(v *web.Visit) error {
-		to, err := p.destination(v, gate.ParseTrip(v.Form))
+		to, err := p.destination(v, gate.ParseLoginParams(v.Form))
 		if err != nil {
 			return err
 		}
@@ -45,7 +45,7 @@ func (p *Portal) withDestination(handler func(*web.Visit, *destination) error) w
 }
 
 // destination validates a return URL. An empty URL means Postern's front page.
-func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error) {
+func (p *Portal) destination(v *web.Visit, trip gate.LoginParams) (*destination, error) {
 	address := cmp.Or(trip.URL, p.env.Settings.URL+"/")
 	if strings.HasPrefix(address, "/") && !strings.HasPrefix(address, "//") && !strings.Contains(address, `\`) {
 		address = p.env.Settings.Origin + address
@@ -54,7 +54,7 @@ func (p *Portal) destination(v *web.Visit, trip gate.Trip) (*destination, error)
 	if err != nil {
 		return nil, refusal.Invalid("The address to return to is not a plain http or https URL, so Postern will not send you there.")
 	}
-	to := &destination{Trip: trip, Name: target.Host, target: target}
+	to := &destination{LoginParams: trip, Name: target.Host, target: target}
 	snapshot := p.env.Snapshot()
 	own, _ := weburl.Parse(p.env.Settings.URL)
 	to.isSite = snapshot.FindURL(target) != nil
@@ -102,12 +102,12 @@ func (p *Portal) identifyAppRequest(v *web.Visit, to *destination) error {
 
 // link returns one of Postern's own paths, with the destination in its query.
 func (to *destination) link(path string) string {
-	return strings.TrimSuffix(path+"?"+to.Link(), "?")
+	return strings.TrimSuffix(path+"?"+to.Encode(), "?")
 }
 
 // forCookie returns the destination with a site's URL shortened to fit in the cookie that lasts through a provider login.
-func (to *destination) forCookie() gate.Trip {
-	trip := to.Trip
+func (to *destination) forCookie() gate.LoginParams {
+	trip := to.LoginParams
 	address, _, _ := strings.Cut(trip.URL, "#")
 	if to.isSite && !gate.FitsEscaped(address) {
 		trip.URL = gate.Shorten(to.target, gate.FitsEscaped)
@@ -171,7 +171,7 @@ func (p *Portal) sendToDestination(v *web.Visit, to *destination, fresh bool) er
 	case to.ticketID != "" && fresh:
 		return p.completeTicket(v, to)
 	case !to.isSite:
-		return web.Detour(to.target.String())
+		return web.Redirect(to.target.String())
 	}
 	return p.handOff(v, to, fresh)
 }
@@ -183,7 +183,7 @@ func (p *Portal) handleNotAllowed(v *web.Visit, to *destination, outcome policy.
 		if v.URL.Path == openid.AuthPath {
 			return p.offerLogin(v, to)
 		}
-		return v.ToLogin(to.Trip, v.Login != nil)
+		return v.ToLogin(to.LoginParams, v.Login != nil)
 	case policy.StepUp:
 		to.SecondFactor = true
 		return v.To(to.link("/second-factor"))

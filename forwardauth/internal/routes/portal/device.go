@@ -42,7 +42,7 @@ func (p *Portal) device(v *web.Visit) error {
 	data.URL = p.env.Settings.URL + openid.DevicePath + "?user_code=" + request.UserCode
 	switch {
 	case request.Outcome != policy.Allow:
-		to, err := p.destination(v, gate.Trip{URL: data.URL})
+		to, err := p.destination(v, gate.LoginParams{URL: data.URL})
 		if err != nil {
 			return err
 		}

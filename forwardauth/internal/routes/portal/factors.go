@@ -38,7 +38,7 @@ func (p *Portal) renderTOTP(v *web.Visit, formErr error) error {
 	}
 	// html/template would reject the otpauth: and data: schemes. Both URLs are safe, because Postern built them.
 	return v.ShowAfter(formErr, totpPage, page.View{Title: "Add an authenticator app", Data: map[string]any{
-		"To":     gate.ParseTrip(v.Form),
+		"To":     gate.ParseLoginParams(v.Form),
 		"Secret": key.Secret(),
 		"Link":   template.URL(key.URL()),
 		"QR":     template.URL("data:image/png;base64," + base64.StdEncoding.EncodeToString(encoded.Bytes())),
@@ -56,7 +56,7 @@ func (p *Portal) confirmTOTP(v *web.Visit) error {
 func (p *Portal) showNewPasskey(v *web.Visit) error { return p.askForNewPasskey(v, nil) }
 
 func (p *Portal) askForNewPasskey(v *web.Visit, formErr error) error {
-	data := map[string]any{"To": gate.ParseTrip(v.Form), "Name": v.Field("name")}
+	data := map[string]any{"To": gate.ParseLoginParams(v.Form), "Name": v.Field("name")}
 	return v.ShowAfter(formErr, passkeyPage, page.View{Title: "Add a passkey", Data: data})
 }
 
@@ -75,7 +75,7 @@ func (p *Portal) afterEnrolment(v *web.Visit, enrolled login.Enrolled) error {
 		return err
 	}
 	onward := "/account?done=added"
-	if trip := gate.ParseTrip(v.Form); trip.URL != "" {
+	if trip := gate.ParseLoginParams(v.Form); trip.URL != "" {
 		onward = "/login?" + trip.Query().Encode()
 	}
 	if len(enrolled.RecoveryCodes) == 0 {

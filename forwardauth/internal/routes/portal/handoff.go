@@ -39,7 +39,7 @@ func (p *Portal) handOff(v *web.Visit, to *destination, fresh bool) error {
 }
 
 func (p *Portal) handOffWithCookie(v *web.Visit, to *destination) error {
-	err := p.sessions.CompleteTrip(v.Context(), v.Login, to.target)
+	err := p.sessions.CountSharedHandoff(v.Context(), v.Login, to.target)
 	if errors.Is(err, session.ErrLooping) {
 		return p.probeForLoop(v, to)
 	}
@@ -57,14 +57,14 @@ func (p *Portal) handOffWithCode(v *web.Visit, to *destination) error {
 	if err != nil {
 		return err
 	}
-	return web.Detour(to.Return(to.target, code))
+	return web.Redirect(to.CallbackURL(to.target, code))
 }
 
 func (p *Portal) redirectWithDomainCookie(v *web.Visit, address string) error {
 	if err := p.setDomainCookie(v); err != nil {
 		return err
 	}
-	return web.Detour(address)
+	return web.Redirect(address)
 }
 
 // probeForLoop lets the site decide whether the browser is in a loop. To the login host, many tabs of one URL look the
@@ -74,14 +74,14 @@ func (p *Portal) probeForLoop(v *web.Visit, to *destination) error {
 	if to.Why == gate.WhyAddress || to.Why == gate.WhyKey {
 		return errRedirectLoop(to.target.Host, loopCause(to.Why))
 	}
-	err := p.sessions.CountProbe(v.Context(), v.Login, to.target)
+	err := p.sessions.CountLoopCheck(v.Context(), v.Login, to.target)
 	if errors.Is(err, session.ErrLooping) {
 		return errRedirectLoop(to.target.Host, loopCause(to.Why))
 	}
 	if err != nil {
 		return err
 	}
-	return p.redirectWithDomainCookie(v, gate.Probe(to.target))
+	return p.redirectWithDomainCookie(v, gate.LoopCheckURL(to.target))
 }
 
 // handOffWithoutState handles a request that has no state from the site. It comes from a plain link, or from a proxy
@@ -124,7 +124,7 @@ func (p *Portal) handOffWithoutState(v *web.Visit, to *destination, fresh bool) 
 	if shared {
 		return p.redirectWithDomainCookie(v, target.String())
 	}
-	return web.Detour(to.Return(target, ""))
+	return web.Redirect(to.CallbackURL(target, ""))
 }
 
 func maxRepeats(denied, sharesCookie bool) int {
@@ -145,9 +145,9 @@ func (p *Portal) relay(v *web.Visit) error {
 		return refusal.New(http.StatusUnauthorized, "The site wants a login or a token. If you opened it in a browser, "+
 			`its proxy did not fill in Postern's Location header: in ingress-nginx, put Location first in "auth-response-headers".`)
 	}
-	to, err := p.destination(v, gate.Trip{URL: location})
+	to, err := p.destination(v, gate.LoginParams{URL: location})
 	if err != nil {
 		return err
 	}
-	return web.Detour(to.target.String())
+	return web.Redirect(to.target.String())
 }

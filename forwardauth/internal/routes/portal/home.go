@@ -22,7 +22,7 @@ func (p *Portal) home(v *web.Visit) error {
 	var next string
 	returning := p.sealer.Open(afterLogoutPurpose, v.Field("state"), &next) == nil
 	if returning && next != "" {
-		return web.Detour(next)
+		return web.Redirect(next)
 	}
 	if v.Login != nil {
 		return p.showLauncher(v)
@@ -31,7 +31,7 @@ func (p *Portal) home(v *web.Visit) error {
 		return v.To("/login")
 	}
 	// Going straight to the provider would undo the logout that led here.
-	to, err := p.destination(v, gate.Trip{})
+	to, err := p.destination(v, gate.LoginParams{})
 	if err != nil {
 		return err
 	}
@@ -77,7 +77,7 @@ func (p *Portal) recordUnknownHost(v *web.Visit) error {
 	isHost := err == nil && host[0] != '*'
 	crossSite := v.Header.Get("Sec-Fetch-Site") == "cross-site"
 	if isHost && v.Login != nil && !crossSite && p.env.Snapshot().FindHost(host) == nil {
-		p.env.Knocks.Note(rejections.Unlisted, host, v.Login.User.Name)
+		p.env.Rejections.Record(rejections.UnknownHost, host, v.Login.User.Name)
 	}
 	v.W.WriteHeader(http.StatusNoContent)
 	return nil

@@ -50,7 +50,7 @@ func (p *Portal) submitSetup(v *web.Visit) error {
 }
 
 func (p *Portal) proceedHome(v *web.Visit, result login.Result) error {
-	home, err := p.destination(v, gate.Trip{})
+	home, err := p.destination(v, gate.LoginParams{})
 	if err != nil {
 		return err
 	}

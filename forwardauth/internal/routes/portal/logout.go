@@ -59,7 +59,7 @@ func (p *Portal) afterLogout(v *web.Visit) string {
 	if site := p.siteAfterLogout(v); site != "" {
 		return site
 	}
-	if to, err := p.destination(v, gate.Trip{URL: v.Field("url")}); err == nil && to.URL != "" {
+	if to, err := p.destination(v, gate.LoginParams{URL: v.Field("url")}); err == nil && to.URL != "" {
 		return p.env.Settings.URL + "/login?" + to.Query().Encode() + "&again=1" // to switch accounts
 	}
 	if v.Checked("end_session") {
@@ -74,8 +74,8 @@ func (p *Portal) signedOutURL() string { return p.env.Settings.URL + openid.EndS
 // siteAfterLogout returns the URL of the configured site to return to, or "". It ignores a posted
 // "url" field, which has another meaning: the user wants to open that URL with a different account.
 func (p *Portal) siteAfterLogout(v *web.Visit) string {
-	address := cmp.Or(v.PostForm.Get("return"), gate.ParseTrip(v.URL.Query()).URL)
-	if to, err := p.destination(v, gate.Trip{URL: address}); err == nil && to.isSite {
+	address := cmp.Or(v.PostForm.Get("return"), gate.ParseLoginParams(v.URL.Query()).URL)
+	if to, err := p.destination(v, gate.LoginParams{URL: address}); err == nil && to.isSite {
 		return to.target.String()
 	}
 	return ""
@@ -95,7 +95,7 @@ func (p *Portal) logOut(v *web.Visit, after string) error {
 		}
 		after = cmp.Or(p.federation.LogoutURL(v.Context(), v.Login, state), after)
 	}
-	return web.Detour(cmp.Or(after, p.env.Settings.URL+"/"))
+	return web.Redirect(cmp.Or(after, p.env.Settings.URL+"/"))
 }
 
 func (p *Portal) clearCookies(v *web.Visit) {
@@ -111,7 +111,7 @@ func (p *Portal) submitEndSession(v *web.Visit) error {
 	if err != nil {
 		return err
 	}
-	return web.Detour(address)
+	return web.Redirect(address)
 }
 
 // endSession implements OpenID Connect RP-Initiated Logout. An ID token hint from the current session

@@ -60,8 +60,8 @@ type Sessions interface {
 	Subject(*session.Login) *policy.Subject
 	HasUsablePassword(*store.User) bool
 	IssueCode(ctx context.Context, login *session.Login, target weburl.URL, nonceHash string) (string, error)
-	CompleteTrip(ctx context.Context, login *session.Login, target weburl.URL) error
-	CountProbe(ctx context.Context, login *session.Login, target weburl.URL) error
+	CountSharedHandoff(ctx context.Context, login *session.Login, target weburl.URL) error
+	CountLoopCheck(ctx context.Context, login *session.Login, target weburl.URL) error
 	CountLink(ctx context.Context, login *session.Login, target weburl.URL, repeats int) error
 	SiteCookie(login *session.Login, host string, address netip.Addr, limit int) (session.SiteCookie, error)
 	Logout(ctx context.Context, from netip.Addr, id string) error
@@ -108,7 +108,7 @@ func New(deps Dependencies) *Portal {
 		federation:   deps.Federation,
 		sessions:     deps.Sessions,
 		directory:    deps.Directory,
-		providers:    deps.Providers.Visited(),
+		providers:    deps.Providers.WithRedirectLogin(),
 		oauth:        deps.OAuth,
 		serviceLogin: deps.ServiceLogin,
 		sealer:       deps.Sealer,
@@ -124,7 +124,7 @@ func (p *Portal) Mount(router *web.Router) {
 	router.Open("GET /login/{id}", p.providerOrTicket)
 	router.Open("POST /login/{id}", p.confirmTicket)
 	router.Open("GET /auth/{provider}", p.providerCallback)
-	router.Program("GET /auth/{provider}/metadata", p.samlMetadata)
+	router.Program("GET /auth/{provider}/metadata", p.providerMetadata)
 	router.Program("POST /auth/{provider}/logout", p.backChannelLogout)
 	router.Open("GET /second-factor", p.withDestination(p.showSecondFactor))
 	router.Open("POST /second-factor", p.withDestination(p.submitCode))
@@ -141,7 +141,7 @@ func (p *Portal) Mount(router *web.Router) {
 	router.Open("POST /password", p.submitPasswordLink)
 	router.Open("POST /password/factor", p.submitLinkFactor)
 
-	router.CrossOrigin("POST /auth/{provider}", p.samlCallback)
+	router.CrossOrigin("POST /auth/{provider}", p.providerPostCallback)
 	router.CrossOrigin("GET /logout", p.showLogout)
 	router.CrossOrigin("POST /logout", p.submitLogout)
 	router.CrossOrigin("GET "+openid.AuthPath, p.authorize)

@@ -123,9 +123,9 @@ func (p *Portal) providerOrTicket(v *web.Visit) error {
 }
 
 func (p *Portal) startProvider(v *web.Visit, to *destination, provider *connector.Provider) error {
-	withoutURL := to.Trip
+	withoutURL := to.LoginParams
 	withoutURL.URL = ""
-	appChecksLoginAge := to.auth != nil && to.auth.CaresForAge()
+	appChecksLoginAge := to.auth != nil && to.auth.LimitsLoginAge()
 	return p.sendToProvider(v, provider, "", flow{
 		Provider:    provider.Name,
 		ReturnQuery: withoutURL.Query().Encode(),
@@ -148,7 +148,7 @@ func (p *Portal) sendToProvider(v *web.Visit, provider *connector.Provider, hint
 	if err := p.saveFlow(v, f); err != nil {
 		return err
 	}
-	return web.Detour(address)
+	return web.Redirect(address)
 }
 
 // providerFailed turns a connector's error into a refusal for the visitor, unless it is one already.
@@ -190,7 +190,7 @@ func (p *Portal) finishProvider(v *web.Visit, provider *connector.Provider, stat
 	// Postern encoded this query itself, so it is well formed.
 	query, _ := url.ParseQuery(f.ReturnQuery)
 	query.Set("url", f.URL)
-	to, err := p.destination(v, gate.ParseTrip(query))
+	to, err := p.destination(v, gate.ParseLoginParams(query))
 	if err != nil {
 		return err
 	}

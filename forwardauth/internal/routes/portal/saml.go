@@ -15,7 +15,7 @@ func errNoSAMLProvider(name string) error {
 }
 
 // providerMetadata serves the document that describes Postern to a provider.
-func (p *Portal) samlMetadata(v *web.Visit) error {
+func (p *Portal) providerMetadata(v *web.Visit) error {
 	name := v.PathValue("provider")
 	provider := p.providers.Named(name)
 	if provider == nil {
@@ -37,7 +37,7 @@ func (p *Portal) samlMetadata(v *web.Visit) error {
 // providerPostCallback handles a response that a provider posts, as SAML providers do. A browser does not send the
 // SameSite=Lax flow cookie with a POST from another site, so Postern answers with a page that posts the form again from
 // its own origin. Nothing is parsed or stored until then.
-func (p *Portal) samlCallback(v *web.Visit) error {
+func (p *Portal) providerPostCallback(v *web.Visit) error {
 	name := v.PathValue("provider")
 	provider := p.providers.Named(name)
 	if provider == nil {

@@ -58,7 +58,7 @@ func (s *Service) serve(endpoint func(context.Context, *registry.App, requestBod
 	return func(v *web.Visit) error {
 		secret := identity.Bearer(v.Header.Get("Authorization"))
 		app := s.env.Snapshot().AppWithSecret(secret)
-		if err := s.limits.GuardSecret(v.Context(), "", v.Address, app != nil, secret); err != nil {
+		if err := s.limits.LimitSecretAttempts(v.Context(), "", v.Address, app != nil, secret); err != nil {
 			return err
 		}
 		if app == nil {
@@ -138,8 +138,8 @@ func (s *Service) begin(ctx context.Context, app *registry.App, request requestB
 	now := s.env.Now()
 	ticket := Ticket{App: app.Name, Return: returnURL, NotAfter: now.Add(loginTokenLifetime)}
 	limit := store.Bucket{Name: "begin " + app.Name, Burst: 2000, Refill: 100 * time.Millisecond}
-	err := s.store.UpdateIn(ctx, store.OfTopic(limit.Name), func(tx *store.Tx) error {
-		if err := s.limits.Ration(tx, limit); err != nil {
+	err := s.store.UpdateIn(ctx, store.TopicScope(limit.Name), func(tx *store.Tx) error {
+		if err := s.limits.Consume(tx, limit); err != nil {
 			return err
 		}
 		return s.save(tx, id, ticket)

@@ -165,7 +165,7 @@ func (s *Service) Complete(ctx context.Context, id string, login *session.Login,
 // An open ticket has no user yet, so it has its own lock scope. Later changes lock its user.
 func (s *Service) updateIfOpen(ctx context.Context, id string, change func(*Ticket, *registry.App)) (Ticket, error) {
 	var ticket Ticket
-	err := s.store.UpdateIn(ctx, store.OfTopic("login URL "+id), func(tx *store.Tx) error {
+	err := s.store.UpdateIn(ctx, store.TopicScope("login URL "+id), func(tx *store.Tx) error {
 		found, app, err := s.find(tx.Reader, id)
 		if err != nil {
 			return err

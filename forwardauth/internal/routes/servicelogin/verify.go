@@ -47,7 +47,7 @@ func (s *Service) exchangeLoginToken(ctx context.Context, app *registry.App, req
 		return nil, err
 	}
 	var response verifyResponse
-	err = s.store.UpdateIn(ctx, store.OfUser(unlocked.UserID), func(tx *store.Tx) error {
+	err = s.store.UpdateIn(ctx, store.UserScope(unlocked.UserID), func(tx *store.Tx) error {
 		ticket, login, err := s.findCompleted(tx.Reader, app, request)
 		if err != nil {
 			return err
@@ -102,7 +102,7 @@ func (s *Service) loginOf(reader *store.Reader, ticket Ticket) (*session.Login, 
 		return nil, err
 	}
 	login.Address = ticket.Address
-	login.AsOf(ticket.Strength)
+	login.RestoreStrength(ticket.Strength)
 	if ticket.GrantID != "" {
 		if _, _, err := s.sessions.FindGrant(reader, store.ServiceGrant, ticket.GrantID); err != nil {
 			return nil, err
@@ -130,7 +130,7 @@ func (s *Service) redeem(tx *store.Tx, id string, ticket *Ticket, login *session
 	if err := s.save(tx, id, *ticket); err != nil {
 		return err
 	}
-	return s.audit.Record(tx, audit.At(login.User.Name, login.Address), "login.app", ticket.App, "service login")
+	return s.audit.Record(tx, audit.UserAt(login.User.Name, login.Address), "login.app", ticket.App, "service login")
 }
 
 // extendServiceToken writes at most once a second for each token, however often it is
@@ -141,7 +141,7 @@ func (s *Service) extendServiceToken(ctx context.Context, app *registry.App, ser
 		return nil, err
 	}
 	if s.env.Now().Unix() != grant.RenewedAt.Unix() {
-		err := s.store.UpdateIn(ctx, store.OfUser(grant.UserID), func(tx *store.Tx) error {
+		err := s.store.UpdateIn(ctx, store.UserScope(grant.UserID), func(tx *store.Tx) error {
 			var err error
 			grant, login, err = s.findActiveGrant(tx.Reader, app, serviceToken)
 			if err != nil {

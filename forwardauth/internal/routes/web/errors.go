@@ -29,7 +29,7 @@ func (v *Visit) fail(err error, asHTML bool) {
 	if asHTML {
 		err = v.redirectToLogin(err)
 	}
-	if redirect, ok := errors.AsType[Detour](err); ok {
+	if redirect, ok := errors.AsType[Redirect](err); ok {
 		v.W.Header().Set("Location", string(redirect))
 		v.W.WriteHeader(http.StatusSeeOther)
 		return

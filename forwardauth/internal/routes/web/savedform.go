@@ -15,7 +15,7 @@ import (
 // in, the user sees the form filled in again. It is never submitted automatically.
 
 // SavedFormPurpose is the sealing purpose of saved forms. The router's sealer must be created for it.
-const TypedPurpose = "typed form"
+const SavedFormPurpose = "typed form"
 
 const (
 	maxSavedForm      = 2000 // bytes; proxies limit the length of a URL
@@ -46,10 +46,10 @@ func (v *Visit) saveForm(page string) string {
 	maps.DeleteFunc(form.Fields, func(name string, _ []string) bool {
 		return strings.Contains(name, "password") || slices.Contains([]string{"code", "token", "state", "credential"}, name)
 	})
-	sealed, err := v.router.sealer.Seal(TypedPurpose, form)
+	sealed, err := v.router.sealer.Seal(SavedFormPurpose, form)
 	if len(sealed) > maxSavedForm {
 		form.Fields = nil
-		sealed, err = v.router.sealer.Seal(TypedPurpose, form)
+		sealed, err = v.router.sealer.Seal(SavedFormPurpose, form)
 	}
 	if err != nil {
 		return ""
@@ -64,7 +64,7 @@ func (v *Visit) restoreForm() {
 		return
 	}
 	var form savedForm
-	if err := v.router.sealer.Open(TypedPurpose, sealed, &form); err != nil {
+	if err := v.router.sealer.Open(SavedFormPurpose, sealed, &form); err != nil {
 		return
 	}
 	if form.UserID == v.Login.User.ID && form.Page == v.URL.EscapedPath() && form.Until.After(v.router.env.Now()) {

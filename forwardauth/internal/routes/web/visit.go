@@ -106,16 +106,16 @@ func Lines(text string) []string {
 func Words(text string) []string { return strings.Fields(strings.ReplaceAll(text, ",", " ")) }
 
 // Redirect is an error that a handler returns to redirect the browser to a URL, with status 303.
-type Detour string
+type Redirect string
 
-func (d Detour) Error() string { return "redirect" }
+func (d Redirect) Error() string { return "redirect" }
 
 // To returns a redirect to one of Postern's own paths.
-func (v *Visit) To(path string) error { return Detour(v.router.env.Settings.URL + path) }
+func (v *Visit) To(path string) error { return Redirect(v.router.env.Settings.URL + path) }
 
 // ToLogin returns a redirect to /login. Unless the request names another URL, the user then comes back to this page,
 // or to the page of the posted form. If again is true, a user who is signed in must authenticate again.
-func (v *Visit) ToLogin(trip gate.Trip, again bool) error {
+func (v *Visit) ToLogin(trip gate.LoginParams, again bool) error {
 	if trip.URL == "" {
 		trip.URL = v.returnURL()
 	}
@@ -139,10 +139,10 @@ func (v *Visit) returnURL() string {
 // It returns any other error unchanged.
 func (v *Visit) redirectToLogin(err error) error {
 	switch {
-	case errors.Is(err, privilege.ErrOwesFactor):
-		return v.ToLogin(gate.Trip{SecondFactor: true}, false)
-	case errors.Is(err, privilege.ErrNotSure):
-		return v.ToLogin(gate.Trip{}, true)
+	case errors.Is(err, privilege.ErrSecondFactorRequired):
+		return v.ToLogin(gate.LoginParams{SecondFactor: true}, false)
+	case errors.Is(err, privilege.ErrRecentLoginRequired):
+		return v.ToLogin(gate.LoginParams{}, true)
 	}
 	return err
 }

@@ -50,7 +50,7 @@ type Router struct {
 type Sessions interface {
 	FromCookie(ctx context.Context, cookie string) (*session.Login, error)
 	Credential(*session.Login) privilege.Credential
-	Permit(context.Context, privilege.Credential, privilege.Act) error
+	Permit(context.Context, privilege.Credential, privilege.Action) error
 }
 
 // NewRouter returns a router with no routes. The sealer must be for [SavedFormPurpose].
@@ -163,7 +163,7 @@ func (r *Router) Open(pattern string, handler Handler) {
 func (r *Router) SignedIn(pattern string, handler Handler) {
 	r.Open(pattern, func(v *Visit) error {
 		if v.Login == nil {
-			return v.ToLogin(gate.Trip{}, false)
+			return v.ToLogin(gate.LoginParams{}, false)
 		}
 		v.restoreForm()
 		return handler(v)
@@ -177,7 +177,7 @@ func (r *Router) Admin(pattern string, handler Handler) {
 
 // For wraps the handler of a page that leads to a privileged action, and checks that the user may perform it. Mount
 // the result with [Router.SignedIn].
-func For(act privilege.Act, handler Handler) Handler {
+func For(act privilege.Action, handler Handler) Handler {
 	return func(v *Visit) error {
 		if err := v.router.sessions.Permit(v.Context(), v.Actor().Credential, act); err != nil {
 			return err

@@ -37,7 +37,7 @@ var (
 )
 
 // UserAt returns the actor for a user and an address that was stored as text. An invalid address is treated as unknown.
-func At(name, address string) Actor {
+func UserAt(name, address string) Actor {
 	parsed, _ := netip.ParseAddr(address)
 	return Actor{Name: name, Address: parsed}
 }

@@ -144,7 +144,7 @@ func warnOfNotInherited(at location, site, wildcard *Site) {
 }
 
 // AppWarnings lists the settings of a valid app that do not do what they seem to.
-func IdleAppKeys(app *App) Problems {
+func AppWarnings(app *App) Problems {
 	at := location{report: &report{}}
 	warnOfAppSettings(at, app)
 	return at.warnings
@@ -175,7 +175,7 @@ const uselessExemption = `has no effect: it lifts only a "second_factor" that st
 var regexSyntax = regexp.MustCompile(`\$$|\.\+|[\^|]|\[.*\]|\(.*\)|\{.*\}`)
 
 // SiteWarnings lists the settings of a valid site that do not do what they seem to.
-func IdleKeys(site *Site) Problems {
+func SiteWarnings(site *Site) Problems {
 	at := location{report: &report{}}
 	warnOfSiteSettings(at, site)
 	return at.warnings

@@ -20,12 +20,12 @@ const bytesPerCaller = 512
 
 // Env holds the dependencies that every engine has, whether it is a login server or a verifier.
 type Env struct {
-	Settings *config.Settings
-	View     *validity.View
-	Log      *zap.Logger
-	Metrics  *metrics.Metrics
-	Knocks   *rejections.List
-	Now      func() time.Time
+	Settings   *config.Settings
+	View       *validity.View
+	Log        *zap.Logger
+	Metrics    *metrics.Metrics
+	Rejections *rejections.List
+	Now        func() time.Time
 }
 
 // NewEnv returns an Env whose view has no rules yet.
@@ -36,12 +36,12 @@ func NewEnv(settings *config.Settings, log *zap.Logger, now func() time.Time) *E
 	shared.PreviousSecret = ""
 	shared.Database = ""
 	return &Env{
-		Settings: &shared,
-		View:     validity.NewView(int(settings.CacheSize / bytesPerCaller)),
-		Log:      log,
-		Metrics:  metrics.New(),
-		Knocks:   &rejections.List{},
-		Now:      now,
+		Settings:   &shared,
+		View:       validity.NewView(int(settings.CacheSize / bytesPerCaller)),
+		Log:        log,
+		Metrics:    metrics.New(),
+		Rejections: &rejections.List{},
+		Now:        now,
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 // PrepareChown is for a command that root may run before the service first starts. Call it before opening the store.
 // The function that it returns gives the files created since then to the owner of data_dir or,
 // if data_dir is new too, to the owner of its nearest existing parent.
-func Entrust(settings *config.Settings) (chown func() error) {
+func PrepareChown(settings *config.Settings) (chown func() error) {
 	nothing := func() error { return nil }
 	if os.Geteuid() != 0 || settings.Database != "" {
 		return nothing

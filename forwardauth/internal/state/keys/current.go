@@ -42,7 +42,7 @@ type Sealer struct {
 }
 
 // ForPurposes returns a Sealer for these purposes.
-func (c *Current) Only(purposes ...string) Sealer {
+func (c *Current) ForPurposes(purposes ...string) Sealer {
 	return Sealer{current: c, purposes: purposes}
 }
 

@@ -191,7 +191,7 @@ func save(tx *store.Tx, dataKey string, fresh []generatedKey, now time.Time) err
 // ExportPEM returns the unexpired keys that verify Postern's own tokens in PEM format, the current one first.
 func ExportPEM(ring *token.Keyring, now time.Time) (string, error) {
 	var all string
-	for _, key := range ring.Live(now) {
+	for _, key := range ring.ValidKeys(now) {
 		if key.Alg != token.ES256 {
 			continue
 		}

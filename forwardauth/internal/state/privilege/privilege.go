@@ -15,14 +15,14 @@ import (
 const RecentLogin = 10 * time.Minute
 
 // Action is a class of operations that need the same privilege.
-type Act uint8
+type Action uint8
 
 // The actions. The zero Action has the strictest requirements.
 const (
 	// MakeCredential is an admin creating a token, a password, a link or an app, or resetting second factors.
-	MakeCredential Act = iota
+	MakeCredential Action = iota
 	// TransferControl is an admin making another admin, or changing the email address that can reset an account.
-	HandOver
+	TransferControl
 	// Administer is everything else that an admin does.
 	Administer
 	// MakeOwnToken is creating or changing one's own API token.
@@ -35,8 +35,8 @@ const (
 
 // These are the refusals that a person can resolve by signing in again. The pages redirect to the sign-in for them.
 var (
-	ErrOwesFactor = refusal.Forbidden("Admins must sign in with a second factor.")
-	ErrNotSure    = refusal.Forbidden("This needs a login from the last %d minutes. Sign in again.", int(RecentLogin.Minutes()))
+	ErrSecondFactorRequired = refusal.Forbidden("Admins must sign in with a second factor.")
+	ErrRecentLoginRequired  = refusal.Forbidden("This needs a login from the last %d minutes. Sign in again.", int(RecentLogin.Minutes()))
 )
 
 // Credential describes the session or the token with which a request was made. The zero Credential may do nothing.
@@ -57,7 +57,7 @@ type Credential struct {
 var Operator = Credential{operator: true}
 
 // NewCredential describes a user's credential. The caller sets restricted if an application may have seen it.
-func Of(who *policy.Subject, userID, sessionID string, restricted bool) Credential {
+func NewCredential(who *policy.Subject, userID, sessionID string, restricted bool) Credential {
 	return Credential{
 		UserID:            userID,
 		SessionID:         sessionID,
@@ -70,9 +70,9 @@ func Of(who *policy.Subject, userID, sessionID string, restricted bool) Credenti
 
 // May returns nil if the credential may perform an action, and otherwise a refusal. For sensitive actions it calls
 // isRecent, which reports whether the sign-in was recent, and used a second factor if the person has one.
-func (c Credential) May(action Act, isRecent func() (bool, error)) error {
+func (c Credential) May(action Action, isRecent func() (bool, error)) error {
 	isAPIToken := c.SessionID == ""
-	needsAdmin := action == Administer || action == MakeCredential || action == HandOver
+	needsAdmin := action == Administer || action == MakeCredential || action == TransferControl
 	switch {
 	case c.operator:
 		return nil
@@ -80,12 +80,12 @@ func (c Credential) May(action Act, isRecent func() (bool, error)) error {
 		return refusal.Forbidden("This token is held to certain hosts or to one app, and cannot call this part of the API.")
 	case c.needsSecondFactor && action != ChangeOwnLogin && action != ManageOwn:
 		// The exceptions let such an admin enrol a second factor, and end their own sessions and tokens.
-		return ErrOwesFactor
+		return ErrSecondFactorRequired
 	case needsAdmin && !c.admin:
 		return refusal.Forbidden("This needs the role admin. You are signed in as %s, who is not an admin.", c.name)
 	case action == Administer || action == ManageOwn:
 		return nil
-	case action == HandOver && c.IsXToken:
+	case action == TransferControl && c.IsXToken:
 		return nil
 	case isAPIToken && c.admin && action != ChangeOwnLogin:
 		// An API token has no sign-in that could be recent. An admin's token is accepted, because automation needs it.
@@ -103,7 +103,7 @@ func requireRecentLogin(isRecent func() (bool, error)) error {
 		return err
 	}
 	if !recent {
-		return ErrNotSure
+		return ErrRecentLoginRequired
 	}
 	return nil
 }

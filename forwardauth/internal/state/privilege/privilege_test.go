@@ -18,19 +18,19 @@ func TestWhoMayDoWhat(t *testing.T) {
 	}{
 		"nobody":                  {Credential{}, "", ""},
 		"the operator":            {Operator, "chatlo", "chatlo"},
-		"a user":                  {Of(user, "u", "s", false), "tlo", "o"},
-		"a user's token":          {Of(user, "u", "", false), "o", "o"},
-		"an admin":                {Of(admin, "u", "s", false), "chatlo", "ao"},
-		"an admin's X-Token":      {program(Of(admin, "u", "s", false)), "chatlo", "hao"},
-		"a user's X-Token":        {program(Of(user, "u", "s", false)), "tlo", "o"},
-		"an admin's token":        {Of(admin, "u", "", false), "chato", "chato"},
-		"an admin's held token":   {Of(admin, "u", "", true), "", ""},
-		"an admin with no factor": {Of(weakAdmin, "u", "s", false), "lo", "o"},
-		"that admin's token":      {Of(weakAdmin, "u", "", false), "o", "o"},
+		"a user":                  {NewCredential(user, "u", "s", false), "tlo", "o"},
+		"a user's token":          {NewCredential(user, "u", "", false), "o", "o"},
+		"an admin":                {NewCredential(admin, "u", "s", false), "chatlo", "ao"},
+		"an admin's X-Token":      {program(NewCredential(admin, "u", "s", false)), "chatlo", "hao"},
+		"a user's X-Token":        {program(NewCredential(user, "u", "s", false)), "tlo", "o"},
+		"an admin's token":        {NewCredential(admin, "u", "", false), "chato", "chato"},
+		"an admin's held token":   {NewCredential(admin, "u", "", true), "", ""},
+		"an admin with no factor": {NewCredential(weakAdmin, "u", "s", false), "lo", "o"},
+		"that admin's token":      {NewCredential(weakAdmin, "u", "", false), "o", "o"},
 	} {
 		for sure, want := range map[bool]string{true: c.recent, false: c.old} {
 			got := ""
-			for i, act := range []Act{MakeCredential, HandOver, Administer, MakeOwnToken, ChangeOwnLogin, ManageOwn} {
+			for i, act := range []Action{MakeCredential, TransferControl, Administer, MakeOwnToken, ChangeOwnLogin, ManageOwn} {
 				if c.credential.May(act, func() (bool, error) { return sure, nil }) == nil {
 					got += "chatlo"[i : i+1]
 				}

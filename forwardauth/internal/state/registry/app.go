@@ -108,14 +108,14 @@ func (a *App) GrantableToItself(requested []string) []string {
 }
 
 // AllowedAudiences returns the audiences in a list that the app's tokens may have. The app's own name is always allowed.
-func (a *App) Addressable(audiences []string) []string {
+func (a *App) AllowedAudiences(audiences []string) []string {
 	return slices.DeleteFunc(slices.Clone(audiences), func(audience string) bool {
 		return audience != a.Name && !slices.Contains(a.Audiences, audience)
 	})
 }
 
 // CustomClaims returns the app's compiled "claims".
-func (a *App) OwnClaims() []config.AppClaim {
+func (a *App) CustomClaims() []config.AppClaim {
 	return a.rules.Claims
 }
 
@@ -162,7 +162,7 @@ func (s *Snapshot) AppAt(u weburl.URL) *App {
 // SecretTag returns a value that changes when the app's secret changes, or when
 // another app takes its name. The value reveals nothing about the secret.
 func (s *Snapshot) SecretTag(vault *token.Vault, app *App) string {
-	return vault.MAC("app secret", app.SecretHash+s.Past.Apps[app.Name].Life)[:12]
+	return vault.MAC("app secret", app.SecretHash+s.ConfigRecord.Apps[app.Name].Life)[:12]
 }
 
 // MCPClientSettings returns the OAuth settings that all MCP clients share: those of a public

@@ -12,10 +12,10 @@ const configRecordName = "declarations"
 
 // ConfigRecord is what the store records about the config file with which a server last started. The file can change
 // while no server is running, so comparing it with this record is how the removal of a role or an app is detected.
-type Past struct {
+type ConfigRecord struct {
 	// Roles and Apps are those that the file declared.
-	Roles policy.Roles       `json:"roles"`
-	Apps  map[string]PastApp `json:"apps"`
+	Roles policy.Roles         `json:"roles"`
+	Apps  map[string]AppRecord `json:"apps"`
 	// MCP lists the file's sites that had mcp enabled.
 	MCP []string `json:"mcp,omitempty"`
 	// Offline holds the "offline" setting of each of the file's apps that had one.
@@ -23,33 +23,33 @@ type Past struct {
 	// FormerRoles are the removed roles that still have former holders, each with the permissions that it last had.
 	FormerRoles policy.Roles `json:"former_roles"`
 	// SignIn holds the file's sign-in methods.
-	SignIn PastSignIn `json:"sign_in,omitzero"`
+	SignIn SignInRecord `json:"sign_in,omitzero"`
 	// Recorded is false until a server has written this.
 	Recorded bool `json:"recorded"`
 }
 
 // SignInRecord records the providers and the password setting of a config file.
-type PastSignIn struct {
+type SignInRecord struct {
 	// Revision grows with each change, and is 0 until a server has written this.
-	Revision  int64                   `json:"revision"`
-	Passwords bool                    `json:"passwords"`
-	Providers map[string]PastProvider `json:"providers"`
+	Revision  int64                     `json:"revision"`
+	Passwords bool                      `json:"passwords"`
+	Providers map[string]ProviderRecord `json:"providers"`
 }
 
 // ProviderRecord records the settings on which a provider's stored memberships depend.
-type PastProvider struct {
+type ProviderRecord struct {
 	GroupPrefix string `json:"group_prefix,omitempty"`
 }
 
 // AppRecord distinguishes an app from an earlier app with the same name.
-type PastApp struct {
+type AppRecord struct {
 	Secret string `json:"secret"`         // a MAC, which reveals nothing about the secret
 	Life   string `json:"life,omitempty"` // a random value, renewed when the app may have been replaced
 }
 
 // ReadConfigRecord reads the record from the store. The caller may modify the result.
-func ReadPast(r *store.Reader) (Past, error) {
-	record := Past{Roles: policy.Roles{}, Apps: map[string]PastApp{}, FormerRoles: policy.Roles{}}
+func ReadConfigRecord(r *store.Reader) (ConfigRecord, error) {
+	record := ConfigRecord{Roles: policy.Roles{}, Apps: map[string]AppRecord{}, FormerRoles: policy.Roles{}}
 	text, err := r.Metadata().Get(configRecordName)
 	if err != nil {
 		return record, err
@@ -62,7 +62,7 @@ func ReadPast(r *store.Reader) (Past, error) {
 }
 
 // Save writes the record if it differs from the stored one.
-func (c Past) Save(tx *store.Tx) error {
+func (c ConfigRecord) Save(tx *store.Tx) error {
 	text, err := json.Marshal(c)
 	if err != nil {
 		return err

@@ -11,12 +11,12 @@ import (
 
 // Dependencies is a bit set of the parts of a snapshot on which a cached caller can depend.
 // Sites are not among them, because their rules are evaluated for every request.
-type Parts uint64
+type Dependencies uint64
 
 // The fixed dependencies. Apps are hashed to the remaining bits.
 const (
 	// GroupOrder is the set of groups that [Snapshot.ReferencedFirst] puts first.
-	GroupOrder Parts = 1 << iota
+	GroupOrder Dependencies = 1 << iota
 	// heldRoles is the continued existence of all roles.
 	heldRoles
 	// formerRoles is the permissions that roles grant or used to grant, and which of them deny rules refer to.
@@ -25,25 +25,25 @@ const (
 )
 
 // AppDependency returns the dependency on an app's secret, scopes and rules.
-func AppPart(name string) Parts {
+func AppDependency(name string) Dependencies {
 	return 1 << (firstAppBit + crc32.ChecksumIEEE([]byte(name))%(64-firstAppBit))
 }
 
 // SubjectDependencies returns the dependencies of a result of [Snapshot.Subject].
-func PartsBehind(who *policy.Subject) Parts {
-	var dependencies Parts
+func SubjectDependencies(who *policy.Subject) Dependencies {
+	var dependencies Dependencies
 	if len(who.Roles) > 0 {
 		dependencies |= heldRoles
 	}
-	if len(who.Former) > 0 {
+	if len(who.DenyOnly) > 0 {
 		dependencies |= formerRoles
 	}
 	return dependencies
 }
 
 // ChangedSince returns the dependencies that have changed since an older snapshot with the same settings.
-func (s *Snapshot) ChangedSince(old *Snapshot) Parts {
-	var changed Parts
+func (s *Snapshot) ChangedSince(old *Snapshot) Dependencies {
+	var changed Dependencies
 	if !maps.Equal(s.namedGroups, old.namedGroups) {
 		changed |= GroupOrder
 	}
@@ -54,15 +54,15 @@ func (s *Snapshot) ChangedSince(old *Snapshot) Parts {
 	}
 	samePermissions := maps.Equal(s.deniedPermissions, old.deniedPermissions) &&
 		sameRoles(s.Roles, old.Roles) &&
-		sameRoles(s.Past.Roles, old.Past.Roles) &&
-		sameRoles(s.Past.FormerRoles, old.Past.FormerRoles)
+		sameRoles(s.ConfigRecord.Roles, old.ConfigRecord.Roles) &&
+		sameRoles(s.ConfigRecord.FormerRoles, old.ConfigRecord.FormerRoles)
 	if !samePermissions {
 		changed |= formerRoles
 	}
 	for name, app := range old.apps {
 		// This also compares the compiled rules, in which each permission has been resolved to the roles that grant it.
-		if !reflect.DeepEqual(s.apps[name], app) || s.Past.Apps[name] != old.Past.Apps[name] {
-			changed |= AppPart(name)
+		if !reflect.DeepEqual(s.apps[name], app) || s.ConfigRecord.Apps[name] != old.ConfigRecord.Apps[name] {
+			changed |= AppDependency(name)
 		}
 	}
 	return changed

@@ -19,31 +19,31 @@ type Name struct {
 }
 
 // ListKind identifies a list of rules by its key in the config file.
-type List string
+type ListKind string
 
 // The kinds of list.
 const (
-	Allow   List = "allow"
-	Deny    List = "deny"
-	Require List = "require"
-	Unless  List = "second_factor_unless"
-	Apps    List = "apps"
-	Scopes  List = "scope_rules"
-	Claims  List = "claims"
+	Allow   ListKind = "allow"
+	Deny    ListKind = "deny"
+	Require ListKind = "require"
+	Unless  ListKind = "second_factor_unless"
+	Apps    ListKind = "apps"
+	Scopes  ListKind = "scope_rules"
+	Claims  ListKind = "claims"
 )
 
 // Reference is one occurrence of a name in the rules of a site or an app.
-type Use struct {
+type Reference struct {
 	Name
 	Owner    Name
 	Declared bool   // the owner is in the config file
 	Place    string // where in the owner, such as a path or a scope
-	List     List
+	List     ListKind
 	Rule     string
 	level    *policy.Level // distinguishes path entries that differ only in their methods
 }
 
-func (u Use) String() string {
+func (u Reference) String() string {
 	text := fmt.Sprintf("%s %s in the %s %s%s", u.List, u.Rule, u.Owner.Kind, u.Owner.Value, u.Place)
 	if u.Declared {
 		text += " (config file)"
@@ -73,9 +73,9 @@ func (s *Snapshot) addOwner(o owner) {
 }
 
 // references iterates over all references in the owner's rules.
-func (o owner) references(yield func(Use) bool) {
+func (o owner) references(yield func(Reference) bool) {
 	for _, app := range o.rules.Apps {
-		reference := Use{
+		reference := Reference{
 			Name:     Name{Kind: store.AppDefinition, Value: app},
 			Owner:    o.Name,
 			Declared: o.declared,
@@ -92,7 +92,7 @@ func (o owner) references(yield func(Use) bool) {
 		}
 		for _, rule := range list.rules.Rules {
 			for _, name := range namesIn(rule) {
-				reference := Use{
+				reference := Reference{
 					Name:     name,
 					Owner:    o.Name,
 					Declared: o.declared,
@@ -113,7 +113,7 @@ func (o owner) references(yield func(Use) bool) {
 type ruleList struct {
 	level *policy.Level
 	place string
-	kind  List
+	kind  ListKind
 	rules *policy.List // may be nil
 }
 
@@ -154,8 +154,8 @@ func namesIn(rule policy.Rule) []Name {
 }
 
 // References lists the references that match. All code that needs to know what refers to a name goes through it.
-func (s *Snapshot) Uses(matches func(Use) bool) []Use {
-	var references []Use
+func (s *Snapshot) References(matches func(Reference) bool) []Reference {
+	var references []Reference
 	for _, o := range s.owners {
 		for reference := range o.references {
 			if matches(reference) {
@@ -167,8 +167,8 @@ func (s *Snapshot) Uses(matches func(Use) bool) []Use {
 }
 
 // ReferencesTo lists the references to one name.
-func (s *Snapshot) UsesOf(name Name) []Use {
-	return s.Uses(func(reference Use) bool { return reference.Name == name })
+func (s *Snapshot) ReferencesTo(name Name) []Reference {
+	return s.References(func(reference Reference) bool { return reference.Name == name })
 }
 
 // IsStored reports whether an admin made a role or an app, though the config file may override it.

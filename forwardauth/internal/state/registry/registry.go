@@ -21,8 +21,8 @@ import (
 // Snapshot is an immutable set of sites, roles and apps, with their compiled rules.
 type Snapshot struct {
 	config.Vocabulary
-	Sites []*Site // sorted by host
-	Past  Past
+	Sites        []*Site // sorted by host
+	ConfigRecord ConfigRecord
 
 	byHost            policy.Sites
 	declaredHosts     map[string]bool
@@ -59,7 +59,7 @@ func Load(settings *config.Settings, r *store.Reader) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	snapshot.Past, err = ReadPast(r)
+	snapshot.ConfigRecord, err = ReadConfigRecord(r)
 	return snapshot, err
 }
 
@@ -205,7 +205,7 @@ func (s *Snapshot) KnowsOrigin(origin string) bool {
 }
 
 // ReferencedFirst moves the groups that any rule names to the front, so that they survive if the list is truncated.
-func (s *Snapshot) NamedFirst(groups []string) []string {
+func (s *Snapshot) ReferencedFirst(groups []string) []string {
 	var named, others []string
 	for _, group := range groups {
 		if s.namedGroups[group] {

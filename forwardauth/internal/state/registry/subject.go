@@ -42,14 +42,14 @@ func (s *Snapshot) Supports(dependency store.Dependency) bool {
 // GroupPrefix returns the prefix under which a provider's groups are stored. A replica
 // with an older config file writes that prefix too, so that the store has one name for each group.
 func (s *Snapshot) GroupPrefix(provider *config.Provider) string {
-	if recorded, found := s.Past.SignIn.Providers[provider.Name]; found {
+	if recorded, found := s.ConfigRecord.SignIn.Providers[provider.Name]; found {
 		return recorded.GroupPrefix
 	}
 	return provider.GroupPrefix
 }
 
 // GrantsAccess reports whether allow rules see a membership. Deny rules see it either way.
-func (s *Snapshot) Counts(m store.Membership) bool {
+func (s *Snapshot) GrantsAccess(m store.Membership) bool {
 	if m.DenyOnly || m.Kind == store.Denial || m.Kind == store.FormerRole {
 		return false
 	}
@@ -81,35 +81,35 @@ func (s *Snapshot) Subject(user *store.User) policy.Subject {
 	who := policy.Subject{
 		Name:   policy.Fold(user.Name),
 		Domain: user.Domain,
-		Groups: user.NamesWhere(policy.Group, s.Counts),
-		Orgs:   user.NamesWhere(policy.Org, s.Counts),
+		Groups: user.NamesWhere(policy.Group, s.GrantsAccess),
+		Orgs:   user.NamesWhere(policy.Org, s.GrantsAccess),
 		Roles:  []string{},
 	}
 	if user.AdminDomain != "" && user.AdminDomain != user.Domain {
-		who.Former = append(who.Former, policy.Domain+":"+user.AdminDomain)
+		who.DenyOnly = append(who.DenyOnly, policy.Domain+":"+user.AdminDomain)
 	}
 	for _, m := range user.Memberships {
 		switch {
 		case m.Kind == store.FormerRole:
-			who.Former = s.appendFormerRole(who.Former, m.Name, s.Past.FormerRoles)
-		case !s.Counts(m):
-			who.Former = append(who.Former, m.Rule())
+			who.DenyOnly = s.appendFormerRole(who.DenyOnly, m.Name, s.ConfigRecord.FormerRoles)
+		case !s.GrantsAccess(m):
+			who.DenyOnly = append(who.DenyOnly, m.Rule())
 			if name := s.configuredName(m); name != m.Name {
-				who.Former = append(who.Former, m.Kind+":"+name)
+				who.DenyOnly = append(who.DenyOnly, m.Kind+":"+name)
 			}
 		}
 	}
-	for _, binding := range user.NamesWhere(policy.Role, s.Counts) {
+	for _, binding := range user.NamesWhere(policy.Role, s.GrantsAccess) {
 		role, within, _ := strings.Cut(binding, "@")
 		_, exists := s.Roles[role]
 		switch {
 		case exists && who.BelongsTo(within):
 			who.Roles = append(who.Roles, binding)
 		case exists:
-			who.Former = s.appendFormerRole(who.Former, binding, s.Roles)
+			who.DenyOnly = s.appendFormerRole(who.DenyOnly, binding, s.Roles)
 		default:
-			granted := policy.Roles{role: slices.Concat(s.Past.Roles[role], s.Past.FormerRoles[role])}
-			who.Former = s.appendFormerRole(who.Former, binding, granted)
+			granted := policy.Roles{role: slices.Concat(s.ConfigRecord.Roles[role], s.ConfigRecord.FormerRoles[role])}
+			who.DenyOnly = s.appendFormerRole(who.DenyOnly, binding, granted)
 		}
 	}
 	return who
@@ -132,7 +132,7 @@ func (s *Snapshot) DenyRulesMatching(who *policy.Subject) []string {
 	for _, o := range s.owners {
 		for _, list := range o.lists() {
 			if list.kind == Deny {
-				matching = append(matching, list.rules.Stopping(who, s.Roles)...)
+				matching = append(matching, list.rules.MatchingDenyRules(who, s.Roles)...)
 			}
 		}
 	}

@@ -12,8 +12,8 @@ type SignInMethods struct {
 	Passkey bool
 	// Provider means that a provider is linked to the account, or has provisioned it.
 	Provider bool
-	// Claim means that an admin prepared the account for the first provider sign-in that has its email address.
-	Claim bool
+	// AwaitsProviderLink means that an admin prepared the account for the first provider sign-in that has its email address.
+	AwaitsProviderLink bool
 }
 
 // Names lists the methods as the API shows them.
@@ -28,7 +28,7 @@ func (m SignInMethods) Names() []string {
 	if m.Provider {
 		names = append(names, "provider")
 	}
-	if m.Claim {
+	if m.AwaitsProviderLink {
 		names = append(names, "claim")
 	}
 	return names
@@ -132,6 +132,6 @@ func (u *User) SetEmailByUser(email string) {
 
 // MatchesOnlySelfAssertedEmail reports whether a user who was found by an address matched only because they
 // chose that address themselves. It is false if the address is also their user name.
-func (u *User) OnlyChose(address string) bool {
+func (u *User) MatchesOnlySelfAssertedEmail(address string) bool {
 	return u.EmailSource == EmailFromUser && policy.Fold(u.Name) != policy.Fold(address)
 }

@@ -80,21 +80,21 @@ func (tx *Tx) APITokens() APITokenWriter {
 
 // Save writes a token.
 func (w APITokenWriter) Save(token *APIToken) error {
-	w.tx.Needs(OfUser(token.UserID))
-	w.tx.Changed(token.UserID)
+	w.tx.RequireScope(UserScope(token.UserID))
+	w.tx.MarkChanged(token.UserID)
 	return apiTokens.put(w.tx, token)
 }
 
 // DeleteOfUser removes all of a user's tokens.
 func (w APITokenWriter) DeleteOfUser(userID string) error {
-	w.tx.Needs(OfUser(userID))
-	w.tx.Changed(userID)
+	w.tx.RequireScope(UserScope(userID))
+	w.tx.MarkChanged(userID)
 	return w.tx.exec("DELETE FROM postern_api_tokens WHERE user_id = $1", userID)
 }
 
 // Delete removes a token.
 func (w APITokenWriter) Delete(token *APIToken) error {
-	w.tx.Needs(OfUser(token.UserID))
-	w.tx.Changed(token.UserID)
+	w.tx.RequireScope(UserScope(token.UserID))
+	w.tx.MarkChanged(token.UserID)
 	return w.tx.exec("DELETE FROM postern_api_tokens WHERE id = $1", token.ID)
 }

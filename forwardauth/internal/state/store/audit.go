@@ -35,10 +35,10 @@ var events = table[Event]{
 var ErrDiverged = errors.New("the audit log no longer passes through this position")
 
 // Position returns the event's position in the audit log.
-func (e *Event) Mark() Mark {
+func (e *Event) Position() Position {
 	fields := []string{e.Actor, e.Address, e.Action, e.Target, e.Detail}
 	content := fmt.Sprintf("%d %q", e.CreatedAt.UnixMilli(), fields)
-	return Mark{Seq: e.Seq, Seal: token.ShortHash(content)}
+	return Position{Seq: e.Seq, Checksum: token.ShortHash(content)}
 }
 
 // EventQuery selects events. A field with its zero value does not restrict the selection.
@@ -62,7 +62,7 @@ func (r *Reader) Events() EventReader {
 }
 
 // Search lists events, newest first. [ScanLimit] applies only if the query has text to search for.
-func (r EventReader) Search(q EventQuery) (Found[*Event], error) {
+func (r EventReader) Search(q EventQuery) (SearchResult[*Event], error) {
 	// Replicas' clocks differ, so sequence numbers are not in order of time.
 	// Sorting by time is the only way to find a period without reading all later events.
 	order := "seq DESC"
@@ -74,17 +74,17 @@ func (r EventReader) Search(q EventQuery) (Found[*Event], error) {
 	if q.Search != "" || q.Action != "" {
 		period, err := r.reader.eventsBetween(q, byTime, 0)
 		if err != nil {
-			return Found[*Event]{}, err
+			return SearchResult[*Event]{}, err
 		}
 		boundary, err = r.reader.scanBoundary("postern_audit_events", "seq", order, period)
 		if err != nil {
-			return Found[*Event]{}, err
+			return SearchResult[*Event]{}, err
 		}
 	}
 	last, _ := strconv.ParseInt(boundary, 10, 64) // 0 if there is no boundary
 	f, err := r.reader.eventsBetween(q, byTime, last)
 	if err != nil {
-		return Found[*Event]{}, err
+		return SearchResult[*Event]{}, err
 	}
 	f.andContains(q.Search, "actor", "address", "target", "detail")
 	f.andContains(q.Action, "action")
@@ -164,16 +164,16 @@ func (w EventWriter) Add(event Event) error {
 
 // EventsAfter returns up to limit events that follow a position, oldest first. It returns [ErrDiverged] if the log
 // does not contain that position. If the position has no checksum, only its sequence number is checked.
-func (s *Store) EventsAfter(ctx context.Context, from Mark, limit int) ([]*Event, error) {
+func (s *Store) EventsAfter(ctx context.Context, from Position, limit int) ([]*Event, error) {
 	var found []*Event
-	err := s.ReadInstant(ctx, func(r *Reader) error {
+	err := s.ReadConsistent(ctx, func(r *Reader) error {
 		var err error
 		found, err = events.all(r, "WHERE seq >= $1 ORDER BY seq LIMIT $2", from.Seq, limit+1)
 		if err != nil {
 			return err
 		}
 		if len(found) > 0 && found[0].Seq == from.Seq {
-			if from.Seal != "" && found[0].Mark() != from {
+			if from.Checksum != "" && found[0].Position() != from {
 				return ErrDiverged
 			}
 			found = found[1:]
@@ -217,7 +217,7 @@ func (s *Store) ClaimEvents(ctx context.Context, since time.Time, limit int) ([]
 	const compareAndSet = `INSERT INTO postern_counters (name, value) VALUES ('audit claimed', $1)
 		ON CONFLICT (name) DO UPDATE SET value = $1 WHERE postern_counters.value = $2 RETURNING value`
 	var advancedTo int64
-	err = s.UpdateIn(ctx, OfTopic("audit claimed"), func(tx *Tx) error {
+	err = s.UpdateIn(ctx, TopicScope("audit claimed"), func(tx *Tx) error {
 		var err error
 		advancedTo, err = value[int64](tx.Reader, compareAndSet, found[len(found)-1].Seq, claimed)
 		return err

@@ -12,7 +12,7 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 		write(t, s, fill)
 		// Rows that are left open hold their connection, as a long search does.
 		for range searchConnections {
-			rows, err := s.Browse(t.Context()).db.QueryContext(context.Background(), "SELECT id FROM postern_users")
+			rows, err := s.ReadForSearch(t.Context()).db.QueryContext(context.Background(), "SELECT id FROM postern_users")
 			ok(t, err)
 			t.Cleanup(func() { ok(t, rows.Err(), rows.Close()) })
 		}
@@ -20,7 +20,7 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 		defer cancel()
 		waited := make(chan error)
 		go func() {
-			_, err := s.Browse(ctx).Users().List(UserQuery{Page: Page{Limit: 1}})
+			_, err := s.ReadForSearch(ctx).Users().List(UserQuery{Page: Page{Limit: 1}})
 			waited <- err
 		}()
 		for s.searchReaders.Stats().WaitCount == 0 {
@@ -48,7 +48,7 @@ func TestReadsDoNotWaitForBrowsing(t *testing.T) {
 func TestSearchesKeepNoPlan(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)
-		r := s.Browse(t.Context())
+		r := s.ReadForSearch(t.Context())
 		_, err := r.Users().Search(UserQuery{Page: Page{Limit: 1}, Search: "text"})
 		ok(t, err)
 		if s.postgres == nil {

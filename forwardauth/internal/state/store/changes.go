@@ -30,23 +30,23 @@ const endMarkerPrefix = "#"
 
 // Position identifies an entry in the change log or the audit log. Sequence numbers can repeat after a failover
 // to an older copy of the database, so a position also has a checksum of its entry.
-type Mark struct {
-	Seq  int64
-	Seal string
+type Position struct {
+	Seq      int64
+	Checksum string
 }
 
-func positionOf(seq int64, subject string) Mark {
-	return Mark{Seq: seq, Seal: token.ShortHash(subject)}
+func positionOf(seq int64, subject string) Position {
+	return Position{Seq: seq, Checksum: token.ShortHash(subject)}
 }
 
 // MarkChanged records in the change log that cached data about subject is out of date.
-func (tx *Tx) Changed(subject string) {
+func (tx *Tx) MarkChanged(subject string) {
 	if len(tx.changed) > maxSubjects {
 		tx.changed = nil
 		subject = Everything
 	}
 	if subject == Everything {
-		tx.Needs(Whole)
+		tx.RequireScope(GlobalScope)
 	}
 	if !slices.Contains(tx.changed, subject) && !slices.Contains(tx.changed, Everything) {
 		tx.changed = append(tx.changed, subject)
@@ -54,14 +54,14 @@ func (tx *Tx) Changed(subject string) {
 }
 
 // ChangedSubjects returns the subjects that the update has changed so far.
-func (tx *Tx) Subjects() []string {
+func (tx *Tx) ChangedSubjects() []string {
 	return slices.Clone(tx.changed)
 }
 
 // MarkCreated logs the creation of a record on which a cache entry may later depend. No cache holds the record yet,
 // but without an entry in the change log, no process would notice a failover that lost it.
-func (tx *Tx) Made(id string) {
-	tx.Changed(id)
+func (tx *Tx) MarkCreated(id string) {
+	tx.MarkChanged(id)
 }
 
 // logChanges appends the update's subjects and an end marker to the change log.
@@ -99,8 +99,8 @@ const maxNamedUsers = 100
 // invalidateOwners marks the rules as changed, and also the users who own the selected rows. If there are many, it
 // marks everything. Call it before deleting the rows that depend on a team, a role or an app.
 func (tx *Tx) invalidateOwners(table, condition string, args ...any) error {
-	tx.Needs(Whole)
-	tx.Changed(Rules)
+	tx.RequireScope(GlobalScope)
+	tx.MarkChanged(Rules)
 	query := fmt.Sprintf("SELECT user_id FROM %s WHERE %s LIMIT %d", table, condition, maxNamedUsers+1)
 	ids, err := column[string](tx.Reader, query, args...)
 	if err != nil {
@@ -110,7 +110,7 @@ func (tx *Tx) invalidateOwners(table, condition string, args ...any) error {
 		ids = []string{Everything}
 	}
 	for _, id := range ids {
-		tx.Changed(id)
+		tx.MarkChanged(id)
 	}
 	return nil
 }
@@ -130,13 +130,13 @@ func (tx *Tx) invalidateMembers(condition string, args ...any) error {
 
 // invalidateUsers makes caches and verifiers drop many users, as [UserWriter.Save] does for one.
 func (tx *Tx) invalidateUsers(ids []string) error {
-	tx.Needs(Whole)
+	tx.RequireScope(GlobalScope)
 	subjects := ids
 	if len(ids) > bulkRows {
 		subjects = []string{Everything}
 	}
 	for _, subject := range subjects {
-		tx.Changed(subject)
+		tx.MarkChanged(subject)
 	}
 	return inBatches(ids, nil, oneField, func(rows string, args []any) error {
 		chosen := "id IN (" + rows + ")"
@@ -158,8 +158,8 @@ func (r *Reader) Changes() ChangeReader {
 }
 
 // Head returns the last position of the change log, or the zero [Position] if the log is empty.
-func (r ChangeReader) Head() (Mark, error) {
-	var head Mark
+func (r ChangeReader) Head() (Position, error) {
+	var head Position
 	err := r.reader.changes("ORDER BY seq DESC LIMIT 1", nil, func(seq int64, subject string) {
 		head = positionOf(seq, subject)
 	})
@@ -168,11 +168,11 @@ func (r ChangeReader) Head() (Mark, error) {
 
 // ContainsAll reports whether the change log contains all of the positions.
 // It returns false for a position that is so old that its entry has been deleted.
-func (r ChangeReader) Descends(positions []Mark) (bool, error) {
-	missing := map[Mark]bool{}
+func (r ChangeReader) ContainsAll(positions []Position) (bool, error) {
+	missing := map[Position]bool{}
 	seqs := []any{}
 	for _, position := range positions {
-		if position != (Mark{}) {
+		if position != (Position{}) {
 			missing[position] = true
 			seqs = append(seqs, position.Seq)
 		}
@@ -192,8 +192,8 @@ func (r ChangeReader) Descends(positions []Mark) (bool, error) {
 
 // After returns the subjects that have changed since a position, and the new position.
 // If the log has a gap or does not contain the position, the only subject is [Everything].
-func (r ChangeReader) After(from Mark) (subjects []string, head Mark, err error) {
-	complete := from == Mark{}
+func (r ChangeReader) After(from Position) (subjects []string, head Position, err error) {
+	complete := from == Position{}
 	rowsRead := 0
 	head = from
 	// One statement reads both the position and what follows it, so that a failover cannot come between them.

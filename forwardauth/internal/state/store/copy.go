@@ -62,7 +62,7 @@ func (s *Store) Replace(ctx context.Context, source *Store, first, last func(*Tx
 		if err := tx.exec("UPDATE postern_counters SET value = $1 WHERE name = 'changes'", position); err != nil {
 			return err
 		}
-		tx.Changed(Everything)
+		tx.MarkChanged(Everything)
 		return last(tx)
 	})
 }

@@ -24,7 +24,7 @@ func counterValue(counter string) string {
 func (tx *Tx) insertNumbered(counter string, count int, insert string, args []any) error {
 	pending := numberedInsert{counter: counter, count: count, insert: insert, args: args}
 	tx.pendingInserts = append(tx.pendingInserts, pending)
-	if tx.scope == Whole {
+	if tx.scope == GlobalScope {
 		return tx.flushNumbered()
 	}
 	return nil

@@ -69,18 +69,18 @@ func (tx *Tx) Definitions() DefinitionWriter {
 
 // Save writes a definition, with body encoded as JSON.
 func (w DefinitionWriter) Save(kind, name string, body any) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	encoded, err := json.Marshal(body)
 	if err != nil {
 		return err
 	}
-	w.tx.Changed(Rules)
+	w.tx.MarkChanged(Rules)
 	return definitions.put(w.tx, &Definition{Kind: kind, Name: name, Body: string(encoded)})
 }
 
 // Delete removes a definition.
 func (w DefinitionWriter) Delete(kind, name string) error {
-	w.tx.Needs(Whole)
-	w.tx.Changed(Rules)
+	w.tx.RequireScope(GlobalScope)
+	w.tx.MarkChanged(Rules)
 	return w.tx.exec("DELETE FROM postern_definitions WHERE kind = $1 AND name = $2", kind, name)
 }

@@ -72,8 +72,8 @@ func (tx *Tx) Denials() DenialWriter {
 
 // Replace stores the denials of a removed person under each of their identifiers, in place of earlier ones.
 // Each is a membership of the kind [Denial].
-func (w DenialWriter) Keep(identifiers []Identifier, kept []Membership) error {
-	w.tx.Needs(Whole)
+func (w DenialWriter) Replace(identifiers []Identifier, kept []Membership) error {
+	w.tx.RequireScope(GlobalScope)
 	for _, identifier := range identifiers {
 		if identifier.Value == "" {
 			continue

@@ -84,14 +84,14 @@ func (tx *Tx) Factors() FactorWriter {
 
 // Save writes a factor.
 func (w FactorWriter) Save(factor *Factor) error {
-	w.tx.Needs(OfUser(factor.UserID))
+	w.tx.RequireScope(UserScope(factor.UserID))
 	return factors.put(w.tx, factor)
 }
 
 // Delete removes factors.
 func (w FactorWriter) Delete(some ...*Factor) error {
 	for _, factor := range some {
-		w.tx.Needs(OfUser(factor.UserID))
+		w.tx.RequireScope(UserScope(factor.UserID))
 		if err := w.tx.exec("DELETE FROM postern_factors WHERE id = $1", factor.ID); err != nil {
 			return err
 		}

@@ -27,7 +27,7 @@ func expectNextFormat(t *testing.T, what string, err error) {
 // The function that it returns waits for them, and checks that none has written.
 func writeInEveryWay(t *testing.T, s *Store) (expectNothingWritten func()) {
 	updates := make(chan error, 2)
-	for _, scope := range []Scope{Whole, OfTopic("late")} {
+	for _, scope := range []Scope{GlobalScope, TopicScope("late")} {
 		go func() {
 			updates <- s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
 				return tx.exec("INSERT INTO postern_meta (name, value) VALUES ('late', '') ON CONFLICT DO NOTHING")
@@ -36,7 +36,7 @@ func writeInEveryWay(t *testing.T, s *Store) (expectNothingWritten func()) {
 	}
 	uses := make(chan error, 1)
 	go func() {
-		_, err := s.RecordUses(t.Context(), UsedSessions, map[string]time.Time{"s": noon.Add(time.Minute)})
+		_, err := s.RecordUses(t.Context(), SessionLastUsed, map[string]time.Time{"s": noon.Add(time.Minute)})
 		uses <- err
 	}()
 	return func() {
@@ -91,7 +91,7 @@ func TestWritesThatWaitedForANewerMigrationAreRefused(t *testing.T) {
 	s := open.must(t)
 	write(t, s, fill)
 	// The second use of a statement takes its locks at another stage than the first.
-	_, err := s.RecordUses(t.Context(), UsedSessions, map[string]time.Time{"s": noon})
+	_, err := s.RecordUses(t.Context(), SessionLastUsed, map[string]time.Time{"s": noon})
 	ok(t, err)
 
 	newer := open.must(t)

@@ -37,7 +37,7 @@ type Grant struct {
 }
 
 // Active reports whether the grant has neither been ended nor expired. It does not check the grant's session.
-func (g *Grant) Live(now time.Time) bool {
+func (g *Grant) Active(now time.Time) bool {
 	return !g.Ended && now.Before(g.ExpiresAt)
 }
 
@@ -178,9 +178,9 @@ func (tx *Tx) Grants() GrantWriter {
 
 // Save writes a grant.
 func (w GrantWriter) Save(grant *Grant) error {
-	w.tx.Needs(OfUser(grant.UserID))
+	w.tx.RequireScope(UserScope(grant.UserID))
 	if grant.Ended {
-		w.tx.Changed(grant.UserID)
+		w.tx.MarkChanged(grant.UserID)
 	}
 	return grants.put(w.tx, grant)
 }
@@ -189,22 +189,22 @@ func (w GrantWriter) Save(grant *Grant) error {
 func (w GrantWriter) End(some []*Grant) error {
 	for _, grant := range some {
 		grant.Ended = true
-		w.tx.Needs(OfUser(grant.UserID))
-		w.tx.Changed(grant.UserID)
+		w.tx.RequireScope(UserScope(grant.UserID))
+		w.tx.MarkChanged(grant.UserID)
 	}
 	return execFor(w.tx, "UPDATE postern_grants SET ended = true WHERE id IN (ROWS)", nil, some, func(g *Grant) []any { return []any{g.ID} })
 }
 
 // Delete removes a grant. Unlike [GrantWriter.End], it leaves no record.
 func (w GrantWriter) Delete(grant *Grant) error {
-	w.tx.Needs(OfUser(grant.UserID))
-	w.tx.Changed(grant.UserID)
+	w.tx.RequireScope(UserScope(grant.UserID))
+	w.tx.MarkChanged(grant.UserID)
 	return w.tx.exec("DELETE FROM postern_grants WHERE id = $1", grant.ID)
 }
 
 // DeleteAll removes all grants and offline sessions, which revokes every refresh token and service token.
 func (w GrantWriter) DeleteAll() error {
-	w.tx.Changed(Everything)
+	w.tx.MarkChanged(Everything)
 	if err := w.tx.exec("DELETE FROM postern_sessions WHERE app <> ''"); err != nil {
 		return err
 	}

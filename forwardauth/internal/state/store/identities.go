@@ -16,9 +16,9 @@ type Identity struct {
 	CheckAt   time.Time
 	CheckedAt time.Time
 	// ConfirmedAt is when the provider last confirmed the person.
-	VouchedAt time.Time
+	ConfirmedAt time.Time
 	// FailingSince is when re-checks began to fail. It is moved forward while the provider has an outage.
-	DoubtAt time.Time
+	FailingSince time.Time
 
 	// Withdrawn means that the provider has refused the person since their last sign-in there.
 	Withdrawn bool
@@ -36,7 +36,7 @@ var identities = table[Identity]{
 	fields: func(i *Identity) []any {
 		return []any{
 			&i.Provider, &i.Subject, &i.UserID, &i.Issuer, &i.Tokens,
-			millis{Time: &i.CheckAt}, millis{Time: &i.CheckedAt}, millis{Time: &i.VouchedAt}, millis{Time: &i.DoubtAt},
+			millis{Time: &i.CheckAt}, millis{Time: &i.CheckedAt}, millis{Time: &i.ConfirmedAt}, millis{Time: &i.FailingSince},
 			&i.Email, &i.Domain, &i.Handle, &i.Withdrawn,
 		}
 	},
@@ -96,12 +96,12 @@ func (tx *Tx) Identities() IdentityWriter {
 
 // Save writes an identity.
 func (w IdentityWriter) Save(identity *Identity) error {
-	w.tx.Needs(OfUser(identity.UserID))
+	w.tx.RequireScope(UserScope(identity.UserID))
 	return identities.put(w.tx, identity)
 }
 
 // DropTokens deletes the tokens with which a provider's users are re-checked.
 func (w IdentityWriter) DropTokens(provider string) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	return w.tx.exec("UPDATE postern_identities SET tokens = '', doubt_at = 0 WHERE provider = $1", provider)
 }

@@ -12,7 +12,7 @@ func TestDueIdentities(t *testing.T) {
 		write(t, s, func(tx *Tx) error {
 			return errors.Join(tx.Users().Save(nil, &User{ID: "u", Name: "sam"}),
 				tx.Identities().Save(&Identity{Provider: "work", Subject: "held", UserID: "u", Tokens: "t"}),
-				tx.Identities().Save(&Identity{Provider: "work", Subject: "in doubt", UserID: "u", DoubtAt: noon}),
+				tx.Identities().Save(&Identity{Provider: "work", Subject: "in doubt", UserID: "u", FailingSince: noon}),
 				tx.Identities().Save(&Identity{Provider: "work", Subject: "withdrawn", UserID: "u"}),
 				tx.Identities().Save(&Identity{Provider: "work", Subject: "later", UserID: "u", Tokens: "t", CheckAt: noon.Add(time.Second)}))
 		})

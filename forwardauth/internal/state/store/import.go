@@ -60,7 +60,7 @@ func folded(texts []string) []any {
 // AddAll is like [UserWriter.Save] for many new users, and writes an audit event for each.
 // It reports its progress by adding the number of users written to done.
 func (w UserWriter) AddAll(added []*User, event func(*User) Event, done *atomic.Int64) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	for batch := range slices.Chunk(added, 2*bulkRows) {
 		if err := w.tx.addUsers(batch); err != nil {
 			return err
@@ -77,7 +77,7 @@ func (w UserWriter) AddAll(added []*User, event func(*User) Event, done *atomic.
 		done.Add(int64(len(batch)))
 	}
 	if len(added) > 0 {
-		w.tx.Made(added[0].ID) // One entry is enough to detect a failover, and very many would invalidate every cache.
+		w.tx.MarkCreated(added[0].ID) // One entry is enough to detect a failover, and very many would invalidate every cache.
 	}
 	return nil
 }

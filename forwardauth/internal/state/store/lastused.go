@@ -8,15 +8,15 @@ import (
 )
 
 // LastUsedColumn is the column in which a kind of record keeps the time of its last use.
-type Used struct {
+type LastUsedColumn struct {
 	table  string
 	column string
 }
 
 // The columns that [Store.RecordUses] can write.
 var (
-	UsedSessions  = Used{table: "postern_sessions", column: "seen_at"}
-	UsedAPITokens = Used{table: "postern_api_tokens", column: "used_at"}
+	SessionLastUsed  = LastUsedColumn{table: "postern_sessions", column: "seen_at"}
+	APITokenLastUsed = LastUsedColumn{table: "postern_api_tokens", column: "used_at"}
 )
 
 // Each statement takes a JSON object of ids and times, and the newest format to which it may write.
@@ -38,7 +38,7 @@ const (
 // RecordUses advances the times at which records were last used, in one statement. It does not run as an update,
 // because it changes no access decision and holds no lock across a round trip. It returns the ids of the records that
 // another writer had locked, which the caller should retry. It writes nothing to a store with a newer format.
-func (s *Store) RecordUses(ctx context.Context, kind Used, uses map[string]time.Time) (busy []string, err error) {
+func (s *Store) RecordUses(ctx context.Context, kind LastUsedColumn, uses map[string]time.Time) (busy []string, err error) {
 	times := make(map[string]int64, len(uses))
 	for id, at := range uses {
 		times[id] = at.UnixMilli()

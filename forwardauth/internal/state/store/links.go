@@ -66,10 +66,10 @@ func (r LinkReader) LastExpiry(userID string, purpose LinkPurpose) (time.Time, e
 // requireLinkScope requires the scope that covers a user's links. The setup link has no user.
 func (tx *Tx) requireLinkScope(userID string) {
 	if userID == "" {
-		tx.Needs(Whole)
+		tx.RequireScope(GlobalScope)
 		return
 	}
-	tx.Needs(OfUser(userID))
+	tx.RequireScope(UserScope(userID))
 }
 
 // LinkWriter reads and changes one-time links.
@@ -103,7 +103,7 @@ func (w LinkWriter) DeleteOfUserFor(userID string, purpose LinkPurpose) error {
 
 // DeleteAllFor removes everyone's links for some purposes.
 func (w LinkWriter) DeleteAllFor(purposes ...LinkPurpose) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	for _, purpose := range purposes {
 		if err := w.tx.exec("DELETE FROM postern_links WHERE purpose = $1", string(purpose)); err != nil {
 			return err
@@ -114,12 +114,12 @@ func (w LinkWriter) DeleteAllFor(purposes ...LinkPurpose) error {
 
 // DeleteIssuedBy removes the links that an admin made. They belong to other users, so it needs [GlobalScope].
 func (w LinkWriter) DeleteIssuedBy(userID string) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	return w.tx.exec("DELETE FROM postern_links WHERE issuer_id = $1", userID)
 }
 
 // ShortenIssuedBy makes the links that an admin created expire no later than end.
 func (w LinkWriter) ShortenIssuedBy(userID string, end time.Time) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	return w.tx.exec("UPDATE postern_links SET expires_at = $1 WHERE issuer_id = $2 AND expires_at > $1", end, userID)
 }

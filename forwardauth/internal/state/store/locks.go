@@ -42,13 +42,13 @@ func (s *Store) updatePostgres(ctx context.Context, scope Scope, change func(*Tx
 	for backoff := minLockWait; ; backoff = min(2*backoff, maxLockWait) {
 		wait := backoff
 		pause := 2 * backoff
-		if scope != Whole {
+		if scope != GlobalScope {
 			wait = scopeLockWait
 			pause = rand.N(minLockWait)
 		}
 		changed, retry, err := s.attemptUpdate(ctx, scope, wait, change)
 		if errors.Is(err, errOutOfScope) {
-			return s.updatePostgres(ctx, Whole, change)
+			return s.updatePostgres(ctx, GlobalScope, change)
 		}
 		if !retry {
 			return changed, err
@@ -81,7 +81,7 @@ func (s *Store) attemptUpdate(
 	changed, err = s.changeAndCommit(tx, change)
 	// The error of a failed statement takes precedence, because change may have ignored or replaced it.
 	if p.err != nil {
-		retry = scope != Whole && isLockConflict(p.err)
+		retry = scope != GlobalScope && isLockConflict(p.err)
 		return changed, retry, fmt.Errorf("store: %w", explainNewerFormat(p.err))
 	}
 	return changed, false, err
@@ -91,7 +91,7 @@ func (s *Store) attemptUpdate(
 func beginUpdate(p *pipeline, scope Scope, wait time.Duration) error {
 	p.queue(begin)
 	p.queue(configure, strconv.FormatInt(wait.Milliseconds(), 10))
-	if scope != Whole {
+	if scope != GlobalScope {
 		p.queue(shareGlobal)
 		p.queue(lockScope, scope.key())
 		p.queue(failOnNewerFormat, currentFormat)

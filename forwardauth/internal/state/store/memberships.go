@@ -77,7 +77,7 @@ func (m Membership) row(userID string) []any {
 
 // CapExpiry returns the earlier of expires and the time at which the user's next membership ends.
 // Both the argument and the result are in Unix seconds, where 0 means never.
-func (u *User) Capped(expires int64) int64 {
+func (u *User) CapExpiry(expires int64) int64 {
 	for _, m := range u.Memberships {
 		if !m.EndsAt.IsZero() && (expires == 0 || m.EndsAt.Unix() < expires) {
 			expires = m.EndsAt.Unix()
@@ -309,7 +309,7 @@ func (s *Store) compactMemberCounts(ctx context.Context) error {
 	if !found {
 		return nil
 	}
-	return s.UpdateIn(ctx, OfTopic("member counts"), func(tx *Tx) error {
+	return s.UpdateIn(ctx, TopicScope("member counts"), func(tx *Tx) error {
 		return tx.exec(`WITH folded AS (DELETE FROM postern_member_counts WHERE ctid = ANY (ARRAY(
 				SELECT ctid FROM postern_member_counts WHERE (kind, name) IN (` + scattered + `) FOR UPDATE SKIP LOCKED)) RETURNING *)
 			INSERT INTO postern_member_counts SELECT kind, name, sum(members) FROM folded GROUP BY kind, name HAVING sum(members) <> 0`)

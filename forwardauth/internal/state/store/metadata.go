@@ -43,7 +43,7 @@ func (tx *Tx) Metadata() MetadataWriter {
 
 // Set writes a value, and invalidates all caches.
 func (w MetadataWriter) Set(name, text string) error {
-	w.tx.Changed(Everything)
+	w.tx.MarkChanged(Everything)
 	return w.tx.exec(
 		"INSERT INTO postern_meta (name, value) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value",
 		name,

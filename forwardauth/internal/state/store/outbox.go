@@ -30,7 +30,7 @@ type Outgoing struct {
 }
 
 // OutboxScope is the scope for taking messages. An update in any scope may post them.
-var Outbox = OfTopic("outbox")
+var OutboxScope = TopicScope("outbox")
 
 // OutboxReader reads messages that wait to be sent.
 type OutboxReader struct {
@@ -79,7 +79,7 @@ func (w OutboxWriter) PostAll(kind string, outgoing []Outgoing, now time.Time) e
 
 // Take removes and returns the oldest messages.
 func (w OutboxWriter) Take(limit int) ([]*Message, error) {
-	w.tx.Needs(Outbox)
+	w.tx.RequireScope(OutboxScope)
 	messages, err := outbox.all(w.tx.Reader, "ORDER BY seq LIMIT $1", limit)
 	if err != nil {
 		return nil, err

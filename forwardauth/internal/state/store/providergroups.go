@@ -187,7 +187,7 @@ func (tx *Tx) limitToDeny(condition string, args ...any) error {
 
 // DeriveNames completes the memberships of an earlier format, which stored only the local name.
 func (w ProviderGroupWriter) DeriveNames(provider, prefix string) error {
-	w.tx.Changed(Everything)
+	w.tx.MarkChanged(Everything)
 	return w.tx.exec(`UPDATE postern_memberships SET provider_group =
 		CASE WHEN substr(name, 1, length($2)) = $2 AND name <> $2 THEN substr(name, length($2) + 1) ELSE name END
 		WHERE provider <> '' AND provider = $1 AND provider_group = ''`, provider, prefix)

@@ -107,7 +107,7 @@ func (r SCIMReader) Users(q ProvisionedQuery) ([]*ProvisionedUser, int, error) {
 }
 
 // GroupsByNameOrExternalID returns a provider's groups whose name or external id is one of texts.
-func (r SCIMReader) GroupsCalled(provider string, texts []string) ([]*ProvisionedGroup, error) {
+func (r SCIMReader) GroupsByNameOrExternalID(provider string, texts []string) ([]*ProvisionedGroup, error) {
 	byName, err := r.reader.provisionedGroupsBy("name_key", provider, texts, func(text string) []any { return []any{policy.Fold(text)} })
 	if err != nil {
 		return nil, err
@@ -184,18 +184,18 @@ func (tx *Tx) SCIM() SCIMWriter {
 
 // SaveUser writes the SCIM record of a user.
 func (w SCIMWriter) SaveUser(user *ProvisionedUser) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	return provisionedUsers.put(w.tx, user)
 }
 
 // SaveGroup writes the SCIM record of a group.
 func (w SCIMWriter) SaveGroup(group *ProvisionedGroup) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	return provisionedGroups.put(w.tx, group)
 }
 
 // DeleteGroup removes the SCIM record of a group. It does not remove the team or its members.
 func (w SCIMWriter) DeleteGroup(id string) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	return w.tx.exec("DELETE FROM postern_scim_groups WHERE id = $1", id)
 }

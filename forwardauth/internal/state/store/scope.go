@@ -12,16 +12,16 @@ import (
 type Scope string
 
 // GlobalScope excludes every other update.
-const Whole Scope = ""
+const GlobalScope Scope = ""
 
 // UserScope covers a user's record and everything that belongs to the user: memberships,
 // links, factors, sessions, grants, tokens, tickets and the rate limits named after them.
-func OfUser(id string) Scope {
+func UserScope(id string) Scope {
 	return Scope("user " + id)
 }
 
 // TopicScope is a named lock. It covers whatever its callers agree on, but never a user's records.
-func OfTopic(name string) Scope {
+func TopicScope(name string) Scope {
 	return Scope("topic " + name)
 }
 
@@ -36,22 +36,22 @@ var errOutOfScope = errors.New("the update reaches beyond its scope")
 
 // RequireScope declares that the update depends on a scope. If the update runs in a different scope, none of its
 // further statements reach the database, and it is run again in [GlobalScope].
-func (tx *Tx) Needs(scope Scope) {
-	if tx.scope != Whole && tx.scope != scope {
+func (tx *Tx) RequireScope(scope Scope) {
+	if tx.scope != GlobalScope && tx.scope != scope {
 		tx.pipeline.fail(errOutOfScope)
 	}
 }
 
 // Lock additionally locks a [TopicScope]. The lock is taken before the next read.
 func (tx *Tx) Lock(topic string) {
-	if tx.scope != Whole {
-		tx.pipeline.queue(lockScope, OfTopic(topic).key())
+	if tx.scope != GlobalScope {
+		tx.pipeline.queue(lockScope, TopicScope(topic).key())
 	}
 }
 
 // AwaitScope returns once the update has locked its scope. Otherwise the lock is taken with the first read.
-func (tx *Tx) Await() error {
-	if tx.scope == Whole {
+func (tx *Tx) AwaitScope() error {
+	if tx.scope == GlobalScope {
 		return nil
 	}
 	return tx.pipeline.flush()

@@ -19,7 +19,7 @@ func hold(t *testing.T, s *Store, scope Scope, change func(*Tx) error) (release 
 	done := make(chan error, 1)
 	go func() {
 		done <- s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
-			err := errors.Join(change(tx), tx.Await())
+			err := errors.Join(change(tx), tx.AwaitScope())
 			close(held)
 			<-released
 			return err
@@ -61,7 +61,7 @@ func TestUpdatesInOneScopeTakeTurns(t *testing.T) {
 		for i := range 24 {
 			group.Go(func() {
 				var wait time.Duration
-				err := stores[i%2].UpdateIn(t.Context(), OfUser("u"), func(tx *Tx) (err error) {
+				err := stores[i%2].UpdateIn(t.Context(), UserScope("u"), func(tx *Tx) (err error) {
 					if wait, err = tx.Throttles().Wait(noon, bucket); wait > 0 || err != nil {
 						return err
 					}
@@ -70,7 +70,7 @@ func TestUpdatesInOneScopeTakeTurns(t *testing.T) {
 				if wait == 0 {
 					passed.Add(1)
 				}
-				err = errors.Join(err, stores[i%2].UpdateIn(t.Context(), OfUser(fmt.Sprint(i)), func(tx *Tx) error { return tx.Throttles().Spend(noon, shared) }))
+				err = errors.Join(err, stores[i%2].UpdateIn(t.Context(), UserScope(fmt.Sprint(i)), func(tx *Tx) error { return tx.Throttles().Spend(noon, shared) }))
 				if err != nil {
 					t.Error(err)
 				}
@@ -97,14 +97,14 @@ func TestNoFollowerSkips(t *testing.T) {
 				defer finished.Add(1)
 				for j := range each {
 					user := fmt.Sprint(i, "-", j)
-					if err := stores[i%2].UpdateIn(t.Context(), OfUser(user), logOut(user)); err != nil {
+					if err := stores[i%2].UpdateIn(t.Context(), UserScope(user), logOut(user)); err != nil {
 						t.Error(err)
 					}
 				}
 			})
 		}
 		reader := stores[0].Read(t.Context())
-		var mark Mark
+		var mark Position
 		var changed []string
 		var revoked int64
 		for last := false; !last; {
@@ -134,13 +134,13 @@ func TestAFrozenUpdateHoldsUpOnlyItsScope(t *testing.T) {
 	open := backends["postgres"](t)
 	frozen := open.must(t)
 	other := open.must(t)
-	release := hold(t, frozen, OfUser("ann"), logOut("ann"))
+	release := hold(t, frozen, UserScope("ann"), logOut("ann"))
 	var group sync.WaitGroup
 	var ran atomic.Int32
-	for _, scope := range append(slices.Repeat([]Scope{OfUser("ann")}, 30), Whole) { // more than there are connections
+	for _, scope := range append(slices.Repeat([]Scope{UserScope("ann")}, 30), GlobalScope) { // more than there are connections
 		group.Go(func() {
 			if err := other.UpdateIn(t.Context(), scope, func(tx *Tx) error {
-				if tx.Await() == nil {
+				if tx.AwaitScope() == nil {
 					ran.Add(1)
 				}
 				return nil
@@ -151,7 +151,7 @@ func TestAFrozenUpdateHoldsUpOnlyItsScope(t *testing.T) {
 	}
 	for range 3 {
 		awaitWaiter(t, other, "ExclusiveLock")
-		ok(t, other.UpdateIn(t.Context(), OfUser("bea"), logOut("bea")))
+		ok(t, other.UpdateIn(t.Context(), UserScope("bea"), logOut("bea")))
 	}
 	early := ran.Load()
 	release()
@@ -168,7 +168,7 @@ func TestAReplicaOfFormat1ShutsOutEveryScope(t *testing.T) {
 	ok(t, err)
 	defer func() { _ = old.Rollback() }()
 
-	release := hold(t, s, OfUser("ann"), logOut("ann"))
+	release := hold(t, s, UserScope("ann"), logOut("ann"))
 	var got bool
 	ok(t, old.QueryRow(fmt.Sprintf(released, "pg_try_advisory_xact_lock")).Scan(&got))
 	release()
@@ -181,7 +181,7 @@ func TestAReplicaOfFormat1ShutsOutEveryScope(t *testing.T) {
 	var seen string
 	done := make(chan error)
 	go func() {
-		done <- s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) (err error) { seen, err = tx.Metadata().Get("by"); return err })
+		done <- s.UpdateIn(t.Context(), UserScope("ann"), func(tx *Tx) (err error) { seen, err = tx.Metadata().Get("by"); return err })
 	}()
 	awaitWaiter(t, s, "ShareLock")
 	ok(t, old.Commit(), <-done)
@@ -200,11 +200,11 @@ func TestAnUpdateThatLeavesItsScopeRunsAlone(t *testing.T) {
 	} {
 		var scopes []Scope
 		before := count(t, s, "audit_events WHERE target = 'once'")
-		ok(t, s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) error {
+		ok(t, s.UpdateIn(t.Context(), UserScope("ann"), func(tx *Tx) error {
 			scopes = append(scopes, tx.scope)
-			return errors.Join(tx.Events().Add(Event{Target: "once"}), tx.Await(), leave(tx))
+			return errors.Join(tx.Events().Add(Event{Target: "once"}), tx.AwaitScope(), leave(tx))
 		}))
-		if added := count(t, s, "audit_events WHERE target = 'once'") - before; added != 1 || !slices.Equal(scopes, []Scope{OfUser("ann"), Whole}) {
+		if added := count(t, s, "audit_events WHERE target = 'once'") - before; added != 1 || !slices.Equal(scopes, []Scope{UserScope("ann"), GlobalScope}) {
 			t.Errorf("%s: it ran in %q, and left %d events", name, scopes, added)
 		}
 	}
@@ -217,9 +217,9 @@ func TestADeadlockIsRetried(t *testing.T) {
 	for _, topics := range [][2]string{{"a", "b"}, {"b", "a"}} {
 		meet := sync.OnceFunc(func() { both.Done(); both.Wait() })
 		group.Go(func() {
-			if err := s.UpdateIn(t.Context(), OfUser(topics[0]), func(tx *Tx) error {
+			if err := s.UpdateIn(t.Context(), UserScope(topics[0]), func(tx *Tx) error {
 				tx.Lock(topics[0])
-				err := tx.Await()
+				err := tx.AwaitScope()
 				meet()
 				tx.Lock(topics[1])
 				return errors.Join(err, tx.Events().Add(Event{}))
@@ -236,7 +236,7 @@ func TestADeadlockIsRetried(t *testing.T) {
 
 func TestAWriteThatFailsLateFailsTheUpdate(t *testing.T) {
 	s := backends["postgres"](t).must(t)
-	for _, scope := range []Scope{Whole, OfUser("nobody")} {
+	for _, scope := range []Scope{GlobalScope, UserScope("nobody")} {
 		for _, reads := range []bool{false, true} {
 			err := s.UpdateIn(t.Context(), scope, func(tx *Tx) error {
 				_ = tx.Throttles().Spend(noon, Bucket{Name: "b", Burst: 1, Refill: time.Hour})
@@ -244,7 +244,7 @@ func TestAWriteThatFailsLateFailsTheUpdate(t *testing.T) {
 				if reads {
 					_, _ = tx.Users().Exist()
 				}
-				return Kept{}
+				return CommitAnyway{}
 			})
 			if err == nil || count(t, s, "throttles") != 0 {
 				t.Errorf("in %q: %v, and %d rows", scope, err, count(t, s, "throttles"))
@@ -257,9 +257,9 @@ func TestWritesTravelWithTheCommit(t *testing.T) {
 	s := backends["postgres"](t).must(t)
 	var heard []string
 	s.OnChange = func(_ context.Context, subjects []string) { heard = subjects }
-	ok(t, s.UpdateIn(t.Context(), OfUser("ann"), func(tx *Tx) error {
+	ok(t, s.UpdateIn(t.Context(), UserScope("ann"), func(tx *Tx) error {
 		err := errors.Join(tx.Throttles().Spend(noon, Bucket{Name: "b", Burst: 1, Refill: time.Hour}), note.Put(tx, "secret", "ann", "text", noon), tx.Events().Add(Event{}))
-		tx.Changed("ann")
+		tx.MarkChanged("ann")
 		if tx.pipeline.open {
 			t.Error("something was sent before the commit")
 		}

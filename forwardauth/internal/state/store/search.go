@@ -14,7 +14,7 @@ const ScanLimit = 20_000
 const smallTeam = 2000
 
 // SearchResult is one page of a search.
-type Found[T any] struct {
+type SearchResult[T any] struct {
 	Records []T
 	// StoppedAt is set if the search reached ScanLimit before it had filled the page.
 	// It is the key of the last record scanned, after which the next search should continue.
@@ -22,8 +22,8 @@ type Found[T any] struct {
 }
 
 // FillPage repeats a search that stops at [ScanLimit] until the page is full or there are no more records.
-func Fill[T any](page Page, search func(Page) (Found[T], error)) (Found[T], error) {
-	var all Found[T]
+func FillPage[T any](page Page, search func(Page) (SearchResult[T], error)) (SearchResult[T], error) {
+	var all SearchResult[T]
 	for {
 		result, err := search(page)
 		all.Records = append(all.Records, result.Records...)
@@ -37,11 +37,11 @@ func Fill[T any](page Page, search func(Page) (Found[T], error)) (Found[T], erro
 	}
 }
 
-func searchResult[T any](records []T, limit int, boundary string) Found[T] {
+func searchResult[T any](records []T, limit int, boundary string) SearchResult[T] {
 	if len(records) == limit {
-		return Found[T]{Records: records}
+		return SearchResult[T]{Records: records}
 	}
-	return Found[T]{Records: records, StoppedAt: boundary}
+	return SearchResult[T]{Records: records, StoppedAt: boundary}
 }
 
 // scanBoundary returns the key of the last record within [ScanLimit], or "" if no record lies beyond the limit.
@@ -81,7 +81,7 @@ func (q UserQuery) addMembership(f *filter) {
 
 // List is like [UserReader.Search], but is not subject to [ScanLimit].
 func (r UserReader) List(q UserQuery) ([]*User, error) {
-	all, err := Fill(q.Page, func(page Page) (Found[*User], error) {
+	all, err := FillPage(q.Page, func(page Page) (SearchResult[*User], error) {
 		q.Page = page
 		return r.Search(q)
 	})
@@ -89,13 +89,13 @@ func (r UserReader) List(q UserQuery) ([]*User, error) {
 }
 
 // Search lists users, sorted by name. It may stop at [ScanLimit], but never within a team that has no more members than that.
-func (r UserReader) Search(q UserQuery) (Found[*User], error) {
+func (r UserReader) Search(q UserQuery) (SearchResult[*User], error) {
 	if q.Kind == "" {
 		return r.reader.scanUsers(q)
 	}
 	members, err := r.reader.estimateMembers(q.Kind, q.Name)
 	if err != nil {
-		return Found[*User]{}, err
+		return SearchResult[*User]{}, err
 	}
 	if members > ScanLimit {
 		return r.reader.scanUsers(q)
@@ -127,7 +127,7 @@ func (r *Reader) estimateMembers(kind, name string) (int, error) {
 }
 
 // searchMembers searches by reading and sorting all users with the query's membership.
-func (r *Reader) searchMembers(q UserQuery) (Found[*User], error) {
+func (r *Reader) searchMembers(q UserQuery) (SearchResult[*User], error) {
 	// The expression hides the index on names, with which the planner might scan all users.
 	const unindexed = "name_key || ''"
 	f := filter{args: []any{q.Kind}}
@@ -135,11 +135,11 @@ func (r *Reader) searchMembers(q UserQuery) (Found[*User], error) {
 	f.andText(unindexed+" > ?", policy.Fold(q.After))
 	q.addSearch(&f)
 	records, err := r.filteredUsers(&f, unindexed, q.Limit)
-	return Found[*User]{Records: records}, err
+	return SearchResult[*User]{Records: records}, err
 }
 
 // scanUsers searches by scanning users in order of name, up to [ScanLimit].
-func (r *Reader) scanUsers(q UserQuery) (Found[*User], error) {
+func (r *Reader) scanUsers(q UserQuery) (SearchResult[*User], error) {
 	var f filter
 	f.andText("name_key > ?", policy.Fold(q.After))
 	var boundary string
@@ -147,7 +147,7 @@ func (r *Reader) scanUsers(q UserQuery) (Found[*User], error) {
 		var err error
 		boundary, err = r.scanBoundary("postern_users", "name_key", "name_key", &f)
 		if err != nil {
-			return Found[*User]{}, err
+			return SearchResult[*User]{}, err
 		}
 	}
 	f.andText("name_key <= ?", boundary)
@@ -164,7 +164,7 @@ func (r *Reader) filteredUsers(f *filter, order string, limit int) ([]*User, err
 
 // SearchPrefix uses indexes to find some of the matches after q.After: those whose name, email address or display name
 // begins with the text. Later pages of [UserReader.Search] include them too.
-func (r UserReader) SearchAhead(q UserQuery) ([]*User, error) {
+func (r UserReader) SearchPrefix(q UserQuery) ([]*User, error) {
 	if q.Search == "" {
 		return nil, nil
 	}
@@ -184,7 +184,7 @@ func (r UserReader) SearchAhead(q UserQuery) ([]*User, error) {
 }
 
 // Search lists the teams of one kind, sorted by name. [ScanLimit] applies only if search is not empty.
-func (r TeamReader) Search(kind, search string, page Page) (Found[*Team], error) {
+func (r TeamReader) Search(kind, search string, page Page) (SearchResult[*Team], error) {
 	var f filter
 	f.and("kind = ?", kind)
 	f.andText("name > ?", page.After)
@@ -193,7 +193,7 @@ func (r TeamReader) Search(kind, search string, page Page) (Found[*Team], error)
 		var err error
 		boundary, err = r.reader.scanBoundary("postern_teams", "name", "name", &f)
 		if err != nil {
-			return Found[*Team]{}, err
+			return SearchResult[*Team]{}, err
 		}
 	}
 	f.andText("name <= ?", boundary)

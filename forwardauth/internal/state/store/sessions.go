@@ -154,8 +154,8 @@ func (tx *Tx) Sessions() SessionWriter {
 
 // Save writes a session.
 func (w SessionWriter) Save(session *Session) error {
-	w.tx.Needs(OfUser(session.UserID))
-	w.tx.Changed(session.UserID)
+	w.tx.RequireScope(UserScope(session.UserID))
+	w.tx.MarkChanged(session.UserID)
 	return sessions.put(w.tx, session)
 }
 
@@ -164,8 +164,8 @@ func (w SessionWriter) Delete(deleted ...*Session) error {
 	var ended []Revocation
 	var offline []*Session
 	for _, session := range deleted {
-		w.tx.Needs(OfUser(session.UserID))
-		w.tx.Changed(session.UserID)
+		w.tx.RequireScope(UserScope(session.UserID))
+		w.tx.MarkChanged(session.UserID)
 		if session.Offline() {
 			offline = append(offline, session)
 		} else {

@@ -51,12 +51,12 @@ func (tx *Tx) SigningKeys() SigningKeyWriter {
 
 // Save writes a key.
 func (w SigningKeyWriter) Save(key *SigningKey) error {
-	w.tx.Changed(Everything)
+	w.tx.MarkChanged(Everything)
 	return signingKeys.put(w.tx, key)
 }
 
 // Delete removes a key.
 func (w SigningKeyWriter) Delete(id string) error {
-	w.tx.Changed(Everything)
+	w.tx.MarkChanged(Everything)
 	return w.tx.exec("DELETE FROM postern_signing_keys WHERE id = $1", id)
 }

@@ -69,7 +69,7 @@ func (s *Store) Close() error {
 }
 
 // MaxReaders returns how many reads can run at once.
-func (s *Store) Readers() int {
+func (s *Store) MaxReaders() int {
 	return s.readers.Stats().MaxOpenConnections
 }
 
@@ -99,7 +99,7 @@ func (s *Store) Read(ctx context.Context) *Reader {
 }
 
 // ReadConsistent calls read with a Reader whose queries all see the same snapshot of the same database server.
-func (s *Store) ReadInstant(ctx context.Context, read func(*Reader) error) error {
+func (s *Store) ReadConsistent(ctx context.Context, read func(*Reader) error) error {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
 	transaction, err := s.beginConsistentRead(ctx)
@@ -134,7 +134,7 @@ type Tx struct {
 // Update runs change exactly once in a transaction, while no other update runs. The transaction is on disk when
 // Update returns nil. If change returns an error, nothing is written unless that error is a [CommitAnyway].
 func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
-	return s.UpdateIn(ctx, Whole, change)
+	return s.UpdateIn(ctx, GlobalScope, change)
 }
 
 // UpdateIn is like [Store.Update], but lets updates in other scopes run at the same time. The change may depend only
@@ -144,9 +144,9 @@ func (s *Store) UpdateIn(ctx context.Context, scope Scope, change func(*Tx) erro
 	// A client must not be able to avoid the record of a failed attempt by disconnecting.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), updateTimeout)
 	defer cancel()
-	var committed Kept
+	var committed CommitAnyway
 	err := s.run(ctx, scope, func(tx *Tx) error {
-		committed = Kept{}
+		committed = CommitAnyway{}
 		err := change(tx)
 		if errors.As(err, &committed) {
 			return nil
@@ -161,17 +161,17 @@ func (s *Store) UpdateIn(ctx context.Context, scope Scope, change func(*Tx) erro
 
 // CommitAnyway wraps an error to make an update commit its writes and then return Err.
 // For example, a wrong password must be counted although the sign-in fails.
-type Kept struct {
+type CommitAnyway struct {
 	Err error
 }
 
-func (k Kept) Error() string {
+func (k CommitAnyway) Error() string {
 	return k.Err.Error()
 }
 
 // update is like [Store.Update], but has no timeout.
 func (s *Store) update(ctx context.Context, change func(*Tx) error) error {
-	return s.run(ctx, Whole, change)
+	return s.run(ctx, GlobalScope, change)
 }
 
 func (s *Store) run(ctx context.Context, scope Scope, change func(*Tx) error) error {
@@ -226,7 +226,7 @@ func (s *Store) beforeCommit(tx *Tx) error {
 
 // UpdateBulk is like [Store.Update] for a change to very many records.
 // It may take minutes, and it is rolled back if ctx ends first.
-func (s *Store) UpdateAtLength(ctx context.Context, change func(*Tx) error) error {
+func (s *Store) UpdateBulk(ctx context.Context, change func(*Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, longUpdateTimeout)
 	defer cancel()
 	return s.recordWriteFault(s.update(ctx, change))
@@ -234,7 +234,7 @@ func (s *Store) UpdateAtLength(ctx context.Context, change func(*Tx) error) erro
 
 // ReadForSearch is like [Store.Read] for lists and searches. They have their own connection pool,
 // so that an access check or a sign-in never waits for a search.
-func (s *Store) Browse(ctx context.Context) *Reader {
+func (s *Store) ReadForSearch(ctx context.Context) *Reader {
 	if s.searchReaders == nil {
 		return s.Read(ctx)
 	}

@@ -86,8 +86,8 @@ func fill(tx *Tx) error {
 		note.Put(tx, "secret", "u", "text", later), tx.Throttles().Spend(noon, Bucket{Name: "b", Burst: 1, Refill: time.Hour}),
 		tx.AccessRequests().Save(&AccessRequest{ID: "a", UserID: "u", ExpiresAt: later}), tx.Events().Add(Event{CreatedAt: noon, Action: "login"}),
 		tx.Outbox().Post("kind", "body", noon), tx.SCIM().SaveUser(&ProvisionedUser{UserID: "u"}), tx.SCIM().SaveGroup(&ProvisionedGroup{ID: "g"}),
-		tx.Denials().Keep([]Identifier{{Value: "kim@example.com"}}, []Membership{{Kind: Denial, Name: "group:barred", EndsAt: later}}),
-		tx.Tallies().Save(&Tally{Kind: "k", ExpiresAt: later}),
+		tx.Denials().Replace([]Identifier{{Value: "kim@example.com"}}, []Membership{{Kind: Denial, Name: "group:barred", EndsAt: later}}),
+		tx.Statistics().Save(&Statistic{Kind: "k", ExpiresAt: later}),
 		tx.Links().Save(&Link{SecretHash: "h", Purpose: ResetLink, UserID: "u", Email: "Sam@example.com", ExpiresAt: later}),
 	)
 }
@@ -167,7 +167,7 @@ func TestChangeLog(t *testing.T) {
 	conform(t, func(t *testing.T, open opener) {
 		s := open.must(t)
 		reader := s.Read(t.Context())
-		change := func(subjects ...string) Mark {
+		change := func(subjects ...string) Position {
 			write(t, s, func(tx *Tx) error { tx.changed = subjects; return nil })
 			head, err := reader.Changes().Head()
 			ok(t, err)
@@ -176,23 +176,23 @@ func TestChangeLog(t *testing.T) {
 		a := change("a")
 		b := change("b", "c")
 		last := change("d")
-		expect := func(after Mark, want ...string) {
+		expect := func(after Position, want ...string) {
 			t.Helper()
 			got, head, err := reader.Changes().After(after)
 			if err != nil || head != last || !slices.Equal(got, want) {
 				t.Errorf("after %v: got %q up to %v, %v", after, got, head, err)
 			}
 		}
-		descends := func(want bool, marks ...Mark) {
+		descends := func(want bool, marks ...Position) {
 			t.Helper()
-			if got, err := reader.Changes().Descends(marks); err != nil || got != want {
+			if got, err := reader.Changes().ContainsAll(marks); err != nil || got != want {
 				t.Errorf("descends from %v: got %v, %v", marks, got, err)
 			}
 		}
-		expect(Mark{}, "a", "b", "c", "d")
+		expect(Position{}, "a", "b", "c", "d")
 		expect(a, "b", "c", "d")
 		expect(last)
-		descends(true, Mark{}, a, b, last)
+		descends(true, Position{}, a, b, last)
 
 		// An older copy takes over, makes the very same change, and goes on.
 		lost := last
@@ -224,7 +224,7 @@ func TestListenerHearsOtherProcesses(t *testing.T) {
 	listener.OnChange = func(_ context.Context, subjects []string) { heard <- subjects[0] }
 	go func() { _ = listener.Listen(t.Context()) }()
 	for range 1000 { // until it has connected
-		write(t, writer, func(tx *Tx) error { tx.Changed("someone"); return nil })
+		write(t, writer, func(tx *Tx) error { tx.MarkChanged("someone"); return nil })
 		select {
 		case subject := <-heard:
 			if subject != "someone" {

@@ -112,6 +112,6 @@ func (w TeamWriter) Delete(kind, name string) error {
 
 // DeleteEmpty removes a team that has no members. It is much quicker, since it does not look through everyone's roles.
 func (w TeamWriter) DeleteEmpty(kind, name string) error {
-	w.tx.Needs(Whole)
+	w.tx.RequireScope(GlobalScope)
 	return w.tx.exec("DELETE FROM postern_teams WHERE kind = $1 AND name = $2", kind, name)
 }

@@ -43,7 +43,7 @@ func (kind Ticket[T]) PutFor(tx *Tx, client Client, secret, userID string, body 
 		return err
 	}
 	if userID != "" {
-		tx.Needs(OfUser(userID))
+		tx.RequireScope(UserScope(userID))
 	}
 	return tickets.put(tx, &ticketRow{
 		kind:      string(kind),
@@ -71,9 +71,9 @@ func (kind Ticket[T]) Get(r *Reader, secret string, now time.Time) (T, error) {
 func (kind Ticket[T]) Scope(r *Reader, secret string, now time.Time) (Scope, error) {
 	row, err := kind.row(r, secret, now)
 	if err != nil {
-		return Whole, err
+		return GlobalScope, err
 	}
-	return OfUser(row.userID), nil
+	return UserScope(row.userID), nil
 }
 
 func (kind Ticket[T]) row(r *Reader, secret string, now time.Time) (*ticketRow, error) {
@@ -104,18 +104,18 @@ func (kind Ticket[T]) Take(tx *Tx, secret string, now time.Time) (T, error) {
 
 // DeleteOf removes a user's tickets of this kind.
 func (kind Ticket[T]) DeleteOf(tx *Tx, userID string) error {
-	tx.Needs(OfUser(userID))
+	tx.RequireScope(UserScope(userID))
 	return tx.exec("DELETE FROM postern_tickets WHERE kind = $1 AND user_id = $2", string(kind), userID)
 }
 
 // DeleteTicketsOf removes a user's half-finished logins and codes.
 func (tx *Tx) DeleteTicketsOf(userID string) error {
-	tx.Needs(OfUser(userID))
+	tx.RequireScope(UserScope(userID))
 	return tx.exec("DELETE FROM postern_tickets WHERE user_id = $1", userID)
 }
 
 // DeleteAll removes every ticket of this kind.
 func (kind Ticket[T]) DeleteAll(tx *Tx) error {
-	tx.Needs(Whole)
+	tx.RequireScope(GlobalScope)
 	return tx.exec("DELETE FROM postern_tickets WHERE kind = $1", string(kind))
 }

@@ -38,11 +38,11 @@ type User struct {
 	Memberships []Membership
 	// Ended are memberships that have expired but have not been deleted yet. No rule sees them.
 	Ended []Membership
-	Particulars
+	Profile
 }
 
 // Profile holds the claims about a person that a provider supplies, and that Postern passes on to apps.
-type Particulars struct {
+type Profile struct {
 	GivenName  string
 	FamilyName string
 	Picture    string // an https URL, which Postern never fetches
@@ -60,7 +60,7 @@ var users = table[User]{
 		return []any{
 			&u.ID, &u.Name, &nameKey, &u.DisplayName, &u.Service,
 			&u.Email, &emailKey, (*string)(&u.EmailSource), &u.EmailProvider, &u.Domain, &u.AdminDomain,
-			&u.SignIn.Password, &u.SignIn.Passkey, &u.SignIn.Provider, &u.SignIn.Claim, &u.PasswordHash,
+			&u.SignIn.Password, &u.SignIn.Passkey, &u.SignIn.Provider, &u.SignIn.AwaitsProviderLink, &u.PasswordHash,
 			&u.Disabled, (*string)(&u.SCIMBlock), (*string)(&u.ProviderBlock),
 			&u.Version, millis{Time: &u.CreatedAt}, millis{Time: &u.LastLoginAt}, &u.GivenName, &u.FamilyName, &u.Picture,
 		}
@@ -168,7 +168,7 @@ func (r UserReader) DeactivatedAmong(userIDs []string) ([]string, error) {
 
 // WithoutProviders returns a page of the ids of people who sign in through a provider, but who have neither a valid link
 // to one of these providers nor a pending SCIM account there. If passwordsCount is set, it omits those with a password.
-func (r UserReader) LeftWithout(providers []string, passwordsCount bool, page Page) ([]string, error) {
+func (r UserReader) WithoutProviders(providers []string, passwordsCount bool, page Page) ([]string, error) {
 	var f filter
 	f.and("by_provider AND NOT service AND NOT (by_password AND ?)", passwordsCount)
 	for _, provider := range providers {
@@ -186,7 +186,7 @@ func (r UserReader) IsExpected(user *User) (bool, error) {
 	if user.SignIn.Established() {
 		return false, nil
 	}
-	if user.SignIn.Claim {
+	if user.SignIn.AwaitsProviderLink {
 		return true, nil
 	}
 	expiry, err := r.reader.Links().LastExpiry(user.ID, InvitationLink)
@@ -216,7 +216,7 @@ func (tx *Tx) Users() UserWriter {
 // Save writes a user and increments their version. The argument before is the
 // record as it was read in this update, or nil for a new user.
 func (w UserWriter) Save(before, user *User) error {
-	w.tx.Needs(OfUser(user.ID))
+	w.tx.RequireScope(UserScope(user.ID))
 	if err := w.invalidateOtherHolders(before, user); err != nil {
 		return err
 	}
@@ -225,13 +225,13 @@ func (w UserWriter) Save(before, user *User) error {
 		return err
 	}
 	if before == nil {
-		w.tx.Made(user.ID)
+		w.tx.MarkCreated(user.ID)
 		return w.tx.saveMemberships(user.ID, nil, storedMemberships(user))
 	}
 	if err := w.tx.saveMemberships(user.ID, storedMemberships(before), storedMemberships(user)); err != nil {
 		return err
 	}
-	w.tx.Changed(user.ID)
+	w.tx.MarkChanged(user.ID)
 
 	// Verifiers need to know the new version for as long as one of the user's cookies can be valid.
 	const lastExpiry = "SELECT coalesce(max(expires_at), 0) FROM postern_sessions WHERE user_id = $1 AND app = ''"
@@ -264,7 +264,7 @@ func (w UserWriter) invalidateOtherHolders(before, user *User) error {
 			return err
 		}
 		for _, holder := range holders {
-			w.tx.Changed(holder.ID)
+			w.tx.MarkChanged(holder.ID)
 		}
 	}
 	return nil
@@ -272,21 +272,21 @@ func (w UserWriter) invalidateOtherHolders(before, user *User) error {
 
 // RecordLogin stores the time of a user's last sign-in. It does not change the user's version or invalidate any cache.
 func (w UserWriter) RecordLogin(userID string, at time.Time) error {
-	w.tx.Needs(OfUser(userID))
+	w.tx.RequireScope(UserScope(userID))
 	return w.tx.exec("UPDATE postern_users SET last_login_at = $1 WHERE id = $2", at, userID)
 }
 
 // Delete removes a user and all that is theirs. End their sessions first.
 func (w UserWriter) Delete(id string) error {
-	w.tx.Needs(Whole)
-	w.tx.Changed(id)
+	w.tx.RequireScope(GlobalScope)
+	w.tx.MarkChanged(id)
 	return w.tx.exec("DELETE FROM postern_users WHERE id = $1", id)
 }
 
 // Rehash stores a new hash of a user's existing password. That affects no session or access decision,
 // so it does not change the user's version or invalidate any cache.
 func (w UserWriter) Rehash(user *User, hash string) error {
-	w.tx.Needs(OfUser(user.ID))
+	w.tx.RequireScope(UserScope(user.ID))
 	user.PasswordHash = hash
 	return w.tx.exec("UPDATE postern_users SET password_hash = $1 WHERE id = $2", hash, user.ID)
 }
@@ -313,7 +313,7 @@ func (w UserWriter) BlockForRemovedProvider(userIDs []string) error {
 
 // UnblockThoseWithPassword undoes [UserWriter.BlockForRemovedProvider] for those who have a password. What it deleted stays deleted.
 func (w UserWriter) UnblockThoseWithPassword() error {
-	w.tx.Changed(Everything)
+	w.tx.MarkChanged(Everything)
 	const unblock = "UPDATE postern_users SET provider_block = '', version = version + 1 WHERE by_password AND provider_block = $1"
 	return w.tx.exec(unblock, string(ProviderRemoved))
 }

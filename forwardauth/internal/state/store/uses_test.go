@@ -21,7 +21,7 @@ func TestUsesOnlyMoveForwards(t *testing.T) {
 		write(t, s, fill)
 		changes := count(t, s, "changes")
 		for _, at := range []time.Time{later, noon} {
-			for _, kind := range []Used{UsedSessions, UsedAPITokens} {
+			for _, kind := range []LastUsedColumn{SessionLastUsed, APITokenLastUsed} {
 				if busy, err := s.RecordUses(t.Context(), kind, map[string]time.Time{"s": at, "t": at, "ended": at}); err != nil || len(busy) > 0 {
 					t.Fatal(busy, err)
 				}
@@ -49,13 +49,13 @@ func TestUsesWaitForNoUpdate(t *testing.T) {
 	uses := map[string]time.Time{"s": later, "free": later}
 	write(t, other, func(tx *Tx) error {
 		_, err := column[string](tx.Reader, "SELECT id FROM postern_sessions WHERE id = 's' FOR UPDATE")
-		busy, useErr := s.RecordUses(t.Context(), UsedSessions, uses)
+		busy, useErr := s.RecordUses(t.Context(), SessionLastUsed, uses)
 		if !slices.Equal(busy, []string{"s"}) || !seenAt(t, s, "free").Equal(later) {
 			t.Errorf("beside an update: %q were busy", busy)
 		}
 		return errors.Join(err, useErr)
 	})
-	if busy, err := s.RecordUses(t.Context(), UsedSessions, uses); err != nil || len(busy) > 0 || !seenAt(t, s, "s").Equal(later) {
+	if busy, err := s.RecordUses(t.Context(), SessionLastUsed, uses); err != nil || len(busy) > 0 || !seenAt(t, s, "s").Equal(later) {
 		t.Errorf("after it: %q were busy, %v", busy, err)
 	}
 }

@@ -93,7 +93,7 @@ func (s *Store) recordWriteFault(err error) error {
 }
 
 // WriteFault returns the reason why the store refuses writes, or "" if none is known.
-func (s *Store) Unwritable() string {
+func (s *Store) WriteFault() string {
 	if fault := s.writes.fault.Load(); fault != nil {
 		return *fault
 	}
@@ -134,13 +134,13 @@ func (s *Store) probeWrite(ctx context.Context) error {
 		filler.WriteString(token.Random())
 	}
 	const insert = "INSERT INTO postern_meta (name, value) VALUES ('trial', $1) ON CONFLICT (name) DO UPDATE SET value = excluded.value"
-	err := s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
+	err := s.UpdateIn(ctx, TopicScope("trial"), func(tx *Tx) error {
 		return tx.exec(insert, filler.String())
 	})
 	if err != nil {
 		return err
 	}
-	return s.UpdateIn(ctx, OfTopic("trial"), func(tx *Tx) error {
+	return s.UpdateIn(ctx, TopicScope("trial"), func(tx *Tx) error {
 		return tx.exec("DELETE FROM postern_meta WHERE name = 'trial'")
 	})
 }
@@ -149,7 +149,7 @@ func (s *Store) probeWrite(ctx context.Context) error {
 func (s *Store) renewConnections() {
 	life := shortConnectionLife
 	switch {
-	case s.Unwritable() == readOnly:
+	case s.WriteFault() == readOnly:
 		s.writes.recoveryChecksLeft = recoveryChecks
 	case s.writes.recoveryChecksLeft == 0:
 		return

@@ -15,21 +15,21 @@ func TestAFullDiskIsRememberedUntilThereIsRoom(t *testing.T) {
 		_, err := s.writer.Exec(fmt.Sprint("PRAGMA max_page_count = ", pages))
 		ok(t, err)
 	}
-	if err := s.Update(t.Context(), func(tx *Tx) error { return tx.exec("INSERT INTO postern_meta (name) VALUES ('no value')") }); err == nil || s.Unwritable() != "" {
-		t.Errorf("another error, %v, gave %q", err, s.Unwritable())
+	if err := s.Update(t.Context(), func(tx *Tx) error { return tx.exec("INSERT INTO postern_meta (name) VALUES ('no value')") }); err == nil || s.WriteFault() != "" {
+		t.Errorf("another error, %v, gave %q", err, s.WriteFault())
 	}
 	limit(1)
 	err = s.Update(t.Context(), func(tx *Tx) error { return tx.Metadata().Set("large", strings.Repeat("x", 100_000)) })
 	if !strings.Contains(fmt.Sprint(err), "disk is full: make room") {
 		t.Errorf("the write: %v", err)
 	}
-	if err := s.CheckWritable(t.Context()); err == nil || s.Unwritable() != diskFull {
-		t.Errorf("while full: %v, %q", err, s.Unwritable())
+	if err := s.CheckWritable(t.Context()); err == nil || s.WriteFault() != diskFull {
+		t.Errorf("while full: %v, %q", err, s.WriteFault())
 	}
 	limit(100_000)
 	ok(t, s.CheckWritable(t.Context()))
-	if s.Unwritable() != "" || count(t, s, "meta") != 0 {
-		t.Errorf("with room: %q, and %d rows left", s.Unwritable(), count(t, s, "meta"))
+	if s.WriteFault() != "" || count(t, s, "meta") != 0 {
+		t.Errorf("with room: %q, and %d rows left", s.WriteFault(), count(t, s, "meta"))
 	}
 }
 

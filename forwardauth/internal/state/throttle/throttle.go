@@ -39,7 +39,7 @@ func (l *Limiter) Check(r *store.Reader, buckets ...store.Bucket) error {
 }
 
 // Consume takes a token from a bucket, or returns a refusal if it is empty. The bucket must belong to the update's scope.
-func (l *Limiter) Ration(tx *store.Tx, bucket store.Bucket) error {
+func (l *Limiter) Consume(tx *store.Tx, bucket store.Bucket) error {
 	if err := l.Check(tx.Reader, bucket); err != nil {
 		return err
 	}
@@ -51,7 +51,7 @@ func (l *Limiter) Ration(tx *store.Tx, bucket store.Bucket) error {
 //
 // While the limit is exceeded, the correct secret is refused too, or the response would confirm a guess. A secret that is
 // too long to guess is exempt, so that one client with an outdated secret cannot lock out others on its network.
-func (l *Limiter) GuardSecret(ctx context.Context, app string, address netip.Addr, correct bool, secrets ...string) error {
+func (l *Limiter) LimitSecretAttempts(ctx context.Context, app string, address netip.Addr, correct bool, secrets ...string) error {
 	if correct && len(secrets[0]) >= config.MinSecret {
 		return nil
 	}
@@ -63,7 +63,7 @@ func (l *Limiter) GuardSecret(ctx context.Context, app string, address netip.Add
 		return nil
 	}
 	oncePerSecret := slices.Repeat([]store.Bucket{bucket}, len(secrets))
-	return l.store.UpdateIn(ctx, store.OfTopic(bucket.Name), func(tx *store.Tx) error {
+	return l.store.UpdateIn(ctx, store.TopicScope(bucket.Name), func(tx *store.Tx) error {
 		return tx.Throttles().Spend(l.env.Now(), oncePerSecret...)
 	})
 }

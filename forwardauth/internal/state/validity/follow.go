@@ -26,30 +26,30 @@ type Follower struct {
 	load  func(*store.Reader) (*registry.Snapshot, error)
 
 	syncing  sync.Mutex
-	position store.Mark
+	position store.Position
 	healthy  atomic.Bool
 
 	readsMutex    sync.Mutex
-	readPositions map[store.Mark]bool
+	readPositions map[store.Position]bool
 }
 
 // Follow returns a Follower, and makes this process's own updates reach the view before they return.
 // [Follower.Sync] applies the updates of other processes. The view stays fresh for grace after each sync.
 func Follow(view *View, db *store.Store, grace time.Duration, load func(*store.Reader) (*registry.Snapshot, error)) *Follower {
-	f := &Follower{view: view, store: db, grace: grace, load: load, readPositions: map[store.Mark]bool{}}
+	f := &Follower{view: view, store: db, grace: grace, load: load, readPositions: map[store.Position]bool{}}
 	db.OnChange = f.onChange
 	return f
 }
 
 func (f *Follower) onChange(ctx context.Context, subjects []string) {
-	f.view.Forget(subjects...)
+	f.view.Invalidate(subjects...)
 	rulesChanged := slices.Contains(subjects, store.Rules) || slices.Contains(subjects, store.Everything)
 	if !rulesChanged {
 		return
 	}
 	if err := f.Sync(ctx); err != nil {
 		// The rules are known to have changed, so the old ones get no grace period.
-		f.view.Distrust()
+		f.view.MarkStale()
 	}
 }
 
@@ -73,16 +73,16 @@ func (f *Follower) applyChanges(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	f.view.Forget(subjects...)
+	f.view.Invalidate(subjects...)
 
 	// A failed sync may have discarded read positions without checking them, so no cache is valid after one.
 	cachesValid := f.healthy.Load() && len(readPositions) < maxRecordedReads && !slices.Contains(subjects, store.Everything)
 	if cachesValid {
 		// The query above has already confirmed the positions at both ends of what it read.
-		unconfirmed := slices.DeleteFunc(readPositions, func(read store.Mark) bool {
+		unconfirmed := slices.DeleteFunc(readPositions, func(read store.Position) bool {
 			return read == f.position || read == position
 		})
-		cachesValid, err = reader.Changes().Descends(unconfirmed)
+		cachesValid, err = reader.Changes().ContainsAll(unconfirmed)
 		if err != nil {
 			return err
 		}
@@ -93,18 +93,18 @@ func (f *Follower) applyChanges(ctx context.Context) error {
 		}
 	}
 	f.position = position
-	f.view.Trust(began.Add(f.grace))
+	f.view.MarkFresh(began.Add(f.grace))
 	return nil
 }
 
 // reload loads and publishes the rules. It invalidates everything unless
 // cachesValid is set, which means that the cached users were correct up to position.
-func (f *Follower) reload(reader *store.Reader, position store.Mark, cachesValid bool) error {
+func (f *Follower) reload(reader *store.Reader, position store.Position, cachesValid bool) error {
 	snapshot, err := f.load(reader)
 	if err != nil {
 		return err
 	}
-	if err := f.Witness(reader); err != nil {
+	if err := f.RecordRead(reader); err != nil {
 		return err
 	}
 	if !cachesValid {
@@ -116,11 +116,11 @@ func (f *Follower) reload(reader *store.Reader, position store.Mark, cachesValid
 	if err != nil {
 		return err
 	}
-	f.view.Forget(changedSince...)
+	f.view.Invalidate(changedSince...)
 	if slices.Contains(changedSince, store.Everything) {
 		f.view.Publish(snapshot)
 	} else {
-		f.view.Revise(snapshot)
+		f.view.PublishChanges(snapshot)
 	}
 	return nil
 }
@@ -128,7 +128,7 @@ func (f *Follower) reload(reader *store.Reader, position store.Mark, cachesValid
 // RecordRead must be called after every read whose result is cached. It records the position of the change log, so that
 // the next sync can check that the log still contains it. The read may have seen writes that no sync has seen yet,
 // and a failover that lost only those writes would otherwise go unnoticed.
-func (f *Follower) Witness(reader *store.Reader) error {
+func (f *Follower) RecordRead(reader *store.Reader) error {
 	head, err := reader.Changes().Head()
 	if err != nil {
 		return err
@@ -141,7 +141,7 @@ func (f *Follower) Witness(reader *store.Reader) error {
 	return nil
 }
 
-func (f *Follower) takeReadPositions() []store.Mark {
+func (f *Follower) takeReadPositions() []store.Position {
 	f.readsMutex.Lock()
 	defer f.readsMutex.Unlock()
 	marks := slices.Collect(maps.Keys(f.readPositions))

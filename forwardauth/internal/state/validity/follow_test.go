@@ -29,19 +29,19 @@ func TestNewRulesNeverMeetAnOlderUser(t *testing.T) {
 	other := open()
 	meanwhile := ""
 	change := func(subject string) error {
-		return other.Update(t.Context(), func(tx *store.Tx) error { tx.Changed(subject); return nil })
+		return other.Update(t.Context(), func(tx *store.Tx) error { tx.MarkChanged(subject); return nil })
 	}
 	follower := Follow(view, open(), time.Minute, func(*store.Reader) (*registry.Snapshot, error) {
 		return &registry.Snapshot{}, change(meanwhile)
 	})
 	must(follower.Sync(t.Context()))
 	for _, meanwhile = range []string{"bob", store.Everything} {
-		bob := view.About(view.Stamp(), "bob", 0)
+		bob := view.WithDependencies(view.Timestamp(), "bob", 0)
 		rules := view.Snapshot()
 		must(change(store.Rules))
 		must(follower.Sync(t.Context()))
-		if view.Snapshot() == rules || view.Holds(bob) {
-			t.Errorf("after %q: new rules %v, and bob holds: %v", meanwhile, view.Snapshot() != rules, view.Holds(bob))
+		if view.Snapshot() == rules || view.IsCurrent(bob) {
+			t.Errorf("after %q: new rules %v, and bob holds: %v", meanwhile, view.Snapshot() != rules, view.IsCurrent(bob))
 		}
 		must(follower.Sync(t.Context()))
 	}
@@ -62,7 +62,7 @@ func TestAChangeOfRulesIsLoadedAtOnceOrEndsTheGrace(t *testing.T) {
 		t.Helper()
 		err := db.Update(t.Context(), func(tx *store.Tx) error {
 			for _, subject := range subjects {
-				tx.Changed(subject)
+				tx.MarkChanged(subject)
 			}
 			return nil
 		})
@@ -75,7 +75,7 @@ func TestAChangeOfRulesIsLoadedAtOnceOrEndsTheGrace(t *testing.T) {
 	}
 
 	before := view.Snapshot()
-	bob := view.About(view.Stamp(), "bob", 0)
+	bob := view.WithDependencies(view.Timestamp(), "bob", 0)
 	change(store.Rules)
 	if view.Snapshot() == before {
 		t.Error("the rules were not loaded before the update returned")
@@ -84,13 +84,13 @@ func TestAChangeOfRulesIsLoadedAtOnceOrEndsTheGrace(t *testing.T) {
 	// The log of an older format has both subjects for each change of rules.
 	before = view.Snapshot()
 	change(store.Rules, store.Everything)
-	if view.Snapshot() == before || view.Holds(bob) || !view.Trusted() {
+	if view.Snapshot() == before || view.IsCurrent(bob) || !view.IsFresh() {
 		t.Error("both subjects together should load the rules, outdate everyone and leave the view trusted")
 	}
 
 	loadErr = errors.New("the store is down")
 	change(store.Rules)
-	if view.Trusted() {
+	if view.IsFresh() {
 		t.Error("rules that are known to be old are still trusted")
 	}
 }

@@ -64,7 +64,7 @@ func (v *View) Publish(snapshot *registry.Snapshot) {
 }
 
 // PublishChanges replaces the snapshot and invalidates only what depends on the parts that have changed.
-func (v *View) Revise(snapshot *registry.Snapshot) {
+func (v *View) PublishChanges(snapshot *registry.Snapshot) {
 	v.writing.Lock()
 	defer v.writing.Unlock()
 	changed := snapshot.ChangedSince(v.Snapshot())
@@ -83,7 +83,7 @@ func (v *View) replace(snapshot *registry.Snapshot) {
 }
 
 // Invalidate marks everything that was read about the subjects as out of date.
-func (v *View) Forget(subjects ...string) {
+func (v *View) Invalidate(subjects ...string) {
 	v.writing.Lock()
 	defer v.writing.Unlock()
 	for _, subject := range subjects {
@@ -96,17 +96,17 @@ func (v *View) slot(subject string) uint32 {
 }
 
 // MarkFresh allows decisions to use the view until the given time.
-func (v *View) Trust(until time.Time) {
+func (v *View) MarkFresh(until time.Time) {
 	v.freshUntil.Store(int64(until.Sub(v.started)))
 }
 
 // MarkStale stops decisions from using the view, with immediate effect.
-func (v *View) Distrust() {
-	v.Trust(time.Now())
+func (v *View) MarkStale() {
+	v.MarkFresh(time.Now())
 }
 
 // IsFresh reports whether the view was updated recently enough for decisions to use it.
-func (v *View) Trusted() bool {
+func (v *View) IsFresh() bool {
 	return int64(time.Since(v.started)) < v.freshUntil.Load()
 }
 
@@ -121,7 +121,7 @@ func (v *View) Halted() error {
 }
 
 // StaleError returns the reason why [View.IsFresh] is false.
-func (v *View) WhyDistrusted() error {
+func (v *View) StaleError() error {
 	if err := v.Halted(); err != nil {
 		return err
 	}
@@ -135,7 +135,7 @@ func (v *View) haltOnNewerFormat(err error) error {
 	switch {
 	case isNewer:
 		v.halted.Store(newer)
-		v.Distrust()
+		v.MarkStale()
 	case err == nil:
 		v.halted.Store(nil)
 	}
@@ -143,25 +143,25 @@ func (v *View) haltOnNewerFormat(err error) error {
 }
 
 // Timestamp is a time on the view's logical clock, together with the changes that invalidate it.
-type Stamp struct {
+type Timestamp struct {
 	tick         uint64
-	dependencies registry.Parts
+	dependencies registry.Dependencies
 	slot         uint32
 }
 
 // Timestamp returns the current time. Call it before [View.Snapshot] and before reading the store.
-func (v *View) Stamp() Stamp {
-	return Stamp{tick: v.clock.Load()}
+func (v *View) Timestamp() Timestamp {
+	return Timestamp{tick: v.clock.Load()}
 }
 
 // WithDependencies returns a timestamp that a change to the subject or to these parts of the rules invalidates.
 // It is a separate step because the dependencies may be known only after the read.
-func (v *View) About(stamp Stamp, subject string, dependencies registry.Parts) Stamp {
-	return Stamp{tick: stamp.tick, dependencies: dependencies, slot: v.slot(subject)}
+func (v *View) WithDependencies(stamp Timestamp, subject string, dependencies registry.Dependencies) Timestamp {
+	return Timestamp{tick: stamp.tick, dependencies: dependencies, slot: v.slot(subject)}
 }
 
 // IsCurrent reports whether nothing that a timestamp depends on has changed since it was taken.
-func (v *View) Holds(stamp Stamp) bool {
+func (v *View) IsCurrent(stamp Timestamp) bool {
 	// Each iteration checks the lowest set bit, and then clears it.
 	for remaining := uint64(stamp.dependencies); remaining != 0; remaining &= remaining - 1 {
 		if v.dependencyChangedAt[bits.TrailingZeros64(remaining)].Load() > stamp.tick {

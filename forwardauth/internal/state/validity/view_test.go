@@ -8,13 +8,13 @@ import (
 func TestAChangeOutdatesFewOthers(t *testing.T) {
 	const users, changes = 1_000_000, 1000
 	view := NewView(users)
-	before := view.Stamp()
+	before := view.Timestamp()
 	outdated := 0
 	for i := range changes {
-		view.Forget(strconv.Itoa(i))
+		view.Invalidate(strconv.Itoa(i))
 	}
 	for i := range users {
-		if holds := view.Holds(view.About(before, strconv.Itoa(i), 0)); holds && i < changes {
+		if holds := view.IsCurrent(view.WithDependencies(before, strconv.Itoa(i), 0)); holds && i < changes {
 			t.Fatalf("user %d was not forgotten", i)
 		} else if !holds {
 			outdated++

@@ -39,7 +39,7 @@ type Installation struct {
 	// Prove signs a proof with the given id.
 	Prove func(id string) (string, error)
 	// RuleWarnings returns warnings about rules that match nobody.
-	Dangling func(context.Context) ([]string, error)
+	RuleWarnings func(context.Context) ([]string, error)
 	// ImportedHashes counts the imported password hashes whose users have not signed in yet.
 	ImportedHashes func(context.Context) (int, error)
 	// Follow makes a verifier sync with the login server.

@@ -65,11 +65,11 @@ func (d *Doctor) checkStore(s *section) {
 }
 
 func (d *Doctor) checkRules(ctx context.Context, s *section) {
-	if d.found.Dangling == nil {
+	if d.found.RuleWarnings == nil {
 		s.add(skip, "rules", "Only the store knows whether each matches somebody.", "")
 		return
 	}
-	warnings, err := d.found.Dangling(ctx)
+	warnings, err := d.found.RuleWarnings(ctx)
 	for _, warning := range warnings {
 		s.add(warn, "rules", warning, "Correct the rule, or make what it names.")
 	}

@@ -93,14 +93,14 @@ func (d *directory) candidate(found *directoryUser) *connector.Candidate {
 func (d *directory) Refresh(ctx context.Context, subject string, stored connector.Token) (*connector.Profile, connector.Token, error) {
 	// In another directory, the same id may belong to another person.
 	if stored.Directory != d.Origin() {
-		return nil, stored, fmt.Errorf("%w: they signed in at another directory", connector.ErrGone)
+		return nil, stored, fmt.Errorf("%w: they signed in at another directory", connector.ErrRevoked)
 	}
 	user, err := d.lookup(ctx, subject)
 	switch {
 	case errors.Is(err, connector.ErrUnknownUser), errors.Is(err, connector.ErrAccountDisabled):
-		return nil, stored, fmt.Errorf("%w: %w", connector.ErrGone, err)
+		return nil, stored, fmt.Errorf("%w: %w", connector.ErrRevoked, err)
 	case errors.Is(err, connector.ErrAmbiguousUser), errors.Is(err, connector.ErrUnusableEntry):
-		return nil, stored, fmt.Errorf("%w: %w", connector.ErrWithheld, err)
+		return nil, stored, fmt.Errorf("%w: %w", connector.ErrInconclusive, err)
 	case err != nil:
 		return nil, stored, err
 	}
@@ -121,7 +121,7 @@ func (d *directory) call(ctx context.Context, operation func(context.Context) (*
 	// A request that the visitor cancelled says nothing about the directory's health.
 	if ctx.Err() == nil {
 		isUp := !errors.Is(err, connector.ErrUnavailable)
-		d.env.Metrics.ProviderUp.WithLabelValues(d.settings.Name).Set(metrics.Truth(isUp))
+		d.env.Metrics.ProviderUp.WithLabelValues(d.settings.Name).Set(metrics.FromBool(isUp))
 	}
 	return user, err
 }
@@ -131,13 +131,13 @@ func profileOf(user *directoryUser) *connector.Profile {
 	profile := &connector.Profile{
 		Subject:        user.ID,
 		Handle:         user.Username,
-		HandleIsTheirs: true,
+		HandleIsUnique: true,
 		DisplayName:    user.DisplayName,
 		GivenName:      user.GivenName,
 		FamilyName:     user.FamilyName,
 		Groups:         user.Groups,
-		SaysEmail:      true,
-		SaysGroups:     true,
+		EmailReported:  true,
+		GroupsReported: true,
 	}
 	profile.SetVerifiedEmail(user.Email)
 	return profile

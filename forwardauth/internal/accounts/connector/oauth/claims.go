@@ -89,14 +89,14 @@ func (c *client) profileFromClaims(received claims) (*connector.Profile, error) 
 	profile := &connector.Profile{
 		Subject:        subject,
 		Handle:         received.text(cmp.Or(configured.Username, "preferred_username")),
-		HandleIsTheirs: c.variant.uniqueHandles,
+		HandleIsUnique: c.variant.uniqueHandles,
 		DisplayName:    received.text(cmp.Or(configured.Name, "name")),
 		GivenName:      received.text("given_name"),
 		FamilyName:     received.text("family_name"),
 		Picture:        received.text("picture"),
 		SecondFactor:   isMultiFactor(methods),
-		SaysEmail:      received.get(c.emailClaim()) != nil,
-		SaysGroups:     received.get(c.groupsClaim()) != nil,
+		EmailReported:  received.get(c.emailClaim()) != nil,
+		GroupsReported: received.get(c.groupsClaim()) != nil,
 		SessionID:      received.text("sid"),
 	}
 	if c.isEmailVerified(received) {

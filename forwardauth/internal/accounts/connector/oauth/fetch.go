@@ -26,9 +26,9 @@ func (e statusError) Error() string {
 	return fmt.Sprintf("GET %s: status %d", e.path, e.status)
 }
 
-// Is makes a 4xx status match [connector.ErrWithheld]: the provider is up, but does not describe the person.
+// Is makes a 4xx status match [connector.ErrInconclusive]: the provider is up, but does not describe the person.
 func (e statusError) Is(target error) bool {
-	return target == connector.ErrWithheld && e.status >= http.StatusBadRequest && e.status < http.StatusInternalServerError
+	return target == connector.ErrInconclusive && e.status >= http.StatusBadRequest && e.status < http.StatusInternalServerError
 }
 
 // getJSON calls an API with the person's access token, and decodes the response into result.
@@ -73,7 +73,7 @@ func getPages[Page any](ctx context.Context, c *client, path string, tokens *oau
 			return fmt.Errorf("GET %s: the next page is on another host, which must not see the token", path)
 		}
 	}
-	return fmt.Errorf("%w: GET %s: more than %d pages", connector.ErrWithheld, path, maxPages)
+	return fmt.Errorf("%w: GET %s: more than %d pages", connector.ErrInconclusive, path, maxPages)
 }
 
 func hasOrigin(address, origin string) bool {

@@ -65,7 +65,7 @@ func (c *client) readGitHubProfile(ctx context.Context, tokens *oauth2.Token, _ 
 	var user gitHubUser
 	_, err := c.getJSON(ctx, c.settings.APIURL+"/user", tokens, &user)
 	if answer, answered := errors.AsType[statusError](err); answered && answer.status == http.StatusUnauthorized {
-		return nil, fmt.Errorf("%w: %w", connector.ErrGone, err)
+		return nil, fmt.Errorf("%w: %w", connector.ErrRevoked, err)
 	}
 	if err != nil {
 		return nil, err
@@ -76,11 +76,11 @@ func (c *client) readGitHubProfile(ctx context.Context, tokens *oauth2.Token, _ 
 	profile := &connector.Profile{
 		Subject:        strconv.FormatInt(user.ID, 10),
 		Handle:         user.Login,
-		HandleIsTheirs: true,
+		HandleIsUnique: true,
 		DisplayName:    user.Name,
 		Picture:        user.Avatar,
-		SaysEmail:      true,
-		SaysGroups:     true,
+		EmailReported:  true,
+		GroupsReported: true,
 	}
 	if err := c.addGitHubEmail(ctx, tokens, profile); err != nil {
 		return nil, err

@@ -132,7 +132,7 @@ func (c *client) readUserinfoProfile(ctx context.Context, tokens *oauth2.Token, 
 	if err != nil {
 		return profile, err
 	}
-	profile.SaysGroups = true
+	profile.GroupsReported = true
 	return profile, nil
 }
 
@@ -225,6 +225,6 @@ type gaugeTransport struct {
 func (t gaugeTransport) RoundTrip(request *http.Request) (*http.Response, error) {
 	response, err := t.next.RoundTrip(request)
 	isUp := err == nil && response.StatusCode < http.StatusInternalServerError
-	t.up.WithLabelValues(t.provider).Set(metrics.Truth(isUp))
+	t.up.WithLabelValues(t.provider).Set(metrics.FromBool(isUp))
 	return response, err
 }

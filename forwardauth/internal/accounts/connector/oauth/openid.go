@@ -58,7 +58,7 @@ func (c *client) openIDVariant() variant {
 
 // rejectDistributedGroups fails if the groups are a distributed claim, which Postern does not fetch.
 func (c *client) rejectDistributedGroups(_ context.Context, _ *oauth2.Token, received claims, profile *connector.Profile) error {
-	if !profile.SaysGroups && received.get("_claim_names."+c.groupsClaim()) != nil {
+	if !profile.GroupsReported && received.get("_claim_names."+c.groupsClaim()) != nil {
 		return errors.New("the provider left the groups out and pointed elsewhere (_claim_names); for Microsoft Entra, use type entra")
 	}
 	return nil
@@ -173,7 +173,7 @@ func (c *client) readOpenIDProfile(ctx context.Context, tokens *oauth2.Token, no
 	}
 	if rawIDToken != "" {
 		profile.IDToken = rawIDToken
-		profile.SaysGroups = true
+		profile.GroupsReported = true
 	}
 	return profile, nil
 }

@@ -32,15 +32,15 @@ func (c *client) Refresh(ctx context.Context, subject string, stored connector.T
 	profile, err := c.variant.readProfile(callCtx, tokens, "")
 	switch {
 	case profile != nil && profile.Subject != subject:
-		return nil, stored, fmt.Errorf("%w: it answered about someone else", connector.ErrWithheld)
+		return nil, stored, fmt.Errorf("%w: it answered about someone else", connector.ErrInconclusive)
 	case err == nil:
 		return profile, stored, nil
 	case refusal.As(err) != nil:
 		// The person's tenant is no longer allowed.
-		return profile, stored, fmt.Errorf("%w: %s", connector.ErrGone, err.Error())
+		return profile, stored, fmt.Errorf("%w: %s", connector.ErrRevoked, err.Error())
 	case stored.Refresh != "" && !errors.Is(err, connector.ErrRefused):
 		// The token endpoint has just answered, so this is not an outage.
-		return profile, stored, fmt.Errorf("%w: %w", connector.ErrWithheld, err)
+		return profile, stored, fmt.Errorf("%w: %w", connector.ErrInconclusive, err)
 	default:
 		return profile, stored, err
 	}
@@ -58,7 +58,7 @@ func (c *client) classifyRefreshError(ctx context.Context, err error) error {
 		}
 	}
 	if c.servesDiscovery(ctx) {
-		return fmt.Errorf("%w: %w", connector.ErrWithheld, err)
+		return fmt.Errorf("%w: %w", connector.ErrInconclusive, err)
 	}
 	return err
 }

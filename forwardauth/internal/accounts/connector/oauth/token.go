@@ -117,7 +117,7 @@ func (e *tokenError) isServerFault() bool {
 func (e *tokenError) recheckError() error {
 	switch {
 	case e.isRevoked():
-		return connector.ErrGone
+		return connector.ErrRevoked
 	case e.code == invalidRequest:
 		return connector.ErrReplaced
 	default:

@@ -105,8 +105,8 @@ func (s *serviceProvider) profileFromAssertion(assertion *samldoc.Assertion) (*c
 		SecondFactor:    isMultiFactor(assertion),
 		AuthenticatedAt: assertion.AuthnInstant,
 		SessionEnds:     assertion.SessionEnds,
-		SaysEmail:       true,
-		SaysGroups:      true,
+		EmailReported:   true,
+		GroupsReported:  true,
 	}
 	if profile.DisplayName == "" {
 		profile.DisplayName = strings.TrimSpace(profile.GivenName + " " + profile.FamilyName)

@@ -83,7 +83,7 @@ func (m *metadataCache) reload(ctx context.Context) {
 		// A login in progress would be attributed to the wrong issuer.
 		err = fmt.Errorf("its entityID has changed from %q to %q, which takes a reload", previous.EntityID, fresh.EntityID)
 	}
-	m.env.Metrics.ProviderUp.WithLabelValues(m.settings.Name).Set(metrics.Truth(err == nil))
+	m.env.Metrics.ProviderUp.WithLabelValues(m.settings.Name).Set(metrics.FromBool(err == nil))
 	m.lastError = err
 	m.reloadAt = m.env.Now().Add(minReloadInterval)
 	if err != nil {

@@ -140,7 +140,7 @@ func (s *serviceProvider) Exchange(
 	if err := flow.CheckReauthentication(profile, s.env.Now()); err != nil {
 		return nil, nil, s.refuse(err)
 	}
-	profile.Once = []string{"request " + requestID(flow), "assertion " + assertion.ID}
+	profile.SingleUseIDs = []string{"request " + requestID(flow), "assertion " + assertion.ID}
 	return profile, nil, nil
 }
 
