@@ -14,7 +14,8 @@ import (
 	"strings"
 )
 
-// Subject is the caller that rules are matched against.
+// Subject is the caller that rules are matched against. The identity cache stores it field
+// by field, so a new field must also be added in identity/entry.go.
 type Subject struct {
 	Name   string // in lower case; empty for an app that acts for itself
 	Domain string // of a verified email
@@ -22,8 +23,8 @@ type Subject struct {
 	Orgs   []string
 	Roles  []string // "reader", or "owner@org:acme" for one bound within a team
 	Scopes []string
-	// DenyOnly lists, in the form of rules, what the subject had through a role or a provider that has since been
-	// removed from the config. Only deny lists look at it.
+	// DenyOnly lists rules that match the subject in deny lists only. They stand for what the subject has lost in a way
+	// that must not lift a denial, such as a role or a provider that left the config, or an earlier email domain.
 	DenyOnly []string
 
 	Partial           bool // Groups, Orgs or Roles may lack entries

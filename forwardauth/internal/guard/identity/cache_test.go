@@ -16,6 +16,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/config"
 	"github.com/postern/postern/forwardauth/internal/state/core"
 	"github.com/postern/postern/forwardauth/internal/state/registry"
+	"github.com/postern/postern/forwardauth/internal/state/validity"
 )
 
 // echoLoader makes a caller of any value, with every field set.
@@ -54,6 +55,31 @@ func TestCachedCallerIsTheLoadedOne(t *testing.T) {
 		if !reflect.DeepEqual(loaded, cached) || loader.loads != loads {
 			t.Errorf("%q after %d loads:\n%+v\n%+v", value, loader.loads, loaded, cached)
 		}
+	}
+}
+
+// If the cache dropped a field, a deny rule that reads it would stop the first request and admit the second.
+func TestTheCacheKeepsEveryFieldOfASubject(t *testing.T) {
+	var caller Caller
+	for field, value := range reflect.ValueOf(&caller.Subject).Elem().Fields() {
+		switch value.Interface().(type) {
+		case string:
+			value.SetString(field.Name)
+		case []string:
+			value.Set(reflect.ValueOf([]string{field.Name}))
+		case bool:
+			value.SetBool(true)
+		default:
+			t.Fatalf("give %s, of type %s, a value in this test", field.Name, field.Type)
+		}
+	}
+	packed, ok := pack(&caller, validity.Timestamp{})
+	if !ok {
+		t.Fatal("the caller cannot be cached")
+	}
+	got := packed.unpack().Subject
+	if !reflect.DeepEqual(got, caller.Subject) {
+		t.Errorf("got %+v, want %+v: list the missing field in entry.go", got, caller.Subject)
 	}
 }
 

@@ -97,8 +97,10 @@ func (v Vocabulary) userRule(text string) (policy.Rule, error) {
 	if err != nil {
 		return rule, err
 	}
-	if rule.Kind == policy.Network || rule.Kind == policy.Scope {
+	switch rule.Kind {
+	case policy.Anyone, policy.SignedIn, policy.User, policy.Group, policy.Org, policy.Role, policy.Permission, policy.Domain:
+		return rule, nil
+	default:
 		return rule, fmt.Errorf("%q says nothing of a person: name a user, a group, an org, a role, a permission or a domain", text)
 	}
-	return rule, nil
 }

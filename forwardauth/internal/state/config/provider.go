@@ -148,11 +148,16 @@ func validateAccounts(at location, p *Provider, v Vocabulary) {
 	}
 	v.compileList(at.key("allow"), p.Allow)
 	at.key("allow").each(p.Allow, func(text string) error {
-		rule, _ := policy.ParseRule(text) // compileList has reported any error
-		if slices.Contains([]string{policy.Role, policy.Permission, policy.Scope, policy.Network}, rule.Kind) {
+		rule, err := policy.ParseRule(text)
+		if err != nil {
+			return nil // compileList has reported it
+		}
+		switch rule.Kind {
+		case policy.Anyone, policy.SignedIn, policy.User, policy.Domain, policy.Group, policy.Org:
+			return nil
+		default:
 			return errors.New("a provider does not vouch for this; use user:, domain:, group:, org: or anyone")
 		}
-		return nil
 	})
 	at.key("default_roles").each(p.DefaultRoles, v.KnownRole)
 	for i, text := range p.Domains {

@@ -84,14 +84,24 @@ func (s *Settings) validateVerifierSite(at location, site Site) {
 // checkVerifierRule refuses a rule that a verifier lacks the information to evaluate.
 func (s *Settings) checkVerifierRule(text string, denies bool) error {
 	const cannot = "a verifier cannot judge it, since %s"
-	rule, _ := policy.ParseRule(text)
-	switch {
-	case rule.Kind == policy.Scope:
-		return fmt.Errorf(cannot, "it accepts no access tokens; guard this site from the login server")
-	case rule.Kind == policy.Permission && denies:
-		return fmt.Errorf(cannot, "a role that it has never heard of may hold the permission; deny the roles by name")
-	case rule.Kind == policy.Permission && len(policy.Roles(s.Roles).Granting(rule.Value)) == 0:
-		return fmt.Errorf(cannot, `no role here holds the permission; copy "roles" from the login server`)
+	rule, err := policy.ParseRule(text)
+	if err != nil {
+		return nil // it is reported where the list is compiled
 	}
-	return nil
+	switch rule.Kind {
+	case policy.Anyone, policy.SignedIn, policy.User, policy.Group, policy.Org, policy.Role, policy.Domain, policy.Network:
+		return nil
+	case policy.Permission:
+		if denies {
+			return fmt.Errorf(cannot, "a role that it has never heard of may hold the permission; deny the roles by name")
+		}
+		if len(policy.Roles(s.Roles).Granting(rule.Value)) == 0 {
+			return fmt.Errorf(cannot, `no role here holds the permission; copy "roles" from the login server`)
+		}
+		return nil
+	case policy.Scope:
+		return fmt.Errorf(cannot, "it accepts no access tokens; guard this site from the login server")
+	default:
+		return fmt.Errorf(cannot, "a cookie does not carry what the rule needs; guard this site from the login server")
+	}
 }
