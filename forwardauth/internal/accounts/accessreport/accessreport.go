@@ -3,7 +3,7 @@
 // It has no access rules of its own. It divides the sites and apps into places, generates sample
 // requests for each place, and puts every sample to the evaluator that the gate uses.
 //
-// Start at [Moment] for questions about the rules in force, and at [NewDraft] for the dry run of a change.
+// Start at [Reporter] for questions about the rules in force, and at [NewDraft] for the dry run of a change.
 package accessreport
 
 import (

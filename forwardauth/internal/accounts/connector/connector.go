@@ -44,6 +44,8 @@ type Traits struct {
 	PublicGroups bool
 	// AllowByHandle means that a "user:" rule in the provider's allow list may name a person by their handle.
 	AllowByHandle bool
+	// CaseSensitiveSubjects means that two subjects which differ only in case are different people.
+	CaseSensitiveSubjects bool
 	// TenantInSubject means that a subject has the form "tenant:id", while SCIM sends only the id.
 	TenantInSubject bool
 	// UnverifiedSCIMEmail means that an email address sent through SCIM does not count as verified by default, because a

@@ -30,7 +30,7 @@ func (s *Accounts) UpdateGlobal(ctx context.Context, change func(*store.Tx) erro
 	return s.update(ctx, change)
 }
 
-// UpdateBulk is UpdateAlone for a change of very many records, which may take minutes.
+// UpdateBulk is UpdateGlobal for a change of very many records, which may take minutes.
 func (s *Accounts) UpdateBulk(ctx context.Context, change func(*store.Tx) error) error {
 	return s.store.UpdateBulk(ctx, s.withCurrentRules(ctx, change))
 }
@@ -90,11 +90,11 @@ func (s *Accounts) EditUser(tx *store.Tx, by audit.Actor, user *store.User, edit
 	if err := lockForNewNames(tx, &before, user); err != nil {
 		return err
 	}
-	// Locking out a stolen account must always be possible from the command line,
-	// where it can also be undone; so must what a provider withdraws.
+	// Even the last admin may be blocked by a provider, or disabled from the command line. It must
+	// always be possible to lock a stolen account, and the command line can enable it again.
 	blockedByProvider := user.SCIMBlock != store.NotBlocked || user.ProviderBlock != store.NotBlocked
-	reversible := by == audit.CommandLine && user.Disabled || blockedByProvider
-	if !isLastingAdmin(user) && !reversible {
+	mayBlockLastAdmin := by == audit.CommandLine && user.Disabled || blockedByProvider
+	if !isLastingAdmin(user) && !mayBlockLastAdmin {
 		if err := keepAnAdmin(tx, &before); err != nil {
 			return err
 		}

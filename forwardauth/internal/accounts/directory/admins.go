@@ -64,7 +64,7 @@ func (b *backend) checkTransferOfControl(tx *store.Tx, by audit.Actor, before, a
 		}
 	}
 	// A browser that was left open must not yield a way in that outlasts its session.
-	// Links and providers show no credential: their own checks came before.
+	// Changes made through a link or a provider login have no session, and were authorised earlier.
 	existed := before.Version > 0
 	if by.Credential.SessionID != "" && (gainsAdmin(before, after) || newAddress && existed) {
 		return b.permit(tx, by, privilege.TransferControl)

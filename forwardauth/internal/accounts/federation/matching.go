@@ -168,7 +168,7 @@ func findProvisioned(r *store.Reader, p *connector.Provider, profile *connector.
 		exactSubject bool
 	}{
 		{query: store.ProvisionedQuery{ExternalKey: externalKey(objectID(p, profile))}},
-		{query: store.ProvisionedQuery{NameKey: policy.Fold(profile.Subject)}, exactSubject: p.SpeaksOAuth()},
+		{query: store.ProvisionedQuery{NameKey: policy.Fold(profile.Subject)}, exactSubject: p.Traits().CaseSensitiveSubjects},
 		{query: store.ProvisionedQuery{NameKey: policy.Fold(ownHandle(p, profile))}},
 		{query: store.ProvisionedQuery{NameKey: policy.Fold(email)}},
 		{query: store.ProvisionedQuery{EmailKey: policy.Fold(email)}},

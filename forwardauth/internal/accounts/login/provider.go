@@ -17,7 +17,7 @@ func (s *Service) WithProvider(
 	v Visitor,
 	p *connector.Provider,
 	profile *connector.Profile,
-	fresh *connector.Token,
+	providerToken *connector.Token,
 	invitation string,
 ) (Result, error) {
 	proof, err := s.federation.Proof(p, profile)
@@ -30,7 +30,7 @@ func (s *Service) WithProvider(
 		return Result{}, err
 	}
 	return s.attempt(ctx, "provider", scope, func(tx *store.Tx) (Result, error) {
-		user, err := s.providerUser(tx, v, p, profile, proof, fresh, invitation)
+		user, err := s.providerUser(tx, v, p, profile, proof, providerToken, invitation)
 		if err != nil {
 			return Result{}, err
 		}
@@ -45,10 +45,10 @@ func (s *Service) providerUser(
 	p *connector.Provider,
 	profile *connector.Profile,
 	proof session.Proof,
-	fresh *connector.Token,
+	providerToken *connector.Token,
 	invitation string,
 ) (*store.User, error) {
-	user, err := s.federation.ResolveUser(tx, v.Address, p, profile, proof, fresh, invitation)
+	user, err := s.federation.ResolveUser(tx, v.Address, p, profile, proof, providerToken, invitation)
 	if rejected, ok := errors.AsType[federation.Rejected](err); ok {
 		return nil, s.reject(tx, v, rejected.Name, rejected.Why)
 	}

@@ -26,7 +26,7 @@ import (
 	"github.com/postern/postern/forwardauth/internal/state/core"
 )
 
-// variant describes one type of provider. The zero value of each option is the standard behaviour.
+// variant describes one type of provider. Each option is off by default, so start from the variant of [NewOIDC].
 type variant struct {
 	traits connector.Traits
 
@@ -138,7 +138,9 @@ func (c *client) readUserinfoProfile(ctx context.Context, tokens *oauth2.Token, 
 
 // Traits implements [connector.Connector].
 func (c *client) Traits() connector.Traits {
-	return c.variant.traits
+	traits := c.variant.traits
+	traits.CaseSensitiveSubjects = true
+	return traits
 }
 
 // Origin implements [connector.Connector].
