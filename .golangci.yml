@@ -42,7 +42,7 @@ linters:
   exclusions:
     rules:
       # A group of aliases has one comment, and the public package documents each type.
-      - path: internal/(base/policy/permission|state/config/config)\.go
+      - path: internal/(base/policy/permission|state/config/config|accounts/directory/views)\.go
         text: "^exported: "
       # Tests read answers whole in one helper, and spell requests as they look on the wire.
       - path: "_test\\.go|/enginetest/|/ldaptest/|^(integration/)?(bench|rig)/"

@@ -16,7 +16,12 @@ type Passer = manage.Passer
 
 // Who lists, by name, those whose request would pass. If the request has no address, it
 // tries one from each network that the rules name, and one from none of them.
-func (m Reporter) Who(people *store.Reader, site *policy.Site, request policy.Request, page store.Page) (store.SearchResult[Passer], error) {
+func (m Reporter) Who(
+	people *store.Reader,
+	site *policy.Site,
+	request policy.Request,
+	page store.Page,
+) (store.SearchResult[Passer], error) {
 	search := passerSearch{rules: m, site: site, request: request, page: page, sources: []source{{address: request.Address}}}
 	if !request.Address.IsValid() {
 		search.sources = sourcesOf(site)

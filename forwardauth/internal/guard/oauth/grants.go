@@ -118,7 +118,7 @@ func (s *Server) revokeReplayedCode(tx *store.Tx, code authCode) error {
 	if err := s.sessions.Revoke(tx, grant); err != nil {
 		return err
 	}
-	if err := s.audit.Record(tx, audit.Background, "grant.reuse", grant.Subject, code.Client.String()); err != nil {
+	if err := s.audit.Record(tx, audit.Background, "grant.reuse", grant.Subject, code.String()); err != nil {
 		return err
 	}
 	return store.CommitAnyway{Err: invalidGrant("the code was used before; the tokens that it gave are revoked")}
@@ -163,7 +163,7 @@ func (s *Server) createGrant(tx *store.Tx, app *registry.App, code authCode, for
 	detail := strings.Join(grant.Scopes, " ")
 	if code.IsMCP() {
 		target = code.MCP.Site
-		detail = code.Client.String()
+		detail = code.String()
 	}
 	if err := s.audit.Record(tx, audit.UserAt(login.User.Name, login.Address), "login.app", target, detail); err != nil {
 		return nil, err
