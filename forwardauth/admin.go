@@ -280,7 +280,7 @@ func (a *Admin) Who(ctx context.Context, question Question) ([]Passer, error) {
 	}
 }
 
-// Explain judges a request as a running engine would, and says why.
+// Explain decides on a request as a running engine would, and says why.
 func (a *Admin) Explain(ctx context.Context, question Question) (Explanation, error) {
 	return a.services.directory.Access.Explain(ctx, question)
 }

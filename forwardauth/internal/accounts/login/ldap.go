@@ -172,7 +172,7 @@ func (s *Service) findClaimant(ctx context.Context, v Visitor, name string, name
 	return s.federation.FindClaimant(ctx, name, named, reauthenticating)
 }
 
-// directoryLoginFailed updates the login metric for an attempt that ended before its password was judged, and returns the
+// directoryLoginFailed updates the login metric for an attempt that ended before its password was checked, and returns the
 // error to show. It does not count against a rate limit. Otherwise people who retry during an outage would lock out the
 // local administrator at the same address.
 func (s *Service) directoryLoginFailed(err error) error {

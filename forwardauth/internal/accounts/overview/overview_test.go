@@ -32,7 +32,7 @@ func TestTheOverviewCountsAcrossDaysAndReplicas(t *testing.T) {
 	guest.At(w).Fetch("/admin").Expect(303)
 }
 
-func TestAdminsHearOfKnocksOnceAnHour(t *testing.T) {
+func TestAdminsHearOfRejectedRequestsOnceAnHour(t *testing.T) {
 	box := NewMailbox(t)
 	provider := NewFakeProvider(t)
 	w := NewWorld(t, box.Use, provider.As("work", Allow("domain:corp.test")), func(c *forwardauth.Config) { c.Notify.SMTP.To = []string{"ops@example.com"} })

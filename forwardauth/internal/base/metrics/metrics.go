@@ -25,14 +25,14 @@ func New() *Metrics {
 		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
 	}
 	m := &Metrics{
-		Decisions:     counter("postern_decisions_total", "Requests judged, by outcome.", "outcome"),
+		Decisions:     counter("postern_decisions_total", "Requests decided, by outcome.", "outcome"),
 		Logins:        counter("postern_logins_total", "Credentials presented, by method and result.", "method", "result"),
 		Notifications: counter("postern_notifications_total", "Messages sent to admins and apps, by kind and result.", "kind", "result"),
 		CacheMisses: prometheus.NewCounter(prometheus.CounterOpts{
 			Name: "postern_cache_misses_total", Help: "Credentials that had to be verified afresh.",
 		}),
 		DecisionSeconds: prometheus.NewHistogram(prometheus.HistogramOpts{
-			Name: "postern_decision_seconds", Help: "Time to judge a request, for a sample of one in 16.",
+			Name: "postern_decision_seconds", Help: "Time to decide on a request, for a sample of one in 16.",
 			Buckets: prometheus.ExponentialBuckets(1e-6, 4, 12),
 		}),
 		ProviderUp: prometheus.NewGaugeVec(prometheus.GaugeOpts{

@@ -70,7 +70,7 @@ func (p *Portal) errLocationLost(host string) error {
 	cause := "Its proxy redirects here by itself, and does not pass on the Location header of Postern's answer. " +
 		"Without that, Postern cannot tell that the browser there is this one.\n\n"
 	if domain := commonDomain(host, p.env.Settings.Host); domain != "" {
-		cause += "If you trust every host under " + domain + ", one line in Postern's config mends it:\n" +
+		cause += "If you trust every host under " + domain + ", one line in Postern's config fixes it:\n" +
 			"cookie_domains: [" + domain + "]\n\nOr change the proxy. "
 	}
 	return errRedirectLoop(host, cause+locationAdvice(p.env.Settings.URL))

@@ -39,7 +39,7 @@ func TestWrongTokensAreThrottledAndTheRightOneIsNot(t *testing.T) {
 	wrong.Call("GET /Users", "").Expect(401)
 }
 
-func TestATokenIsVetted(t *testing.T) {
+func TestATokenIsValidated(t *testing.T) {
 	idp := NewFakeProvider(t)
 	for token, problem := range map[string]string{
 		"brief":                  "is shorter than",

@@ -93,7 +93,7 @@ func TestRefusals(t *testing.T) {
 		`"verifier": {}`: `needs "cookie_domains"`,
 		`"verifier": {}, "session": {"idle": "1h"}`:                                                                           "session.idle: needs a store",
 		`"verifier": {}, "cookie_domains": ["a.test"], "sites": [{"host": "b.test"}]`:                                         `outside "cookie_domains"`,
-		`"verifier": {}, "sites": [{"host": "a.test", "allow": ["scope:foo"]}]`:                                               "cannot judge",
+		`"verifier": {}, "sites": [{"host": "a.test", "allow": ["scope:foo"]}]`:                                               "cannot check",
 		`"verifier": {}, "sites": [{"host": "a.test", "allow": ["permission:a/b/c"]}]`:                                        "no role here holds",
 		`"verifier": {}, "roles": {"r": ["a/b/c"]}, "sites": [{"host": "a.test", "paths": [{"deny": ["permission:a/b/c"]}]}]`: "deny the roles by name",
 	} {

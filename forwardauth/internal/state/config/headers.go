@@ -99,7 +99,7 @@ func compileHeaders(site location, written *Site) *policy.Extra {
 func validateVerifierHeaders(at location, site Site) {
 	const cannotSign = "a verifier has no key to sign with: remove it, or guard this site from the login server"
 	if site.Basic {
-		at.key("basic").fail("a verifier cannot judge API tokens: remove it")
+		at.key("basic").fail("a verifier cannot check API tokens: remove it")
 	}
 	if site.Assertion {
 		at.key("assertion").fail(cannotSign)

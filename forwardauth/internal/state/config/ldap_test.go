@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-func TestVettingADirectory(t *testing.T) {
+func TestValidatingADirectory(t *testing.T) {
 	for _, c := range []struct {
 		given            Directory
 		problem, warning string

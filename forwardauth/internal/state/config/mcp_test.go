@@ -16,7 +16,7 @@ func TestMCPSettings(t *testing.T) {
 		`"*.example.com" is not one host`:       {MCPClientHosts: []string{"*.example.com"}},
 		`"https://example.com" is not one host`: {MCPClientHosts: []string{"https://example.com"}},
 		"has no use in a verifier":              {Verifier: &Verifier{}, MCPClientHosts: []string{"example.com"}},
-		"cannot judge an MCP client's token":    {Verifier: &Verifier{}, Sites: []Site{{Host: "tools.example.com", MCP: true}}},
+		"cannot check an MCP client's token":    {Verifier: &Verifier{}, Sites: []Site{{Host: "tools.example.com", MCP: true}}},
 		`and "basic" for a password`:            {Sites: []Site{{Host: "tools.example.com", MCP: true, Basic: true}}},
 	} {
 		written.URL = url

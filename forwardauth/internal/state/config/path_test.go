@@ -48,7 +48,7 @@ func TestBadEntriesAndRules(t *testing.T) {
 			t.Errorf("%.200s:\ngot  %.300v\nwant %s", c[0], err, c[1])
 		}
 	}
-	if _, err := compileSite(t, `"verifier": {}, `, `"require": ["scope:foo"]`); err == nil || !strings.Contains(err.Error(), "require[0]: \"scope:foo\" will not do: a verifier cannot judge") {
+	if _, err := compileSite(t, `"verifier": {}, `, `"require": ["scope:foo"]`); err == nil || !strings.Contains(err.Error(), "require[0]: \"scope:foo\" will not do: a verifier cannot check") {
 		t.Errorf("in a verifier: %v", err)
 	}
 }

@@ -71,10 +71,10 @@ func (s *Settings) validateVerifierSite(at location, site Site) {
 	}
 	validateVerifierHeaders(at, site)
 	if site.MCP {
-		at.key("mcp").fail("a verifier cannot judge an MCP client's token: guard this site from the login server")
+		at.key("mcp").fail("a verifier cannot check an MCP client's token: guard this site from the login server")
 	}
 	if site.QueryToken {
-		at.key("query_token").fail("a verifier cannot judge API tokens: remove it")
+		at.key("query_token").fail("a verifier cannot check API tokens: remove it")
 	}
 	eachLevel(at, &site, func(at location, level *Path) {
 		eachRule(at, level, func(at location, rule string, denies bool) { at.check(rule, s.checkVerifierRule(rule, denies)) })
@@ -83,7 +83,7 @@ func (s *Settings) validateVerifierSite(at location, site Site) {
 
 // checkVerifierRule refuses a rule that a verifier lacks the information to evaluate.
 func (s *Settings) checkVerifierRule(text string, denies bool) error {
-	const cannot = "a verifier cannot judge it, since %s"
+	const cannot = "a verifier cannot check it, since %s"
 	rule, err := policy.ParseRule(text)
 	if err != nil {
 		return nil // it is reported where the list is compiled

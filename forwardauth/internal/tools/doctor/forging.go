@@ -157,7 +157,7 @@ func (d *Doctor) checkForging(ctx context.Context, s *section, baseline *respons
 				"If it then serves this site, a client can choose another site's rules."
 			s.add(warn, check, text, "Refuse unknown hosts (nginx: a default_server that returns 421).")
 		case f.header == hostBesideURL:
-			const text = "A client can reach this site and have Postern judge it as another, by a Host header that differs from the URL."
+			const text = "A client can reach this site and have Postern treat it as another, by a Host header that differs from the URL."
 			s.add(fail, check, text, "In nginx, tell Postern $host, not $http_host.")
 		default:
 			results.accepted = append(results.accepted, f.property)

@@ -114,7 +114,7 @@ func (c *siteCheck) checkUpgrade(ctx context.Context, page weburl.URL) {
 	case err != nil:
 		c.addUnreachable(ctx, check, err)
 	case strings.Contains(strings.ToUpper(resp.body), version):
-		c.add(fail, check, "An upgrade to h2c reaches the application, and would open a tunnel that nothing judges.",
+		c.add(fail, check, "An upgrade to h2c reaches the application, and would open a tunnel that nothing checks.",
 			"Let only WebSockets upgrade: the Upgrade maps in nginx, @not_websocket in stock Caddy, !HeaderRegexp in Traefik.")
 	default:
 		c.add(ok, check, "An upgrade to h2c does not reach the application.", "")
