@@ -185,7 +185,7 @@ func appendMissing(list, more []string) []string {
 	return list
 }
 
-// fieldOfKey maps a config key to the form field beside which its problems are target.
+// fieldOfKey maps a config key to the form field beside which its problems are shown.
 var fieldOfKey = map[string]string{
 	"allow":                "allow",
 	"deny":                 "deny",
