@@ -38,8 +38,32 @@ func (s *scenario) operator(at *World) *Browser {
 // administer calls the API as the operator.
 func (s *scenario) administer(route string, body any) *Answer {
 	s.say("%s %s", route, JsonText(body))
-	return s.operator(s.engine()).CallAPI(route, body)
+	return s.callAfterDryRun(s.operator(s.engine()), route, body)
 }
+
+// callAfterDryRun calls the API. It first tries about a third of the changes as a dry run, which must agree with the real call.
+func (s *scenario) callAfterDryRun(operator *Browser, route string, body any, header ...string) *Answer {
+	// This is not a random draw, so that dry runs do not change what a seed does.
+	if strings.HasPrefix(route, "GET ") || strings.Contains(route, "?") || len(s.story)%3 != 0 {
+		return operator.CallAPI(route, body, header...)
+	}
+
+	// The real call finds out whether the dry run left anything behind, and the model hears only of the real call.
+	preview := operator.CallAPI(route+"?dry_run=true", body, header...)
+	answer := operator.CallAPI(route, body, header...)
+	if strings.Contains(preview.Content, "has no dry run") {
+		return answer
+	}
+	s.tally[dryRunTally]++
+	if answer.StatusCode >= 400 {
+		preview.Expect(answer.StatusCode)
+	} else {
+		preview.Expect(200, `"dry_run":true`)
+	}
+	return answer
+}
+
+const dryRunTally = "dry run before a change"
 
 // adminRecord is a record as the API and the pages know it.
 type adminRecord struct{ section, noun, name string }
@@ -86,7 +110,7 @@ func (s *scenario) create(r adminRecord, change adminChange) (got *Answer, byPag
 	if byPage {
 		got = b.Open(r.listPage()).Press("Add "+r.noun, append(change.fields, "name", r.name, "host", r.name)...).Confirmed()
 	} else {
-		got = b.CallAPI("PUT "+r.apiPath(), change.body)
+		got = s.callAfterDryRun(b, "PUT "+r.apiPath(), change.body)
 	}
 	s.expectOutcome(got, 0)
 	return got, byPage
@@ -116,7 +140,7 @@ func (s *scenario) edit(r adminRecord, content any, change adminChange, refused 
 	if stale {
 		refusal = http.StatusPreconditionFailed
 	}
-	return s.expectOutcome(b.CallAPI("POST "+r.apiPath(), change.body, "If-Match", tab.etag), refusal)
+	return s.expectOutcome(s.callAfterDryRun(b, "POST "+r.apiPath(), change.body, "If-Match", tab.etag), refusal)
 }
 
 func (s *scenario) remove(r adminRecord, refused bool) bool {
@@ -126,7 +150,7 @@ func (s *scenario) remove(r adminRecord, refused bool) bool {
 	if byPage {
 		return s.expectOutcome(b.Open(r.page()).Press("Remove this").Confirmed(), conflictIf(refused))
 	}
-	return s.expectOutcome(b.CallAPI("DELETE "+r.apiPath(), nil), conflictIf(refused))
+	return s.expectOutcome(s.callAfterDryRun(b, "DELETE "+r.apiPath(), nil), conflictIf(refused))
 }
 
 // perhaps follows a step with one that it invites, such as using a name again.

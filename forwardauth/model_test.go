@@ -186,7 +186,7 @@ func (s *scenario) take(step modelStep) {
 
 // expectFullCoverage fails if the fixed seeds have left a part of the model untried.
 func expectFullCoverage(t *testing.T, tally map[string]int) {
-	var wanted []string
+	wanted := []string{dryRunTally}
 	for _, step := range allSteps() {
 		wanted = append(wanted, stepName(step))
 	}
