@@ -116,7 +116,8 @@ func TestFaults(t *testing.T) {
 		if len(due) > 0 { // the latest are the likeliest to have been missed
 			token, down := due[max(len(due)-1-rand.IntN(10), 0)], downSince.Load()
 			answer, _ := client.Try("GET", r.app+"/", "", "X-Token", token.secret)
-			if checked.Add(1); answer.Status != 200 {
+			checked.Add(1)
+			if answer.Status != 200 {
 				return
 			}
 			// News of the last commits can die with the database, and outage_grace then covers them.

@@ -114,7 +114,8 @@ func TestASitesOwnHeader(t *testing.T) {
 			for user, authorization := range map[string]string{"": "Basic YTpi", "alice": basic} {
 				answer := s.Client().Send("GET", s.notes+"/", "", append(forged, "Authorization", authorization)...)
 				got := s.seen(answer).Header
-				if s.equal("who came", got.Get("X-Webauth-User"), user); strings.Contains(answer.Body, "forged") {
+				s.equal("who came", got.Get("X-Webauth-User"), user)
+				if strings.Contains(answer.Body, "forged") {
 					t.Errorf("the application saw %s", answer.Body)
 				}
 				s.equal("it got Authorization", got.Get("Authorization") == authorization, user == "" || !s.inProcess)

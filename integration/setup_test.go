@@ -244,7 +244,8 @@ func (s *setup) expect(answer rig.Answer, status int, texts ...string) rig.Answe
 }
 
 func (s *setup) equal(what string, got, want any) {
-	if s.Helper(); fmt.Sprint(got) != fmt.Sprint(want) {
+	s.Helper()
+	if fmt.Sprint(got) != fmt.Sprint(want) {
 		s.t.Errorf("%s: got %q, want %q", what, fmt.Sprint(got), fmt.Sprint(want))
 	}
 }

@@ -47,7 +47,8 @@ func New(t T) *Rig {
 
 // Must stops at an error.
 func (r *Rig) Must(err error) {
-	if r.Helper(); err != nil {
+	r.Helper()
+	if err != nil {
 		r.Fatalf("%v", err)
 	}
 }
