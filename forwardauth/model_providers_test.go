@@ -43,10 +43,10 @@ type modelIdentity struct {
 
 // providerMembership is a group that a provider gave.
 type providerMembership struct {
-	Group    string // the provider's own name
-	Team     string // as rules spell it
-	BySCIM   bool
-	DenyOnly bool // the provider has left the config file since
+	Group  string // the provider's own name
+	Team   string // as rules spell it
+	BySCIM bool
+	Former bool // the provider has left the config file since
 }
 
 // modelProfile is what a provider says of a person.
@@ -103,13 +103,13 @@ func (user *modelUser) allTeams() []string {
 
 // keptByProvider reports whether a provider decides that the user is in a team.
 func (user *modelUser) keptByProvider(team string) bool {
-	return slices.Contains(user.givenTeams(func(given providerMembership) bool { return !given.DenyOnly }), team)
+	return slices.Contains(user.givenTeams(func(given providerMembership) bool { return !given.Former }), team)
 }
 
 // admittingTeams are those that count for allow rules.
 func (m *model) admittingTeams(user *modelUser) []string {
 	return unionOf(user.Teams, user.givenTeams(func(given providerMembership) bool {
-		if given.DenyOnly {
+		if given.Former {
 			return false
 		}
 		return !given.BySCIM || !m.Providers[user.Identity.Provider].NoSCIM
@@ -258,7 +258,7 @@ func (m *model) changeProviders() {
 		}
 		m.cutOff(name)
 		for i := range user.Given {
-			user.Given[i].DenyOnly = true
+			user.Given[i].Former = true
 		}
 	}
 	for _, provider := range modelProviders {

@@ -219,7 +219,7 @@ func (s *scenario) liftDenials(name string) {
 	s.administer("POST /api/users/"+name, Object{"lift_denials": true}).Expect(200)
 	user := s.Users[name]
 	user.Denials = nil
-	user.takeGiven(func(given providerMembership) bool { return given.DenyOnly })
+	user.takeGiven(func(given providerMembership) bool { return given.Former })
 	s.edited(user)
 }
 

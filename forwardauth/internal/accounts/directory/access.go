@@ -116,6 +116,6 @@ func describeSubject(who *policy.Subject) []string {
 	add(policy.Org+":", who.Orgs)
 	add(policy.Role+":", who.Roles)
 	slices.Sort(has)
-	add("formerly ", who.DenyOnly)
+	add("formerly ", who.Former)
 	return has
 }

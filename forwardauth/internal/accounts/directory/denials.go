@@ -117,5 +117,5 @@ func InheritDenials(r *store.Reader, identifiers []store.Identifier) (Edit, erro
 
 // isDenial reports whether a membership is an inherited denial, or a group from a provider that was removed.
 func isDenial(m store.Membership) bool {
-	return m.Kind == store.Denial || m.DenyOnly
+	return m.Kind == store.Denial || m.Former
 }

@@ -108,7 +108,7 @@ func setTeams(user *store.User, kind string, names []string) {
 
 // isFromProvider reports whether a provider gives a membership, and has not been removed since.
 func isFromProvider(m store.Membership) bool {
-	return !m.IsLocal() && !m.DenyOnly
+	return !m.IsLocal() && !m.Former
 }
 
 func assign[T any](to, from *T) {

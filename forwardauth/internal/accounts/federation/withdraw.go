@@ -52,7 +52,7 @@ func (acc *Accounts) deniedGroups(user *store.User, provider string) []store.Mem
 	var denied []store.Membership
 	for _, m := range user.Memberships {
 		if fromLoginAt(provider)(m) && isDenied[registry.Name{Kind: m.Kind, Value: m.Name}] {
-			m.DenyOnly = true
+			m.Former = true
 			denied = append(denied, m)
 		}
 	}

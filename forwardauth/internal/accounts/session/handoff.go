@@ -212,7 +212,7 @@ func ProfileOf(snapshot *registry.Snapshot, user *store.User) token.Profile {
 		Domain:      user.Domain,
 		DisplayName: user.DisplayName,
 		Version:     user.Version,
-		DenyOnly:    subject.DenyOnly,
+		Former:      subject.Former,
 		Roles:       subject.Roles,
 		Orgs:        subject.Orgs,
 		Groups:      snapshot.ReferencedFirst(subject.Groups),

@@ -166,9 +166,9 @@ func (l *List) forbids(req *Request) (rule string, uncertain bool) {
 	if len(l.networks) > 0 && !req.Address.IsValid() {
 		return l.networks[0].text, true
 	}
-	if req.Who != nil && len(req.Who.DenyOnly) > 0 {
+	if req.Who != nil && len(req.Who.Former) > 0 {
 		for _, rule := range l.Rules {
-			if slices.Contains(req.Who.DenyOnly, rule.String()) || slices.Contains(req.Who.DenyOnly, rule.Kind+":"+rule.Value) {
+			if slices.Contains(req.Who.Former, rule.String()) || slices.Contains(req.Who.Former, rule.Kind+":"+rule.Value) {
 				return rule.String(), false
 			}
 		}

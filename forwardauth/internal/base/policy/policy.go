@@ -23,9 +23,9 @@ type Subject struct {
 	Orgs   []string
 	Roles  []string // "reader", or "owner@org:acme" for one bound within a team
 	Scopes []string
-	// DenyOnly lists rules that match the subject in deny lists only. They stand for what the subject has lost in a way
+	// Former lists rules that match the subject in deny lists only. They stand for what the subject has lost in a way
 	// that must not lift a denial, such as a role or a provider that left the config, or an earlier email domain.
-	DenyOnly []string
+	Former []string
 
 	Partial           bool // Groups, Orgs or Roles may lack entries
 	Program           bool // an API token, a certificate or an app: it cannot step up

@@ -19,7 +19,7 @@ type Profile struct {
 	Email       string   `json:"e,omitempty"`
 	Domain      string   `json:"d,omitempty"`
 	DisplayName string   `json:"f,omitempty"`
-	DenyOnly    []string `json:"x,omitempty"`
+	Former      []string `json:"x,omitempty"`
 	Roles       []string `json:"r,omitempty"`
 	Orgs        []string `json:"o,omitempty"`
 	Groups      []string `json:"g,omitempty"`
@@ -30,7 +30,7 @@ type Profile struct {
 
 // truncated returns the profile with at most n entries in all its lists together.
 func (p Profile) truncated(n int) Profile {
-	for _, list := range []*[]string{&p.DenyOnly, &p.Roles, &p.Orgs, &p.Groups} {
+	for _, list := range []*[]string{&p.Former, &p.Roles, &p.Orgs, &p.Groups} {
 		if len(*list) > n {
 			*list = (*list)[:n]
 			p.Partial = true
@@ -57,7 +57,7 @@ func (p Profile) Describes(current Profile) bool {
 		p.Email == expected.Email &&
 		p.Domain == expected.Domain &&
 		p.DisplayName == expected.DisplayName &&
-		p.listMatches(p.DenyOnly, expected.DenyOnly) &&
+		p.listMatches(p.Former, expected.Former) &&
 		p.listMatches(p.Roles, expected.Roles) &&
 		p.listMatches(p.Orgs, expected.Orgs) &&
 		p.listMatches(p.Groups, expected.Groups)
@@ -97,7 +97,7 @@ func (r *Keyring) SignDomainCookie(claims SiteClaims, profile Profile, limit int
 		}
 		return signed, nil
 	}
-	total := len(profile.DenyOnly) + len(profile.Roles) + len(profile.Orgs) + len(profile.Groups)
+	total := len(profile.Former) + len(profile.Roles) + len(profile.Orgs) + len(profile.Groups)
 	if signed, err := sign(total); err == nil {
 		return signed, nil
 	}

@@ -25,7 +25,7 @@ type echoLoader struct{ loads int }
 func (l *echoLoader) Load(_ context.Context, _ *registry.Snapshot, _ Channel, value string) (*Caller, string, error) {
 	l.loads++
 	caller := &Caller{Audience: "a", UserID: "u", RecordID: "r", Hosts: []string{"h"}, Subject: policy.Subject{
-		Name: "sam", Domain: "d", Groups: strings.Split(value, ","), Orgs: []string{"o"}, Roles: []string{"r"}, DenyOnly: []string{"role:x"}, Scopes: []string{""},
+		Name: "sam", Domain: "d", Groups: strings.Split(value, ","), Orgs: []string{"o"}, Roles: []string{"r"}, Former: []string{"role:x"}, Scopes: []string{""},
 		Partial: true, Program: true, SecondFactor: true,
 	}}
 	caller.ApplySiteClaims(&token.SiteClaims{Standard: token.Standard{Audience: "a", Expires: math.MaxInt32}, Network: "2001:db8::/64"}, true)

@@ -44,7 +44,7 @@ func (c *Caller) stringFields() [stringCount]*string {
 }
 
 func (c *Caller) listFields() [listCount]*[]string {
-	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts, &c.DenyOnly}
+	return [...]*[]string{&c.Groups, &c.Roles, &c.Orgs, &c.Scopes, &c.Hosts, &c.Former}
 }
 
 func (c *Caller) flagFields() [flagCount]*bool {

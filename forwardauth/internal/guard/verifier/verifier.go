@@ -121,7 +121,7 @@ func (v *Verifier) Load(
 			Groups:       slices.Sorted(slices.Values(profile.Groups)),
 			Orgs:         slices.Sorted(slices.Values(profile.Orgs)),
 			Roles:        slices.Sorted(slices.Values(profile.Roles)),
-			DenyOnly:     profile.DenyOnly,
+			Former:       profile.Former,
 		},
 	}
 	caller.Headers.SetProfile(profile.Name, profile.Email, profile.DisplayName)

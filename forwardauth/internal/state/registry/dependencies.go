@@ -35,7 +35,7 @@ func SubjectDependencies(who *policy.Subject) Dependencies {
 	if len(who.Roles) > 0 {
 		dependencies |= heldRoles
 	}
-	if len(who.DenyOnly) > 0 {
+	if len(who.Former) > 0 {
 		dependencies |= formerRoles
 	}
 	return dependencies

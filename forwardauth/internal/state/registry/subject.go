@@ -50,7 +50,7 @@ func (s *Snapshot) GroupPrefix(provider *config.Provider) string {
 
 // GrantsAccess reports whether allow rules see a membership. Deny rules see it either way.
 func (s *Snapshot) GrantsAccess(m store.Membership) bool {
-	if m.DenyOnly || m.Kind == store.Denial || m.Kind == store.FormerRole {
+	if m.Former || m.Kind == store.Denial || m.Kind == store.FormerRole {
 		return false
 	}
 	switch m.Source {
@@ -86,16 +86,16 @@ func (s *Snapshot) Subject(user *store.User) policy.Subject {
 		Roles:  []string{},
 	}
 	if user.AdminDomain != "" && user.AdminDomain != user.Domain {
-		who.DenyOnly = append(who.DenyOnly, policy.Domain+":"+user.AdminDomain)
+		who.Former = append(who.Former, policy.Domain+":"+user.AdminDomain)
 	}
 	for _, m := range user.Memberships {
 		switch {
 		case m.Kind == store.FormerRole:
-			who.DenyOnly = s.appendFormerRole(who.DenyOnly, m.Name, s.ConfigRecord.FormerRoles)
+			who.Former = s.appendFormerRole(who.Former, m.Name, s.ConfigRecord.FormerRoles)
 		case !s.GrantsAccess(m):
-			who.DenyOnly = append(who.DenyOnly, m.Rule())
+			who.Former = append(who.Former, m.Rule())
 			if name := s.configuredName(m); name != m.Name {
-				who.DenyOnly = append(who.DenyOnly, m.Kind+":"+name)
+				who.Former = append(who.Former, m.Kind+":"+name)
 			}
 		}
 	}
@@ -106,10 +106,10 @@ func (s *Snapshot) Subject(user *store.User) policy.Subject {
 		case exists && who.BelongsTo(within):
 			who.Roles = append(who.Roles, binding)
 		case exists:
-			who.DenyOnly = s.appendFormerRole(who.DenyOnly, binding, s.Roles)
+			who.Former = s.appendFormerRole(who.Former, binding, s.Roles)
 		default:
 			granted := policy.Roles{role: slices.Concat(s.ConfigRecord.Roles[role], s.ConfigRecord.FormerRoles[role])}
-			who.DenyOnly = s.appendFormerRole(who.DenyOnly, binding, granted)
+			who.Former = s.appendFormerRole(who.Former, binding, granted)
 		}
 	}
 	return who

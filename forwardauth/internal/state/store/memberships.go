@@ -40,8 +40,8 @@ type Membership struct {
 	ProviderGroup string
 	// EndsAt is in whole seconds and UTC, or zero for no end. A provider's membership has none.
 	EndsAt time.Time
-	// DenyOnly means that only deny rules see the membership, because the provider can no longer remove it.
-	DenyOnly bool
+	// Former means that only deny rules see the membership, because the provider can no longer remove it.
+	Former bool
 }
 
 // Rule returns the rule that matches the membership, such as "group:staff".
@@ -65,14 +65,14 @@ func (m Membership) IsTeam() bool {
 // key returns the membership with only the fields of its primary key set.
 func (m Membership) key() Membership {
 	m.EndsAt = time.Time{}
-	m.DenyOnly = false
+	m.Former = false
 	return m
 }
 
 const membershipColumns = "user_id, kind, name, source, provider, provider_group, ends_at, deny_only"
 
 func (m Membership) row(userID string) []any {
-	return []any{userID, m.Kind, m.Name, string(m.Source), m.Provider, m.ProviderGroup, m.EndsAt, m.DenyOnly}
+	return []any{userID, m.Kind, m.Name, string(m.Source), m.Provider, m.ProviderGroup, m.EndsAt, m.Former}
 }
 
 // CapExpiry returns the earlier of expires and the time at which the user's next membership ends.
@@ -194,7 +194,7 @@ func (r *Reader) loadMemberships(owners ...*User) error {
 	return r.query(query, ids, func(rows *sql.Rows) error {
 		var id string
 		var m Membership
-		err := rows.Scan(&id, &m.Kind, &m.Name, &m.Source, &m.Provider, &m.ProviderGroup, millis{Time: &m.EndsAt}, &m.DenyOnly)
+		err := rows.Scan(&id, &m.Kind, &m.Name, &m.Source, &m.Provider, &m.ProviderGroup, millis{Time: &m.EndsAt}, &m.Former)
 		if err != nil {
 			return err
 		}
@@ -221,7 +221,7 @@ func storedMemberships(user *User) []Membership {
 	return all
 }
 
-// MembershipsNotIn returns the memberships in list that other lacks, or has with a different end or DenyOnly flag.
+// MembershipsNotIn returns the memberships in list that other lacks, or has with a different end or Former flag.
 func MembershipsNotIn(other, list []Membership) []Membership {
 	has := map[Membership]bool{}
 	for _, m := range other {
