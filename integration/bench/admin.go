@@ -103,7 +103,8 @@ func adminPages(onPostgres bool) func(bench) {
 			}
 			note(path, "%6.1f ms %6.1f ms  %.1f times%s", median(times[0]), median(times[1]), median(times[1])/median(times[0]), stopped)
 		}
-		total, calls := 0.0, 0
+		total := 0.0
+		calls := 0
 		for after := ""; calls == 0 || after != ""; calls++ {
 			took, answer := b.ask(large, "/api/users?partial=1&q=nobody&after="+url.QueryEscape(after))
 			_, after, _ = strings.Cut(answer.Body, `"next":"`)

@@ -33,7 +33,8 @@ func backup(b bench) {
 	slices.Sort(backups)
 	info, err := os.Stat(source)
 	b.Must(err)
-	copied, backedUp := copies[*rounds/2], backups[*rounds/2]
+	copied := copies[*rounds/2]
+	backedUp := backups[*rounds/2]
 	note("a copy of the file", "%.2f s for %d MB", copied, info.Size()>>20)
 	note("postern backup", "%.2f s, %.1f times as long", backedUp, backedUp/copied)
 }

@@ -52,7 +52,8 @@ type warmServer struct {
 
 // gather seeds a server and sends it every session at once, as after a restart.
 func (b bench) gather(name string, sessions int, settings string) warmServer {
-	lines, c := b.seed(name, sessions), warmServer{metrics: b.Address()}
+	lines := b.seed(name, sessions)
+	c := warmServer{metrics: b.Address()}
 	c.server = b.serveAt(b.Address(), name, "metrics_listen: "+c.metrics+"\n"+settings, oneRule)
 	const clients = 16
 	failures, began := make([]error, clients), time.Now()
@@ -105,7 +106,9 @@ func manySessions(b bench) {
 
 // edits has each edit name a new group, which is the most that a site's edit can change for others.
 func edits(b bench) {
-	c, client, count := b.gather("edited", *editedSessions, ""), b.Client(), 0
+	c := b.gather("edited", *editedSessions, "")
+	client := b.Client()
+	count := 0
 	token := b.Run("", rig.Postern, "token", "create", "user000000", "--name", "bench", "--config", c.config)
 	edit := func(method string) error {
 		count++

@@ -51,12 +51,14 @@ type throughProxy struct {
 
 func (p throughProxy) RoundTrip(r *http.Request) (*http.Response, error) {
 	asked := r.Clone(r.Context())
-	asked.URL.Scheme, asked.URL.Host = "http", p.postern
+	asked.URL.Scheme = "http"
+	asked.URL.Host = p.postern
 	for name, value := range map[string]string{"Method": r.Method, "Proto": "https", "Host": r.URL.Host, "Uri": r.URL.RequestURI(), "For": "192.0.2.1"} {
 		asked.Header.Set("X-Forwarded-"+name, value)
 	}
 	if "https://"+r.URL.Host != loginURL {
-		asked.URL.Path, asked.URL.RawQuery = "/authrequest", "redirect=1"
+		asked.URL.Path = "/authrequest"
+		asked.URL.RawQuery = "redirect=1"
 	}
 	return p.RoundTripper.RoundTrip(asked)
 }

@@ -45,7 +45,9 @@ func caddy(b bench) {
 
 // site aims at a proxy's site, once it is clear that a stranger is let in or not, as meant.
 func (b bench) site(name, front, cookies string, guarded bool) target {
-	page, client, stranger := "https://"+firstHost+rig.Port(front)+"/pages/home", b.Client(), 200
+	page := "https://" + firstHost + rig.Port(front) + "/pages/home"
+	client := b.Client()
+	stranger := 200
 	if guarded {
 		stranger = 401
 	}

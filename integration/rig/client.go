@@ -43,7 +43,8 @@ func (r *Rig) Client() *Client {
 
 // ClientAt is Client, connecting from another loopback address.
 func (r *Rig) ClientAt(address string) *Client {
-	client, dialer := r.Client(), net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(address)}}
+	client := r.Client()
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(address)}}
 	client.Transport.(*http.Transport).DialContext = func(ctx context.Context, network, to string) (net.Conn, error) {
 		return dialer.DialContext(ctx, network, "127.0.0.1"+Port(to))
 	}

@@ -139,7 +139,8 @@ func (r *Rig) Certificate() (certificate, key string) {
 // Command prepares a program whose own files stay in the scratch directory.
 func (r *Rig) Command(program string, args ...string) *exec.Cmd {
 	command := exec.Command(program, args...)
-	command.Dir, command.Env = r.Dir, append(os.Environ(), "XDG_DATA_HOME="+r.Dir, "XDG_CONFIG_HOME="+r.Dir)
+	command.Dir = r.Dir
+	command.Env = append(os.Environ(), "XDG_DATA_HOME="+r.Dir, "XDG_CONFIG_HOME="+r.Dir)
 	return command
 }
 
@@ -148,7 +149,8 @@ func (r *Rig) Run(stdin, program string, args ...string) string {
 	r.Helper()
 	var stderr bytes.Buffer
 	command := r.Command(program, args...)
-	command.Stdin, command.Stderr = strings.NewReader(stdin), &stderr
+	command.Stdin = strings.NewReader(stdin)
+	command.Stderr = &stderr
 	stdout, err := command.Output()
 	if err != nil {
 		r.Fatalf("%s %q: %v\n%s%s", program, args, err, stdout, &stderr)
@@ -176,7 +178,8 @@ func (r *Rig) StartCommand(address string, command *exec.Cmd) *Process {
 	log, err := os.CreateTemp(r.Dir, "*.log")
 	r.Must(err)
 	p := &Process{command, r, log.Name(), make(chan struct{})}
-	p.Stdout, p.Stderr = log, log
+	p.Stdout = log
+	p.Stderr = log
 	if err := p.Start(); err != nil {
 		r.Fatalf("%v: integration/test.sh installs and builds what the tests need", err)
 	}
