@@ -132,7 +132,7 @@ run_tests() {
 	local unwatched=(-gcflags={modernc.org/sqlite/lib,golang.org/x/crypto/argon2}'=-race=false -d=checkptr=0')
 	POSTERN_TEST_LDAP=slapd CGO_ENABLED=1 go test -count=1 -race "${unwatched[@]}" -timeout 30m ./forwardauth/...
 	step "The engine on PostgreSQL"
-	POSTERN_TEST_STORE=postgres go test -count=1 -p 2 ./forwardauth/... # two packages at a time stay within its connections
+	POSTERN_TEST_STORE=postgres go test -count=1 -p 2 -timeout 30m ./forwardauth/... # two packages at a time stay within its connections
 	step "Active Directory, as Samba has it"
 	go test -c -o "$tools/ldap.test" ./forwardauth/internal/accounts/connector/ldap
 	as_root env PATH="$PATH" POSTERN_TEST_LDAP=samba "$tools/ldap.test" -test.run Samba -test.timeout 10m
