@@ -39,7 +39,8 @@ func (p pair) race(request func(i int, w *World) *Answer) (answers [2]*Answer) {
 	} else {
 		gate, err := w.DB().Begin()
 		Must(w, err)
-		_, err = gate.Exec("LOCK counters, factors, grants, memberships, sessions, throttles, tickets, users IN EXCLUSIVE MODE")
+		_, err = gate.Exec(`LOCK postern_counters, postern_factors, postern_grants, postern_links, postern_memberships,
+			postern_sessions, postern_throttles, postern_tickets, postern_users IN EXCLUSIVE MODE`)
 		Must(w, err)
 		start()
 		Eventually(w, "two updates that wait", func() bool {
