@@ -188,6 +188,6 @@ func (s *Users) renameWarnings(oldName, newName string) []string {
 		warn("The app %q knows people by name (subject: username): rename their account there, "+
 			"or it falls to the next %s. Any that it has for an earlier %s is now theirs.", app, oldName, newName)
 	}
-	warn("So far as a site knows people by Remote-User, they are now someone else there. A verifier's own rules go by name too.")
+	warn("A site that identifies people by Remote-User will see a new person. Also update any rules in a verifier's own config.")
 	return warnings
 }
