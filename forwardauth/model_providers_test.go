@@ -275,6 +275,9 @@ func (m *model) applyPrefix(provider string) {
 		for i, given := range user.Given {
 			if team := m.teamFor(provider, given.Group); team != given.Team {
 				renamed[given.Team] = team
+				if m.fileDenies(given.Team) && !m.fileDenies(team) {
+					user.Denials = unionOf(user.Denials, []string{given.Team})
+				}
 				m.foundTeam(team, provider)
 				user.Given[i].Team = team
 			}
@@ -299,6 +302,19 @@ func (m *model) denyBeside(old, team string) {
 			rules.Deny = unionOf(rules.Deny, []string{team})
 		}
 	})
+}
+
+// fileDenies reports whether a deny list in the config file names a team.
+func (m *model) fileDenies(team string) bool {
+	denies := false
+	m.eachRules(func(rules *modelRules, declared bool) {
+		for _, rule := range rules.Deny {
+			if declared && (rule == team || strings.HasSuffix(rule, "@"+team)) {
+				denies = true
+			}
+		}
+	})
+	return denies
 }
 
 func (m *model) hasMembers(team string) bool {
